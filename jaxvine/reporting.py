@@ -27,3 +27,9 @@ def progress_bar(label: str, total: int | None, unit: str, show: bool | None) ->
     disable = None if show is None else not show
     delay = 0 if show else 1
     return tqdm(desc=label, total=total, unit=unit, disable=disable, delay=delay, leave=False)
+
+
+def show_step(bar: Any, loglik: float) -> None:
+    """Advance the progress bar of a likelihood's maximisation."""
+    bar.set_postfix_str(f"log-likelihood {loglik:.3f}", refresh=False)
+    bar.update()

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxvine.fitting.ascent import ascend
 from jaxvine.fitting.fit import estimate as estimate_copula
 from jaxvine.joint.likelihood import Sample, copula_data, derivatives
 from jaxvine.joint.model import JointDistribution
 from jaxvine.margins.choice import failures_of, fit_family
 from jaxvine.margins.likelihood import MarginFit, unit_scale
-from jaxvine.numerics.newton import Derivatives, maximize
-from jaxvine.reporting import progress_bar
 from jaxvine.vine.curvature import require_dense
 from jaxvine.vine.model import VineCopula
 
@@ -57,34 +56,16 @@ def jointly(start: Estimate, sample: Sample, how: Settings) -> Estimate:
         return start
     template, fixed = start.model, start.fixed
     require_dense(len(fixed), "Joint maximum likelihood")
-    given = np.asarray(template.parameters)
-    scale = unit_scale(template.margins, template.copula._layout.domains)
-
-    def model(point: np.ndarray) -> JointDistribution:
-        return template.with_parameters(np.where(fixed, given, scale.natural(point)))
-
-    def objective(_rows: np.ndarray, points: np.ndarray) -> Derivatives:
-        natural = scale.natural(points[0])
-        value, gradient, hessian = derivatives(model(points[0]), sample)
-        bar.set_postfix_str(f"log-likelihood {value:.3f}", refresh=False)
-        bar.update()
-        slope, curvature = (
-            gradient * scale.slope(natural),
-            scale.hessian(natural, gradient, hessian),
-        )
-        return np.array([value]), slope[None], curvature[None]
-
-    x = scale.working(given)[None]
-    bounds = np.where(fixed, x, scale.lower), np.where(fixed, x, scale.upper)
-    with (
-        progress_bar("Maximum likelihood", None, "step", how.progress) as bar,
-        np.errstate(all="ignore"),
-    ):
-        optimum = maximize(objective, x, *bounds, max_steps=how.max_steps, tolerance=1e-9)
-    if np.isnan(optimum.value[0]):
-        raise FloatingPointError("The joint likelihood of the two-step estimate is not finite.")
-    failure = f"Joint maximum likelihood did not converge (max_steps={how.max_steps})."
-    return Estimate(model(optimum.x[0]), fixed, () if optimum.converged[0] else (failure,))
+    found = ascend(
+        lambda flat: derivatives(template.with_parameters(flat), sample),
+        np.asarray(template.parameters),
+        fixed,
+        unit_scale(template.margins, template.copula._layout.domains),
+        max_steps=how.max_steps,
+        tolerance=1e-9,
+        progress=how.progress,
+    )
+    return Estimate(template.with_parameters(found.parameters), fixed, found.failures)
 
 
 def estimate(

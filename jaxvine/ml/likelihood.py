@@ -13,9 +13,11 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from jaxvine.data.observations import Observations
+from jaxvine.fitting.ascent import Maximum
 from jaxvine.ml.base import AbstractVineModel
 from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.working_scale import WorkingScale
+from jaxvine.reporting import show_step
 
 _STEP = 1e-5
 _SAME_CURVATURE = 1e-3
@@ -28,14 +30,6 @@ class Evaluation(NamedTuple):
     rows: np.ndarray
     gradient: np.ndarray
     by_logit: np.ndarray
-
-
-class Maximum(NamedTuple):
-    """An estimate, its log-likelihood, and a sentence for each reason to doubt it."""
-
-    parameters: np.ndarray
-    loglik: float
-    failures: tuple[str, ...]
 
 
 @jax.jit
@@ -129,8 +123,7 @@ class _Search:
         flat = self.parameters(x)
         rows, gradient, _ = self.likelihood(flat)
         value = float(self.likelihood.data.weights @ rows)
-        self.bar.set_postfix_str(f"log-likelihood {value:.3f}", refresh=False)
-        self.bar.update()
+        show_step(self.bar, value)
         return value, gradient[self.free] * self.scale.slope(flat)[self.free] * self.units
 
     def cost(self, x: np.ndarray) -> tuple[float, np.ndarray]:
