@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvine.data.observations import Observations
+from jaxvine.numerics.runs import runs
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.vine import engine
 from jaxvine.vine.curvature import derivatives
@@ -26,10 +27,10 @@ def _weighted_gradient(kinds: Any, program: engine.Program, logits: Any, weights
     return jax.value_and_grad(loglik)(program.theta)
 
 
-def _summed(runs: list[tuple[Any, Any]]) -> Gradient:
+def _summed(blocks: list[tuple[Any, Any]]) -> Gradient:
     def gradient(vine: VineCopula) -> tuple[float, np.ndarray]:
         program = vine._program()
-        parts = in_parallel(lambda run: jax.device_get(_weighted_gradient(*program, *run)), runs)
+        parts = in_parallel(lambda run: jax.device_get(_weighted_gradient(*program, *run)), blocks)
         value, table = (np.sum(part, 0) for part in zip(*parts, strict=True))
         return float(value), table[vine._layout.used]
 
@@ -40,9 +41,8 @@ def local_gradient(data: Observations) -> Gradient:
     """On runs of one length, padded with zero weights, so that other rows compile nothing."""
     if data.cells is not None or data.distributed:
         return lambda vine: derivatives(vine, data, with_hessian=False)[:2]
-    padding = (0, -len(data.u) % _RUN)
-    logits = np.pad(data.logits.T, (padding, (0, 0))).reshape(-1, _RUN, len(data.logits))
-    return _summed(list(zip(logits, np.pad(data.weights, padding).reshape(-1, _RUN), strict=True)))
+    logits, weights = runs(data.logits.T, _RUN), runs(data.weights, _RUN, "constant")
+    return _summed(list(zip(logits, weights, strict=True)))
 
 
 def sharded_gradient(values: jax.Array, weights: Any) -> Gradient:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
 from jaxvine.data.tables import read_table
+from jaxvine.numerics.runs import runs
 
 if TYPE_CHECKING:
     from jaxvine.margins.base import AbstractMargin
@@ -48,7 +49,7 @@ def evaluate(margin: "AbstractMargin", formula: str, x: Any) -> Any:
     plain = not (margin._serial or margin._batch_shape or is_traced(x, *jax.tree.leaves(margin)))
     if not (plain and 0 < x.size < RUN and _on_host(x)):
         return compiled(margin, formula, x)
-    result = compiled(margin, formula, np.pad(np.ravel(np.asarray(x)), (0, RUN - x.size), "edge"))
+    result = compiled(margin, formula, runs(np.asarray(x).ravel(), RUN)[0])
     if is_traced(result):
         return result[: x.size].reshape(x.shape)
     return jax.device_put(np.asarray(result)[: x.size].reshape(x.shape))

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from jaxvine.margins.normal import LOG_ROOT_TWO_PI
+from jaxvine.numerics.fusion import partials
 from jaxvine.numerics.logits import at_least, at_most, negligible
 from jaxvine.numerics.polynomial import polynomial
 from jaxvine.numerics.quadrature import gauss_legendre
 from jaxvine.numerics.roots import solve_increasing
-from jaxvine.vine.sweeps import partials
+from jaxvine.numerics.student import LOG_ROOT_TWO_PI
 
 _NODES = 40
 _STIRLING = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]

@@ -4,7 +4,7 @@ Rows go through in runs of one length, so a family compiles once for all columns
 Call everything here under `jax.enable_x64()`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +16,7 @@ from jaxvine.margins.column import Column
 from jaxvine.margins.evaluation import RUN, compiled
 from jaxvine.margins.scales import UnitScale
 from jaxvine.numerics.newton import Derivatives, maximize
+from jaxvine.numerics.runs import runs
 
 
 class Jet(NamedTuple):
@@ -53,26 +54,23 @@ def _jet_kernel(margin: AbstractMargin, formula: str, x: Array) -> tuple[Array, 
     return result, slopes.T, curvature.T
 
 
-def _runs(kernel: Any, margin: AbstractMargin, formula: str, x: np.ndarray) -> Iterator[list[Any]]:
+def _in_runs(kernel: Any, margin: AbstractMargin, formula: str, x: np.ndarray) -> list[np.ndarray]:
     # A series cannot be cut, but what follows its end has no effect on it.
     size = max(RUN, 1 << (len(x) - 1).bit_length()) if margin._serial else RUN
-    for start in range(0, len(x), size):
-        part = x[start : start + size]
-        outputs = kernel(margin, formula, np.pad(part, (0, size - len(part)), mode="edge"))
-        yield [np.asarray(output)[..., : len(part)] for output in jax.tree.leaves(outputs)]
+    outputs = [jax.tree.leaves(kernel(margin, formula, run)) for run in runs(x, size)]
+    return [np.concatenate(parts, -1)[..., : len(x)] for parts in zip(*outputs, strict=True)]
 
 
 def values(margin: AbstractMargin, formula: str, x: np.ndarray) -> np.ndarray:
     """One of the margin's formulas, such as `"_log_prob"`, for each row."""
-    return np.concatenate([outputs[0] for outputs in _runs(compiled, margin, formula, x)])
+    return _in_runs(compiled, margin, formula, x)[0]
 
 
 def jet(margin: AbstractMargin, formula: str, x: np.ndarray) -> Jet:
     """The same, with derivatives in the margin's parameters."""
     if not margin.domains:
         return Jet(values(margin, formula, x), np.zeros((0, len(x))), np.zeros((0, 0, len(x))))
-    runs = _runs(_jet_kernel, margin, formula, x)
-    return Jet(*(np.concatenate(parts, -1) for parts in zip(*runs, strict=True)))
+    return Jet(*_in_runs(_jet_kernel, margin, formula, x))
 
 
 def unit_scale(margins: Sequence[AbstractMargin], further_domains: Sequence[Any] = ()) -> UnitScale:

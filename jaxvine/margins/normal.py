@@ -1,6 +1,5 @@
 """The normal and log-normal margins."""
 
-import math
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,9 +9,7 @@ from jax import Array
 from jaxvine.margins.base import AbstractMargin, Values, array_field
 from jaxvine.margins.column import Column
 from jaxvine.margins.scales import POSITIVE, REAL
-from jaxvine.numerics.student import logit_of_score, score_of_logit
-
-LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+from jaxvine.numerics.student import LOG_ROOT_TWO_PI, logit_of_score, score_of_logit
 
 
 class AbstractLocationScale(AbstractMargin):

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxvine.margins.base import Values, array_field
 from jaxvine.margins.column import Column
-from jaxvine.margins.normal import LOG_ROOT_TWO_PI, AbstractLocationScale
+from jaxvine.margins.normal import AbstractLocationScale
 from jaxvine.margins.scales import POSITIVE, REAL
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logits import at_least, at_most, negligible, softplus
 from jaxvine.numerics.student import (
+    LOG_ROOT_TWO_PI,
     log_peak,
     logit_of_score,
     score_of_logit,

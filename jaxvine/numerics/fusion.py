@@ -55,6 +55,16 @@ def derivative(function: Elementwise, orders: tuple[int, int], x: Array, paramet
     return function(x, parameter)
 
 
+def partials(function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
+    """An elementwise function's value, and its partial derivatives on a new first axis."""
+
+    def along(direction: Array) -> Any:
+        tangents = tuple(jnp.broadcast_to(direction[k], x.shape) for k, x in enumerate(arguments))
+        return jax.jvp(function, arguments, tangents)
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(arguments), dtype=arguments[0].dtype))
+
+
 def on_both(function: Elementwise, a: Array, b: Array, parameter: Any) -> tuple[Array, Array]:
     """`function(a, parameter), function(b, parameter)`, compiled once for the two.
 

@@ -24,6 +24,8 @@ from jaxvine.numerics.logarithm import log, log1p, reciprocal, sqrt
 from jaxvine.numerics.logits import at_least, logit, negligible, probability
 from jaxvine.numerics.polynomial import polynomial
 
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(5)
 
 
@@ -66,7 +68,7 @@ def _far_excess(squared_score: Array, inverse_df: Array | None) -> Array:
     """`|logit| - w^2/2` in the far tail, by Gauss-Laguerre quadrature of the density."""
     dtype = squared_score.dtype
     spread = squared_score[..., None] + 2 * _LAGUERRE_NODES.astype(dtype)
-    constant: Any = math.log(2 * math.pi) / 2
+    constant: Any = LOG_ROOT_TWO_PI
     if inverse_df is not None:
         spread *= mean_decay(inverse_df[..., None] * spread)
         constant -= log_peak(inverse_df)
@@ -97,7 +99,7 @@ def _logit_formula(w: Array, inverse_df: Array | None) -> Array:
 def _slope(w: Array, t: Array, inverse_df: Array | None) -> Array:
     """The derivative of the logit `t` in the score `w`: the density over `u (1 - u)`."""
     size = jnp.where(t < 0, -t, t)
-    exponent = size - w * w / 2 - math.log(2 * math.pi) / 2
+    exponent = size - w * w / 2 - LOG_ROOT_TWO_PI
     if inverse_df is None:
         return jnp.exp(exponent) * (1 + jnp.exp(-size)) ** 2
     density = jnp.exp(exponent + log_peak(inverse_df)) * reciprocal(

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.numerics.logits import finite, interior_probability, probability
+from jaxvine.numerics.runs import runs
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.vine import sweeps
 from jaxvine.vine.layout import Layout, Steps
@@ -49,10 +50,7 @@ _probe = jax.jit(lambda: 0)
 
 
 def _on_all_cores(compiled: Callable[..., Array]) -> Callable[..., Array]:
-    """Give many concrete rows on a CPU to threads, which XLA's own sharing cannot rival.
-
-    The runs have one length, so that no number of rows compiles anything new.
-    """
+    """Give many concrete rows on a CPU to threads, which XLA's own sharing cannot rival."""
 
     @wraps(compiled)
     def call(kinds: Kinds, vine: Program, *arguments: Any) -> Array:
@@ -68,12 +66,10 @@ def _on_all_cores(compiled: Callable[..., Array]) -> Callable[..., Array]:
             return compiled(kinds, vine, *arguments)
         rows = np.asarray(logits, float_dtype(logits)).reshape(count, dim)
 
-        def run(start: int) -> np.ndarray:
-            part = rows[start : start + _RUN]
-            padded = np.pad(part, ((0, _RUN - len(part)), (0, 0)), mode="edge")
-            return np.asarray(compiled(kinds, vine, *shared, padded))[: len(part)]
+        def run(part: np.ndarray) -> np.ndarray:
+            return np.asarray(compiled(kinds, vine, *shared, part))
 
-        result = np.concatenate(in_parallel(run, range(0, count, _RUN)))
+        result = np.concatenate(in_parallel(run, runs(rows, _RUN)))[:count]
         return jax.device_put(result.reshape(logits.shape[:-1] + result.shape[1:]))
 
     return call

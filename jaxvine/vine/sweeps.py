@@ -5,7 +5,6 @@ compile time depends on the set of families and not on the structure. Logits hav
 `(dim, rows)`; `theta` has shape `(edges, width)`, or `(edges, width, rows)`.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxvine.numerics.fusion import partials
 from jaxvine.pairs.base import AbstractPairCopula, Terms
 from jaxvine.pairs.kinds import Kind
 from jaxvine.vine.layout import Steps, inverse_branches
@@ -42,16 +42,6 @@ def _tied(steps: Any, logits: Array) -> Any:
     of the loop. That would tear a sweep in two, and make gradients many times slower.
     """
     return lax.optimization_barrier((steps, lax.stop_gradient(logits)))[0]
-
-
-def partials(function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]:
-    """An elementwise function's value, and its partial derivatives on a new first axis."""
-
-    def along(direction: Array) -> Any:
-        tangents = tuple(jnp.broadcast_to(direction[k], x.shape) for k, x in enumerate(arguments))
-        return jax.jvp(function, arguments, tangents)
-
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(arguments), dtype=arguments[0].dtype))
 
 
 def _forward(
