@@ -14,7 +14,7 @@ from jaxvine.data.module import HashableModule
 from jaxvine.data.tables import Names, column_label, positions, read_table
 from jaxvine.joint import columnwise, conditional, density
 from jaxvine.margins.base import AbstractMargin
-from jaxvine.margins.evaluation import join
+from jaxvine.margins.evaluation import join, require_finite_past
 from jaxvine.margins.from_numpyro import as_margin
 from jaxvine.numerics.domains import Domain
 from jaxvine.pairs.base import AbstractPairCopula
@@ -142,6 +142,9 @@ class JointDistribution(HashableModule):
                     f"x is missing in row {row} of {column_label(names, column)}. Drop or fill "
                     "incomplete rows first."
                 )
+            for j, margin in enumerate(self.margins):
+                if margin._serial and values.ndim > 1:
+                    require_finite_past(values[..., :-1, j], f"In x, {column_label(self.names, j)}")
         return as_parameter(values) if isinstance(values, Array) else values
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "*batch"]:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxvine.data.arrays import is_traced
 from jaxvine.margins.base import AbstractMargin, Values, array_field
 from jaxvine.margins.column import Column
-from jaxvine.margins.evaluation import as_values, evaluate
+from jaxvine.margins.evaluation import as_values, evaluate, require_finite_past
 from jaxvine.margins.normal import Normal
 from jaxvine.margins.scales import POSITIVE, REAL
 from jaxvine.margins.student_t import StudentT
@@ -68,11 +68,22 @@ class ArmaGarch(AbstractMargin):
         size = sum(self._orders)
         if self.state is not None and self.state.shape != (size,):
             raise ValueError(f"ArmaGarch: state must have shape ({size},); got {self.state.shape}.")
-        if self.state is None and not is_traced(self.alpha, self.beta) and self.persistence >= 1:
-            raise ValueError(
-                f"ArmaGarch: alpha and beta sum to {self.persistence:g}, so there is no long-run "
-                "variance to start from; pass a state."
-            )
+        if self.state is not None and not is_traced(self.state):
+            state = np.asarray(self.state)
+            if not (np.isfinite(state).all() and (state[sum(self._orders[:2]) :] >= 0).all()):
+                raise ValueError(
+                    "ArmaGarch: state must be finite, and its squared shocks and variances must "
+                    f"not be negative; got {state}."
+                )
+        self._require_start()
+
+    def _require_start(self) -> None:
+        if self.state is None and not is_traced(self.alpha, self.beta):
+            for total in np.extract((sums := self.alpha.sum(-1) + self.beta.sum(-1)) >= 1, sums):
+                raise ValueError(
+                    f"ArmaGarch: alpha and beta sum to {total:g}, so there is no long-run "
+                    "variance to start from; pass a state."
+                )
 
     def _require_single(self) -> None:
         for name in self.domains.keys() | self._vectors:
@@ -168,6 +179,12 @@ class ArmaGarch(AbstractMargin):
         means, variances, _ = self._run(z, lambda value, _, variance: value * jnp.sqrt(variance))
         return means + z * jnp.sqrt(variances)
 
+    def with_parameters(self, flat: ArrayLike) -> Self:
+        """The same model and `state` with other `parameters`; concrete values are validated."""
+        margin = super().with_parameters(flat)
+        margin._require_start()
+        return margin
+
     def filter(self, x: ArrayLike) -> Normal | StudentT:
         """The distribution of each value of `x` given the earlier ones, as one batched margin."""
         return evaluate(self, "_filter", as_values(x, "x"))
@@ -213,4 +230,5 @@ def _one_series(x: ArrayLike) -> Any:
     values = as_values(x, "x")
     if values.ndim != 1:
         raise ValueError(f"x must be one series, a vector; got shape {values.shape}.")
+    require_finite_past(values, "x")
     return values

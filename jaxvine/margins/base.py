@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.module import HashableModule
+from jaxvine.data.parameters import require_broadcast, require_domains, show
 from jaxvine.margins.column import Column
 from jaxvine.margins.evaluation import as_values, evaluate, join
 from jaxvine.numerics.domains import Domain
@@ -43,14 +44,12 @@ class AbstractMargin(HashableModule):
     """Whether the last axis of `x` is time, and each value is conditioned on earlier ones."""
 
     def __check_init__(self) -> None:
-        for name, domain in self.domains.items():
-            if not is_traced(value := getattr(self, name)):
-                for wrong in np.extract(~domain.contains(np.asarray(value)), np.asarray(value))[:1]:
-                    family = type(self).__name__
-                    raise ValueError(f"{family}: {name} must lie in {domain}; got {wrong}.")
+        family, values = type(self).__name__, {name: getattr(self, name) for name in self.domains}
+        require_domains(family, self.domains, values.values())
+        require_broadcast(family, {k: v for k, v in values.items() if k not in self._vectors})
 
     def __repr__(self) -> str:
-        parts = [f"{name}={_show(getattr(self, name))}" for name in self.domains]
+        parts = [f"{name}={show(getattr(self, name), longest=5)}" for name in self.domains]
         return f"{type(self).__name__}({', '.join(parts)})"
 
     # What a family states, for points inside its support and with probabilities as logits.
@@ -200,11 +199,3 @@ class AbstractMargin(HashableModule):
         """Draws of shape `(*sample_shape, *batch)`; continuous ones are differentiable."""
         shape = *shape_tuple(sample_shape), *self._batch_shape
         return evaluate(self, "_quantile", noise(key, shape, float_dtype(*jax.tree.leaves(self))))
-
-
-def _show(value: Any) -> str:
-    if is_traced(value) or not isinstance(value, Array | np.ndarray | np.generic):
-        return repr(value)
-    if value.ndim == 1 and value.size <= 5:
-        return f"[{', '.join(f'{entry:.6g}' for entry in np.asarray(value))}]"
-    return f"{float(value):.6g}" if value.ndim == 0 else f"<array of shape {value.shape}>"

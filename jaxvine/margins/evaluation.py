@@ -36,6 +36,15 @@ def as_values(x: Any, argument: str) -> Any:
     return values
 
 
+def require_finite_past(past: Any, label: str, fault: str = "infinite") -> None:
+    """Raise if a concrete entry on which later ones are conditioned is infinite."""
+    if not is_traced(past) and getattr(past, "is_fully_addressable", True):
+        for *_, step in np.argwhere(np.isinf(np.asarray(past)))[:1]:
+            raise ValueError(
+                f"{label} is {fault} at step {step}, so the series has no distribution after it."
+            )
+
+
 @jax.jit(static_argnums=1)
 def compiled(margin: "AbstractMargin", formula: str, x: Array) -> Any:
     """One of a margin's formulas, compiled, in the precision of `x`."""
@@ -46,6 +55,9 @@ def compiled(margin: "AbstractMargin", formula: str, x: Array) -> Any:
 
 def evaluate(margin: "AbstractMargin", formula: str, x: Any) -> Any:
     """`compiled`; few concrete points are padded, so that a new shape is no new program."""
+    if margin._serial and x.ndim:
+        words = ("The probability", "0 or 1") if formula == "_quantile" else ("x",)
+        require_finite_past(x[..., :-1], *words)
     plain = not (margin._serial or margin._batch_shape or is_traced(x, *jax.tree.leaves(margin)))
     if not (plain and 0 < x.size < RUN and _on_host(x)):
         return compiled(margin, formula, x)

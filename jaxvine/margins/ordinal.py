@@ -82,6 +82,10 @@ class Ordinal(AbstractMargin):
         allowance = 4 * jnp.finfo(t.dtype).eps * (2 + jnp.exp(jnp.clip(t, 0, 10)) + jnp.abs(t))
         return self.levels[jnp.searchsorted(self._cuts()[1:-1], t - allowance)]
 
+    def _quantile(self, t: Array) -> Array:
+        # The last levels may have no probability, so the quantile at 1 is sought like any other.
+        return super()._quantile(jnp.minimum(t, 1e4))
+
     def _effective_parameters(self) -> float:
         return len(self.levels) - 1
 

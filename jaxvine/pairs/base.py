@@ -12,8 +12,9 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, shape_tuple, to_logits
+from jaxvine.data.arrays import as_parameter, float_dtype, shape_tuple, to_logits
 from jaxvine.data.module import HashableModule
+from jaxvine.data.parameters import require_broadcast, require_domains, show
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logits import finite, interior_probability, probability
 from jaxvine.numerics.quadrature import tanh_sinh
@@ -57,17 +58,14 @@ class AbstractPairCopula(HashableModule):
         family = type(self).__name__
         if self.rotation not in ROTATIONS:
             raise ValueError(f"{family}: rotation must be one of {ROTATIONS}; got {self.rotation}.")
-        for (name, domain), value in zip(self.domains.items(), self._values, strict=True):
-            if not is_traced(value):
-                invalid = np.extract(~domain.contains(np.asarray(value)), np.asarray(value))
-                if invalid.size:
-                    raise ValueError(f"{family}: {name} must lie in {domain}; got {invalid[0]}.")
+        require_domains(family, self.domains, self._values)
+        require_broadcast(family, dict(zip(self.domains, self._values, strict=True)))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._shown(*self.domains))})"
 
     def _shown(self, *names: str) -> list[str]:
-        parts = [f"{name}={_show(getattr(self, name))}" for name in names]
+        parts = [f"{name}={show(getattr(self, name))}" for name in names]
         return parts + ([f"rotation={self.rotation}"] if self.rotation else [])
 
     # What a family states: unrotated, with probabilities as logits.
@@ -274,12 +272,6 @@ class AbstractPairCopula(HashableModule):
         from jaxvine.pairs.tau_inversion import from_tau
 
         return from_tau(cls, tau, rotation, fixed)
-
-
-def _show(value: Any) -> str:
-    if is_traced(value) or not isinstance(value, Array | np.ndarray | np.generic):
-        return repr(value)
-    return f"{float(value):.6g}" if value.ndim == 0 else f"<array of shape {value.shape}>"
 
 
 def _invert(conditional: Any, given: Array, p: Array, pair: AbstractPairCopula) -> Array:

@@ -135,6 +135,7 @@ def test_parameters_broadcast_and_round_trip():
     [
         (lambda: margins.Normal(0, -1), "scale must lie in"),
         (lambda: margins.StudentT(0, 1, 0.5), "df must lie in"),
+        (lambda: margins.Normal([0, 1], [1, 2, 3]), r"broadcast; got loc \(2,\), scale \(3,\)"),
         (lambda: margins.Poisson(np.nan), "rate must lie in"),
         (lambda: margins.Ordinal([1, 0], [0.5, 0.5]), "increasing"),
         (lambda: margins.Ordinal([0, 1], [0.5, 0.6]), "sum to 1"),
@@ -147,3 +148,8 @@ def test_parameters_broadcast_and_round_trip():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_last_quantile_passes_over_levels_without_probability():
+    assert margins.Ordinal([1, 2, 3], [0.5, 0.5, 0]).quantile([0.5, 1]).tolist() == [1, 2]
+    assert margins.Ordinal([1, 2, 3], [0.5, 0.5, 1e-30]).quantile([0, 1]).tolist() == [1, 3]

@@ -41,6 +41,7 @@ def test_from_tau_options_and_gradient():
     [
         (lambda: jv.Gaussian(1.0), r"Gaussian: rho must lie in \(-1, 1\); got 1"),
         (lambda: jv.StudentT(0.2, 0.5), "df must lie in"),
+        (lambda: jv.StudentT([0.1, 0.2], [3, 4, 5]), r"broadcast; got rho \(2,\), df \(3,\)"),
         (lambda: jv.Clayton([1.0, np.nan]), "theta must lie in .*nan"),
         (lambda: jv.Joe(2.0, rotation=45), "rotation must be one of"),
         (lambda: jv.Joe(2.0).with_parameters([0.5]), "theta must lie in"),
