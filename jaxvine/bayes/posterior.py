@@ -218,8 +218,7 @@ class Posterior:
         header += ["ESS", "R-hat", "tau"] if is_chain else ["tau"]
         for index, edge in enumerate(vine.edges):
             pair = vine._pair(index)
-            family = type(pair).__name__ + (f" {pair.rotation}" if pair.rotation else "")
-            place, tau = [str(edge.tree), edge.label(vine.names), family], number(taus[index])
+            place, tau = [str(edge.tree), edge.label(vine.names), pair._label], number(taus[index])
             if not pair.domains:
                 rows.append([*place, *[""] * (len(header) - 4), tau])
             for k, name in enumerate(pair.domains, vine._layout.offsets[index]):

@@ -106,12 +106,11 @@ class VineInference(Inference):
         for index, edge in enumerate(vine.edges):
             pair, span = vine._pair(index), layout.span(index)
             tau, gradient = tau_and_gradient(pair)
-            family = type(pair).__name__ + (f" {pair.rotation}" if pair.rotation else "")
             tau_error = (
                 number(delta_error(gradient, covariance[span, span])) if pair.domains else ""
             )
             place, dependence = (
-                [str(edge.tree), edge.label(vine.names), family],
+                [str(edge.tree), edge.label(vine.names), pair._label],
                 [number(tau), tau_error],
             )
             if not pair.domains:

@@ -64,6 +64,11 @@ class AbstractPairCopula(HashableModule):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._shown(*self.domains))})"
 
+    @property
+    def _label(self) -> str:
+        """The family and any rotation, for a table."""
+        return type(self).__name__ + (f" {self.rotation}" if self.rotation else "")
+
     def _shown(self, *names: str) -> list[str]:
         parts = [f"{name}={show(getattr(self, name))}" for name in names]
         return parts + ([f"rotation={self.rotation}"] if self.rotation else [])

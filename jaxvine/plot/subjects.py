@@ -27,7 +27,7 @@ def variable_labels(names: Names, dim: int) -> tuple[str, ...]:
 
 def family_label(pair: AbstractPairCopula) -> str:
     """A pair's family and rotation."""
-    return type(pair).__name__ + (f" {pair.rotation}°" if pair.rotation else "")
+    return pair._label + ("°" if pair.rotation else "")
 
 
 def chosen_columns(columns: Columns, names: Names, dim: int, most: int) -> list[int]:
