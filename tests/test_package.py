@@ -12,7 +12,7 @@ LAYERS = [
     {"pairs", "structure", "datasets"},
     {"vine"},
     {"fitting"},
-    {"margins", "conditioning", "measures"},
+    {"margins", "measures"},
     {"joint"},
     {"bayes", "diagnostics", "regression", "risk"},
     {"ml"},

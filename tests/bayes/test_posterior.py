@@ -133,9 +133,10 @@ def test_arviz_agrees_on_the_diagnostics(posterior):
     data = posterior.to_arviz()
     np.testing.assert_allclose(arviz.rhat(data)["parameters"], posterior.r_hat, rtol=1e-6)
     np.testing.assert_allclose(arviz.ess(data)["parameters"], posterior.ess, rtol=0.05)
-    tails = arviz.ess(data, method="tail")["parameters"]
+    tails = arviz.ess(data, method="tail", prob=(0.05, 0.95))["parameters"]
     np.testing.assert_allclose(tails, posterior.tail_ess, rtol=0.05)
-    assert 0.5 < arviz.loo(data).p_loo < 1.6  # one parameter
+    loo = arviz.loo(data)
+    assert 0.5 < (loo.p_loo if arviz.__version__.startswith("0.") else loo.p) < 1.6  # one parameter
     assert data.posterior["parameter"].values.tolist() == ["theta"]
     assert data.sample_stats["diverging"].shape == (4, 1000)
 
