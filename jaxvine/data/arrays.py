@@ -18,6 +18,11 @@ def is_traced(*values: Any) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
+def is_readable(value: Any) -> bool:
+    """Whether NumPy can read it: it is concrete, and no part of it lives in another process."""
+    return not is_traced(value) and getattr(value, "is_fully_addressable", True)
+
+
 def float_dtype(*values: Any) -> np.dtype:
     """The precision in which JAX computes with these values; never below float32."""
     dtypes = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxvine.data.arrays import is_traced
+from jaxvine.data.arrays import is_readable
 
 
 class HashableModule(eqx.Module):
@@ -16,6 +16,6 @@ class HashableModule(eqx.Module):
 
 
 def _fingerprint(leaf: object) -> object:
-    if is_traced(leaf) or not getattr(leaf, "is_fully_addressable", True):
+    if not is_readable(leaf):
         return id(leaf)
     return np.asarray(leaf).tobytes()

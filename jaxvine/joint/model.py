@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, shape_tuple
+from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, shape_tuple
 from jaxvine.data.module import HashableModule
 from jaxvine.data.tables import Names, column_label, positions, read_table
 from jaxvine.joint import columnwise, conditional, density
@@ -136,15 +136,16 @@ class JointDistribution(HashableModule):
         values, names = read_table(x, "x", wanted=self.names)
         if values.shape[-1:] != (self.dim,):
             raise ValueError(f"x must have shape (..., {self.dim}); got {values.shape}.")
-        if not is_traced(values) and getattr(values, "is_fully_addressable", True):
-            for row, column in np.argwhere(np.isnan(np.asarray(values)).reshape(-1, self.dim))[:1]:
+        if is_readable(values):
+            rows = np.asarray(values)
+            for row, column in np.argwhere(np.isnan(rows).reshape(-1, self.dim))[:1]:
                 raise ValueError(
                     f"x is missing in row {row} of {column_label(names, column)}. Drop or fill "
                     "incomplete rows first."
                 )
             for j, margin in enumerate(self.margins):
                 if margin._serial and values.ndim > 1:
-                    require_finite_past(values[..., :-1, j], f"In x, {column_label(self.names, j)}")
+                    require_finite_past(rows[..., j], f"In x, {column_label(self.names, j)}")
         return as_parameter(values) if isinstance(values, Array) else values
 
     def log_prob(self, x: ArrayLike) -> Float[Array, "*batch"]:

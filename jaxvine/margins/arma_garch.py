@@ -230,5 +230,5 @@ def _one_series(x: ArrayLike) -> Any:
     values = as_values(x, "x")
     if values.ndim != 1:
         raise ValueError(f"x must be one series, a vector; got shape {values.shape}.")
-    require_finite_past(values, "x")
+    require_finite_past(values, "x", continued=True)
     return values

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
+from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, is_traced
 from jaxvine.data.tables import read_table
 from jaxvine.numerics.runs import runs
 
@@ -36,10 +36,13 @@ def as_values(x: Any, argument: str) -> Any:
     return values
 
 
-def require_finite_past(past: Any, label: str, fault: str = "infinite") -> None:
-    """Raise if a concrete entry on which later ones are conditioned is infinite."""
-    if not is_traced(past) and getattr(past, "is_fully_addressable", True):
-        for *_, step in np.argwhere(np.isinf(np.asarray(past)))[:1]:
+def require_finite_past(
+    series: Any, label: str, fault: str = "infinite", *, continued: bool = False
+) -> None:
+    """Raise if a concrete entry is infinite. The last may be, unless the series is `continued`."""
+    if is_readable(series):
+        past = np.asarray(series)[..., : None if continued else -1]
+        for *_, step in np.argwhere(np.isinf(past))[:1]:
             raise ValueError(
                 f"{label} is {fault} at step {step}, so the series has no distribution after it."
             )
@@ -57,7 +60,7 @@ def evaluate(margin: "AbstractMargin", formula: str, x: Any) -> Any:
     """`compiled`; few concrete points are padded, so that a new shape is no new program."""
     if margin._serial and x.ndim:
         words = ("The probability", "0 or 1") if formula == "_quantile" else ("x",)
-        require_finite_past(x[..., :-1], *words)
+        require_finite_past(x, *words)
     plain = not (margin._serial or margin._batch_shape or is_traced(x, *jax.tree.leaves(margin)))
     if not (plain and 0 < x.size < RUN and _on_host(x)):
         return compiled(margin, formula, x)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.arrays import float_dtype, is_traced
+from jaxvine.data.arrays import float_dtype, is_readable, is_traced
 from jaxvine.numerics.logits import finite, interior_probability, probability
 from jaxvine.numerics.runs import runs
 from jaxvine.numerics.threads import in_parallel
@@ -37,8 +37,7 @@ def program(layout: Layout, parameters: Any, tables: Tables, *, inverse: bool = 
     if not len(layout.kind_index):
         return Program(Steps(*[None] * 5), np.zeros((*parameters.shape[:-1], 0, 0)), (), None)
     # Gathering on the host spares a compilation for each count of parameters.
-    on_host = not is_traced(parameters) and getattr(parameters, "is_fully_addressable", True)
-    flat = np.asarray(parameters) if on_host else parameters
+    flat = np.asarray(parameters) if is_readable(parameters) else parameters
     if inverse:
         cells = layout.cells[layout.simulation_order]
         return Program(layout.inverse, flat[..., cells], tables, layout.plan.final)
