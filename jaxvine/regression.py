@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxvine.data.observations import Missing, observe
 from jaxvine.data.options import require_count
+from jaxvine.data.probabilities import to_probability
 from jaxvine.data.ranks import pseudo_observations
 from jaxvine.data.tables import Table, read_table, variable_index, variable_indices
 from jaxvine.fitting.covariates import forward_selection
@@ -70,7 +71,7 @@ class QuantileRegression:
         with jax.enable_x64():
             at = evaluate(self.result.model.margins[0], "_upper_logit", as_values(value, "value"))
             logits = self._transform(self._read(x), at, inverse=False)
-            return np.asarray(engine.to_probability(logits))
+            return np.asarray(to_probability(logits))
 
     def _read(self, x: Any) -> np.ndarray:
         if hasattr(x, "columns") and set(self.covariates) <= set(x.columns):

@@ -8,6 +8,7 @@ import jaxvine as jv
 # A module may import from its own entry and from earlier layers only.
 LAYERS = [
     {"numerics", "reporting"},
+    {"kernels"},
     {"data"},
     {"pairs", "structure", "datasets"},
     {"vine"},

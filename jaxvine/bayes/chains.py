@@ -40,10 +40,16 @@ def run_chains(
     Returns:
         The last states, and the records with leading axes `(chains, count)`.
     """
-    compiled, shared = advance.lower(*shared, states[0]).compile(), jax.device_put(shared)
+    with jax.disable_jit(False):
+        compiled, shared = advance.lower(*shared, states[0]).compile(), jax.device_put(shared)
+
+    def proceed(state: Any) -> Any:
+        with jax.disable_jit(False):
+            return jax.block_until_ready(compiled(*shared, state))
+
     chunks = []
     for done in range(0, count, CHUNK):
-        results = in_parallel(lambda s: jax.block_until_ready(compiled(*shared, s)), states)
+        results = in_parallel(proceed, states)
         states, records = zip(*results, strict=True)
         chunks.append(jax.tree.map(lambda *chains: np.stack(chains), *records))
         bar.update(len(states) * min(CHUNK, count - done))

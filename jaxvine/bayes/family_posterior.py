@@ -16,11 +16,11 @@ from jaxvine.bayes.switchboard import Option, Switchboard
 from jaxvine.data.arrays import shape_tuple, to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.options import host_generator
+from jaxvine.data.probabilities import logistic_noise
 from jaxvine.data.tables import Names
 from jaxvine.fitting.summary import Summary, number, report
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.structure import VineStructure
-from jaxvine.vine import engine
 from jaxvine.vine.model import VineCopula
 
 _RELIABLE_SHARE = 0.02
@@ -143,7 +143,7 @@ class FamilyPosterior:
             generator = host_generator(pick_key)
             picks = generator.permutation(len(choices))[:count]
             size = len(picks), -(-count // len(picks)), dim
-            noise = engine.noise(noise_key, size, jnp.float64)
+            noise = logistic_noise(noise_key, size, jnp.float64)
             board = Switchboard(self.structure, self._options)
             rows = np.asarray(_simulated(board, choices[picks], theta[picks], noise))
         return generator.permutation(rows.reshape(-1, dim))[:count].reshape(*shape, dim)

@@ -15,7 +15,7 @@ from jaxvine.fitting.trees import edge_taus
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.structure.structure import VineStructure
-from jaxvine.vine import strips
+from jaxvine.vine import edgewise
 
 _ENOUGH_VISITS = 30
 
@@ -35,7 +35,7 @@ class Proposals(NamedTuple):
 
 
 def _fit(
-    edges: strips.Edges, domains: Sequence[Domain], state: np.ndarray, weights: np.ndarray
+    edges: edgewise.Edges, domains: Sequence[Domain], state: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """Natural and working estimates, roots of their covariances, and rough log evidences."""
     count, size = edges.theta.shape
@@ -43,7 +43,7 @@ def _fit(
     working = scale.working(fit_pairs(edges, state, weights).theta.ravel())
     natural = scale.natural(working)
     theta = natural.reshape(count, size)
-    loglik, gradient, hessian = strips.likelihood(edges._replace(theta=theta), state, weights)
+    loglik, gradient, hessian = edgewise.Likelihood(edges, state, weights)(np.arange(count), theta)
     slope = scale.slope(natural).reshape(count, size)
     precision = np.nan_to_num(-hessian * slope[:, :, None] * slope[:, None], posinf=0, neginf=0)
     # Against a bound, the width is the reciprocal of the slope.
@@ -68,16 +68,16 @@ def pilot(
     They only steer the sampler; what it accepts is judged by the joint likelihood.
     `places[option, edge]` holds the positions of the parameters in `domains`.
     """
-    steps, weights = board.forward, strips.pad(data.weights)
+    steps, weights = board.forward, data.weights
     logits = centres(data.logits)  # for a proposal, the middle of a cell will do
-    state = strips.pad(np.concatenate([logits, np.zeros_like(logits)]))
+    state = np.concatenate([logits, np.zeros_like(logits)])
     theta, centre = np.zeros(places.shape), np.zeros(places.shape)
     root = np.tile(np.eye(places.shape[2]), (*places.shape[:2], 1, 1))
     evidence = np.zeros(places.shape[:2])
 
-    def edges_of(option: int, members: np.ndarray) -> strips.Edges:
+    def edges_of(option: int, members: np.ndarray) -> edgewise.Edges:
         kind, at = options[option].kind, (option, members)
-        return strips.Edges(kind, steps.reads[at], steps.signs[at], theta[at][:, : kind.size])
+        return edgewise.Edges(kind, steps.reads[at], steps.signs[at], theta[at][:, : kind.size])
 
     for tree, labels in zip(structure._plan.trees, structure.trees, strict=True):
         tau = edge_taus(labels, steps.reads[0, tree], state, data)
@@ -92,7 +92,7 @@ def pilot(
         best, before = (evidence[:, tree] + log_prior[:, None]).argmax(0), state.copy()
         for option in np.unique(best):
             members = tree[best == option]
-            outputs = strips.terms(edges_of(option, members), before)[1]
+            outputs = edgewise.terms(edges_of(option, members), before)[1]
             state[steps.writes[option, members]] = outputs
     score = evidence + log_prior[:, None]
     # Later trees can overturn an edge's own verdict, so every option keeps a chance.

@@ -14,8 +14,8 @@ from jaxvine.bayes.proposals import pilot
 from jaxvine.bayes.switchboard import Option, Switchboard
 from jaxvine.data.observations import Missing, observe
 from jaxvine.fitting.families import Families, resolve_families
-from jaxvine.pairs.independence import Independence
-from jaxvine.pairs.kinds import INDEPENDENCE, Kind
+from jaxvine.pairs.independence import INDEPENDENCE, Independence
+from jaxvine.pairs.kinds import Kind
 from jaxvine.reporting import progress_bar, warn
 from jaxvine.structure.structure import VineStructure
 from jaxvine.vine.model import VineCopula

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.cells import Cells
+from jaxvine.data.probabilities import to_interior_probability
 from jaxvine.pairs.kinds import Kind
 from jaxvine.structure.structure import VineStructure
 from jaxvine.vine import engine
@@ -87,4 +88,4 @@ class Switchboard(eqx.Module):
         order = self.simulation_order
         program = self._program(self.inverse, choice[order], theta[order], self.final)
         logits = engine.inverse_rosenblatt_logits(self.kinds, program, noise)
-        return engine.to_interior_probability(logits)
+        return to_interior_probability(logits)

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxvine.data.tables import Names, column_label, read_table
+from jaxvine.numerics.host import on_host
 from jaxvine.numerics.logits import logit
 
 
@@ -79,12 +81,13 @@ def to_logits(u: Any, width: int, names: Names = None, argument: str = "u") -> A
     values, names = read_table(u, argument, wanted=names)
     if values.shape[-1:] != (width,):
         raise ValueError(f"{argument} must have shape (..., {width}); got {values.shape}.")
+    if on_host(values) or (isinstance(values, np.ndarray) and values.dtype != float_dtype(values)):
+        # In float32, values near 1 would round to 1; their logits survive the cast.
+        host = np.asarray(values, np.float64)
+        require_unit_interval(host, names, argument)
+        return jax.device_put(special.logit(host).astype(float_dtype(values)))
     if isinstance(values, np.ndarray):
         require_unit_interval(values, names, argument)
-        if values.dtype.itemsize > float_dtype(values).itemsize:
-            # In float32, values near 1 would round to 1; their logits survive the cast.
-            with np.errstate(divide="ignore"):
-                return jnp.asarray((np.log(values) - np.log1p(-values)).astype(np.float32))
         return _checked_logits(values)[0]
     logits, valid = _checked_logits(values)
     if not is_traced(valid) and not valid:

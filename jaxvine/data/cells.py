@@ -3,12 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import is_traced, to_logits
 from jaxvine.data.tables import Names, column_label, positions
+from jaxvine.numerics.host import host_or_jit, namespace
 
 
 class Cells(eqx.Module):
@@ -62,7 +62,13 @@ class Cells(eqx.Module):
         """The validated logits of the upper and the lower ends, with shape `(..., dim, 2)`."""
         upper, lower = (to_logits(x, dim, self.names, argument) for x in (self.upper, self.lower))
         self.require_mass(argument)
-        return jnp.stack([upper, jnp.where(np.array(self.discrete), lower, upper)], -1)
+        return _ends(upper, lower, np.array(self.discrete))
+
+
+@host_or_jit
+def _ends(upper: Array, lower: Array, discrete: Array) -> Array:
+    xp = namespace(upper)
+    return xp.stack([upper, xp.where(discrete, lower, upper)], -1)
 
 
 def centres(state: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxvine.data.probabilities import to_probability
 from jaxvine.dynamics.base import AbstractDynamicVine
 from jaxvine.dynamics.window import SerialForecast, by_step, next_row, window_structure, windows
 from jaxvine.ml.base import Label, checked_vine, labels_of
@@ -165,4 +166,4 @@ def _checked_lag(lag: Any, index: int, dim: int) -> tuple[tuple[AbstractPairCopu
 
 @jax.jit
 def _rosenblatt(model: SerialVine, logits: Array) -> Array:
-    return engine.to_probability(model._cast(logits.dtype)._run(logits)[1])
+    return to_probability(model._cast(logits.dtype)._run(logits)[1])

@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from jaxvine.data.arrays import shape_tuple, to_logits
 from jaxvine.data.module import HashableModule
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
 from jaxvine.data.tables import Names, read_table
 from jaxvine.dynamics.sweep import Evaluate, sweep, unchanged
 from jaxvine.numerics.logits import finite
@@ -94,15 +95,15 @@ class SerialForecast(HashableModule):
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
         """Independent draws of shape `(*sample_shape, dim)`."""
         shape = (*shape_tuple(sample_shape), self._past.shape[1])
-        noise = engine.noise(key, shape, self._past.dtype)
-        return engine.to_interior_probability(next_row(self._window, self._past, noise))
+        noise = logistic_noise(key, shape, self._past.dtype)
+        return to_interior_probability(next_row(self._window, self._past, noise))
 
     def quantile(self, level: ArrayLike) -> Float[Array, "*batch"]:
         """The quantiles of the next value of a single series, in the shape of `level`."""
         if self._past.shape[1] != 1:
             raise ValueError("quantile needs a single series; for several, use sample.")
         noise = to_logits(read_table(level, "level")[0][..., None], 1, argument="level")
-        return engine.to_probability(next_row(self._window, self._past, noise))[..., 0]
+        return to_probability(next_row(self._window, self._past, noise))[..., 0]
 
 
 @jax.jit

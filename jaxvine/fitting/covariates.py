@@ -8,14 +8,13 @@ from jaxvine.fitting.pair_selection import conditionals
 from jaxvine.fitting.trees import edge_taus
 from jaxvine.reporting import progress_bar
 from jaxvine.structure.edges import Edge
-from jaxvine.vine import strips
 
 
 def forward_selection(
     data: Observations, response: int, search: PairSearch, limit: int, progress: bool | None
 ) -> tuple[list[int], list[float]]:
     """The path of the D-vine, from the response on, and each covariate's gain."""
-    logits, order, gains = strips.pad(data.logits), [response], list[float]()
+    logits, order, gains = data.logits, [response], list[float]()
     # Each variable of the path given all later ones, from the last back to the response.
     backward = logits[order]
     with progress_bar("Covariates", limit, "covariate", progress) as bar:

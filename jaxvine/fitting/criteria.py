@@ -9,7 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.pair_selection import Candidate
-from jaxvine.pairs.kinds import INDEPENDENCE
+from jaxvine.pairs.independence import INDEPENDENCE
+from jaxvine.pairs.kinds import Kind
 
 INDEPENDENT = Candidate(INDEPENDENCE, 0, np.zeros(0), 0.0, True)
 _VUONG_LEVEL = 0.05
@@ -35,14 +36,18 @@ class Criterion:
         if not 0 < self.psi0 < 1:
             raise ValueError(f"psi0 must lie in (0, 1); got {self.psi0!r}.")
 
+    def price(self, kind: Kind, tree: int, n_parameters: float | None = None) -> float:
+        """The log-likelihood that a fit must reach to be as good as independence."""
+        each = {"loglik": 0.0, "aic": 1.0}.get(self.name, math.log(self.n_obs) / 2)
+        price = each * (kind.size if n_parameters is None else n_parameters)
+        if self.name == "mbicv" and kind != INDEPENDENCE:
+            log_prior = (tree + 1) * math.log(self.psi0)
+            price -= log_prior - math.log(-math.expm1(log_prior))
+        return price
+
     def gain(self, fit: Candidate, tree: int) -> float:
         """By how much a fit beats independence."""
-        price = {"loglik": 0.0, "aic": 1.0}.get(self.name, math.log(self.n_obs) / 2)
-        gain = fit.loglik - price * fit.n_parameters
-        if self.name == "mbicv" and fit.kind != INDEPENDENCE:
-            log_prior = (tree + 1) * math.log(self.psi0)
-            gain += log_prior - math.log(-math.expm1(log_prior))
-        return gain
+        return fit.loglik - self.price(fit.kind, tree, fit.n_parameters)
 
     def best(self, fits: Sequence[Candidate], tree: int, edge: str, notes: list[str]) -> Candidate:
         """The winner among an edge's fits. Those that failed are reported in `notes`."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.student_t import StudentT
 from jaxvine.reporting import warn
 from jaxvine.structure.edges import Edge
-from jaxvine.vine import strips
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +52,16 @@ class PairSearch:
         families = list(self.families)
         if self.max_df is not None and StudentT in families and Gaussian not in families:
             families.append(Gaussian)
-        weights = strips.pad(data.weights)
+        # With `max_df`, which fits compete is known only once they have converged.
+        price = partial(self.criterion.price, tree=edges[0].tree) if self.max_df is None else None
         found = fit_candidates(
-            families, slots[tested], tau[tested], state, weights, rotations=self.rotations
+            families,
+            slots[tested],
+            tau[tested],
+            state,
+            data.weights,
+            rotations=self.rotations,
+            price=price,
         )
         best = [INDEPENDENT] * len(edges)
         for index, fits in zip(tested.tolist(), found, strict=True):

@@ -25,7 +25,7 @@ def edge_weights(
     """A measure of dependence for each edge, whose arguments `state` holds in `slots`."""
     if measure == "tau":
         return edge_taus(edges, slots, state, data)
-    logits = centres(state)[:, : len(data.u)]
+    logits = centres(state)
     if callable(measure):
         options = {} if data.uneven_weights is None else {"weights": data.weights}
         values = np.array([float(measure(expit(logits[pair].T), **options)) for pair in slots])

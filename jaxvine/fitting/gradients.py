@@ -8,15 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvine.data.observations import Observations
-from jaxvine.numerics.runs import runs
-from jaxvine.numerics.threads import in_parallel
+from jaxvine.numerics.logits import finite
 from jaxvine.vine import engine
 from jaxvine.vine.curvature import derivatives
 from jaxvine.vine.model import VineCopula
 
 Gradient = Callable[[VineCopula], tuple[float, np.ndarray]]
-
-_RUN = 504
 
 
 @jax.jit(static_argnums=0)
@@ -27,27 +24,31 @@ def _weighted_gradient(kinds: Any, program: engine.Program, logits: Any, weights
     return jax.value_and_grad(loglik)(program.theta)
 
 
-def _summed(blocks: list[tuple[Any, Any]]) -> Gradient:
+def local_gradient(data: Observations) -> Gradient:
+    """On rows that the host holds."""
+    if data.cells is not None or data.distributed:
+        return lambda vine: derivatives(vine, data, with_hessian=False)[:2]
+    logits = finite(data.logits)
+
     def gradient(vine: VineCopula) -> tuple[float, np.ndarray]:
-        program = vine._program()
-        parts = in_parallel(lambda run: jax.device_get(_weighted_gradient(*program, *run)), blocks)
-        value, table = (np.sum(part, 0) for part in zip(*parts, strict=True))
-        return float(value), table[vine._layout.used]
+        kinds, program = vine._program()
+        value, table = engine.weighted_gradient(
+            kinds, jax.device_get(program), logits, data.weights
+        )
+        return value, table[vine._layout.used]
 
     return gradient
 
 
-def local_gradient(data: Observations) -> Gradient:
-    """On runs of one length, padded with zero weights, so that other rows compile nothing."""
-    if data.cells is not None or data.distributed:
-        return lambda vine: derivatives(vine, data, with_hessian=False)[:2]
-    logits, weights = runs(data.logits.T, _RUN), runs(data.weights, _RUN, "constant")
-    return _summed(list(zip(logits, weights, strict=True)))
-
-
 def sharded_gradient(values: jax.Array, weights: Any) -> Gradient:
     """On rows that stay on their devices."""
-    return _summed([_sharded_logits(values, 1.0 if weights is None else weights)])
+    rows = _sharded_logits(values, 1.0 if weights is None else weights)
+
+    def gradient(vine: VineCopula) -> tuple[float, np.ndarray]:
+        value, table = jax.device_get(_weighted_gradient(*vine._program(), *rows))
+        return float(value), table[vine._layout.used]
+
+    return gradient
 
 
 @jax.jit

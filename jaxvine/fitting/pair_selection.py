@@ -1,6 +1,9 @@
 """Choosing a family and a rotation for each edge of a tree."""
 
-from collections.abc import Sequence
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +14,10 @@ from jaxvine.numerics.threads import in_parallel
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
-from jaxvine.vine import strips
+from jaxvine.vine import edgewise
+
+_MARGIN = float(os.environ.get("MARGIN", 0.5))
+"""In log-likelihood: a fit whose ceiling comes this close to the best is pursued."""
 
 
 class Candidate(NamedTuple):
@@ -41,6 +47,37 @@ def _wiring(slots: np.ndarray, rotations: Sequence[int]) -> tuple[np.ndarray, np
     return np.take_along_axis(slots, arguments, 1), np.array([SIGNS[r] for r in rotations])
 
 
+def _rotated(
+    blank: AbstractPairCopula, members: np.ndarray, slots: np.ndarray, tau: np.ndarray, turn: bool
+) -> tuple[np.ndarray, list[int], edgewise.Edges]:
+    """These edges in every rotation that can have the sign of their tau, with starting values."""
+    family, kind = type(blank), Kind.of(blank)
+    allowed = family.rotations if turn else (0,)
+    choices = [
+        (edge, rotation)
+        for edge, value in zip(members.tolist(), tau[members], strict=True)
+        for rotation in allowed
+        if not family._positive or len(allowed) == 1 or (value < 0) == (rotation in (90, 270))
+    ]
+    edge, rotation = (list(column) for column in zip(*choices, strict=True))
+    reads, signs = _wiring(slots[edge], rotation)
+    start = initial_guess(family, tau[edge] * signs.prod(1))
+    return (
+        np.array(edge),
+        rotation,
+        edgewise.Edges(kind, reads, signs, start, kind.tables_of(blank)),
+    )
+
+
+def _cannot_win(
+    to_beat: np.ndarray, edge: np.ndarray, values: np.ndarray, ceilings: np.ndarray
+) -> np.ndarray:
+    """Which fits stay short of their edge's log-likelihood `to_beat`, or of another rotation."""
+    best = to_beat.copy()
+    np.fmax.at(best, edge, values)
+    return ceilings + _MARGIN < best[edge]
+
+
 def fit_candidates(
     families: Sequence[Family],
     slots: np.ndarray,
@@ -49,44 +86,38 @@ def fit_candidates(
     weights: np.ndarray,
     *,
     rotations: bool,
+    price: Callable[[Kind], float] | None = None,
 ) -> list[list[Candidate]]:
-    """For each edge, every family in every rotation that can have the sign of its tau."""
+    """For each edge, every family in every rotation that can have the sign of its tau.
 
-    def fit_group(group: tuple[AbstractPairCopula, np.ndarray]) -> list[tuple[int, Candidate]]:
-        (blank, members), family = group, type(group[0])
-        allowed = family.rotations if rotations else (0,)
-        choices = [
-            (edge, rotation)
-            for edge, value in zip(members.tolist(), tau[members], strict=True)
-            for rotation in allowed
-            if not family._positive or len(allowed) == 1 or (value < 0) == (rotation in (90, 270))
-        ]
-        edge, rotation = (list(column) for column in zip(*choices, strict=True))
-        reads, signs = _wiring(slots[edge], rotation)
-        kind, start = Kind.of(blank), initial_guess(family, tau[edge] * signs.prod(1))
-        edges = strips.Edges(kind, reads, signs, start, kind.tables_of(blank))
-        edges = smoothed(edges, state, weights)
-        fits = fit_pairs(edges, state, weights)
+    Given the `price` that a criterion charges a kind, only the best fit of each edge is wanted.
+    One that cannot overtake an earlier one is then left where it is, unconverged.
+    """
+    blanks = [blank for family in families for blank in family._variants()]
+    every, scores = np.arange(len(tau)), np.full(len(tau), -np.inf)
+    if not len(tau):
+        return []
+    if state.ndim == 2:
+        edgewise.prepare_likelihoods(map(Kind.of, blanks))
+
+    def fit(blank: AbstractPairCopula, members: np.ndarray) -> list[tuple[int, Candidate]]:
+        edge, rotation, edges = _rotated(blank, members, slots, tau, rotations)
+        edges, is_hopeless = smoothed(edges, state, weights), None
+        if price is not None and not edges.tables:
+            is_hopeless = partial(_cannot_win, scores + price(edges.kind), edge)
+        fits = fit_pairs(edges, state, weights, is_hopeless=is_hopeless)
+        if price is not None and not edges.tables:
+            np.fmax.at(scores, edge, fits.loglik - price(edges.kind))
         return [
-            (e, Candidate(kind, r, theta, loglik, converged, edges.tables))
-            for e, r, theta, loglik, converged in zip(edge, rotation, *fits, strict=True)
+            (e, Candidate(edges.kind, r, theta, loglik, converged, edges.tables))
+            for e, r, theta, loglik, converged in zip(edge.tolist(), rotation, *fits, strict=True)
         ]
 
-    # Edges share a kernel unless each has a table of its own.
-    every = np.arange(len(tau))
-    groups = [
-        (blank, members)
-        for family in families
-        for blank in family._variants()
-        for members in (every[:, None] if Kind.of(blank).tables else [every])
-        if members.size
-    ]
     found: list[list[Candidate]] = [[] for _ in tau]
-    # The slowest fits start first, so that no thread is left to finish one alone.
-    order = sorted(range(len(groups)), key=lambda k: len(groups[k][0].domains))[::-1]
-    results = dict(zip(order, in_parallel(fit_group, [groups[k] for k in order]), strict=True))
-    for index in sorted(results):
-        for edge, candidate in results[index]:
+    for blank in blanks:
+        # Edges share a kernel unless each has a table of its own.
+        groups = list(every[:, None]) if Kind.of(blank).tables else [every]
+        for edge, candidate in itertools.chain(*in_parallel(partial(fit, blank), groups)):
             found[edge].append(candidate)
     return found
 
@@ -101,9 +132,11 @@ def conditionals(chosen: Sequence[Candidate], slots: np.ndarray, state: np.ndarr
     def fill(group: list[int]) -> None:
         first, rotations = chosen[group[0]], [chosen[edge].rotation for edge in group]
         theta = np.array([chosen[edge].theta for edge in group])
-        edges = strips.Edges(first.kind, *_wiring(slots[group], rotations), theta, first.tables)
+        edges = edgewise.Edges(first.kind, *_wiring(slots[group], rotations), theta, first.tables)
         places = np.array([ARGUMENTS[rotation] for rotation in rotations])
-        result[np.array(group)[:, None], places] = strips.terms(edges, state)[1]
+        result[np.array(group)[:, None], places] = edgewise.terms(edges, state)[1]
 
-    in_parallel(fill, members.values())
+    edgewise.prepare_terms(kind for kind, _ in members if state.ndim == 2)
+    for group in members.values():
+        fill(group)
     return result

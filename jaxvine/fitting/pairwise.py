@@ -1,5 +1,6 @@
 """Estimating many pair copulas of one family at once."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kernel import KernelCopula
-from jaxvine.vine import strips
+from jaxvine.vine import edgewise
 
 
 class PairFits(NamedTuple):
@@ -29,44 +30,49 @@ def initial_guess(family: type[AbstractPairCopula], tau: np.ndarray) -> np.ndarr
     )
 
 
-def smoothed(edges: strips.Edges, state: np.ndarray, weights: np.ndarray) -> strips.Edges:
+def smoothed(edges: edgewise.Edges, state: np.ndarray, weights: np.ndarray) -> edgewise.Edges:
     """One edge, whose grid is estimated anew if it is a `KernelCopula`; others as they are."""
     if not issubclass(edges.kind.family, KernelCopula):
         return edges
     pair: Any = edges.kind.build((), edges.tables)
     (reads,), (signs,) = edges.reads, edges.signs
     logits = np.stack([sign * state[slot] for slot, sign in zip(reads, signs, strict=True)])
-    estimate = pair._estimated(logits[..., weights > 0], weights[weights > 0])
+    estimate = pair._estimated(logits, weights)
     return edges._replace(tables=edges.kind.tables_of(estimate))
 
 
 def fit_pairs(
-    edges: strips.Edges, state: np.ndarray, weights: np.ndarray, fixed: np.ndarray | None = None
+    edges: edgewise.Edges,
+    state: np.ndarray,
+    weights: np.ndarray,
+    fixed: np.ndarray | None = None,
+    *,
+    is_hopeless: Callable[..., np.ndarray] | None = None,
 ) -> PairFits:
     """Maximise each edge's own likelihood, from `edges.theta`.
 
     Args:
         edges: The edges, with starting values.
-        state: The slots that they read, padded to whole strips.
-        weights: The weights of the rows, padded with zeros.
+        state: The slots that they read.
+        weights: The weights of the rows.
         fixed: Which parameters keep their starting values; broadcasts against `edges.theta`.
+        is_hopeless: See `numerics.newton.maximize`.
     """
     if not edges.kind.size:
-        loglik = strips.terms(edges, state)[0] @ weights
+        loglik = edgewise.terms(edges, state)[0] @ weights
         return PairFits(edges.theta, loglik, np.isfinite(loglik))
     scale = WorkingScale(list(edges.kind.family.domains.values()))
     start = scale.working(edges.theta)
     held = np.broadcast_to(False if fixed is None else fixed, start.shape)
-
-    def natural(rows: np.ndarray | slice, x: np.ndarray) -> np.ndarray:
-        return np.where(held[rows], edges.theta[rows], scale.natural(x))
+    likelihood = edgewise.Likelihood(edges, state, weights)
 
     def evaluate(rows: np.ndarray, x: np.ndarray) -> Derivatives:
-        subset, inside = edges.subset(rows, natural(rows, x)), scale.natural(x)
-        value, gradient, hessian = strips.likelihood(subset, state, weights)
+        inside = scale.natural(x)
+        value, gradient, hessian = likelihood(rows, np.where(held[rows], edges.theta[rows], inside))
         return value, gradient * scale.slope(inside), scale.hessian(inside, gradient, hessian)
 
     with np.errstate(all="ignore"):
         bounds = np.where(held, start, scale.lower), np.where(held, start, scale.upper)
-        optimum = maximize(evaluate, start, *bounds)
-    return PairFits(natural(slice(None), optimum.x), optimum.value, optimum.converged)
+        optimum = maximize(evaluate, start, *bounds, is_hopeless=is_hopeless)
+    theta = np.where(held, edges.theta, scale.natural(optimum.x))
+    return PairFits(theta, optimum.value, optimum.converged)

@@ -14,7 +14,6 @@ from jaxvine.fitting.trees import edge_taus
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.reporting import warn
 from jaxvine.structure.edges import Edge
-from jaxvine.vine import strips
 
 
 class RankedFamily(NamedTuple):
@@ -73,12 +72,10 @@ def rank_families(
     if criterion not in ("aic", "bic", "loglik"):
         raise ValueError(f"criterion must be 'aic', 'bic' or 'loglik'; got {criterion!r}.")
     data = observe(u, "u", dim=2, weights=weights, missing=missing)
-    edge, slots, state = Edge(0, (0, 1), ()), np.array([[0, 1]]), strips.pad(data.logits)
+    edge, slots, state = Edge(0, (0, 1), ()), np.array([[0, 1]]), data.logits
     with jax.enable_x64():
         tau = edge_taus([edge], slots, state, data)
-        (fits,) = fit_candidates(
-            classes, slots, tau, state, strips.pad(data.weights), rotations=rotations
-        )
+        (fits,) = fit_candidates(classes, slots, tau, state, data.weights, rotations=rotations)
     rows = [_row(fit, data.count) for fit in fits if np.isfinite(fit.loglik)]
     failed = dict.fromkeys(f.kind.family.__name__ for f in fits if not np.isfinite(f.loglik))
     if not rows:

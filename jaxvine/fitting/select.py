@@ -24,7 +24,6 @@ from jaxvine.reporting import progress_bar
 from jaxvine.structure import trees as tree_lists
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.structure import VineStructure, depth
-from jaxvine.vine import strips
 from jaxvine.vine.assembly import arranged
 from jaxvine.vine.expansion import forward
 from jaxvine.vine.model import VineCopula
@@ -100,7 +99,7 @@ def select(
     search = TreeSearch.of(structure, data, first)
     levels = min(search.levels, depth(dim, None if isinstance(truncation, str) else truncation))
 
-    state = strips.pad(data.logits)
+    state = data.logits
     nodes: list[tree_lists.Node] = [(variable, frozenset()) for variable in range(dim)]
     trees: list[list[Edge]] = []
     chosen: dict[Edge, Candidate] = {}
@@ -142,7 +141,7 @@ def _is_worth_keeping(
     for fit, pair in zip(fits, slots, strict=True):
         log_density += forward(VineCopula(single, [[fit.pair]]), state[pair])[0]
     gain = sum(judge.gain(fit, tree) for fit in fits)
-    return vuong_prefers(gain, log_density[: len(data.u)], data.weights)
+    return vuong_prefers(gain, log_density, data.weights)
 
 
 def selected(

@@ -13,7 +13,7 @@ from jaxvine.numerics.threads import in_parallel
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.pairs.tau_inversion import solve_tau
 from jaxvine.reporting import progress_bar
-from jaxvine.vine import strips
+from jaxvine.vine import edgewise
 from jaxvine.vine.expansion import groups
 from jaxvine.vine.model import VineCopula
 
@@ -27,7 +27,11 @@ class Estimate(NamedTuple):
 
 
 def _by_likelihood(
-    edges: strips.Edges, tau: np.ndarray, fixed: np.ndarray, state: np.ndarray, weights: np.ndarray
+    edges: edgewise.Edges,
+    tau: np.ndarray,
+    fixed: np.ndarray,
+    state: np.ndarray,
+    weights: np.ndarray,
 ) -> PairFits:
     """The better of two runs: from a guess based on tau, and from the model's own values."""
     count = len(tau)
@@ -41,7 +45,11 @@ def _by_likelihood(
 
 
 def _by_tau(
-    edges: strips.Edges, tau: np.ndarray, fixed: np.ndarray, state: np.ndarray, weights: np.ndarray
+    edges: edgewise.Edges,
+    tau: np.ndarray,
+    fixed: np.ndarray,
+    state: np.ndarray,
+    weights: np.ndarray,
 ) -> PairFits:
     """Invert tau for the first parameter; a t's degrees of freedom then maximise the likelihood."""
     family, theta = edges.kind.family, edges.theta.copy()
@@ -65,15 +73,15 @@ def fit_sequentially(
     vine: VineCopula, data: Observations, fixed: np.ndarray, *, itau: bool, progress: bool | None
 ) -> Estimate:
     """Estimate each tree from the h-functions of the one before, on this process's rows."""
-    layout, weights = vine._layout, strips.pad(data.weights)
+    layout, weights = vine._layout, data.weights
     parameters, loglik, failures = np.array(vine.parameters, np.float64), 0.0, []
     # The rows of the compiled engine, which each tree overwrites, bound the memory here too.
-    logits, steps = strips.pad(data.logits), layout.forward
+    logits, steps = data.logits, layout.forward
     state = np.concatenate([logits, np.zeros_like(logits)])
     tables = jax.tree.map(lambda table: np.array(table, np.float64), vine._tables)
 
     def fit_group(
-        tau: np.ndarray, first: int, group: tuple[np.ndarray, strips.Edges]
+        tau: np.ndarray, first: int, group: tuple[np.ndarray, edgewise.Edges]
     ) -> tuple[PairFits, np.ndarray]:
         members, edges = group
         edges = smoothed(edges._replace(reads=steps.reads[members]), state, weights)
@@ -82,7 +90,7 @@ def fit_sequentially(
         held = fixed[layout.cells[members, : edges.kind.size]]
         unrotated = tau[members - first] * edges.signs.prod(1)
         fits = (_by_tau if itau else _by_likelihood)(edges, unrotated, held, state, weights)
-        return fits, strips.terms(edges._replace(theta=fits.theta), state)[1]
+        return fits, edgewise.terms(edges._replace(theta=fits.theta), state)[1]
 
     with progress_bar("Fitting trees", len(vine.edges), "edge", progress) as bar:
         for tree, labels in zip(layout.plan.trees, vine.structure.trees, strict=True):

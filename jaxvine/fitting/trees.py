@@ -15,7 +15,7 @@ def edge_taus(
 ) -> np.ndarray:
     """Kendall's tau of each edge's arguments, which `state` holds in `slots`."""
     weights = None if np.ptp(data.weights) == 0 else data.weights
-    logits = centres(state)[:, : len(data.u)]
+    logits = centres(state)
     tau = kendall_tau(logits, slots, weights)
     for index in np.flatnonzero(np.abs(tau) > 1 - 1e-12).tolist():
         edge, (a, b) = edges[index], logits[slots[index]]

@@ -12,17 +12,23 @@ from jax import Array
 from jaxvine.data.arrays import is_traced
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.evaluation import compiled, evaluate
+from jaxvine.numerics.host import host_or_jit, namespace, on_host
 
 
 def columns_of(x: Any) -> list[Any]:
     """The slices of `x` along its last axis."""
-    return list(np.moveaxis(x, -1, 0) if isinstance(x, np.ndarray) else jnp.unstack(x, axis=-1))
+    return list(
+        np.moveaxis(np.asarray(x), -1, 0)
+        if isinstance(x, np.ndarray) or on_host(x)
+        else jnp.unstack(x, axis=-1)
+    )
 
 
-@jax.jit
+@host_or_jit
 def stack(columns: Sequence[Array]) -> Array:
     """The inverse of `columns_of`, with broadcasting."""
-    return jnp.stack(jnp.broadcast_arrays(*columns), -1)
+    xp = namespace(columns[0])
+    return xp.stack(xp.broadcast_arrays(*columns), -1)
 
 
 def each(margins: Sequence[AbstractMargin], formula: str, columns: Sequence[Any]) -> list[Array]:

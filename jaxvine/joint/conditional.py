@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import float_dtype, is_traced
+from jaxvine.data.probabilities import to_probability
 from jaxvine.data.tables import variable_index, variable_indices
 from jaxvine.joint import columnwise
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.evaluation import as_values, evaluate
 from jaxvine.numerics.interpolation import between
-from jaxvine.vine import engine
 from jaxvine.vine.conditional import sample_logits
 from jaxvine.vine.conditional_margin import evaluate_logits
 from jaxvine.vine.events import Event, as_mapping, probability_logit
@@ -121,4 +121,4 @@ def marginal(
     else:
         at = evaluate(margin, "_upper_logit", as_values(point, "value"))
     found = evaluate_logits(model.copula, index, at, known.event, key, draws, inverse=inverse)
-    return evaluate(margin, "_quantile", found) if inverse else engine.to_probability(found)
+    return evaluate(margin, "_quantile", found) if inverse else to_probability(found)

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvine.data.cells import Cells
+from jaxvine.data.probabilities import to_interior_probability, to_probability
 from jaxvine.joint import columnwise
+from jaxvine.numerics.host import host_or_jit, namespace
 from jaxvine.vine import engine
 
 if TYPE_CHECKING:
@@ -28,9 +28,9 @@ def to_copula(model: "JointDistribution", x: Any) -> Array | Cells:
     """See `JointDistribution.to_copula`."""
     upper = columnwise.apply(model.margins, "_upper_logit", x)
     if not any(model.discrete):
-        return engine.to_interior_probability(upper)
-    lower = engine.to_probability(_lower_logits(model, x, upper))
-    return Cells(engine.to_probability(upper), lower, model.discrete, model.names)
+        return to_interior_probability(upper)
+    lower = to_probability(_lower_logits(model, x, upper))
+    return Cells(to_probability(upper), lower, model.discrete, model.names)
 
 
 def log_prob(model: "JointDistribution", x: Any) -> Array:
@@ -43,14 +43,15 @@ def log_prob(model: "JointDistribution", x: Any) -> Array:
     return _total(own, model.copula._cell_log_prob(ends, model.discrete))
 
 
-@jax.jit
+@host_or_jit
 def _total(margins: Array, copula: Array) -> Array:
     """Outside the margins' support the copula's term means nothing, whatever its value."""
     own = margins.sum(-1)
-    return own + jnp.where(jnp.isneginf(own), 0, copula)
+    return own + namespace(own).where(own == -np.inf, 0, copula)
 
 
-@jax.jit
+@host_or_jit
 def _ends(margins: Array, upper: Array, lower: Array) -> Array:
     """The cells. One without probability is made harmless, so that gradients stay finite."""
-    return jnp.where(jnp.isneginf(margins)[..., None], 0, jnp.stack([upper, lower], -1))
+    xp = namespace(margins)
+    return xp.where(xp.isneginf(margins)[..., None], 0, xp.stack([upper, lower], -1))

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, shape_tuple
 from jaxvine.data.module import HashableModule
+from jaxvine.data.probabilities import logistic_noise
 from jaxvine.data.tables import Names, column_label, positions, read_table
 from jaxvine.joint import columnwise, conditional, density
 from jaxvine.margins.base import AbstractMargin
@@ -177,7 +178,7 @@ class JointDistribution(HashableModule):
         With `ArmaGarch` margins, the last axis of `sample_shape` is the length of a path.
         """
         shape = (*shape_tuple(sample_shape), *self._batch_shape, self.dim)
-        noise = engine.noise(key, shape, float_dtype(*jax.tree.leaves(self)), sharding)
+        noise = logistic_noise(key, shape, float_dtype(*jax.tree.leaves(self)), sharding)
         logits = engine.inverse_rosenblatt_logits(*self.copula._program(inverse=True), noise)
         return columnwise.apply(self.margins, "_quantile", logits)
 

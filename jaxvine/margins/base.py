@@ -15,10 +15,10 @@ from jaxtyping import Float
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.module import HashableModule
 from jaxvine.data.parameters import require_broadcast, require_domains, show
+from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.margins.column import Column
 from jaxvine.margins.evaluation import as_values, evaluate, join
 from jaxvine.numerics.domains import Domain
-from jaxvine.vine.engine import noise, to_probability
 
 Values = Any
 """The type of a field that is given as numbers or lists, and reads back as an array."""
@@ -198,4 +198,6 @@ class AbstractMargin(HashableModule):
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws of shape `(*sample_shape, *batch)`; continuous ones are differentiable."""
         shape = *shape_tuple(sample_shape), *self._batch_shape
-        return evaluate(self, "_quantile", noise(key, shape, float_dtype(*jax.tree.leaves(self))))
+        return evaluate(
+            self, "_quantile", logistic_noise(key, shape, float_dtype(*jax.tree.leaves(self)))
+        )

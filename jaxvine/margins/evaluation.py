@@ -1,6 +1,7 @@
 """Getting points and parameters into a margin's compiled formulas."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -11,13 +12,16 @@ from jax import Array
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, is_traced
 from jaxvine.data.tables import read_table
+from jaxvine.kernels import fallback
+from jaxvine.kernels.calls import elementwise
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.numerics.host import on_host
 from jaxvine.numerics.runs import runs
 
 if TYPE_CHECKING:
     from jaxvine.margins.base import AbstractMargin
 
-RUN = 2048
-"""The number of points that formulas are compiled for, wherever there is a choice."""
+_STEP_BY_STEP = ("_log_prob", "_upper_logit", "_lower_logit", "_quantile")
 
 
 def join(parts: Sequence[Any]) -> Any:
@@ -48,27 +52,66 @@ def require_finite_past(
             )
 
 
-@jax.jit(static_argnums=1)
-def compiled(margin: "AbstractMargin", formula: str, x: Array) -> Any:
-    """One of a margin's formulas, compiled, in the precision of `x`."""
+def _of_parameters(
+    family: Any, formula: str, _tables: Any, x: Array, *parameters: Array
+) -> tuple[Array]:
+    margin = object.__new__(family)
+    for name, value in zip(family._domains, parameters, strict=True):
+        object.__setattr__(margin, name, value)
+    return (getattr(margin, formula)(x),)
+
+
+def kernel_of(margin: "AbstractMargin", formula: str, dtype: Any = np.float64) -> Kernel | None:
+    """A formula as a kernel of `(x, *parameters)`, if the margin holds nothing but those."""
+    fields, size = margin.__dataclass_fields__.keys(), len(margin._domains)
+    if margin._serial or margin._vectors or not size or fields != margin.domains.keys():
+        return None
+    own = size if margin._batch_shape else 0
+    static, precision = (type(margin), formula), np.dtype(dtype).name
+    return Kernel(_of_parameters, static, 1 + own, size - own, 1, precision=precision)
+
+
+def _apply(margin: "AbstractMargin", formula: str, x: Any) -> Any:
     dtype = float_dtype(x)
+    if (kernel := kernel_of(margin, formula, dtype)) is not None:
+        parameters = (getattr(margin, name) for name in margin._domains)
+        return elementwise(kernel, (), x.astype(dtype), *parameters)[0]
     cast = jax.tree.map(lambda v: v.astype(dtype) if eqx.is_inexact_array(v) else v, margin)
     return getattr(cast, formula)(x.astype(dtype))
 
 
+compiled = jax.jit(_apply, static_argnums=1)
+"""One of a margin's formulas, compiled, in the precision of `x`."""
+
+
+def _whole(formula: str, margin: "AbstractMargin", x: Array) -> tuple[Array]:
+    return (_apply(margin, formula, x),)
+
+
+def padded_series(x: np.ndarray) -> np.ndarray:
+    """A series cannot be cut into runs, but what follows its end has no effect on it."""
+    length = max(2048, 1 << (x.shape[-1] - 1).bit_length())
+    return np.moveaxis(runs(np.moveaxis(x, -1, 0), length)[0], 0, -1)
+
+
+def on_numpy(margin: "AbstractMargin", formula: str, x: np.ndarray) -> Any:
+    """`compiled` for NumPy arrays, for which a new number of points is no new program."""
+    margin, x = jax.tree.map(np.asarray, margin), x.astype(float_dtype(x), copy=False)
+    if kernel_of(margin, formula) is not None:
+        return _apply(margin, formula, x)
+    if not (margin._serial or margin._batch_shape):
+        return elementwise(Kernel(_whole, (formula,), 1, 0, 1, fusible=False), margin, x)[0]
+    whole = partial(fallback.kept, formula, 1, partial(_whole, formula), margin)
+    if formula in _STEP_BY_STEP and x.size and x.ndim == 1 and not margin._batch_shape:
+        return whole(padded_series(x))[0][: len(x)]
+    return whole(x)[0]
+
+
 def evaluate(margin: "AbstractMargin", formula: str, x: Any) -> Any:
-    """`compiled`; few concrete points are padded, so that a new shape is no new program."""
+    """One of a margin's formulas, such as `"_log_prob"`, in the precision of `x`."""
     if margin._serial and x.ndim:
         words = ("The probability", "0 or 1") if formula == "_quantile" else ("x",)
         require_finite_past(x, *words)
-    plain = not (margin._serial or margin._batch_shape or is_traced(x, *jax.tree.leaves(margin)))
-    if not (plain and 0 < x.size < RUN and _on_host(x)):
-        return compiled(margin, formula, x)
-    result = compiled(margin, formula, runs(np.asarray(x).ravel(), RUN)[0])
-    if is_traced(result):
-        return result[: x.size].reshape(x.shape)
-    return jax.device_put(np.asarray(result)[: x.size].reshape(x.shape))
-
-
-def _on_host(x: Any) -> bool:
-    return jax.default_backend() == "cpu" and (not isinstance(x, Array) or len(x.devices()) == 1)
+    if on_host(margin, x):
+        return jax.device_put(on_numpy(margin, formula, np.asarray(x)))
+    return compiled(margin, formula, x)

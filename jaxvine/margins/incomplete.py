@@ -13,9 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
-from jaxvine.numerics.fusion import partials
+from jaxvine.numerics.derivatives import partials
 from jaxvine.numerics.logits import at_least, at_most, negligible
 from jaxvine.numerics.polynomial import polynomial
 from jaxvine.numerics.quadrature import gauss_legendre
@@ -28,10 +27,14 @@ _LARGEST_EXPONENT = 60.0
 
 
 def _stirling_error(a: Array) -> Array:
-    """`log Gamma(a)` less Stirling's approximation to it."""
-    small, large = at_most(a, 12.0), at_least(a, 12.0)
-    direct = gammaln(small) - (small - 0.5) * jnp.log(small) + small - LOG_ROOT_TWO_PI
-    return jnp.where(a < 12, direct, polynomial(_STIRLING, large**-2) / large)
+    """`log Gamma(a)` less Stirling's approximation to it.
+
+    Below 12, where the series is too rough, `Gamma(a) = Gamma(a + 12) / (a (a + 1) ... (a + 11))`.
+    """
+    small, large = at_most(a, 12.0), jnp.where(a < 12, a + 12, a)
+    ratio = reduce(jnp.multiply, ((small + 12) / (small + k) for k in range(1, 12)))
+    shift = (small + 0.5) * jnp.log1p(12 / small) - 12 + jnp.log(ratio)
+    return polynomial(_STIRLING, large**-2) / large + jnp.where(a < 12, shift, 0)
 
 
 def _log_mixture(weight: Array, rest: Array, d: Array) -> Array:

@@ -1,7 +1,6 @@
 """A margin's formulas and their derivatives on the host, and its maximum likelihood estimate.
 
-Rows go through in runs of one length, so a family compiles once for all columns and tables.
-Call everything here under `jax.enable_x64()`.
+A family compiles once for all columns and tables. Call everything here under `jax.enable_x64()`.
 """
 
 from collections.abc import Sequence
@@ -11,12 +10,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxvine.kernels.calls import batch
+from jaxvine.kernels.kernel import symmetric
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.column import Column
-from jaxvine.margins.evaluation import RUN, compiled
+from jaxvine.margins.evaluation import kernel_of, on_numpy, padded_series
 from jaxvine.margins.scales import UnitScale
 from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.runs import runs
+
+_RUN = 2048
 
 
 class Jet(NamedTuple):
@@ -54,23 +57,25 @@ def _jet_kernel(margin: AbstractMargin, formula: str, x: Array) -> tuple[Array, 
     return result, slopes.T, curvature.T
 
 
-def _in_runs(kernel: Any, margin: AbstractMargin, formula: str, x: np.ndarray) -> list[np.ndarray]:
-    # A series cannot be cut, but what follows its end has no effect on it.
-    size = max(RUN, 1 << (len(x) - 1).bit_length()) if margin._serial else RUN
-    outputs = [jax.tree.leaves(kernel(margin, formula, run)) for run in runs(x, size)]
-    return [np.concatenate(parts, -1)[..., : len(x)] for parts in zip(*outputs, strict=True)]
-
-
 def values(margin: AbstractMargin, formula: str, x: np.ndarray) -> np.ndarray:
     """One of the margin's formulas, such as `"_log_prob"`, for each row."""
-    return _in_runs(compiled, margin, formula, x)[0]
+    return on_numpy(margin, formula, x)
 
 
 def jet(margin: AbstractMargin, formula: str, x: np.ndarray) -> Jet:
     """The same, with derivatives in the margin's parameters."""
     if not margin.domains:
         return Jet(values(margin, formula, x), np.zeros((0, len(x))), np.zeros((0, 0, len(x))))
-    return Jet(*_in_runs(_jet_kernel, margin, formula, x))
+    if (kernel := kernel_of(margin, formula)) is not None:
+        size, theta = kernel.uniform, np.asarray(margin.parameters, np.float64)
+        second = kernel.derivatives(2, range(1, 1 + size))
+        (found,) = batch(second, x[None], np.zeros((1, 1), int), theta[None])
+        return Jet(found[0], found[1 : 1 + size], symmetric(found[1 + size :], size))
+    parts = [padded_series(x)] if margin._serial else runs(x, _RUN)
+    outputs = [_jet_kernel(margin, formula, part) for part in parts]
+    return Jet(
+        *(np.concatenate(pieces, -1)[..., : len(x)] for pieces in zip(*outputs, strict=True))
+    )
 
 
 def unit_scale(margins: Sequence[AbstractMargin], further_domains: Sequence[Any] = ()) -> UnitScale:

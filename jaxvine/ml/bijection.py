@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxvine.data.arrays import float_dtype, is_traced, to_logits
 from jaxvine.data.module import HashableModule
+from jaxvine.data.probabilities import to_interior_probability
 from jaxvine.data.tables import read_table
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula
@@ -99,7 +100,7 @@ def _map(layer: VineBijection, start: Array, forward: bool, with_log_det: bool) 
         result = end = score_of_logit(sweep(*program, logit_of_score(start, None)), None)
     else:
         end = sweep(*program, start)
-        result = engine.to_interior_probability(end)
+        result = to_interior_probability(end)
     if not with_log_det:
         return result, None
     return result, _log_det(layer, start, end) if forward else -_log_det(layer, end, start)

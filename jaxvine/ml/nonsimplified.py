@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxvine.data.arrays import float_dtype, shape_tuple
 from jaxvine.data.observations import Missing, Observations, observe
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
 from jaxvine.ml.base import checked_vine, continuous
 from jaxvine.ml.shifted import AbstractShiftedVine, varying_mask
 from jaxvine.numerics.logits import finite
@@ -85,13 +86,13 @@ class NonSimplifiedVine(AbstractShiftedVine):
 
     def inverse_rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Map independent uniforms to draws, at the cost of `dim - 1` static transforms."""
-        return engine.to_probability(_invert(self, self._logits(u)))
+        return to_probability(_invert(self, self._logits(u)))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
         """Draws of shape `(*sample_shape, dim)`, differentiable in the parameters."""
         shape = (*shape_tuple(sample_shape), self.dim)
-        noise = engine.noise(key, shape, float_dtype(self.vine.parameters))
-        return engine.to_interior_probability(_invert(self, noise))
+        noise = logistic_noise(key, shape, float_dtype(self.vine.parameters))
+        return to_interior_probability(_invert(self, noise))
 
     def _logits(self, u: ArrayLike) -> Array:
         return self.vine._logits(continuous(u, self))

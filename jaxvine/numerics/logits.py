@@ -6,12 +6,14 @@ branch is one smooth formula and derivatives of every order are right at ties.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvine.numerics.host import namespace
 from jaxvine.numerics.limits import LOG1P_SERIES, SERIES_RADIUS, mean_decay
 from jaxvine.numerics.logarithm import log, log1p, reciprocal
 from jaxvine.numerics.polynomial import polynomial
@@ -57,10 +59,11 @@ def _tail_logit(tail: Array) -> Array:
 _tail_logit.defjvps(lambda tangent, _, tail: -tangent * reciprocal(tail * (1 - tail)))
 
 
-def finite(logits: Array) -> Array:
+def finite(logits: Any) -> Any:
     """Read an exact 0 or 1 as the probability one rounding step away from it."""
-    size = jnp.full_like(logits, negligible(logits))
-    return jnp.where(jnp.isinf(logits), jnp.where(logits > 0, size, -size), logits)
+    xp = namespace(logits)
+    size = xp.full_like(logits, negligible(logits))
+    return xp.where(xp.isinf(logits), xp.where(logits > 0, size, -size), logits)
 
 
 @jax.jit

@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxvine.numerics import student_table as tables
 from jaxvine.numerics.batching import anywhere
-from jaxvine.numerics.fusion import chain_rule, compact, derivative, once
+from jaxvine.numerics.derivatives import chain_rule, derivative, once
 from jaxvine.numerics.limits import LOG1P_SERIES, SERIES_RADIUS, mean_decay
 from jaxvine.numerics.logarithm import log, log1p, reciprocal, sqrt
 from jaxvine.numerics.logits import at_least, logit, negligible, probability
@@ -77,8 +77,6 @@ def _far_excess(squared_score: Array, inverse_df: Array | None) -> Array:
 
 def _with_far_tail(near: Array, far: Array, x: Array, size: Callable[[], Array]) -> Array:
     """Use `sign(x) size()` where `far` holds; real data seldom pay for it."""
-    if compact.value:
-        return near * jnp.where(far, jnp.nan, 1).astype(near.dtype)
     return lax.cond(
         anywhere(far), lambda: jnp.where(far, jnp.where(x < 0, -1, 1) * size(), near), lambda: near
     )

@@ -11,17 +11,29 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-def in_parallel(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`[function(item) for item in items]`, in float64. NumPy and XLA release the GIL."""
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(
+    function: Callable[[Item], Result], items: Iterable[Item], *, x64: bool = True
+) -> list[Result]:
+    """`[function(item) for item in items]`. NumPy, LLVM and XLA release the GIL."""
 
     def call(item: Item) -> Result:
-        with jax.enable_x64():  # the setting is local to a thread
+        with jax.enable_x64(x64):  # the setting is local to a thread
             return function(item)
 
     work = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(len(work), cores or 1, 8)
+    workers = min(len(work), cores(), 8)
     if workers <= 1:
         return [call(item) for item in work]
     with ThreadPoolExecutor(workers) as pool:
         return list(pool.map(call, work))
+
+
+def apart(function: Callable[[], Result]) -> Result:
+    """`function()` in a new thread, where no trace, mesh or `with` block of the caller applies."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()

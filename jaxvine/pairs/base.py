@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -15,8 +16,10 @@ from jaxtyping import Float
 from jaxvine.data.arrays import as_parameter, float_dtype, shape_tuple, to_logits
 from jaxvine.data.module import HashableModule
 from jaxvine.data.parameters import require_broadcast, require_domains, show
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.logits import finite, interior_probability, probability
+from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.logits import finite, probability
 from jaxvine.numerics.quadrature import tanh_sinh
 from jaxvine.numerics.roots import solve_increasing
 from jaxvine.pairs import rotation as rotations
@@ -231,23 +234,24 @@ class AbstractPairCopula(HashableModule):
 
     def hfunc1(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """`P(U2 <= u2 | U1 = u1)`."""
-        return _conditional(oriented(self, 1), self._points(u), False)
+        return _conditional(False, oriented(self, 1), self._points(u))
 
     def hfunc2(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """`P(U1 <= u1 | U2 = u2)`."""
-        return _conditional(oriented(self, 0), self._points(u), False)
+        return _conditional(False, oriented(self, 0), self._points(u))
 
     def hinv1(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """The `u2` with `hfunc1(u1, u2) = p`, at points `(u1, p)`."""
-        return _conditional(oriented(self, 1), self._points(u), True)
+        return _conditional(True, oriented(self, 1), self._points(u))
 
     def hinv2(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """The `u1` with `hfunc2(u1, u2) = p`, at points `(p, u2)`."""
-        return _conditional(oriented(self, 0), self._points(u), True)
+        return _conditional(True, oriented(self, 0), self._points(u))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... 2"]:
         """Draws of shape `(*sample_shape, *batch, 2)`, differentiable in the parameters."""
-        return _sample(oriented(self, 1), key, shape_tuple(sample_shape))
+        shape = *shape_tuple(sample_shape), *self._batch_shape, 2
+        return _draws(oriented(self, 1), logistic_noise(key, shape, self._dtype))
 
     def tau(self) -> Float[Array, "*batch"]:
         """Kendall's tau."""
@@ -286,24 +290,26 @@ def _invert(conditional: Any, given: Array, p: Array, pair: AbstractPairCopula) 
     return solve_increasing(lambda x: conditional(x) - p, start, -reach, reach)
 
 
-@jax.jit
+@host_or_jit
 def _log_prob(pair: Oriented, logits: Array) -> Array:
-    outside = jnp.isnan(logits)
-    value = pair.terms(finite(jnp.where(outside, 0, logits)))[0]
-    return jnp.where(outside.any(-1), -jnp.inf, value)
+    xp = namespace(logits)
+    outside = xp.isnan(logits)
+    value = pair.terms(finite(xp.where(outside, 0, logits)))[0]
+    return xp.where(outside.any(-1), -np.inf, value)
 
 
-@jax.jit(static_argnums=2)
-def _conditional(pair: Oriented, logits: Array, inverse: bool) -> Array:
-    inside, free = finite(logits), pair.free(logits)
+@partial(host_or_jit, static=1)
+def _conditional(inverse: bool, pair: Oriented, logits: Array) -> Array:
+    xp, inside, free = namespace(logits), finite(logits), pair.arguments(logits)[1]
     value = pair.solve(inside) if inverse else pair.terms(inside)[1]
-    return probability(jnp.where(jnp.isinf(free), free, value))
+    return to_probability(xp.where(xp.isinf(free), free, value))
 
 
-@jax.jit(static_argnums=2)
-def _sample(pair: Oriented, key: Array, sample_shape: tuple[int, ...]) -> Array:
-    logits = jax.random.logistic(key, (*sample_shape, *pair.base._batch_shape, 2), pair.base._dtype)
-    return interior_probability(jnp.stack([logits[..., 0], pair.solve(logits)], -1))
+@host_or_jit
+def _draws(pair: Oriented, logits: Array) -> Array:
+    return to_interior_probability(
+        namespace(logits).stack([logits[..., 0], pair.solve(logits)], -1)
+    )
 
 
 @jax.jit(static_argnums=1)

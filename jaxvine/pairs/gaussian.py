@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.numerics.fusion import on_both
+from jaxvine.numerics.derivatives import on_both
 from jaxvine.numerics.logarithm import log, reciprocal, sqrt
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter

@@ -5,6 +5,7 @@ from jax import Array
 
 from jaxvine.numerics.logits import probability
 from jaxvine.pairs.base import AbstractPairCopula, Terms
+from jaxvine.pairs.kinds import Kind
 
 
 class Independence(AbstractPairCopula):
@@ -29,3 +30,6 @@ class Independence(AbstractPairCopula):
 
     def _tails(self) -> tuple[float, float]:
         return 0.0, 0.0
+
+
+INDEPENDENCE = Kind(Independence)

@@ -2,12 +2,12 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.independence import Independence
+if TYPE_CHECKING:
+    from jaxvine.pairs.base import AbstractPairCopula
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,12 +20,12 @@ class Kind:
         tables: Names and shapes of array fields that are not parameters, such as a grid.
     """
 
-    family: type[AbstractPairCopula]
+    family: type["AbstractPairCopula"]
     static: tuple[tuple[str, Any], ...] = ()
     tables: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
     @classmethod
-    def of(cls, pair: AbstractPairCopula) -> "Kind":
+    def of(cls, pair: "AbstractPairCopula") -> "Kind":
         """The kind of `pair`."""
         static, tables = [], []
         for field in dataclasses.fields(pair):
@@ -38,7 +38,7 @@ class Kind:
         return cls(type(pair), tuple(static), tuple(tables))
 
     @classmethod
-    def default(cls, family: type[AbstractPairCopula]) -> "Kind":
+    def default(cls, family: type["AbstractPairCopula"]) -> "Kind":
         """The kind of a family whose other fields have their defaults."""
         return cls.of(family._example())
 
@@ -49,7 +49,7 @@ class Kind:
 
     def build(
         self, values: Any, tables: Sequence[Any] = (), rotation: int = 0
-    ) -> AbstractPairCopula:
+    ) -> "AbstractPairCopula":
         """An unvalidated pair from its parameters (`values` may be too long) and tables."""
         return self.family._unchecked(
             rotation=rotation,
@@ -58,9 +58,6 @@ class Kind:
             **{name: table for (name, _), table in zip(self.tables, tables, strict=True)},
         )
 
-    def tables_of(self, pair: AbstractPairCopula) -> tuple[Any, ...]:
+    def tables_of(self, pair: "AbstractPairCopula") -> tuple[Any, ...]:
         """The tables of a pair of this kind."""
         return tuple(getattr(pair, name) for name, _ in self.tables)
-
-
-INDEPENDENCE = Kind(Independence)

@@ -4,7 +4,8 @@ Counter-clockwise: `c90 = c(u2, 1-u1)`, `c180 = c(1-u1, 1-u2)`, `c270 = c(1-u2, 
 the logit scale that is a swap of arguments and a change of signs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,7 +15,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxvine.kernels.calls import elementwise
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.numerics.host import namespace
 from jaxvine.numerics.logits import finite, probabilities, probability
+from jaxvine.pairs.formulas import solve_kernel, terms_kernel
+from jaxvine.pairs.kinds import Kind
 
 if TYPE_CHECKING:
     from jaxvine.pairs.base import AbstractPairCopula
@@ -54,27 +60,28 @@ class Oriented(eqx.Module):
     wiring: Any
     free_is_a: bool = eqx.field(static=True)
 
-    def _arguments(self, logits: Array) -> tuple[Array, Array]:
-        second_is_free, (first, second) = self.wiring[0] == 1, jnp.unstack(logits, axis=-1)
-        given = jnp.where(second_is_free, first, second)
-        return self.wiring[1] * given, self.wiring[2] * jnp.where(second_is_free, second, first)
+    def arguments(self, logits: Any) -> tuple[Any, Any]:
+        """The given and the free argument of a point."""
+        xp, first, second = namespace(logits), logits[..., 0], logits[..., 1]
+        second_is_free = self.wiring[0] == 1
+        return xp.where(second_is_free, first, second), xp.where(second_is_free, second, first)
 
-    def free(self, logits: Array) -> Array:
-        """The free argument of a point."""
-        return self.wiring[2] * self._arguments(logits)[1]
+    def _apply(self, kernel: Callable[..., Kernel], logits: Any, order: int) -> list[Any]:
+        kind, points = Kind.of(self.base), self.arguments(logits)[::order]
+        signs, theta = (self.wiring[1], self.wiring[2])[::order], self.base._values
+        tables = kind.tables_of(self.base)
+        if self.base._batch_shape:
+            return elementwise(kernel(kind, per_row=True), tables, *points, *theta, *signs)
+        return elementwise(kernel(kind), tables, *points, *signs, *theta)
 
-    def terms(self, logits: Array) -> Sequence[Array]:
+    def terms(self, logits: Any) -> tuple[Any, Any]:
         """The log density, and the logit of the free argument given the other."""
-        (given, free), base = self._arguments(logits), self.base._cast(logits.dtype)
-        found = base._terms(free, given) if self.free_is_a else base._terms(given, free)
-        conditional = found.a_given_b if self.free_is_a else found.b_given_a
-        return jnp.broadcast_arrays(found.log_density, self.wiring[2] * conditional)
+        found = self._apply(terms_kernel, logits, -1 if self.free_is_a else 1)
+        return found[0], found[1 if self.free_is_a else 2]
 
-    def solve(self, logits: Array) -> Array:
+    def solve(self, logits: Any) -> Any:
         """The logit of the free argument, whose place holds its conditional probability."""
-        base = self.base._cast(logits.dtype)
-        solver = base._solve_a if self.free_is_a else base._solve_b
-        return self.wiring[2] * solver(*self._arguments(logits))
+        return self._apply(partial(solve_kernel, for_a=self.free_is_a), logits, 1)[0]
 
 
 def oriented(pair: "AbstractPairCopula", free: int) -> Oriented:

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvine.numerics.derivatives import on_both
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.fusion import on_both
 from jaxvine.numerics.logarithm import log, reciprocal, sqrt
 from jaxvine.numerics.logits import at_most, negligible
 from jaxvine.numerics.student import (

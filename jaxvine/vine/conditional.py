@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvine.data.arrays import is_traced
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.numerics import tempering
 from jaxvine.numerics.interpolation import between
 from jaxvine.numerics.logits import finite
@@ -54,7 +55,7 @@ def sample_logits(vine: "VineCopula", key: Array, event: Event, shape: tuple[int
     """The logits of conditional draws, `(*shape, *batch, dim)`."""
     vine, head = leading(vine, [event.values, event.ranges])
     exact_key, key = jax.random.split(key)
-    noise = engine.noise(exact_key, (*shape, *event.low.shape), event.low.dtype)
+    noise = logistic_noise(exact_key, (*shape, *event.low.shape), event.low.dtype)
     forward, inverse = vine._program(), vine._program(inverse=True)
     fixed, known = mask(vine.dim, event.values), mask(vine.dim, head)
     if set(head[:-1]) <= set(event.values) and len(head) == len(event.values) + len(event.ranges):
@@ -117,7 +118,7 @@ def _particles(
                 engine.log_density(kinds, program, place(scores)) - jnp.sum(scores**2 * free, 1) / 2
             )
 
-        noise = engine.noise(pilot_key, (count, dim), low.dtype)
+        noise = logistic_noise(pilot_key, (count, dim), low.dtype)
         pilot = engine.inverse_rosenblatt_logits(
             kinds, inverse._replace(theta=inverse_theta), noise
         )
@@ -151,7 +152,7 @@ def _gaussian_guess(scores: Array, noise: Array, low: Array, high: Array) -> Arr
 
 def sample(vine: "VineCopula", key: Array, event: Event, shape: tuple[int, ...]) -> Array:
     """Conditional draws, in which the given values stand exactly as they were given."""
-    draws = engine.to_interior_probability(sample_logits(vine, key, event, shape))
+    draws = to_interior_probability(sample_logits(vine, key, event, shape))
     for variable, value in event.values.items():
         draws = draws.at[..., variable].set(jnp.asarray(value, draws.dtype))
     return draws

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvine.data.options import require_count
+from jaxvine.data.probabilities import to_probability
 from jaxvine.data.tables import variable_index
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.student import logit_of_score, score_of_logit
@@ -45,7 +46,7 @@ def evaluate(
         raise ValueError(f"variable {variable!r} is also in given.")
     at = probability_logit(point, "level" if inverse else "value", closed=True)
     found = evaluate_logits(vine, index, at, event, key, draws, inverse=inverse)
-    return engine.to_probability(found)
+    return to_probability(found)
 
 
 def evaluate_logits(

@@ -1,35 +1,34 @@
-"""The entry points of the compiled engine: shapes and precision in, sweeps over rows out."""
+"""The entry points of the engine: shapes and precision in, sweeps over rows out.
 
+Each is written once, for NumPy arrays and for traced ones; see `numerics.host`.
+"""
+
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
-from jaxvine.data.arrays import float_dtype, is_readable, is_traced
-from jaxvine.numerics.logits import finite, interior_probability, probability
-from jaxvine.numerics.runs import runs
-from jaxvine.numerics.threads import in_parallel
+from jaxvine.data.arrays import float_dtype, is_readable
+from jaxvine.kernels.calls import rowwise
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.logits import finite
 from jaxvine.vine import sweeps
 from jaxvine.vine.layout import Layout, Steps
-from jaxvine.vine.mixed import MixedKind
-from jaxvine.vine.rows import over_rows
+from jaxvine.vine.mixed import MixedKind, cell_kernel
+from jaxvine.vine.rows import block_rows, over_rows, recomputes
 from jaxvine.vine.sweeps import Kinds, Tables
+from jaxvine.vine.tapes import Program as Program
+from jaxvine.vine.tapes import Result, Sweep
 
-_RUN = 1680
-
-
-class Program(NamedTuple):
-    """A vine as arrays whose shapes depend only on its size and its set of families."""
-
-    steps: Steps
-    theta: Any
-    tables: Tables
-    final: Any
+_entry = partial(host_or_jit, static=1)
 
 
 def program(layout: Layout, parameters: Any, tables: Tables, *, inverse: bool = False) -> Program:
@@ -44,40 +43,13 @@ def program(layout: Layout, parameters: Any, tables: Tables, *, inverse: bool = 
     return Program(layout.forward, flat[..., layout.cells], tables, None)
 
 
-_probe = jax.jit(lambda: 0)
-"""Its result is traced inside a `jax.jit`, even one that closes over all its data."""
-
-
-def _on_all_cores(compiled: Callable[..., Array]) -> Callable[..., Array]:
-    """Give many concrete rows on a CPU to threads, which XLA's own sharing cannot rival."""
-
-    @wraps(compiled)
-    def call(kinds: Kinds, vine: Program, *arguments: Any) -> Array:
-        *shared, logits = arguments
-        count, dim = math.prod(logits.shape[:-1]), logits.shape[-1]
-        if (
-            count <= _RUN
-            or vine.theta.ndim > 2
-            or is_traced(logits, *jax.tree.leaves(vine), _probe())
-            or getattr(logits, "committed", False)
-            or jax.default_backend() != "cpu"
-        ):
-            return compiled(kinds, vine, *arguments)
-        rows = np.asarray(logits, float_dtype(logits)).reshape(count, dim)
-
-        def run(part: np.ndarray) -> np.ndarray:
-            return np.asarray(compiled(kinds, vine, *shared, part))
-
-        result = np.concatenate(in_parallel(run, runs(rows, _RUN)))[:count]
-        return jax.device_put(result.reshape(logits.shape[:-1] + result.shape[1:]))
-
-    return call
-
-
-def _run(sweep: Callable[..., Any], vine: Program, logits: Array) -> Any:
+def _run(sweep: Callable[..., Any], vine: Program, logits: Any) -> Any:
     """Broadcast parameters against rows, and apply `sweep(logits, program)` block by block."""
-    theta, tables = jax.tree.map(lambda x: x.astype(logits.dtype), (vine.theta, vine.tables))
-    vine = vine._replace(theta=theta, tables=tables)
+    xp, logits = namespace(logits), logits.astype(float_dtype(logits))
+    if xp is jnp:
+        theta, tables = jax.tree.map(lambda x: x.astype(logits.dtype), (vine.theta, vine.tables))
+        vine = vine._replace(theta=theta, tables=tables)
+    theta = vine.theta
     try:
         batch = jnp.broadcast_shapes(logits.shape[:-1], theta.shape[:-2])
     except ValueError:
@@ -86,36 +58,101 @@ def _run(sweep: Callable[..., Any], vine: Program, logits: Array) -> Any:
             f"points of shape {logits.shape}."
         ) from None
 
-    def as_rows(x: Array, own_axes: int) -> Array:
+    def as_rows(x: Any, own_axes: int) -> Any:
         own = x.shape[x.ndim - own_axes :]
-        return jnp.broadcast_to(x, batch + own).reshape(math.prod(batch), *own)
+        return xp.broadcast_to(x, batch + own).reshape(math.prod(batch), *own)
 
-    rows: list[Array] = [as_rows(logits, 1)]
+    rows = [as_rows(logits, 1)]
     if theta.ndim > 2:
-        rows.append(as_rows(theta, 2))
+        rows.append(as_rows(theta.astype(logits.dtype), 2))
         vine = vine._replace(theta=None)
 
-    def block(rows: list[Array], vine: Program) -> Any:
+    def block(rows: list[Any], vine: Program) -> Any:
         return sweep(rows[0], vine._replace(theta=rows[1]) if len(rows) > 1 else vine)
 
     result = over_rows(block, rows, vine, max(1, theta.shape[-2]))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), result)
 
 
-@_on_all_cores
-@jax.jit(static_argnums=0)
+def _sweep(kinds: Kinds, result: Result, logits: Any, vine: Program, work: Any = Sweep) -> Any:
+    """One block of logits `(dim, rows)`, whose `theta` may have the rows on a third axis."""
+    edges, width = vine.theta.shape[:2]
+    sweep = work(kinds, result, len(logits), width, vine.theta.ndim > 2)
+    if not sweep.per_row:
+        return rowwise(sweep, logits, vine)
+    own = vine.theta.reshape(edges * width, logits.shape[1])
+    return rowwise(sweep, namespace(logits).concatenate([logits, own]), vine._replace(theta=None))
+
+
+def _scores(kinds: Kinds, logits: Any, vine: Program) -> tuple[Any, Any, Any]:
+    """The log density and, row by row, its derivatives in the logits and in `theta`."""
+    found, cut = _sweep(kinds, "scores", logits, vine), 1 + len(logits)
+    return found[0], found[1:cut], found[cut:].reshape(*vine.theta.shape[:2], logits.shape[1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _log_density(kinds: Kinds, is_repeated: bool, logits: Array, vine: Program) -> Array:
+    """Every kind of autodiff gets its derivative from `_scores`."""
+    return _sweep(kinds, "density", logits, vine)[0]
+
+
+def _is_zero(tangent: Any) -> bool:
+    return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
+
+
+@partial(_log_density.defjvp, symbolic_zeros=True)
+def _log_density_jvp(
+    kinds: Kinds, is_repeated: bool, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    (logits, vine), (logits_dot, vine_dot) = primals, tangents
+    total, by_logit, by_theta = _scores(kinds, logits, vine)
+    if is_repeated:  # the backward pass computes the scores anew, so the forward one needs none
+        total = _log_density(kinds, False, logits, vine)
+    tangent = jnp.zeros_like(total)
+    if not _is_zero(logits_dot):
+        tangent += jnp.sum(by_logit * logits_dot, 0)
+    if not _is_zero(vine_dot.theta):
+        subscripts = "ewn,ew->n" if vine.theta.ndim == 2 else "ewn,ewn->n"
+        tangent += jnp.einsum(subscripts, by_theta, vine_dot.theta, precision="highest")
+    if not _is_zero(vine_dot.tables):
+        dense = jax.tree.map(
+            lambda x, t: jnp.zeros_like(x) if _is_zero(t) else t, vine.tables, vine_dot.tables
+        )
+        moved = partial(sweeps.transform, kinds, vine.steps, logits, vine.theta)
+        tangent += jax.jvp(moved, (vine.tables,), (dense,))[1][0]
+    return total, tangent
+
+
+@_entry
 def log_density(kinds: Kinds, vine: Program, logits: Array) -> Array:
     """The log density; `-inf` where a logit is NaN, which marks a point outside the cube."""
+    xp = namespace(logits)
+    is_repeated = recomputes(math.prod(logits.shape[:-1]), vine.theta.shape[-2])
 
     def sweep(x: Array, vine: Program) -> Array:
-        outside = jnp.isnan(x)
-        x = finite(jnp.where(outside, 0, x))
+        outside = xp.isnan(x)
+        x = finite(xp.where(outside, 0, x))
         if len(kinds) == 1:
-            return jnp.where(outside.any(0), -jnp.inf, jnp.zeros_like(x[0]))
-        value = sweeps.log_density(kinds, vine.steps, x, vine.theta, vine.tables)
-        return jnp.where(outside.any(0), -jnp.inf, value)
+            value = xp.zeros_like(x[0])
+        elif xp is np:
+            value = _sweep(kinds, "density", x, vine)[0]
+        else:
+            value = _log_density(kinds, is_repeated, x, vine)
+        return xp.where(outside.any(0), -np.inf, value)
 
     return _run(sweep, vine, logits)
+
+
+def weighted_gradient(
+    kinds: Kinds, vine: Program, logits: np.ndarray, weights: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The log-likelihood of finite logits `(dim, rows)` on the host, and its slopes in `theta`."""
+    value, slopes, size = 0.0, np.zeros(vine.theta.shape), block_rows(len(vine.theta))
+    for block in (slice(k, k + size) for k in range(0, len(weights), size)):
+        total, _, scores = _scores(kinds, logits[:, block], vine)
+        value += float(np.einsum("n,n", total, weights[block]))
+        slopes += np.einsum("ewn,n->ew", scores, weights[block])
+    return value, slopes
 
 
 def cell_program(layout: Layout, vine: Program, discrete: Sequence[bool]) -> tuple[Kinds, Program]:
@@ -131,82 +168,79 @@ def cell_program(layout: Layout, vine: Program, discrete: Sequence[bool]) -> tup
     return tuple(every[code] for code in used), vine._replace(steps=steps, tables=tables)
 
 
-@jax.jit(static_argnums=0)
+@dataclasses.dataclass(frozen=True)
+class _CellSweep(Sweep):
+    """The forward sweep on the two ends of each variable's cell. It has no tape."""
+
+    def kernels(self) -> Sequence[Kernel]:
+        return [cell_kernel(MixedKind.around(kind)) for kind in self.kinds]
+
+    def _logits(self, columns: Array) -> Array:
+        return columns[: self.dim].reshape(self.dim // 2, 2, columns.shape[1])
+
+    def _transformed(self, total: Array, state: Array) -> tuple[Array, Array]:
+        return total[0], state.reshape(self.dim, state.shape[-1])
+
+
+def _on_cells(kinds: Kinds, result: Result, vine: Program, ends: Array) -> tuple[Array, Array]:
+    xp = namespace(ends)
+
+    def sweep(x: Array, vine: Program) -> tuple[Array, Array]:
+        outside, value = xp.isnan(x), xp.zeros_like(x[0])
+        x = xp.where(outside, 0, x)
+        x = xp.where(xp.repeat(x[::2] == x[1::2], 2, 0), finite(x), x)
+        if len(kinds) > 1:
+            found = _sweep(kinds, result, x, vine, _CellSweep)
+            value, x = found[0], found[1:]
+        return xp.where(outside.any(0), -np.inf, value), x[::2]
+
+    return _run(sweep, vine, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
+
+
+@_entry
 def cell_transform(kinds: Kinds, vine: Program, ends: Array) -> tuple[Array, Array]:
     """The log of the mean density over cells, and the Rosenblatt logits of their upper ends.
 
     `ends` holds logits, with shape `(..., dim, 2)`.
     """
-
-    def sweep(x: Array, vine: Program) -> tuple[Array, Array]:
-        outside = jnp.isnan(x)
-        x = jnp.where(outside, 0, x).reshape(-1, 2, x.shape[-1])
-        value, x = jnp.zeros_like(x[0]), jnp.where(x[:, :1] == x[:, 1:], finite(x), x)
-        if len(kinds) > 1:
-            value, x = sweeps.transform(kinds, vine.steps, x, vine.theta, vine.tables)
-        return jnp.where(outside.any(0), -jnp.inf, value[0]), x[:, 0]
-
-    return _run(sweep, vine, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
+    return _on_cells(kinds, "transform", vine, ends)
 
 
-@jax.jit(static_argnums=0)
+@_entry
 def cell_log_density(kinds: Kinds, vine: Program, ends: Array) -> Array:
     """The first result of `cell_transform`, without the work that only the second needs."""
-    return cell_transform(kinds, vine, ends)[0]
+    return _on_cells(kinds, "density", vine, ends)[0]
 
 
-@_on_all_cores
-@jax.jit(static_argnums=0)
+@_entry
 def scores(kinds: Kinds, vine: Program, cells: Array, logits: Array) -> Array:
     """Each row's derivatives in the parameters that stand in `cells` of the flattened table."""
 
     def sweep(x: Array, shared: Program) -> Array:
         if not cells.size:
-            return jnp.zeros_like(x[:0])
-        table = sweeps.scores(kinds, shared.steps, finite(x), shared.theta, shared.tables)[2]
-        return table.reshape(-1, x.shape[1])[shared.final]
+            return namespace(x).zeros_like(x[:0])
+        return _sweep(kinds, "scores", finite(x), shared._replace(final=None))[shared.final]
 
-    return _run(sweep, vine._replace(final=cells), logits)
+    return _run(sweep, vine._replace(final=cells + (1 + logits.shape[-1])), logits)
 
 
-@_on_all_cores
-@jax.jit(static_argnums=0)
+def _map_logits(kinds: Kinds, result: Result, vine: Program, logits: Array) -> Array:
+    def sweep(x: Array, vine: Program) -> Array:
+        if len(kinds) == 1:
+            return x
+        xp, mapped = namespace(x), _sweep(kinds, result, finite(x), vine)[-len(x) :]
+        return xp.where(xp.isinf(x), x, mapped)
+
+    return _run(sweep, vine, logits)
+
+
+@_entry
 def rosenblatt_logits(kinds: Kinds, vine: Program, logits: Array) -> Array:
     """The Rosenblatt transform, from logits to logits."""
-
-    def sweep(x: Array, vine: Program) -> Array:
-        if len(kinds) == 1:
-            return x
-        result = sweeps.transform(kinds, vine.steps, finite(x), vine.theta, vine.tables)[1]
-        return jnp.where(jnp.isinf(x), x, result)
-
-    return _run(sweep, vine, logits)
+    return _map_logits(kinds, "transform", vine, logits)
 
 
-@_on_all_cores
-@jax.jit(static_argnums=0)
+@_entry
 def inverse_rosenblatt_logits(kinds: Kinds, vine: Program, logits: Array) -> Array:
     """The inverse Rosenblatt transform, from logits to logits."""
-
-    def sweep(x: Array, vine: Program) -> Array:
-        if len(kinds) == 1:
-            return x
-        steps, theta, tables, final = vine
-        result = sweeps.inverse_transform(kinds, steps, final, finite(x), theta, tables)
-        return jnp.where(jnp.isinf(x), x, result)
-
-    return _run(sweep, vine, logits)
-
-
-to_probability = jax.jit(probability)
-to_interior_probability = jax.jit(interior_probability)
-
-
-@cache
-def _logistic(sharding: Any) -> Any:
-    return jax.jit(jax.random.logistic, static_argnums=(1, 2), out_shardings=sharding)
-
-
-def noise(key: Array, shape: tuple[int, ...], dtype: Any, sharding: Any = None) -> Array:
-    """The logits of independent uniform draws; they do not depend on the sharding."""
-    return _logistic(sharding)(key, shape, dtype)
+    return _map_logits(kinds, "inverse", vine, logits)

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxvine.kernels.kernel import symmetric
 from jaxvine.numerics.threads import in_parallel
-from jaxvine.vine import strips
+from jaxvine.vine import edgewise
 
 if TYPE_CHECKING:
     from jaxvine.vine.model import VineCopula
@@ -49,7 +50,7 @@ class Expansion(NamedTuple):
     edges: list[Local]
 
 
-def groups(vine: "VineCopula", edges: np.ndarray) -> list[tuple[np.ndarray, strips.Edges]]:
+def groups(vine: "VineCopula", edges: np.ndarray) -> list[tuple[np.ndarray, edgewise.Edges]]:
     """Split edges into groups that one kernel can take together."""
     layout, result = vine._layout, []
     theta = np.asarray(vine.parameters, np.float64)[layout.cells[edges]]
@@ -60,31 +61,33 @@ def groups(vine: "VineCopula", edges: np.ndarray) -> list[tuple[np.ndarray, stri
             place = layout.table_index[members[0]]
             tables = tuple(np.asarray(table[place], np.float64) for table in vine._tables[index])
             wiring = layout.reads[members], layout.signs[members]
-            result.append((members, strips.Edges(kind, *wiring, theta[part, : kind.size], tables)))
+            result.append(
+                (members, edgewise.Edges(kind, *wiring, theta[part, : kind.size], tables))
+            )
     return result
 
 
 def row_blocks(vine: "VineCopula", rows: int) -> Iterator[slice]:
     """Runs of rows whose expansions take a few hundred megabytes at most."""
-    size = min(16, max(1, _BLOCK_CELLS // strips.STRIP // max(1, len(vine._layout.sizes))))
-    return (slice(k, k + size * strips.STRIP) for k in range(0, rows, size * strips.STRIP))
+    size = min(2048, max(128, _BLOCK_CELLS // max(1, len(vine._layout.sizes))))
+    return (slice(k, k + size) for k in range(0, rows, size))
 
 
 def forward(vine: "VineCopula", logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's log density, and the value of every slot, padded to whole strips."""
-    layout, padded = vine._layout, strips.pad(logits)
-    state = np.empty((layout.plan.slot_count, *padded.shape[1:]))
-    state[: len(logits)], total = padded, np.zeros(padded.shape[-1])
+    """Each row's log density, and the value of every slot."""
+    layout = vine._layout
+    state = np.empty((layout.plan.slot_count, *logits.shape[1:]))
+    state[: len(logits)], total = logits, np.zeros(logits.shape[-1])
     for tree in layout.plan.trees:
         for members, edges in groups(vine, tree):
-            log_density, state[layout.writes[members]] = strips.terms(edges, state)
+            log_density, state[layout.writes[members]] = edgewise.terms(edges, state)
             total += log_density.sum(0)
-    return total[: logits.shape[-1]], state
+    return total, state
 
 
 def _wired(
     vine: "VineCopula", state: np.ndarray
-) -> tuple[list[tuple[np.ndarray, strips.Edges, np.ndarray]], np.ndarray]:
+) -> tuple[list[tuple[np.ndarray, edgewise.Edges, np.ndarray]], np.ndarray]:
     """Groups of dependent edges with the slots they write, and the slot to read for each slot."""
     layout, on_cells = vine._layout, state.ndim == 3
     found = groups(vine, np.flatnonzero(layout.kind_index))
@@ -96,9 +99,9 @@ def _wired(
     if not on_cells:
         return work, source
     work = [
-        (members[k], part, strips.both_ends(writes[k])[:, :: 4 // part.reads.shape[1]])
+        (members[k], part, edgewise.both_ends(writes[k])[:, :: 4 // part.reads.shape[1]])
         for members, edges, writes in work
-        for k, part in strips.split(edges, state)
+        for k, part in edgewise.split(edges, state)
     ]
     has_width = (state[:, 0] != state[:, 1]).any(1)
     return work, np.stack([2 * source, 2 * source + has_width], 1).ravel()
@@ -109,7 +112,7 @@ def expand(vine: "VineCopula", logits: np.ndarray, *, stepwise: bool = False) ->
     layout, rows = vine._layout, logits.shape[-1]
     total, state = forward(vine, logits)
     work, source = _wired(vine, state)
-    jets = in_parallel(lambda group: strips.jets(group[1], state.reshape(len(source), -1)), work)
+    jets = in_parallel(lambda group: edgewise.jets(group[1], state.reshape(len(source), -1)), work)
     found = {
         edge: (derivatives, place, group, writes)
         for (members, group, writes), derivatives in zip(work, jets, strict=True)
@@ -118,17 +121,15 @@ def expand(vine: "VineCopula", logits: np.ndarray, *, stepwise: bool = False) ->
     adjoint, edges = np.zeros((len(source), rows)), []
     for edge in sorted(found, reverse=True):
         derivatives, place, group, all_writes = found[edge]
-        first, second = ([x[:, place, :rows] for x in order] for order in derivatives)
+        first, second = (order[place] for order in derivatives)
         reads, writes = source[group.reads[place]].tolist(), all_writes[place].tolist()
-        signs = np.concatenate([group.signs[place], np.ones(layout.sizes[edge])])[:, None]
-        gradient, packed = first[0] * signs, second[0]
-        jacobian = np.stack(first[1:]) * (signs[: len(reads), None] * signs)
+        gradient, packed, jacobian = first[:, 0], second[:, 0], first[:, 1:].swapaxes(0, 1)
         if not stepwise:
             for k, slot in enumerate(writes):
                 gradient = gradient + adjoint[slot] * jacobian[k]
-                packed = packed + (signs[k] * adjoint[slot]) * second[1 + k]
+                packed = packed + adjoint[slot] * second[:, 1 + k]
             for k, slot in enumerate(reads):
                 adjoint[slot] += gradient[k]
-        curvature = strips.unpack_hessian(packed, len(signs)) * (signs[:, None] * signs)
+        curvature = symmetric(packed, len(gradient))
         edges.append(Local(reads, writes, layout.span(edge), jacobian, gradient, curvature))
     return Expansion(total, edges[::-1])

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxvine.data.tables import Names
 from jaxvine.numerics.domains import Domain
-from jaxvine.pairs.kinds import INDEPENDENCE, Kind
+from jaxvine.pairs.independence import INDEPENDENCE
+from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
 from jaxvine.structure.structure import VineStructure
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.interpolation import between
 from jaxvine.numerics.limits import mean_decay
 from jaxvine.numerics.logarithm import log
@@ -46,6 +47,19 @@ class MixedKind(Kind):
 
     def build(self, values: Any, tables: Sequence[Any] = (), rotation: int = 0) -> Any:
         return _OnCells(super().build(values, tables, rotation))
+
+
+def _flat_terms(kind: MixedKind, tables: Any, *arguments: Array) -> list[Array]:
+    signs, theta = arguments[4:8], arguments[8:]
+    ends = [sign * end for sign, end in zip(signs, arguments, strict=False)]
+    found = kind.build(theta, tables)._terms(jnp.stack(ends[:2]), jnp.stack(ends[2:]))
+    conditionals = zip(signs, (*found.a_given_b, *found.b_given_a), strict=True)
+    return [found.log_density[0], *(sign * logit for sign, logit in conditionals)]
+
+
+def cell_kernel(kind: MixedKind) -> Kernel:
+    """`pairs.formulas.terms_kernel` for the four ends of two cells. Its quadratures need XLA."""
+    return Kernel(_flat_terms, (kind,), 4, 4 + kind.size, 5, fusible=False)
 
 
 def _log_gap(first: Array, second: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxtyping import Float
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.module import HashableModule
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
 from jaxvine.data.tables import Names, checked_names, read_table, variable_indices
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
 from jaxvine.pairs.base import AbstractPairCopula
@@ -241,12 +242,12 @@ class VineCopula(HashableModule):
 
         Column `order[k]` of the result is the cdf of that variable given `order[k + 1:]`.
         """
-        return engine.to_probability(engine.rosenblatt_logits(*self._program(), self._logits(u)))
+        return to_probability(engine.rosenblatt_logits(*self._program(), self._logits(u)))
 
     def inverse_rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Map independent uniforms to draws from the vine."""
         logits = engine.inverse_rosenblatt_logits(*self._program(inverse=True), self._logits(u))
-        return engine.to_probability(logits)
+        return to_probability(logits)
 
     def sample(
         self,
@@ -271,9 +272,9 @@ class VineCopula(HashableModule):
             bits = sobol_bits(math.prod(size), self.dim)[:, np.argsort(self.structure.order[::-1])]
             noise = jax.device_put(shifted_logits(key, bits, batch, dtype).reshape(shape), sharding)
         else:
-            noise = engine.noise(key, shape, dtype, sharding)
+            noise = logistic_noise(key, shape, dtype, sharding)
         logits = engine.inverse_rosenblatt_logits(*self._program(inverse=True), noise)
-        return engine.to_interior_probability(logits)
+        return to_interior_probability(logits)
 
     def sample_conditional(
         self,

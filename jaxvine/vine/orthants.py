@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvine.data.options import require_count
+from jaxvine.data.probabilities import to_probability
 from jaxvine.numerics.logits import log_add_exp, softplus
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
 from jaxvine.pairs.independence import Independence
@@ -90,7 +91,7 @@ def _integrate(
     def add(total: Array, noise: Array) -> tuple[Array, None]:
         both = jnp.concatenate(jnp.broadcast_arrays(bounds, noise), -1)
         conditional = engine.inverse_rosenblatt_logits(kinds, program, both)[..., :dim]
-        return total + engine.to_probability(conditional).prod(-1).sum(0), None
+        return total + to_probability(conditional).prod(-1).sum(0), None
 
     start = jnp.zeros((_REPLICATES, *bounds.shape[:-1]), bounds.dtype)
     blocks = noise.reshape(-1, size, *noise.shape[1:])

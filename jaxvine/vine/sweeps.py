@@ -1,4 +1,4 @@
-"""The compiled passes over a vine's edges, for one block of rows.
+"""The passes over a vine's edges in `jax.numpy`, for one block of rows.
 
 Each is a single `lax.scan` over a table of steps, with a `lax.switch` on the family, so
 compile time depends on the set of families and not on the structure. Logits have shape
@@ -11,9 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxvine.numerics.fusion import partials
+from jaxvine.numerics.derivatives import partials
 from jaxvine.pairs.base import AbstractPairCopula, Terms
 from jaxvine.pairs.kinds import Kind
 from jaxvine.vine.layout import Steps, inverse_branches
@@ -35,6 +34,11 @@ def _pair(kind: Kind, tables: tuple[Array, ...], place: Array, theta: Any) -> Ab
     return kind.build(theta, [_row(table, place) for table in tables])
 
 
+def _like(x: Array, results: Any) -> Any:
+    """In the precision of `x`, which a NumPy constant in a user's formula may have raised."""
+    return jax.tree.map(lambda result: result.astype(x.dtype), results)
+
+
 def _tied(steps: Any, logits: Array) -> Any:
     """The steps, made to look as if they depended on the rows.
 
@@ -49,7 +53,7 @@ def _forward(
 ) -> tuple[Array, Array, Any]:
     def branch(index: int, a: Array, b: Array, values: Array, place: Array) -> tuple[Terms, Any]:
         def terms(a: Array, b: Array, *values: Array) -> Terms:
-            return _pair(kinds[index], tables[index], place, values)._terms(a, b)
+            return _like(a, _pair(kinds[index], tables[index], place, values)._terms(a, b))
 
         return partials(terms, a, b, *values) if derivatives else (terms(a, b, *values), None)
 
@@ -121,36 +125,6 @@ def scores(
     return total, adjoint[: len(logits)], own
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def log_density(kinds: Kinds, steps: Steps, logits: Array, theta: Array, tables: Tables) -> Array:
-    """The log density; every kind of autodiff gets its derivative from `scores`."""
-    return transform(kinds, steps, logits, theta, tables)[0]
-
-
-def _is_zero(tangent: Any) -> bool:
-    return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
-
-
-@partial(log_density.defjvp, symbolic_zeros=True)
-def _log_density_jvp(kinds: Kinds, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    steps, logits, theta, tables = primals
-    _, logits_dot, theta_dot, tables_dot = tangents
-    total, by_logit, by_theta = scores(kinds, *primals)
-    tangent = jnp.zeros_like(total)
-    if not _is_zero(logits_dot):
-        tangent += jnp.sum(by_logit * logits_dot, 0)
-    if not _is_zero(theta_dot):
-        subscripts = "ewn,ew->n" if theta.ndim == 2 else "ewn,ewn->n"
-        tangent += jnp.einsum(subscripts, by_theta, theta_dot, precision="highest")
-    if not _is_zero(tables_dot):
-        dense = jax.tree.map(
-            lambda x, t: jnp.zeros_like(x) if _is_zero(t) else t, tables, tables_dot
-        )
-        moved = partial(transform, kinds, steps, logits, theta)
-        tangent += jax.jvp(moved, (tables,), (dense,))[1][0]
-    return total, tangent
-
-
 def inverse_transform(
     kinds: Kinds, steps: Steps, final: Array, logits: Array, theta: Array, tables: Tables
 ) -> Array:
@@ -160,13 +134,14 @@ def inverse_transform(
         index: int, for_a: bool, given: Array, p: Array, values: Array, place: Array
     ) -> Array:
         pair = _pair(kinds[index], tables[index], place, values)
-        return pair._solve_a(given, p) if for_a else pair._solve_b(given, p)
+        return _like(p, pair._solve_a(given, p) if for_a else pair._solve_b(given, p))
 
     def mirror(
         index: int, for_a: bool, given: Array, x: Array, values: Array, place: Array
     ) -> Array:
         pair = _pair(kinds[index], tables[index], place, values)
-        return pair._terms(x, given).b_given_a if for_a else pair._terms(given, x).a_given_b
+        terms = pair._terms(x, given) if for_a else pair._terms(given, x)
+        return _like(x, terms.b_given_a if for_a else terms.a_given_b)
 
     solvers, mirrors = ([partial(f, *b) for b in inverse_branches(kinds)] for f in (solve, mirror))
 

@@ -13,7 +13,6 @@ import jaxvine as jv
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
     jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 4)
     if sys.argv[1:]:
         jax.config.update("jax_enable_compilation_cache", False)

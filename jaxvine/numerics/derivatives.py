@@ -11,12 +11,6 @@ from jax.custom_derivatives import SymbolicZero
 
 Elementwise = Callable[[Array, Any], Array]
 
-compact = jax.make_user_context(default_value=False)
-"""While true, special functions trace to less code, and give NaN where that does not suffice.
-
-Whoever sets it must look for NaN, and then ask again without it.
-"""
-
 
 @jax.custom_jvp
 def once(x: Array) -> Array:

@@ -1,0 +1,129 @@
+"""Traced graphs on disk, so that a later process need not trace them again.
+
+An entry is its checksum and a line of JSON. One that is damaged, or a folder that cannot be
+written, only costs the time of tracing.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import os
+import shutil
+import sys
+import tempfile
+import time
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import platformdirs
+import scipy
+
+from jaxvine.kernels.graph import Graph, Node
+
+_PACKAGE = Path(__file__).parents[1]
+_STALE_SECONDS = 30 * 24 * 3600
+
+
+def _edition() -> str | None:
+    """A digest of all that can change a trace: our sources, and the libraries that they call."""
+    versions = jax.__version__, jax.lib.__version__, np.__version__, scipy.__version__
+    digest, sources = hashlib.sha256(repr(versions).encode()), sorted(_PACKAGE.rglob("*.py"))
+    try:
+        for path in sources:
+            digest.update(path.read_bytes())
+    except OSError:
+        return None
+    return digest.hexdigest()[:16] if sources else None
+
+
+_EDITION = _edition()  # on import, as the files may be edited or upgraded while a process runs
+
+
+def cache_folder() -> Path | None:
+    """`JAXVINE_CACHE_DIR`, by default the user's cache folder; `None` if it is set but empty."""
+    chosen = os.environ.get("JAXVINE_CACHE_DIR")
+    if chosen is None:
+        return platformdirs.user_cache_path("jaxvine", appauthor=False)
+    return Path(os.path.expanduser(chosen)) if chosen else None
+
+
+def _description(value: Any) -> Any:
+    """What identifies `value` in every process. A user's code can depend on anything, and has none."""
+    if value is None or type(value) in (bool, int, float, str):
+        return repr(value)
+    if isinstance(value, type | types.FunctionType):
+        home = (
+            sys.modules.get(value.__module__) if value.__module__.startswith("jaxvine.") else None
+        )
+        if getattr(home, value.__qualname__, None) is value:
+            return f"{value.__module__}.{value.__qualname__}"
+    elif isinstance(value, tuple):
+        return [_description(item) for item in value]
+    elif dataclasses.is_dataclass(value):
+        fields = (getattr(value, field.name) for field in dataclasses.fields(value))
+        return _description((type(value), *fields))
+    raise LookupError(value)
+
+
+def _decoded(graph: Any) -> Graph:
+    def detail(op: str, value: Any) -> Any:
+        if op == "while":
+            return tuple(map(_decoded, value))
+        if op == "matvec":
+            return tuple(map(tuple, value))
+        return tuple(value) if op == "lookup" else value
+
+    nodes = (Node(op, tuple(reads), detail(op, value), mask) for op, reads, value, mask in graph[0])
+    return Graph(tuple(nodes), tuple(graph[1]))
+
+
+def _checksum(path: Path, content: bytes) -> bytes:
+    """It covers the entry's place too, so that a file under the wrong name counts as damaged."""
+    return hashlib.sha256(f"{path.parent.name}/{path.name}".encode() + content).hexdigest().encode()
+
+
+def _read(path: Path) -> Graph | None:
+    try:
+        checksum, _, content = path.read_bytes().partition(b"\n")
+    except OSError:
+        return None
+    return _decoded(json.loads(content)) if checksum == _checksum(path, content) else None
+
+
+def _write(path: Path, graph: Graph) -> None:
+    content = json.dumps(graph, separators=(",", ":")).encode()
+    if not path.parent.is_dir():
+        path.parents[2].mkdir(0o700, parents=True, exist_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        for other in path.parents[1].glob("[0-9a-f]" * 16):
+            if time.time() - other.stat().st_mtime > _STALE_SECONDS:
+                shutil.rmtree(other, ignore_errors=True)
+    handle, draft = tempfile.mkstemp(dir=path.parent)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            file.write(_checksum(path, content) + b"\n" + content)
+        os.replace(draft, path)  # other processes see the whole entry, or none
+    finally:
+        Path(draft).unlink(missing_ok=True)
+
+
+def remembered(key: Any, trace: Callable[[], Graph]) -> Graph:
+    """The graph that `trace` gives, from the disk if `key` has been traced before."""
+    folder = cache_folder()
+    try:
+        name = hashlib.sha256(json.dumps(_description(key)).encode()).hexdigest()[:32]
+    except LookupError:
+        folder = None
+    if folder is None or _EDITION is None:
+        return trace()
+    path = folder / "traced-kernels" / _EDITION / name
+    if (graph := _read(path)) is None:
+        graph = trace()
+        with contextlib.suppress(OSError):
+            _write(path, graph)
+    return graph

@@ -1,0 +1,172 @@
+"""The ways to run kernels. Each takes fused loops where it can, and otherwise XLA."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxvine.kernels import fallback, machine, native, primitive
+from jaxvine.kernels.kernel import Kernel, loops_of, stages_of
+from jaxvine.kernels.machine import Tape
+from jaxvine.kernels.primitive import Work
+from jaxvine.numerics.host import namespace
+
+_STORED_CELLS = 2**26
+"""The most transforms of the data that are kept between the passes of an optimiser."""
+
+
+def may_fuse(kernels: Sequence[Kernel]) -> bool:
+    """False if it is clear without tracing that XLA must run these kernels."""
+    return all(kernel.fusible for kernel in kernels) and native.enabled()
+
+
+def rowwise(work: Work, columns: Any, shared: Any) -> Any:
+    """Do `work` on `columns`. NumPy arrays give NumPy arrays, and compile nothing for their size."""
+    if not isinstance(columns, np.ndarray):
+        if may_fuse(work.kernels()):
+            return primitive.bind(work, columns, shared)
+        return work.reference(columns, shared)
+    if (loops := loops_of(work.kernels())) is None:
+        return fallback.in_runs(work, columns, shared)
+    found = machine.run(loops, work.tape(len(columns), shared), columns)
+    return found.astype(columns.dtype, copy=False)
+
+
+def _independent_steps(sources: int, reads: np.ndarray, parameters: Any, outputs: int) -> Tape:
+    """Steps of one kernel, each with registers of its own for its outputs."""
+    writes = sources + np.arange(len(reads) * outputs).reshape(len(reads), outputs)
+    choices = np.zeros(len(reads), int)
+    return Tape(sources + writes.size, choices, reads, writes, parameters, writes.ravel())
+
+
+@dataclasses.dataclass(frozen=True)
+class _Single:
+    """The `Work` of one kernel. The rows share its tables, and a vector of uniform arguments."""
+
+    kernel: Kernel
+
+    def outputs(self, inputs: int, shared: Any) -> int:
+        return self.kernel.outputs
+
+    def reference(self, columns: Array, shared: Any) -> Array:
+        return jnp.stack(self.kernel(shared[0], *jnp.unstack(columns), *jnp.unstack(shared[1])))
+
+    def kernels(self) -> Sequence[Kernel]:
+        return (self.kernel,)
+
+    def tape(self, inputs: int, shared: Any) -> Tape:
+        reads = np.arange(inputs)[None]
+        return _independent_steps(inputs, reads, shared[1][None], self.kernel.outputs)
+
+
+def _on_flat_rows(kernel: Kernel, tables: Any, arguments: Sequence[Any]) -> list[Any]:
+    xp, dtype = namespace(arguments[0]), arguments[0].dtype
+    points = xp.broadcast_arrays(*arguments[: kernel.varying])
+    columns = xp.stack([x.ravel().astype(dtype) for x in points])
+    uniform = xp.stack(arguments[kernel.varying :]) if kernel.uniform else xp.zeros(0, dtype)
+    found = rowwise(_Single(kernel), columns, (tables, uniform))
+    return [x.reshape(points[0].shape) for x in found]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _traced(kernel: Kernel, *arguments: Array) -> list[Array]:
+    return _on_flat_rows(kernel, (), arguments)
+
+
+@partial(_traced.defjvp, symbolic_zeros=True)
+def _traced_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+    found, size = _on_flat_rows(kernel.derivatives(1, moving), (), primals), kernel.results
+    changes = [
+        sum(found[size * (1 + j) + r] * tangents[k] for j, k in enumerate(moving))
+        for r in range(size)
+    ]
+    return found[:size], changes
+
+
+def elementwise(kernel: Kernel, tables: Any, *arguments: Any) -> list[Any]:
+    """The kernel's outputs, in the precision of the first argument and in its kind of array.
+
+    The varying arguments broadcast, and the uniform ones are scalars.
+    """
+    first = arguments[0]
+    if isinstance(first, np.ndarray | np.generic):
+        return _on_flat_rows(kernel, tables, [np.asarray(x) for x in arguments])
+    tables, values = jax.tree.map(lambda x: jnp.asarray(x, first.dtype), (tables, arguments))
+    # XLA's own loops follow any sharding and any symbolic shape.
+    is_plain = all(jax.typeof(x).sharding.mesh.empty for x in values) and all(
+        isinstance(size, int) for x in values for size in x.shape
+    )
+    return _traced(kernel, *values) if is_plain and may_fuse([kernel]) else kernel(tables, *values)
+
+
+def batch(
+    kernel: Kernel, state: np.ndarray, reads: np.ndarray, parameters: np.ndarray, tables: Any = ()
+) -> np.ndarray:
+    """Apply a kernel `m` times, in float64; the result has shape `(m, outputs, rows)`.
+
+    Args:
+        kernel: The kernel.
+        state: The data, `(columns, rows)`.
+        reads: The columns that are its varying arguments, `(m, varying)`.
+        parameters: Its uniform arguments, `(m, uniform)`.
+        tables: Its tables, which are the same each time.
+    """
+    if (loops := loops_of([kernel])) is None or not len(reads):
+        return fallback.in_strips(kernel, state, reads, parameters, tables)
+    sources, local = np.unique(reads, return_inverse=True)
+    tape = _independent_steps(len(sources), local.reshape(reads.shape), parameters, kernel.outputs)
+    found = machine.run(loops, tape, state, sources=sources)
+    return found.reshape(len(reads), kernel.outputs, state.shape[1])
+
+
+class Sums:
+    """A `batch` summed over weighted rows, again and again as the kernel's `moving` arguments move.
+
+    Whatever depends on the data alone is computed once, here.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        state: np.ndarray,
+        reads: np.ndarray,
+        parameters: np.ndarray,
+        tables: Any,
+        weights: np.ndarray,
+    ) -> None:
+        self._kernel, self._tables, self._weights = kernel, tables, weights
+        self._state, self._reads, self._loops = state, reads, None
+        if not may_fuse([kernel]) or not len(reads) or (stages := stages_of(kernel)) is None:
+            return
+        transform, rest = stages
+        sources, local = np.unique(reads, return_inverse=True)
+        self._state, self._reads = np.vstack([state[sources], weights]), local.reshape(reads.shape)
+        shape = len(reads), transform.widths[1]
+        if math.prod(shape) * len(weights) > _STORED_CELLS:
+            self._loops = loops_of([kernel])
+            return
+        tape = _independent_steps(len(self._state), self._reads, parameters, shape[1])
+        tape = tape._replace(results=np.append(tape.results, len(sources)))
+        self._state = machine.run([transform], tape, self._state)
+        self._reads, self._loops = np.arange(math.prod(shape)).reshape(shape), [rest]
+
+    def __call__(self, members: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """The sums `(members, outputs)` of some of the applications, at these parameters."""
+        kernel, state, reads = self._kernel, self._state, self._reads[members]
+        if self._loops is None:
+            return fallback.in_strips(kernel, state, reads, parameters, self._tables, self._weights)
+        sources, local = (
+            np.append(reads, len(state) - 1),
+            np.arange(reads.size).reshape(reads.shape),
+        )
+        tape = _independent_steps(len(sources), local, parameters, kernel.outputs)
+        found = machine.run(self._loops, tape, state, sources=sources, weights=reads.size)
+        return found.reshape(len(reads), kernel.outputs)

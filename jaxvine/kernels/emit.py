@@ -1,0 +1,267 @@
+"""From a `Graph` to the LLVM text of one vector loop and its prologue.
+
+    prologue(parameters, uniforms)
+    loop(registers, stride, reads, writes, uniforms, count)
+
+The first inputs of the graph vary by row; the others are `parameters`. The prologue computes
+once whatever depends on those alone, and leaves it in `uniforms`. In the loop, input `k` is the
+row `reads[k]` of the matrix `registers`, and output `k` its row `writes[k]`. All inputs are
+read before any output is written, and `count` must be a positive multiple of the lanes.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from jaxvine.kernels.graph import C_LIBRARY, COMPARISONS, ELEMENTARY, Graph, Node
+from jaxvine.kernels.lanes import Lanes, literal
+
+_INTRINSICS = {"abs": "fabs", **{op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint")}}
+
+
+def emit(graph: Graph, varying: int, lanes: int) -> tuple[str, int]:
+    """The module, and the number of its uniforms."""
+    nodes, varies, definitions = graph.nodes, graph.depends_on(range(varying)), dict[str, str]()
+    inside = [index for index in range(len(nodes)) if varies[index]]
+    used = {k for index in inside for k in nodes[index].arguments} | set(graph.outputs)
+    crossing = [k for k in sorted(used) if not varies[k] and nodes[k].op != "constant"]
+    uniforms = {index: place for place, index in enumerate(crossing)}
+    outside = [index for index in range(len(nodes)) if not varies[index]]
+    functions = (
+        _prologue(Lanes(1, definitions), graph, varying, outside, uniforms),
+        _loop(Lanes(lanes, definitions), graph, inside, uniforms),
+    )
+    return "\n".join([*functions, *definitions.values()]), len(uniforms)
+
+
+def _element(out: Lanes, array: str, index: int | str) -> str:
+    return out.let(f"getelementptr double, ptr {array}, i64 {index}")
+
+
+def _prologue(
+    out: Lanes, graph: Graph, varying: int, members: list[int], uniforms: dict[int, int]
+) -> str:
+    def parameter(place: int) -> str:
+        return out.let(f"load {out.number}, ptr {_element(out, '%parameters', place - varying)}")
+
+    body = _Body(out, graph, parameter)
+    body.write(members, uniforms)
+    for index, place in uniforms.items():
+        out.lines.append(
+            f"store {out.number} {body.number(index)}, ptr {_element(out, '%uniforms', place)}"
+        )
+    return out.function("void @prologue(ptr %parameters, ptr %uniforms)")
+
+
+def _loop(out: Lanes, graph: Graph, members: list[int], uniforms: dict[int, int]) -> str:
+    def register(table: str, place: int) -> str:
+        address = out.let(f"getelementptr i32, ptr {table}, i64 {place}")
+        row = out.let(f"zext i32 {out.let(f'load i32, ptr {address}')} to i64")
+        return _element(out, "%lanes", out.let(f"mul i64 {row}, %stride"))
+
+    def column(place: int) -> str:
+        return out.let(f"load {out.number}, ptr {register('%reads', place)}, align 8")
+
+    def uniform(index: int) -> str:
+        # It is loaded at each use: there are far more uniforms than the processor has registers.
+        value = out.splat(
+            out.let(f"load double, ptr {_element(out, '%uniforms', uniforms[index])}")
+        )
+        return out.compare("one", value, 0.0) if graph.nodes[index].is_mask else value
+
+    out.begin("loop")
+    out.lines.append("%row = phi i64 [0, %entry], [%next, %again]")
+    out.lines.append("%lanes = getelementptr double, ptr %registers, i64 %row")
+    body = _Body(out, graph, column, uniform)
+    body.write(members, graph.outputs)
+    for place, value in enumerate([body.number(index) for index in graph.outputs]):
+        out.lines.append(f"store {out.number} {value}, ptr {register('%writes', place)}, align 8")
+    out.begin("again")
+    out.lines.append(f"%next = add i64 %row, {out.width}")
+    out.begin("done", f"br i1 {out.let('icmp slt i64 %next, %count')}, label %loop, label %done")
+    arguments = "ptr %registers, i64 %stride, ptr %reads, ptr %writes, ptr %uniforms, i64 %count"
+    return out.function(f"void @loop({arguments})")
+
+
+class _Body:
+    """Writes nodes of a graph. `inputs` gives its inputs, and `others` the nodes left out."""
+
+    def __init__(
+        self,
+        out: Lanes,
+        graph: Graph,
+        inputs: Callable[[int], str],
+        others: Callable[[int], str] | None = None,
+    ) -> None:
+        self.out, self.nodes, self.inputs, self.others = out, graph.nodes, inputs, others
+        self.values: dict[int, Any] = {}
+
+    def value(self, index: int) -> Any:
+        node = self.nodes[index]
+        if node.op == "constant":
+            value = float.fromhex(node.detail)
+            return f"splat (i1 {int(value)})" if node.is_mask else self.out.text(value)
+        return self.values[index] if index in self.values or not self.others else self.others(index)
+
+    def number(self, index: int) -> str:
+        value = self.value(index)
+        return self.out.where(value, 1.0, 0.0) if self.nodes[index].is_mask else value
+
+    def _type(self, node: Node) -> str:
+        return self.out.mask if node.is_mask else self.out.number
+
+    def write(self, members: Sequence[int], results: Iterable[int]) -> None:
+        """What only the true sides of branches on one mask need goes behind a test of that mask."""
+        guards: dict[int, int | None] = dict.fromkeys(results)
+        last_use = dict.fromkeys(guards, len(self.nodes))
+        for index in reversed(members):
+            node, own = self.nodes[index], guards.setdefault(index, None)
+            for place, k in enumerate(node.arguments):
+                is_lazy = own is None and node.op == "branch" and place == 2
+                guard = node.arguments[0] if is_lazy else own
+                guards[k] = guard if guards.get(k, guard) == guard else None
+                last_use.setdefault(k, index)
+        waiting: defaultdict[int | None, list[int]] = defaultdict(list)
+        for index in members:
+            node = self.nodes[index]
+            # A `pick` is no instruction, so it stays with its source.
+            guard = guards[node.arguments[0] if node.op == "pick" else index]
+            if guard is not None:
+                waiting[guard].append(index)
+            elif node.op != "constant":
+                if node.op == "branch" and node.arguments[2] in waiting[node.arguments[0]]:
+                    group = waiting.pop(node.arguments[0])
+                    kept = [k for k in group if last_use[k] >= index]
+                    self._guarded(node.arguments[0], group, kept)
+                self.values[index] = self._node(node)
+
+    def _guarded(self, mask: int, group: list[int], kept: list[int]) -> None:
+        out = self.out
+        needed, then, after, before = out.any(self.value(mask)), out.name(), out.name(), out.block
+        out.begin(then, f"br i1 {needed}, label %{then}, label %{after}")
+        for index in group:
+            if self.nodes[index].op != "constant":
+                self.values[index] = self._node(self.nodes[index])
+        last = out.block
+        out.begin(after)
+        for index in kept:
+            if self.nodes[index].op != "constant":
+                sources = f"[zeroinitializer, %{before}], [{self.values[index]}, %{last}]"
+                self.values[index] = out.let(f"phi {self._type(self.nodes[index])} {sources}")
+
+    def _node(self, node: Node) -> Any:
+        out, op, x = self.out, node.op, [self.value(k) for k in node.arguments]
+        if op in ("add", "sub", "mul", "div"):
+            return out.arithmetic(op, *x)
+        if op in ("select", "branch"):
+            return out.where(x[0], x[2], x[1], self._type(node))
+        if op in COMPARISONS:
+            return out.compare("une" if op == "ne" else f"o{op}", *x)
+        if op in ELEMENTARY or op in C_LIBRARY:
+            return _function(out, op, x)
+        if op in _INTRINSICS:
+            return out.call(f"llvm.{_INTRINSICS[op]}.v{out.width}f64", *x)
+        match op:
+            case "input":
+                return self.inputs(node.detail)
+            case "neg":
+                return out.let(f"fneg {out.number} {x[0]}")
+            case "and" | "or":
+                return out.let(f"{op} {out.mask} {x[0]}, {x[1]}")
+            case "not":
+                return out.let(f"xor {out.mask} {x[0]}, splat (i1 1)")
+            case "max" | "min":  # a NaN on either side wins
+                larger = out.where(out.compare("ogt" if op == "max" else "olt", *x), *x)
+                return out.where(out.compare("uno", x[0], 0.0), x[0], larger)
+            case "single":
+                narrow = f"<{out.width} x float>"
+                rounded = out.let(f"fptrunc {out.number} {x[0]} to {narrow}")
+                return out.let(f"fpext {narrow} {rounded} to {out.number}")
+            case "pick":
+                return x[0][node.detail]
+            case "lookup":
+                return _lookup(out, node.detail, x[0])
+            case "matvec":
+                return _matvec(out, node.detail, x)
+            case "while":
+                return _while(
+                    out, *node.detail, x, [self._type(self.nodes[k]) for k in node.arguments]
+                )
+        raise ValueError(f"Unknown operation {op!r}.")
+
+
+def _function(out: Lanes, op: str, x: list[str]) -> str:
+    """Call an elementary function, or one of the C library for each lane.
+
+    Inline, they would run a tenth faster and take twice as long to compile.
+    """
+    name, own = f"{op}.{out.width}", Lanes(out.width, out.definitions)
+    if name not in out.definitions:
+        arguments = [f"%x{k}" for k in range(len(x))]
+        if op in ELEMENTARY:
+            result = getattr(own, op)(*arguments)
+        else:
+            out.definitions[op] = f"declare double @{op}({', '.join(['double'] * len(x))})"
+            result = "poison"
+            for lane in range(own.width):
+                entries = [
+                    own.let(f"extractelement {own.number} {a}, i32 {lane}") for a in arguments
+                ]
+                value = own.let(f"call double @{op}({', '.join(f'double {e}' for e in entries)})")
+                result = own.let(f"insertelement {own.number} {result}, double {value}, i32 {lane}")
+        typed = ", ".join(f"{own.number} {argument}" for argument in arguments)
+        header = f"internal {own.number} @{name}({typed})"
+        out.definitions[name] = own.function(header, f"ret {own.number} {result}")
+    return out.call(name, *x)
+
+
+def _lookup(out: Lanes, table: Sequence[float], index: str) -> str:
+    """Only a scan's counter is an index, and that is the same in all lanes."""
+    entries = f"[{len(table)} x double] [{', '.join(map(literal, table))}]"
+    name = "table." + hashlib.sha256(entries.encode()).hexdigest()[:16]
+    out.definitions[name] = f"@{name} = private constant {entries}"
+    first = out.let(f"extractelement {out.number} {index}, i32 0")
+    address = _element(out, f"@{name}", out.let(f"fptosi double {first} to i64"))
+    return out.splat(out.let(f"load double, ptr {address}"))
+
+
+def _matvec(out: Lanes, matrix: Sequence[Sequence[float]], x: list[str]) -> list[str]:
+    if out.width > 1:
+        sums = [out.text(0.0)] * len(matrix)
+        for entry, column in zip(x, zip(*matrix, strict=True), strict=True):
+            sums = [out.multiply_add(c, entry, s) for c, s in zip(column, sums, strict=True)]
+        return sums
+    # In the prologue, which has one lane, the vector runs along the result instead.
+    kind, total = f"<{len(matrix)} x double>", "zeroinitializer"
+    for entry, column in zip(x, zip(*matrix, strict=True), strict=True):
+        factor = out.splat(out.let(f"extractelement {out.number} {entry}, i32 0"), len(matrix))
+        product = out.let(f"fmul contract {kind} {factor}, <{', '.join(map(literal, column))}>")
+        total = out.let(f"fadd contract {kind} {total}, {product}")
+    return [
+        out.let(f"shufflevector {kind} {total}, {kind} poison, <1 x i32> <i32 {k}>")
+        for k in range(len(matrix))
+    ]
+
+
+def _while(out: Lanes, test: Graph, step: Graph, x: list[str], types: list[str]) -> list[str]:
+    """The loop runs while any lane needs it. A lane that has finished keeps its state."""
+    before, (head, turn, tail, done) = out.block, (out.name() for _ in range(4))
+    state, following = (["%" + out.name() for _ in step.outputs] for _ in range(2))
+    inputs = state + x[len(state) :]
+
+    def run(graph: Graph) -> list[str]:
+        body = _Body(out, graph, inputs.__getitem__)
+        body.write(range(len(graph.nodes)), graph.outputs)
+        return [body.value(index) for index in graph.outputs]
+
+    out.begin(head)
+    for now, first, later, kind in zip(state, x, following, types, strict=False):
+        out.lines.append(f"{now} = phi {kind} [{first}, %{before}], [{later}, %{tail}]")
+    (active,) = run(test)
+    out.begin(turn, f"br i1 {out.any(active)}, label %{turn}, label %{done}")
+    for now, new, later, kind in zip(state, run(step), following, types, strict=False):
+        out.lines.append(f"{later} = select {out.mask} {active}, {kind} {new}, {kind} {now}")
+    out.begin(tail)
+    out.begin(done, f"br label %{head}")
+    return state

@@ -1,0 +1,95 @@
+"""XLA's path for NumPy arrays: a few fixed shapes, and a bound on the programs that are kept."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.primitive import Work
+from jaxvine.numerics.runs import runs
+from jaxvine.numerics.threads import in_parallel
+
+_STRIP = 128
+_KEPT_KERNELS = 160
+"""XLA needs some hundred memory maps for a kernel, and Linux allows a process 65,530."""
+
+_programs: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+_lock = threading.Lock()
+
+
+def kept(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call the compiled `function`, which `key` names and which holds this many kernels."""
+    leaves, definition = jax.tree.flatten(arguments)
+    key = key, definition, *((x.shape, x.dtype) for x in leaves)
+    with _lock:
+        if key not in _programs:
+            # JAX keeps a program as long as its function lives, so each gets one of its own.
+            _programs[key] = jax.jit(lambda *values: function(*values)), kernels
+            while len(_programs) > 1 and sum(n for _, n in _programs.values()) > _KEPT_KERNELS:
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        program = _programs[key][0]
+    with jax.disable_jit(False):
+        return jax.tree.map(np.asarray, program(*arguments))
+
+
+def in_runs(work: Work, columns: np.ndarray, shared: Any) -> np.ndarray:
+    """The work's reference, on runs of rows that have one of three lengths."""
+    rows = columns.shape[1]
+    if not rows:
+        return np.zeros((work.outputs(len(columns), shared), 0), columns.dtype)
+    shared = jax.tree.map(lambda x: x.astype(columns.dtype) if x.dtype.kind == "f" else x, shared)
+
+    def run(part: np.ndarray) -> np.ndarray:
+        return kept(work, len(work.kernels()), work.reference, part.T, shared)
+
+    # The first run compiles, which threads would each do for themselves.
+    first, *others = runs(columns.T, 32 if rows <= 128 else 512 if rows <= 16_384 else 4096)
+    x64 = columns.dtype == np.float64
+    parts = in_parallel(run, [first], x64=x64) + in_parallel(run, others, x64=x64)
+    return np.concatenate(parts, 1)[:, :rows]
+
+
+def in_strips(
+    kernel: Kernel,
+    state: np.ndarray,
+    reads: np.ndarray,
+    parameters: np.ndarray,
+    tables: Any,
+    weights: np.ndarray | None = None,
+) -> np.ndarray:
+    """See `calls.batch`; with `weights`, the sums over the rows.
+
+    All rows are cut into strips, each with its own parameters, and the program always takes the
+    same number of strips. So one serves for any number of rows and of applications.
+    """
+    count, rows = len(reads), state.shape[1]
+    each = -(-rows // _STRIP)
+    size = (32 if kernel.fusible else 2) * (1 if jax.default_backend() == "cpu" else 16)
+
+    def outputs(tables: Any, points: jax.Array, values: jax.Array) -> list[jax.Array]:
+        return kernel(tables, *points, *values)
+
+    def run(start: int) -> None:
+        strips = np.arange(start, min(start + size, count * each))
+        member, strip = np.divmod(np.resize(strips, size), each)
+        places = strip[:, None] * _STRIP + np.arange(_STRIP)
+        inside = np.minimum(places, rows - 1)
+        points, values = state[reads[member].T[..., None], inside], parameters[member].T[..., None]
+        # An optimiser may try parameters that give NaN, and knows what to do about it.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            found = np.array(kept(kernel, 1, outputs, tables, points, values))
+        if weights is not None:
+            found = np.einsum("ksr,sr->ks", found, weights[inside] * (places < rows))[..., None]
+        result[member[: len(strips)], :, strip[: len(strips)]] = found.swapaxes(0, 1)[: len(strips)]
+
+    result = np.empty((count, kernel.outputs, each, _STRIP if weights is None else 1))
+    starts = range(0, count * each, size)
+    in_parallel(run, starts[:1])
+    in_parallel(run, starts[1:])
+    result = result.reshape(count, kernel.outputs, each * result.shape[-1])
+    return result[..., :rows] if weights is None else result.sum(-1)

@@ -1,0 +1,312 @@
+"""From the jaxpr of a formula for one point to a `Graph`.
+
+Each array of the jaxpr becomes a NumPy array of node numbers. Reshaping and slicing then only
+move numbers about, and arithmetic makes one node for each entry.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxvine.kernels.graph import C_LIBRARY, ELEMENTARY, Builder, Graph, Inexpressible, Node
+
+_LARGEST_ARRAY = 1024
+_SAME_NAME = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "sqrt", "floor", "ceil"}
+_SAME_NAME |= {"lt", "le", "eq", "ne", *ELEMENTARY, *C_LIBRARY}
+_EXACT_ON_INTEGERS = {"add", "sub", "mul", "neg", "abs", "max", "min", "sign", "clamp", "square"}
+_ON_ANY_TYPE = {"select_n", "convert_element_type"}
+_TYPES = {"bool", "int8", "int32", "int64", "float32", "float64"}
+_CALLS = {
+    "jit": "jaxpr",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+_REDUCTIONS = {
+    "reduce_sum": "add",
+    "reduce_prod": "mul",
+    "reduce_max": "max",
+    "reduce_min": "min",
+    "reduce_or": "or",
+    "reduce_and": "and",
+}
+
+
+def flatten(closed_jaxpr: Any, *, exact_zeros: bool = False) -> Graph:
+    """The graph of a function of scalars, or `Inexpressible`."""
+    builder = Builder(exact_zeros=exact_zeros)
+    inputs = [builder.input(k) for k in range(len(closed_jaxpr.in_avals))]
+    outputs = _Interpreter(builder).call(closed_jaxpr, inputs)
+    return builder.finish(_entries(outputs))
+
+
+def _entries(arrays: Sequence[Any]) -> list[int]:
+    return [entry for array in arrays for entry in np.ravel(array).tolist()]
+
+
+def _shaped(entries: Sequence[int], like: Sequence[Any]) -> list[Any]:
+    """The inverse of `_entries`."""
+    parts = np.split(np.array(entries, int), np.cumsum([np.size(x) for x in like]))
+    return [part.reshape(np.shape(x)) for part, x in zip(parts, like, strict=False)]
+
+
+def _each(function: Callable[..., int], *arrays: Any) -> Any:
+    if all(type(array) is int for array in arrays):
+        return function(*arrays)
+    together = np.broadcast(*arrays, 0)
+    found = [function(*map(int, entries[:-1])) for entries in together]
+    return np.array(found, int).reshape(together.shape)
+
+
+def _rearranged(name: str, arrays: list[Any], options: dict[str, Any], shape: Any) -> Any:
+    """The results of a primitive that only moves entries; `None` for any other."""
+    x = np.asarray(arrays[0]) if arrays else np.zeros(0)
+    match name:
+        case "copy" | "copy_p" | "stop_gradient" | "optimization_barrier" | "name":
+            return arrays
+        case "squeeze" | "reshape" if name == "squeeze" or options["dimensions"] is None:
+            return [x.reshape(shape)]
+        case "broadcast_in_dim":
+            new = [
+                axis for axis in range(len(shape)) if axis not in options["broadcast_dimensions"]
+            ]
+            return [np.broadcast_to(np.expand_dims(x, new), shape)]
+        case "slice":
+            strides = options["strides"] or [1] * x.ndim
+            return [
+                x[tuple(map(slice, options["start_indices"], options["limit_indices"], strides))]
+            ]
+        case "concatenate":
+            return [np.concatenate(arrays, options["dimension"])]
+        case "stack":
+            return [np.stack(arrays, options["axis"])]
+        case "unstack":
+            return list(np.moveaxis(x, options["axis"], 0))
+        case "split":
+            return np.split(x, np.cumsum(options["sizes"])[:-1], options["axis"])
+        case "transpose":
+            return [x.transpose(options["permutation"])]
+        case "rev":
+            return [np.flip(x, options["dimensions"])]
+    return None
+
+
+class _Interpreter:
+    def __init__(self, builder: Builder) -> None:
+        self.builder, self.apply, self.constant = builder, builder.apply, builder.constant
+        self._calls: dict[Any, list[Any]] = {}
+
+    def call(self, function: Any, arguments: Sequence[Any]) -> list[Any]:
+        """Run a jaxpr. Derivatives repeat the same calls many times, so each is remembered."""
+        key = id(function), *(x if type(x) is int else x.tobytes() for x in arguments)
+        if key not in self._calls:
+            jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
+            known = dict(zip(jaxpr.constvars, map(self._constants, constants), strict=True))
+            known.update(zip(jaxpr.invars, arguments, strict=True))
+
+            def read(variable: Any) -> Any:
+                is_literal = isinstance(variable, Literal)
+                return (
+                    self._constants(variable.val, variable.aval) if is_literal else known[variable]
+                )
+
+            for equation in jaxpr.eqns:
+                results = self._equation(equation, [read(v) for v in equation.invars])
+                for variable, result in zip(equation.outvars, results, strict=True):
+                    known[variable] = result if variable.aval.shape else int(result)
+            self._calls[key] = [read(variable) for variable in jaxpr.outvars]
+        return self._calls[key]
+
+    def _constants(self, value: Any, aval: Any = None) -> Any:
+        if isinstance(value, jax.core.Tracer) or np.size(value) > _LARGEST_ARRAY:
+            raise Inexpressible("a constant that is traced or large")
+        array = np.asarray(value, None if aval is None else aval.dtype)
+        if array.dtype.kind not in "bif":
+            raise Inexpressible(f"a constant of type {array.dtype}")
+        places = [self.constant(entry) for entry in array.ravel().tolist()]
+        return np.array(places, int).reshape(array.shape) if array.ndim else places[0]
+
+    def _equation(self, equation: Any, arrays: list[Any]) -> list[Any]:
+        name, options = equation.primitive.name, equation.params
+        if name in _CALLS:
+            return self.call(options[_CALLS[name]], arrays)
+        if equation.effects or not equation.outvars:
+            raise Inexpressible(f"{name}, which has an effect")
+        if name == "scan" and equation.outvars[-1].aval.ndim > options["jaxpr"].out_avals[-1].ndim:
+            raise Inexpressible("a scan that stacks its results")
+        if name in ("cond", "while", "scan"):
+            return getattr(self, f"_{name}")(arrays, **options)
+        result = equation.outvars[0].aval
+        if result.size > _LARGEST_ARRAY or result.dtype.name not in _TYPES:
+            raise Inexpressible(f"an array {result}")
+        if name in _REDUCTIONS:
+            moved = np.moveaxis(arrays[0], options["axes"], range(len(options["axes"])))
+            join = partial(_each, partial(self.apply, _REDUCTIONS[name]))
+            return [reduce(join, moved.reshape(-1, *result.shape))]
+        if name == "dot_general":
+            return [self._dot(*arrays, options["dimension_numbers"]).reshape(result.shape)]
+        if name == "iota":
+            return [self._constants(np.indices(result.shape)[options["dimension"]])]
+        is_plain = name in _SAME_NAME or name in _ON_ANY_TYPE
+        if not is_plain and (moved := _rearranged(name, arrays, options, result.shape)) is not None:
+            return moved
+        source = equation.invars[-1].aval.dtype if arrays else result.dtype
+        return [_each(self._operation(name, options, source, result.dtype), *arrays)]
+
+    def _operation(
+        self, name: str, options: dict[str, Any], source: np.dtype, result: np.dtype
+    ) -> Callable[..., int]:
+        """An elementwise primitive on one entry, whose operands have the type `source`."""
+        apply, constant = self.apply, self.constant
+        if name == "select_n":
+            return partial(self._choose, "select")
+        if name == "convert_element_type":
+            return partial(self._convert, source, result)
+        if source.kind == "b" and name in ("and", "or", "not"):
+            return partial(apply, name)
+        if source.kind == "b" or (result.kind == "i" and name not in _EXACT_ON_INTEGERS):
+            raise Inexpressible(f"{name} on integers or Booleans")
+        if name in _SAME_NAME:
+            return partial(apply, name)
+        zero, one = constant(0.0), constant(1.0)
+        match name:
+            case "add_any":
+                return partial(apply, "add")
+            case "rem":
+                return partial(apply, "fmod")
+            case "gt" | "ge":
+                return lambda x, y: apply("l" + name[1], y, x)
+            case "square" | "integer_pow":
+                return partial(self._power, options.get("y", 2))
+            case "rsqrt":
+                return lambda x: apply("div", one, apply("sqrt", x))
+            case "logistic":
+                return lambda x: apply("div", one, apply("add", one, apply("exp", apply("neg", x))))
+            case "is_finite":
+                return lambda x: apply("lt", apply("abs", x), constant(math.inf))
+            case "clamp":
+                return lambda low, x, high: apply("min", apply("max", x, low), high)
+            case "round" if options["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
+                return partial(apply, "rint")
+            case "sign":
+                return lambda x: apply(
+                    "select",
+                    apply("lt", x, zero),
+                    apply("select", apply("lt", zero, x), x, one),
+                    constant(-1.0),
+                )
+        raise Inexpressible(f"the operation {name}")
+
+    def _convert(self, source: np.dtype, result: np.dtype, x: int) -> int:
+        if result.kind == "b":
+            return x if source.kind == "b" else self.apply("ne", x, self.constant(0.0))
+        if source.kind == "b":
+            return self.apply("select", x, self.constant(0.0), self.constant(1.0))
+        if source.kind == "f" and result.kind == "i":
+            limits = np.iinfo(result)  # XLA saturates, and takes NaN to 0
+            x = self.apply("select", self.apply("ne", x, x), x, self.constant(0.0))
+            x = self.apply("max", self.apply("trunc", x), self.constant(limits.min))
+            return self.apply("min", x, self.constant(limits.max))
+        return self.apply("single", x) if (source, result) == (np.float64, np.float32) else x
+
+    def _power(self, exponent: int, x: int) -> int:
+        if exponent < 0:
+            return self.apply("div", self.constant(1.0), self._power(-exponent, x))
+        if exponent < 2:
+            return x if exponent else self.constant(1.0)
+        half = self._power(exponent // 2, x)
+        square = self.apply("mul", half, half)
+        return self.apply("mul", square, x) if exponent % 2 else square
+
+    def _choose(self, op: str, index: int, *cases: int) -> int:
+        node, result = self.builder.nodes[index], cases[0]
+        if node.op == "select" and node.arguments[1:] == (self.constant(0.0), self.constant(1.0)):
+            index = node.arguments[0]  # a mask that `lax.cond` has made an integer
+        if self.builder.nodes[index].is_mask:
+            return self.apply(op, index, cases[0], cases[min(1, len(cases) - 1)])
+        for place, case in enumerate(cases[1:], 1):
+            result = self.apply(op, self.apply("le", self.constant(place), index), result, case)
+        return result
+
+    def _dot(self, left: Any, right: Any, dimensions: Any) -> np.ndarray:
+        (summed, batch), arranged = dimensions, []
+        if batch[0]:
+            raise Inexpressible("a batch of matrix products")
+        for array, axes in zip((np.asarray(left), np.asarray(right)), summed, strict=True):
+            length = math.prod(array.shape[axis] for axis in axes)
+            arranged.append(
+                np.moveaxis(array, axes, range(len(axes))).reshape(length, -1).T.tolist()
+            )
+        rows, columns = arranged
+        if len(columns) > 1 and all(k in self.builder.values for k in _entries(columns)):
+            matrix = tuple(tuple(self.builder.values[k] for k in column) for column in columns)
+            nodes = [Node("matvec", tuple(row), matrix) for row in rows]
+            return np.array([self._results(node, [False] * len(columns)) for node in nodes])
+        times, plus = partial(self.apply, "mul"), partial(self.apply, "add")
+        return np.array([[reduce(plus, map(times, r, c)) for c in columns] for r in rows])
+
+    def _results(self, node: Node, masks: Sequence[bool]) -> list[int]:
+        place = self.builder.add(node)
+        return [self.builder.add(Node("pick", (place,), k, mask)) for k, mask in enumerate(masks)]
+
+    def _cond(self, arrays: list[Any], branches: Any, **_options: Any) -> list[Any]:
+        cases = zip(*(self.call(branch, arrays[1:]) for branch in branches), strict=True)
+        return [_each(partial(self._choose, "branch"), arrays[0], *case) for case in cases]
+
+    def _loop(self, start: list[Any], fixed: list[Any], test: Any, step: Any) -> list[Any]:
+        """Repeat `step` while `test` holds; both take an interpreter, the state and `fixed`."""
+        outer, state = self.builder, _entries(start)
+        captured = [k for k in dict.fromkeys(_entries(fixed)) if k not in outer.values]
+        masks, graphs = [outer.nodes[k].is_mask for k in state + captured], []
+        for function in (test, step):
+            inner = Builder(exact_zeros=outer.exact_zeros)
+            inputs = [inner.input(k, is_mask=mask) for k, mask in enumerate(masks)]
+            places = dict(zip(captured, inputs[len(state) :], strict=True))
+            for k in set(_entries(fixed)) - places.keys():
+                places[k] = inner.replay(Graph((outer.nodes[k],), (0,)), ())[0]
+            own = _shaped(inputs, start), _shaped([places[k] for k in _entries(fixed)], fixed)
+            graphs.append(inner.finish(_entries(function(_Interpreter(inner), *own))))
+        node = Node("while", (*state, *captured), tuple(graphs))
+        return _shaped(self._results(node, masks[: len(state)]), start)
+
+    def _while(self, arrays: list[Any], **options: Any) -> list[Any]:
+        cut, end = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+        return self._loop(
+            arrays[end:],
+            arrays[:end],
+            lambda inner, state, fixed: inner.call(options["cond_jaxpr"], fixed[:cut] + state),
+            lambda inner, state, fixed: inner.call(options["body_jaxpr"], fixed[cut:] + state),
+        )
+
+    def _scan(self, arrays: list[Any], jaxpr: Any, length: int, **options: Any) -> list[Any]:
+        """A loop with a counter, which looks up constant `xs`, such as a quadrature's nodes."""
+        end = sum(np.ndim(x) == aval.ndim for x, aval in zip(arrays, jaxpr.in_avals, strict=True))
+        cut = end - len(jaxpr.out_avals)
+        xs, values = (
+            [x[::-1] if options["reverse"] else x for x in arrays[end:]],
+            self.builder.values,
+        )
+        if not set(_entries(xs)) <= values.keys():
+            raise Inexpressible("a scan over variable arrays")
+        if any(x.ndim != 1 or self.builder.nodes[x[0]].is_mask for x in xs):
+            raise Inexpressible("a scan over a matrix or over Booleans")
+        tables = [tuple(values[k] for k in x.tolist()) for x in xs]
+
+        def test(inner: _Interpreter, state: list[Any], _fixed: list[Any]) -> list[int]:
+            return [inner.apply("lt", int(state[0]), inner.constant(length))]
+
+        def step(inner: _Interpreter, state: list[Any], fixed: list[Any]) -> list[Any]:
+            count = int(state[0])
+            entries = [inner.builder.add(Node("lookup", (count,), table)) for table in tables]
+            carried = inner.call(jaxpr, fixed + state[1:] + entries)
+            return [inner.apply("add", count, inner.constant(1.0)), *carried]
+
+        return self._loop([self.constant(0.0), *arrays[cut:end]], arrays[:cut], test, step)[1:]

@@ -1,0 +1,254 @@
+"""A formula for one point as straight-line code: plain data, with no trace of JAX.
+
+Every value is a float64 or a mask. Integers, such as a loop's counter, are held as floats.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+MAX_NODES = 60_000
+"""Beyond this, a formula has unrolled a quadrature, which XLA's loops handle better."""
+
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "abs": np.abs,
+    "max": np.maximum,
+    "min": np.minimum,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "trunc": np.trunc,
+    "rint": np.rint,
+    "single": np.float32,
+}
+ELEMENTARY: dict[str, Callable[..., Any]] = {
+    name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p")
+}
+C_LIBRARY: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: getattr(np, name) for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
+    **{name: getattr(np, name) for name in ("atan2", "cbrt", "exp2", "pow", "fmod")},
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "lgamma": special.gammaln,
+}
+COMPARISONS: dict[str, Callable[..., Any]] = {
+    "lt": np.less,
+    "le": np.less_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+}
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+}
+_EVALUATE = {**_ARITHMETIC, **ELEMENTARY, **C_LIBRARY, **COMPARISONS, **_LOGIC}
+_COMMUTATIVE = {"add", "mul", "eq", "ne", "and", "or"}
+
+
+class Inexpressible(Exception):
+    """The formula needs something that a vector loop does not offer."""
+
+
+class Node(NamedTuple):
+    """One operation on earlier nodes. Besides those that NumPy names, there are:
+
+    | `op` | `arguments` | `detail` |
+    |---|---|---|
+    | `input` | | Its place among the inputs |
+    | `constant` | | Its value, in hexadecimal |
+    | `select` | A mask, the value where it is false, that where it is true | |
+    | `branch` | The same, but the last is computed only if some lane needs it | |
+    | `lookup` | An index | The table |
+    | `matvec` | A vector | The rows of a constant matrix |
+    | `while` | The start of the state, then constants | The graphs of the test and the step |
+    | `pick` | A `matvec` or a `while` | The place among its results |
+    """
+
+    op: str
+    arguments: tuple[int, ...]
+    detail: Any = None
+    is_mask: bool = False
+
+
+class Graph(NamedTuple):
+    """Nodes in the order of evaluation, and which of them are the results."""
+
+    nodes: tuple[Node, ...]
+    outputs: tuple[int, ...]
+
+    def depends_on(self, inputs: Iterable[int]) -> list[bool]:
+        """For each node, whether it changes with one of these inputs."""
+        places, found = set(inputs), list[bool]()
+        for op, arguments, detail, _ in self.nodes:
+            found.append(detail in places if op == "input" else any(found[k] for k in arguments))
+        return found
+
+
+class Builder:
+    """Collects nodes, shares equal ones and folds constants.
+
+    Args:
+        exact_zeros: Whether a product with the constant 0 is 0 even for an infinite factor,
+            as it is for the tangents that autodiff leaves out.
+    """
+
+    def __init__(self, *, exact_zeros: bool = False) -> None:
+        self.nodes: list[Node] = []
+        self.values: dict[int, float] = {}
+        self.exact_zeros = exact_zeros
+        self._places: dict[Node, int] = {}
+
+    def add(self, node: Node) -> int:
+        """The place of `node`, which is appended unless it is there."""
+        place = self._places.setdefault(node, len(self.nodes))
+        if place == len(self.nodes):
+            if place >= MAX_NODES:
+                raise Inexpressible(f"more than {MAX_NODES} operations")
+            self.nodes.append(node)
+        return place
+
+    def input(self, place: int, *, is_mask: bool = False) -> int:
+        """An argument of the formula."""
+        return self.add(Node("input", (), place, is_mask))
+
+    def constant(self, value: Any) -> int:
+        """A number, or a mask if `value` is a Boolean."""
+        place = self.add(Node("constant", (), float(value).hex(), type(value) in (bool, np.bool_)))
+        self.values[place] = float(value)
+        return place
+
+    def apply(self, op: str, *arguments: int) -> int:
+        """An operation with one result and no `detail`."""
+        if op in ("select", "branch"):
+            return self._select(op, *arguments)
+        values = [self.values.get(k) for k in arguments]
+        if None not in values:
+            with np.errstate(all="ignore"):
+                return self.constant(_EVALUATE[op](*values))
+        if (simpler := self._simplified(op, arguments, values)) is not None:
+            return simpler
+        if op in _COMMUTATIVE and arguments[0] > arguments[1]:
+            arguments = arguments[::-1]
+        return self.add(Node(op, arguments, None, op in COMPARISONS or op in _LOGIC))
+
+    def _negated(self, place: int) -> int | None:
+        node = self.nodes[place]
+        return node.arguments[0] if node.op == "neg" else None
+
+    def _simplified(self, op: str, arguments: Sequence[int], values: list[Any]) -> int | None:
+        if op == "neg":
+            return self._negated(arguments[0])
+        if op == "abs" and (inner := self._negated(arguments[0])) is not None:
+            return self.apply("abs", inner)
+        if len(arguments) != 2:
+            return None
+        (x, y), (first, second) = arguments, values
+        if op in _COMMUTATIVE and first is not None:
+            x, y, first, second = y, x, second, first
+        if op in ("mul", "div") and second in (1, -1):
+            return x if second == 1 else self.apply("neg", x)
+        if op == "div" and self.nodes[y].op == "select":  # ONCE
+            if self.nodes[y].arguments[1:] == (self.constant(1.0), x):
+                return x
+        if op in ("and", "or") and second is not None:
+            return x if second == (op == "and") else y
+        if self.exact_zeros:
+            if op in ("add", "sub") and second == 0:
+                return x
+            if op == "sub" and first == 0:
+                return self.apply("neg", y)
+            if (op == "mul" and second == 0) or (op == "div" and first == 0):
+                return self.constant(0.0)
+        return None
+
+    def _select(self, op: str, mask: int, false: int, true: int) -> int:
+        if mask in self.values:
+            return true if self.values[mask] else false
+        if false == true or (
+            self.exact_zeros and self.values.get(false) == self.values.get(true) == 0
+        ):
+            return false
+        test = self.nodes[mask]
+        opposite = self._negated(false) == true or self._negated(true) == false
+        if opposite and test.op == "lt":
+            # Formulas spell |x| with `where` for the sake of its derivatives. Once those are
+            # taken, recognising it lets f(-|x|) be shared between x and -x.
+            for zero, x, is_positive in ((*test.arguments, True), (*test.arguments[::-1], False)):
+                if self.values.get(zero) == 0 and x in (false, true):
+                    size = self.apply("abs", x)
+                    return size if (x == true) == is_positive else self.apply("neg", size)
+        return self.add(Node(op, (mask, false, true), None, self.nodes[true].is_mask))
+
+    def replay(
+        self, graph: Graph, inputs: Sequence[int], replaced: dict[int, int] | None = None
+    ) -> list[int]:
+        """The outputs of `graph` at these inputs, with some of its nodes `replaced`."""
+        places: list[int] = []
+        for index, node in enumerate(graph.nodes):
+            arguments = tuple([places[k] for k in node.arguments])
+            if replaced and index in replaced:
+                places.append(replaced[index])
+            elif node.op == "input":
+                places.append(inputs[node.detail])
+            elif node.op == "constant":
+                value = float.fromhex(node.detail)
+                places.append(self.constant(bool(value) if node.is_mask else value))
+            elif node.detail is None:
+                places.append(self.apply(node.op, *arguments))
+            else:
+                places.append(self.add(node._replace(arguments=arguments)))
+        return [places[k] for k in graph.outputs]
+
+    def finish(self, outputs: Sequence[int]) -> Graph:
+        """The graph of just those nodes that the outputs need."""
+        return pruned(self.nodes, outputs)
+
+
+def pruned(nodes: Sequence[Node], outputs: Sequence[int]) -> Graph:
+    """Drop the nodes that `outputs` do not depend on."""
+    needed = set(outputs)
+    for index in range(max(needed, default=-1), -1, -1):
+        if index in needed:
+            needed.update(nodes[index].arguments)
+    place = {old: new for new, old in enumerate(sorted(needed))}
+    kept = (nodes[old] for old in place)
+    return Graph(
+        tuple(Node(op, tuple([place[k] for k in reads]), *rest) for op, reads, *rest in kept),
+        tuple(place[k] for k in outputs),
+    )
+
+
+def split(graph: Graph, varying: int, uniform: int, moving: Iterable[int]) -> tuple[Graph, Graph]:
+    """Separate the transforms of the data from all that depends on the `moving` inputs.
+
+    The first graph takes the inputs of `graph`. The second takes the outputs of the first in
+    place of the `varying` inputs, followed by the `uniform` ones.
+    """
+    moves, varies, costly = graph.depends_on(moving), graph.depends_on(range(varying)), list[bool]()
+    for node in graph.nodes:
+        is_cheap = node.op not in (*ELEMENTARY, *C_LIBRARY, "div", "sqrt", "while")
+        costly.append(not is_cheap or any(costly[k] and varies[k] for k in node.arguments))
+    needed, stored = set(graph.outputs), []
+    for index, node in reversed(list(enumerate(graph.nodes))):
+        if index in needed:
+            is_number = not node.is_mask and node.op not in ("matvec", "while")
+            is_worth_storing = node.op == "input" or (is_number and costly[index])
+            if varies[index] and not moves[index] and is_worth_storing:
+                stored.append(index)
+            else:
+                needed.update(node.arguments)
+    rest = Builder()
+    inputs = [rest.constant(math.nan)] * varying
+    inputs += [rest.input(len(stored) + k) for k in range(uniform)]
+    outputs = rest.replay(graph, inputs, {old: rest.input(k) for k, old in enumerate(stored)})
+    return pruned(graph.nodes, stored), rest.finish(outputs)

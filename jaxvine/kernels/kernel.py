@@ -1,0 +1,204 @@
+"""An elementwise formula with its derivatives, for XLA to compile or as a fused loop."""
+
+import dataclasses
+import itertools
+import threading
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.kernels import native
+from jaxvine.kernels.cache import remembered
+from jaxvine.kernels.flatten import flatten
+from jaxvine.kernels.graph import Builder, Graph, split
+from jaxvine.numerics.threads import apart, in_parallel
+
+
+def index_pairs(size: int) -> list[tuple[int, int]]:
+    """The order of second derivatives: the upper triangle, row by row."""
+    return list(itertools.combinations_with_replacement(range(size), 2))
+
+
+def symmetric(packed: np.ndarray, size: int) -> np.ndarray:
+    """Second derivatives in that order along the first axis, as a matrix on the first two."""
+    return packed[_places(size)]
+
+
+@cache
+def _places(size: int) -> np.ndarray:
+    places = np.zeros((size, size), int)
+    for k, (i, j) in enumerate(index_pairs(size)):
+        places[i, j] = places[j, i] = k
+    return places
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """`formula(*static, tables, *arguments)`, which acts entry by entry and gives a tuple.
+
+    The outputs of the kernel are the formula's results; then, from `order` 1, their derivatives
+    in each of the `moving` arguments; then, for `order` 2, in each of their `index_pairs`.
+
+    Attributes:
+        formula: A pure function of arrays that broadcast.
+        static: Its hashable first arguments.
+        varying: The number of arguments that differ by row.
+        uniform: The number of further arguments, which all rows share.
+        results: The number of its results.
+        fusible: False if it reads `tables`, or is known to be too long for a loop.
+        order: That of the highest derivatives.
+        moving: The places of the arguments in which they are taken.
+        precision: What the formula takes its arguments for. A loop always computes in float64.
+    """
+
+    formula: Callable[..., Sequence[Any]]
+    static: tuple[Any, ...]
+    varying: int
+    uniform: int
+    results: int
+    fusible: bool = True
+    order: int = 0
+    moving: tuple[int, ...] = ()
+    precision: str = "float64"
+
+    def derivatives(self, order: int, moving: Sequence[int]) -> "Kernel":
+        """The kernel that also gives derivatives."""
+        return dataclasses.replace(self, order=order, moving=tuple(moving))
+
+    @property
+    def outputs(self) -> int:
+        """The number of results and derivatives."""
+        size = len(self.moving)
+        return self.results * (
+            1 + size * (self.order > 0) + size * (size + 1) // 2 * (self.order > 1)
+        )
+
+    def __call__(self, tables: Any, *arguments: Array) -> list[Array]:
+        """The outputs, by `jax.numpy`."""
+        if not self.order:
+            return list(_results(self.formula, self.static, tables, *arguments))
+        unit = np.eye(len(self.moving), dtype=arguments[0].dtype)
+        pairs = self._directions()
+        directions = [unit[[pair[side] for pair in pairs]] for side in range(self.order)]
+        value, first, *second = jax.vmap(
+            partial(self._along, tables, arguments), out_axes=(None, *[0] * self.order)
+        )(*directions)
+        own = [pairs.index((k, k)) for k in range(len(self.moving))]
+        slopes = [x[k] for k in own for x in first]
+        return [*value, *slopes, *(x[k] for xs in second for k in range(len(pairs)) for x in xs)]
+
+    def _directions(self) -> list[tuple[int, int]]:
+        return [(i, j) for i, j in index_pairs(len(self.moving)) if i == j or self.order == 2]
+
+    def _along(self, tables: Any, arguments: Sequence[Array], *directions: Any) -> tuple[Any, ...]:
+        """The results, their derivatives along one direction, and those along a second."""
+
+        def function(*moved: Array) -> Any:
+            replaced = dict(zip(self.moving, moved, strict=True))
+            values = (replaced.get(k, x) for k, x in enumerate(arguments))
+            return _results(self.formula, self.static, tables, *values)
+
+        points = tuple(arguments[k] for k in self.moving)
+        first, *second = (
+            tuple(jnp.broadcast_to(direction[k], x.shape) for k, x in enumerate(points))
+            for direction in directions
+        )
+        if not second:
+            return jax.jvp(function, points, first)
+        both = jax.jvp(lambda *x: jax.jvp(function, x, first), points, second[0])
+        return *both[0], both[1][1]
+
+    def _trace(self) -> Graph:
+        """Trace once with unknown directions, then put in each pair of unit vectors."""
+        count, size = self.varying + self.uniform, len(self.moving)
+        scalar = jax.ShapeDtypeStruct((), self.precision)
+        function = partial(self._along, ()) if self.order else lambda x: self((), *x)
+        with (
+            jax.enable_x64(self.precision == "float64"),
+            jax.disable_jit(False),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            jaxpr = jax.make_jaxpr(function)([scalar] * count, *[[scalar] * size] * self.order)
+        general = flatten(jaxpr, exact_zeros=self.order > 0)
+        if not self.order:
+            return general
+        builder, first, second = Builder(exact_zeros=True), list[int](), list[int]()
+        inputs = [builder.input(k) for k in range(count)]
+        for pair in self._directions():
+            units = [
+                builder.constant(float(k == i)) for i in pair[: self.order] for k in range(size)
+            ]
+            found = builder.replay(general, inputs + units)
+            first += found[self.results : 2 * self.results] if pair[0] == pair[1] else []
+            second += found[2 * self.results :]
+        return builder.finish(found[: self.results] + first + second)
+
+
+@jax.jit(static_argnums=(0, 1))
+def _results(formula: Any, static: tuple[Any, ...], tables: Any, *arguments: Array) -> Any:
+    """It is jitted so that all derivatives share one trace. A NumPy constant must not widen it."""
+    shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
+    found = formula(*static, tables, *arguments)
+    return tuple(jnp.broadcast_to(x, shape).astype(arguments[0].dtype) for x in found)
+
+
+_tracing = threading.Lock()
+
+
+@lru_cache(maxsize=8)
+def graph_of(kernel: Kernel) -> Graph | None:
+    """The kernel's graph, or `None` if it has none."""
+    try:
+        # Tracing holds the interpreter. Taking turns lets LLVM start on the first graph sooner.
+        with _tracing:
+            return remembered(kernel, partial(apart, kernel._trace))
+    except Exception:  # if the formula itself is at fault, XLA's attempt will say how
+        import os
+        import traceback
+
+        if os.environ.get("DBG"):
+            traceback.print_exc()
+        return None
+
+
+@cache
+def _loop(kernel: Kernel) -> native.Loop | None:
+    graph = graph_of(kernel)
+    return None if graph is None else native.compile_loop(graph, kernel.varying)
+
+
+@cache
+def stages_of(kernel: Kernel) -> tuple[native.Loop, native.Loop] | None:
+    """A loop for the transforms of the data alone, and one that takes them to the outputs."""
+    if (graph := graph_of(kernel)) is None:
+        return None
+    first, rest = split(graph, kernel.varying, kernel.uniform, kernel.moving)
+    if not first.outputs:
+        return None
+    return native.compile_loop(first, kernel.varying), native.compile_loop(rest, len(first.outputs))
+
+
+_prepared: set[tuple[Any, Kernel]] = set()
+
+
+def prepare(compiler: Callable[[Kernel], Any], kernels: Sequence[Kernel]) -> None:
+    """Compile what is new among these. While LLVM works on one, another thread traces the next."""
+    new = [k for k in dict.fromkeys(kernels) if k.fusible and (compiler, k) not in _prepared]
+    if new and native.enabled():
+        in_parallel(compiler, new)
+        _prepared.update((compiler, kernel) for kernel in new)
+
+
+def loops_of(kernels: Sequence[Kernel]) -> list[Any] | None:
+    """The loops of all these kernels, or `None` if any has none."""
+    if not (all(kernel.fusible for kernel in kernels) and native.enabled()):
+        return None
+    prepare(_loop, kernels)
+    loops = [_loop(kernel) for kernel in kernels]
+    return None if None in loops else loops

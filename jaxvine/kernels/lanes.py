@@ -1,0 +1,167 @@
+"""Writing LLVM instructions on vectors of float64, and the exponential and the logarithm.
+
+The four elementary functions are within 3 ulp. Like XLA's, they run with subnormal numbers
+flushed to zero (see `machine.ll`).
+"""
+
+import math
+import struct
+from collections.abc import Sequence
+
+_LOG_TWO_HIGH, _LOG_TWO_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+"""Their sum is log 2, and the product of the first with any exponent is exact."""
+_ROUNDER = 1.5 * 2**52 + 1023
+"""Adding it rounds to an integer, which then stands in the low bits as a biased exponent."""
+_ONE, _SQRT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
+
+Operand = str | float
+
+
+def literal(value: float) -> str:
+    """A float64 as LLVM writes it, with every bit."""
+    return "double 0x" + struct.pack(">d", value).hex()
+
+
+class Lanes:
+    """The body of one function, in which each value is a vector of `width` lanes.
+
+    Attributes:
+        block: The label of the basic block that is being written.
+        definitions: What the module must also hold, by name. Functions share the dict.
+    """
+
+    def __init__(self, width: int, definitions: dict[str, str]) -> None:
+        self.width, self.definitions = width, definitions
+        self.number, self.integer, self.mask = (f"<{width} x {t}>" for t in ("double", "i64", "i1"))
+        self.lines, self.block = ["entry:"], "entry"
+        self._count = 0
+
+    def name(self) -> str:
+        """A new name for a value or a block."""
+        self._count += 1
+        return f"v{self._count}"
+
+    def let(self, instruction: str) -> str:
+        """Write an instruction, and return its value."""
+        name = "%" + self.name()
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def begin(self, block: str, jump: str | None = None) -> None:
+        """End the current block with `jump`, by default to `block`, and go on in `block`."""
+        self.lines += [jump or f"br label %{block}", f"{block}:"]
+        self.block = block
+
+    def function(self, header: str, last: str = "ret void") -> str:
+        """The finished definition."""
+        return "\n".join([f"define {header} nounwind {{", *self.lines, last, "}"])
+
+    def text(self, x: Operand) -> str:
+        """A value, or a constant in all lanes."""
+        return x if isinstance(x, str) else f"splat ({literal(x)})"
+
+    def splat(self, scalar: str, width: int | None = None, kind: str = "double") -> str:
+        """A scalar in all lanes."""
+        width = width or self.width
+        vector = f"<{width} x {kind}>"
+        first = self.let(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
+        order = f"<{width} x i32> zeroinitializer"
+        return self.let(f"shufflevector {vector} {first}, {vector} poison, {order}")
+
+    def arithmetic(self, op: str, x: Operand, y: Operand) -> str:
+        """`add`, `sub`, `mul` or `div`. A product and a sum may be rounded as one."""
+        return self.let(f"f{op} contract {self.number} {self.text(x)}, {self.text(y)}")
+
+    def multiply_add(self, x: Operand, y: Operand, z: Operand) -> str:
+        """`x y + z`."""
+        return self.arithmetic("add", self.arithmetic("mul", x, y), z)
+
+    def compare(self, relation: str, x: Operand, y: Operand) -> str:
+        """A mask; `relation` is one of LLVM's."""
+        return self.let(f"fcmp {relation} {self.number} {self.text(x)}, {self.text(y)}")
+
+    def where(self, mask: str, true: Operand, false: Operand, kind: str | None = None) -> str:
+        """As in NumPy."""
+        kind = kind or self.number
+        return self.let(
+            f"select {self.mask} {mask}, {kind} {self.text(true)}, {kind} {self.text(false)}"
+        )
+
+    def any(self, mask: str) -> str:
+        """Whether the mask is true in some lane, as a scalar."""
+        bits = self.let(f"bitcast {self.mask} {mask} to i{self.width}")
+        return self.let(f"icmp ne i{self.width} {bits}, 0")
+
+    def call(self, name: str, *arguments: str) -> str:
+        """A function of vectors."""
+        typed = ", ".join(f"{self.number} {argument}" for argument in arguments)
+        return self.let(f"call {self.number} @{name}({typed})")
+
+    def _bits(self, op: str, x: str, y: str | int) -> str:
+        return self.let(
+            f"{op} {self.integer} {x}, " + (y if isinstance(y, str) else f"splat (i64 {y})")
+        )
+
+    def _as_integer(self, x: str) -> str:
+        return self.let(f"bitcast {self.number} {x} to {self.integer}")
+
+    def _as_number(self, x: str) -> str:
+        return self.let(f"bitcast {self.integer} {x} to {self.number}")
+
+    def _at_most(self, x: str, bound: float) -> str:
+        return self.where(self.compare("ogt", x, bound), bound, x)
+
+    def _polynomial(self, coefficients: Sequence[float], x: str) -> Operand:
+        """Estrin's scheme, which keeps more of the processor busy than Horner's."""
+        terms: list[Operand] = list(coefficients)
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            joined: list[Operand] = [self.multiply_add(high, x, low) for low, high in pairs]
+            terms = joined + terms[2 * len(joined) :]
+            x = self.arithmetic("mul", x, x) if len(terms) > 1 else x
+        return terms[0]
+
+    def _reduced(self, x: str) -> tuple[str, str]:
+        """`2^k` and `e^r - 1`, where `x = k log 2 + r`. NaN passes through each bound."""
+        x = self._at_most(self.where(self.compare("olt", x, -709.0), -709.0, x), 710.0)
+        # 2^1024 is no float, so beyond 709.4 the remainder grows instead.
+        rounded = self._at_most(self.multiply_add(x, 1 / math.log(2), _ROUNDER), _ROUNDER + 1023)
+        k = self.arithmetic("sub", rounded, _ROUNDER)
+        r = self.multiply_add(k, -_LOG_TWO_LOW, self.multiply_add(k, -_LOG_TWO_HIGH, x))
+        series = self._polynomial([1 / math.factorial(n) for n in range(2, 14)], r)
+        power = self._as_number(self._bits("shl", self._as_integer(rounded), 52))
+        return power, self.multiply_add(self.arithmetic("mul", r, r), series, r)
+
+    def exp(self, x: str) -> str:
+        """`e^x = 2^k e^r`."""
+        power, excess = self._reduced(x)
+        return self.arithmetic("mul", power, self.arithmetic("add", excess, 1.0))
+
+    def expm1(self, x: str) -> str:
+        """`e^x - 1 = 2^k (e^r - 1) + (2^k - 1)`."""
+        power, excess = self._reduced(x)
+        return self.multiply_add(power, excess, self.arithmetic("sub", power, 1.0))
+
+    def log(self, x: str, x_minus_one: str | None = None) -> str:
+        """With `x = 2^k m` and `m` near 1, `log x = k log 2 + 2 atanh((m - 1) / (m + 1))`."""
+        bits = self._as_integer(x)
+        biased = self._bits("lshr", self._bits("add", bits, _ONE - _SQRT_HALF), 52)
+        mantissa = self._bits("add", self._bits("sub", bits, self._bits("shl", biased, 52)), _ONE)
+        excess = self.arithmetic("sub", self._as_number(mantissa), 1.0)
+        # AVX2 cannot convert 64-bit integers, so the exponent is planted in a float's mantissa.
+        planted = self._as_number(self._bits("or", biased, _TWO_TO_52))
+        k = self.arithmetic("sub", planted, 2.0**52 + 1023)
+        if x_minus_one is not None:
+            excess = self.where(self.compare("oeq", k, 0.0), x_minus_one, excess)
+        # Twice the ratio, as the ratio itself would vanish for the smallest normal numbers.
+        ratio = self.arithmetic("div", excess, self.multiply_add(excess, 0.5, 1.0))
+        atanh = [0.25**n / (2 * n + 1) for n in range(10)]
+        series = self._polynomial(atanh, self.arithmetic("mul", ratio, ratio))
+        value = self.multiply_add(ratio, series, self.arithmetic("mul", k, math.log(2)))
+        value = self.where(self.compare("olt", x, math.inf), value, x)
+        at_zero = self.where(self.compare("oeq", x, 0.0), -math.inf, math.nan)
+        return self.where(self.compare("ogt", x, 0.0), value, at_zero)
+
+    def log1p(self, x: str) -> str:
+        """`log(1 + x)`, which does not round `1 + x` where that would matter."""
+        return self.log(self.arithmetic("add", x, 1.0), x)

@@ -1,0 +1,193 @@
+"""Compiling LLVM text for this processor, and keeping the code where the machine finds it."""
+
+import ctypes
+import hashlib
+import os
+import threading
+import warnings
+from functools import cache
+from importlib.resources import files
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxvine.kernels.emit import emit
+from jaxvine.kernels.graph import Graph
+
+# XLA flushes subnormal numbers to zero. So does the machine, for equal results on every path.
+_FLUSH = {
+    "x86_64": """
+define internal i64 @flush_subnormals() {
+  %word = alloca i64
+  store i64 0, ptr %word
+  call void @llvm.x86.sse.stmxcsr(ptr %word)
+  %mode = load i64, ptr %word
+  %flushing = or i64 %mode, 32832
+  call void @restore(i64 %flushing)
+  ret i64 %mode
+}
+define internal void @restore(i64 %mode) {
+  %word = alloca i64
+  store i64 %mode, ptr %word
+  call void @llvm.x86.sse.ldmxcsr(ptr %word)
+  ret void
+}""",
+    "aarch64": """
+define internal i64 @flush_subnormals() {
+  %mode = call i64 @llvm.aarch64.get.fpcr()
+  %flushing = or i64 %mode, 16777216
+  call void @restore(i64 %flushing)
+  ret i64 %mode
+}
+define internal void @restore(i64 %mode) {
+  call void @llvm.aarch64.set.fpcr(i64 %mode)
+  ret void
+}""",
+}
+
+
+class Target(NamedTuple):
+    """A processor, in LLVM's terms."""
+
+    triple: str
+    cpu: str
+    features: str = ""
+
+    @property
+    def architecture(self) -> str:
+        """Such as `x86_64` or `aarch64`."""
+        return self.triple.partition("-")[0].replace("arm64", "aarch64")
+
+    @property
+    def lanes(self) -> int:
+        """The number of float64 in one of its vectors."""
+        features = self.features.split(",")
+        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+    def machine(self) -> Any:
+        """LLVM's code generator. The text is optimised already, so no other pass runs."""
+        target = _llvm().Target.from_triple(self.triple)
+        return target.create_target_machine(self.cpu, self.features, opt=2, jit=True)
+
+
+class Loop(NamedTuple):
+    """A compiled graph.
+
+    Attributes:
+        digest: The name by which the machine finds it.
+        uniforms: How many numbers its prologue leaves.
+        widths: How many registers it reads and writes, and how many parameters it reads.
+    """
+
+    digest: int
+    uniforms: int
+    widths: tuple[int, int, int]
+
+
+class Runtime(NamedTuple):
+    """The compiled machine; see `machine.ll`."""
+
+    name: str
+    work: Any
+    complete: Any
+    register: Any
+    handler: Any
+
+
+@cache
+def _llvm() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    return llvm
+
+
+@cache
+def host() -> Target:
+    """This processor."""
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # some systems do not tell, and the name of the processor implies them
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def machine_text(target: Target) -> str:
+    """The machine and XLA's way into it, as one module."""
+    parts = [files(__package__).joinpath(name).read_text() for name in ("machine.ll", "handler.ll")]
+    return "\n".join([*parts, _FLUSH[target.architecture]])
+
+
+_lock = threading.RLock()
+_engines: list[Any] = []
+"""They own the code, which programs that XLA has compiled may call at any time."""
+_entries: dict[int, Any] = {}
+_runtime: list[Runtime | None] = []
+
+
+def _compiled(text: str, target: Target, *names: str) -> list[int]:
+    llvm = _llvm()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), target.machine())
+    engine.finalize_object()
+    _engines.append(engine)
+    return [engine.get_function_address(name) for name in names]
+
+
+def _start() -> Runtime | None:
+    if os.name != "posix":
+        return None
+    try:
+        if host().architecture not in _FLUSH:
+            return None
+        _llvm().check_jit_execution()
+    except (ImportError, OSError) as error:
+        warnings.warn(
+            f"jaxvine cannot compile its own kernels here ({error}), so XLA runs everything, more "
+            "slowly. Set JAXVINE_KERNELS=xla to choose that without a warning.",
+            stacklevel=1,
+        )
+        return None
+    text = machine_text(host())
+    work, complete, register, handler = _compiled(text, host(), *Runtime._fields[1:])
+    procedure = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+    return Runtime(
+        "jaxvine_" + hashlib.sha256(text.encode()).hexdigest()[:16],
+        procedure(work),
+        ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p)(complete),
+        procedure(register),
+        procedure(handler),
+    )
+
+
+def runtime() -> Any:
+    """The `Runtime`, or `None` on a system that cannot have one."""
+    if not _runtime:
+        with _lock:
+            _runtime[:] = _runtime or [_start()]
+    return _runtime[0]
+
+
+def enabled() -> bool:
+    """Whether fused kernels are wanted, and can run."""
+    choice = os.environ.get("JAXVINE_KERNELS", "").lower()
+    if choice not in ("", "fused", "xla"):
+        raise ValueError(f"JAXVINE_KERNELS must be 'fused' or 'xla'; got {choice!r}.")
+    return choice != "xla" and jax.default_backend() == "cpu" and runtime() is not None
+
+
+def compile_loop(graph: Graph, varying: int, target: Target | None = None) -> Loop:
+    """Compile a graph whose first `varying` inputs vary by row, and register it by its content."""
+    target = target or host()
+    # With two vectors, one proceeds while the other waits. A long formula has work enough without.
+    text, uniforms = emit(graph, varying, target.lanes * (2 if len(graph.nodes) < 1400 else 1))
+    digest = int.from_bytes(hashlib.sha256(f"{target}{text}".encode()).digest()[:8]) >> 1
+    with _lock:
+        if digest not in _entries:
+            earlier = ctypes.addressof(_entries[next(reversed(_entries))]) if _entries else 0
+            addresses = _compiled(text, target, "prologue", "loop")
+            _entries[digest] = (ctypes.c_uint64 * 4)(digest, earlier, *addresses)
+            runtime().register(_entries[digest])
+    inputs = max((node.detail + 1 for node in graph.nodes if node.op == "input"), default=0)
+    return Loop(digest, uniforms, (varying, len(graph.outputs), max(0, inputs - varying)))

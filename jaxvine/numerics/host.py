@@ -1,0 +1,50 @@
+"""Telling calls that NumPy can serve from those that are traced or belong to other devices.
+
+XLA compiles even the simplest operation anew for each shape, and keeps the result. So an eager
+call on a CPU does its bookkeeping in NumPy, and hands its result to JAX at the end.
+"""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_probe = jax.jit(lambda: 0)
+"""Its result is traced inside a `jax.jit`, even one that closes over all its data."""
+
+
+def on_host(*trees: Any) -> bool:
+    """Whether this is an eager call on a CPU, with all arrays on the default device."""
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    if any(isinstance(x, jax.core.Tracer) for x in arrays) or jax.default_backend() != "cpu":
+        return False
+    probe, home = _probe(), jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+    if isinstance(probe, jax.core.Tracer) or getattr(probe, "sharding", home) != home:
+        return False
+    return all(x.sharding == home or not x.committed for x in arrays)
+
+
+def namespace(x: Any) -> Any:
+    """`numpy` for one of its arrays, and `jax.numpy` for any other."""
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
+
+
+def host_or_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """Give `function` NumPy arrays where `on_host` allows, and otherwise compile it.
+
+    Its first `static` arguments are hashable. Either way, its results are JAX arrays.
+    """
+    compiled = jax.jit(function, static_argnums=range(static))
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not on_host(arguments[static:]):
+            return compiled(*arguments)
+        with np.errstate(all="ignore"):
+            result = function(*arguments[:static], *jax.tree.map(np.asarray, arguments[static:]))
+        return jax.device_put(result)
+
+    return call

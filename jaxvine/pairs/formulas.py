@@ -1,0 +1,44 @@
+"""A family's formulas as kernels. The signs of its arguments, which rotate it, are data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax import Array
+
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.pairs.kinds import Kind
+
+
+def _signs_and_theta(per_row: bool, rest: Sequence[Array]) -> tuple[Any, Any]:
+    """A kernel takes its varying arguments first."""
+    return (rest[-2:], rest[:-2]) if per_row else (rest[:2], rest[2:])
+
+
+def _terms(kind: Kind, per_row: bool, tables: Any, a: Array, b: Array, *rest: Array) -> Any:
+    signs, theta = _signs_and_theta(per_row, rest)
+    found = kind.build(theta, tables)._terms(signs[0] * a, signs[1] * b)
+    return found.log_density, signs[0] * found.a_given_b, signs[1] * found.b_given_a
+
+
+def _solve(
+    kind: Kind, for_a: bool, per_row: bool, tables: Any, given: Array, p: Array, *rest: Array
+) -> tuple[Array]:
+    signs, theta = _signs_and_theta(per_row, rest)
+    pair = kind.build(theta, tables)
+    solver = pair._solve_a if for_a else pair._solve_b
+    return (signs[1] * solver(signs[0] * given, signs[1] * p),)
+
+
+def _kernel(formula: Any, kind: Kind, options: tuple[bool, ...], results: int) -> Kernel:
+    own = kind.size * options[-1]
+    return Kernel(formula, (kind, *options), 2 + own, 2 + kind.size - own, results, not kind.tables)
+
+
+def terms_kernel(kind: Kind, per_row: bool = False) -> Kernel:
+    """`(a, b, *signs, *theta)` to the `Terms`; if `per_row`, from `(a, b, *theta, *signs)`."""
+    return _kernel(_terms, kind, (per_row and kind.size > 0,), 3)
+
+
+def solve_kernel(kind: Kind, for_a: bool, per_row: bool = False) -> Kernel:
+    """The same for `(given, p)`, to the argument whose conditional probability is `p`."""
+    return _kernel(_solve, kind, (for_a, per_row and kind.size > 0), 1)

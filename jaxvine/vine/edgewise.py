@@ -1,0 +1,130 @@
+"""A family's formulas on many edges at once, in float64, for work that the host drives.
+
+A `state` holds the logits of each slot, `(slots, rows)`; for data with discrete columns it holds
+both ends of each cell, `(slots, 2, rows)`. Nothing is compiled for a number of rows or of edges.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxvine.kernels.calls import Sums, batch
+from jaxvine.kernels.kernel import Kernel, loops_of, prepare, stages_of, symmetric
+from jaxvine.numerics.newton import Derivatives
+from jaxvine.pairs.formulas import terms_kernel
+from jaxvine.pairs.independence import INDEPENDENCE
+from jaxvine.pairs.kinds import Kind
+from jaxvine.vine.mixed import MixedKind, cell_kernel
+
+
+class Edges(NamedTuple):
+    """Edges of one kind: the slots and signs `(m, 2)` of `a` and `b`, and `theta` `(m, size)`."""
+
+    kind: Kind
+    reads: np.ndarray
+    signs: np.ndarray
+    theta: np.ndarray
+    tables: tuple[Any, ...] = ()
+
+    def subset(self, rows: np.ndarray, theta: np.ndarray) -> "Edges":
+        """Some of the edges, with new parameters."""
+        return self._replace(reads=self.reads[rows], signs=self.signs[rows], theta=theta)
+
+    @property
+    def uniforms(self) -> np.ndarray:
+        """The kernels' arguments that are the same for all rows."""
+        return np.concatenate([self.signs, self.theta], 1, dtype=np.float64)
+
+
+def split(edges: Edges, state: np.ndarray) -> Iterator[tuple[np.ndarray, Edges]]:
+    """The continuous edges and the others, rewired to a state of cells seen as `(-1, rows)`."""
+    mixed = np.array([(state[pair, 0] != state[pair, 1]).any() for pair in edges.reads])
+    if (rows := np.flatnonzero(~mixed)).size:
+        part = edges.subset(rows, edges.theta[rows])
+        yield rows, part._replace(reads=2 * part.reads)
+    if (rows := np.flatnonzero(mixed)).size:
+        wiring = both_ends(edges.reads[rows]), edges.signs[rows].repeat(2, 1)
+        yield rows, Edges(MixedKind.around(edges.kind), *wiring, edges.theta[rows], edges.tables)
+
+
+def both_ends(slots: np.ndarray) -> np.ndarray:
+    """The rows of the flattened state that hold the cells of these slots."""
+    return (2 * slots[..., None] + np.arange(2)).reshape(*slots.shape[:-1], -1)
+
+
+def _terms_kernel(kind: Kind) -> Kernel:
+    return cell_kernel(kind) if isinstance(kind, MixedKind) else terms_kernel(kind)
+
+
+def _log_density(terms: Kernel, tables: Any, *arguments: Array) -> list[Array]:
+    return terms(tables, *arguments)[:1]
+
+
+def _likelihood_kernel(kind: Kind) -> Kernel:
+    terms = _terms_kernel(kind)
+    kernel = dataclasses.replace(terms, formula=_log_density, static=(terms,), results=1)
+    return kernel.derivatives(2, range(2 * terms.varying, 2 * terms.varying + kind.size))
+
+
+def prepare_likelihoods(kinds: Iterable[Kind]) -> None:
+    """Compile for these kinds now, so that one is traced while LLVM works on another."""
+    prepare(stages_of, [_likelihood_kernel(kind) for kind in kinds if kind.size])
+
+
+def prepare_terms(kinds: Iterable[Kind]) -> None:
+    """The same for `terms`."""
+    loops_of([terms_kernel(kind) for kind in kinds if kind.size])
+
+
+def terms(edges: Edges, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Log densities `(m, rows)`, and what the edges write `(m, 2, rows)`."""
+    if edges.kind == INDEPENDENCE:
+        return np.zeros((len(edges.reads), state.shape[-1])), state[edges.reads]
+    if state.ndim == 3:
+        values, written = np.empty((len(edges.reads), state.shape[2])), state[edges.reads]
+        for rows, part in split(edges, state):
+            values[rows], outputs = terms(part, state.reshape(-1, state.shape[2]))
+            written[rows] = outputs.reshape(len(rows), 2, -1, state.shape[2])
+        return values, written
+    found = batch(_terms_kernel(edges.kind), state, edges.reads, edges.uniforms, edges.tables)
+    return found[:, 0], found[:, 1:]
+
+
+def jets(edges: Edges, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the packed second derivatives of the terms in the points and in `theta`.
+
+    Both have shape `(m, derivatives, terms, rows)`.
+    """
+    kernel, (count, points) = _terms_kernel(edges.kind), edges.reads.shape
+    moving = *range(points), *range(2 * points, 2 * points + edges.kind.size)
+    found = batch(kernel.derivatives(2, moving), state, edges.reads, edges.uniforms, edges.tables)
+    found = found.reshape(count, -1, kernel.results, state.shape[1])
+    return found[:, 1 : 1 + len(moving)], found[:, 1 + len(moving) :]
+
+
+class Likelihood:
+    """Each edge's own log-likelihood, as a function of its `theta`."""
+
+    def __init__(self, edges: Edges, state: np.ndarray, weights: np.ndarray) -> None:
+        self._count, flat = len(edges.reads), state.reshape(-1, state.shape[-1])
+        parts = split(edges, state) if state.ndim == 3 else [(np.arange(self._count), edges)]
+        self._parts = []
+        for members, part in parts:
+            kernel, place = _likelihood_kernel(part.kind), np.full(self._count, -1)
+            place[members] = np.arange(len(members))
+            sums = Sums(kernel, flat, part.reads, part.uniforms, part.tables, weights)
+            self._parts.append((place, part.signs, sums))
+
+    def __call__(self, members: np.ndarray, theta: np.ndarray) -> Derivatives:
+        """The value, gradient and Hessian for some of the edges."""
+        size = theta.shape[1]
+        totals = np.empty((len(members), 1 + size + size * (size + 1) // 2))
+        for place, signs, sums in self._parts:
+            if (own := place[members] >= 0).any():
+                local = place[members[own]]
+                totals[own] = sums(local, np.concatenate([signs[local], theta[own]], 1))
+        hessian = symmetric(totals[:, 1 + size :].T, size).transpose(2, 0, 1)
+        return totals[:, 0], totals[:, 1 : 1 + size], hessian
