@@ -1,4 +1,4 @@
-"""Settings shared by the tests and by the examples in docstrings. None changes how code compiles."""
+"""Settings shared by the tests and by the examples in docstrings."""
 
 import os
 import tempfile
@@ -9,6 +9,9 @@ from hypothesis import settings
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+_PATH = jax.make_user_context(default_value="fused")
+"""It keeps JAX from reusing for one path what it has traced for the other."""
 
 
 def pytest_addoption(parser):
@@ -27,6 +30,14 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAXVINE_CACHE_DIR"] = folder.name
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=["fused", "xla"])
+def both_paths(request, monkeypatch):
+    """Run a test with fused kernels, and again as on an accelerator."""
+    monkeypatch.setenv("JAXVINE_KERNELS", request.param)
+    with _PATH(request.param):
+        yield request.param
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -60,26 +60,13 @@ def warm_seconds(ours, peer, rounds=5):
     return np.median(times, 0)
 
 
-def compile_clock():
-    """A list that collects the seconds of each XLA compilation, or cache read, from now on."""
-    import jax
+def in_fresh_process(module, *arguments, cache=""):
+    """Run `python -m module arguments`, and read the JSON on the last line of its output.
 
-    spent = []
-
-    def listen(event, duration, **_details):
-        if event.endswith("backend_compile_duration"):
-            spent.append(duration)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    return spent
-
-
-def in_fresh_process(module, *arguments, cache=None):
-    """Run `python -m module arguments`, and read the JSON on the last line of its output."""
+    It has jaxvine's `cache` folder, by default none, and JAX's default settings.
+    """
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    if cache is not None:
-        environment["JAX_COMPILATION_CACHE_DIR"] = cache
-        environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    environment["JAXVINE_CACHE_DIR"] = cache
     command = [sys.executable, "-m", module, *map(str, arguments)]
     done = subprocess.run(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])

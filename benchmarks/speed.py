@@ -70,30 +70,64 @@ def warm(u):
 
 
 def cold(path):
-    def job(name, cache=None):
+    """Each job has a process of its own. Times are medians of three, and the two take turns."""
+
+    def job(name, cache=""):
         data = [] if path is None else [path]
         return harness.in_fresh_process("benchmarks.speed", *data, "--job", name, cache=cache)
 
-    ours, theirs = np.median([(job("select"), job("peer")) for _ in range(3)], 0)
-    print_header("Fresh process", "jaxvine", "pyvinecopulib", "Share of the peer's time")
-    print_row("first selection", show(ours), show(theirs), f"{ours / theirs:.2f}")
+    def whole_quickstart(cache):
+        start = time.perf_counter()
+        job("quickstart", cache)
+        return time.perf_counter() - start
 
-    print_header("examples/quickstart.py", "Whole process", "Of which compilation")
-    with tempfile.TemporaryDirectory() as folder:
-        job("quickstart", folder)
-        for label, cache in (("no cache", None), ("persistent cache", folder)):
-            start = time.perf_counter()
-            compiling = job("quickstart", cache)
-            print_row(label, show(time.perf_counter() - start), show(compiling))
+    def one_round():
+        with tempfile.TemporaryDirectory() as folder:
+            caches = [f"{folder}/{name}" for name in ("select", "back-test", "quickstart")]
+            peer = job("peer select")
+            times = {
+                "first selection": (job("select", caches[0]), peer),
+                "back-test": (job("back-test", caches[1]), job("peer back-test")),
+            }
+            for label in ("empty caches", "second run") if path is None else ():
+                times[f"whole quickstart, {label} (peer: selection)"] = (
+                    whole_quickstart(caches[2]),
+                    peer,
+                )
+        return times
+
+    rounds = [one_round() for _ in range(3)]
+    print_header("Fresh process", "jaxvine", "pyvinecopulib", "Share of the peer's time")
+    for label in rounds[0]:
+        ours, theirs = np.median([times[label] for times in rounds], 0)
+        print_row(label, show(ours), show(theirs), f"{ours / theirs:.2f}")
+
+
+def back_test(u, with_peer):
+    """Select on 30 windows of 500 rows and 6 columns, score the next rows, and draw 10,000."""
+    step = (len(u) - 500) // 30
+    for start in range(0, 30 * step, step):
+        past, future = (jv.pseudo_observations(u[start : start + 500, :6]), u[start + 500 :, :6])
+        if with_peer:
+            model = harness.peer_select(past)
+            model.loglik(np.asfortranarray(future[:step]), num_threads=THREADS)
+            model.sample(10_000, num_threads=THREADS)
+        else:
+            model = jv.select(past).model
+            np.asarray(model.log_prob(future[:step]))
+            np.asarray(model.sample(jax.random.key(start), (10_000,)))
 
 
 def first_call(job, path):
     if job == "quickstart":
-        spent = harness.compile_clock()
         runpy.run_path(str(harness.ROOT / "examples" / "quickstart.py"))
-        return sum(spent)
-    u = harness.copula_data(path)
-    return seconds(lambda: jv.select(u) if job == "select" else harness.peer_select(u))
+        return None
+    u, with_peer = harness.copula_data(path), job.startswith("peer")
+    if with_peer:
+        import pyvinecopulib  # noqa: F401
+    if job.endswith("back-test"):
+        return seconds(lambda: back_test(u, with_peer))
+    return seconds(lambda: harness.peer_select(u) if with_peer else jv.select(u))
 
 
 def main():

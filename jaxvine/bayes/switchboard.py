@@ -64,7 +64,7 @@ class Switchboard(eqx.Module):
             forward.append(layout.forward._replace(branch=np.take(place, layout.forward.branch)))
             inverse.append(layout.inverse._replace(branch=np.take(solver, layout.inverse.branch)))
         self.forward, self.inverse = (
-            Steps(*(np.array(column, np.int32) for column in zip(*steps, strict=True)))
+            jax.tree.map(lambda *columns: np.array(columns, np.int32), *steps)
             for steps in (forward, inverse)
         )
         self.simulation_order, self.final = layout.simulation_order, layout.plan.final

@@ -15,11 +15,12 @@ SecondOrder = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
 class Maximum(NamedTuple):
-    """An estimate, its log-likelihood, and a sentence for each reason to doubt it."""
+    """An estimate, its log-likelihood, a sentence for each reason to doubt it, and its Hessian."""
 
     parameters: np.ndarray
     loglik: float
     failures: tuple[str, ...]
+    hessian: np.ndarray | None
 
 
 def ascend(
@@ -46,12 +47,15 @@ def ascend(
         progress: Whether to show a progress bar.
     """
 
+    latest: list[np.ndarray] = []
+
     def parameters(x: np.ndarray) -> np.ndarray:
         return np.where(fixed, start, scale.natural(x))
 
     def on_scale(derivatives: FirstOrder | SecondOrder, x: np.ndarray) -> Any:
         (value, gradient, *hessian), natural = derivatives(parameters(x)), scale.natural(x)
         show_step(bar, value)
+        latest[:] = x.copy(), *hessian
         hessian = [scale.hessian(natural, gradient, matrix) for matrix in hessian]
         return value, gradient * scale.slope(natural), *hessian
 
@@ -81,4 +85,6 @@ def ascend(
             )
         failure = f"Joint maximum likelihood did not converge (max_steps={max_steps})."
         failures = () if found.converged[0] else (failure,)
-        return Maximum(parameters(found.x[0]), float(found.value[0]), failures)
+        # After a last step that failed, the latest Hessian belongs to another point.
+        hessian = latest[1] if np.array_equal(latest[0], found.x[0]) else None
+        return Maximum(parameters(found.x[0]), float(found.value[0]), failures, hessian)

@@ -96,7 +96,11 @@ def fit(
         found = estimator(vine, observed, method, fixed, gradient, max_steps, progress)
 
     arguments = found.vine, observed, method, fixed, estimator
-    inference = VineInference(*arguments) if ties is None else TiedInference(*arguments, ties)
+    inference = (
+        VineInference(*arguments, found.hessian)
+        if ties is None
+        else TiedInference(*arguments, ties)
+    )
     fitted = found.vine if isinstance(model, VineCopula) else found.vine.pairs[0][0]
     return FitResult._of(fitted, found.loglik, inference, found.failures)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvine.data.observations import Observations
 from jaxvine.vine.chain_rule import add_hessian
-from jaxvine.vine.curvature import score_rows, score_slopes
+from jaxvine.vine.curvature import derivatives, score_rows, score_slopes
 from jaxvine.vine.expansion import expand, row_blocks
 from jaxvine.vine.model import VineCopula
 
@@ -16,12 +16,18 @@ _KEPT_CELLS = 2**22
 
 
 def bread_and_meat(
-    vine: VineCopula, data: Observations, *, stepwise: bool, ranks: bool
+    vine: VineCopula,
+    data: Observations,
+    *,
+    stepwise: bool,
+    ranks: bool,
+    hessian: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Minus the derivative of the summed scores, and their variance.
 
     With `ranks`, each row's score gains that row's effect on all other scores through the
     empirical margins (Genest, Ghoudi and Rivest, 1995; tree by tree, Hobaek Haff, 2013).
+    Unless `stepwise`, the first is minus the `hessian`, which the caller may know already.
     """
     count, rows = vine.parameters.size, len(data.u)
     bread, meat = np.zeros((2, count, count))
@@ -33,7 +39,8 @@ def bread_and_meat(
                 expand(vine, data.logits[..., block], stepwise=stepwise),
                 data.weights[block],
             )
-            add_hessian(bread, expansion, -weights, stepwise=stepwise)
+            if stepwise:
+                add_hessian(bread, expansion, -weights, stepwise=True)
             weighted = score_rows(expansion, count) * weights
             if ranks:
                 scores[:, block] = weighted
@@ -51,7 +58,9 @@ def bread_and_meat(
     if ranks:
         scores -= scores.mean(1, keepdims=True)
         meat = scores @ scores.T
-    return data.total(bread), data.total(meat)
+    if stepwise:
+        return data.total(bread), data.total(meat)
+    return -(derivatives(vine, data)[2] if hessian is None else hessian), data.total(meat)
 
 
 def _inputs(data: Observations) -> Iterator[tuple[int, np.ndarray, float]]:

@@ -53,4 +53,6 @@ def fit_jointly(
         tolerance=1e-10,
         progress=progress,
     )
-    return Estimate(model(found.parameters), found.loglik, found.failures)
+    return Estimate(
+        model(found.parameters), found.loglik, found.failures, None if ties else found.hessian
+    )

@@ -19,11 +19,12 @@ from jaxvine.vine.model import VineCopula
 
 
 class Estimate(NamedTuple):
-    """A fitted vine, its log-likelihood, and a sentence for each failure to converge."""
+    """A fitted vine, its log-likelihood, a sentence for each failure, and its Hessian if known."""
 
     vine: VineCopula
     loglik: float
     failures: tuple[str, ...]
+    hessian: np.ndarray | None = None
 
 
 def _by_likelihood(

@@ -30,11 +30,19 @@ class VineInference(Inference):
         method: str,
         fixed: np.ndarray,
         estimator: Estimator,
+        hessian: np.ndarray | None = None,
     ) -> None:
         super().__init__(
             np.asarray(vine.parameters), vine._layout.domains, fixed, data.count, method
         )
         self.vine, self.data, self.estimator = vine, data, estimator
+        self._hessian = hessian
+
+    def hessian(self) -> np.ndarray:
+        """Of the joint log-likelihood at the estimate; most often, the one that ended the fit."""
+        if self._hessian is None:
+            self._hessian = derivatives(self.vine, self.data)[2]
+        return self._hessian
 
     @property
     def names(self) -> Sequence[str]:
@@ -73,9 +81,10 @@ class VineInference(Inference):
         if kind == "bootstrap":
             return self._bootstrap(repetitions, seed)
         if kind == "hessian":
-            return sandwich(-derivatives(self.vine, self.data)[2][block], None, symmetric=True)
+            return sandwich(-self.hessian()[block], None, symmetric=True)
+        hessian = None if self.stepwise else self.hessian()
         bread, meat = bread_and_meat(
-            self.vine, self.data, stepwise=self.stepwise, ranks=kind == "ranks"
+            self.vine, self.data, stepwise=self.stepwise, ranks=kind == "ranks", hessian=hessian
         )
         return sandwich(bread[block], meat[block], symmetric=not self.stepwise)
 

@@ -21,6 +21,7 @@ class Estimate(NamedTuple):
     model: JointDistribution
     fixed: np.ndarray
     failures: tuple[str, ...]
+    hessian: np.ndarray | None = None
 
 
 class Settings(NamedTuple):
@@ -65,7 +66,9 @@ def jointly(start: Estimate, sample: Sample, how: Settings) -> Estimate:
         tolerance=1e-9,
         progress=how.progress,
     )
-    return Estimate(template.with_parameters(found.parameters), fixed, found.failures)
+    return Estimate(
+        template.with_parameters(found.parameters), fixed, found.failures, found.hessian
+    )
 
 
 def estimate(

@@ -33,7 +33,7 @@ class JointInference(DataScaleInference):
         domains, estimates = model.copula._layout.domains, np.asarray(model.parameters)
         super().__init__(model.margins, domains, estimates, found.fixed, count, how.method)
         self.model, self.sample, self.how = model, sample, how._replace(progress=False)
-        self.last = model._spans[-1]
+        self.last, self._hessian = model._spans[-1], found.hessian
         own = {"mle": ["hessian"], "ranks": ["ranks"], "ifm": []}[how.method]
         self.kinds = ("sandwich", "bootstrap", *own)
         with jax.enable_x64():
@@ -80,8 +80,9 @@ class JointInference(DataScaleInference):
         block = np.ix_(self.free, self.free)
         with jax.enable_x64():
             if kind == "hessian":
-                hessian = derivatives(self.model, self.sample)[2]
-                return sandwich(-hessian[block], None, symmetric=True)
+                if self._hessian is None:
+                    self._hessian = derivatives(self.model, self.sample)[2]
+                return sandwich(-self._hessian[block], None, symmetric=True)
             bread, meat = self._godambe()
         return sandwich(bread[block], meat[block], symmetric=self.method == "mle")
 

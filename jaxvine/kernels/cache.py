@@ -53,7 +53,7 @@ def cache_folder() -> Path | None:
 
 
 def _description(value: Any) -> Any:
-    """What identifies `value` in every process. A user's code can depend on anything, and has none."""
+    """What identifies `value` in every process. Nothing does for a user's code."""
     if value is None or type(value) in (bool, int, float, str):
         return repr(value)
     if isinstance(value, type | types.FunctionType):

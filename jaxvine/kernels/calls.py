@@ -28,7 +28,9 @@ def may_fuse(kernels: Sequence[Kernel]) -> bool:
 
 
 def rowwise(work: Work, columns: Any, shared: Any) -> Any:
-    """Do `work` on `columns`. NumPy arrays give NumPy arrays, and compile nothing for their size."""
+    """Do `work` on `columns`. NumPy arrays give such arrays, and their size compiles nothing."""
+    if columns.shape[1] == 0:
+        return namespace(columns).zeros_like(columns, shape=(work.outputs(len(columns), shared), 0))
     if not isinstance(columns, np.ndarray):
         if may_fuse(work.kernels()):
             return primitive.bind(work, columns, shared)

@@ -6,7 +6,8 @@
 The first inputs of the graph vary by row; the others are `parameters`. The prologue computes
 once whatever depends on those alone, and leaves it in `uniforms`. In the loop, input `k` is the
 row `reads[k]` of the matrix `registers`, and output `k` its row `writes[k]`. All inputs are
-read before any output is written, and `count` must be a positive multiple of the lanes.
+read before any output is written. An output that goes to row -1 is not `wanted`. The rows must
+have room for `count` rounded up to whole vectors.
 """
 
 import hashlib
@@ -55,10 +56,12 @@ def _prologue(
 
 
 def _loop(out: Lanes, graph: Graph, members: list[int], uniforms: dict[int, int]) -> str:
+    def row(table: str, place: int) -> str:
+        return out.let(f"load i32, ptr {out.let(f'getelementptr i32, ptr {table}, i64 {place}')}")
+
     def register(table: str, place: int) -> str:
-        address = out.let(f"getelementptr i32, ptr {table}, i64 {place}")
-        row = out.let(f"zext i32 {out.let(f'load i32, ptr {address}')} to i64")
-        return _element(out, "%lanes", out.let(f"mul i64 {row}, %stride"))
+        wide = out.let(f"sext i32 {row(table, place)} to i64")
+        return _element(out, "%lanes", out.let(f"mul i64 {wide}, %stride"))
 
     def column(place: int) -> str:
         return out.let(f"load {out.number}, ptr {register('%reads', place)}, align 8")
@@ -74,7 +77,11 @@ def _loop(out: Lanes, graph: Graph, members: list[int], uniforms: dict[int, int]
     out.lines.append("%row = phi i64 [0, %entry], [%next, %again]")
     out.lines.append("%lanes = getelementptr double, ptr %registers, i64 %row")
     body = _Body(out, graph, column, uniform)
-    body.write(members, graph.outputs)
+    for index in members:
+        if graph.nodes[index].op == "wanted":
+            is_kept = out.let(f"icmp sge i32 {row('%writes', graph.nodes[index].detail)}, 0")
+            body.values[index] = out.splat(is_kept, kind="i1")
+    body.write([index for index in members if index not in body.values], graph.outputs)
     for place, value in enumerate([body.number(index) for index in graph.outputs]):
         out.lines.append(f"store {out.number} {value}, ptr {register('%writes', place)}, align 8")
     out.begin("again")
@@ -140,9 +147,7 @@ class _Body:
         out = self.out
         needed, then, after, before = out.any(self.value(mask)), out.name(), out.name(), out.block
         out.begin(then, f"br i1 {needed}, label %{then}, label %{after}")
-        for index in group:
-            if self.nodes[index].op != "constant":
-                self.values[index] = self._node(self.nodes[index])
+        self.write(group, kept)
         last = out.block
         out.begin(after)
         for index in kept:

@@ -40,8 +40,6 @@ def kept(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: 
 def in_runs(work: Work, columns: np.ndarray, shared: Any) -> np.ndarray:
     """The work's reference, on runs of rows that have one of three lengths."""
     rows = columns.shape[1]
-    if not rows:
-        return np.zeros((work.outputs(len(columns), shared), 0), columns.dtype)
     shared = jax.tree.map(lambda x: x.astype(columns.dtype) if x.dtype.kind == "f" else x, shared)
 
     def run(part: np.ndarray) -> np.ndarray:

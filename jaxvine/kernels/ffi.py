@@ -31,11 +31,11 @@ def call(loops: Sequence[native.Loop], tape: Tape, columns: Array) -> Array:
     def words(values: Sequence[int]) -> np.ndarray:
         return np.array(values, np.int64).view(np.int32)  # JAX may be without 64-bit types
 
-    def bounded(indices: Any, limit: int) -> Any:
+    def bounded(indices: Any, low: int, high: int) -> Any:
         xp: Any = np if isinstance(indices, np.ndarray) else jnp
-        return xp.clip(indices, 0, limit - 1).astype(np.int32)
+        return xp.clip(indices, low, high).astype(np.int32)
 
-    *steps, results = (bounded(*pair) for pair in tape.indices(len(loops)))
+    *steps, results = (bounded(*table) for table in tape.indices(len(loops)))
     shape = jax.ShapeDtypeStruct((len(results), rows), columns.dtype)
     return jax.ffi.ffi_call(native.runtime().name, shape)(
         words(header),
@@ -69,7 +69,7 @@ def works() -> bool:
     except Exception as error:
         reason = str(error)
     warnings.warn(
-        f"jaxvine's kernels do not work inside programs of jaxlib {jax.lib.__version__} ({reason}), "
+        f"jaxvine's kernels fail inside programs of jaxlib {jax.lib.__version__} ({reason}), "
         "so XLA compiles traced calls, more slowly. Upgrade jaxvine, or set JAXVINE_KERNELS=xla.",
         stacklevel=1,
     )

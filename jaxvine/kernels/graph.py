@@ -5,6 +5,7 @@ Every value is a float64 or a mask. Integers, such as a loop's counter, are held
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,7 @@ class Node(NamedTuple):
     | `op` | `arguments` | `detail` |
     |---|---|---|
     | `input` | | Its place among the inputs |
+    | `wanted` | | An output; the mask says whether the caller keeps it |
     | `constant` | | Its value, in hexadecimal |
     | `select` | A mask, the value where it is false, that where it is true | |
     | `branch` | The same, but the last is computed only if some lane needs it | |
@@ -87,10 +89,11 @@ class Graph(NamedTuple):
     outputs: tuple[int, ...]
 
     def depends_on(self, inputs: Iterable[int]) -> list[bool]:
-        """For each node, whether it changes with one of these inputs."""
+        """For each node, whether it changes with one of these inputs, or with what is `wanted`."""
         places, found = set(inputs), list[bool]()
         for op, arguments, detail, _ in self.nodes:
-            found.append(detail in places if op == "input" else any(found[k] for k in arguments))
+            is_source = op == "wanted" or (op == "input" and detail in places)
+            found.append(is_source or any(found[k] for k in arguments))
         return found
 
 
@@ -226,6 +229,16 @@ def pruned(nodes: Sequence[Node], outputs: Sequence[int]) -> Graph:
         tuple(Node(op, tuple([place[k] for k in reads]), *rest) for op, reads, *rest in kept),
         tuple(place[k] for k in outputs),
     )
+
+
+def on_demand(graph: Graph, groups: int) -> Graph:
+    """The graph in which output `k` is computed only if output `k % groups` is wanted."""
+    builder = Builder()
+    inputs = max((node.detail + 1 for node in graph.nodes if node.op == "input"), default=0)
+    outputs = builder.replay(graph, [builder.input(k) for k in range(inputs)])
+    masks = [builder.add(Node("wanted", (), k % groups, True)) for k in range(len(outputs))]
+    zero = builder.constant(0.0)
+    return builder.finish(list(map(builder.apply, repeat("branch"), masks, repeat(zero), outputs)))
 
 
 def split(graph: Graph, varying: int, uniform: int, moving: Iterable[int]) -> tuple[Graph, Graph]:

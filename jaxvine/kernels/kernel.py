@@ -15,7 +15,7 @@ from jax import Array
 from jaxvine.kernels import native
 from jaxvine.kernels.cache import remembered
 from jaxvine.kernels.flatten import flatten
-from jaxvine.kernels.graph import Builder, Graph, split
+from jaxvine.kernels.graph import Builder, Graph, on_demand, split
 from jaxvine.numerics.threads import apart, in_parallel
 
 
@@ -51,6 +51,7 @@ class Kernel:
         uniform: The number of further arguments, which all rows share.
         results: The number of its results.
         fusible: False if it reads `tables`, or is known to be too long for a loop.
+        is_optional: Whether a loop skips each result that a tape discards, with its derivatives.
         order: That of the highest derivatives.
         moving: The places of the arguments in which they are taken.
         precision: What the formula takes its arguments for. A loop always computes in float64.
@@ -62,6 +63,7 @@ class Kernel:
     uniform: int
     results: int
     fusible: bool = True
+    is_optional: bool = False
     order: int = 0
     moving: tuple[int, ...] = ()
     precision: str = "float64"
@@ -163,14 +165,18 @@ def graph_of(kernel: Kernel) -> Graph | None:
         import traceback
 
         if os.environ.get("DBG"):
-            traceback.print_exc()
+            open("/tmp/dbg.log", "a").write(repr(kernel)[:300] + traceback.format_exc()[-300:])
         return None
 
 
 @cache
 def _loop(kernel: Kernel) -> native.Loop | None:
     graph = graph_of(kernel)
-    return None if graph is None else native.compile_loop(graph, kernel.varying)
+    if graph is None:
+        return None
+    return native.compile_loop(
+        on_demand(graph, kernel.results) if kernel.is_optional else graph, kernel.varying
+    )
 
 
 @cache

@@ -153,11 +153,12 @@ class Lanes:
         k = self.arithmetic("sub", planted, 2.0**52 + 1023)
         if x_minus_one is not None:
             excess = self.where(self.compare("oeq", k, 0.0), x_minus_one, excess)
-        # Twice the ratio, as the ratio itself would vanish for the smallest normal numbers.
-        ratio = self.arithmetic("div", excess, self.multiply_add(excess, 0.5, 1.0))
-        atanh = [0.25**n / (2 * n + 1) for n in range(10)]
-        series = self._polynomial(atanh, self.arithmetic("mul", ratio, ratio))
-        value = self.multiply_add(ratio, series, self.arithmetic("mul", k, math.log(2)))
+        # With f = m - 1 and s = f / (2 + f), 2 atanh s = f - s (f - s^2 series), in which f is exact.
+        ratio = self.arithmetic("div", excess, self.arithmetic("add", excess, 2.0))
+        square = self.arithmetic("mul", ratio, ratio)
+        series = self._polynomial([2 / (2 * n + 1) for n in range(1, 11)], square)
+        shortfall = self.arithmetic("sub", self.arithmetic("mul", square, series), excess)
+        value = self.multiply_add(k, math.log(2), self.multiply_add(ratio, shortfall, excess))
         value = self.where(self.compare("olt", x, math.inf), value, x)
         at_zero = self.where(self.compare("oeq", x, 0.0), -math.inf, math.nan)
         return self.where(self.compare("ogt", x, 0.0), value, at_zero)

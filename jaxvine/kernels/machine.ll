@@ -1,13 +1,14 @@
 ; The machine that runs a tape over blocks of rows, on any number of threads. machine.py says what
 ; a tape is. native.py appends @flush_subnormals and @restore, which depend on the processor.
 
-%Loop = type { i64, ptr, ptr, ptr }  ; digest, the loop registered before it, prologue, loop
+; 0 digest, 1 the loop that was registered before it, 2 prologue, 3 loop, 4 number of uniforms
+%Loop = type { i64, ptr, ptr, ptr, i64 }
 
 %Job = type {
   i64, i64, i64,       ;  0 rows, 1 rows of a block, 2 blocks
   i64, i64,            ;  3 registers, 4 whether the arrays hold float32
   i64, i64, i64, i64,  ;  5 sources, 6 loops, 7 steps, 8 results
-  i64, i64, i64, i64,  ;  for each step: 9 reads, 10 writes, 11 parameters, 12 uniforms
+  i64, i64, i64, i64,  ;  for each step: 9 reads, 10 writes, 11 parameters, 12 most uniforms
   i64, i64,            ; 13 the register of the weights or -1, 14 threads that may help
   ptr, ptr, ptr,       ; 15 columns, 16 sources, 17 digests of the loops
   ptr, ptr, ptr, ptr,  ; 18 choices, 19 reads, 20 writes, 21 parameters
@@ -145,14 +146,13 @@ done:
 }
 
 ; Once for each thread: find each step's loop, and run its prologue. A step's uniforms begin with
-; the address of the loop.
+; the address of its %Loop.
 define internal void @prepare(ptr %job, ptr %uniforms, ptr %own) {
 entry:
   %j = load %Job, ptr %job
   %precision = extractvalue %Job %j, 4
   %steps = extractvalue %Job %j, 7
   %width = extractvalue %Job %j, 11
-  %room = extractvalue %Job %j, 12
   %digests = extractvalue %Job %j, 17
   %choices = extractvalue %Job %j, 18
   %parameters = extractvalue %Job %j, 21
@@ -160,17 +160,17 @@ entry:
   br label %step
 step:
   %s = phi i64 [0, %entry], [%next, %step]
+  %head = phi ptr [%uniforms, %entry], [%head.next, %step]
   %choice = call i64 @index(ptr %choices, i64 %s)
   %found = call ptr @find(ptr %digests, i64 %choice)
   %fields = load %Loop, ptr %found
   %prologue = extractvalue %Loop %fields, 2
-  %loop = extractvalue %Loop %fields, 3
+  %room = extractvalue %Loop %fields, 4
   %first = mul i64 %s, %width
   call void @widen(ptr %parameters, i1 %single, i64 %first, i64 %width, ptr %own, i64 %width)
-  %offset = mul i64 %s, %room
-  %head = getelementptr double, ptr %uniforms, i64 %offset
   %rest = getelementptr double, ptr %head, i64 1
-  store ptr %loop, ptr %head
+  %head.next = getelementptr double, ptr %rest, i64 %room
+  store ptr %found, ptr %head
   call void %prologue(ptr %own, ptr %rest)
   %next = add i64 %s, 1
   %more = icmp slt i64 %next, %steps
@@ -192,7 +192,6 @@ entry:
   %result.count = extractvalue %Job %j, 8
   %read.width = extractvalue %Job %j, 9
   %write.width = extractvalue %Job %j, 10
-  %room = extractvalue %Job %j, 12
   %weights.register = extractvalue %Job %j, 13
   %columns = extractvalue %Job %j, 15
   %sources = extractvalue %Job %j, 16
@@ -223,14 +222,17 @@ load:
   br i1 %k.more, label %load, label %step
 step:
   %s = phi i64 [0, %load], [%s.next, %step]
+  %head = phi ptr [%uniforms, %load], [%head.next, %step]
   %read.offset = mul i64 %s, %read.width
   %write.offset = mul i64 %s, %write.width
-  %uniform.offset = mul i64 %s, %room
   %own.reads = getelementptr i32, ptr %reads, i64 %read.offset
   %own.writes = getelementptr i32, ptr %writes, i64 %write.offset
-  %head = getelementptr double, ptr %uniforms, i64 %uniform.offset
   %rest = getelementptr double, ptr %head, i64 1
-  %loop = load ptr, ptr %head
+  %found = load ptr, ptr %head
+  %fields = load %Loop, ptr %found
+  %loop = extractvalue %Loop %fields, 3
+  %room = extractvalue %Loop %fields, 4
+  %head.next = getelementptr double, ptr %rest, i64 %room
   call void %loop(ptr %registers, i64 %stride, ptr %own.reads, ptr %own.writes, ptr %rest, i64 %count)
   %s.next = add i64 %s, 1
   %s.more = icmp slt i64 %s.next, %step.count
@@ -281,7 +283,8 @@ entry:
   %register.cells = mul i64 %register.count, %stride
   %uniform.cells = mul i64 %steps, %room
   %both = add i64 %register.cells, %uniform.cells
-  %cells = add i64 %both, %width
+  %all = add i64 %both, %width
+  %cells = add i64 %all, %stride  ; register -1 takes what is discarded
   %exact = mul i64 %cells, 8
   %bytes = add i64 %exact, 64
   %memory = call ptr @malloc(i64 %bytes)
@@ -289,7 +292,8 @@ entry:
   br i1 %failed, label %return, label %begin
 begin:
   %beyond = getelementptr i8, ptr %memory, i64 63
-  %registers = call ptr @llvm.ptrmask.p0.i64(ptr %beyond, i64 -64)
+  %aligned = call ptr @llvm.ptrmask.p0.i64(ptr %beyond, i64 -64)
+  %registers = getelementptr double, ptr %aligned, i64 %stride
   %uniforms = getelementptr double, ptr %registers, i64 %register.cells
   %own = getelementptr double, ptr %registers, i64 %both
   %mode = call i64 @flush_subnormals()

@@ -17,6 +17,8 @@ _SHARED_CELLS = 2**12
 """Rows x steps that are worth waking another thread for."""
 _CALL_CELLS = 2**27
 """Rows x steps of one native call, which nothing can interrupt."""
+DISCARD = -1
+"""Where a step writes an output that nothing will read."""
 
 
 class Tape(NamedTuple):
@@ -55,10 +57,11 @@ class Tape(NamedTuple):
         ):
             raise ValueError("The tape does not fit its kernels.")
 
-    def indices(self, loops: int) -> list[tuple[Any, int]]:
-        """Each array of indices, with the number that they must stay below."""
-        places = self.reads, self.writes, self.results
-        return [(self.choices, loops), *((x, self.registers) for x in places)]
+    def indices(self, loops: int) -> list[tuple[Any, int, int]]:
+        """Each array of indices, with the least and the greatest that it may hold."""
+        last = self.registers - 1
+        tables = (self.reads, 0, last), (self.writes, DISCARD, last), (self.results, 0, last)
+        return [(self.choices, 0, loops - 1), *tables]
 
 
 def sizes(
@@ -137,10 +140,12 @@ def run(
         return np.concatenate(parts, 1) if weights is None else np.sum(parts, 0)
     header = sizes(loops, tape, len(sources), rows, False, -1 if weights is None else weights)
     indices = []
-    for array, limit in [(sources, len(columns)), *tape.indices(len(loops))]:
-        indices.append(np.ascontiguousarray(array, np.uint32))
-        if indices[-1].max(initial=0) >= limit or not 0 <= (weights or 0) < tape.registers:
+    for array, low, high in [(sources, 0, len(columns) - 1), *tape.indices(len(loops))]:
+        indices.append(np.ascontiguousarray(array, np.int32))
+        if array.min(initial=low) < low or array.max(initial=low) > high:
             raise IndexError("The tape refers to a register or a kernel that does not exist.")
+    if not 0 <= (weights or 0) < tape.registers:
+        raise IndexError("The tape has no such register for the weights.")
     out = np.empty((len(tape.results), rows) if weights is None else (header[2], len(tape.results)))
     arrays = (
         np.ascontiguousarray(columns, np.float64),

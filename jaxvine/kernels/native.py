@@ -187,7 +187,7 @@ def compile_loop(graph: Graph, varying: int, target: Target | None = None) -> Lo
         if digest not in _entries:
             earlier = ctypes.addressof(_entries[next(reversed(_entries))]) if _entries else 0
             addresses = _compiled(text, target, "prologue", "loop")
-            _entries[digest] = (ctypes.c_uint64 * 4)(digest, earlier, *addresses)
+            _entries[digest] = (ctypes.c_uint64 * 5)(digest, earlier, *addresses, uniforms)
             runtime().register(_entries[digest])
     inputs = max((node.detail + 1 for node in graph.nodes if node.op == "input"), default=0)
     return Loop(digest, uniforms, (varying, len(graph.outputs), max(0, inputs - varying)))

@@ -83,7 +83,7 @@ def _is_partitioned(axes: Any) -> bool:
 def _lower_for_cpu(context: Any, *operands: Any, work: Work, **options: Any) -> Any:
     module = context.module_context
     is_portable = module.lowering_parameters.for_export or _is_partitioned(module.axis_context)
-    loops = None if is_portable or not context.avals_out[0].size else loops_of(work.kernels())
+    loops = None if is_portable else loops_of(work.kernels())
     if loops is None or not ffi.works():
         return _lower_reference(context, *operands, work=work, **options)
 
@@ -115,7 +115,7 @@ def _vectorise(operands: Any, axes: Any, **options: Any) -> tuple[Array, int]:
     moved = [jnp.moveaxis(operands[k], axes[k], 0) for k in places]
     rows = (moved[0] if places[0] == 0 else operands[0]).shape[-1]
     sizes = moved[0].shape[0], rows
-    is_plain = all(isinstance(size, int) for size in sizes) and all(
+    is_plain = all(isinstance(size, int) and size for size in sizes) and all(
         axis is None for x in moved for axis in jax.typeof(x).sharding.spec
     )
     if is_plain and places == [0]:

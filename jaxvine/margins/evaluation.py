@@ -1,5 +1,6 @@
 """Getting points and parameters into a margin's compiled formulas."""
 
+import dataclasses
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -63,7 +64,7 @@ def _of_parameters(
 
 def kernel_of(margin: "AbstractMargin", formula: str, dtype: Any = np.float64) -> Kernel | None:
     """A formula as a kernel of `(x, *parameters)`, if the margin holds nothing but those."""
-    fields, size = margin.__dataclass_fields__.keys(), len(margin._domains)
+    fields, size = {field.name for field in dataclasses.fields(margin)}, len(margin._domains)
     if margin._serial or margin._vectors or not size or fields != margin.domains.keys():
         return None
     own = size if margin._batch_shape else 0

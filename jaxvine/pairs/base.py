@@ -196,7 +196,7 @@ class AbstractPairCopula(HashableModule):
     def _points(self, u: ArrayLike) -> Array:
         logits = to_logits(u, width=2)
         try:
-            np.broadcast_shapes(logits.shape[:-1], self._batch_shape)
+            jnp.broadcast_shapes(logits.shape[:-1], self._batch_shape)
         except ValueError:
             raise ValueError(
                 f"Parameters of shape {self._batch_shape} do not broadcast against "
@@ -294,15 +294,15 @@ def _invert(conditional: Any, given: Array, p: Array, pair: AbstractPairCopula) 
 def _log_prob(pair: Oriented, logits: Array) -> Array:
     xp = namespace(logits)
     outside = xp.isnan(logits)
-    value = pair.terms(finite(xp.where(outside, 0, logits)))[0]
+    value = pair.log_density(finite(xp.where(outside, 0, logits)))
     return xp.where(outside.any(-1), -np.inf, value)
 
 
 @partial(host_or_jit, static=1)
 def _conditional(inverse: bool, pair: Oriented, logits: Array) -> Array:
     xp, inside, free = namespace(logits), finite(logits), pair.arguments(logits)[1]
-    value = pair.solve(inside) if inverse else pair.terms(inside)[1]
-    return to_probability(xp.where(xp.isinf(free), free, value))
+    value = to_probability(pair.solve(inside)) if inverse else pair.conditional(inside)
+    return xp.where(xp.isinf(free), free > 0, value)
 
 
 @host_or_jit

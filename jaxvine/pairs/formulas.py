@@ -1,11 +1,13 @@
 """A family's formulas as kernels. The signs of its arguments, which rotate it, are data."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 from jax import Array
 
 from jaxvine.kernels.kernel import Kernel
+from jaxvine.numerics.logits import probability
 from jaxvine.pairs.kinds import Kind
 
 
@@ -31,7 +33,8 @@ def _solve(
 
 def _kernel(formula: Any, kind: Kind, options: tuple[bool, ...], results: int) -> Kernel:
     own = kind.size * options[-1]
-    return Kernel(formula, (kind, *options), 2 + own, 2 + kind.size - own, results, not kind.tables)
+    sizes = 2 + own, 2 + kind.size - own, results
+    return Kernel(formula, (kind, *options), *sizes, not kind.tables, is_optional=results > 1)
 
 
 def terms_kernel(kind: Kind, per_row: bool = False) -> Kernel:
@@ -42,3 +45,14 @@ def terms_kernel(kind: Kind, per_row: bool = False) -> Kernel:
 def solve_kernel(kind: Kind, for_a: bool, per_row: bool = False) -> Kernel:
     """The same for `(given, p)`, to the argument whose conditional probability is `p`."""
     return _kernel(_solve, kind, (for_a, per_row and kind.size > 0), 1)
+
+
+def _one(kernel: Kernel, place: int, as_probability: bool, tables: Any, *arguments: Array) -> Any:
+    result = kernel(tables, *arguments)[place]
+    return (probability(result) if as_probability else result,)
+
+
+def one_result(kernel: Kernel, place: int, *, as_probability: bool = False) -> Kernel:
+    """The kernel of one of the results. A probability has tamer derivatives than its logit."""
+    static = kernel, place, as_probability
+    return dataclasses.replace(kernel, formula=_one, static=static, results=1, is_optional=False)

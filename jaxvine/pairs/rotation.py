@@ -4,8 +4,6 @@ Counter-clockwise: `c90 = c(u2, 1-u1)`, `c180 = c(1-u1, 1-u2)`, `c270 = c(1-u2, 
 the logit scale that is a swap of arguments and a change of signs.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -19,7 +17,7 @@ from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.host import namespace
 from jaxvine.numerics.logits import finite, probabilities, probability
-from jaxvine.pairs.formulas import solve_kernel, terms_kernel
+from jaxvine.pairs.formulas import one_result, solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 
 if TYPE_CHECKING:
@@ -66,22 +64,29 @@ class Oriented(eqx.Module):
         second_is_free = self.wiring[0] == 1
         return xp.where(second_is_free, first, second), xp.where(second_is_free, second, first)
 
-    def _apply(self, kernel: Callable[..., Kernel], logits: Any, order: int) -> list[Any]:
-        kind, points = Kind.of(self.base), self.arguments(logits)[::order]
-        signs, theta = (self.wiring[1], self.wiring[2])[::order], self.base._values
-        tables = kind.tables_of(self.base)
-        if self.base._batch_shape:
-            return elementwise(kernel(kind, per_row=True), tables, *points, *theta, *signs)
-        return elementwise(kernel(kind), tables, *points, *signs, *theta)
+    def _apply(self, kernel: Kernel, logits: Any, order: int) -> Any:
+        points, signs = self.arguments(logits)[::order], (self.wiring[1], self.wiring[2])[::order]
+        theta, tables = self.base._values, Kind.of(self.base).tables_of(self.base)
+        rest = (*theta, *signs) if self.base._batch_shape else (*signs, *theta)
+        return elementwise(kernel, tables, *points, *rest)[0]
 
-    def terms(self, logits: Any) -> tuple[Any, Any]:
-        """The log density, and the logit of the free argument given the other."""
-        found = self._apply(terms_kernel, logits, -1 if self.free_is_a else 1)
-        return found[0], found[1 if self.free_is_a else 2]
+    def _term(self, logits: Any, place: int) -> Any:
+        terms = terms_kernel(Kind.of(self.base), bool(self.base._batch_shape))
+        kernel = one_result(terms, place, as_probability=place > 0)
+        return self._apply(kernel, logits, -1 if self.free_is_a else 1)
+
+    def log_density(self, logits: Any) -> Any:
+        """At finite logits."""
+        return self._term(logits, 0)
+
+    def conditional(self, logits: Any) -> Any:
+        """The probability of the free argument, given the other."""
+        return self._term(logits, 1 if self.free_is_a else 2)
 
     def solve(self, logits: Any) -> Any:
         """The logit of the free argument, whose place holds its conditional probability."""
-        return self._apply(partial(solve_kernel, for_a=self.free_is_a), logits, 1)[0]
+        kernel = solve_kernel(Kind.of(self.base), self.free_is_a, bool(self.base._batch_shape))
+        return self._apply(kernel, logits, 1)
 
 
 def oriented(pair: "AbstractPairCopula", free: int) -> Oriented:

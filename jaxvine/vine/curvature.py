@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
 from jaxvine.data.observations import Observations, checked_weights, local_rows, read_points
-from jaxvine.numerics.logits import negligible
+from jaxvine.numerics.logits import finite
 from jaxvine.vine.chain_rule import add_hessian
 from jaxvine.vine.expansion import Expansion, expand, row_blocks
+from jaxvine.vine.hessian_tape import fused_derivatives
 
 if TYPE_CHECKING:
     from jaxvine.vine.model import VineCopula
@@ -65,10 +66,13 @@ def derivatives(
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, its gradient and, unless declined, its Hessian."""
     count = vine.parameters.shape[-1]
+    logits, parameters = data.logits, np.asarray(vine.parameters, np.float64)
+    logits = finite(logits) if data.cells is None else logits
+    if with_hessian and (
+        found := fused_derivatives(vine._layout, parameters, logits, data.weights)
+    ):
+        return data.total(found[0]), data.total(found[1]), data.total(found[2])
     value, gradient, matrix = 0.0, np.zeros(count), np.zeros((count, count) if with_hessian else 0)
-    logits, reach = data.logits, negligible(data.u)
-    if data.cells is None:
-        logits = np.nan_to_num(logits, posinf=reach, neginf=-reach)
     with jax.enable_x64(), np.errstate(all="ignore"):
         for block in row_blocks(vine, len(data.u)):
             expansion, weights = expand(vine, logits[..., block]), data.weights[block]

@@ -4,17 +4,15 @@ A `state` holds the logits of each slot, `(slots, rows)`; for data with discrete
 both ends of each cell, `(slots, 2, rows)`. Nothing is compiled for a number of rows or of edges.
 """
 
-import dataclasses
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jaxvine.kernels.calls import Sums, batch
 from jaxvine.kernels.kernel import Kernel, loops_of, prepare, stages_of, symmetric
 from jaxvine.numerics.newton import Derivatives
-from jaxvine.pairs.formulas import terms_kernel
+from jaxvine.pairs.formulas import one_result, terms_kernel
 from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind
 from jaxvine.vine.mixed import MixedKind, cell_kernel
@@ -59,14 +57,16 @@ def _terms_kernel(kind: Kind) -> Kernel:
     return cell_kernel(kind) if isinstance(kind, MixedKind) else terms_kernel(kind)
 
 
-def _log_density(terms: Kernel, tables: Any, *arguments: Array) -> list[Array]:
-    return terms(tables, *arguments)[:1]
-
-
 def _likelihood_kernel(kind: Kind) -> Kernel:
+    kernel = one_result(_terms_kernel(kind), 0)
+    return kernel.derivatives(2, range(2 * kernel.varying, 2 * kernel.varying + kind.size))
+
+
+def jet_kernel(kind: Kind) -> Kernel:
+    """The terms with two orders of derivatives in the points and in `theta`."""
     terms = _terms_kernel(kind)
-    kernel = dataclasses.replace(terms, formula=_log_density, static=(terms,), results=1)
-    return kernel.derivatives(2, range(2 * terms.varying, 2 * terms.varying + kind.size))
+    points = terms.varying
+    return terms.derivatives(2, [*range(points), *range(2 * points, 2 * points + kind.size)])
 
 
 def prepare_likelihoods(kinds: Iterable[Kind]) -> None:
@@ -98,11 +98,10 @@ def jets(edges: Edges, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Both have shape `(m, derivatives, terms, rows)`.
     """
-    kernel, (count, points) = _terms_kernel(edges.kind), edges.reads.shape
-    moving = *range(points), *range(2 * points, 2 * points + edges.kind.size)
-    found = batch(kernel.derivatives(2, moving), state, edges.reads, edges.uniforms, edges.tables)
+    kernel, count = jet_kernel(edges.kind), len(edges.reads)
+    found = batch(kernel, state, edges.reads, edges.uniforms, edges.tables)
     found = found.reshape(count, -1, kernel.results, state.shape[1])
-    return found[:, 1 : 1 + len(moving)], found[:, 1 + len(moving) :]
+    return found[:, 1 : 1 + len(kernel.moving)], found[:, 1 + len(kernel.moving) :]
 
 
 class Likelihood:

@@ -92,10 +92,7 @@ def _wired(
     layout, on_cells = vine._layout, state.ndim == 3
     found = groups(vine, np.flatnonzero(layout.kind_index))
     work = [(members, edges, layout.writes[members]) for members, edges in found]
-    # An independence edge hands its inputs on, so later edges may as well read those.
-    source = np.arange(layout.plan.slot_count)
-    for edge in np.flatnonzero(layout.kind_index == 0):
-        source[layout.writes[edge]] = source[layout.reads[edge]]
+    source = layout.sources
     if not on_cells:
         return work, source
     work = [

@@ -15,13 +15,17 @@ from jaxvine.structure.structure import VineStructure
 
 
 class Steps(NamedTuple):
-    """One row per edge, in the order of evaluation. To the compiler this is data."""
+    """One row per edge, in the order of evaluation. To the compiler this is data.
+
+    In a forward sweep, `is_read` tells which of the two `writes` a later edge needs.
+    """
 
     branch: Any
     table: Any
     reads: Any
     writes: Any
     signs: Any
+    is_read: Any = None
 
 
 class Layout:
@@ -133,6 +137,19 @@ class Layout:
         return np.take_along_axis(self.plan.outputs, self._arguments, 1)
 
     @cached_property
+    def is_read(self) -> np.ndarray:
+        """Whether each of the `writes` is some edge's argument."""
+        return np.isin(self.writes, self.reads)
+
+    @cached_property
+    def sources(self) -> np.ndarray:
+        """For each slot, the first that holds its value: an independence edge hands its inputs on."""
+        sources = np.arange(self.plan.slot_count)
+        for edge in np.flatnonzero(self.kind_index == 0):
+            sources[self.writes[edge]] = sources[self.reads[edge]]
+        return sources
+
+    @cached_property
     def forward(self) -> Steps:
         """The steps of the density, on `2 dim` rows that each tree overwrites.
 
@@ -142,7 +159,7 @@ class Layout:
         first = self.structure._order[self.plan.columns]
         row = np.concatenate([np.arange(dim), np.stack([first, dim + first], 1).ravel()])
         reads, writes = (row[slots].astype(np.int32) for slots in (self.reads, self.writes))
-        return Steps(self.kind_index, self.table_index, reads, writes, self.signs)
+        return Steps(self.kind_index, self.table_index, reads, writes, self.signs, self.is_read)
 
     @cached_property
     def simulation_order(self) -> np.ndarray:
@@ -172,7 +189,7 @@ class Layout:
             np.stack([inputs[:, 0], outputs[:, 1]], 1),
             np.where(first_is_a[:, None], self.signs[:, ::-1], self.signs),
         )
-        return Steps(*(column[self.simulation_order].astype(np.int32) for column in steps))
+        return Steps(*(column[self.simulation_order].astype(np.int32) for column in steps[:-1]))
 
 
 def inverse_branches(kinds: Sequence[Kind]) -> list[tuple[int, bool]]:

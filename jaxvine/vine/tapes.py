@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.kernels.machine import Tape
+from jaxvine.kernels.machine import DISCARD, Tape
 from jaxvine.numerics.host import namespace
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.vine import sweeps
@@ -36,11 +36,12 @@ def _add(_tables: Any, total: Array, term: Array) -> tuple[Array]:
     return (total + term,)
 
 
-def _pull_back(_tables: Any, first: Array, second: Array, *rest: Array) -> list[Any]:
+def pull_back(_tables: Any, first: Array, second: Array, *rest: Array) -> list[Any]:
     """One edge's step of reverse mode.
 
     `first` and `second` are the derivatives of later edges' log density in this edge's outputs.
-    Then come those in its inputs so far, and the Jacobian of its terms, three to an argument.
+    Then come those in its inputs so far, and derivatives of its three terms: in `a`, in `b`, and
+    any others. The first two results clear the outputs' registers for their next use.
     """
     a, b, *local = rest
     slopes = [
@@ -135,7 +136,7 @@ class Sweep:
             kernel.derivatives(1, (0, 1, *range(first, first + kind.size)))
             for kernel, kind in zip(terms, self.kinds, strict=True)
         ]
-        pulls = [Kernel(_pull_back, (), 10 + 3 * k.size, 0, 4 + k.size) for k in self.kinds]
+        pulls = [Kernel(pull_back, (), 10 + 3 * k.size, 0, 4 + k.size) for k in self.kinds]
         return [*jacobians, add, *pulls]
 
     def tape(self, inputs: int, shared: Program) -> Tape:
@@ -156,6 +157,8 @@ class Sweep:
             xp.where(x < dim, x, x + inputs - dim).T for x in (steps.reads, steps.writes)
         )
         total, term, zero, adjoints = range(inputs + dim, inputs + dim + 4)
+        if self.result != "transform":
+            writes = xp.where(steps.is_read.T, writes, DISCARD)
         edge = _Rows(steps.branch, [*reads, *own], [term, *writes], [*steps.signs.T, *common])
         summation = _Rows(add, [total, term], [total])
         if self.result != "scores":
@@ -179,8 +182,8 @@ class Sweep:
     def _inverse(self, inputs: int, shared: Program) -> Tape:
         steps, (own, common) = shared.steps, self._theta(shared)
         xp, count = namespace(steps.reads), len(steps.table)
-        spare = inputs + self.dim + 2 * count
-        place, variables = xp.arange(inputs, spare), np.arange(self.dim, dtype=np.int32)
+        registers = inputs + self.dim + 2 * count
+        place, variables = xp.arange(inputs, registers), np.arange(self.dim, dtype=np.int32)
         if xp is np:
             place[shared.final] = variables
         else:
@@ -194,6 +197,6 @@ class Sweep:
         def in_order(first: Any, second: Any) -> list[Any]:
             return [xp.where(for_a, second, first), xp.where(for_a, first, second)]
 
-        reads, writes = [*in_order(given, solved), *own], [spare, *in_order(mirrored, spare)]
+        reads, writes = [*in_order(given, solved), *own], [DISCARD, *in_order(mirrored, DISCARD)]
         mirror = _Rows(kind, reads, writes, [*in_order(*signs), *common])
-        return _tape(xp, count, spare + 1, place[: self.dim], [solve, mirror])
+        return _tape(xp, count, registers, place[: self.dim], [solve, mirror])

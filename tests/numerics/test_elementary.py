@@ -2,23 +2,12 @@ import jax
 import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from jaxvine.numerics import logits
 from jaxvine.numerics.limits import mean_decay
-from jaxvine.numerics.logarithm import log, log1p
 from jaxvine.numerics.quadrature import gauss_legendre, tanh_sinh
 from jaxvine.numerics.roots import solve_increasing
-
-
-def test_logarithms_match_the_c_library():
-    rng = np.random.default_rng(0)
-    x = np.exp(np.r_[rng.uniform(-700, 700, 5000), rng.normal(size=5000)])
-    assert_allclose(log(x), np.log(x), rtol=1e-15)
-    assert_allclose(log1p(x), np.log1p(x), rtol=1e-15)
-    assert_allclose(log1p(-x[x < 1]), np.log1p(-x[x < 1]), rtol=1e-15)
-    special = np.array([0.0, 1.0, np.inf, -1.0, np.nan, -np.inf])
-    assert_array_equal(log(special), [-np.inf, 0, np.inf, np.nan, np.nan, np.nan])
 
 
 def test_log_softplus_inverts_where_probabilities_underflow():

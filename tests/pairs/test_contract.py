@@ -22,7 +22,7 @@ from tests.references.exact import log_density_and_hfunc1
 
 
 @each(RANGE)
-def test_density_and_h_match_mpmath(pair):
+def test_density_and_h_match_mpmath(pair, both_paths):
     log_density, h = map(np.array, log_density_and_hfunc1(pair, EXTREME))
     error = np.abs(pair.log_prob(EXTREME) - log_density) / np.maximum(1, np.abs(log_density))
     assert error.max() < 1e-9
@@ -31,7 +31,7 @@ def test_density_and_h_match_mpmath(pair):
 
 
 @each(RANGE)
-def test_inverse_holds_in_the_tails(pair):
+def test_inverse_holds_in_the_tails(pair, both_paths):
     """The root lies within a relative 1e-9 of the answer, measured from the nearer end."""
     u1, p = EXTREME.T
     u2 = np.asarray(pair.hinv1(EXTREME))

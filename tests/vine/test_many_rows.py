@@ -35,4 +35,4 @@ def test_more_rows_do_not_compile_the_engine_again():
     VINE.log_prob(U)
     with compilations() as compiled:
         VINE.log_prob(U[:3000])
-    assert len(compiled) <= 1  # the conversion to logits
+    assert not compiled

@@ -1,0 +1,156 @@
+"""Tapes: many rows and threads, the guards around native code, and XLA's way into it."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import llvmlite.binding as llvm
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxvine as jv
+from jaxvine.kernels import calls, ffi, machine, native
+from jaxvine.kernels.emit import emit
+from jaxvine.kernels.kernel import Kernel, graph_of, loops_of, stages_of
+from jaxvine.pairs.formulas import solve_kernel, terms_kernel
+from jaxvine.pairs.kinds import Kind
+from tests.kernels.targets import each_target, loop_for
+from tests.pairs.cases import EXTREME, RANGE
+from tests.references.exact import log_density_and_hfunc1
+
+AFFINE = Kernel(lambda _, x, y, slope: (slope * x + y, x), (), 2, 1, 2)
+# (x, y) becomes (2x + y, x), twice over and in place.
+TAPE = machine.Tape(
+    2, np.zeros(2, int), *[np.array([[0, 1]] * 2)] * 2, np.full((2, 1), 2.0), np.array([0, 1])
+)
+MATRIX = np.array([[5, 2], [2, 1]])
+
+
+@pytest.mark.parametrize("rows", [0, 1, 31, 33, 1001, 100_003])
+def test_any_number_of_rows_directly_and_through_xla(rows):
+    columns, loops = np.random.default_rng(0).integers(99, size=(2, rows)) * 1.0, loops_of([AFFINE])
+    expected = MATRIX @ columns
+    assert_array_equal(machine.run(loops, TAPE, columns), expected)
+    assert_array_equal(machine.run(loops, TAPE, columns, weights=1), expected @ expected[1])
+    if rows:
+        assert ffi.works()
+        assert_array_equal(jax.jit(lambda x: ffi.call(loops, TAPE, x))(columns), expected)
+
+
+def test_sums_do_not_depend_on_threads_or_on_other_callers(monkeypatch):
+    columns, loops = np.random.default_rng(0).normal(size=(2, 50_001)), loops_of([AFFINE])
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(lambda _: machine.run(loops, TAPE, columns, weights=1), range(40)))
+    monkeypatch.setattr(machine, "cores", lambda: 1)
+    assert_array_equal(found, [machine.run(loops, TAPE, columns, weights=1)] * 40)
+    monkeypatch.setattr(machine, "_CALL_CELLS", 10_000)
+    assert_allclose(machine.run(loops, TAPE, columns, weights=1), found[0], rtol=1e-12)
+    assert_allclose(machine.run(loops, TAPE, columns), MATRIX @ columns, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"reads": np.array([[0, 2]] * 2)},
+        {"writes": np.array([[-2, 0]] * 2)},
+        {"choices": np.array([0, 1])},
+        {"results": np.array([2])},
+        {"reads": np.zeros((2, 1), int)},
+        {"parameters": np.zeros((1, 1))},
+        {"parameters": np.zeros((2, 0))},
+        {"registers": 1},
+    ],
+    ids=str,
+)
+def test_a_faulty_tape_never_reaches_native_code(fault):
+    with pytest.raises((IndexError, ValueError), match="The tape"):
+        machine.run(loops_of([AFFINE]), TAPE._replace(**fault), np.ones((2, 5)))
+
+
+def test_traced_calls_check_types_and_know_their_loops():
+    loops = loops_of([AFFINE])
+    assert ffi.works()
+    with pytest.raises(TypeError, match="float32 or float64"):
+        ffi.call(loops, TAPE, jnp.ones((2, 5), jnp.bfloat16))
+    with pytest.raises(Exception, match="compiled by another process"):
+        ffi.call([loops[0]._replace(digest=1)], TAPE, jnp.ones((2, 5))).block_until_ready()
+
+
+def test_an_interface_that_fails_its_check_gives_one_warning_and_xla(monkeypatch):
+    monkeypatch.setattr(ffi, "_answers_rightly", lambda: False)
+    ffi.works.cache_clear()
+    try:
+        with pytest.warns(UserWarning, match="a wrong answer") as caught:
+            for rows in (3, 4):
+                lowered = jax.jit(jv.Frank(2.0).log_prob).lower(np.full((rows, 2), 0.3))
+                assert "jaxvine_" not in lowered.as_text()
+        assert len(caught) == 1
+    finally:
+        ffi.works.cache_clear()
+
+
+def test_an_unknown_choice_of_kernels_is_refused(monkeypatch):
+    monkeypatch.setenv("JAXVINE_KERNELS", "off")
+    with pytest.raises(ValueError, match="JAXVINE_KERNELS must be 'fused' or 'xla'; got 'off'"):
+        jv.Frank(2.0).log_prob([0.3, 0.4])
+
+
+@pytest.mark.parametrize("stored", [0, 2**26])
+def test_transforms_of_the_data_are_computed_once(stored, monkeypatch, both_paths):
+    monkeypatch.setattr(calls, "_STORED_CELLS", stored)
+    power = Kernel(lambda _, x, y, k: (k**3 * jnp.log(x) + y,), (), 2, 1, 1).derivatives(2, [2])
+    assert stages_of(power)[0].widths[1] == 2
+    state, weights = np.split(np.random.default_rng(0).uniform(size=(4, 301)), [3])
+    sums = calls.Sums(power, state, np.array([[0, 1], [2, 0]]), np.ones((2, 1)), (), weights[0])
+    logs, plain = np.log(state[2]) @ weights[0], state[0] @ weights[0]
+    expected = [[8 * logs + plain, 12 * logs, 12 * logs]]
+    assert_allclose(sums(np.array([1]), np.array([[2.0]])), expected, rtol=1e-13)
+
+
+@each_target
+@pytest.mark.parametrize("family", [jv.StudentT, jv.Gumbel, jv.Frank])
+def test_families_match_mpmath_on_each_processor(family, target):
+    terms = loop_for(terms_kernel(Kind(family)), target)
+    solve = loop_for(solve_kernel(Kind(family), False), target)
+    a, b = logits = np.log(EXTREME.T) - np.log1p(-EXTREME.T)
+    for pair in [pair for pair in RANGE if type(pair) is family][1:3]:
+        uniforms = [1, 1, *pair.parameters]
+        log_density, _, h = terms(logits, uniforms)
+        expected = log_density_and_hfunc1(pair, EXTREME)
+        assert_allclose(log_density, expected[0], rtol=1e-9, atol=1e-9)
+        assert_allclose(jax.nn.sigmoid(h), expected[1], rtol=1e-7, atol=1e-300)
+        assert_allclose(solve([a, h], uniforms)[0], b, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin"])
+def test_everything_compiles_for_aarch64(triple):
+    target, texts = native.Target(triple, "generic", "+neon"), []
+    for kernel in (terms_kernel(Kind(jv.StudentT)), solve_kernel(Kind(jv.Gumbel), False)):
+        texts.append(emit(graph_of(kernel), 2, 2 * target.lanes)[0])
+    machine_code, *loops = (
+        target.machine().emit_assembly(llvm.parse_assembly(text))
+        for text in (native.machine_text(target), *texts)
+    )
+    assert "fpcr" in machine_code.lower() and all("fmla" in code for code in loops)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_process_gets_helpers_of_its_own():
+    code = """
+import os, threading, numpy as np
+from tests.kernels.test_machine import *
+columns, loops = np.ones((2, 100_000)), loops_of([AFFINE])
+machine.cores = lambda: 2
+machine.run(loops, TAPE, columns)
+if not os.fork():
+    right = (machine.run(loops, TAPE, columns) == MATRIX @ columns).all()
+    os._exit(not (right and threading.active_count() == 2))
+assert os.wait()[1] == 0
+"""
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True, cwd=root, timeout=300)

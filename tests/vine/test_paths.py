@@ -1,0 +1,247 @@
+"""Fused kernels and XLA give the same answers, under each of JAX's transformations."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxvine as jv
+from jaxvine.data.probabilities import logistic_noise
+from jaxvine.kernels import fallback
+from jaxvine.kernels.kernel import loops_of
+from jaxvine.pairs.catalog import GROUPS
+from jaxvine.pairs.formulas import solve_kernel, terms_kernel
+from jaxvine.pairs.kinds import Kind
+from jaxvine.vine import hessian_tape
+from tests.references.compilations import compilations
+from tests.references.differences import central_difference
+from tests.references.peers import peer_vine, random_vine
+
+PATH = jv.VineStructure.dvine([1, 0, 2])
+VINE = jv.VineCopula(PATH, [[jv.Clayton(2.0, rotation=90), jv.Frank(-3.0)], [jv.Frank(2.0)]])
+U = np.asfortranarray(np.random.default_rng(0).random((120, 3)))
+EXPECTED = np.log(peer_vine(VINE).pdf(U))
+KEY = jax.random.key(0)
+
+
+class Morgenstern(jv.AbstractCdfCopula):
+    theta: jax.Array
+    domains = {"theta": jv.Domain(-1, 1, search=(-1, 1), closed="both")}
+    exchangeable = True
+
+    def distribution_function(self, a, b):
+        return a * b * (1 + self.theta * (1 - a) * (1 - b) / np.sqrt(2))
+
+
+class Unusual(Morgenstern):
+    """The same copula, by way of an operation that no loop has."""
+
+    def distribution_function(self, a, b):
+        one = jax.scipy.special.digamma(self.theta + 3) - jax.scipy.special.digamma(self.theta + 2)
+        return super().distribution_function(a, b) * one * (self.theta + 2)
+
+
+def loglik(parameters, u=U):
+    return VINE.with_parameters(parameters).log_prob(u).sum()
+
+
+def is_fused(function, *arguments):
+    return "jaxvine_" in jax.jit(lambda *x: function(*x)).lower(*arguments).as_text()
+
+
+def test_traced_calls_take_the_chosen_path(both_paths):
+    calls = [
+        (VINE.log_prob, U),
+        (VINE.scores, U),
+        (jax.grad(loglik), VINE.parameters),
+        (lambda key: VINE.sample(key, 5), KEY),
+        (jax.vmap(VINE.rosenblatt), U),
+        (jax.grad(lambda x: jv.margins.Gamma(x, 1.0).log_prob(U).sum()), 2.0),
+    ]
+    assert [is_fused(*call) for call in calls] == [both_paths == "fused"] * len(calls)
+
+
+@pytest.mark.parametrize("family", [*GROUPS["parametric"], Morgenstern], ids=lambda f: f.__name__)
+def test_every_parametric_family_has_loops(family):
+    kind = Kind.default(family)
+    assert loops_of([terms_kernel(kind), solve_kernel(kind, False)])
+
+
+def test_jit_vmap_and_scan(both_paths):
+    assert_allclose(jax.jit(lambda u: VINE.log_prob(u))(U), EXPECTED, atol=1e-10)
+    assert_allclose(jax.jit(jax.vmap(VINE.log_prob))(U), EXPECTED, atol=1e-10)
+    blocks = U.reshape(3, 40, 3)
+    scanned = jax.lax.scan(lambda _, u: (None, VINE.log_prob(u)), None, blocks)[1]
+    assert_allclose(scanned.ravel(), EXPECTED, atol=1e-10)
+
+    several = VINE.parameters * np.array([[1.0], [0.5], [1.5]])
+    for u in (blocks, blocks[:, :1]):  # many rows for each set of parameters, and one
+        expected = [loglik(*pair) for pair in zip(several, u, strict=True)]
+        assert_allclose(jax.jit(jax.vmap(loglik))(several, u), expected, rtol=1e-12)
+
+
+def test_parameters_for_each_row():
+    several = VINE.parameters * np.random.default_rng(0).uniform(0.5, 1.5, (4, 1))
+    batched, singles = VINE.with_parameters(several), [VINE.with_parameters(p) for p in several]
+    for method in ("log_prob", "scores", "rosenblatt", "inverse_rosenblatt"):
+        expected = [getattr(vine, method)(u) for vine, u in zip(singles, U, strict=False)]
+        function = getattr(jv.VineCopula, method)
+        for found in (function(batched, U[:4]), jax.jit(function)(batched, U[:4])):
+            assert_allclose(found, expected, atol=1e-12)
+
+
+def test_gradients_and_hessians(both_paths, monkeypatch):
+    slopes = central_difference(loglik, VINE.parameters)
+    assert_allclose(jax.jit(jax.grad(loglik))(VINE.parameters), slopes, rtol=1e-7)
+    hessian = central_difference(
+        lambda p: VINE.with_parameters(p).scores(U).sum(0), VINE.parameters
+    )
+    assert_allclose(VINE.hessian(U), hessian, rtol=1e-6, atol=1e-8)
+    if both_paths == "fused":
+        assert_allclose(jax.jit(jax.hessian(loglik))(VINE.parameters), VINE.hessian(U), atol=1e-10)
+    monkeypatch.setattr("jaxvine.vine.rows._BLOCK_ROWS", 64)
+    monkeypatch.setattr("jaxvine.vine.rows._KEPT_CELLS", 0)
+    value, gradient = jax.jit(jax.value_and_grad(loglik))(VINE.parameters, U[:101])
+    assert_allclose(value, EXPECTED[:101].sum())
+    assert_allclose(gradient, VINE.scores(U[:101]).sum(0))
+
+
+def test_the_tape_and_the_chain_rule_give_one_hessian(monkeypatch):
+    vine = random_vine(3)
+    u, weights = np.asarray(vine.sample(KEY, 77)), np.arange(1.0, 78)
+    assert hessian_tape.fused_derivatives(vine._layout, vine.parameters, u.T, weights)
+    taped = vine.hessian(u, weights=weights)
+    monkeypatch.setattr(hessian_tape, "_MOST_CELLS", 0)
+    assert_allclose(taped, vine.hessian(u, weights=weights), rtol=1e-10, atol=1e-10)
+
+
+@pytest.mark.parametrize("rows", ["120", "n"])
+def test_an_exported_program_needs_nothing_of_ours(rows):
+    points = jax.ShapeDtypeStruct(jax.export.symbolic_shape(f"{rows}, 3"), U.dtype)
+    pair = jv.Frank(2.0)
+    both = jax.jit(lambda u: (VINE.log_prob(u), pair.log_prob(u[:, :2])))
+    exported = jax.export.export(both, platforms=["cpu", "cuda"])(points)
+    assert "custom_call @jaxvine" not in exported.mlir_module()
+    assert_allclose(exported.call(U), [EXPECTED, pair.log_prob(U[:, :2])], atol=1e-10)
+
+
+def test_a_users_shard_map_and_shardings():
+    code = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_enable_x64", True)
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+from tests.vine.test_paths import *
+mesh = jax.make_mesh((2,), ("rows",))
+u = jax.device_put(U, NamedSharding(mesh, P("rows")))
+for check in (False, True):
+    total = jax.shard_map(lambda p, u: jax.lax.psum(loglik(p, u), "rows"), mesh=mesh,
+                          in_specs=(P(), P("rows")), out_specs=P(), check_vma=check)
+    assert is_fused(total, VINE.parameters, u)
+    value, gradient = jax.jit(jax.value_and_grad(total))(VINE.parameters, u)
+    assert_allclose(value, EXPECTED.sum())
+    assert_allclose(gradient, VINE.scores(U).sum(0))
+rows = NamedSharding(jax.make_mesh((2,), ("rows",), (AxisType.Auto,)), P("rows"))
+pair = jv.Frank(2.0)
+for found in (
+    jax.jit(lambda u: pair.log_prob(u[:, :2]), in_shardings=rows)(U),
+    pair.log_prob(u[:, :2]),
+):
+    assert len(found.addressable_shards[0].data) == 60
+    assert_allclose(found, pair.log_prob(U[:, :2]), atol=1e-12)
+second = jax.devices()[1]
+assert VINE.log_prob(jax.device_put(U, second)).devices() == {second}
+"""
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=Path(__file__).parents[2])
+
+
+def test_far_tails_raise_no_alarm_of_nan(both_paths):
+    x = np.random.default_rng(0).normal(size=(1000, 3))
+    x[:, 1], x[:, 2] = x[:, 0] + 0.02 * x[:, 1], x[:, 0] + x[:, 2]
+    x[0, :2] = 3, -3
+    u = jv.pseudo_observations(x)
+    jax.config.update("jax_debug_nans", True)  # for all threads, as JAX_DEBUG_NANS does
+    try:
+        result = jv.select(u, families=["gaussian"])
+        assert_allclose(result.model.log_prob(u).sum(), result.loglik, rtol=1e-12)
+    finally:
+        jax.config.update("jax_debug_nans", False)
+
+
+def test_without_jit(both_paths):
+    expected = jv.fit(jv.Frank(1.0), U[:, :2]).loglik
+    with jax.disable_jit():
+        assert jv.fit(jv.Frank(1.0), U[:, :2]).loglik == expected
+        assert_allclose(VINE.log_prob(U), EXPECTED, atol=1e-10)
+        if both_paths == "fused":
+            assert_allclose(jax.grad(loglik)(VINE.parameters), VINE.scores(U).sum(0))
+
+
+@pytest.mark.parametrize("x64", [False, True])
+@pytest.mark.parametrize("family", [Morgenstern, Unusual])
+def test_a_users_family_with_a_numpy_constant_in_float32(family, x64):
+    assert (loops_of([terms_kernel(Kind.default(family))]) is None) == (family is Unusual)
+    u = np.random.default_rng(0).uniform(0.01, 0.99, (1681, 2)).astype(np.float32)
+    expected = np.log1p(0.5 / np.sqrt(2) * (1 - 2 * u).prod(1))
+    with jax.enable_x64(x64):
+        vine = jv.VineCopula(jv.VineStructure.dvine([0, 1]), [[family(0.5)]])
+        for found in (vine.log_prob(u), jax.jit(vine.log_prob)(u)):
+            assert found.dtype == np.float32
+            assert_allclose(found, expected, atol=1e-5)
+        assert_allclose(vine.rosenblatt(vine.inverse_rosenblatt(u)), u, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "key", [KEY, jax.random.PRNGKey(1), jax.random.key(2, impl="rbg")], ids=["new", "old", "rbg"]
+)
+def test_padding_leaves_the_random_numbers_as_they_are(key, dtype):
+    assert_array_equal(logistic_noise(key, (7, 3), dtype), jax.random.logistic(key, (7, 3), dtype))
+
+
+def test_new_sizes_compile_nothing(both_paths):
+    margins = [jv.margins.Normal(0.0, 1.0), jv.margins.fit("kernel", U[:, 0]).model]
+    joint, pair = jv.JointDistribution(VINE, [*margins, margins[0]]), jv.Frank(2.0)
+
+    def use(rows):
+        for model in (VINE, joint, pair, *margins):
+            assert np.isfinite(np.asarray(model.log_prob(model.sample(KEY, rows)))).all()
+
+    use(2000)
+    with compilations() as compiled:
+        for rows in (129, 201, 777, 5000):
+            use(rows)
+    assert not compiled
+
+
+def test_new_combinations_of_families_compile_nothing():
+    pairs = [jv.Gaussian(0.3), jv.Clayton(1.0), jv.Gumbel(1.5), jv.Frank(2.0), jv.Independence()]
+    for pair in pairs:
+        pair.log_prob(pair.sample(KEY, 9))
+    rng = np.random.default_rng(0)
+    with compilations() as compiled:
+        for _ in range(10):
+            a, b, c = (pairs[k] for k in rng.permutation(5)[:3])
+            vine = jv.VineCopula(PATH, [[a, b], [c]])
+            u = np.asfortranarray(vine.sample(KEY, 20))
+            assert_allclose(vine.log_prob(u), np.log(peer_vine(vine).pdf(u)), atol=1e-9)
+    assert not compiled
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_xla_keeps_a_bounded_number_of_programs(monkeypatch):
+    monkeypatch.setattr(fallback, "_KEPT_KERNELS", 4)
+    monkeypatch.setattr(fallback, "_programs", type(fallback._programs)())
+
+    def maps_after(sizes):
+        for size in sizes:
+            assert fallback.kept("sum", 1, lambda x: jnp.exp(x).sum(), np.zeros(size)) == size
+        return len(Path("/proc/self/maps").read_text().splitlines())
+
+    before = maps_after(range(1, 9))
+    assert maps_after(range(9, 49)) - before < 40  # each program that is kept holds three or more
