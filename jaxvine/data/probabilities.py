@@ -5,12 +5,16 @@ from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.random import define_prng_impl, threefry2x32_p
 from scipy.special import expit
 
 from jaxvine.numerics.host import host_or_jit, on_host
 from jaxvine.numerics.logits import interior_probability, probability
+
+_RUN = 2**13
 
 
 @host_or_jit
@@ -33,19 +37,37 @@ def _logistic(sharding: Any) -> Any:
     return jax.jit(jax.random.logistic, static_argnums=(1, 2), out_shardings=sharding)
 
 
+def _later_bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
+    """Threefry's bits from a given place on: `key` holds its two words, and those of the place."""
+    low = key[3] + jnp.arange(shape[0], dtype=np.uint32)
+    first, second = threefry2x32_p.bind(key[0], key[1], jnp.full_like(low, key[2]), low)
+    return first ^ second if width == 32 else first.astype(np.uint64) << 32 | second
+
+
+_UNUSED: Any = None
+_FROM_A_PLACE = define_prng_impl(
+    key_shape=(4,), seed=_UNUSED, split=_UNUSED, fold_in=_UNUSED, random_bits=_later_bits
+)
+
+
+@jax.jit(static_argnums=1)
+def _run_of_draws(words: Array, dtype: Any) -> Array:
+    return jax.random.logistic(jax.random.wrap_key_data(words, impl=_FROM_A_PLACE), (_RUN,), dtype)
+
+
 def logistic_noise(key: Array, shape: tuple[int, ...], dtype: Any, sharding: Any = None) -> Array:
-    """The logits of independent uniform draws; they do not depend on the sharding."""
-    if sharding is not None or not on_host(key) or not _counts_draws(key):
-        return _logistic(sharding)(key, shape, dtype)
+    """`jax.random.logistic`: the logits of uniform draws. They do not depend on the sharding."""
     count = math.prod(shape)
-    # One of few lengths: each has a program of its own.
-    length = max(2**14, 1 << (count - 1).bit_length())
-    draws = np.asarray(_logistic(None)(key, (length,), dtype))
-    return jax.device_put(draws[:count].reshape(shape))
+    if sharding is not None or not (on_host(key) and _counts_draws(key) and count):
+        return _logistic(sharding)(key, shape, dtype)
+    words = np.asarray(jax.random.key_data(key)).tolist()
+    starts = (np.array([*words, *divmod(k, 2**32)], np.uint32) for k in range(0, count, _RUN))
+    runs = [_run_of_draws(start, dtype) for start in starts]
+    return jax.device_put(np.concatenate(runs)[:count].reshape(shape))
 
 
 def _counts_draws(key: Any) -> bool:
-    """Whether each draw depends on its place alone, so that more draws begin with the same ones."""
+    """Whether each draw depends on its place alone, so that runs of one length can make them."""
     is_key = isinstance(key, Array | np.ndarray) and key.ndim == (key.dtype == np.uint32)
     if not is_key or not jax.config.jax_threefry_partitionable:
         return False

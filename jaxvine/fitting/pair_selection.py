@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +45,11 @@ class Candidate(NamedTuple):
 def _wiring(slots: np.ndarray, rotations: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
     arguments = np.array([ARGUMENTS[rotation] for rotation in rotations])
     return np.take_along_axis(slots, arguments, 1), np.array([SIGNS[r] for r in rotations])
+
+
+@cache
+def _variants(family: Family) -> list[AbstractPairCopula]:
+    return family._variants()
 
 
 def _rotated(
@@ -91,9 +96,10 @@ def fit_candidates(
     """For each edge, every family in every rotation that can have the sign of its tau.
 
     Given the `price` that a criterion charges a kind, only the best fit of each edge is wanted.
-    One that cannot overtake an earlier one is then left where it is, unconverged.
+    One that cannot overtake an earlier one is then left where it is, unconverged, if its family is
+    regular enough to tell.
     """
-    blanks = [blank for family in families for blank in family._variants()]
+    blanks = [blank for family in families for blank in _variants(family)]
     every, scores = np.arange(len(tau)), np.full(len(tau), -np.inf)
     if not len(tau):
         return []
@@ -103,7 +109,7 @@ def fit_candidates(
     def fit(blank: AbstractPairCopula, members: np.ndarray) -> list[tuple[int, Candidate]]:
         edge, rotation, edges = _rotated(blank, members, slots, tau, rotations)
         edges, is_hopeless = smoothed(edges, state, weights), None
-        if price is not None and not edges.tables:
+        if price is not None and blank._regular:
             is_hopeless = partial(_cannot_win, scores + price(edges.kind), edge)
         fits = fit_pairs(edges, state, weights, is_hopeless=is_hopeless)
         if price is not None and not edges.tables:

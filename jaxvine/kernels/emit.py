@@ -15,14 +15,16 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxvine.kernels.graph import C_LIBRARY, COMPARISONS, ELEMENTARY, Graph, Node
-from jaxvine.kernels.lanes import Lanes, literal
+from jaxvine.kernels.lanes import Lanes
 
 _INTRINSICS = {"abs": "fabs", **{op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint")}}
 
 
-def emit(graph: Graph, varying: int, lanes: int) -> tuple[str, int]:
-    """The module, and the number of its uniforms."""
+def emit(graph: Graph, varying: int, lanes: int, prefix: str) -> tuple[str, int]:
+    """The module, and the number of its uniforms. `prefix` is that of `elementary_functions`."""
     nodes, varies, definitions = graph.nodes, graph.depends_on(range(varying)), dict[str, str]()
     inside = [index for index in range(len(nodes)) if varies[index]]
     used = {k for index in inside for k in nodes[index].arguments} | set(graph.outputs)
@@ -31,7 +33,7 @@ def emit(graph: Graph, varying: int, lanes: int) -> tuple[str, int]:
     outside = [index for index in range(len(nodes)) if not varies[index]]
     functions = (
         _prologue(Lanes(1, definitions), graph, varying, outside, uniforms),
-        _loop(Lanes(lanes, definitions), graph, inside, uniforms),
+        _loop(Lanes(lanes, definitions, prefix), graph, inside, uniforms),
     )
     return "\n".join([*functions, *definitions.values()]), len(uniforms)
 
@@ -196,57 +198,92 @@ class _Body:
         raise ValueError(f"Unknown operation {op!r}.")
 
 
-def _function(out: Lanes, op: str, x: list[str]) -> str:
-    """Call an elementary function, or one of the C library for each lane.
+def elementary_functions(lanes: int, prefix: str) -> str:
+    """The module of `exp` and its kin, which all loops share.
 
-    Inline, they would run a tenth faster and take twice as long to compile.
+    Inline, they would run a tenth faster, and a loop would take three times as long to compile.
     """
-    name, own = f"{op}.{out.width}", Lanes(out.width, out.definitions)
+    functions = []
+    for op in ELEMENTARY:
+        out = Lanes(lanes, {})
+        header, result = f"{out.number} @{prefix}{op}({out.number} %x)", getattr(out, op)("%x")
+        functions.append(out.function(header, f"ret {out.number} {result}"))
+    return "\n".join(functions)
+
+
+def _function(out: Lanes, op: str, x: list[str]) -> str:
+    """Call an elementary function, or one of the C library for each lane."""
+    if op in ELEMENTARY and out.width > 1:
+        name = out.prefix + op
+        out.definitions[name] = f"declare {out.number} @{name}({out.number}) nounwind"
+        return out.call(name, *x)
+    name = f"{op}.{out.width}"
     if name not in out.definitions:
-        arguments = [f"%x{k}" for k in range(len(x))]
-        if op in ELEMENTARY:
-            result = getattr(own, op)(*arguments)
-        else:
-            out.definitions[op] = f"declare double @{op}({', '.join(['double'] * len(x))})"
-            result = "poison"
-            for lane in range(own.width):
-                entries = [
-                    own.let(f"extractelement {own.number} {a}, i32 {lane}") for a in arguments
-                ]
-                value = own.let(f"call double @{op}({', '.join(f'double {e}' for e in entries)})")
-                result = own.let(f"insertelement {own.number} {result}, double {value}, i32 {lane}")
+        out.definitions[op] = f"declare double @{op}({', '.join(['double'] * len(x))})"
+        own, result, arguments = Lanes(out.width, {}), "poison", [f"%x{k}" for k in range(len(x))]
+        for lane in range(own.width):
+            entries = [own.let(f"extractelement {own.number} {a}, i32 {lane}") for a in arguments]
+            value = own.let(f"call double @{op}({', '.join(f'double {e}' for e in entries)})")
+            result = own.let(f"insertelement {own.number} {result}, double {value}, i32 {lane}")
         typed = ", ".join(f"{own.number} {argument}" for argument in arguments)
         header = f"internal {own.number} @{name}({typed})"
         out.definitions[name] = own.function(header, f"ret {own.number} {result}")
     return out.call(name, *x)
 
 
+def _table(out: Lanes, numbers: Sequence[float]) -> str:
+    """The address of constants. As bytes they cost LLVM nothing to read."""
+    content = np.array(numbers, np.float64).tobytes()
+    name, text = "@table." + hashlib.sha256(content).hexdigest()[:16], content.hex("\\")
+    out.definitions[name] = f'{name} = private constant [{len(content)} x i8] c"\\{text}", align 8'
+    return name
+
+
 def _lookup(out: Lanes, table: Sequence[float], index: str) -> str:
     """Only a scan's counter is an index, and that is the same in all lanes."""
-    entries = f"[{len(table)} x double] [{', '.join(map(literal, table))}]"
-    name = "table." + hashlib.sha256(entries.encode()).hexdigest()[:16]
-    out.definitions[name] = f"@{name} = private constant {entries}"
     first = out.let(f"extractelement {out.number} {index}, i32 0")
-    address = _element(out, f"@{name}", out.let(f"fptosi double {first} to i64"))
+    address = _element(out, _table(out, table), out.let(f"fptosi double {first} to i64"))
     return out.splat(out.let(f"load double, ptr {address}"))
 
 
 def _matvec(out: Lanes, matrix: Sequence[Sequence[float]], x: list[str]) -> list[str]:
-    if out.width > 1:
-        sums = [out.text(0.0)] * len(matrix)
-        for entry, column in zip(x, zip(*matrix, strict=True), strict=True):
-            sums = [out.multiply_add(c, entry, s) for c, s in zip(column, sums, strict=True)]
-        return sums
-    # In the prologue, which has one lane, the vector runs along the result instead.
-    kind, total = f"<{len(matrix)} x double>", "zeroinitializer"
-    for entry, column in zip(x, zip(*matrix, strict=True), strict=True):
-        factor = out.splat(out.let(f"extractelement {out.number} {entry}, i32 0"), len(matrix))
-        product = out.let(f"fmul contract {kind} {factor}, <{', '.join(map(literal, column))}>")
-        total = out.let(f"fadd contract {kind} {total}, {product}")
-    return [
-        out.let(f"shufflevector {kind} {total}, {kind} poison, <1 x i32> <i32 {k}>")
-        for k in range(len(matrix))
-    ]
+    """A loop over the entries of `x`, each of which adds a multiple of its column."""
+    size, table = len(matrix), _table(out, np.transpose(matrix).ravel().tolist())
+    vector, result = out.scratch(len(x)), out.scratch(size)
+    for k, entry in enumerate(x):
+        out.lines.append(f"store {out.number} {entry}, ptr {_element(out, vector, k * out.width)}")
+    name = f"matvec.{size}.{len(x)}.{out.width}"
+    if name not in out.definitions:
+        out.definitions[name] = _matvec_function(Lanes(out.width, {}), name, size, len(x))
+    out.lines.append(f"call void @{name}(ptr {table}, ptr {vector}, ptr {result})")
+    places = (_element(out, result, k * out.width) for k in range(size))
+    return [out.let(f"load {out.number}, ptr {place}") for place in places]
+
+
+def _matvec_function(out: Lanes, name: str, rows: int, columns: int) -> str:
+    """All lanes of all results are one long vector, in which the lanes run fastest."""
+    total, column = f"<{rows * out.width} x double>", f"<{rows} x double>"
+
+    def spread(kind: str, value: str, places: Iterable[int]) -> str:
+        order = f"<{rows * out.width} x i32> <{', '.join(f'i32 {k}' for k in places)}>"
+        return out.let(f"shufflevector {kind} {value}, {kind} poison, {order}")
+
+    out.begin("add")
+    out.lines.append("%k = phi i64 [0, %entry], [%next, %add]")
+    out.lines.append(f"%sum = phi {total} [zeroinitializer, %entry], [%new, %add]")
+    places = _element(out, "%matrix", out.let(f"mul i64 %k, {rows}"))
+    entries = spread(
+        column, out.let(f"load {column}, ptr {places}, align 8"), np.repeat(range(rows), out.width)
+    )
+    place = _element(out, "%x", out.let(f"mul i64 %k, {out.width}"))
+    factors = spread(
+        out.number, out.let(f"load {out.number}, ptr {place}"), np.tile(range(out.width), rows)
+    )
+    product = out.let(f"fmul contract {total} {entries}, {factors}")
+    out.lines += [f"%new = fadd contract {total} %sum, {product}", "%next = add i64 %k, 1"]
+    out.begin("done", f"br i1 {out.let(f'icmp slt i64 %next, {columns}')}, label %add, label %done")
+    out.lines.append(f"store {total} %new, ptr %result, align 8")
+    return out.function(f"internal void @{name}(ptr %matrix, ptr %x, ptr %result)")
 
 
 def _while(out: Lanes, test: Graph, step: Graph, x: list[str], types: list[str]) -> list[str]:

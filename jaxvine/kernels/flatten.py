@@ -16,6 +16,8 @@ from jax.extend.core import Literal
 from jaxvine.kernels.graph import C_LIBRARY, ELEMENTARY, Builder, Graph, Inexpressible, Node
 
 _LARGEST_ARRAY = 1024
+_MOST_COPIES = 160
+"""Of an elementwise operation. More mean a quadrature, which XLA's loops handle better."""
 _SAME_NAME = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "sqrt", "floor", "ceil"}
 _SAME_NAME |= {"lt", "le", "eq", "ne", *ELEMENTARY, *C_LIBRARY}
 _EXACT_ON_INTEGERS = {"add", "sub", "mul", "neg", "abs", "max", "min", "sign", "clamp", "square"}
@@ -158,6 +160,8 @@ class _Interpreter:
         is_plain = name in _SAME_NAME or name in _ON_ANY_TYPE
         if not is_plain and (moved := _rearranged(name, arrays, options, result.shape)) is not None:
             return moved
+        if result.size > _MOST_COPIES and not set(_entries(arrays)) <= self.builder.values.keys():
+            raise Inexpressible(f"{name} on an array {result}")
         source = equation.invars[-1].aval.dtype if arrays else result.dtype
         return [_each(self._operation(name, options, source, result.dtype), *arrays)]
 

@@ -12,7 +12,6 @@ import numpy as np
 from scipy import special
 
 MAX_NODES = 60_000
-"""Beyond this, a formula has unrolled a quadrature, which XLA's loops handle better."""
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add": np.add,

@@ -52,6 +52,7 @@ class Kernel:
         results: The number of its results.
         fusible: False if it reads `tables`, or is known to be too long for a loop.
         is_optional: Whether a loop skips each result that a tape discards, with its derivatives.
+        optimised: If not, its loop compiles in half the time and takes up to twice as long.
         order: That of the highest derivatives.
         moving: The places of the arguments in which they are taken.
         precision: What the formula takes its arguments for. A loop always computes in float64.
@@ -64,13 +65,14 @@ class Kernel:
     results: int
     fusible: bool = True
     is_optional: bool = False
+    optimised: bool = True
     order: int = 0
     moving: tuple[int, ...] = ()
     precision: str = "float64"
 
-    def derivatives(self, order: int, moving: Sequence[int]) -> "Kernel":
+    def derivatives(self, order: int, moving: Sequence[int], *, optimised: bool = True) -> "Kernel":
         """The kernel that also gives derivatives."""
-        return dataclasses.replace(self, order=order, moving=tuple(moving))
+        return dataclasses.replace(self, order=order, moving=tuple(moving), optimised=optimised)
 
     @property
     def outputs(self) -> int:
@@ -161,22 +163,19 @@ def graph_of(kernel: Kernel) -> Graph | None:
         with _tracing:
             return remembered(kernel, partial(apart, kernel._trace))
     except Exception:  # if the formula itself is at fault, XLA's attempt will say how
-        import os
-        import traceback
-
-        if os.environ.get("DBG"):
-            open("/tmp/dbg.log", "a").write(repr(kernel)[:300] + traceback.format_exc()[-300:])
         return None
+
+
+def _compiled(kernel: Kernel, graph: Graph, varying: int) -> native.Loop:
+    return native.compile_loop(graph, varying, optimised=kernel.optimised)
 
 
 @cache
 def _loop(kernel: Kernel) -> native.Loop | None:
-    graph = graph_of(kernel)
-    if graph is None:
+    if (graph := graph_of(kernel)) is None:
         return None
-    return native.compile_loop(
-        on_demand(graph, kernel.results) if kernel.is_optional else graph, kernel.varying
-    )
+    graph = on_demand(graph, kernel.results) if kernel.is_optional else graph
+    return _compiled(kernel, graph, kernel.varying)
 
 
 @cache
@@ -187,7 +186,7 @@ def stages_of(kernel: Kernel) -> tuple[native.Loop, native.Loop] | None:
     first, rest = split(graph, kernel.varying, kernel.uniform, kernel.moving)
     if not first.outputs:
         return None
-    return native.compile_loop(first, kernel.varying), native.compile_loop(rest, len(first.outputs))
+    return _compiled(kernel, first, kernel.varying), _compiled(kernel, rest, len(first.outputs))
 
 
 _prepared: set[tuple[Any, Kernel]] = set()

@@ -28,10 +28,11 @@ class Lanes:
     Attributes:
         block: The label of the basic block that is being written.
         definitions: What the module must also hold, by name. Functions share the dict.
+        prefix: That of the names of the elementary functions that it may call.
     """
 
-    def __init__(self, width: int, definitions: dict[str, str]) -> None:
-        self.width, self.definitions = width, definitions
+    def __init__(self, width: int, definitions: dict[str, str], prefix: str = "") -> None:
+        self.width, self.definitions, self.prefix = width, definitions, prefix
         self.number, self.integer, self.mask = (f"<{width} x {t}>" for t in ("double", "i64", "i1"))
         self.lines, self.block = ["entry:"], "entry"
         self._count = 0
@@ -45,6 +46,12 @@ class Lanes:
         """Write an instruction, and return its value."""
         name = "%" + self.name()
         self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def scratch(self, count: int) -> str:
+        """The address of room for `count` vectors, which is set aside once for each call."""
+        name = "%" + self.name()
+        self.lines.insert(1, f"{name} = alloca [{count} x {self.number}]")
         return name
 
     def begin(self, block: str, jump: str | None = None) -> None:

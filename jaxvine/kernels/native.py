@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxvine.kernels.emit import emit
-from jaxvine.kernels.graph import Graph
+from jaxvine.kernels.emit import elementary_functions, emit
+from jaxvine.kernels.graph import ELEMENTARY, Graph
 
 # XLA flushes subnormal numbers to zero. So does the machine, for equal results on every path.
 _FLUSH = {
@@ -64,10 +64,10 @@ class Target(NamedTuple):
         features = self.features.split(",")
         return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
-    def machine(self) -> Any:
+    def machine(self, level: int = 1) -> Any:
         """LLVM's code generator. The text is optimised already, so no other pass runs."""
         target = _llvm().Target.from_triple(self.triple)
-        return target.create_target_machine(self.cpu, self.features, opt=2, jit=True)
+        return target.create_target_machine(self.cpu, self.features, level, jit=True)
 
 
 class Loop(NamedTuple):
@@ -127,12 +127,24 @@ _entries: dict[int, Any] = {}
 _runtime: list[Runtime | None] = []
 
 
-def _compiled(text: str, target: Target, *names: str) -> list[int]:
+def _compiled(text: str, target: Target, *names: str, level: int = 1) -> list[int]:
     llvm = _llvm()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), target.machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), target.machine(level))
     engine.finalize_object()
     _engines.append(engine)
     return [engine.get_function_address(name) for name in names]
+
+
+@cache
+def _elementary(target: Target, lanes: int) -> str:
+    """Compile the elementary functions, and return the prefix under which loops find them."""
+    prefix = f"jaxvine.{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}.{lanes}."
+    names = [prefix + op for op in ELEMENTARY]
+    with _lock:
+        addresses = _compiled(elementary_functions(lanes, prefix), target, *names)
+    for name, address in zip(names, addresses, strict=True):
+        _llvm().add_symbol(name, address)
+    return prefix
 
 
 def _start() -> Runtime | None:
@@ -177,16 +189,20 @@ def enabled() -> bool:
     return choice != "xla" and jax.default_backend() == "cpu" and runtime() is not None
 
 
-def compile_loop(graph: Graph, varying: int, target: Target | None = None) -> Loop:
+def compile_loop(
+    graph: Graph, varying: int, target: Target | None = None, *, optimised: bool = True
+) -> Loop:
     """Compile a graph whose first `varying` inputs vary by row, and register it by its content."""
-    target = target or host()
+    # Unoptimised code gives most values a place of their own on the stack.
+    target, level = target or host(), int(optimised or len(graph.nodes) > 10_000)
     # With two vectors, one proceeds while the other waits. A long formula has work enough without.
-    text, uniforms = emit(graph, varying, target.lanes * (2 if len(graph.nodes) < 1400 else 1))
-    digest = int.from_bytes(hashlib.sha256(f"{target}{text}".encode()).digest()[:8]) >> 1
+    lanes = target.lanes * (2 if len(graph.nodes) < 1400 else 1)
+    text, uniforms = emit(graph, varying, lanes, _elementary(target, lanes))
+    digest = int.from_bytes(hashlib.sha256(f"{target}{level}{text}".encode()).digest()[:8]) >> 1
     with _lock:
         if digest not in _entries:
             earlier = ctypes.addressof(_entries[next(reversed(_entries))]) if _entries else 0
-            addresses = _compiled(text, target, "prologue", "loop")
+            addresses = _compiled(text, target, "prologue", "loop", level=level)
             _entries[digest] = (ctypes.c_uint64 * 5)(digest, earlier, *addresses, uniforms)
             runtime().register(_entries[digest])
     inputs = max((node.detail + 1 for node in graph.nodes if node.op == "input"), default=0)

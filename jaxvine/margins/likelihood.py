@@ -68,7 +68,7 @@ def jet(margin: AbstractMargin, formula: str, x: np.ndarray) -> Jet:
         return Jet(values(margin, formula, x), np.zeros((0, len(x))), np.zeros((0, 0, len(x))))
     if (kernel := kernel_of(margin, formula)) is not None:
         size, theta = kernel.uniform, np.asarray(margin.parameters, np.float64)
-        second = kernel.derivatives(2, range(1, 1 + size))
+        second = kernel.derivatives(2, range(1, 1 + size), optimised=False)
         (found,) = batch(second, x[None], np.zeros((1, 1), int), theta[None])
         return Jet(found[0], found[1 : 1 + size], symmetric(found[1 + size :], size))
     parts = [padded_series(x)] if margin._serial else runs(x, _RUN)

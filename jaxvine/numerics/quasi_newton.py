@@ -8,7 +8,6 @@ line search would shrink the whole step for its sake.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 _REUSES = 40
 _LEAST_RETRY_DAMPING = 1e-3
@@ -69,6 +68,8 @@ def _step(
     curvature: np.ndarray, gradient: np.ndarray, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """The top of the quadratic model, where a coordinate that meets a bound stays; NaN if none."""
+    from scipy.linalg import LinAlgError, cho_factor, cho_solve
+
     held, step = _pressing(gradient, low, high), np.zeros(len(gradient))
     for _ in range(_ACTIVE_SET_ROUNDS):
         step[~held] = 0

@@ -29,6 +29,7 @@ class AliMikhailHaq(AbstractPairCopula):
     theta: Array = parameter()
 
     domains = {"theta": Domain(-1.0, 1.0, search=(-1.0, 1.0), closed="both")}
+    _regular = True
 
     def _slices(self, a: Array) -> tuple[Array, Array]:
         """`1 - theta (1 - u1)` and the density at `(u1, 1)`, as sums of positive terms."""

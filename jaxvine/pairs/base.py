@@ -56,6 +56,8 @@ class AbstractPairCopula(HashableModule):
     """The rotations that give new copulas, and that selection therefore tries."""
     _positive: ClassVar[bool] = False
     """Whether only a rotation can give the family a negative tau."""
+    _regular: ClassVar[bool] = False
+    """Whether the likelihood is known to have no ridges or spikes, which hide how high it goes."""
 
     def __check_init__(self) -> None:
         family = type(self).__name__

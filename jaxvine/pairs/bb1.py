@@ -41,6 +41,7 @@ class BB1(AbstractBBCopula):
         "theta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p"),
         "delta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p"),
     }
+    _regular = True
 
     def _norm(self, a: Array, b: Array) -> tuple[Array, Array]:
         """`log A` and `delta log(y / x)`: `A` is the delta-norm of Clayton's generators."""

@@ -40,6 +40,7 @@ class BB6(AbstractBBCopula):
         "theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p"),
         "delta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p"),
     }
+    _regular = True
 
     def _norm(self, alpha: Array, beta: Array) -> tuple[Array, Array]:
         """`log A` and `delta log(y / x)`: `A` is the delta-norm of the depths `x` and `y`."""

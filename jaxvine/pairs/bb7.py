@@ -41,6 +41,7 @@ class BB7(AbstractBBCopula):
         "theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p"),
         "delta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p"),
     }
+    _regular = True
 
     def _log_generator(self, t: Array) -> Array:
         return log_clayton_generator(self.delta, raised(self.theta, t))

@@ -41,6 +41,7 @@ class Clayton(AbstractPairCopula):
 
     domains = {"theta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p")}
     _positive = True
+    _regular = True
 
     def _log_gap(self, a: Array, b: Array) -> Array:
         """The log of `m = log(u1 / C)`, in terms of which `hfunc1 = exp(-(1 + theta) m)`."""

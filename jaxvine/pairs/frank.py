@@ -36,6 +36,7 @@ class Frank(AbstractPairCopula):
 
     domains = {"theta": Domain(-math.inf, math.inf, search=(-800.0, 800.0), scale="asinh")}
     rotations = (0,)
+    _regular = True
 
     def _reflected(self) -> tuple[Array, Array]:
         """Sign and size of theta: changing its sign reflects the second argument."""

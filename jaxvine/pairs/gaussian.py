@@ -26,6 +26,7 @@ class Gaussian(AbstractPairCopula):
 
     domains = {"rho": CORRELATION}
     rotations = (0,)
+    _regular = True
 
     def _terms(self, a: Array, b: Array) -> Terms:
         x, y = on_both(score_of_logit, a, b, None)

@@ -38,6 +38,7 @@ class Gumbel(AbstractPairCopula):
 
     domains = {"theta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p")}
     _positive = True
+    _regular = True
 
     def _norm(self, log_x: Array, log_y: Array) -> Array:
         """`A`, where `x = -log u1` and `y = -log u2`."""

@@ -44,6 +44,7 @@ class Joe(AbstractPairCopula):
 
     domains = {"theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p")}
     _positive = True
+    _regular = True
 
     def _log_minus_log_h(self, log_excess: Array, beta: Array) -> Array:
         """`-log hfunc1 = (1 - 1/theta) log(1 + B (1 - A) / A) - log(1 - B)`."""

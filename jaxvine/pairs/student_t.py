@@ -46,6 +46,7 @@ class StudentT(AbstractPairCopula):
         "df": Domain(1.0, math.inf, search=(1.0, 1000.0), closed="both", scale="reciprocal"),
     }
     rotations = (0,)
+    _regular = True
 
     def _terms(self, a: Array, b: Array) -> Terms:
         e, variance = reciprocal(self.df), (1 - self.rho) * (1 + self.rho)

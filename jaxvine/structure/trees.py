@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from jaxvine.structure.edges import Edge
 
@@ -51,12 +50,13 @@ def ends(edge: Edge) -> tuple[frozenset[int], frozenset[int]]:
 
 def spanning_tree(edges: Sequence[Edge], weights: np.ndarray) -> list[int]:
     """The indices of a maximum spanning tree (Kruskal); ties go to the earlier edge."""
-    forest, chosen = DisjointSet(), []
+    parts: dict[Any, set[Any]] = {}
+    chosen = []
     for index in np.argsort(-weights, kind="stable").tolist():
-        first, second = ends(edges[index])
-        forest.add(first)
-        forest.add(second)
-        if forest.merge(first, second):
+        small, large = sorted((parts.setdefault(end, {end}) for end in ends(edges[index])), key=len)
+        if small is not large:
+            large |= small
+            parts.update(dict.fromkeys(small, large))
             chosen.append(index)
     return sorted(chosen)
 

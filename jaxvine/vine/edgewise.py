@@ -5,6 +5,7 @@ both ends of each cell, `(slots, 2, rows)`. Nothing is compiled for a number of 
 """
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,16 +58,19 @@ def _terms_kernel(kind: Kind) -> Kernel:
     return cell_kernel(kind) if isinstance(kind, MixedKind) else terms_kernel(kind)
 
 
+@cache
 def _likelihood_kernel(kind: Kind) -> Kernel:
     kernel = one_result(_terms_kernel(kind), 0)
-    return kernel.derivatives(2, range(2 * kernel.varying, 2 * kernel.varying + kind.size))
+    theta = range(2 * kernel.varying, 2 * kernel.varying + kind.size)
+    # A short formula spends its time in `exp` and `log`, which are always optimised.
+    return kernel.derivatives(2, theta, optimised=kind.size > 1)
 
 
 def jet_kernel(kind: Kind) -> Kernel:
     """The terms with two orders of derivatives in the points and in `theta`."""
     terms = _terms_kernel(kind)
-    points = terms.varying
-    return terms.derivatives(2, [*range(points), *range(2 * points, 2 * points + kind.size)])
+    moving = *range(terms.varying), *range(2 * terms.varying, 2 * terms.varying + kind.size)
+    return terms.derivatives(2, moving, optimised=False)
 
 
 def prepare_likelihoods(kinds: Iterable[Kind]) -> None:

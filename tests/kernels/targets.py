@@ -13,14 +13,17 @@ if HOST.architecture == "x86_64":
     if "+avx2" in HOST.features.split(","):
         TARGETS["avx2"] = native.Target(HOST.triple, "haswell", "+avx,+avx2,+fma")
 
-each_target = pytest.mark.parametrize("target", TARGETS.values(), ids=TARGETS)
+CHOICES = {name: {"target": target} for name, target in TARGETS.items()}
+CHOICES["unoptimised"] = {"optimised": False}
+
+each_target = pytest.mark.parametrize("target", CHOICES.values(), ids=CHOICES)
 
 
-def loop_for(kernel, target):
+def loop_for(kernel, target=None):
     """A function from `(columns, uniforms)` to the outputs, which cannot fall back to XLA."""
     graph = graph_of(kernel)
     assert graph is not None
-    loop, count = native.compile_loop(graph, kernel.varying, target), kernel.varying
+    loop, count = native.compile_loop(graph, kernel.varying, **target or {}), kernel.varying
     writes = count + np.arange(kernel.outputs)
 
     def run(columns, uniforms=()):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvine as jv
 from jaxvine.kernels import calls, ffi, machine, native
-from jaxvine.kernels.emit import emit
+from jaxvine.kernels.emit import elementary_functions, emit
 from jaxvine.kernels.kernel import Kernel, graph_of, loops_of, stages_of
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
@@ -129,9 +129,10 @@ def test_families_match_mpmath_on_each_processor(family, target):
 
 @pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin"])
 def test_everything_compiles_for_aarch64(triple):
-    target, texts = native.Target(triple, "generic", "+neon"), []
+    target = native.Target(triple, "generic", "+neon")
+    texts = [elementary_functions(2 * target.lanes, "")]
     for kernel in (terms_kernel(Kind(jv.StudentT)), solve_kernel(Kind(jv.Gumbel), False)):
-        texts.append(emit(graph_of(kernel), 2, 2 * target.lanes)[0])
+        texts.append(emit(graph_of(kernel), 2, 2 * target.lanes, "")[0])
     machine_code, *loops = (
         target.machine().emit_assembly(llvm.parse_assembly(text))
         for text in (native.machine_text(target), *texts)

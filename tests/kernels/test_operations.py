@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel, graph_of
 from jaxvine.numerics.batching import anywhere
-from tests.kernels.targets import HOST, each_target, loop_for
+from tests.kernels.targets import each_target, loop_for
 
 MATRIX = np.array([[1.0, 2.0, 0.5], [0.25, 3.0, 4.0]])
 
@@ -119,7 +119,7 @@ def test_each_operation_matches_xla(name, target):
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_the_prologue_agrees_with_the_loop(name):
     """Here both arguments are parameters, and the rows are a dummy."""
-    run = loop_for(Kernel(lambda _, row, x, y: (OPERATIONS[name](x, y),), (), 1, 2, 1), HOST)
+    run = loop_for(Kernel(lambda _, row, x, y: (OPERATIONS[name](x, y),), (), 1, 2, 1))
     assert_alike([run([[0.0]], point)[0, 0] for point in SPECIAL.T], by_xla(name, SPECIAL))
 
 
@@ -161,7 +161,7 @@ def test_derivatives_are_those_of_jax():
         first, second = jax.jacfwd(function)(point), jax.hessian(function)(point)
         slopes = first[:, 0], first[:, 2], second[:, 0, 0], second[:, 0, 2], second[:, 2, 2]
         expected = np.concatenate([function(point), *slopes])
-        assert_allclose(loop_for(kernel, HOST)(point[:2, None], point[2:])[:, 0], expected, 1e-14)
+        assert_allclose(loop_for(kernel)(point[:2, None], point[2:])[:, 0], expected, 1e-14)
         assert_allclose(kernel((), *jnp.asarray(point)), expected, rtol=1e-14)
 
 
@@ -185,5 +185,5 @@ def test_what_has_no_graph_falls_back_to_xla(function):
 
 
 def test_the_callers_subnormal_numbers_are_left_alone():
-    loop_for(kernel_of("add"), HOST)([[1.0], [2.0]])
+    loop_for(kernel_of("add"))([[1.0], [2.0]])
     assert_array_equal((np.array([5e-324]) * 2).view(int), [2])
