@@ -43,7 +43,9 @@ def _fit(
     working = scale.working(fit_pairs(edges, state, weights).theta.ravel())
     natural = scale.natural(working)
     theta = natural.reshape(count, size)
-    loglik, gradient, hessian = edgewise.Likelihood(edges, state, weights)(np.arange(count), theta)
+    loglik, gradient, hessian = edgewise.likelihood([edges], state, weights)(
+        np.arange(count), theta
+    )
     slope = scale.slope(natural).reshape(count, size)
     precision = np.nan_to_num(-hessian * slope[:, :, None] * slope[:, None], posinf=0, neginf=0)
     # Against a bound, the width is the reciprocal of the slope.

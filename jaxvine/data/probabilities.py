@@ -9,18 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl, threefry2x32_p
-from scipy.special import expit
 
 from jaxvine.numerics.host import host_or_jit, on_host
 from jaxvine.numerics.logits import interior_probability, probability
 
-_RUN = 2**13
+_RUN = 2**14
+
+
+def _expit(logits: np.ndarray) -> np.ndarray:
+    """SciPy's has no vector loop, and takes four times as long."""
+    result = np.array(-logits, order="C", copy=None)
+    np.exp(result, out=result)
+    result += 1
+    return np.reciprocal(result, out=result)
 
 
 @host_or_jit
 def to_probability(logits: Any) -> Any:
     """`numerics.logits.probability`, for arrays of any kind."""
-    return expit(logits) if isinstance(logits, np.ndarray) else probability(logits)
+    return _expit(logits) if isinstance(logits, np.ndarray) else probability(logits)
 
 
 @host_or_jit
@@ -29,7 +36,8 @@ def to_interior_probability(logits: Any) -> Any:
     if not isinstance(logits, np.ndarray):
         return interior_probability(logits)
     limits = np.finfo(jax.dtypes.canonicalize_dtype(logits.dtype))
-    return np.clip(expit(logits), limits.tiny, 1 - limits.epsneg)
+    result = _expit(logits)
+    return np.clip(result, limits.tiny, 1 - limits.epsneg, out=result)
 
 
 @cache
@@ -52,7 +60,8 @@ _FROM_A_PLACE = define_prng_impl(
 
 @jax.jit(static_argnums=1)
 def _run_of_draws(words: Array, dtype: Any) -> Array:
-    return jax.random.logistic(jax.random.wrap_key_data(words, impl=_FROM_A_PLACE), (_RUN,), dtype)
+    key = jax.random.wrap_key_data(words, impl=_FROM_A_PLACE)
+    return jax.random.uniform(key, (_RUN,), dtype, minval=jnp.finfo(dtype).tiny)
 
 
 def logistic_noise(key: Array, shape: tuple[int, ...], dtype: Any, sharding: Any = None) -> Array:
@@ -63,12 +72,14 @@ def logistic_noise(key: Array, shape: tuple[int, ...], dtype: Any, sharding: Any
     words = np.asarray(jax.random.key_data(key)).tolist()
     starts = (np.array([*words, *divmod(k, 2**32)], np.uint32) for k in range(0, count, _RUN))
     runs = [_run_of_draws(start, dtype) for start in starts]
-    return jax.device_put(np.concatenate(runs)[:count].reshape(shape))
+    u = np.concatenate(runs)[:count]
+    u /= 1 - u
+    return jax.device_put(np.log(u, out=u).reshape(shape))
 
 
 def _counts_draws(key: Any) -> bool:
     """Whether each draw depends on its place alone, so that runs of one length can make them."""
     is_key = isinstance(key, Array | np.ndarray) and key.ndim == (key.dtype == np.uint32)
-    if not is_key or not jax.config.jax_threefry_partitionable:
+    if not is_key or not jax.threefry_partitionable.value:
         return False
     return str(jax.random.key_impl(key)) == "threefry2x32"

@@ -20,7 +20,7 @@ class Maximum(NamedTuple):
     parameters: np.ndarray
     loglik: float
     failures: tuple[str, ...]
-    hessian: np.ndarray | None
+    hessian: np.ndarray | None = None
 
 
 def ascend(

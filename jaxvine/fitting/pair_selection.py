@@ -2,6 +2,7 @@
 
 import itertools
 import os
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvine.fitting.families import Family
-from jaxvine.fitting.pairwise import fit_pairs, initial_guess, smoothed
+from jaxvine.fitting.pairwise import fit_together, initial_guess, smoothed
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kinds import Kind
@@ -54,7 +55,7 @@ def _variants(family: Family) -> list[AbstractPairCopula]:
 
 def _rotated(
     blank: AbstractPairCopula, members: np.ndarray, slots: np.ndarray, tau: np.ndarray, turn: bool
-) -> tuple[np.ndarray, list[int], edgewise.Edges]:
+) -> tuple[list[int], list[int], edgewise.Edges]:
     """These edges in every rotation that can have the sign of their tau, with starting values."""
     family, kind = type(blank), Kind.of(blank)
     allowed = family.rotations if turn else (0,)
@@ -68,19 +69,23 @@ def _rotated(
     reads, signs = _wiring(slots[edge], rotation)
     start = initial_guess(family, tau[edge] * signs.prod(1))
     return (
-        np.array(edge),
+        edge,
         rotation,
         edgewise.Edges(kind, reads, signs, start, kind.tables_of(blank)),
     )
 
 
 def _cannot_win(
-    to_beat: np.ndarray, edge: np.ndarray, values: np.ndarray, ceilings: np.ndarray
+    scores: np.ndarray,
+    edge: np.ndarray,
+    prices: np.ndarray,
+    is_regular: np.ndarray,
+    values: np.ndarray,
+    ceilings: np.ndarray,
 ) -> np.ndarray:
-    """Which fits stay short of their edge's log-likelihood `to_beat`, or of another rotation."""
-    best = to_beat.copy()
-    np.fmax.at(best, edge, values)
-    return ceilings + _MARGIN < best[edge]
+    """Raise each edge's best score so far, in place, and say which fits will stay short of it."""
+    np.fmax.at(scores, edge, values - prices)
+    return is_regular & (ceilings - prices + _MARGIN < scores[edge])
 
 
 def fit_candidates(
@@ -96,7 +101,7 @@ def fit_candidates(
     """For each edge, every family in every rotation that can have the sign of its tau.
 
     Given the `price` that a criterion charges a kind, only the best fit of each edge is wanted.
-    One that cannot overtake an earlier one is then left where it is, unconverged, if its family is
+    One that cannot overtake another is then left where it is, unconverged, if its family is
     regular enough to tell.
     """
     blanks = [blank for family in families for blank in _variants(family)]
@@ -106,25 +111,39 @@ def fit_candidates(
     if state.ndim == 2:
         edgewise.prepare_likelihoods(map(Kind.of, blanks))
 
-    def fit(blank: AbstractPairCopula, members: np.ndarray) -> list[tuple[int, Candidate]]:
-        edge, rotation, edges = _rotated(blank, members, slots, tau, rotations)
-        edges, is_hopeless = smoothed(edges, state, weights), None
-        if price is not None and blank._regular:
-            is_hopeless = partial(_cannot_win, scores + price(edges.kind), edge)
-        fits = fit_pairs(edges, state, weights, is_hopeless=is_hopeless)
-        if price is not None and not edges.tables:
-            np.fmax.at(scores, edge, fits.loglik - price(edges.kind))
+    def fit(batch: Sequence[tuple[int, np.ndarray]]) -> list[tuple[int, int, Candidate]]:
+        tried = [(k, *_rotated(blanks[k], members, slots, tau, rotations)) for k, members in batch]
+        groups = [smoothed(edges, state, weights) for *_, edges in tried]
+        rows = [
+            (k, edge, rotation, edges)
+            for (k, members, turns, _), edges in zip(tried, groups, strict=True)
+            for edge, rotation in zip(members, turns, strict=True)
+        ]
+        is_hopeless = None
+        if price is not None and not groups[0].tables:
+            facts = [(edge, price(edges.kind), blanks[k]._regular) for k, edge, _, edges in rows]
+            edge, prices, is_regular = map(np.array, zip(*facts, strict=True))
+            is_hopeless = partial(_cannot_win, scores, edge, prices, is_regular)
+        fits = fit_together(groups, state, weights, is_hopeless=is_hopeless)
+        if is_hopeless is not None:  # fits without parameters take no step, but set the bar too
+            is_hopeless(fits.loglik, fits.loglik)
         return [
-            (e, Candidate(edges.kind, r, theta, loglik, converged, edges.tables))
-            for e, r, theta, loglik, converged in zip(edge.tolist(), rotation, *fits, strict=True)
+            (k, edge, Candidate(edges.kind, rotation, theta, loglik, converged, edges.tables))
+            for (k, edge, rotation, edges), theta, loglik, converged in zip(
+                rows, *fits, strict=True
+            )
         ]
 
+    # Edges share a kernel unless each has a table of its own. Few parameters go first.
+    gridded = [k for k, blank in enumerate(blanks) if Kind.of(blank).tables]
+    by_size: defaultdict[int, list[tuple[int, np.ndarray]]] = defaultdict(list)
+    for k in sorted(set(range(len(blanks))) - set(gridded)):
+        by_size[len(blanks[k].domains)].append((k, every))
+    results = [fit(by_size[size]) for size in sorted(by_size)]
+    results += in_parallel(fit, [[(k, edge)] for k in gridded for edge in every[:, None]])
     found: list[list[Candidate]] = [[] for _ in tau]
-    for blank in blanks:
-        # Edges share a kernel unless each has a table of its own.
-        groups = list(every[:, None]) if Kind.of(blank).tables else [every]
-        for edge, candidate in itertools.chain(*in_parallel(partial(fit, blank), groups)):
-            found[edge].append(candidate)
+    for _, edge, candidate in sorted(itertools.chain(*results), key=lambda entry: entry[0]):
+        found[edge].append(candidate)
     return found
 
 

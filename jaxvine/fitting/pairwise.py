@@ -1,6 +1,6 @@
 """Estimating many pair copulas of one family at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,12 +42,7 @@ def smoothed(edges: edgewise.Edges, state: np.ndarray, weights: np.ndarray) -> e
 
 
 def fit_pairs(
-    edges: edgewise.Edges,
-    state: np.ndarray,
-    weights: np.ndarray,
-    fixed: np.ndarray | None = None,
-    *,
-    is_hopeless: Callable[..., np.ndarray] | None = None,
+    edges: edgewise.Edges, state: np.ndarray, weights: np.ndarray, fixed: np.ndarray | None = None
 ) -> PairFits:
     """Maximise each edge's own likelihood, from `edges.theta`.
 
@@ -56,23 +51,46 @@ def fit_pairs(
         state: The slots that they read.
         weights: The weights of the rows.
         fixed: Which parameters keep their starting values; broadcasts against `edges.theta`.
-        is_hopeless: See `numerics.newton.maximize`.
     """
-    if not edges.kind.size:
-        loglik = edgewise.terms(edges, state)[0] @ weights
-        return PairFits(edges.theta, loglik, np.isfinite(loglik))
-    scale = WorkingScale(list(edges.kind.family.domains.values()))
-    start = scale.working(edges.theta)
+    return fit_together([edges], state, weights, fixed)
+
+
+def fit_together(
+    groups: Sequence[edgewise.Edges],
+    state: np.ndarray,
+    weights: np.ndarray,
+    fixed: np.ndarray | None = None,
+    is_hopeless: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+) -> PairFits:
+    """`fit_pairs` for families with equally many parameters, which take their steps together.
+
+    For `is_hopeless`, see `numerics.newton.maximize`.
+    """
+    given = np.concatenate([edges.theta for edges in groups])
+    if not given.shape[1]:
+        loglik = np.concatenate([edgewise.terms(edges, state)[0] @ weights for edges in groups])
+        return PairFits(given, loglik, np.isfinite(loglik))
+    scale = WorkingScale([list(e.kind.family.domains.values()) for e in groups for _ in e.theta])
+    start, likelihood = scale.working(given), edgewise.likelihood(groups, state, weights)
     held = np.broadcast_to(False if fixed is None else fixed, start.shape)
-    likelihood = edgewise.Likelihood(edges, state, weights)
+    points, slopes, bends = (
+        start.copy(),
+        np.zeros(start.shape),
+        np.zeros((*start.shape, start.shape[1])),
+    )
 
     def evaluate(rows: np.ndarray, x: np.ndarray) -> Derivatives:
-        inside = scale.natural(x)
-        value, gradient, hessian = likelihood(rows, np.where(held[rows], edges.theta[rows], inside))
-        return value, gradient * scale.slope(inside), scale.hessian(inside, gradient, hessian)
+        points[rows] = x
+        inside = scale.natural(points)
+        value, slopes[rows], bends[rows] = likelihood(rows, np.where(held, given, inside)[rows])
+        return (
+            value,
+            (slopes * scale.slope(inside))[rows],
+            scale.hessian(inside, slopes, bends)[rows],
+        )
 
     with np.errstate(all="ignore"):
         bounds = np.where(held, start, scale.lower), np.where(held, start, scale.upper)
         optimum = maximize(evaluate, start, *bounds, is_hopeless=is_hopeless)
-    theta = np.where(held, edges.theta, scale.natural(optimum.x))
+    theta = np.where(held, given, scale.natural(optimum.x))
     return PairFits(theta, optimum.value, optimum.converged)

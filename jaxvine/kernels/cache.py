@@ -57,11 +57,9 @@ def _description(value: Any) -> Any:
     if value is None or type(value) in (bool, int, float, str):
         return repr(value)
     if isinstance(value, type | types.FunctionType):
-        home = (
-            sys.modules.get(value.__module__) if value.__module__.startswith("jaxvine.") else None
-        )
-        if getattr(home, value.__qualname__, None) is value:
-            return f"{value.__module__}.{value.__qualname__}"
+        home, name = value.__module__, value.__qualname__
+        if home.startswith("jaxvine.") and getattr(sys.modules.get(home), name, None) is value:
+            return f"{home}.{name}"
     elif isinstance(value, tuple):
         return [_description(item) for item in value]
     elif dataclasses.is_dataclass(value):

@@ -1,7 +1,6 @@
 """The ways to run kernels. Each takes fused loops where it can, and otherwise XLA."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -13,13 +12,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxvine.kernels import fallback, machine, native, primitive
-from jaxvine.kernels.kernel import Kernel, loops_of, stages_of
+from jaxvine.kernels.kernel import Kernel, loops_of
 from jaxvine.kernels.machine import Tape
 from jaxvine.kernels.primitive import Work
 from jaxvine.numerics.host import namespace
-
-_STORED_CELLS = 2**26
-"""The most transforms of the data that are kept between the passes of an optimiser."""
 
 
 def may_fuse(kernels: Sequence[Kernel]) -> bool:
@@ -127,48 +123,3 @@ def batch(
     tape = _independent_steps(len(sources), local.reshape(reads.shape), parameters, kernel.outputs)
     found = machine.run(loops, tape, state, sources=sources)
     return found.reshape(len(reads), kernel.outputs, state.shape[1])
-
-
-class Sums:
-    """A `batch` summed over weighted rows, again and again as the kernel's `moving` arguments move.
-
-    Whatever depends on the data alone is computed once, here.
-    """
-
-    def __init__(
-        self,
-        kernel: Kernel,
-        state: np.ndarray,
-        reads: np.ndarray,
-        parameters: np.ndarray,
-        tables: Any,
-        weights: np.ndarray,
-    ) -> None:
-        self._kernel, self._tables, self._weights = kernel, tables, weights
-        self._state, self._reads, self._loops = state, reads, None
-        if not may_fuse([kernel]) or not len(reads) or (stages := stages_of(kernel)) is None:
-            return
-        transform, rest = stages
-        sources, local = np.unique(reads, return_inverse=True)
-        self._state, self._reads = np.vstack([state[sources], weights]), local.reshape(reads.shape)
-        shape = len(reads), transform.widths[1]
-        if math.prod(shape) * len(weights) > _STORED_CELLS:
-            self._loops = loops_of([kernel])
-            return
-        tape = _independent_steps(len(self._state), self._reads, parameters, shape[1])
-        tape = tape._replace(results=np.append(tape.results, len(sources)))
-        self._state = machine.run([transform], tape, self._state)
-        self._reads, self._loops = np.arange(math.prod(shape)).reshape(shape), [rest]
-
-    def __call__(self, members: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """The sums `(members, outputs)` of some of the applications, at these parameters."""
-        kernel, state, reads = self._kernel, self._state, self._reads[members]
-        if self._loops is None:
-            return fallback.in_strips(kernel, state, reads, parameters, self._tables, self._weights)
-        sources, local = (
-            np.append(reads, len(state) - 1),
-            np.arange(reads.size).reshape(reads.shape),
-        )
-        tape = _independent_steps(len(sources), local, parameters, kernel.outputs)
-        found = machine.run(self._loops, tape, state, sources=sources, weights=reads.size)
-        return found.reshape(len(reads), kernel.outputs)

@@ -193,7 +193,11 @@ class _Body:
                 return _matvec(out, node.detail, x)
             case "while":
                 return _while(
-                    out, *node.detail, x, [self._type(self.nodes[k]) for k in node.arguments]
+                    out,
+                    node.detail[0],
+                    node.detail[1],
+                    x,
+                    [self._type(self.nodes[k]) for k in node.arguments],
                 )
         raise ValueError(f"Unknown operation {op!r}.")
 

@@ -154,7 +154,9 @@ class _Interpreter:
             join = partial(_each, partial(self.apply, _REDUCTIONS[name]))
             return [reduce(join, moved.reshape(-1, *result.shape))]
         if name == "dot_general":
-            return [self._dot(*arrays, options["dimension_numbers"]).reshape(result.shape)]
+            return [
+                self._dot(arrays[0], arrays[1], options["dimension_numbers"]).reshape(result.shape)
+            ]
         if name == "iota":
             return [self._constants(np.indices(result.shape)[options["dimension"]])]
         is_plain = name in _SAME_NAME or name in _ON_ANY_TYPE

@@ -160,7 +160,7 @@ class Lanes:
         k = self.arithmetic("sub", planted, 2.0**52 + 1023)
         if x_minus_one is not None:
             excess = self.where(self.compare("oeq", k, 0.0), x_minus_one, excess)
-        # With f = m - 1 and s = f / (2 + f), 2 atanh s = f - s (f - s^2 series), in which f is exact.
+        # With f = m - 1 and s = f / (2 + f), 2 atanh s = f - s (f - s^2 series); f is exact.
         ratio = self.arithmetic("div", excess, self.arithmetic("add", excess, 2.0))
         square = self.arithmetic("mul", ratio, ratio)
         series = self._polynomial([2 / (2 * n + 1) for n in range(1, 11)], square)

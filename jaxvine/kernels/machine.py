@@ -46,7 +46,7 @@ class Tape(NamedTuple):
     def require_fit(self, loops: Sequence[native.Loop], sources: int) -> None:
         """Native code checks nothing, so no shape may let it reach beyond an array."""
         tables = self.reads, self.writes, self.parameters
-        needed = np.max([loop.widths for loop in loops], 0)
+        needed = map(max, zip(*(loop.widths for loop in loops), strict=True))
         if not (
             0 < sources <= self.registers
             and self.choices.ndim == self.results.ndim == 1
@@ -147,7 +147,7 @@ def run(
     if not 0 <= (weights or 0) < tape.registers:
         raise IndexError("The tape has no such register for the weights.")
     out = np.empty((len(tape.results), rows) if weights is None else (header[2], len(tape.results)))
-    arrays = (
+    arrays: tuple[np.ndarray, ...] = (
         np.ascontiguousarray(columns, np.float64),
         indices[0],
         np.array([loop.digest for loop in loops], np.int64),

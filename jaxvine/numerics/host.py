@@ -21,10 +21,17 @@ def on_host(*trees: Any) -> bool:
     arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
     if any(isinstance(x, jax.core.Tracer) for x in arrays) or jax.default_backend() != "cpu":
         return False
-    probe, home = _probe(), jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
-    if isinstance(probe, jax.core.Tracer) or getattr(probe, "sharding", home) != home:
+    probe, home = _probe(), {jax.local_devices()[0]}
+
+    def is_at_home(x: jax.Array) -> bool:
+        return not isinstance(x.sharding, jax.NamedSharding) and x.sharding.device_set == home
+
+    # The probe also tells of a default device or a mesh that the caller has set.
+    if isinstance(probe, jax.core.Tracer) or (
+        isinstance(probe, jax.Array) and not is_at_home(probe)
+    ):
         return False
-    return all(x.sharding == home or not x.committed for x in arrays)
+    return all(map(is_at_home, arrays))
 
 
 def namespace(x: Any) -> Any:

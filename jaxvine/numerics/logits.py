@@ -62,6 +62,8 @@ _tail_logit.defjvps(lambda tangent, _, tail: -tangent * reciprocal(tail * (1 - t
 def finite(logits: Any) -> Any:
     """Read an exact 0 or 1 as the probability one rounding step away from it."""
     xp = namespace(logits)
+    if xp is np and not np.isinf(logits).any():
+        return logits
     size = xp.full_like(logits, negligible(logits))
     return xp.where(xp.isinf(logits), xp.where(logits > 0, size, -size), logits)
 

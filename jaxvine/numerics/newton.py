@@ -102,4 +102,4 @@ def _solve_definite(matrix: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray,
     along = np.einsum("mij,mi->mj", vectors, vector)
     # Along a direction of the wrong curvature, go uphill by a step of sensible length.
     sizes = np.where(values > 0, np.maximum(values, 1e-9), np.maximum(-values, 1e-2))
-    return np.einsum("mij,mj->mi", vectors, along / sizes), (values > 0).all(1)
+    return np.einsum("mij,mj->mi", vectors, along / sizes), values[:, 0] > 0

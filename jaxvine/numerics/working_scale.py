@@ -57,18 +57,25 @@ SCALES: dict[str, tuple[_Map, _Map, _Map, _Map]] = {
 
 
 class WorkingScale:
-    """Increasing maps for a vector of parameters, which lies along the last axis."""
+    """Increasing maps for a vector of parameters, which lies along the last axis.
 
-    def __init__(self, domains: Sequence[Domain]) -> None:
-        scales = np.array([domain.scale for domain in domains], str)
-        self._groups = {scale: np.flatnonzero(scales == scale) for scale in set(scales.tolist())}
-        self.low, self.high = np.array([domain.search for domain in domains]).reshape(-1, 2).T
+    Given rows of domains, they are those for a matrix: a vector for each of several problems.
+    """
+
+    def __init__(self, domains: Sequence[Domain] | Sequence[Sequence[Domain]]) -> None:
+        table = np.array(domains, object)
+        flat = table.ravel().tolist()
+        scales = np.array([domain.scale for domain in flat], str).reshape(table.shape)
+        self._groups = {scale: scales == scale for scale in {domain.scale for domain in flat}}
+        ends = np.array([(*d.search, d.lower, d.upper) for d in flat], float).T.reshape(
+            4, *table.shape
+        )
+        self.low, self.high, self._ends = ends[0], ends[1], ends[2:]
         with np.errstate(divide="ignore", invalid="ignore"):
             self.lower, self.upper = self._apply(0, self.low), self._apply(0, self.high)
             widths = self.upper - self.lower
-        for k in np.flatnonzero(~(np.isfinite(widths) & (widths > 0)))[:1]:
-            raise ValueError(f"scale={domains[k].scale!r} does not cover {domains[k].search}.")
-        self._ends = np.array([(d.lower, d.upper) for d in domains]).reshape(-1, 2).T
+        if (faulty := table[~(np.isfinite(widths) & (widths > 0))]).size:
+            raise ValueError(f"scale={faulty[0].scale!r} does not cover {faulty[0].search}.")
 
     def _apply(self, which: int, values: np.ndarray) -> np.ndarray:
         result = np.empty(values.shape)

@@ -4,14 +4,15 @@ A `state` holds the logits of each slot, `(slots, rows)`; for data with discrete
 both ends of each cell, `(slots, 2, rows)`. Nothing is compiled for a number of rows or of edges.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.kernels.calls import Sums, batch
+from jaxvine.kernels.calls import batch
 from jaxvine.kernels.kernel import Kernel, loops_of, prepare, stages_of, symmetric
+from jaxvine.kernels.sums import Part, Sums
 from jaxvine.numerics.newton import Derivatives
 from jaxvine.pairs.formulas import one_result, terms_kernel
 from jaxvine.pairs.independence import INDEPENDENCE
@@ -108,26 +109,26 @@ def jets(edges: Edges, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found[:, 1 : 1 + len(kernel.moving)], found[:, 1 + len(kernel.moving) :]
 
 
-class Likelihood:
-    """Each edge's own log-likelihood, as a function of its `theta`."""
+def likelihood(
+    groups: Sequence[Edges], state: np.ndarray, weights: np.ndarray
+) -> Callable[[np.ndarray, np.ndarray], Derivatives]:
+    """Each edge's own log-likelihood, with its gradient and Hessian.
 
-    def __init__(self, edges: Edges, state: np.ndarray, weights: np.ndarray) -> None:
-        self._count, flat = len(edges.reads), state.reshape(-1, state.shape[-1])
-        parts = split(edges, state) if state.ndim == 3 else [(np.arange(self._count), edges)]
-        self._parts = []
-        for members, part in parts:
-            kernel, place = _likelihood_kernel(part.kind), np.full(self._count, -1)
-            place[members] = np.arange(len(members))
-            sums = Sums(kernel, flat, part.reads, part.uniforms, part.tables, weights)
-            self._parts.append((place, part.signs, sums))
+    The groups' families have equally many parameters, and their edges are numbered one after the
+    other. The result is a function of some of these numbers, ascending, and of their `theta`.
+    """
+    parts, first, size = [], 0, groups[0].kind.size
+    for edges in groups:
+        whole = [(np.arange(len(edges.reads)), edges)]
+        for members, own in split(edges, state) if state.ndim == 3 else whole:
+            kernel = _likelihood_kernel(own.kind)
+            parts.append(Part(kernel, first + members, own.reads, own.uniforms, own.tables))
+        first += len(edges.reads)
+    sums = Sums(parts, state.reshape(-1, state.shape[-1]), weights)
 
-    def __call__(self, members: np.ndarray, theta: np.ndarray) -> Derivatives:
-        """The value, gradient and Hessian for some of the edges."""
-        size = theta.shape[1]
-        totals = np.empty((len(members), 1 + size + size * (size + 1) // 2))
-        for place, signs, sums in self._parts:
-            if (own := place[members] >= 0).any():
-                local = place[members[own]]
-                totals[own] = sums(local, np.concatenate([signs[local], theta[own]], 1))
+    def evaluate(members: np.ndarray, theta: np.ndarray) -> Derivatives:
+        totals = sums(members, theta)
         hessian = symmetric(totals[:, 1 + size :].T, size).transpose(2, 0, 1)
         return totals[:, 0], totals[:, 1 : 1 + size], hessian
+
+    return evaluate

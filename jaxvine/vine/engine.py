@@ -228,8 +228,9 @@ def _map_logits(kinds: Kinds, result: Result, vine: Program, logits: Array) -> A
     def sweep(x: Array, vine: Program) -> Array:
         if len(kinds) == 1:
             return x
-        xp, mapped = namespace(x), _sweep(kinds, result, finite(x), vine)[-len(x) :]
-        return xp.where(xp.isinf(x), x, mapped)
+        xp, inside = namespace(x), finite(x)
+        mapped = _sweep(kinds, result, inside, vine)[-len(x) :]
+        return mapped if inside is x else xp.where(xp.isinf(x), x, mapped)
 
     return _run(sweep, vine, logits)
 

@@ -103,7 +103,8 @@ class _Recorder:
         by_input = [local(edge, [0, 1]) for edge in edges]
         for start, own in enumerate(edges):
             for place, parameter in enumerate(own.parameters, 2):
-                tangent, adjoint = dict(zip(own.writes, own.jacobian[place], strict=True)), {}
+                tangent = dict(zip(own.writes, own.jacobian[place], strict=True))
+                adjoint: dict[int, int] = {}
                 for edge in edges[start + 1 :]:
                     if not tangent.keys().isdisjoint(edge.reads):
                         moved = [tangent.get(slot, zero) for slot in edge.reads]

@@ -143,7 +143,7 @@ class Layout:
 
     @cached_property
     def sources(self) -> np.ndarray:
-        """For each slot, the first that holds its value: an independence edge hands its inputs on."""
+        """The first slot that holds each slot's value: an independence edge hands its inputs on."""
         sources = np.arange(self.plan.slot_count)
         for edge in np.flatnonzero(self.kind_index == 0):
             sources[self.writes[edge]] = sources[self.reads[edge]]

@@ -41,7 +41,8 @@ def over_rows(function: BlockFunction, rows: Any, shared: Any, edges: int) -> An
     sharding = jax.typeof(first).sharding
     mesh = sharding.mesh
     if mesh.empty or mesh.manual_axes:
-        return _in_blocks(function, *_varying_alike((rows, shared)), edges)
+        rows, shared = _varying_alike((rows, shared))
+        return _in_blocks(function, rows, shared, edges)
     # Automatic axes do not show in the type, so all of them share the rows, if they can.
     axes = sharding.spec[0] if mesh.explicit_axes else mesh.axis_names
     if not mesh.explicit_axes and len(first) % mesh.size:

@@ -90,3 +90,12 @@ def test_summary_shows_tau_with_its_error_and_escapes_names():
     ]
     html = jv.select(jv.Table(r_data()[:, :2], ["<b>", "a&b"])).summary()._repr_html_()
     assert "&lt;b&gt;,a&amp;b" in html and "<b>" not in html
+
+
+def test_the_summary_reuses_the_hessian_that_ended_the_fit(monkeypatch):
+    result = jv.fit(r_vine("selected"), r_data())
+    expected = np.linalg.inv(-result.model.hessian(r_data()))
+    for module in ("vine_inference", "influence"):
+        monkeypatch.setattr(f"jaxvine.fitting.{module}.derivatives", None)
+    assert "ranks" in str(result.summary())
+    assert_allclose(result.covariance("hessian"), expected, rtol=1e-7, atol=1e-12)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvine as jv
+from jaxvine.kernels.sums import Sums
 from tests.references.compilations import compilations
 from tests.references.peers import R, fx_data, peer_vine, r_data, r_vine
 
@@ -147,3 +148,17 @@ def test_progress_bar(capsys):
     assert capsys.readouterr().err == ""
     jv.select(r_data(), families="gaussian", progress=True)
     assert "Selecting" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("rows", [25, 400])
+@pytest.mark.parametrize("criterion", ["aic", "mbicv"])
+def test_abandoning_hopeless_fits_changes_nothing(rows, criterion, monkeypatch):
+    u = np.asarray(jv.pseudo_observations(np.asarray(jv.datasets.fx_returns())[:rows]))
+    passes, call = [], Sums.__call__
+    monkeypatch.setattr(Sums, "__call__", lambda *x: passes.append(len(x[1])) or call(*x))
+    lean, lean_passes = jv.select(u, criterion=criterion), sum(passes)
+    monkeypatch.setattr("jaxvine.fitting.pair_selection._MARGIN", np.inf)
+    full = jv.select(u, criterion=criterion)
+    assert lean.converged and lean.model._layout == full.model._layout
+    assert_allclose(lean.model.parameters, full.model.parameters, rtol=1e-9)
+    assert lean_passes < 0.75 * (sum(passes) - lean_passes)

@@ -14,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvine as jv
-from jaxvine.kernels import calls, ffi, machine, native
+from jaxvine.kernels import ffi, machine, native, sums
 from jaxvine.kernels.emit import elementary_functions, emit
 from jaxvine.kernels.kernel import Kernel, graph_of, loops_of, stages_of
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
@@ -102,14 +102,19 @@ def test_an_unknown_choice_of_kernels_is_refused(monkeypatch):
 
 @pytest.mark.parametrize("stored", [0, 2**26])
 def test_transforms_of_the_data_are_computed_once(stored, monkeypatch, both_paths):
-    monkeypatch.setattr(calls, "_STORED_CELLS", stored)
+    monkeypatch.setattr(sums, "_STORED_CELLS", stored)
     power = Kernel(lambda _, x, y, k: (k**3 * jnp.log(x) + y,), (), 2, 1, 1).derivatives(2, [2])
     assert stages_of(power)[0].widths[1] == 2
     state, weights = np.split(np.random.default_rng(0).uniform(size=(4, 301)), [3])
-    sums = calls.Sums(power, state, np.array([[0, 1], [2, 0]]), np.ones((2, 1)), (), weights[0])
+    unfused = Kernel(lambda _, x, k: (k * x,), (), 1, 1, 1, fusible=False).derivatives(2, [1])
+    parts = [
+        sums.Part(power, np.array([0, 2]), np.array([[0, 1], [2, 0]]), np.ones((2, 1))),
+        sums.Part(unfused, np.array([1]), np.array([[0]]), np.ones((1, 1))),
+    ]
+    found = sums.Sums(parts, state, weights[0])(np.array([1, 2]), np.array([[5.0], [2.0]]))
     logs, plain = np.log(state[2]) @ weights[0], state[0] @ weights[0]
-    expected = [[8 * logs + plain, 12 * logs, 12 * logs]]
-    assert_allclose(sums(np.array([1]), np.array([[2.0]])), expected, rtol=1e-13)
+    expected = [[5 * plain, plain, 0], [8 * logs + plain, 12 * logs, 12 * logs]]
+    assert_allclose(found, expected, rtol=1e-13)
 
 
 @each_target

@@ -48,8 +48,11 @@ UNARY = "neg abs sqrt rsqrt floor ceil sign square is_finite exp expm1 log log1p
 UNARY += " sin cos tan tanh asin acos atan asinh cbrt erf erfc"
 OPERATIONS = {
     **{name: unary(getattr(lax, name)) for name in UNARY.split()},
-    **{name: getattr(lax, name) for name in "add sub mul div max min pow atan2 rem".split()},
-    **{name: getattr(lax, name) for name in "lt le gt ge eq ne".split()},
+    **{
+        name: getattr(lax, name)
+        for name in ["add", "sub", "mul", "div", "max", "min", "pow", "atan2", "rem"]
+    },
+    **{name: getattr(lax, name) for name in ["lt", "le", "gt", "ge", "eq", "ne"]},
     **{f"power {n}": unary(lambda x, n=n: x**n) for n in (-2, 0, 1, 3, 6)},
     **{f.__name__: unary(lambda x, f=f: f(jnp.clip(x, -80, 80))) for f in (jnp.sinh, jnp.cosh)},
     "acosh": unary(lambda x: jnp.arccosh(jnp.minimum(x, 1e30))),

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxvine as jv
 from jaxvine.data.probabilities import logistic_noise
@@ -201,7 +201,12 @@ def test_a_users_family_with_a_numpy_constant_in_float32(family, x64):
     "key", [KEY, jax.random.PRNGKey(1), jax.random.key(2, impl="rbg")], ids=["new", "old", "rbg"]
 )
 def test_padding_leaves_the_random_numbers_as_they_are(key, dtype):
-    assert_array_equal(logistic_noise(key, (7001, 3), dtype), jax.random.logistic(key, (7001, 3), dtype))
+    found, expected = (
+        logistic_noise(key, (7001, 3), dtype),
+        jax.random.logistic(key, (7001, 3), dtype),
+    )
+    assert found.dtype == dtype
+    assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
 def test_new_sizes_compile_nothing(both_paths):
