@@ -159,9 +159,6 @@ class Builder:
             x, y, first, second = y, x, second, first
         if op in ("mul", "div") and second in (1, -1):
             return x if second == 1 else self.apply("neg", x)
-        if op == "div" and self.nodes[y].op == "select":  # ONCE
-            if self.nodes[y].arguments[1:] == (self.constant(1.0), x):
-                return x
         if op in ("and", "or") and second is not None:
             return x if second == (op == "and") else y
         if self.exact_zeros:

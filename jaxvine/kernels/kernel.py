@@ -118,6 +118,10 @@ class Kernel:
         return *both[0], both[1][1]
 
     def _trace(self) -> Graph:
+        graph = self._all_outputs()
+        return on_demand(graph, self.results) if self.is_optional else graph
+
+    def _all_outputs(self) -> Graph:
         """Trace once with unknown directions, then put in each pair of unit vectors."""
         count, size = self.varying + self.uniform, len(self.moving)
         scalar = jax.ShapeDtypeStruct((), self.precision)
@@ -174,7 +178,6 @@ def _compiled(kernel: Kernel, graph: Graph, varying: int) -> native.Loop:
 def _loop(kernel: Kernel) -> native.Loop | None:
     if (graph := graph_of(kernel)) is None:
         return None
-    graph = on_demand(graph, kernel.results) if kernel.is_optional else graph
     return _compiled(kernel, graph, kernel.varying)
 
 

@@ -1,4 +1,4 @@
-"""Control over what XLA recomputes, and over how much of it there is to compile."""
+"""Derivatives of elementwise functions, in forms that leave little to trace and to compile."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,19 +10,6 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 Elementwise = Callable[[Array, Any], Array]
-
-
-@jax.custom_jvp
-def once(x: Array) -> Array:
-    """The identity, but `x` is computed one time, however often it is used.
-
-    XLA copies chains of cheap operations, such as a whole polynomial, into every consumer,
-    and drops `optimization_barrier` before it does so. It never copies a division.
-    """
-    return x / jnp.where(jnp.isnan(x), x, 1)
-
-
-once.defjvps(lambda tangent, _value, _x: tangent)
 
 
 def chain_rule(
@@ -60,10 +47,7 @@ def partials(function: Callable[..., Any], *arguments: Array) -> tuple[Any, Any]
 
 
 def on_both(function: Elementwise, a: Array, b: Array, parameter: Any) -> tuple[Array, Array]:
-    """`function(a, parameter), function(b, parameter)`, compiled once for the two.
-
-    The arguments are stacked, but their tangents never are: XLA cannot vectorise that.
-    """
+    """`function(a, parameter), function(b, parameter)`, traced once for the two."""
     return _on_both(function, (0, 0), a, b, parameter)
 
 
@@ -73,7 +57,7 @@ def _on_both(
     function: Elementwise, orders: tuple[int, int], a: Array, b: Array, parameter: Any
 ) -> tuple[Array, Array]:
     stacked = jnp.stack(jnp.broadcast_arrays(a, b, *jax.tree.leaves(parameter))[:2])
-    result = once(derivative(function, orders, stacked, parameter))
+    result = derivative(function, orders, stacked, parameter)
     return result[0], result[1]
 
 

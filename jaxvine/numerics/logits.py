@@ -108,7 +108,7 @@ def log_add_exp(s: Array, t: Array) -> Array:
 def log_softplus(t: Array) -> Array:
     """`log(log(1 + e^t))`, which tends to `t` where `softplus` underflows."""
     far = t < -negligible(t)
-    # Most callers need softplus(t) as well, and XLA shares it if the argument is the same.
+    # Most callers need softplus(t) as well, and compilers share it if the argument is the same.
     return jnp.where(far, t, log(jnp.where(far, 1, softplus(t))))
 
 

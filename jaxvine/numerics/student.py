@@ -18,7 +18,7 @@ from jax.typing import ArrayLike
 
 from jaxvine.numerics import student_table as tables
 from jaxvine.numerics.batching import anywhere
-from jaxvine.numerics.derivatives import chain_rule, derivative, once
+from jaxvine.numerics.derivatives import chain_rule, derivative
 from jaxvine.numerics.limits import LOG1P_SERIES, SERIES_RADIUS, mean_decay
 from jaxvine.numerics.logarithm import log, log1p, reciprocal, sqrt
 from jaxvine.numerics.logits import at_least, logit, negligible, probability
@@ -37,11 +37,11 @@ def _surface(
     """A partial derivative of a table's polynomial."""
     matrix = tables.coefficients(table, point_order, df_order)
     if eta is None:
-        return once(polynomial(np.polynomial.chebyshev.chebval(-1.0, matrix.T).tolist(), y))
+        return polynomial(np.polynomial.chebyshev.chebval(-1.0, matrix.T).tolist(), y)
     angle = jnp.arccos(jnp.clip(eta, -1, 1))[..., None]
     basis = jnp.cos(angle * np.arange(matrix.shape[1], dtype=y.dtype))
     terms = jnp.matmul(basis, matrix.T.astype(y.dtype), precision="highest")
-    return once(polynomial((terms[..., k] for k in range(len(matrix))), y))
+    return polynomial((terms[..., k] for k in range(len(matrix))), y)
 
 
 @partial(_surface.defjvp, symbolic_zeros=True)
