@@ -1,5 +1,6 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
+import gc
 import os
 import tempfile
 
@@ -30,6 +31,13 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAXVINE_CACHE_DIR"] = folder.name
     jax.config.update("jax_enable_x64", True)
+
+
+def pytest_sessionfinish():
+    # pytest collects garbage several times on its way out, and xdist interrupts a worker that
+    # takes five seconds over that.
+    jax.clear_caches()
+    gc.freeze()
 
 
 @pytest.fixture(params=["fused", "xla"])

@@ -68,11 +68,7 @@ def _rotated(
     edge, rotation = (list(column) for column in zip(*choices, strict=True))
     reads, signs = _wiring(slots[edge], rotation)
     start = initial_guess(family, tau[edge] * signs.prod(1))
-    return (
-        edge,
-        rotation,
-        edgewise.Edges(kind, reads, signs, start, kind.tables_of(blank)),
-    )
+    return edge, rotation, edgewise.Edges(kind, reads, signs, start, kind.tables_of(blank))
 
 
 def _cannot_win(
@@ -108,8 +104,6 @@ def fit_candidates(
     every, scores = np.arange(len(tau)), np.full(len(tau), -np.inf)
     if not len(tau):
         return []
-    if state.ndim == 2:
-        edgewise.prepare_likelihoods(map(Kind.of, blanks))
 
     def fit(batch: Sequence[tuple[int, np.ndarray]]) -> list[tuple[int, int, Candidate]]:
         tried = [(k, *_rotated(blanks[k], members, slots, tau, rotations)) for k, members in batch]

@@ -13,7 +13,8 @@ from jaxvine.fitting.influence import bread_and_meat
 from jaxvine.fitting.sequential import Estimate
 from jaxvine.fitting.summary import number
 from jaxvine.kernels.calls import elementwise
-from jaxvine.kernels.kernel import Kernel, loops_of
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.loops import loops_of
 from jaxvine.pairs.kinds import Kind
 from jaxvine.reporting import progress_bar
 from jaxvine.vine.curvature import derivatives, require_dense

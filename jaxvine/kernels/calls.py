@@ -11,16 +11,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxvine.kernels import fallback, machine, native, primitive
-from jaxvine.kernels.kernel import Kernel, loops_of
+from jaxvine.kernels import fallback, machine, primitive
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.loops import loops_of, may_fuse
 from jaxvine.kernels.machine import Tape
 from jaxvine.kernels.primitive import Work
 from jaxvine.numerics.host import namespace
-
-
-def may_fuse(kernels: Sequence[Kernel]) -> bool:
-    """False if it is clear without tracing that XLA must run these kernels."""
-    return all(kernel.fusible for kernel in kernels) and native.enabled()
 
 
 def rowwise(work: Work, columns: Any, shared: Any) -> Any:

@@ -51,9 +51,8 @@ def _prologue(
     body = _Body(out, graph, parameter)
     body.write(members, uniforms)
     for index, place in uniforms.items():
-        out.lines.append(
-            f"store {out.number} {body.number(index)}, ptr {_element(out, '%uniforms', place)}"
-        )
+        address = _element(out, "%uniforms", place)
+        out.lines.append(f"store {out.number} {body.number(index)}, ptr {address}")
     return out.function("void @prologue(ptr %parameters, ptr %uniforms)")
 
 
@@ -70,9 +69,8 @@ def _loop(out: Lanes, graph: Graph, members: list[int], uniforms: dict[int, int]
 
     def uniform(index: int) -> str:
         # It is loaded at each use: there are far more uniforms than the processor has registers.
-        value = out.splat(
-            out.let(f"load double, ptr {_element(out, '%uniforms', uniforms[index])}")
-        )
+        address = _element(out, "%uniforms", uniforms[index])
+        value = out.splat(out.let(f"load double, ptr {address}"))
         return out.compare("one", value, 0.0) if graph.nodes[index].is_mask else value
 
     out.begin("loop")
@@ -192,13 +190,8 @@ class _Body:
             case "matvec":
                 return _matvec(out, node.detail, x)
             case "while":
-                return _while(
-                    out,
-                    node.detail[0],
-                    node.detail[1],
-                    x,
-                    [self._type(self.nodes[k]) for k in node.arguments],
-                )
+                types = [self._type(self.nodes[k]) for k in node.arguments]
+                return _while(out, node.detail[0], node.detail[1], x, types)
         raise ValueError(f"Unknown operation {op!r}.")
 
 

@@ -1,4 +1,4 @@
-"""XLA's path for NumPy arrays: a few fixed shapes, and a bound on the programs that are kept."""
+"""XLA's path for NumPy arrays: fixed shapes, and a bound on the programs that are kept."""
 
 import threading
 from collections import OrderedDict
@@ -13,7 +13,7 @@ from jaxvine.kernels.primitive import Work
 from jaxvine.numerics.runs import runs
 from jaxvine.numerics.threads import in_parallel
 
-_STRIP = 128
+_STRIP, _SHORT_RUN, _LONG_RUN = 128, 256, 2048
 _KEPT_KERNELS = 160
 """XLA needs some hundred memory maps for a kernel, and Linux allows a process 65,530."""
 
@@ -38,7 +38,7 @@ def kept(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: 
 
 
 def in_runs(work: Work, columns: np.ndarray, shared: Any) -> np.ndarray:
-    """The work's reference, on runs of rows that have one of three lengths."""
+    """The work's reference, on runs of rows of one length."""
     rows = columns.shape[1]
     shared = jax.tree.map(lambda x: x.astype(columns.dtype) if x.dtype.kind == "f" else x, shared)
 
@@ -46,7 +46,7 @@ def in_runs(work: Work, columns: np.ndarray, shared: Any) -> np.ndarray:
         return kept(work, len(work.kernels()), work.reference, part.T, shared)
 
     # The first run compiles, which threads would each do for themselves.
-    first, *others = runs(columns.T, 32 if rows <= 128 else 512 if rows <= 16_384 else 4096)
+    first, *others = runs(columns.T, _LONG_RUN if len(work.kernels()) == 1 else _SHORT_RUN)
     x64 = columns.dtype == np.float64
     parts = in_parallel(run, [first], x64=x64) + in_parallel(run, others, x64=x64)
     return np.concatenate(parts, 1)[:, :rows]

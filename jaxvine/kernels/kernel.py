@@ -1,10 +1,9 @@
-"""An elementwise formula with its derivatives, for XLA to compile or as a fused loop."""
+"""An elementwise formula with its derivatives, in `jax.numpy` or as a graph."""
 
 import dataclasses
 import itertools
-import threading
 from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,11 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.kernels import native
-from jaxvine.kernels.cache import remembered
 from jaxvine.kernels.flatten import flatten
-from jaxvine.kernels.graph import Builder, Graph, on_demand, split
-from jaxvine.numerics.threads import apart, in_parallel
+from jaxvine.kernels.graph import Builder, Graph, on_demand
 
 
 def index_pairs(size: int) -> list[tuple[int, int]]:
@@ -117,7 +113,8 @@ class Kernel:
         both = jax.jvp(lambda *x: jax.jvp(function, x, first), points, second[0])
         return *both[0], both[1][1]
 
-    def _trace(self) -> Graph:
+    def trace(self) -> Graph:
+        """The outputs as straight-line code, or `Inexpressible`."""
         graph = self._all_outputs()
         return on_demand(graph, self.results) if self.is_optional else graph
 
@@ -154,59 +151,3 @@ def _results(formula: Any, static: tuple[Any, ...], tables: Any, *arguments: Arr
     shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
     found = formula(*static, tables, *arguments)
     return tuple(jnp.broadcast_to(x, shape).astype(arguments[0].dtype) for x in found)
-
-
-_tracing = threading.Lock()
-
-
-@lru_cache(maxsize=8)
-def graph_of(kernel: Kernel) -> Graph | None:
-    """The kernel's graph, or `None` if it has none."""
-    try:
-        # Tracing holds the interpreter. Taking turns lets LLVM start on the first graph sooner.
-        with _tracing:
-            return remembered(kernel, partial(apart, kernel._trace))
-    except Exception:  # if the formula itself is at fault, XLA's attempt will say how
-        return None
-
-
-def _compiled(kernel: Kernel, graph: Graph, varying: int) -> native.Loop:
-    return native.compile_loop(graph, varying, optimised=kernel.optimised)
-
-
-@cache
-def _loop(kernel: Kernel) -> native.Loop | None:
-    if (graph := graph_of(kernel)) is None:
-        return None
-    return _compiled(kernel, graph, kernel.varying)
-
-
-@cache
-def stages_of(kernel: Kernel) -> tuple[native.Loop, native.Loop] | None:
-    """A loop for the transforms of the data alone, and one that takes them to the outputs."""
-    if (graph := graph_of(kernel)) is None:
-        return None
-    first, rest = split(graph, kernel.varying, kernel.uniform, kernel.moving)
-    if not first.outputs:
-        return None
-    return _compiled(kernel, first, kernel.varying), _compiled(kernel, rest, len(first.outputs))
-
-
-_prepared: set[tuple[Any, Kernel]] = set()
-
-
-def prepare(compiler: Callable[[Kernel], Any], kernels: Sequence[Kernel]) -> None:
-    """Compile what is new among these. While LLVM works on one, another thread traces the next."""
-    new = [k for k in dict.fromkeys(kernels) if k.fusible and (compiler, k) not in _prepared]
-    if new and native.enabled():
-        in_parallel(compiler, new)
-        _prepared.update((compiler, kernel) for kernel in new)
-
-
-def loops_of(kernels: Sequence[Kernel]) -> list[Any] | None:
-    """The loops of all these kernels, or `None` if any has none."""
-    if not (all(kernel.fusible for kernel in kernels) and native.enabled()):
-        return None
-    prepare(_loop, kernels)
-    loops = [_loop(kernel) for kernel in kernels]
-    return None if None in loops else loops

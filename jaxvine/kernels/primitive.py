@@ -11,7 +11,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxvine.kernels import ffi
-from jaxvine.kernels.kernel import Kernel, loops_of
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.loops import loops_of
 from jaxvine.kernels.machine import Tape
 
 _FEWEST_ROWS = 32

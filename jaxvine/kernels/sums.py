@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvine.kernels import fallback, machine
-from jaxvine.kernels.calls import may_fuse
-from jaxvine.kernels.kernel import Kernel, loops_of, prepare, stages_of
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.loops import loops_of, may_fuse, prepare, stages_of
 from jaxvine.kernels.machine import Tape
+from jaxvine.numerics.threads import in_parallel
 
 _STORED_CELLS = 2**25
 """The most transforms of the data that are kept between the passes of an optimiser."""
@@ -69,14 +70,17 @@ class Sums:
     def __call__(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The sums `(members, outputs)` at these `values` `(members, moving)`; `members` ascend."""
         totals, size = np.empty((len(members), self._outputs)), values.shape[1]
-        if (own := self._choices[members] >= 0).any():
-            totals[own] = self._fused(members[own], values[own])
-        for kernel, places, reads, parameters, tables in self._others:
-            if (own := np.isin(members, places)).any():
-                local = np.searchsorted(places, members[own])
-                moved = np.hstack([parameters[local, :-size], values[own]])
-                arguments = self._state, reads[local], moved, tables, self._weights
-                totals[own] = fallback.in_strips(kernel, *arguments)
+        if (fused := self._choices[members] >= 0).any():
+            totals[fused] = self._fused(members[fused], values[fused])
+
+        def by_xla(part: Part) -> None:
+            if (own := np.isin(members, part.members)).any():
+                local = np.searchsorted(part.members, members[own])
+                moved = np.hstack([part.parameters[local, :-size], values[own]])
+                arguments = self._state, part.reads[local], moved, part.tables, self._weights
+                totals[own] = fallback.in_strips(part.kernel, *arguments)
+
+        in_parallel(by_xla, self._others)
         return totals
 
     def _fused(self, members: np.ndarray, values: np.ndarray) -> np.ndarray:

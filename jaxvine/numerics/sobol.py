@@ -1,13 +1,15 @@
 """Randomised quasi-random points."""
 
 import warnings
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jaxvine.numerics.host import host_or_jit, namespace
 
 
 @lru_cache(maxsize=4)
@@ -21,12 +23,16 @@ def sobol_bits(count: int, dim: int) -> np.ndarray:
     return (points * 2.0**32).astype(np.uint32)
 
 
-@jax.jit(static_argnums=(2, 3))
-def shifted_logits(key: Array, bits: Array, copies: tuple[int, ...], dtype: Any) -> Array:
+def shifted_logits(key: Array, bits: Any, copies: tuple[int, ...], dtype: Any) -> Array:
     """The logits `(count, *copies, dim)` of the points under independent digital shifts.
 
     A shift makes each point uniform, and keeps the even spread of the set.
     """
-    shifts = jax.random.bits(key, (*copies, bits.shape[1]), jnp.uint32)
-    moved = jnp.expand_dims(bits, tuple(range(1, 1 + len(copies)))) ^ shifts
-    return jnp.log((moved.astype(dtype) + 0.5) / ((~moved).astype(dtype) + 0.5))
+    return _shifted(dtype, bits, jax.random.bits(key, (*copies, bits.shape[1]), jnp.uint32))
+
+
+@partial(host_or_jit, static=1)
+def _shifted(dtype: Any, bits: Array, shifts: Array) -> Array:
+    xp = namespace(bits)
+    moved = xp.expand_dims(bits, tuple(range(1, shifts.ndim))) ^ shifts
+    return xp.log((moved.astype(dtype) + 0.5) / ((~moved).astype(dtype) + 0.5))

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvine.kernels.calls import batch
-from jaxvine.kernels.kernel import Kernel, loops_of, prepare, stages_of, symmetric
+from jaxvine.kernels.kernel import Kernel, symmetric
+from jaxvine.kernels.loops import loops_of
 from jaxvine.kernels.sums import Part, Sums
 from jaxvine.numerics.newton import Derivatives
 from jaxvine.pairs.formulas import one_result, terms_kernel
@@ -74,13 +75,8 @@ def jet_kernel(kind: Kind) -> Kernel:
     return terms.derivatives(2, moving, optimised=False)
 
 
-def prepare_likelihoods(kinds: Iterable[Kind]) -> None:
-    """Compile for these kinds now, so that one is traced while LLVM works on another."""
-    prepare(stages_of, [_likelihood_kernel(kind) for kind in kinds if kind.size])
-
-
 def prepare_terms(kinds: Iterable[Kind]) -> None:
-    """The same for `terms`."""
+    """Compile `terms` for these kinds now, so that one is traced while LLVM works on another."""
     loops_of([terms_kernel(kind) for kind in kinds if kind.size])
 
 

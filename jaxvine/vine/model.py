@@ -17,6 +17,7 @@ from jaxvine.data.cells import Cells
 from jaxvine.data.module import HashableModule
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
 from jaxvine.data.tables import Names, checked_names, read_table, variable_indices
+from jaxvine.numerics.host import on_host
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kinds import Kind
@@ -270,7 +271,10 @@ class VineCopula(HashableModule):
         shape, dtype = (*size, *batch, self.dim), float_dtype(self.parameters)
         if quasi:
             bits = sobol_bits(math.prod(size), self.dim)[:, np.argsort(self.structure.order[::-1])]
-            noise = jax.device_put(shifted_logits(key, bits, batch, dtype).reshape(shape), sharding)
+            noise = shifted_logits(key, bits, batch, dtype)
+            noise = jax.device_put(
+                (np.asarray(noise) if on_host(noise) else noise).reshape(shape), sharding
+            )
         else:
             noise = logistic_noise(key, shape, dtype, sharding)
         logits = engine.inverse_rosenblatt_logits(*self._program(inverse=True), noise)

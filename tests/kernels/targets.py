@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxvine.kernels import machine, native
-from jaxvine.kernels.kernel import graph_of
+from jaxvine.kernels.loops import graph_of
 
 HOST = native.host()
 TARGETS = {"host": HOST}
@@ -22,7 +22,6 @@ each_target = pytest.mark.parametrize("target", CHOICES.values(), ids=CHOICES)
 def loop_for(kernel, target=None):
     """A function from `(columns, uniforms)` to the outputs, which cannot fall back to XLA."""
     graph = graph_of(kernel)
-    assert graph is not None
     loop, count = native.compile_loop(graph, kernel.varying, **target or {}), kernel.varying
     writes = count + np.arange(kernel.outputs)
 

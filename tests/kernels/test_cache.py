@@ -1,5 +1,6 @@
 """The disk cache of traced kernels is only ever a saving of time."""
 
+import functools
 import json
 import os
 import subprocess
@@ -11,12 +12,13 @@ import pytest
 
 import jaxvine as jv
 from jaxvine.kernels import cache
-from jaxvine.kernels.kernel import graph_of
+from jaxvine.kernels.kernel import Kernel
 from jaxvine.margins.evaluation import kernel_of
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 
 KERNEL = terms_kernel(Kind(jv.Clayton))
+graph_of = functools.cache(Kernel.trace)
 
 
 @pytest.fixture
@@ -34,11 +36,6 @@ def traces(kernel):
     graph, calls = graph_of(kernel), []
     assert cache.remembered(kernel, lambda: calls.append(1) or graph) == graph
     return bool(calls)
-
-
-@pytest.fixture(autouse=True)
-def _trace_without_the_cache(monkeypatch):
-    monkeypatch.setattr("jaxvine.kernels.kernel.remembered", lambda _, trace: trace())
 
 
 @pytest.mark.parametrize(
@@ -140,7 +137,7 @@ import sys, jax, jaxvine as jv
 from jaxvine.kernels.kernel import Kernel
 if sys.argv[1:]:
     jv.Gumbel(2.0).log_prob([0.3, 0.4])  # so that loops are registered in another order
-    Kernel._trace = None
+    Kernel.trace = None
     jax.monitoring.register_event_listener(lambda event, **_: print(event, file=sys.stderr))
 pair = jv.Clayton(2.0)
 assert "jaxvine_" in jax.jit(pair.log_prob).lower(jax.numpy.ones(2)).as_text()

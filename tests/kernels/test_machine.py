@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxvine as jv
 from jaxvine.kernels import ffi, machine, native, sums
 from jaxvine.kernels.emit import elementary_functions, emit
-from jaxvine.kernels.kernel import Kernel, graph_of, loops_of, stages_of
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.loops import graph_of, loops_of, stages_of
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 from tests.kernels.targets import each_target, loop_for

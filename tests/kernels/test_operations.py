@@ -15,7 +15,9 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxvine.kernels.calls import elementwise
-from jaxvine.kernels.kernel import Kernel, graph_of
+from jaxvine.kernels.graph import Inexpressible
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.loops import graph_of
 from jaxvine.numerics.batching import anywhere
 from tests.kernels.targets import each_target, loop_for
 
@@ -181,7 +183,8 @@ def test_derivatives_are_those_of_jax():
 )
 def test_what_has_no_graph_falls_back_to_xla(function):
     kernel, x = Kernel(lambda _, x: (function(x),), (), 1, 0, 1), np.linspace(0.5, 9, 7)
-    assert graph_of(kernel) is None
+    with pytest.raises(Inexpressible):
+        graph_of(kernel)
     expected = function(jnp.asarray(x))
     assert_allclose(elementwise(kernel, (), x)[0], expected, rtol=1e-12)
     assert_allclose(jax.jit(lambda x: elementwise(kernel, (), x)[0])(x), expected, rtol=1e-12)

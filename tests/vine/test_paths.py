@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import jaxvine as jv
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.kernels import fallback
-from jaxvine.kernels.kernel import loops_of
+from jaxvine.kernels.loops import loops_of
 from jaxvine.pairs.catalog import GROUPS
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
@@ -216,10 +216,11 @@ def test_new_sizes_compile_nothing(both_paths):
     def use(rows):
         for model in (VINE, joint, pair, *margins):
             assert np.isfinite(np.asarray(model.log_prob(model.sample(KEY, rows)))).all()
+        assert VINE.sample(KEY, (rows, 2), quasi=True).shape == (rows, 2, 3)
 
-    use(2000)
+    use(5000)
     with compilations() as compiled:
-        for rows in (129, 201, 777, 5000):
+        for rows in (1, 201, 777, 20_000):
             use(rows)
     assert not compiled
 
