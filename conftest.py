@@ -40,7 +40,7 @@ def pytest_sessionfinish():
     gc.freeze()
 
 
-@pytest.fixture(params=["fused", "xla"])
+@pytest.fixture(params=["fused", pytest.param("xla", marks=pytest.mark.slow)])
 def both_paths(request, monkeypatch):
     """Run a test with fused kernels, and again as on an accelerator."""
     monkeypatch.setenv("JAXVINE_KERNELS", request.param)

@@ -8,23 +8,13 @@ import jax
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LONG = (
-    "bayesian_vine",
-    "compare_vines",
-    "garch_vine_value_at_risk",
-    "hierarchical_vine",
-    "joint_bayes",
-    "own_family",
-    "stress_test",
-    "synthetic_data",
-)
 SCRIPTS = [
-    pytest.param(path, marks=[pytest.mark.slow] if path.stem in LONG else [])
+    pytest.param(path, marks=[] if path.stem == "quickstart" else [pytest.mark.slow])
     for path in sorted((ROOT / "examples").glob("*.py"))
 ]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 PAGES = [
-    p
+    pytest.param(p, marks=[] if p.stem in ("README", "index") else [pytest.mark.slow])
     for p in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if BLOCK.search(p.read_text())
 ]

@@ -17,6 +17,7 @@ def linear_data():
     return jv.Table(x, ["a", "y", "b", "noise"])
 
 
+@pytest.mark.slow
 def test_a_gaussian_dvine_is_linear_regression():
     x = linear_data()
     regression = quantile_regression(x, "y", **OPTIONS)
@@ -44,6 +45,7 @@ def test_without_a_useful_covariate_quantiles_are_marginal():
     assert quantile_regression(linear_data(), "y", max_covariates=1, **OPTIONS).covariates == ("b",)
 
 
+@pytest.mark.slow
 def test_quantiles_are_calibrated_within_each_class_of_a_discrete_covariate():
     rng = np.random.default_rng(1)
     first, p = rng.uniform(size=(2, 3000))

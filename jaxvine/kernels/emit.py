@@ -32,7 +32,7 @@ def emit(graph: Graph, varying: int, lanes: int, prefix: str) -> tuple[str, int]
     uniforms = {index: place for place, index in enumerate(crossing)}
     outside = [index for index in range(len(nodes)) if not varies[index]]
     functions = (
-        _prologue(Lanes(1, definitions), graph, varying, outside, uniforms),
+        _prologue(Lanes(1, definitions, prefix), graph, varying, outside, uniforms),
         _loop(Lanes(lanes, definitions, prefix), graph, inside, uniforms),
     )
     return "\n".join([*functions, *definitions.values()]), len(uniforms)
@@ -203,15 +203,18 @@ def elementary_functions(lanes: int, prefix: str) -> str:
     functions = []
     for op in ELEMENTARY:
         out = Lanes(lanes, {})
-        header, result = f"{out.number} @{prefix}{op}({out.number} %x)", getattr(out, op)("%x")
+        header, result = (
+            f"{out.number} @{prefix}{op}.{lanes}({out.number} %x)",
+            getattr(out, op)("%x"),
+        )
         functions.append(out.function(header, f"ret {out.number} {result}"))
     return "\n".join(functions)
 
 
 def _function(out: Lanes, op: str, x: list[str]) -> str:
     """Call an elementary function, or one of the C library for each lane."""
-    if op in ELEMENTARY and out.width > 1:
-        name = out.prefix + op
+    if op in ELEMENTARY:
+        name = f"{out.prefix}{op}.{out.width}"
         out.definitions[name] = f"declare {out.number} @{name}({out.number}) nounwind"
         return out.call(name, *x)
     name = f"{op}.{out.width}"

@@ -138,8 +138,8 @@ def _compiled(text: str, target: Target, *names: str, level: int = 1) -> list[in
 @cache
 def _elementary(target: Target, lanes: int) -> str:
     """Compile the elementary functions, and return the prefix under which loops find them."""
-    prefix = f"jaxvine.{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}.{lanes}."
-    names = [prefix + op for op in ELEMENTARY]
+    prefix = f"jaxvine.{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}."
+    names = [f"{prefix}{op}.{lanes}" for op in ELEMENTARY]
     with _lock:
         addresses = _compiled(elementary_functions(lanes, prefix), target, *names)
     for name, address in zip(names, addresses, strict=True):
@@ -197,6 +197,7 @@ def compile_loop(
     target, level = target or host(), int(optimised or len(graph.nodes) > 10_000)
     # With two vectors, one proceeds while the other waits. A long formula has work enough without.
     lanes = target.lanes * (2 if len(graph.nodes) < 1400 else 1)
+    _elementary(target, 1)  # for the prologue
     text, uniforms = emit(graph, varying, lanes, _elementary(target, lanes))
     digest = int.from_bytes(hashlib.sha256(f"{target}{level}{text}".encode()).digest()[:8]) >> 1
     with _lock:

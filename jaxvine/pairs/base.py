@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxvine.data.arrays import as_parameter, float_dtype, shape_tuple, to_logits
 from jaxvine.data.module import HashableModule
 from jaxvine.data.parameters import require_broadcast, require_domains, show
-from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.host import host_or_jit, namespace
 from jaxvine.numerics.logits import finite, probability
@@ -303,7 +303,7 @@ def _log_prob(pair: Oriented, logits: Array) -> Array:
 @partial(host_or_jit, static=1)
 def _conditional(inverse: bool, pair: Oriented, logits: Array) -> Array:
     xp, inside, free = namespace(logits), finite(logits), pair.arguments(logits)[1]
-    value = to_probability(pair.solve(inside)) if inverse else pair.conditional(inside)
+    value = pair.solve(inside, as_probability=True) if inverse else pair.conditional(inside)
     return xp.where(xp.isinf(free), free > 0, value)
 
 

@@ -83,9 +83,10 @@ class Oriented(eqx.Module):
         """The probability of the free argument, given the other."""
         return self._term(logits, 1 if self.free_is_a else 2)
 
-    def solve(self, logits: Any) -> Any:
-        """The logit of the free argument, whose place holds its conditional probability."""
+    def solve(self, logits: Any, *, as_probability: bool = False) -> Any:
+        """The free argument, by default its logit; its place holds its conditional probability."""
         kernel = solve_kernel(Kind.of(self.base), self.free_is_a, bool(self.base._batch_shape))
+        kernel = one_result(kernel, 0, as_probability=True) if as_probability else kernel
         return self._apply(kernel, logits, 1)
 
 

@@ -38,6 +38,7 @@ def test_posterior():
     np.testing.assert_allclose(trace["u"]["fn"].log_factor, log_ratios(1.0), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_probability_of_independence():
     edge = jv.VineStructure.dvine([0, 1])
     posterior = sample_families(KEY, edge, CELLS, families="clayton", rotations=False)

@@ -49,6 +49,7 @@ def test_samples_are_reparameterised():
     np.testing.assert_allclose(value_and_slope(2.0)[1], difference, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_latent_under_nuts():
     def model():
         numpyro.sample("u", as_distribution(jv.Clayton(2.0)))

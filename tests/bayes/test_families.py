@@ -40,6 +40,7 @@ def peer_nodes():
     return zip(*nodes, strict=True)
 
 
+@pytest.mark.slow
 def test_probabilities_match_marginal_likelihoods_by_quadrature(u, posterior):
     assert [edge.conditioned for edge in STRUCTURE.edges] == [(0, 1), (1, 2), (0, 2)]
     pairs, candidate, prior = peer_nodes()

@@ -47,6 +47,7 @@ def test_svi_matches_quadrature():
     check(sample_posterior(KEY, PAIR, U, method="svi"), *quadrature(U))
 
 
+@pytest.mark.slow
 def test_svi_without_the_hessian(monkeypatch):
     monkeypatch.setattr("jaxvine.bayes.sampling._DENSE_LIMIT", 0)
     monkeypatch.delattr("jaxvine.bayes.target.derivatives")
@@ -129,6 +130,7 @@ def test_predictive_rows_mix_over_the_draws(posterior, monkeypatch):
     assert np.mean(np.abs(np.diff(rows)) < 0.02) == pytest.approx(0.52, abs=0.03)
 
 
+@pytest.mark.slow
 def test_arviz_agrees_on_the_diagnostics(posterior):
     data = posterior.to_arviz()
     np.testing.assert_allclose(arviz.rhat(data)["parameters"], posterior.r_hat, rtol=1e-6)

@@ -39,6 +39,7 @@ class Stretched(jv.Clayton):
     }
 
 
+@pytest.mark.slow
 def test_default_is_uniform_on_tau_and_beta_on_inverse_df():
     prior = parameter_prior(VINE)
     rho, df, first, second = theta = np.array([0.3, 5.0, 1.0, 2.0])
@@ -54,6 +55,7 @@ def test_default_is_uniform_on_tau_and_beta_on_inverse_df():
     assert stats.kstest(first / (first + 2), "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_every_family_has_a_proper_prior():
     families = [family for family in (*BY_NAME.values(), Stretched) if family.domains]
     pairs = [family(*(np.mean(d.search) for d in family.domains.values())) for family in families]
@@ -66,6 +68,7 @@ def test_every_family_has_a_proper_prior():
     np.testing.assert_allclose(density.mean(0) * (scale.upper - scale.lower), 1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_edge_overrides_its_family_and_priors_are_truncated():
     priors = min_czado_priors(30) | {
         "clayton": {"tau": dist.Beta(2.0, 3.0)},

@@ -15,6 +15,7 @@ RHO_MASS = np.diff(np.arcsin(np.linspace(-1, 1, 401))) / np.pi
 DF_MASS = np.diff(stats.beta(1, 4).cdf(np.linspace(1e-3, 1, 201))) / stats.beta(1, 4).sf(1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [4, 1000])
 def test_posterior(df):
     u = t_data(0.5, df, 100)
@@ -25,6 +26,7 @@ def test_posterior(df):
     assert_follows(1 / df, ess[1], np.linspace(1e-3, 1, 201), mass.sum(0))
 
 
+@pytest.mark.slow
 def test_min_and_czado_priors_and_sampler():
     u, df = t_data(0.5, 4, 100), midpoints(1, 30, 200)
     mass = softmax(t_loglik(RHO, df, u))
@@ -35,6 +37,7 @@ def test_min_and_czado_priors_and_sampler():
     assert_follows(df, ess[1], np.linspace(1, 30, 201), mass.sum(0))
 
 
+@pytest.mark.slow
 def test_jumps_between_none_one_and_two_parameters():
     u = t_data(0.1, 20, 100)
     evidence = [

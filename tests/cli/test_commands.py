@@ -176,6 +176,7 @@ def test_show(jaxvine):
     assert "a\\x1b[2J" in jaxvine("show", "odd.json").out
 
 
+@pytest.mark.slow
 def test_demo(jaxvine):
     done = jaxvine("demo", "--output", "demo.json")
     assert done.status == 0 and "European Central Bank" in done.out and "nan" not in done.out

@@ -44,6 +44,7 @@ def test_help_loads_nothing_heavy(start, arguments):
     assert "argparse" in loaded and not loaded & {"jax", "numpy", "scipy"}
 
 
+@pytest.mark.slow
 @linux
 def test_a_closed_pipe_is_quiet_and_programs_are_cached(start, tmp_path):
     with start("sample", "pair.json", "-n", "100000", "--seed", "1") as process:
@@ -53,6 +54,7 @@ def test_a_closed_pipe_is_quiet_and_programs_are_cached(start, tmp_path):
     assert any((tmp_path / "cache" / "jaxvine").iterdir())
 
 
+@pytest.mark.slow
 @linux
 def test_termination_leaves_the_output_whole(start, tmp_path):
     (tmp_path / "cache").touch()  # no cache folder can be made, which must not matter

@@ -88,6 +88,7 @@ def test_fitted_pairs_match_columns_by_name_and_take_discrete_data():
         assert_allclose(list(table.loglik.values()), [result.loglik, 0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_likelihood_ratio_by_formula_and_by_bootstrap():
     u = peer_pair(jv.Frank(2.6)).sample(200, seeds=[3])
     held, free = jv.fit(jv.Frank(2.0), u, frozen=["theta"]), jv.fit(jv.Frank(2.0), u)

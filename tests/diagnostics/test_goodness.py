@@ -64,6 +64,7 @@ def test_simulated_distances_approach_the_closed_forms(monkeypatch):
     assert_allclose(found["kendall"].statistic, 1000 * np.mean(gap**2), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_it_is_seeded_shows_progress_and_prints(wrong, capsys):
     found = goodness_of_fit(KEY, wrong, repetitions=19, progress=True)
     assert "Bootstrap" in capsys.readouterr().err

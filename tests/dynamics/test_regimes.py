@@ -32,6 +32,7 @@ def test_without_switching_it_is_the_static_vine(model):
     assert_allclose(model.log_prob(data()), VINE.log_prob(data()), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_forward_and_backward_passes_equal_a_sum_over_all_paths():
     pairs = [jv.Frank(-4.0), jv.Frank(6.0), jv.Independence()]
     matrix = np.array([[0.7, 0.3, 0.0], [0.1, 0.5, 0.4], [0.3, 0.1, 0.6]])
@@ -48,6 +49,7 @@ def test_the_forward_and_backward_passes_equal_a_sum_over_all_paths():
         assert_allclose(model.probabilities(u, kind=kind), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_parameters_and_regimes_are_recovered_from_equal_regimes():
     u, regimes = series()
     result = jv.fit(RegimeSwitchingVine([VINE, VINE]), u)
@@ -64,6 +66,7 @@ def test_a_saddle_is_not_called_a_maximum(monkeypatch):
     assert not result.converged
 
 
+@pytest.mark.slow
 def test_forecasts_and_paths_follow_the_regime_of_the_history():
     model = RegimeSwitchingVine([jv.Frank(-20.0), jv.Frank(20.0)], [[0.9, 0.1], [0.2, 0.8]])
     history, point = [[0.1, 0.1], [0.9, 0.9]], [0.3, 0.4]

@@ -28,6 +28,7 @@ def series():
     return np.asarray(AR.sample(KEY, ROWS))[:, 0]
 
 
+@pytest.mark.slow
 def test_a_gaussian_d_vine_is_the_autoregression():
     z = stats.norm.ppf(series())
     innovations = (z[2:] - PHI[0] * z[1:-1] - PHI[1] * z[:-2]) / NOISE
@@ -39,6 +40,7 @@ def test_a_gaussian_d_vine_is_the_autoregression():
     assert stats.kstest(innovations, "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_forecasts_are_those_of_the_autoregression():
     z, levels = np.array([0.3, -1.0, 2.0]), np.array([0.01, 0.5, 0.9])
     mean, history = PHI @ z[:0:-1], stats.norm.cdf(z)
@@ -93,6 +95,7 @@ def test_independent_lags_give_the_static_vine():
     assert_allclose(model.log_prob(u), np.log(peer_vine(vine).pdf(u)), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_several_series_are_recovered_and_agree_with_pyvinecopulib(tmp_path):
     u = np.asarray(MIXED.sample(KEY, ROWS))
     result = jv.fit(MIXED.with_parameters(np.full(4, 0.1)), u)
@@ -103,6 +106,7 @@ def test_several_series_are_recovered_and_agree_with_pyvinecopulib(tmp_path):
     assert_survives_storage(MIXED, tmp_path)
 
 
+@pytest.mark.slow
 def test_standard_errors_have_the_closed_forms_of_an_ar1():
     """With ranks the variance is that of an AR(1) of unknown scale, `(1 - rho^2) / n`."""
     model = SerialVine([jv.Gaussian(0.7), jv.Gaussian(0.0)])

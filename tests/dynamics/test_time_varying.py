@@ -37,6 +37,7 @@ def test_share_zero_is_the_static_vine():
     )
 
 
+@pytest.mark.slow
 def test_a_gaussian_edge_follows_engles_recursion():
     a, b, target = 0.7 * (1 - 0.9), 0.9, np.array([[1, 0.6], [0.6, 1]])
     q, expected = target, []
@@ -47,6 +48,7 @@ def test_a_gaussian_edge_follows_engles_recursion():
     assert_allclose(TRUTH.forecast(series()).parameters[0], q[0, 1] / np.sqrt(q[0, 0] * q[1, 1]))
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_pyvinecopulibs_at_the_filtered_parameters():
     model, u = TimeVaryingVine(MIXED, share=[0.8, 0.0, 0.9], decay=0.8), np.asfortranarray(data())
     rows, taus = np.asfortranarray(model.filter(u).parameters), np.asarray(model.tau(u))
@@ -63,6 +65,7 @@ def test_a_row_cannot_see_itself_or_the_future():
     assert (before[:101] == after[:101]).all() and (before[101] != after[101]).all()
 
 
+@pytest.mark.slow
 def test_parameters_are_recovered():
     result = jv.fit(TimeVaryingVine(VINE.with_parameters([0.1, 0.5, 0.0])), series())
     assert_recovers(result, TRUTH)
@@ -87,6 +90,7 @@ def test_without_dynamics_the_decay_gets_no_standard_error():
     assert np.isfinite(errors[:4]).all() and np.isnan(errors[4])
 
 
+@pytest.mark.slow
 def test_paths_continue_their_history():
     history = np.vstack([series()[3:], [[0.99, 0.01, 0.5]] * 3])
     paths = stats.norm.ppf(TRUTH.sample(KEY, (4000, 2), history=history))

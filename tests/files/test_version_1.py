@@ -38,6 +38,7 @@ def test_nothing_is_lost(path, tmp_path):
     assert contains(record(tmp_path / "again.json"), record(path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", VALUES, ids=lambda path: path.name)
 def test_densities_are_unchanged(path):
     model, values = jv.load(str(path).replace(".values", "")), json.loads(path.read_text())

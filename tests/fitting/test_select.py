@@ -18,6 +18,7 @@ def by_edge(vine):
     }
 
 
+@pytest.mark.slow
 def test_fx_data_reach_the_peers_aic_and_joint_mle_improves_on_it():
     u = fx_data()
     with jax.enable_x64(False):
@@ -40,6 +41,7 @@ def test_selection_of_r():
         assert getattr(result, name) == pytest.approx(R["selected"][name], abs=0.01)
 
 
+@pytest.mark.slow
 def test_other_rows_and_columns_compile_nothing():
     u = np.asarray(fx_data())
     jv.fit(jv.select(u).model, u).std_errors()

@@ -25,6 +25,7 @@ def rows(size=500):
     return np.asarray(MIXED.sample(jax.random.key(0), 500))[:size]
 
 
+@pytest.mark.slow
 def test_mixed_probabilities_sum_to_one():
     step = 0.25
     grid = np.array(list(itertools.product(range(30), np.arange(-9, 9, step), [1, 2, 5])))

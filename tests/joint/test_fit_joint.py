@@ -108,6 +108,7 @@ def test_an_outlier_whose_cdf_rounds_to_one_counts_in_full():
     assert_allclose(result.loglik, best.logpdf(x).sum(), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_series_margins():
     x = 100 * jv.datasets.fx_returns()[["USD", "SGD"]]
     garch = margins.ArmaGarch.of_order(innovations="normal")

@@ -131,6 +131,7 @@ def test_only_long_unused_editions_are_cleared_away(folder):
     assert [path.exists() for path in (old, recent, foreign)] == [False, True, True]
 
 
+@pytest.mark.slow
 def test_processes_share_the_folder_and_jaxs_own_cache(folder):
     code = """
 import sys, jax, jaxvine as jv

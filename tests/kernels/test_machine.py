@@ -146,6 +146,7 @@ def test_everything_compiles_for_aarch64(triple):
     assert "fpcr" in machine_code.lower() and all("fmla" in code for code in loops)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_process_gets_helpers_of_its_own():
     code = """

@@ -67,6 +67,7 @@ def test_density_cdf_and_quantile_agree(family, bounds):
     assert_allclose(np.exp(values(margin, "_log_prob", x)), density, rtol=1e-4)
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.integers(-30, 30), min_size=3, max_size=40).filter(lambda x: min(x) < 0 < max(x))
 )

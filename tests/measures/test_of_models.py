@@ -12,6 +12,7 @@ from tests.references.peers import R, peer_pair, r_vine
 V = np.array([1e-4, 0.01, 0.2, 0.5, 0.9, 0.999])
 
 
+@pytest.mark.slow
 def test_lambda_function_equals_the_archimedean_closed_forms():
     theta = np.array([[0.01], [2.0], [28.0]])
     found = measures.lambda_function(jv.Clayton(theta), V)
@@ -22,6 +23,7 @@ def test_lambda_function_equals_the_archimedean_closed_forms():
     assert_allclose(found, -generator * np.expm1(theta * V) / theta, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_lambda_function_is_differentiable_and_follows_the_dtype():
     v = np.array([0, 0.3, 1])
     slope = jax.jit(jax.jacfwd(lambda theta: measures.lambda_function(jv.Gumbel(theta), v)))(2.0)

@@ -22,6 +22,7 @@ def draws():
     return np.asarray(TRUTH.sample(KEY, X))
 
 
+@pytest.mark.slow
 def test_without_shifts_the_models_are_the_static_vine():
     u, expected = data(), VINE.log_prob(data())
     assert_allclose(STATIC.log_prob(u, X), expected, atol=1e-12)
@@ -65,6 +66,7 @@ def test_dropped_rows_take_their_covariates_along():
     assert got.loglik == pytest.approx(jv.fit(STATIC, (draws(), X)).loglik, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_network_learns_a_curve_that_slopes_cannot(tmp_path):
     x = np.linspace(-2, 2, 4000)
     u = jv.Frank(2 * x**2 - 3).sample(KEY)

@@ -16,6 +16,7 @@ from tests.ml.cases import KEY, VINE, data
 from tests.references.differences import central_difference
 
 
+@pytest.mark.slow
 def test_gradients_through_the_sample_of_a_vine():
     @jax.jit
     @jax.value_and_grad
@@ -78,6 +79,7 @@ def test_bad_arguments_are_named():
         jv.ml.VineBijection(VINE, scale="normal").transform([0, 0])
 
 
+@pytest.mark.slow
 def test_heavy_packages_load_only_when_needed():
     code = (
         "import sys, jaxvine.ml, jaxvine.dynamics\n"

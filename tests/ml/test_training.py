@@ -20,6 +20,7 @@ def pair_data(theta=4.0, seed=0):
     return np.array(jv.Frank(theta).sample(jax.random.key(seed), ROWS))
 
 
+@pytest.mark.slow
 def test_adam_in_float32_reaches_the_maximum_from_a_poor_start():
     u, best = data(), jv.fit(VINE, data())
     with jax.enable_x64(False):

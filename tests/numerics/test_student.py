@@ -55,6 +55,7 @@ def test_cdf_is_twice_differentiable_in_point_and_df(point):
     assert_allclose(hessian, expected, rtol=1e-6, atol=floor)
 
 
+@pytest.mark.slow
 def test_quantile_has_the_derivatives_of_an_inverse():
     def round_trip(z):
         return jnp.log(student_t_cdf(student_t_quantile(jnp.exp(z[0]), z[1]), z[1]))

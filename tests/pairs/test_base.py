@@ -25,6 +25,7 @@ def test_tau_matches_the_peer(family):
     assert peer_pair(pair).tau == pytest.approx(-0.45, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_from_tau_options_and_gradient():
     assert jv.StudentT.from_tau(0.5, df=7).df == 7
     assert jv.Gumbel.from_tau(-0.5, rotation=270) == jv.Gumbel(2.0, rotation=270)
@@ -61,6 +62,7 @@ def test_traced_points_outside_the_square_have_no_density():
     assert jax.jit(jv.Frank(2.0).log_prob)(np.array([0.5, 1.5])) == -np.inf
 
 
+@pytest.mark.slow
 def test_parameters_broadcast_against_rows_and_under_vmap():
     rho, df, u = np.array([0.1, -0.5, 0.9]), np.array([2.0, 5.0, np.inf]), np.array([0.2, 0.7])
     batch = jv.StudentT(rho, df)

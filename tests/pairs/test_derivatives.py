@@ -9,7 +9,7 @@ import jaxvine as jv
 from tests.pairs.cases import AT_INDEPENDENCE, BORDER, INSIDE, RANGE, TYPICAL, each
 from tests.references.differences import central_difference
 
-LARGE = (jv.BB6, jv.BB7, jv.BB8, jv.Tawn, jv.KernelCopula)  # their programs, that is
+SLOW = tuple(type(p) for p in TYPICAL if not isinstance(p, jv.Clayton))
 
 
 def everything(pair, u):
@@ -26,7 +26,7 @@ def jacobian(pair, u):
     return jax.jacfwd(shifted)(jnp.zeros(2 + len(pair.domains), u.dtype))
 
 
-@each(TYPICAL, slow=LARGE)
+@each(TYPICAL, slow=SLOW)
 def test_derivatives_match_finite_differences_and_are_never_nan(pair):
     def shifted(shift):
         return everything(pair.with_parameters(pair.parameters + shift[2:]), INSIDE + shift[:2])
@@ -37,7 +37,7 @@ def test_derivatives_match_finite_differences_and_are_never_nan(pair):
         assert np.isfinite(jacobian(other, BORDER)).all(), other
 
 
-@each(TYPICAL, slow=LARGE)
+@each(TYPICAL, slow=SLOW)
 def test_float32_values_and_reverse_gradients(pair):
     @jax.jit
     def evaluate(pair, u):
@@ -60,7 +60,7 @@ def expectation(parameters, pair):
     return jnp.mean(u[:, 0] * u[:, 1] ** 2)
 
 
-@each([pair for pair in TYPICAL if pair.domains], slow=LARGE)
+@each([pair for pair in TYPICAL if pair.domains], slow=SLOW)
 def test_gradient_of_an_expectation_through_sample(pair):
     expected = central_difference(lambda x: expectation(x, pair)[0], pair.parameters)
     assert_allclose(expectation(pair.parameters, pair)[1], expected, rtol=1e-7)

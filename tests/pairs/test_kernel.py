@@ -119,6 +119,7 @@ def test_selection_smooths_where_that_pays_and_charges_for_it(order):
     assert_allclose(result.loglik, result.model.log_prob(u).sum(), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_fit_estimates_grids_tree_by_tree_and_then_holds_them():
     pairs = [[jv.KernelCopula(), jv.Gaussian(0.0)], [jv.KernelCopula(rotation=90)]]
     u, vine = chain(), jv.VineCopula(jv.VineStructure.dvine([0, 1, 2]), pairs)
@@ -135,6 +136,7 @@ def test_fit_estimates_grids_tree_by_tree_and_then_holds_them():
     assert np.all(vine.pairs[0][0].grid == 1)
 
 
+@pytest.mark.slow
 def test_discrete_rows_are_spread_over_their_cells():
     u = draws("tawn", 0)
     cells = jv.pseudo_observations(np.column_stack([np.floor(5 * u[:, 0]), u[:, 1]]), discrete=[0])

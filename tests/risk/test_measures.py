@@ -25,6 +25,7 @@ def assert_within_errors(estimate, expected):
     assert abs(estimate.value - expected) < 3.5 * estimate.std_error
 
 
+@pytest.mark.slow
 @each_measure
 def test_measures_and_their_gradients_match_the_normal_formulas(measure):
     def estimate(model, weights):

@@ -25,6 +25,7 @@ def normal_conditional(given):
     return slopes @ z, CORRELATION - slopes @ CORRELATION[fixed]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", SETS, ids=str)
 def test_samples_match_the_gaussian_closed_form(given):
     draws = np.asarray(GAUSSIAN.sample_conditional(KEY, given, COUNT))
@@ -80,6 +81,7 @@ def test_an_asymmetric_vine_matches_rejection_sampling(given, within):
         assert stats.ks_2samp(draws[:, variable], kept[:, variable]).pvalue > 0.003
 
 
+@pytest.mark.slow
 def test_values_broadcast_and_exact_draws_are_differentiable():
     values = jv.Table(np.array([[0.1, 0.5], [0.9, 0.5]]), ["a", "e"])
     draws = GAUSSIAN.sample_conditional(KEY, values, 1000)
@@ -109,6 +111,7 @@ def test_none_is_no_limit():
     assert_allclose(*draws)
 
 
+@pytest.mark.slow
 def test_poor_mixing_warns(monkeypatch):
     monkeypatch.setattr(tempering, "_MAX_MOVES", 1)
     with pytest.warns(jv.FitWarning, match="poorly mixed"), jax.enable_x64(False):

@@ -50,6 +50,7 @@ def test_mixed_likelihood_agrees_with_pyvinecopulib(discrete):
     assert_allclose(TURNED.log_prob(cells), peer_log_prob(TURNED, cells), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "pair", [jv.Gaussian(-0.6), jv.StudentT(0.5, 4.0), jv.Gumbel(2.0)], ids=repr
 )
@@ -59,6 +60,7 @@ def test_other_families_agree_with_pyvinecopulib(pair):
     assert_allclose(vine.log_prob(cells), peer_log_prob(vine, cells), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_narrow_and_remote_cells_keep_their_precision():
     vine = jv.VineCopula(jv.VineStructure.dvine([0, 1]), [[jv.Clayton(2.0)]])
     lower = np.array(
@@ -86,6 +88,7 @@ def test_narrow_and_remote_cells_keep_their_precision():
     assert_allclose(vine.log_prob(Cells(upper, lower, [True, True])), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_and_fits():
     cells = jv.pseudo_observations(counts(TURNED, [0, 3]), discrete=[0, 3])
     gradient = jax.jit(jax.grad(lambda v: v.log_prob(cells).sum()))
@@ -105,6 +108,7 @@ def test_derivatives_and_fits():
     assert "ranks" in stepwise.summary()
 
 
+@pytest.mark.slow
 def test_selection_finds_the_latent_dependence_and_right_errors():
     truth = jv.VineCopula(jv.VineStructure.dvine([0, 1]), [[jv.Clayton(2.0, rotation=90)]])
     samples = (

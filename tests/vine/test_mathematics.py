@@ -35,6 +35,7 @@ def test_cdf_of_a_gaussian_vine_and_its_error():
     assert_allclose(vine.truncate(0).cdf(points), points.prod(1))
 
 
+@pytest.mark.slow
 def test_cdf_of_rotated_pairs_is_precise_in_the_tail_and_differentiable():
     first, second = jv.Clayton(2.0), jv.Clayton(1.5, rotation=90)
     vine = jv.VineCopula(jv.VineStructure.dvine([0, 1, 2]), [[first, second]])

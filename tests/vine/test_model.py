@@ -43,6 +43,7 @@ def test_conditionals_far_beyond_the_range_of_a_probability():
     assert_allclose(vine.hessian(u), central_difference(gradient, vine.parameters, 1e-5), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_plain_jax_transformations():
     flat, gradient = VINE.parameters, jax.jit(jax.grad(loglik, (0, 1)))
     by_parameter, by_point = gradient(flat, U)
@@ -79,6 +80,7 @@ def test_rows_in_several_blocks():
     assert VINE.log_prob(np.zeros((0, 3))).shape == (0,)
 
 
+@pytest.mark.slow
 def test_samples_follow_the_model_and_are_differentiable():
     u = np.asarray(VINE.sample(KEY, (5000,)))
     assert stats.kendalltau(u[:, 2], u[:, 0]).statistic == pytest.approx(-3 / 7, abs=0.02)

@@ -72,6 +72,7 @@ def test_every_parametric_family_has_loops(family):
     assert loops_of([terms_kernel(kind), solve_kernel(kind, False)])
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_scan(both_paths):
     assert_allclose(jax.jit(lambda u: VINE.log_prob(u))(U), EXPECTED, atol=1e-10)
     assert_allclose(jax.jit(jax.vmap(VINE.log_prob))(U), EXPECTED, atol=1e-10)
@@ -95,6 +96,7 @@ def test_parameters_for_each_row():
             assert_allclose(found, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_gradients_and_hessians(both_paths, monkeypatch):
     slopes = central_difference(loglik, VINE.parameters)
     assert_allclose(jax.jit(jax.grad(loglik))(VINE.parameters), slopes, rtol=1e-7)
@@ -130,6 +132,7 @@ def test_an_exported_program_needs_nothing_of_ours(rows):
     assert_allclose(exported.call(U), [EXPECTED, pair.log_prob(U[:, :2])], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_users_shard_map_and_shardings():
     code = """
 import jax
@@ -209,6 +212,7 @@ def test_padding_leaves_the_random_numbers_as_they_are(key, dtype):
     assert_allclose(found, expected, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_new_sizes_compile_nothing(both_paths):
     margins = [jv.margins.Normal(0.0, 1.0), jv.margins.fit("kernel", U[:, 0]).model]
     joint, pair = jv.JointDistribution(VINE, [*margins, margins[0]]), jv.Frank(2.0)
@@ -239,6 +243,7 @@ def test_new_combinations_of_families_compile_nothing():
     assert not compiled
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_xla_keeps_a_bounded_number_of_programs(monkeypatch):
     monkeypatch.setattr(fallback, "_KEPT_KERNELS", 4)

@@ -31,6 +31,7 @@ def test_rows_sharded_over_four_devices():
     run_together([])
 
 
+@pytest.mark.slow
 def test_rows_spread_over_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
