@@ -48,6 +48,7 @@ def test_a_pair_of_counts_has_the_rectangle_probabilities():
     assert_allclose(np.exp(model.log_prob(x)), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_declared_columns_get_discrete_margins_and_the_ranks_copula():
     frame = pd.DataFrame(rows(), columns=NAMES)
     result = jv.fit_joint(frame, margins="normal", discrete=["a", "c"], criterion="bic", **CLAYTON)
