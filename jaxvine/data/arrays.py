@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from jaxvine.data.tables import Names, column_label, read_table
 from jaxvine.numerics.host import on_host
@@ -85,7 +84,8 @@ def to_logits(u: Any, width: int, names: Names = None, argument: str = "u") -> A
         # In float32, values near 1 would round to 1; their logits survive the cast.
         host = np.asarray(values, np.float64)
         require_unit_interval(host, names, argument)
-        return jax.device_put(special.logit(host).astype(float_dtype(values)))
+        with np.errstate(divide="ignore"):
+            return jax.device_put(np.log(host / (1 - host)).astype(float_dtype(values), copy=False))
     if isinstance(values, np.ndarray):
         require_unit_interval(values, names, argument)
         return _checked_logits(values)[0]

@@ -195,8 +195,10 @@ def compile_loop(
     """Compile a graph whose first `varying` inputs vary by row, and register it by its content."""
     # Unoptimised code gives most values a place of their own on the stack.
     target, level = target or host(), int(optimised or len(graph.nodes) > 10_000)
-    # With two vectors, one proceeds while the other waits. A long formula has work enough without.
-    lanes = target.lanes * (2 if len(graph.nodes) < 1400 else 1)
+    # With several vectors, one proceeds while another waits for a result. A long formula has work
+    # enough without, and each vector adds to the time of compilation.
+    size = len(graph.nodes)
+    lanes = target.lanes * (4 if size < 400 and optimised else 2 if size < 1400 else 1)
     _elementary(target, 1)  # for the prologue
     text, uniforms = emit(graph, varying, lanes, _elementary(target, lanes))
     digest = int.from_bytes(hashlib.sha256(f"{target}{level}{text}".encode()).digest()[:8]) >> 1

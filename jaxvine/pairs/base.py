@@ -297,7 +297,7 @@ def _log_prob(pair: Oriented, logits: Array) -> Array:
     xp = namespace(logits)
     outside = xp.isnan(logits)
     value = pair.log_density(finite(xp.where(outside, 0, logits)))
-    return xp.where(outside.any(-1), -np.inf, value)
+    return xp.where(outside[..., 0] | outside[..., 1], -np.inf, value)
 
 
 @partial(host_or_jit, static=1)
