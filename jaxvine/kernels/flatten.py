@@ -23,15 +23,8 @@ _SAME_NAME |= {"lt", "le", "eq", "ne", *ELEMENTARY, *C_LIBRARY}
 _EXACT_ON_INTEGERS = {"add", "sub", "mul", "neg", "abs", "max", "min", "sign", "clamp", "square"}
 _ON_ANY_TYPE = {"select_n", "convert_element_type"}
 _TYPES = {"bool", "int8", "int32", "int64", "float32", "float64"}
-_CALLS = {
-    "jit": "jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
+_CALLS = {"jit", "checkpoint", "remat2", "closed_call", "eval_jaxpr"}
+_CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 _REDUCTIONS = {
     "reduce_sum": "add",
     "reduce_prod": "mul",
@@ -108,7 +101,7 @@ class _Interpreter:
 
     def call(self, function: Any, arguments: Sequence[Any]) -> list[Any]:
         """Run a jaxpr. Derivatives repeat the same calls many times, so each is remembered."""
-        key = id(function), *(x if type(x) is int else x.tobytes() for x in arguments)
+        key = function, *(x if type(x) is int else x.tobytes() for x in arguments)
         if key not in self._calls:
             jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
             known = dict(zip(jaxpr.constvars, map(self._constants, constants), strict=True))
@@ -139,7 +132,11 @@ class _Interpreter:
     def _equation(self, equation: Any, arrays: list[Any]) -> list[Any]:
         name, options = equation.primitive.name, equation.params
         if name in _CALLS:
-            return self.call(options[_CALLS[name]], arrays)
+            (key,) = options.keys() & {"jaxpr", "call_jaxpr", "call"}
+            return self.call(options[key], arrays)
+        if name == "call_hi_primitive":  # as newer versions of JAX state `lax.custom_root`
+            expanded = jax.make_jaxpr(partial(equation.primitive.to_lojax, **options))
+            return self.call(expanded(*(variable.aval for variable in equation.invars)), arrays)
         if equation.effects or not equation.outvars:
             raise Inexpressible(f"{name}, which has an effect")
         if name == "scan" and equation.outvars[-1].aval.ndim > options["jaxpr"].out_avals[-1].ndim:
@@ -192,6 +189,10 @@ class _Interpreter:
                 return lambda x, y: apply("l" + name[1], y, x)
             case "square" | "integer_pow":
                 return partial(self._power, options.get("y", 2))
+            case "one_minus_square":
+                return lambda x: apply("mul", apply("sub", one, x), apply("add", one, x))
+            case "log2":
+                return lambda x: apply("div", apply("log", x), constant(math.log(2)))
             case "rsqrt":
                 return lambda x: apply("div", one, apply("sqrt", x))
             case "logistic":

@@ -130,7 +130,7 @@ class Kernel:
             jax.numpy_dtype_promotion("standard"),
         ):
             jaxpr = jax.make_jaxpr(function)([scalar] * count, *[[scalar] * size] * self.order)
-        general = flatten(jaxpr, exact_zeros=self.order > 0)
+            general = flatten(jaxpr, exact_zeros=self.order > 0)
         if not self.order:
             return general
         builder, first, second = Builder(exact_zeros=True), list[int](), list[int]()

@@ -58,6 +58,8 @@ OPERATIONS = {
     **{f"power {n}": unary(lambda x, n=n: x**n) for n in (-2, 0, 1, 3, 6)},
     **{f.__name__: unary(lambda x, f=f: f(jnp.clip(x, -80, 80))) for f in (jnp.sinh, jnp.cosh)},
     "acosh": unary(lambda x: jnp.arccosh(jnp.minimum(x, 1e30))),
+    "log2": unary(jnp.log2),
+    "slope of asin": unary(lambda x: jax.grad(jnp.arcsin)(x / (2 + jnp.abs(x)))),
     "atanh": unary(jnp.arctanh),
     "lgamma": unary(lambda x: lax.lgamma(jnp.clip(x, 3, 1e30))),
     "round": unary(jnp.round),

@@ -14,6 +14,7 @@ import jaxvine as jv
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.kernels import fallback
 from jaxvine.kernels.loops import loops_of
+from jaxvine.margins.evaluation import kernel_of
 from jaxvine.pairs.catalog import GROUPS
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
@@ -256,3 +257,12 @@ def test_xla_keeps_a_bounded_number_of_programs(monkeypatch):
 
     before = maps_after(range(1, 9))
     assert maps_after(range(9, 49)) - before < 40  # each program that is kept holds three or more
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["StudentT", "SkewedT", "Gamma", "Beta", "NegativeBinomial"])
+def test_every_formula_of_a_parametric_margin_has_a_loop(family):
+    margin = getattr(jv.margins, family)
+    margin = margin(*[0.5, 2.0, 4.0, 0.2][: len(margin._domains)])
+    kernels = [kernel_of(margin, formula) for formula in ("_log_prob", "_upper_logit", "_quantile")]
+    assert loops_of([*kernels, kernels[0].derivatives(2, range(1, 1 + kernels[0].uniform))])
