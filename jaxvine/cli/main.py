@@ -1,13 +1,15 @@
 """Running a command: its set-up, and turning whatever goes wrong into one line."""
 
+import _thread
 import importlib
 import io
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxvine.cli.arguments import parser
 from jaxvine.cli.console import tell
@@ -16,6 +18,7 @@ from jaxvine.cli.console import tell
 def run() -> NoReturn:
     """The entry point of the process."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that drafts are cleared away
+    sys.unraisablehook = _interrupt_again
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -48,6 +51,14 @@ def main(arguments: Sequence[str]) -> int:
         tell("error", _explain(error))
         return 1
     return 0
+
+
+def _interrupt_again(event: Any) -> None:
+    """Python drops an interrupt that lands in a finaliser, or in JAX's garbage callback."""
+    if issubclass(event.exc_type, KeyboardInterrupt):
+        threading.Timer(0.01, _thread.interrupt_main, [signal.SIGTERM]).start()
+    else:
+        sys.__unraisablehook__(event)
 
 
 def _explain(error: Exception) -> str:

@@ -65,3 +65,24 @@ def test_termination_leaves_the_output_whole(start, tmp_path):
         process.terminate()
         assert (process.stderr.read(), process.wait()) == ("jaxvine: error: Interrupted.\n", 130)
     assert (tmp_path / "draws.csv").read_text() == "old" and not list(tmp_path.glob(".*tmp"))
+
+
+@linux
+def test_an_interrupt_during_garbage_collection_is_not_lost():
+    code = """
+import gc, signal, sys, time, types
+from jaxvine.cli.main import run
+
+def command(_options):
+    gc.callbacks.append(lambda *_: gc.callbacks.clear() or signal.raise_signal(signal.SIGTERM))
+    gc.collect()
+    for _ in range(3000):
+        time.sleep(0.01)
+
+sys.modules["jaxvine.cli.show"] = types.SimpleNamespace(run=command)
+run()
+"""
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": ""}
+    command = [sys.executable, "-c", code, "show", "model.json"]
+    done = subprocess.run(command, cwd=ROOT, env=environment, **PIPES)
+    assert (done.stderr, done.returncode) == ("jaxvine: error: Interrupted.\n", 130)
