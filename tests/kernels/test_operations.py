@@ -59,7 +59,8 @@ OPERATIONS = {
     **{f.__name__: unary(lambda x, f=f: f(jnp.clip(x, -80, 80))) for f in (jnp.sinh, jnp.cosh)},
     "acosh": unary(lambda x: jnp.arccosh(jnp.minimum(x, 1e30))),
     "log2": unary(jnp.log2),
-    "slope of asin": unary(lambda x: jax.grad(jnp.arcsin)(x / (2 + jnp.abs(x)))),
+    # Near 1, `1 - x * x` cancels, and shows only whether a processor has fused multiply-adds.
+    "slope of asin": unary(lambda x: jax.grad(jnp.arcsin)(x / (1 + jnp.abs(x)) / 2)),
     "atanh": unary(jnp.arctanh),
     "lgamma": unary(lambda x: lax.lgamma(jnp.clip(x, 3, 1e30))),
     "round": unary(jnp.round),
