@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvine.data.observations import Observations
 from jaxvine.vine.chain_rule import add_hessian
-from jaxvine.vine.curvature import derivatives, score_rows, score_slopes
+from jaxvine.vine.curvature import score_rows, score_slopes
 from jaxvine.vine.expansion import expand, row_blocks
 from jaxvine.vine.model import VineCopula
 
@@ -39,8 +39,8 @@ def bread_and_meat(
                 expand(vine, data.logits[..., block], stepwise=stepwise),
                 data.weights[block],
             )
-            if stepwise:
-                add_hessian(bread, expansion, -weights, stepwise=True)
+            if hessian is None:
+                add_hessian(bread, expansion, -weights, stepwise=stepwise)
             weighted = score_rows(expansion, count) * weights
             if ranks:
                 scores[:, block] = weighted
@@ -58,9 +58,7 @@ def bread_and_meat(
     if ranks:
         scores -= scores.mean(1, keepdims=True)
         meat = scores @ scores.T
-    if stepwise:
-        return data.total(bread), data.total(meat)
-    return -(derivatives(vine, data)[2] if hessian is None else hessian), data.total(meat)
+    return data.total(bread) if hessian is None else -hessian, data.total(meat)
 
 
 def _inputs(data: Observations) -> Iterator[tuple[int, np.ndarray, float]]:

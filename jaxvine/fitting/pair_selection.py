@@ -1,7 +1,6 @@
 """Choosing a family and a rotation for each edge of a tree."""
 
 import itertools
-import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
@@ -17,7 +16,7 @@ from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
 from jaxvine.vine import edgewise
 
-_MARGIN = float(os.environ.get("MARGIN", 0.5))
+_MARGIN = 0.5
 """In log-likelihood: a fit whose ceiling comes this close to the best is pursued."""
 
 

@@ -85,7 +85,7 @@ class VineInference(Inference):
             return self._bootstrap(repetitions, seed)
         if kind == "hessian":
             return sandwich(-self.hessian()[block], None, symmetric=True)
-        hessian = None if self.stepwise else self.hessian()
+        hessian = None if self.stepwise else self._hessian
         bread, meat = bread_and_meat(
             self.vine, self.data, stepwise=self.stepwise, ranks=kind == "ranks", hessian=hessian
         )

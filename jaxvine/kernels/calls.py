@@ -22,7 +22,7 @@ from jaxvine.numerics.host import namespace
 def rowwise(work: Work, columns: Any, shared: Any) -> Any:
     """Do `work` on `columns`. NumPy arrays give such arrays, and their size compiles nothing."""
     if columns.shape[1] == 0:
-        return namespace(columns).zeros_like(columns, shape=(work.outputs(len(columns), shared), 0))
+        return namespace(columns).zeros_like(columns, shape=(work.outputs(shared), 0))
     if not isinstance(columns, np.ndarray):
         if may_fuse(work.kernels()):
             return primitive.bind(work, columns, shared)
@@ -46,7 +46,7 @@ class _Single:
 
     kernel: Kernel
 
-    def outputs(self, inputs: int, shared: Any) -> int:
+    def outputs(self, shared: Any) -> int:
         return self.kernel.outputs
 
     def reference(self, columns: Array, shared: Any) -> Array:

@@ -39,14 +39,14 @@ def kept(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: 
 
 def in_runs(work: Work, columns: np.ndarray, shared: Any) -> np.ndarray:
     """The work's reference, on runs of rows of one length."""
-    rows = columns.shape[1]
+    rows, kernels = columns.shape[1], len(work.kernels())
     shared = jax.tree.map(lambda x: x.astype(columns.dtype) if x.dtype.kind == "f" else x, shared)
 
     def run(part: np.ndarray) -> np.ndarray:
-        return kept(work, len(work.kernels()), work.reference, part.T, shared)
+        return kept(work, kernels, work.reference, part.T, shared)
 
     # The first run compiles, which threads would each do for themselves.
-    first, *others = runs(columns.T, _LONG_RUN if len(work.kernels()) == 1 else _SHORT_RUN)
+    first, *others = runs(columns.T, _LONG_RUN if kernels == 1 else _SHORT_RUN)
     x64 = columns.dtype == np.float64
     parts = in_parallel(run, [first], x64=x64) + in_parallel(run, others, x64=x64)
     return np.concatenate(parts, 1)[:, :rows]

@@ -6,13 +6,13 @@ from functools import cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvine.kernels import native
 from jaxvine.kernels.graph import Builder
 from jaxvine.kernels.machine import Tape, sizes
+from jaxvine.numerics.host import namespace
 from jaxvine.numerics.threads import apart
 
 
@@ -32,8 +32,7 @@ def call(loops: Sequence[native.Loop], tape: Tape, columns: Array) -> Array:
         return np.array(values, np.int64).view(np.int32)  # JAX may be without 64-bit types
 
     def bounded(indices: Any, low: int, high: int) -> Any:
-        xp: Any = np if isinstance(indices, np.ndarray) else jnp
-        return xp.clip(indices, low, high).astype(np.int32)
+        return namespace(indices).clip(indices, low, high).astype(np.int32)
 
     *steps, results = (bounded(*table) for table in tape.indices(len(loops)))
     shape = jax.ShapeDtypeStruct((len(results), rows), columns.dtype)

@@ -25,7 +25,7 @@ class Work(Hashable, Protocol):
     `shared` is a pytree of arrays that all rows have in common.
     """
 
-    def outputs(self, inputs: int, shared: Any) -> int:
+    def outputs(self, shared: Any) -> int:
         """The number of results for each row."""
 
     def reference(self, columns: Array, shared: Any) -> Array:
@@ -44,7 +44,7 @@ _rowwise = Primitive("jaxvine_rowwise")
 def bind(work: Work, columns: Array, shared: Any) -> Array:
     """The work, in a form that all of JAX's transformations accept."""
     leaves, definition = jax.tree.flatten(shared)
-    size = work.outputs(len(columns), shared)
+    size = work.outputs(shared)
     return _rowwise.bind(columns, *leaves, work=work, definition=definition, size=size)
 
 

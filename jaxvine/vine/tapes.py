@@ -95,7 +95,7 @@ class Sweep:
     width: int
     per_row: bool
 
-    def outputs(self, inputs: int, shared: Program) -> int:
+    def outputs(self, shared: Program) -> int:
         cells = len(shared.steps.table) * self.width
         sizes = {"density": 1, "transform": 1 + self.dim, "scores": 1 + self.dim + cells}
         return sizes.get(self.result, self.dim)

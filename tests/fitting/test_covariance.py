@@ -95,7 +95,7 @@ def test_summary_shows_tau_with_its_error_and_escapes_names():
 def test_the_summary_reuses_the_hessian_that_ended_the_fit(monkeypatch):
     result = jv.fit(r_vine("selected"), r_data())
     expected = np.linalg.inv(-result.model.hessian(r_data()))
-    for module in ("vine_inference", "influence"):
-        monkeypatch.setattr(f"jaxvine.fitting.{module}.derivatives", None)
+    for source in ("vine_inference.derivatives", "influence.add_hessian"):
+        monkeypatch.setattr(f"jaxvine.fitting.{source}", None)
     assert "ranks" in str(result.summary())
     assert_allclose(result.covariance("hessian"), expected, rtol=1e-7, atol=1e-12)
