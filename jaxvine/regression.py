@@ -1,31 +1,28 @@
 """D-vine quantile regression (Kraus and Czado, 2017)."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvine.data.observations import Missing, observe
+from jaxvine.data.labelled import read_labelled
+from jaxvine.data.observations import Missing, Observations
 from jaxvine.data.options import require_count
-from jaxvine.data.probabilities import to_probability
-from jaxvine.data.ranks import pseudo_observations
-from jaxvine.data.tables import Table, read_table, variable_index, variable_indices
+from jaxvine.data.tables import aligned, is_series, variable_index
 from jaxvine.fitting.covariates import forward_selection
 from jaxvine.fitting.criteria import Criterion
 from jaxvine.fitting.edge_selection import PairSearch
 from jaxvine.fitting.families import Families, resolve_families
 from jaxvine.fitting.result import FitResult
-from jaxvine.joint.conditional import read_condition
-from jaxvine.joint.fitting import fit_joint
-from jaxvine.margins.base import as_values, evaluate
-from jaxvine.numerics.roots import solve_increasing
+from jaxvine.joint import conditional
+from jaxvine.joint.columns import Described, describe, read_sample
+from jaxvine.joint.fitting import fit_described, settings
+from jaxvine.joint.likelihood import Sample, observations, rank_logits
+from jaxvine.margins import choice
 from jaxvine.structure.structure import VineStructure
-from jaxvine.vine import engine
 from jaxvine.vine.events import probability_logit
 
 
@@ -57,60 +54,55 @@ class QuantileRegression:
 
         Args:
             x: A table with the covariates, or a matrix with the columns that were fitted. The
-                response may be left out.
+                response may be left out. A value that the model thinks impossible gives a warning.
             level: One level or several. Their quantiles cannot cross.
         """
+        levels = np.asarray(level, np.float64)
         with jax.enable_x64():
-            at = probability_logit(level, "level", closed=False)
-            logits = self._transform(self._read(x), at[..., None], inverse=True)
-            values = evaluate(self.result.model.margins[0], "_quantile", logits)
-        return np.moveaxis(np.asarray(values), -1, 0)
+            probability_logit(levels, "level", closed=False)
+            found = np.moveaxis(self._evaluate(x, levels[..., None], inverse=True), -1, 0)
+        coding = self.result.model._schema[0]
+        return coding.entries(found) if coding.levels else found
 
-    def cdf(self, x: Any, value: ArrayLike) -> np.ndarray:
+    def cdf(self, x: Any, value: Any) -> np.ndarray:
         """`P(response <= value)` in each row of `x`, for one value or for one per row."""
         with jax.enable_x64():
-            at = evaluate(self.result.model.margins[0], "_upper_logit", as_values(value, "value"))
-            logits = self._transform(self._read(x), at, inverse=False)
-            return np.asarray(to_probability(logits))
+            return self._evaluate(x, aligned(value, x), inverse=False)
 
-    def _read(self, x: Any) -> np.ndarray:
-        if hasattr(x, "columns") and set(self.covariates) <= set(x.columns):
-            wanted = self.covariates
-            return np.asarray(read_table(x, "x", wanted)[0]) if wanted else np.zeros((len(x), 0))
-        values, names = read_table(x, "x")
+    def _named(self, x: Any) -> Any:
+        """A table with names as it is, and a matrix with those of the columns that were fitted."""
+        labels = list(x) if isinstance(x, Mapping) else list(getattr(x, "columns", ()))
+        if labels != list(range(len(labels))) or set(map(str, labels)) == set(self._columns):
+            return x
+        matrix = np.asarray(x, object if self.result.model.levels else np.float64)
         others = [name for name in self._columns if name != self.response]
-        if values.ndim != 2 or (not names and values.shape[1] - len(others) not in (0, 1)):
-            raise ValueError(f"x must have shape (rows, {len(others)}); got {values.shape}.")
-        labels = names or (others if values.shape[1] == len(others) else self._columns)
-        return np.asarray(read_table(Table(values, labels), "x", self.covariates)[0])
+        if matrix.ndim != 2 or matrix.shape[1] - len(others) not in (0, 1):
+            raise ValueError(f"x must have shape (rows, {len(others)}); got {matrix.shape}.")
+        names = others if matrix.shape[1] == len(others) else self._columns
+        return dict(zip(names, matrix.T, strict=True))
 
-    def _transform(self, x: np.ndarray, at: Array, *, inverse: bool) -> Array:
-        model = self.result.model
-        event = read_condition(model, dict(zip(self.covariates, x.T, strict=True)), None).event
-        ends = jnp.broadcast_to(jnp.stack([event.high, event.low], -1), (len(x), model.dim, 2))
-        vine, discrete = model.copula, (False, *model.discrete[1:])
-        program = engine.cell_program(vine._layout, vine._program()[1], discrete)
-        return _last_conditional(*program, ends, at, inverse)
+    def _covariates(self, x: Any) -> tuple[dict[str, Any], int]:
+        """Their columns, and the number of rows."""
+        table = self._named(x.to_frame().T.infer_objects() if is_series(x) else x)
+        if not self.covariates:
+            return {}, np.size(next(iter(table.values()))) if isinstance(table, Mapping) else len(
+                table
+            )
+        values, _, schema = read_labelled(table, "x", self.covariates)
+        columns = schema.entries(np.atleast_2d(values))
+        return dict(zip(self.covariates, columns, strict=True)), len(columns[0])
+
+    def _evaluate(self, x: Any, point: Any, *, inverse: bool) -> np.ndarray:
+        """The D-vine simulates the response last, so its h-functions give the answer."""
+        model, (given, rows) = self.result.model, self._covariates(x)
+        known = conditional.read_condition(model, given, None, is_lenient=True)
+        found = np.asarray(
+            conditional.marginal(model, self.response, point, known, None, 2, inverse=inverse)
+        )
+        return np.array(np.broadcast_to(found, np.broadcast_shapes(found.shape, (rows,))))
 
     def __repr__(self) -> str:
         return f"QuantileRegression({self.response!r}, covariates={list(self.covariates)})"
-
-
-@jax.jit(static_argnums=(0, 4))
-def _last_conditional(
-    kinds: Any, program: engine.Program, ends: Array, at: Array, inverse: bool
-) -> Array:
-    """The h-function of variable 0, which the D-vine simulates last, or its inverse."""
-
-    def conditional(response: Array) -> Array:
-        cells = jnp.where((np.arange(ends.shape[1]) == 0)[:, None], response[..., None, None], ends)
-        return engine.cell_transform(kinds, program, cells)[1][..., 0]
-
-    if not inverse:
-        return jnp.where(jnp.isinf(at), at, conditional(at))
-    start = jnp.broadcast_to(at, (*at.shape[:-1], len(ends)))
-    reach = 4 * (jnp.abs(at) + jnp.abs(jnp.where(jnp.isinf(ends), 0, ends)).max((1, 2))) + 40
-    return solve_increasing(lambda response: conditional(response) - at, start, -reach, reach)
 
 
 def quantile_regression(
@@ -121,7 +113,8 @@ def quantile_regression(
     criterion: Literal["loglik", "aic", "bic"] = "aic",
     max_covariates: int | None = None,
     margins: Any = "auto",
-    discrete: Sequence[int | str] = (),
+    types: Mapping[int | str, Any] | None = None,
+    discrete: Sequence[int | str] | None = None,
     bounds: Any = None,
     weights: Any = None,
     missing: Missing = "raise",
@@ -139,45 +132,46 @@ def quantile_regression(
         criterion: What chooses the covariates and the families.
         max_covariates: The most covariates to take.
         margins: One choice for all columns, or a dict by column, as for `fit_joint`.
-        discrete: The columns that hold counts or ordered categories.
+        types: The types of some columns, as for `fit_joint`, which recognises the others.
+        discrete: All the columns of numbers that are discrete, as for `fit_joint`.
         bounds: The support of some columns, as for `fit_joint`.
         weights: A weight for each row.
         missing: `"drop"` leaves out incomplete rows, which are otherwise an error.
         progress: Whether to show a progress bar; by default, on a terminal.
     """
-    values, given_names = read_table(x, "x")
-    if values.ndim != 2:
-        raise ValueError(f"x must have shape (rows, columns); got {values.shape}.")
-    dim = values.shape[1]
-    table = Table(values, given_names or [str(column) for column in range(dim)])
-    first = variable_index(response, dim, table.columns, "response")
-    declared = variable_indices(discrete, dim, table.columns, "discrete")
+    for argument, option in ("margins", margins), ("bounds", bounds):
+        if isinstance(option, list | tuple):
+            raise TypeError(f"{argument} must be a dict by column, not a list.")
+    (columns, names), rows, schema = read_sample(x, "x", None, weights, missing)
+    dim, names = len(columns), names or tuple(map(str, range(len(columns))))
+    first = variable_index(response, dim, names, "response")
     limit = dim if max_covariates is None else max_covariates
     require_count(limit, "max_covariates", 0)
-    ranks = pseudo_observations(table, discrete=declared)
-    data = observe(ranks, "x", weights=weights, missing=missing)
+    options = {"margins": margins, "types": types, "discrete": discrete, "bounds": bounds}
+    table = describe((Sample(columns, names), rows, schema), **options, target=first)
+    if table.variables[first].reading.kind == "unordered":
+        raise ValueError(
+            f"The response {names[first]!r} has levels without an order, and so no quantiles. "
+            "List them in their order in types, or use fit_joint and its conditional methods."
+        )
+    data = _ranks(table)
     search = PairSearch(resolve_families(families), Criterion(criterion, data.count))
     with jax.enable_x64():
         order, gains = forward_selection(data, first, search, min(limit, dim - 1), progress)
-
-    def of_chosen(option: Any, argument: str) -> Any:
-        if isinstance(option, list | tuple):
-            raise TypeError(f"{argument} must be a dict by column, not a list.")
-        if not isinstance(option, dict):
-            return option
-        columns = zip(variable_indices(option, dim, table.columns, argument), option, strict=True)
-        return {table.columns[j]: option[key] for j, key in columns if j in order}
-
-    result = fit_joint(
-        table[:, order],
-        margins=of_chosen(margins, "margins"),
-        bounds=of_chosen(bounds, "bounds"),
-        discrete=[table.columns[j] for j in declared if j in order],
-        structure=VineStructure.dvine(range(len(order))),
-        families=families,
-        criterion=criterion,
-        weights=weights,
-        missing=missing,
-        progress=progress,
+    chosen = table._replace(
+        variables=[table.variables[j] for j in order], names=tuple(names[j] for j in order)
     )
-    return QuantileRegression(result, tuple(gains), table.columns)
+    structure = VineStructure.dvine(range(len(order)))
+    selection = {"structure": structure, "families": families, "criterion": criterion}
+    result = fit_described(chosen, None, settings("ranks", 100, progress), selection)
+    return QuantileRegression(result, tuple(gains), names)
+
+
+def _ranks(table: Described) -> Observations:
+    """The copula data of all columns, before any has a margin."""
+    logits, discrete = [], []
+    for column, reading, _, wanted, is_declared in table.variables:
+        is_discrete = reading.is_discrete or is_declared or choice.is_discrete(wanted)
+        logits.append(rank_logits(column, None if is_discrete else np.array(reading.atoms)))
+        discrete.append(bool(is_discrete or reading.atoms))
+    return observations(np.array(logits), tuple(discrete), table.sample)

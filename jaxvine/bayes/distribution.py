@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
+from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import read_table
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.vine.copulas import is_copula
@@ -45,7 +46,12 @@ class ModelDistribution(Distribution):
         return self.model.sample(key, sample_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        points = read_table(value, "value", wanted=getattr(self.model, "names", None))[0]
+        names, schema = (getattr(self.model, name, None) for name in ("names", "_schema"))
+        dim = None if isinstance(self.model, AbstractPairCopula) else self.model.dim
+        if schema is None:
+            points = read_table(value, "value", names, dim)[0]
+        else:
+            points = read_labelled(value, "value", names, dim, schema)[0]
         if points.shape[-1:] != self.event_shape:
             raise ValueError(
                 f"value must have shape (..., {self.event_shape[0]}); got {points.shape}."

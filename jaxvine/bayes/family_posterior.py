@@ -15,7 +15,7 @@ from jaxvine.bayes.convergence import mixing_doubts, split_ess, split_r_hat
 from jaxvine.bayes.switchboard import Option, Switchboard
 from jaxvine.data.arrays import shape_tuple, to_logits
 from jaxvine.data.cells import Cells
-from jaxvine.data.options import host_generator
+from jaxvine.data.options import host_generator, require_key
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.data.tables import Names
 from jaxvine.fitting.summary import Summary, number, report
@@ -133,6 +133,7 @@ class FamilyPosterior:
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> np.ndarray:
         """Rows from the predictive distribution, averaged over families and parameters."""
+        require_key(key)
         shape, dim = shape_tuple(sample_shape), self.structure.dim
         choices, theta = thinned(self.choices, None)[1], thinned(self._theta, None)[1]
         count = math.prod(shape)

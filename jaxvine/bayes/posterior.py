@@ -15,7 +15,7 @@ from jaxvine.bayes.chains import thinned
 from jaxvine.bayes.convergence import bound_doubts, mixing, mixing_doubts
 from jaxvine.data.arrays import shape_tuple
 from jaxvine.data.observations import Observations
-from jaxvine.data.options import host_generator, require_level
+from jaxvine.data.options import host_generator, require_key, require_level
 from jaxvine.fitting.summary import Summary, number, report
 from jaxvine.pairs.kinds import Kind
 from jaxvine.vine.model import VineCopula
@@ -154,6 +154,7 @@ class Posterior:
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> np.ndarray:
         """Rows from the posterior predictive distribution, each from a draw of its own."""
+        require_key(key)
         shape, flat = shape_tuple(sample_shape), thinned(self.parameters, None)[1]
         count = math.prod(shape)
         block = max(1, min(count, _CELLS // max(1, flat.shape[1])))

@@ -45,7 +45,9 @@ def parser() -> argparse.ArgumentParser:
     sample.add_argument("model", metavar="MODEL.json")
     sample.add_argument("-n", type=_whole(1), default=1000, help="rows to draw (default: 1000)")
     sample.add_argument(
-        "--given", **_many("NAME=VALUE"), help="condition on these values of some variables"
+        "--given",
+        **_many("NAME=VALUE"),
+        help="condition on these values or labels of some variables",
     )
     sample.add_argument("--seed", type=_whole(0), help="makes the draws repeatable")
     sample.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
@@ -66,7 +68,13 @@ def _add_outputs(command: argparse.ArgumentParser) -> None:
 def _add_data_options(add: Callable[..., Any]) -> None:
     add("--columns", **_many("NAME"), help="the variables (default: all but dates and labels)")
     add("--log-returns", action="store_true", help="model the log returns of these prices")
-    add("--discrete", **_many("NAME"), help="columns of counts or ordered categories")
+    add("--discrete", **_many("NAME"), help="all columns of counts, categories or labels")
+    add(
+        "--types",
+        **_many("NAME=TYPE"),
+        help="continuous, atoms, count, rounded, ordered, unordered, or levels as in low,mid,high",
+    )
+    add("--bounds", **_many("NAME=LOW:HIGH"), help="the support; leave out an end that is open")
     add(
         "--missing",
         choices=["raise", "drop"],

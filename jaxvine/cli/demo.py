@@ -22,7 +22,7 @@ def run(options: Namespace) -> None:
         "Source: European Central Bank.\n"
     )
     choices = {"margins": "student_t", "conditioning": ["USD"]}
-    model = fit_and_report(fx_returns()[_CURRENCIES].values, _CURRENCIES, choices, options)
+    model = fit_and_report(fx_returns()[_CURRENCIES], choices, options)
     with jax.enable_x64():
         draws = np.asarray(model.sample_conditional(jax.random.key(0), {"USD": _SHOCK}, (_DRAWS,)))
     quantiles = 100 * np.quantile(draws, [0.05, 0.5, 0.95], axis=0).T

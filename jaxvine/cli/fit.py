@@ -2,7 +2,7 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,11 @@ def run(options: Namespace) -> None:
         options.sheet,
         options.na,
     )
-    data = read_data(options.data, options.columns, dialect)
+    types, bounds = (
+        _assignments(items, k)
+        for k, items in [("--types", options.types), ("--bounds", options.bounds)]
+    )
+    data = read_data(options.data, options.columns, dialect, options.discrete or [], list(types))
     for note in data.notes:
         tell("note", note)
     if options.output:
@@ -30,9 +34,9 @@ def run(options: Namespace) -> None:
         _require_unbroken(data)
     values = observations(data, log_returns=options.log_returns, missing=options.missing)
     discrete = pick(data.names, options.discrete or [], "--discrete")
+    labelled = [data.names.index(name) for name in data.levels]
     choices: dict[str, Any] = {
-        "discrete": discrete,
-        "margins": _margins(data.names, options.margins or [], discrete),
+        "margins": _margins(data.names, options.margins or [], discrete + labelled),
         "families": _words(options.families or ["classic"]),
         "structure": options.structure,
         "truncation": options.truncation,
@@ -40,9 +44,15 @@ def run(options: Namespace) -> None:
         "method": options.method,
     }
 
-    from jaxvine.cli.modelling import fit_and_report
+    choices |= {"types": _by_name(data.names, types, "--types", _type)} if types else {}
+    choices |= {"bounds": _by_name(data.names, bounds, "--bounds", _bounds)} if bounds else {}
 
-    fit_and_report(values, data.names, choices, options, summary=not options.no_summary)
+    from jaxvine.cli.modelling import fit_and_report
+    from jaxvine.data.tables import Position, Table
+
+    choices["discrete"] = list(map(Position, discrete)) or None
+    table = Table(values, data.names, data.levels)
+    fit_and_report(table, choices, options, summary=not options.no_summary)
     if options.output is None:
         tell("note", "The model was not saved; --output MODEL.json does that.")
 
@@ -66,6 +76,8 @@ def observations(data: Data, *, log_returns: bool, missing: str) -> np.ndarray:
             f"{first(gaps)} has no value; --missing drop leaves out incomplete rows, of which "
             f"there are {gaps.any(1).sum()}."
         )
+    for name in data.levels if log_returns else ():
+        raise ValueError(f"Column {name!r} holds labels, but --log-returns needs prices.")
     if log_returns and (values <= 0).any():
         raise ValueError(
             f"{first(values <= 0)} has {values[values <= 0][0]:g}, but --log-returns needs "
@@ -91,6 +103,32 @@ def _require_unbroken(data: Data) -> None:
             f"Line {data.lines[row + 1]} is incomplete, and dropping it would splice the time "
             "series of an arma_garch margin; fill the gap."
         )
+
+
+def _assignments(items: Sequence[str] | None, option: str) -> dict[str, str]:
+    parts = [item.rpartition("=") for item in items or ()]
+    for name, _, value in parts:
+        if not (name and value):
+            raise ValueError(f"{option} takes NAME=VALUE; got {name or value!r}.")
+    return {name: value for name, _, value in parts}
+
+
+def _by_name(
+    names: Sequence[str], given: dict[str, str], option: str, convert: Callable[[str], Any]
+) -> dict[str, Any]:
+    return {names[k]: convert(v) for key, v in given.items() for k in pick(names, [key], option)}
+
+
+def _type(text: str) -> str | list[Any]:
+    return [level.strip() for level in text.split(",")] if "," in text else text.lower()
+
+
+def _bounds(text: str) -> tuple[float | None, ...]:
+    try:
+        lower, upper = (float(end) if end else None for end in text.split(":"))
+    except ValueError:
+        raise ValueError(f"--bounds takes NAME=LOW:HIGH, such as age=18:; got {text!r}.") from None
+    return lower, upper
 
 
 def _words(items: Sequence[str]) -> list[str]:

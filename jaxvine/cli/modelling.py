@@ -1,10 +1,7 @@
 """The steps that `jaxvine fit` and `jaxvine demo` share."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from jaxvine.cli import figures
 from jaxvine.cli.console import show, tell
@@ -15,8 +12,7 @@ from jaxvine.joint import JointDistribution, fit_joint
 
 
 def fit_and_report(
-    values: np.ndarray,
-    names: Sequence[str],
+    table: Table,
     choices: dict[str, Any],
     outputs: Namespace,
     *,
@@ -31,7 +27,6 @@ def fit_and_report(
         figures.prepare(outputs.plots)
     if outputs.output is not None:
         require_writable(outputs.output)
-    table = Table(values, names)
     result = fit_joint(table, **choices)
     if outputs.output is not None:
         save(result.model, outputs.output)

@@ -42,6 +42,7 @@ class Data(NamedTuple):
         lines: Where each row stands in the file.
         newest_first: Whether a column of dates runs backwards.
         notes: What was skipped or guessed.
+        levels: For each column of text, the labels that its values 0, 1, 2, ... stand for.
     """
 
     names: list[str]
@@ -49,10 +50,17 @@ class Data(NamedTuple):
     lines: list[int]
     newest_first: bool
     notes: list[str]
+    levels: dict[str, list[str]]
 
 
-def read_data(path: str, columns: Sequence[str] | None, dialect: Dialect) -> Data:
-    """The chosen columns of a CSV, TSV or xlsx file; by default all that hold measurements."""
+def read_data(
+    path: str,
+    columns: Sequence[str] | None,
+    dialect: Dialect,
+    discrete: Sequence[str] = (),
+    typed: Sequence[str] = (),
+) -> Data:
+    """The chosen columns of a CSV, TSV or xlsx file; by default measurements, and those named."""
     notes: list[str] = []
     try:
         grid = read_grid(path, dialect.encoding, dialect.delimiter, dialect.sheet, notes)
@@ -63,14 +71,23 @@ def read_data(path: str, columns: Sequence[str] | None, dialect: Dialect) -> Dat
         table = find_table(grid, dialect.header_line, notes)
         if dialect.na:
             _blank_out(table, dialect.na, dialect.decimal)
+        named = pick(table.names, discrete, "--discrete") + pick(table.names, typed, "--types")
         if columns is None:
-            chosen = _measurements(table, notes)
+            chosen = _measurements(table, named, notes)
         else:
             chosen = pick(table.names, columns, "--columns")
         names = [table.names[column] for column in chosen]
         _require_variables(names, notes)
-        mark = dialect.decimal or _decimal_mark(table, chosen, grid.delimiter)
-        values = np.stack([_numbers(table, column, mark) for column in chosen], 1)
+        levels = {k: own for k in chosen if (own := _labels(table, k, is_declared=k in named))}
+        numeric = [column for column in chosen if column not in levels]
+        mark = dialect.decimal or _decimal_mark(table, numeric, grid.delimiter)
+        values = np.stack(
+            [
+                _codes(table, k, levels[k]) if k in levels else _numbers(table, k, mark)
+                for k in chosen
+            ],
+            1,
+        )
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
     for name, column in zip(names, values.T, strict=True):
@@ -80,7 +97,8 @@ def read_data(path: str, columns: Sequence[str] | None, dialect: Dialect) -> Dat
             )
     others = [column for column in range(len(table.names)) if column not in chosen]
     backwards = any(_runs_backwards(table, column) for column in others)
-    return Data(names, values, [row.line for row in table.body], backwards, notes)
+    labels = {table.names[column]: own for column, own in levels.items()}
+    return Data(names, values, [row.line for row in table.body], backwards, notes, labels)
 
 
 def pick(names: Sequence[str], wanted: Sequence[str], option: str) -> list[int]:
@@ -112,11 +130,30 @@ def _blank_out(table: Outline, spellings: Sequence[str], decimal: str | None) ->
                 row.cells[column] = ""
 
 
-def _measurements(table: Outline, notes: list[str]) -> list[int]:
+def _labels(table: Outline, column: int, *, is_declared: bool) -> list[str]:
+    """The levels of a column of text. Unless it is declared, a number makes its text a typo."""
+    cells = {cell for cell in _cells(table, column) if not _is_blank(cell)}
+    words = [cell for cell in cells if not (is_number(cell) or is_missing(cell))]
+    is_text = bool(words) and (is_declared or not any(map(is_number, cells)))
+    return sorted(map(str, cells)) if is_text else []
+
+
+def _is_blank(cell: Cell) -> bool:
+    """Among labels, a word such as None may be one of them."""
+    return is_missing(cell) and str(cell).lower() != "none"
+
+
+def _codes(table: Outline, column: int, levels: list[str]) -> np.ndarray:
+    codes = {label: float(code) for code, label in enumerate(levels)}
+    return np.array([codes.get(str(cell), np.nan) for cell in _cells(table, column)])
+
+
+def _measurements(table: Outline, named: list[int], notes: list[str]) -> list[int]:
     chosen: list[int] = []
     for column, name in enumerate(table.names):
         filled = [cell for cell in _cells(table, column) if not is_missing(cell)]
-        reason = _reason_to_skip(name, filled[:: len(filled) // _SAMPLE + 1], chosen == [])
+        sample = filled[:: len(filled) // _SAMPLE + 1]
+        reason = None if column in named else _reason_to_skip(name, sample, chosen == [])
         if reason is None:
             chosen.append(column)
         elif name or filled:
@@ -144,7 +181,8 @@ def _reason_to_skip(name: str, cells: list[Cell], leading: bool) -> str | None:
                 f"column {name!r} has text beside its numbers, as in {cells[0]!r}; remove it, "
                 "or choose other columns with --columns."
             )
-        return f"it holds text, such as {next(c for c in cells if not is_number(c))!r}"
+        example = next(cell for cell in cells if not is_number(cell))
+        return f"it holds text, such as {example!r} (--discrete keeps it)"
     if len(numbers) >= 10 and _is_sorted(numbers):
         counts = leading and whole and len(set(numbers)) == len(numbers)
         if counts or _INDEX_NAME.fullmatch(name):

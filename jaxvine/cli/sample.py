@@ -9,6 +9,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +19,9 @@ from jaxvine.cli.console import tell
 from jaxvine.cli.fit import require_distinct
 from jaxvine.cli.models import Opened, open_model
 from jaxvine.cli.reading import pick
+from jaxvine.data.codings import Schema
 from jaxvine.files.atomic import replacing
+from jaxvine.joint import JointDistribution
 
 _BLOCK = 2**20
 """Draws held in memory at once, as rows times variables."""
@@ -38,13 +41,12 @@ def run(options: Namespace) -> None:
     if options.output is not None:
         require_distinct(options.output, options.model)
     seed = secrets.randbelow(10**9) if options.seed is None else options.seed
-    whole = getattr(opened.model, "discrete", (False,) * len(opened.labels))
     # The header waits for the first draws, so that a refused condition prints nothing.
-    pending = _header(opened.labels)
+    pending = _record(opened.labels) + "\n"
     target = nullcontext(sys.stdout.buffer) if options.output is None else replacing(options.output)
     with target as stream, jax.enable_x64():
         for block in _draws(opened, given, options.n, seed):
-            rest = memoryview((pending + _lines(block, whole)).encode(errors="backslashreplace"))
+            rest = memoryview((pending + _lines(block, opened)).encode(errors="backslashreplace"))
             while rest:  # under `python -u`, one call may write only a part
                 rest = rest[stream.write(rest) :]
             pending = ""
@@ -58,19 +60,29 @@ def _conditions(items: Sequence[str], opened: Opened) -> dict[int | str, float]:
     given: dict[int | str, float] = {}
     for item in items:
         name, _, text = item.rpartition("=")
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not name or not math.isfinite(value):
+        places = pick(labels, [name], "--given")
+        value: Any = text if places and _schema(opened)[places[0]].levels else _number(text)
+        if not name or value is None:
             raise ValueError(f"--given takes NAME=NUMBER, such as {labels[0]}=0.5; got {item!r}.")
-        for place in pick(labels, [name], "--given"):
+        for place in places:
             if variables[place] in given:
                 raise ValueError(f"--given has {labels[place]!r} more than once.")
             given[variables[place]] = value
     if given and getattr(opened.model, "_serial", False):
         raise ValueError("--given cannot condition a time series, as arma_garch margins make.")
     return given
+
+
+def _number(text: str) -> float | None:
+    try:
+        value = float({"true": "1", "false": "0"}.get(text.lower(), text))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
+
+
+def _schema(opened: Opened) -> Schema:
+    return getattr(opened.model, "_schema", Schema())
 
 
 def _draws(
@@ -82,9 +94,10 @@ def _draws(
     for index, start in enumerate(range(0, count, size)):
         key = jax.random.key(seed)
         key = jax.random.fold_in(key, index) if index else key
-        draws = (
-            model.sample_conditional(key, given, (size,)) if given else model.sample(key, (size,))
-        )
+        if isinstance(model, JointDistribution):
+            draws: Any = model._draw_rows(key, size, given or None)
+        else:
+            draws = model.sample_conditional(key, given, size) if given else model.sample(key, size)
         block = np.asarray(draws)[: count - start]
         for column in np.flatnonzero(~np.isfinite(block).all(0)):
             raise ValueError(
@@ -93,16 +106,24 @@ def _draws(
         yield block
 
 
-def _header(names: Sequence[str]) -> str:
+def _record(cells: Sequence[str]) -> str:
     text = io.StringIO()
-    csv.writer(text).writerow(_FORMULA.sub(lambda match: match[0] + "'", name) for name in names)
-    return text.getvalue().removesuffix("\r\n") + "\n"
+    csv.writer(text).writerow(_FORMULA.sub(lambda match: match[0] + "'", cell) for cell in cells)
+    return text.getvalue().removesuffix("\r\n")
 
 
-def _lines(block: np.ndarray, whole: Sequence[bool]) -> str:
-    """Every digit of each number, and counts without a decimal point."""
-    columns = [
-        [repr(x).removesuffix(".0") for x in column] if discrete else map(repr, column)
-        for column, discrete in zip(block.T.tolist(), whole, strict=True)
-    ]
+def _lines(block: np.ndarray, opened: Opened) -> str:
+    """Every digit of each number, whole numbers without a decimal point, and labels as text."""
+    is_discrete, columns = getattr(opened.model, "discrete", [False] * block.shape[1]), []
+    for j, column in enumerate(block.T.tolist()):
+        coding = _schema(opened)[j]
+        if coding.levels or coding.storage == "boolean":
+            labels = coding.levels or (False, True)
+            cells = [_record([k]) if isinstance(k, str) else str(k) for k in labels]
+            is_coded = set(column) <= set(range(len(cells)))
+            columns.append([cells[int(x)] if is_coded else repr(x) for x in column])
+        elif is_discrete[j] or coding.grid:
+            columns.append([repr(x).removesuffix(".0") for x in column])
+        else:
+            columns.append(list(map(repr, column)))
     return "".join(",".join(row) + "\n" for row in zip(*columns, strict=True))

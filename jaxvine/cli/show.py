@@ -21,7 +21,8 @@ def run(options: Namespace) -> None:
             [label, repr(margin), "yes" if discrete else "no"]
             for label, margin, discrete in zip(labels, model.margins, model.discrete, strict=True)
         ]
-        show(report("Margins", {}, ["Variable", "Margin", "Discrete"], rows, text_columns=2) + "\n")
+        notes = [f"Levels of {k}: {', '.join(map(str, v))}." for k, v in model.levels.items()]
+        show(report("Margins", {}, ["Variable", "Margin", "Discrete"], rows, notes, 2) + "\n")
     pairs = [pair for tree in vine.pairs for pair in tree]
     with jax.enable_x64():
         rows = [

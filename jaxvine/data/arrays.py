@@ -75,9 +75,11 @@ def _checked_logits(u: Array) -> tuple[Array, Array]:
     return logit(u.astype(float_dtype(u))), jnp.all((u >= 0) & (u <= 1))
 
 
-def to_logits(u: Any, width: int, names: Names = None, argument: str = "u") -> Array:
+def to_logits(
+    u: Any, width: int, names: Names = None, argument: str = "u", *, by_label: bool = True
+) -> Array:
     """The logits of points of shape `(..., width)`; concrete values are validated."""
-    values, names = read_table(u, argument, wanted=names)
+    values, names = read_table(u, argument, names, width if by_label else None)
     if values.shape[-1:] != (width,):
         raise ValueError(f"{argument} must have shape (..., {width}); got {values.shape}.")
     if on_host(values) or (isinstance(values, np.ndarray) and values.dtype != float_dtype(values)):

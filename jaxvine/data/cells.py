@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import is_traced, to_logits
-from jaxvine.data.tables import Names, column_label, positions
+from jaxvine.data.tables import Names, column_label, matched
 from jaxvine.numerics.host import host_or_jit, namespace
 
 
@@ -43,11 +43,14 @@ class Cells(eqx.Module):
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
         raise TypeError("these data have discrete columns, but continuous ones are needed here")
 
-    def matched(self, wanted: Names, argument: str) -> "Cells":
-        """The columns with the `wanted` names, if both sides have names."""
-        if wanted is None or self.names is None or wanted == self.names:
-            return Cells(self.upper, self.lower, self.discrete, wanted or self.names)
-        order = np.array(positions(self.names, wanted, argument))
+    def matched(self, wanted: Names, argument: str, dim: int | None = None) -> "Cells":
+        """The columns that a model takes; see `tables.matched`."""
+        if self.names is None or wanted == self.names:
+            return Cells(self.upper, self.lower, self.discrete, wanted)
+        found, wanted = matched(self.names, wanted, dim, argument)
+        if found == list(range(len(self.names))):
+            return Cells(self.upper, self.lower, self.discrete, wanted)
+        order = np.array(found)
         discrete = tuple(self.discrete[k] for k in order)
         return Cells(self.upper[..., order], self.lower[..., order], discrete, wanted)
 

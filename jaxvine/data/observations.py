@@ -10,12 +10,12 @@ import numpy as np
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
 from jaxvine.data.ranks import are_ranks, pseudo_observations
-from jaxvine.data.tables import Names, column_label, read_table
+from jaxvine.data.tables import Names, aligned, column_label, read_table
 from jaxvine.reporting import warn
 
 Missing = Literal["raise", "drop"]
 
-_HEAVY_TIES = 0.03
+HEAVY_TIES = 0.03
 """The share of tied pairs of rows from which a continuous likelihood is visibly biased."""
 
 
@@ -62,11 +62,17 @@ class Observations:
     def resampled(self, rows: np.ndarray) -> "Observations":
         """A bootstrap sample, ranked again if these data are ranks."""
         part = self.take(rows)
-        if not self.are_ranks:
-            return part
-        discrete = np.flatnonzero(() if self.cells is None else self.cells.discrete).tolist()
-        u, _, cells = read_points(pseudo_observations(part.u, discrete=discrete), "u", self.names)
-        return dataclasses.replace(part, u=u, cells=cells, known_logits=None)
+        return part.ranked_again() if self.are_ranks else part
+
+    def ranked_again(self) -> "Observations":
+        """The ranks of these rows; a value that was a whole step of the cdf is one again."""
+        if self.cells is None:
+            return Observations(pseudo_observations(self.u), self.weights, self.names)
+        steps = pseudo_observations(self.u, discrete=range(self.u.shape[1]))
+        is_step, points = self.cells.upper > self.cells.lower, pseudo_observations(self.u)
+        upper, lower = (np.where(is_step, end, points) for end in (steps.upper, steps.lower))
+        cells = dataclasses.replace(self.cells, upper=upper, lower=lower)
+        return Observations((upper + lower) / 2, self.weights, self.names, cells=cells)
 
     @cached_property
     def count(self) -> int:
@@ -86,8 +92,7 @@ class Observations:
         discrete = np.array(self.cells.discrete)
         if not discrete.all():
             return are_ranks(self.u[:, ~discrete])
-        ranked = pseudo_observations(self.u, discrete=range(len(discrete)))
-        return np.allclose(ranked.upper, self.cells.upper, rtol=0, atol=1e-9)
+        return np.allclose(self.ranked_again().u, self.u, rtol=0, atol=1e-9)
 
     def total(self, local: Any) -> Any:
         """The sum of a value over the processes."""
@@ -159,11 +164,13 @@ def usable_rows(
     return kept
 
 
-def read_points(data: Any, argument: str, names: Names) -> tuple[Any, Names, Cells | None]:
+def read_points(
+    data: Any, argument: str, names: Names, dim: int | None = None
+) -> tuple[Any, Names, Cells | None]:
     """Copula data and their names. Cells give their middles, and themselves on the host."""
     if not isinstance(data, Cells):
-        return *read_table(data, argument, wanted=names), None
-    cells = jax.tree.map(lambda x: local_rows(x, argument), data.matched(names, argument))
+        return *read_table(data, argument, names, dim), None
+    cells = jax.tree.map(lambda x: local_rows(x, argument), data.matched(names, argument, dim))
     cells.require_mass(argument)
     lower = np.where(cells.discrete, cells.lower, cells.upper)
     for end in (cells.upper, lower):
@@ -172,17 +179,25 @@ def read_points(data: Any, argument: str, names: Names) -> tuple[Any, Names, Cel
     return (cells.upper + lower) / 2, cells.names, kept
 
 
-def _warn_of_ties(data: Observations, argument: str) -> None:
-    rows = data.u[:: -(-len(data.u) // 10_000)]
-    for column, values in enumerate(rows.T):
-        sizes = np.unique(values, return_counts=True)[1]
-        share = sizes @ (sizes - 1) / (len(values) * (len(values) - 1))
-        declared = data.cells is not None and data.cells.discrete[column]
-        if share > _HEAVY_TIES + 2 / len(values) and not declared:
+def tied_share(values: np.ndarray) -> float:
+    """The chance that two rows are equal, less what a short sample may show by luck."""
+    sizes = np.unique(values, return_counts=True)[1]
+    count = max(2, len(values))
+    return float(sizes @ (sizes - 1) / (count * (count - 1)) - 2 / count)
+
+
+def warn_of_ties(data: Observations, argument: str, advice: str) -> None:
+    """Warn of each column in which values that count as continuous tie often."""
+    rows = slice(None, None, -(-len(data.u) // 10_000))
+    for column, values in enumerate(data.u[rows].T):
+        points = values
+        if data.cells is not None:
+            points = values[data.cells.upper[rows, column] == data.cells.lower[rows, column]]
+        if tied_share(points) * len(points) / len(values) > HEAVY_TIES:
+            most = np.unique(points, return_counts=True)[1].max() / len(values)
             warn(
                 f"{column_label(data.names, column)} of {argument} is treated as continuous, but "
-                f"has heavy ties: one value fills {sizes.max() / len(values):.0%} of it. Declare "
-                "it with discrete=[...] in pseudo_observations or fit_joint."
+                f"has heavy ties: one value fills {most:.0%} of it. {advice}"
             )
 
 
@@ -195,11 +210,13 @@ def observe(
     weights: Any = None,
     missing: Missing = "raise",
     across_processes: bool = False,
+    minds_ties: bool = True,
 ) -> Observations:
     """Validate data for estimation. Rows of weight zero are dropped unread."""
     if isinstance(data, Observations):
         return data
-    values, names, cells = read_points(data, argument, names)
+    weights = aligned(weights, data)
+    values, names, cells = read_points(data, argument, names, dim)
     if values.ndim != 2 or not values.shape[1] or values.shape[1] != (dim or values.shape[1]):
         raise ValueError(f"{argument} must have shape (rows, {dim or 'dim'}); got {values.shape}.")
     u = local_rows(values, argument) if across_processes else all_rows(values, argument)
@@ -218,7 +235,8 @@ def observe(
     raw = dataclasses.replace(raw, distributed=distributed)
     for column in np.flatnonzero(np.ptp(raw.u, axis=0) == 0)[:1]:
         raise ValueError(f"{column_label(names, column)} of {argument} is constant; leave it out.")
-    _warn_of_ties(raw, argument)
+    if minds_ties:
+        warn_of_ties(raw, argument, "Declare it with discrete=[...] in pseudo_observations.")
     return dataclasses.replace(
         raw, weights=raw.weights * (raw.count / raw.total(raw.weights.sum()))
     )

@@ -20,14 +20,16 @@ def require_level(level: float) -> None:
 
 def require_key(key: Any) -> None:
     """Raise unless `key` is a single JAX random key."""
-    try:
-        is_key = np.ndim(jax.random.key_data(key)) == 1
-    except TypeError:
-        is_key = False
+    dtype, ndim = getattr(key, "dtype", float), getattr(key, "ndim", None)
+    is_key = (
+        ndim == 0
+        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+        else (dtype, ndim) == (np.uint32, 1)
+    )
     if not is_key:
         raise TypeError(
-            "The first argument must be one random key, such as jax.random.key(0); "
-            f"got {type(key).__name__}."
+            f"The first argument must be one random key; got {type(key).__name__}. Make one "
+            "from a seed with jax.random.key(0)."
         )
 
 

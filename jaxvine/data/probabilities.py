@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl, threefry2x32_p
 
+from jaxvine.data.options import require_key
 from jaxvine.numerics.host import host_or_jit, on_host
 from jaxvine.numerics.logits import interior_probability, probability
 
@@ -66,6 +67,7 @@ def _run_of_draws(words: Array, dtype: Any) -> Array:
 
 def logistic_noise(key: Array, shape: tuple[int, ...], dtype: Any, sharding: Any = None) -> Array:
     """`jax.random.logistic`: the logits of uniform draws. They do not depend on the sharding."""
+    require_key(key)
     count = math.prod(shape)
     if sharding is not None or not (on_host(key) and _counts_draws(key) and count):
         return _logistic(sharding)(key, shape, dtype)

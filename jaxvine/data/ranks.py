@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxvine.data.cells import Cells
-from jaxvine.data.tables import like, read_table, variable_indices
+from jaxvine.data.labelled import read_ordered
+from jaxvine.data.tables import like, variable_indices
 
 
 def average_ranks(column: np.ndarray) -> np.ndarray:
@@ -34,7 +35,7 @@ def pseudo_observations(x: Any, *, discrete: Iterable[int | str] = ()) -> Any:
         >>> pseudo_observations([3.0, np.nan, 1.0, 2.0]).tolist()
         [0.75, nan, 0.25, 0.5]
     """
-    table, names = read_table(x, "x")
+    table, names = read_ordered(x, "x")
     values = np.asarray(table, np.float64)
     if values.ndim not in (1, 2):
         raise ValueError(f"x must be a vector or a matrix; got shape {values.shape}.")

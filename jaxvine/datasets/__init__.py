@@ -2,15 +2,19 @@
 
 `ecb_fx_rates.csv` holds the euro foreign exchange reference rates of 15 currencies on the
 1,283 business days of 2020 to 2024. Source: European Central Bank.
+
+`penguins.csv` holds the Palmer penguins. Source: K. B. Gorman, T. D. Williams and W. R. Fraser
+(2014), PLoS ONE 9(3): e90081, and the Palmer Station Long Term Ecological Research program; CC0.
 """
 
 from importlib.resources import files
 
 import numpy as np
 
+from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import Table
 
-__all__ = ["fx_rates", "fx_returns"]
+__all__ = ["fx_rates", "fx_returns", "penguins"]
 
 
 def fx_rates() -> Table:
@@ -29,3 +33,27 @@ def fx_returns() -> Table:
     """
     rates = fx_rates()
     return Table(np.diff(np.log(rates.values), axis=0), rates.columns)
+
+
+def penguins(*, complete: bool = True) -> Table:
+    """Sizes of the penguins of three islands near Palmer Station, Antarctica, 2007-2009.
+
+    Source: Gorman, Williams and Fraser (2014), Palmer Station LTER; CC0.
+
+    Args:
+        complete: Whether to keep only the 333 of the 344 rows that have no gap.
+
+    Examples:
+        >>> penguins().levels["species"]
+        ('Adelie', 'Chinstrap', 'Gentoo')
+    """
+    header, *lines = (files(__name__) / "penguins.csv").read_text("utf-8").splitlines()
+    cells, names = np.array([line.split(",") for line in lines]), header.split(",")
+    cells = cells[(cells != "").all(1)] if complete else cells
+    labelled = ("species", "island", "sex")
+    columns = {
+        name: [None if not cell else cell if name in labelled else float(cell) for cell in column]
+        for name, column in zip(names, cells.T.tolist(), strict=True)
+    }
+    values, _, schema = read_labelled(columns | {"year": cells[:, -1].astype(int)}, "penguins")
+    return Table._coded(values, tuple(names), schema)

@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.observations import Observations
-from jaxvine.data.options import require_count
+from jaxvine.data.options import require_count, require_key
 from jaxvine.fitting.result import FitResult
 from jaxvine.fitting.vine_inference import VineInference
 from jaxvine.joint.inference import JointInference
-from jaxvine.measures.ranked import with_margins
-from jaxvine.measures.simulation import simulate
+from jaxvine.measures.simulation import simulate_like
 from jaxvine.reporting import progress_bar, warn
 
 _TOLERATED_FAILURES = 0.05
@@ -36,7 +35,6 @@ def repeatable(result: Any, argument: str, *, without_margins: bool = False) -> 
         )
     data = inference.data
     obstacles = {
-        "has discrete data, and these tests need continuous ones": data.cells is not None,
         "has rows in other processes": data.distributed,
         "has weights, which a simulated sample cannot imitate": np.ptp(data.weights) > 1e-12,
         "has a nonparametric pair, which the bootstrap would not estimate again": any(
@@ -56,19 +54,14 @@ def parametric_bootstrap(
     repetitions: int,
     progress: bool | None,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A row of `statistics` for each sample whose refit succeeds, and a note on the others.
-
-    If the data were ranks, each sample is given exactly their values, and so their ties
-    (Kojadinovic, 2017).
-    """
+    """A row of `statistics` for each sample whose refit succeeds, and a note on the others."""
+    require_key(key)
     require_count(repetitions, "repetitions", 1)
     data, rows = inference.data, []
     with jax.enable_x64(), progress_bar("Bootstrap", repetitions, "fit", progress) as bar:
         for index in range(repetitions):
             sample_key, other_key = jax.random.split(jax.random.fold_in(key, index))
-            u = simulate(sample_key, inference.vine, data.count)
-            u = with_margins(u, data.u) if data.are_ranks else u
-            found = statistics(other_key, Observations(u, data.weights, data.names))
+            found = statistics(other_key, simulate_like(sample_key, inference.vine, data))
             if found is not None and np.isfinite(found).all():
                 rows.append(found)
             bar.update()

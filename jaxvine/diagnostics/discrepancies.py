@@ -8,6 +8,7 @@ from jax import Array
 from scipy.special import chdtr, chdtrc, log_expit, ndtri_exp
 
 from jaxvine.data.observations import Observations
+from jaxvine.data.options import host_generator
 from jaxvine.data.ranks import pseudo_observations
 from jaxvine.fitting.influence import bread_and_meat
 from jaxvine.fitting.ties import TiedInference
@@ -15,6 +16,7 @@ from jaxvine.fitting.vine_inference import VineInference
 from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
 from jaxvine.measures.ranked import with_margins
 from jaxvine.measures.simulation import simulate
+from jaxvine.numerics.masses import between, bounded
 from jaxvine.vine.expansion import forward
 from jaxvine.vine.model import VineCopula
 
@@ -65,7 +67,8 @@ class Discrepancies:
     def _references(self) -> list[np.ndarray]:
         """Samples with the size and the ties of the data, so that both have the same bias."""
         keys = jax.random.split(self.key, _REFERENCE_SAMPLES)
-        return [with_margins(simulate(k, self.vine, self.data.count), self._ranks) for k in keys]
+        samples = (simulate(k, self.vine, self.data.count, self.data.cells) for k in keys)
+        return [with_margins(sample, self._ranks) for sample in samples]
 
     def white(self) -> float:
         """`n` times the trace of `(A^-1 B - I)^2`, which needs no Hessian of single rows."""
@@ -78,7 +81,10 @@ class Discrepancies:
     def rosenblatt(self) -> float:
         """The Anderson-Darling distance of the rows' sums of squared normal scores from chi^2."""
         n, dim = self.data.u.shape
-        logits = forward(self.vine, self.data.logits)[1][self.vine._layout.plan.final, :n]
+        logits = forward(self.vine, self.data.logits)[1][self.vine._layout.plan.final]
+        if logits.ndim == 3:  # a step becomes a uniform draw between its ends (Brockwell, 2007)
+            noise = host_generator(self.key).logistic(size=(dim, n))
+            logits = between(bounded(logits[:, 1]), bounded(logits[:, 0]), noise)
         sums = np.sort(np.sum(ndtri_exp(log_expit(-np.abs(logits))) ** 2, 0))
         tails = np.maximum([chdtr(dim, sums), chdtrc(dim, sums[::-1])], _TINY)
         return float(-n - np.arange(1, 2 * n, 2) @ np.log(tails).sum(0) / n)

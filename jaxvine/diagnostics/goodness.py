@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.observations import Observations
+from jaxvine.data.options import require_key
 from jaxvine.diagnostics.bootstrap import parametric_bootstrap, repeatable
 from jaxvine.diagnostics.discrepancies import Discrepancies
 from jaxvine.diagnostics.results import GoodnessOfFit, HypothesisTest, simulated_p_value
@@ -43,7 +44,7 @@ def goodness_of_fit(
 
     Args:
         key: A JAX random key.
-        result: The result of `fit` or `select`, for continuous data without weights. Of a
+        result: The result of `fit` or `select`, for data without weights. Of a
             result of `fit_joint` with `method="ranks"`, the copula is tested.
         tests: Which tests to run; they share the refits. By default all, but for the first
             two if the model has no free parameter.
@@ -58,6 +59,7 @@ def goodness_of_fit(
         >>> found["kendall"].p_value
         0.1
     """
+    require_key(key)
     inference = repeatable(result, "result", without_margins=True)
     names = _chosen(tests, bool(inference.free.any()))
     if _OF_PARAMETERS & set(names):

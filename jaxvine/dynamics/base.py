@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxvine.data.arrays import float_dtype, shape_tuple, to_logits
 from jaxvine.data.observations import Missing, Observations, checked_weights, observe
+from jaxvine.data.options import require_key
 from jaxvine.data.tables import Table, read_table
 from jaxvine.ml.base import AbstractVineModel, continuous
 from jaxvine.numerics.logits import finite, interior_probability
@@ -54,6 +55,7 @@ class AbstractDynamicVine(AbstractVineModel):
         return self._paths(key, sample_shape, history)[0]
 
     def _paths(self, key: Array, sample_shape: Any, history: Any) -> tuple[Array, Any]:
+        require_key(key)
         shape = shape_tuple(sample_shape)
         if not shape:
             raise ValueError("sample_shape must end with the number of steps; got ().")

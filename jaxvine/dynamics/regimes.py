@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxvine.data.arrays import shape_tuple
 from jaxvine.data.module import HashableModule
+from jaxvine.data.options import require_key
 from jaxvine.dynamics import markov
 from jaxvine.dynamics.base import AbstractDynamicVine
 from jaxvine.ml.base import Label, checked_vine, labels_of
@@ -161,6 +162,7 @@ class RegimeForecast(HashableModule):
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
         """Independent draws of shape `(*sample_shape, dim)`."""
+        require_key(key)
         return _mixture_sample(self, key, shape_tuple(sample_shape))
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxvine.files.documents import INFINITIES, Entry
+from jaxvine.margins.derived import AbstractDerived
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.rotation import ROTATIONS
 
@@ -45,6 +46,8 @@ class Catalog:
             value = getattr(component, field.name)
             if field.name == "rotation" and isinstance(component, AbstractPairCopula):
                 record |= {"rotation": int(value)} if value else {}
+            elif field.name == "base" and isinstance(component, AbstractDerived):
+                record["base"] = self.write(value)
             elif isinstance(value, np.ndarray | np.generic) and not field.metadata.get("static"):
                 arrays[field.name] = value
             elif field.init:
@@ -61,9 +64,11 @@ class Catalog:
 
     def read(self, entry: Entry, *others: str) -> Any:
         """The pair or margin of a record, which may also have the members `others`."""
-        rotates = ("rotation",) if self.base is AbstractPairCopula else ()
-        entry.allow("family", "class", "dtype", "parameters", "settings", *rotates, *others)
         family, dtype = self._family(entry), entry.get("dtype", "float64")
+        own = ["rotation"] * (self.base is AbstractPairCopula)
+        own += ["base"] * issubclass(family, AbstractDerived)
+        entry.allow("family", "class", "dtype", "parameters", "settings", *own, *others)
+        base = {"base": self.read(entry["base"])} if "base" in own else {}
         if dtype.value not in ("float32", "float64"):
             raise dtype.fault("must be 'float32' or 'float64'")
         rotation = entry.get("rotation", 0)
@@ -77,7 +82,7 @@ class Catalog:
             settings = {
                 key: _setting(member) for key, member in entry.get("settings", {}).members().items()
             }
-            component = family(**arrays, **settings)
+            component = family(**base, **arrays, **settings)
         return component._replace(rotation=rotation.value) if rotation.value else component
 
     def _family(self, entry: Entry) -> type:

@@ -12,7 +12,13 @@ import numpy as np
 INFINITIES = {"Infinity": math.inf, "-Infinity": -math.inf}
 """JSON has no infinite numbers, so these strings stand for them."""
 
-_KINDS = {dict: "an object", list: "a list", str: "a string", int: "a whole number"}
+_KINDS = {
+    dict: "an object",
+    list: "a list",
+    str: "a string",
+    int: "a whole number",
+    bool: "true or false",
+}
 
 
 class DocumentError(ValueError):
@@ -113,7 +119,7 @@ def _refuse(constant: str) -> None:
 def layout(value: Any, indent: str = "") -> str:
     """JSON text with one family to a line. Floats get the shortest digits that restore them."""
     inner = indent + "  "
-    if isinstance(value, dict) and value and "family" not in value:
+    if isinstance(value, dict) and value and not value.keys() & {"family", "storage"}:
         lines = [f"{inner}{json.dumps(key)}: {layout(part, inner)}" for key, part in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
     if isinstance(value, list) and any(isinstance(part, dict | list) for part in value):

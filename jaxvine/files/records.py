@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxvine.data.codings import Schema
 from jaxvine.files.components import Catalog
 from jaxvine.files.documents import Entry
 from jaxvine.files.exchange import wrong_type
+from jaxvine.files.schemas import read_schema, write_schema
 from jaxvine.joint import JointDistribution
 from jaxvine.margins.base import AbstractMargin
-from jaxvine.margins.catalog import MARGINS
+from jaxvine.margins.catalog import DERIVED, MARGINS
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
 from jaxvine.structure.structure import VineStructure
@@ -31,7 +33,7 @@ class Records:
 
     def __init__(self, classes: Sequence[type] = ()) -> None:
         self.pairs = Catalog(AbstractPairCopula, BY_NAME, classes)
-        self.margins = Catalog(AbstractMargin, MARGINS, classes)
+        self.margins = Catalog(AbstractMargin, MARGINS | DERIVED, classes)
 
     def write(self, model: Any) -> dict[str, Any]:
         """The record of a model with NumPy leaves."""
@@ -41,7 +43,10 @@ class Records:
             for column, margin in zip(model.names or range(model.dim), model.margins, strict=True):
                 with _naming(f"the margin of column {column!r}"):
                     margins.append(self.margins.write(margin))
-            return {"type": "joint", "margins": margins, "copula": self.write(model.copula)}
+            joint = {"type": "joint", "margins": margins, "copula": self.write(model.copula)}
+            if model._schema == Schema():
+                return joint
+            return {"type": "table", **write_schema(model._schema), "model": joint}
         if type(model) is VineCopula:
             return self._write_vine(model)
         if type(model) is VineStructure:
@@ -73,6 +78,12 @@ class Records:
             margins = [self.margins.read(part) for part in entry["margins"].elements(copula.dim)]
             with entry.blamed():
                 return JointDistribution(copula, margins)
+        if kind == "table":
+            if entry["model"]["type"].value != "joint":
+                raise entry["model"]["type"].fault("must be 'joint'")
+            joint = self.read(entry["model"])
+            with entry.blamed():
+                return joint._like(read_schema(entry, joint.dim))
         if kind == "vine":
             return self._read_vine(entry)
         if kind == "structure":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxvine.data.cells import Cells
 from jaxvine.data.observations import Missing, Observations, observe
 from jaxvine.data.options import require_count
-from jaxvine.data.tables import read_table
+from jaxvine.data.tables import aligned, read_table
 from jaxvine.fitting.gradients import Gradient, sharded_gradient
 from jaxvine.fitting.joint import fit_jointly
 from jaxvine.fitting.result import FitResult
@@ -60,6 +60,7 @@ def fit(
         >>> round(float(fit(Clayton(1.0), u).model.theta))
         2
     """
+    weights = aligned(weights, data)
     if tie_df and (method != "mle" or not isinstance(model, VineCopula)):
         raise ValueError("tie_df needs a VineCopula and method='mle'.")
     if hasattr(model, "_fit") and not isinstance(model, type):
@@ -87,7 +88,7 @@ def fit(
         vine = VineCopula(vine.structure, vine.pairs, observed.names)
     with jax.enable_x64():
         on_host, gradient = isinstance(data, Cells | Observations), None
-        values = None if on_host else read_table(data, "data", wanted=vine.names)[0]
+        values = None if on_host else read_table(data, "data", vine.names, vine.dim)[0]
         if method == "mle" and isinstance(values, jax.Array) and len(values.devices()) > 1:
             gradient = sharded_gradient(
                 values, None if weights is None else read_table(weights, "weights")[0]

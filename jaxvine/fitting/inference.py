@@ -138,6 +138,7 @@ def sandwich(bread: np.ndarray, meat: np.ndarray | None, *, symmetric: bool) -> 
         return Covariance(np.full(bread.shape, np.nan), (note,))
     inverse = np.linalg.inv(bread / np.outer(scale, scale)) / np.outer(scale, scale)
     matrix = inverse if meat is None else inverse @ meat @ inverse.T
+    np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))  # rounding may undercut a zero
     return Covariance((matrix + matrix.T) / 2)
 
 

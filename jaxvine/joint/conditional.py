@@ -1,25 +1,31 @@
 """Conditioning on the scale of the data: the margins translate, and the vine does the work."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import float_dtype, is_traced
+from jaxvine.data.labelled import unknown_labels
+from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import to_probability
-from jaxvine.data.tables import variable_index, variable_indices
-from jaxvine.joint import columnwise
-from jaxvine.margins.base import AbstractMargin
-from jaxvine.margins.evaluation import as_values, evaluate
-from jaxvine.numerics.interpolation import between
+from jaxvine.data.tables import column_label, variable_index, variable_indices
+from jaxvine.joint import columnwise, simulation
+from jaxvine.margins.evaluation import as_values, evaluate, precise
+from jaxvine.numerics.host import namespace, on_host
+from jaxvine.numerics.masses import between, bounded
+from jaxvine.reporting import warn
 from jaxvine.vine.conditional import sample_logits
 from jaxvine.vine.conditional_margin import evaluate_logits
 from jaxvine.vine.events import Event, as_mapping, probability_logit
 
 if TYPE_CHECKING:
     from jaxvine.joint.model import JointDistribution
+
+_EDGE = 9.2
+"""The logit of the quantile, one in 10,000, that stands in for a value beyond a bound."""
 
 
 class Condition(NamedTuple):
@@ -30,44 +36,85 @@ class Condition(NamedTuple):
     event: Event
 
 
-def _logits(margin: AbstractMargin, low: Any, high: Any) -> tuple[Array, Array]:
-    formula = "_lower_logit" if margin._has_atoms else "_upper_logit"
-    return evaluate(margin, formula, low), evaluate(margin, "_upper_logit", high)
-
-
-def _value_logits(margin: AbstractMargin, value: Any, label: str) -> tuple[Array, Array]:
-    low, high = _logits(margin, value, value)
-    if not is_traced(low, high):
-        impossible = np.isneginf(evaluate(margin, "_log_prob", value))
-        impossible |= np.isinf(low) & (np.asarray(low) == np.asarray(high))
-        for wrong in np.broadcast_to(value, impossible.shape)[impossible][:1]:
-            raise ValueError(f"{label} is {wrong:g}, which is not inside the support of {margin}.")
-    return low, high
-
-
-def read_condition(model: "JointDistribution", given: Any, within: Any) -> Condition:
-    """Validate `given` and `within`. The value of a discrete variable is a range to the vine."""
-    model._require_static()
-    given, within = as_mapping(given, "given"), as_mapping(within or {}, "within")
-    indices = variable_indices([*given, *within], model.dim, model.names, "given or within")
-    values, limits, ends, points = {}, {}, {}, {}
-    for j, (name, value) in zip(indices, given.items(), strict=False):
-        values[j] = as_values(value, f"given[{name!r}]")
-        low, high = ends[j] = _value_logits(model.margins[j], values[j], f"given[{name!r}]")
-        if not model.discrete[j] or (not is_traced(low, high) and np.array_equal(low, high)):
-            points[j] = values[j]
-    for j, (name, pair) in zip(indices[len(given) :], within.items(), strict=True):
-        label = f"within[{name!r}]"
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise TypeError(f"{label} must be a pair (low, high); got {pair!r}.")
-        first, last = (
-            -np.inf if pair[0] is None else pair[0],
-            np.inf if pair[1] is None else pair[1],
+def as_numbers(model: "JointDistribution", j: int, entries: Any, label: str) -> Any:
+    """Values of a variable, with its labels as codes. Some labels, but not all, may be unknown."""
+    coding = model._schema[j]
+    values = as_values(entries if isinstance(entries, Array) else coding.codes(entries), label)
+    if not is_traced(values) and values.size and unknown_labels(values, coding).all():
+        raise ValueError(
+            f"{label} has {np.ravel(np.asarray(entries, object))[0]!r}, but the levels of "
+            f"{column_label(model.names, j)} are {list(coding.levels or ())}."
         )
-        limits[j] = as_values(first, label), as_values(last, label)
-        low, high = ends[j] = _logits(model.margins[j], *limits[j])
+    return values
+
+
+def _logits(model: "JointDistribution", j: int, low: Any, high: Any) -> tuple[Array, Array]:
+    margin, label = model.margins[j], column_label(model.names, j)
+    formula = "_lower_logit" if margin._has_atoms else "_upper_logit"
+    return evaluate(margin, formula, low, label), evaluate(margin, "_upper_logit", high, label)
+
+
+def _value_logits(
+    model: "JointDistribution", j: int, value: Any, label: str, is_lenient: bool
+) -> Sequence[Any]:
+    """An impossible value is an error, unless it is one of many, or the support was guessed."""
+    margin, coding, ends = model.margins[j], model._schema[j], _logits(model, j, value, value)
+    if is_traced(*ends):
+        return ends
+    low, high = map(np.asarray, ends)
+    is_beyond, is_unknown = np.isinf(low) & (low == high), unknown_labels(value, coding)
+    impossible = is_beyond | np.isneginf(precise(margin, "_log_prob", np.asarray(value, float)))
+    if not impossible.any():
+        return ends
+    wrong = np.broadcast_to(value, impossible.shape)[impossible][0]
+    fault = f"{label} is {wrong:g}, which is not inside the support of {margin}"
+    if impossible.all() and not (is_lenient or coding.is_guessed):
+        raise ValueError(f"{fault}.")
+    fault += ", and was put beside the nearest value that is; bounds= or types= can allow it"
+    if is_unknown.any():
+        fault = f"{label} has a label that the model does not know, and was ignored"
+    warn(f"In {impossible.sum()} of {impossible.size} rows, {fault}.")
+    edge = margin._at("_quantile", np.where(low > 0, _EDGE, -_EDGE))
+    return [
+        np.where(is_unknown, whole, np.where(is_beyond, near, own)).astype(low.dtype)
+        for whole, near, own in zip(
+            (-np.inf, np.inf), _logits(model, j, edge, edge), ends, strict=True
+        )
+    ]
+
+
+def _range(model: "JointDistribution", j: int, pair: Any, label: str) -> tuple[Any, Any]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(f"{label} must be a pair (low, high); got {pair!r}.")
+    first, last = (
+        np.float64(free) if end is None else as_numbers(model, j, end, label)
+        for free, end in zip((-np.inf, np.inf), pair, strict=True)
+    )
+    return first, last
+
+
+def read_condition(
+    model: "JointDistribution", given: Any, within: Any, *, is_lenient: bool = False
+) -> Condition:
+    """Validate `given` and `within`. To the vine, the value of a discrete variable is a cell."""
+    model._require_static()
+    given, within = (
+        as_mapping(given, "given"),
+        as_mapping({} if within is None else within, "within"),
+    )
+    indices = variable_indices([*given, *within], model.dim, model.names, "given or within")
+    values, limits, ends = {}, {}, {}
+    for j, (name, value) in zip(indices, given.items(), strict=False):
+        values[j] = as_numbers(model, j, value, label := f"given[{name!r}]")
+        ends[j] = _value_logits(model, j, values[j], label, is_lenient)
+    for j, (name, pair) in zip(indices[len(given) :], within.items(), strict=True):
+        limits[j] = _range(model, j, pair, label := f"within[{name!r}]")
+        low, high = ends[j] = _logits(model, j, *limits[j])
         if not is_traced(low, high) and not np.all(np.asarray(low) < np.asarray(high)):
-            raise ValueError(f"{label} is {pair!r}, which has no probability.")
+            order = f" Its levels run {list(model._schema[j].levels or ())}." * bool(
+                model._schema[j].levels
+            )
+            raise ValueError(f"{label} is {pair!r}, which has no probability.{order}")
     arrays = [end for pair in ends.values() for end in pair]
     try:
         batch = np.broadcast_shapes(model._batch_shape, *(x.shape for x in arrays))
@@ -75,30 +122,36 @@ def read_condition(model: "JointDistribution", given: Any, within: Any) -> Condi
         shapes = [x.shape for x in arrays[::2]]
         raise ValueError(f"The values in given and within must broadcast; got {shapes}.") from None
     free = np.full(batch, np.inf, float_dtype(*arrays or jax.tree.leaves(model)))
-    sides = zip(*(ends.get(j, (-free, free)) for j in range(model.dim)), strict=True)
-    low, high = (jnp.broadcast_to(columnwise.stack(side), (*batch, model.dim)) for side in sides)
-    ranges = tuple(j for j in indices if j not in points)
-    return Condition(values, limits, Event(low, high, points, ranges))
+    sides = zip(*(ends.get(j, (-free, free)) for j in range(model.dim)), (free, free), strict=True)
+    low, high = (columnwise.stack(side, model.dim) for side in sides)
+    return Condition(values, limits, Event(low, high, values, tuple(limits)))
 
 
 def sample(
     model: "JointDistribution", key: Array, known: Condition, shape: tuple[int, ...]
-) -> Array:
-    """Conditional draws, in which the given values stand exactly as they were given."""
+) -> list[Any]:
+    """Columns of conditional draws, in which the given values stand exactly as they were given."""
     event = known.event
-    logits = columnwise.columns_of(sample_logits(model.copula, key, event, shape))
-    columns = columnwise.each(model.margins, "_quantile", logits)
+    if any(model.discrete):
+        logits = simulation.sample_logits(model.copula, model.margins, key, event, shape)
+    else:
+        logits = sample_logits(model.copula, key, event, shape)
+    columns = columnwise.each(model, "_quantile", columnwise.columns_of(logits))
+    is_eager = on_host(logits, known.values, known.limits)
+    xp = np if is_eager else namespace(logits)
     for j, value in known.values.items():
-        columns[j] = jnp.broadcast_to(jnp.asarray(value, logits[j].dtype), logits[j].shape)
+        columns[j] = xp.broadcast_to(xp.asarray(value, columns[j].dtype), columns[j].shape)
     # The trip through the cdf and back may round a draw to just outside its range.
     for j, (low, high) in known.limits.items():
-        inside = jnp.clip(columns[j], low, high).astype(logits[j].dtype)
+        inside = xp.clip(columns[j], xp.asarray(low), xp.asarray(high)).astype(columns[j].dtype)
         if model.margins[j].discrete:
-            middle = between(event.low[..., j], event.high[..., j], jnp.zeros((), inside.dtype))
-            level = evaluate(model.margins[j], "_quantile", middle)
-            inside = jnp.where(inside == columns[j], inside, level)
+            first, last = (bounded(xp.asarray(end)[..., j]) for end in (event.low, event.high))
+            level = model.margins[j]._at(
+                "_quantile", between(first, last, xp.zeros((), logits.dtype))
+            )
+            inside = xp.where(inside == columns[j], inside, level)
         columns[j] = inside
-    return columnwise.stack(columns)
+    return columns
 
 
 def marginal(
@@ -115,10 +168,15 @@ def marginal(
     index = variable_index(variable, model.dim, model.names, "variable")
     if index in known.values:
         raise ValueError(f"variable {variable!r} is also in given.")
-    margin = model.margins[index]
+    margin, label = model.margins[index], column_label(model.names, index)
     if inverse:
         at = probability_logit(point, "level", closed=True)
     else:
-        at = evaluate(margin, "_upper_logit", as_values(point, "value"))
-    found = evaluate_logits(model.copula, index, at, known.event, key, draws, inverse=inverse)
-    return evaluate(margin, "_quantile", found) if inverse else to_probability(found)
+        at = evaluate(margin, "_upper_logit", as_numbers(model, index, point, "value"), label)
+    require_count(draws, "draws", 2)
+    arguments = index, at, known.event, key, draws
+    if any(model.discrete):
+        found = simulation.marginal_logits(model.copula, model.margins, *arguments, inverse=inverse)
+    else:
+        found = evaluate_logits(model.copula, *arguments, inverse=inverse)
+    return evaluate(margin, "_quantile", found, label) if inverse else to_probability(found)

@@ -16,17 +16,16 @@ if TYPE_CHECKING:
 
 
 def _lower_logits(model: "JointDistribution", x: Any, upper: Array) -> Array:
-    chosen, result = np.flatnonzero(model.discrete), columnwise.columns_of(upper)
-    margins, columns = [model.margins[j] for j in chosen], columnwise.columns_of(x)
-    found = columnwise.each(margins, "_lower_logit", [columns[j] for j in chosen])
+    chosen, result = np.flatnonzero(model.discrete).tolist(), columnwise.columns_of(upper)
+    found = columnwise.each(model, "_lower_logit", columnwise.columns_of(x), chosen)
     for j, lower in zip(chosen, found, strict=True):
         result[j] = lower
-    return columnwise.stack(result)
+    return columnwise.joined(result, upper.dtype)
 
 
 def to_copula(model: "JointDistribution", x: Any) -> Array | Cells:
     """See `JointDistribution.to_copula`."""
-    upper = columnwise.apply(model.margins, "_upper_logit", x)
+    upper = columnwise.apply(model, "_upper_logit", x)
     if not any(model.discrete):
         return to_interior_probability(upper)
     lower = to_probability(_lower_logits(model, x, upper))
@@ -35,8 +34,8 @@ def to_copula(model: "JointDistribution", x: Any) -> Array | Cells:
 
 def log_prob(model: "JointDistribution", x: Any) -> Array:
     """See `JointDistribution.log_prob`."""
-    own = columnwise.apply(model.margins, "_log_prob", x)
-    upper = columnwise.apply(model.margins, "_upper_logit", x)
+    own = columnwise.apply(model, "_log_prob", x)
+    upper = columnwise.apply(model, "_upper_logit", x)
     if not any(model.discrete):
         return _total(own, engine.log_density(*model.copula._program(), upper))
     ends = _ends(own, upper, _lower_logits(model, x, upper))

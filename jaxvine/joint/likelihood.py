@@ -16,7 +16,8 @@ from jaxvine.data.tables import Names
 from jaxvine.joint.model import JointDistribution
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.column import Column
-from jaxvine.margins.likelihood import Jet, jet, values
+from jaxvine.margins.likelihood import jet
+from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.logits import negligible
 from jaxvine.vine.chain_rule import add_hessian
 from jaxvine.vine.curvature import score_rows
@@ -40,28 +41,40 @@ def _formulas(margin: AbstractMargin) -> tuple[str, ...]:
     return ("_upper_logit", "_lower_logit") if margin._has_atoms else ("_upper_logit",)
 
 
-def _rank_logits(margin: AbstractMargin, column: Column) -> np.ndarray:
-    """Two rows: weighted average ranks over `n + 1`, or the ends of an atom's step."""
-    if margin._serial:
-        column = column._replace(x=values(margin, "_upper_logit", column.x))
+def rank_logits(column: Column, atoms: np.ndarray | None) -> np.ndarray:
+    """Two rows: weighted average ranks over `n + 1`, or the ends of an atom's step.
+
+    `None` makes every value an atom.
+    """
     (levels, weights, group), count = column.frequencies(), len(column.x)
     totals = np.cumsum(np.r_[0, weights])
     steps = np.stack([totals[1:], totals[:-1]]) / totals[-1]
-    is_atom = margin.discrete or (margin._has_atoms and np.isin(levels, margin._range()))
+    is_atom = atoms is None or np.isin(levels, atoms)
     return logit(np.where(is_atom, steps, (totals[1:] - (weights - 1) / 2) / (count + 1)))[:, group]
 
 
+def _rank_logits(margin: AbstractMargin, column: Column) -> np.ndarray:
+    if margin._serial:
+        column = column._replace(x=margin._at("_upper_logit", column.x))
+    atoms = margin._marks() if margin._has_atoms else np.zeros(0)
+    return rank_logits(column, None if margin.discrete else atoms)
+
+
 def _cdf_logits(margin: AbstractMargin, column: Column) -> np.ndarray:
-    ends = np.array([values(margin, formula, column.x) for formula in _formulas(margin)])[[0, -1]]
+    ends = np.array([margin._at(formula, column.x) for formula in _formulas(margin)])[[0, -1]]
     return np.where(np.isinf(ends) & (ends[0] == ends[1]), np.sign(ends) * negligible(ends), ends)
 
 
 def copula_data(margins: Sequence[AbstractMargin], sample: Sample, *, ranks: bool) -> Observations:
     """What the copula is fitted to: the margins' cdfs, or else ranks (of a series' residuals)."""
     logits = np.array(list(map(_rank_logits if ranks else _cdf_logits, margins, sample.columns)))
+    return observations(logits, tuple(margin._has_atoms for margin in margins), sample)
+
+
+def observations(logits: np.ndarray, discrete: tuple[bool, ...], sample: Sample) -> Observations:
+    """Copula data from the logits `(dim, 2, rows)` of upper and lower ends."""
     upper, lower = expit(logits).transpose(1, 2, 0)
     u = np.clip((upper + lower) / 2, np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
-    discrete = tuple(margin._has_atoms for margin in margins)
     cells = Cells(upper, lower, discrete, sample.names) if any(discrete) else None
     known = logits if any(discrete) else np.ascontiguousarray(logits[:, 0])
     return Observations(u, sample.weights, sample.names, cells=cells, known_logits=known)
@@ -77,7 +90,7 @@ def slots(data: Observations, variable: int) -> list[int]:
 def log_likelihood(model: JointDistribution, sample: Sample) -> float:
     """On the scale of the data."""
     pairs = zip(model.margins, sample.columns, strict=True)
-    own = sum(values(margin, "_log_prob", column.x) for margin, column in pairs)
+    own = sum(margin._at("_log_prob", column.x) for margin, column in pairs)
     data = copula_data(model.margins, sample, ranks=False)
     blocks = row_blocks(model.copula, len(data.u))
     copula = np.concatenate([forward(model.copula, data.logits[..., block])[0] for block in blocks])
@@ -89,13 +102,13 @@ def _jets(
 ) -> Iterator[Jet]:
     whole = jet(margin, formula, x) if margin._serial else None
     for block in blocks:
-        yield Jet(*(p[..., block] for p in whole)) if whole else jet(margin, formula, x[block])
+        yield jet(margin, formula, x[block]) if whole is None else whole[block]
 
 
 def _margin_edge(
     span: slice, own: Jet, outputs: dict[int, Jet], adjoints: dict[int, np.ndarray]
 ) -> Local:
-    _, gradient, hessian = own
+    gradient, hessian = own.gradient, own.hessian
     jacobian = np.zeros((len(outputs), 1 + len(gradient), len(own.value)))
     for k, (slot, output) in enumerate(outputs.items()):
         jacobian[k, 1:], adjoint = output.gradient, adjoints.get(slot, 0.0)

@@ -1,25 +1,32 @@
 """A copula with margins."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, shape_tuple
+from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, is_traced, shape_tuple
+from jaxvine.data.codings import Schema
+from jaxvine.data.labelled import read_labelled, unknown_labels, write_labelled
 from jaxvine.data.module import HashableModule
+from jaxvine.data.options import require_count, require_key
 from jaxvine.data.probabilities import logistic_noise
-from jaxvine.data.tables import Names, column_label, positions, read_table
-from jaxvine.joint import columnwise, conditional, density
+from jaxvine.data.tables import Names, column_label, in_order, positions, schema_of
+from jaxvine.joint import columnwise, conditional, density, simulation
+from jaxvine.joint.rounding import as_rows
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.evaluation import join, require_finite_past
 from jaxvine.margins.from_numpyro import as_margin
+from jaxvine.margins.ordinal import Ordinal
 from jaxvine.numerics.domains import Domain
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.vine import engine
+from jaxvine.reporting import warn
 from jaxvine.vine.copulas import as_vine
 from jaxvine.vine.model import VineCopula
 
@@ -35,6 +42,8 @@ class JointDistribution(HashableModule):
         margins: One for each variable, from `jaxvine.margins` or from NumPyro, as a list or as a
             dict by name.
         names: A name for each variable; by default the copula's, or the keys of `margins`.
+        levels: For variables that have labels, those of the values 0, 1, 2, ... Tables and
+            conditions then hold labels, and arrays their codes.
 
     Examples:
         >>> from jaxvine import Clayton, margins
@@ -46,12 +55,15 @@ class JointDistribution(HashableModule):
 
     margins: tuple[AbstractMargin, ...]
     copula: VineCopula
+    _schema: Schema = eqx.field(static=True, default=Schema())
 
     def __init__(
         self,
         copula: VineCopula | AbstractPairCopula,
         margins: Sequence[Any] | Mapping[str, Any],
         names: Sequence[str] | None = None,
+        *,
+        levels: Mapping[int | str, Sequence[Any]] | None = None,
     ) -> None:
         if not isinstance(copula, VineCopula | AbstractPairCopula):
             raise TypeError(f"copula must be a VineCopula or a pair copula; got {copula!r}.")
@@ -69,6 +81,32 @@ class JointDistribution(HashableModule):
             margins = [listed[k] for k in positions(list(margins), wanted, "margins")]
         self.copula = vine
         self.margins = tuple(as_margin(m, f"margins[{j}]") for j, m in enumerate(margins))
+        self._schema = schema_of(levels or {}, vine.dim, vine.names)
+        self._require_labels()
+
+    def _require_labels(self) -> None:
+        for j, (margin, coding) in enumerate(zip(self.margins, self._schema.codings, strict=False)):
+            if coding.levels and not is_traced(*jax.tree.leaves(margin)):
+                codes = range(len(coding.levels))
+                if not (isinstance(margin, Ordinal) and set(margin._marks()) <= set(codes)):
+                    raise ValueError(
+                        f"{column_label(self.names, j)} has {len(codes)} labels, so its margin "
+                        f"must be an Ordinal with levels from 0 to {codes[-1]}; got {margin!r}."
+                    )
+
+    def _like(self, schema: Schema) -> "JointDistribution":
+        """The same distribution, for tables of this kind."""
+        model = copy.copy(self)
+        object.__setattr__(model, "_schema", schema)
+        model._require_labels()
+        return model
+
+    @property
+    def levels(self) -> dict[int | str, tuple[Any, ...]]:
+        """For each variable that has labels, that of the codes 0, 1, 2, ..."""
+        names: Sequence[int | str] = self.names or range(self.dim)
+        columns = zip(names, self._schema.codings, strict=False)
+        return {name: coding.levels for name, coding in columns if coding.levels}
 
     @property
     def dim(self) -> int:
@@ -120,7 +158,10 @@ class JointDistribution(HashableModule):
 
     def with_parameters(self, flat: ArrayLike) -> "JointDistribution":
         """The same kind of model with other `parameters`; concrete values are validated."""
-        values, (*spans, last) = as_parameter(flat), self._spans
+        values, (*spans, last) = (
+            as_parameter(in_order(flat, lambda: self.parameter_names)),
+            self._spans,
+        )
         if values.shape[-1:] != (last.stop,):
             raise ValueError(
                 f"flat must hold {last.stop} values on its last axis; got shape {values.shape}."
@@ -131,10 +172,11 @@ class JointDistribution(HashableModule):
                 margins.append(margin.with_parameters(values[..., span]))
             except ValueError as error:
                 raise ValueError(f"In {column_label(self.names, j)}, {error}") from None
-        return JointDistribution(self.copula.with_parameters(values[..., last]), margins)
+        copula = self.copula.with_parameters(values[..., last])
+        return JointDistribution(copula, margins)._like(self._schema)
 
     def _points(self, x: Any) -> Any:
-        values, names = read_table(x, "x", wanted=self.names)
+        values, names, _ = read_labelled(x, "x", self.names, self.dim, self._schema)
         if values.shape[-1:] != (self.dim,):
             raise ValueError(f"x must have shape (..., {self.dim}); got {values.shape}.")
         if is_readable(values):
@@ -145,6 +187,12 @@ class JointDistribution(HashableModule):
                     "incomplete rows first."
                 )
             for j, margin in enumerate(self.margins):
+                if count := unknown_labels(rows[..., j], self._schema[j]).sum():
+                    warn(
+                        f"In {count} row(s), {column_label(self.names, j)} of x has a label that "
+                        f"is not among the model's, {list(self._schema[j].levels or ())}, and so "
+                        "has no probability. A categorical type can list it in the fit."
+                    )
                 if margin._serial and values.ndim > 1:
                     require_finite_past(rows[..., j], f"In x, {column_label(self.names, j)}")
         return as_parameter(values) if isinstance(values, Array) else values
@@ -159,7 +207,7 @@ class JointDistribution(HashableModule):
 
     def from_copula(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Each column's quantile: for continuous columns, the inverse of `to_copula`."""
-        return columnwise.apply(self.margins, "_quantile", self.copula._logits(u))
+        return columnwise.apply(self, "_quantile", self.copula._logits(u))
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:
@@ -175,12 +223,52 @@ class JointDistribution(HashableModule):
     ) -> Float[Array, "... dim"]:
         """Draws of shape `(*sample_shape, *batch, dim)`; continuous columns are differentiable.
 
+        They follow `log_prob`: each variable is drawn given the whole steps of the discrete ones
+        before it. Labels appear as their codes; `sample_table` gives them as they are.
         With `ArmaGarch` margins, the last axis of `sample_shape` is the length of a path.
         """
+        return columnwise.apply(self, "_quantile", self._draw_logits(key, sample_shape, sharding))
+
+    def _draw_logits(self, key: Array, sample_shape: Any, sharding: Any = None) -> Array:
+        """Draws on the scale of the copula, before discrete ones are rounded."""
         shape = (*shape_tuple(sample_shape), *self._batch_shape, self.dim)
         noise = logistic_noise(key, shape, float_dtype(*jax.tree.leaves(self)), sharding)
-        logits = engine.inverse_rosenblatt_logits(*self.copula._program(inverse=True), noise)
-        return columnwise.apply(self.margins, "_quantile", logits)
+        return simulation.draw(self.copula, self.margins, noise)
+
+    def sample_table(self, key: Array, rows: int, given: Any = None, *, within: Any = None) -> Any:
+        """Draws as a table like the one that was fitted: its names, labels, integers and decimals.
+
+        It keeps float64 digits whatever JAX's precision, and cannot be traced.
+
+        Args:
+            key: A JAX random key.
+            rows: The number of draws. Arrays in `given` get this many for each of their entries.
+            given: Values or labels of some variables, as for `sample_conditional`.
+            within: Ranges of others.
+
+        Examples:
+            >>> from jaxvine import Gaussian, margins
+            >>> own = {"sex": margins.Ordinal([0, 1], [0.5, 0.5]), "mass": margins.Normal(4, 1)}
+            >>> model = JointDistribution(Gaussian(0.5), own, levels={"sex": ["f", "m"]})
+            >>> list(model.sample_table(jax.random.key(0), 2, {"sex": "m"})["sex"])
+            ['m', 'm']
+        """
+        return write_labelled(self._draw_rows(key, rows, given, within), self.names, self._schema)
+
+    def _draw_rows(
+        self, key: Array, rows: int, given: Any = None, within: Any = None
+    ) -> np.ndarray:
+        """The numbers and codes of `sample_table`."""
+        require_key(key)
+        require_count(rows, "rows", 0)
+        known = None
+        if given is None and within is None:
+            logits = columnwise.columns_of(self._draw_logits(key, rows))
+            columns = columnwise.each(self, "_quantile", logits)
+        else:
+            known = conditional.read_condition(self, {} if given is None else given, within)
+            columns = conditional.sample(self, key, known, (rows,))
+        return as_rows(self, columns, known)
 
     def sample_conditional(
         self,
@@ -194,12 +282,15 @@ class JointDistribution(HashableModule):
 
         Args:
             key: A JAX random key.
-            given: A dict from variables to their values, or a table. Arrays broadcast to `batch`.
+            given: A dict from variables to their values or labels, or a table. Arrays broadcast
+                to `batch`.
             sample_shape: The result has shape `(*sample_shape, *batch, dim)`.
             within: A dict of inclusive ranges `(low, high)`, with `None` for no limit.
         """
+        require_key(key)
         known = conditional.read_condition(self, given, within)
-        return conditional.sample(self, key, known, shape_tuple(sample_shape))
+        columns = conditional.sample(self, key, known, shape_tuple(sample_shape))
+        return columnwise.as_points(self, columns, known.event.low.dtype)
 
     def conditional_cdf(
         self,
@@ -241,7 +332,8 @@ class JointDistribution(HashableModule):
         if points.ndim != 2:
             raise ValueError(f"x must have shape (times, {self.dim}); got {points.shape}.")
         pairs = zip(self.margins, columnwise.columns_of(points), strict=True)
-        return JointDistribution(self.copula, [method(m, c) if m._serial else m for m, c in pairs])
+        margins = [method(m, c) if m._serial else m for m, c in pairs]
+        return JointDistribution(self.copula, margins)._like(self._schema)
 
     def filter(self, x: ArrayLike) -> "JointDistribution":
         """The distribution of each row of `x` given the earlier ones, as one batched model."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import biject_to, constraints, transforms
 
+from jaxvine.data.arrays import as_parameter
 from jaxvine.joint.columnwise import apply
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.numerics.logits import softplus_pair
@@ -17,6 +18,7 @@ class Support(constraints.Constraint):
     """The rows in which each value lies in the support of its margin."""
 
     event_dim = 1
+    names = None
 
     def __init__(self, margins: Sequence[AbstractMargin]) -> None:
         self.margins = tuple(margins)
@@ -26,13 +28,13 @@ class Support(constraints.Constraint):
         return any(margin._has_atoms for margin in self.margins)
 
     def __call__(self, x: Any) -> Array:
-        return apply(self.margins, "_contains", jnp.asarray(x, float)).all(-1)
+        return apply(self, "_contains", as_parameter(x)).all(-1)
 
     def __repr__(self) -> str:
         return f"Support({', '.join(type(margin).__name__ for margin in self.margins)})"
 
     def feasible_like(self, prototype: Any) -> Array:
-        return apply(self.margins, "_quantile", jnp.zeros(jnp.shape(prototype)))
+        return apply(self, "_quantile", jnp.zeros(jnp.shape(prototype)))
 
     def eq(self, other: object, static: bool = False) -> Any:
         return isinstance(other, Support) and eqx.tree_equal(self.margins, other.margins)
@@ -54,15 +56,13 @@ class _FromLogits(transforms.Transform):
         return self.support
 
     def __call__(self, x: Any) -> Array:
-        return apply(self.support.margins, "_quantile", x)
+        return apply(self.support, "_quantile", x)
 
     def _inverse(self, y: Any) -> Array:
-        return apply(self.support.margins, "_upper_logit", y)
+        return apply(self.support, "_upper_logit", y)
 
     def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        return -jnp.sum(
-            jnp.add(*softplus_pair(x)) + apply(self.support.margins, "_log_prob", y), -1
-        )
+        return -jnp.sum(jnp.add(*softplus_pair(x)) + apply(self.support, "_log_prob", y), -1)
 
     def eq(self, other: object, static: bool = False) -> Any:
         return isinstance(other, _FromLogits) and self.support.eq(other.support, static)

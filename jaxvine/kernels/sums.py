@@ -29,15 +29,17 @@ class Sums:
     """The kernels have equally many outputs, and their last uniform arguments are `moving`.
 
     Whatever depends on the data alone is computed once, here. Each call then runs one tape.
+    Of the `count` applications, those that belong to no part are left to the caller.
     """
 
-    def __init__(self, parts: Sequence[Part], state: np.ndarray, weights: np.ndarray) -> None:
+    def __init__(
+        self, parts: Sequence[Part], count: int, state: np.ndarray, weights: np.ndarray
+    ) -> None:
         self._state, self._weights, self._outputs = state, weights, parts[0].kernel.outputs
         prepare(stages_of, [part.kernel for part in parts])
         stages: Any = [may_fuse([part.kernel]) and stages_of(part.kernel) for part in parts]
         self._others = [part for part, found in zip(parts, stages, strict=True) if not found]
         fused = [part for part, found in zip(parts, stages, strict=True) if found]
-        count = sum(len(part.members) for part in parts)
         self._choices = np.full(count, -1)
         if not fused:
             return

@@ -7,9 +7,12 @@ from jaxvine.margins.empirical import Empirical
 from jaxvine.margins.fitting import fit, select
 from jaxvine.margins.from_numpyro import NumPyroMargin
 from jaxvine.margins.gamma import Beta, Gamma
+from jaxvine.margins.inflated import Inflated
+from jaxvine.margins.johnson import JohnsonSU
 from jaxvine.margins.kernel import KernelDensity, ParetoTails
 from jaxvine.margins.normal import LogNormal, Normal
 from jaxvine.margins.ordinal import Ordinal
+from jaxvine.margins.rounded import Rounded
 from jaxvine.margins.student_t import SkewedT, StudentT
 
 __all__ = [
@@ -18,6 +21,8 @@ __all__ = [
     "Beta",
     "Empirical",
     "Gamma",
+    "Inflated",
+    "JohnsonSU",
     "KernelDensity",
     "LogNormal",
     "NegativeBinomial",
@@ -26,6 +31,7 @@ __all__ = [
     "Ordinal",
     "ParetoTails",
     "Poisson",
+    "Rounded",
     "SkewedT",
     "StudentT",
     "fit",

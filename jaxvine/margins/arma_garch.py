@@ -208,7 +208,7 @@ class ArmaGarch(AbstractMargin):
     def _starts(self, column: Column) -> list[Self]:
         """Least squares for the mean, and variances of long and of short memory."""
         p, q, r, s = self._orders
-        mean = column.moments()[0]
+        mean = column.mean()
         x = column.x - mean
         lags = np.lib.stride_tricks.sliding_window_view(np.pad(x, (p, 0)), p + 1)[:, -2::-1]
         ar = np.linalg.lstsq(lags[:, :p], x)[0]

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -17,8 +16,9 @@ from jaxvine.data.module import HashableModule
 from jaxvine.data.parameters import require_broadcast, require_domains, show
 from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.margins.column import Column
-from jaxvine.margins.evaluation import as_values, evaluate, join
+from jaxvine.margins.evaluation import as_values, compiled, evaluate, join, on_numpy
 from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import namespace
 
 Values = Any
 """The type of a field that is given as numbers or lists, and reads back as an array."""
@@ -42,9 +42,12 @@ class AbstractMargin(HashableModule):
     """The parameters that are vectors."""
     _serial: ClassVar[bool] = False
     """Whether the last axis of `x` is time, and each value is conditioned on earlier ones."""
+    _runs_in_numpy: ClassVar[bool] = False
+    """Whether the formulas take NumPy arrays too, and so need no compiling for an eager call."""
 
     def __check_init__(self) -> None:
-        family, values = type(self).__name__, {name: getattr(self, name) for name in self.domains}
+        core = self._core
+        family, values = type(core).__name__, {name: getattr(core, name) for name in self.domains}
         require_domains(family, self.domains, values.values())
         require_broadcast(family, {k: v for k, v in values.items() if k not in self._vectors})
 
@@ -92,6 +95,29 @@ class AbstractMargin(HashableModule):
         """The size of a large change in each parameter that is measured in the data's units."""
         return {}
 
+    def _in_units(self, unit: float) -> Self | None:
+        """The margin of `unit X`, if the family is closed under a change of units."""
+        return None
+
+    def _idle_parameters(self, column: Column) -> tuple[str, ...]:
+        """Those on which the fit to these data has ceased to depend, so that they count as held."""
+        return ()
+
+    def _marks(self) -> np.ndarray:
+        """The values that must be met exactly, ascending: finite bounds, levels and atoms."""
+        ends = np.concatenate([np.ravel(end) for end in self._range()]).astype(np.float64)
+        return np.unique(ends[np.isfinite(ends)])
+
+    @property
+    def _core(self) -> "AbstractMargin":
+        """The margin whose fields hold the parameters."""
+        return self
+
+    @property
+    def _family(self) -> str:
+        """The family, for a table."""
+        return type(self).__name__
+
     def _effective_parameters(self) -> float:
         """The degrees of freedom spent on anything but the `parameters`."""
         return 0
@@ -103,28 +129,30 @@ class AbstractMargin(HashableModule):
     # The same on the whole real line. `evaluate` calls these by name.
 
     def _log_prob(self, x: Array) -> Array:
-        inside = self._contains(x)
-        return jnp.where(inside, self._log_density(jnp.where(inside, x, self._typical())), -jnp.inf)
+        xp, inside = namespace(x), self._contains(x)
+        return xp.where(inside, self._log_density(xp.where(inside, x, self._typical())), -np.inf)
 
     def _upper_logit(self, x: Array) -> Array:
         """The logit of `P(X <= x)`."""
-        lower, upper = self._range()
+        xp, (lower, upper) = namespace(x), self._range()
         below, above = x < lower if self._has_atoms else x <= lower, x >= upper
-        value = self._logit(jnp.where(below | above, self._typical(), x))
-        return jnp.where(below, -jnp.inf, jnp.where(above, jnp.inf, value))
+        value = self._logit(xp.where(below | above, self._typical(), x))
+        return xp.where(below, -np.inf, xp.where(above, np.inf, value))
 
     def _lower_logit(self, x: Array) -> Array:
         """The logit of `P(X < x)`."""
         return self._upper_logit(x)
 
     def _quantile(self, t: Array) -> Array:
-        lower, upper = self._range()
-        value = self._value(jnp.where(jnp.isfinite(t), t, 0))
-        return jnp.where(
-            jnp.isfinite(t), value, jnp.where(t > 0, upper, jnp.where(t < 0, lower, t))
-        )
+        xp, (lower, upper) = namespace(t), self._range()
+        value = self._value(xp.where(xp.isfinite(t), t, 0))
+        return xp.where(xp.isfinite(t), value, xp.where(t > 0, upper, xp.where(t < 0, lower, t)))
 
     # Machinery.
+
+    def _at(self, formula: str, x: Any) -> Any:
+        """One of those formulas: for NumPy arrays in float64, and else in the precision of `x`."""
+        return (on_numpy if namespace(x) is np else compiled)(self, formula, x)
 
     def _replace(self, **fields: Any) -> Self:
         margin = object.__new__(type(self))
@@ -165,7 +193,7 @@ class AbstractMargin(HashableModule):
     @property
     def parameters(self) -> Float[Array, "*batch parameters"]:
         """The parameters along the last axis, in the order of `domains`."""
-        values = {name: getattr(self, name) for name in self.domains}
+        values = {name: getattr(self._core, name) for name in self.domains}
         return join([v if k in self._vectors else v[..., None] for k, v in values.items()])
 
     def with_parameters(self, flat: ArrayLike) -> Self:

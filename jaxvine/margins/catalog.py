@@ -5,15 +5,19 @@ from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.counts import NegativeBinomial, Poisson
 from jaxvine.margins.empirical import Empirical
 from jaxvine.margins.gamma import Beta, Gamma
+from jaxvine.margins.inflated import Inflated
+from jaxvine.margins.johnson import JohnsonSU
 from jaxvine.margins.kernel import KernelDensity, ParetoTails
 from jaxvine.margins.normal import LogNormal, Normal
 from jaxvine.margins.ordinal import Ordinal
+from jaxvine.margins.rounded import Rounded
 from jaxvine.margins.student_t import SkewedT, StudentT
 
 MARGINS: dict[str, type[AbstractMargin]] = {
     "normal": Normal,
     "student_t": StudentT,
     "skewed_t": SkewedT,
+    "johnson_su": JohnsonSU,
     "log_normal": LogNormal,
     "gamma": Gamma,
     "beta": Beta,
@@ -25,3 +29,6 @@ MARGINS: dict[str, type[AbstractMargin]] = {
     "pareto_tails": ParetoTails,
     "arma_garch": ArmaGarch,
 }
+
+DERIVED: dict[str, type[AbstractMargin]] = {"inflated": Inflated, "rounded": Rounded}
+"""These are made from another margin, so only files know them by name."""

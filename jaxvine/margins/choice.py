@@ -1,8 +1,8 @@
 """From what a user asks for to a fitted margin."""
 
 import math
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -11,14 +11,16 @@ from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.catalog import MARGINS
 from jaxvine.margins.column import Column
 from jaxvine.margins.from_numpyro import as_margin, is_numpyro
-from jaxvine.margins.likelihood import MarginFit, estimate, values
+from jaxvine.margins.likelihood import MarginFit, estimate
+from jaxvine.margins.misfit import CERTAIN, misfit
 from jaxvine.reporting import warn
 
 _GROUPS = ("auto", "parametric")
-_CONTINUOUS = ("normal", "student_t", "skewed_t", "log_normal", "gamma", "beta")
 _DISCRETE = ("poisson", "negative_binomial", "ordinal")
-_STRAY_ROWS = 0.01
-"""A margin is not chosen if it expects more rows than this on the wrong side of a bound."""
+_FEW_STRAYS = 0.01
+"""So few rows, expected on the wrong side of a bound, are next to nothing."""
+_BOUND_PRICE = 3.0
+"""The gain in log-likelihood that is evidence of a bound: a likelihood ratio of 20."""
 
 
 def resolve(family: Any, argument: str) -> Any:
@@ -50,7 +52,7 @@ def fit_family(
             margin, fixed = margin._rebuilt(column), None
     found = estimate(margin, column, fixed, max_steps)
     if not math.isfinite(found.loglik):
-        impossible = column.x[np.isneginf(values(margin, "_log_prob", column.x))]
+        impossible = column.x[np.isneginf(margin._at("_log_prob", column.x))]
         message = f"{margin!r} has no finite likelihood for {column.label}"
         if impossible.size:
             raise ValueError(f"{message}: {impossible[0]:g} is outside its support.")
@@ -69,72 +71,85 @@ def is_discrete(choice: Any) -> bool:
     ).discrete
 
 
-def _members(group: str, column: Column, discrete: bool) -> tuple[str, ...]:
-    if discrete:
-        return _DISCRETE
-    if group == "parametric":
-        return _CONTINUOUS
-    levels = np.unique(column.x)
-    on_bound = np.isin(levels, column.support())
-    if len(levels) == 2 or np.sum(~on_bound) < 2:
-        return ("ordinal",)
-    # Only the kernel estimate has atoms, and its likelihood is then not comparable.
-    return ("kernel",) if on_bound.any() else (*_CONTINUOUS, "kernel")
+def is_group(choice: Any) -> bool:
+    """Whether a choice leaves the families to `margins.automatic`."""
+    return isinstance(choice, str) and choice in _GROUPS
 
 
-def _respects_bounds(margin: AbstractMargin, column: Column, *, stated_only: bool) -> bool:
-    if margin.discrete or margin._serial or (stated_only and column.bounds is None):
-        return True
-    (lower, upper), (first, last) = column.support(), margin._range()
-    if column.bounds is not None and not margin._effective_parameters():
+def _listed(choice: Any) -> list[Any]:
+    return [choice] if isinstance(choice, str) or not isinstance(choice, Collection) else [*choice]
+
+
+def is_complete(choice: Any) -> bool:
+    """Whether a choice is to be fitted as it is: it is discrete, known, or has its own atoms."""
+    return is_discrete(choice) or any(
+        is_numpyro(family) or getattr(family, "_has_atoms", False) is True
+        for family in _listed(choice)
+    )
+
+
+class Judge(NamedTuple):
+    """How margins are fitted and compared, and the `argument` that messages blame."""
+
+    criterion: str
+    max_steps: int
+    argument: str
+
+    def score(self, fit: MarginFit, column: Column) -> float:
+        """Half the criterion; lower is better."""
+        penalty = math.log(len(column.x)) / 2 if self.criterion == "bic" else 1.0
+        return penalty * fit.n_parameters - fit.loglik
+
+    def ranked(self, fits: Sequence[MarginFit], column: Column) -> list[MarginFit]:
+        """Best first; those that did not converge come last."""
+        return sorted(fits, key=lambda fit: (not fit.converged, self.score(fit, column)))
+
+    def fit_all(self, choice: Any, column: Column, *, may_fail: bool = False) -> list[MarginFit]:
+        """Those of one or several families that can be fitted, best first."""
+        families = sorted((resolve(family, self.argument) for family in _listed(choice)), key=repr)
+        if not families:
+            raise ValueError(f"{self.argument} is empty for {column.label}.")
+        fits, errors = [], []
+        for family in families:
+            try:
+                fits.append(fit_family(family, column, self.max_steps))
+            except (ValueError, FloatingPointError) as error:
+                errors.append(error)
+        if not fits and not may_fail:
+            raise ValueError(" ".join(map(str, errors)))
+        for failure in errors:
+            if isinstance(failure, FloatingPointError) and not may_fail:
+                warn(f"{failure} It was dropped.")
+        if len({fit.margin.discrete for fit in fits}) > 1:
+            raise ValueError(
+                f"{self.argument} mixes discrete and continuous families for {column.label}, but "
+                "probabilities cannot be compared with densities."
+            )
+        return self.ranked(fits, column)
+
+
+def _stray_rows(margin: AbstractMargin, column: Column, lower: float, upper: float) -> float:
+    """How many of the column's rows the margin expects outside these bounds."""
+    below = margin._at("_lower_logit" if margin._has_atoms else "_upper_logit", np.array([lower]))
+    return len(column.x) * (expit(below) + expit(-margin._at("_upper_logit", np.array([upper]))))[0]
+
+
+def respects_bounds(fit: MarginFit, column: Column) -> bool:
+    """Whether the margin stays within the column's support; a parametric one fills a stated one."""
+    (lower, upper), (first, last) = column.support(), fit.margin._range()
+    if column.bounds is not None and not fit.margin._effective_parameters():
         return (first, last) == column.bounds
-    if lower <= first and last <= upper:
-        return True
-    below, above = expit(values(margin, "_upper_logit", np.array([lower, upper])) * [1, -1])
-    return (below + above) * len(column.x) < _STRAY_ROWS
-
-
-def choose(
-    choice: Any, column: Column, *, discrete: bool, criterion: str, max_steps: int, argument: str
-) -> tuple[MarginFit, list[MarginFit]]:
-    """The best of the margins that `choice` offers, and all that could be fitted, best first."""
-    is_group = isinstance(choice, str) and choice in _GROUPS
-    if is_group:
-        choice = _members(choice, column, discrete)
-    elif isinstance(choice, str) or not isinstance(choice, Collection):
-        choice = [choice]
-    families = sorted((resolve(family, argument) for family in choice), key=repr)
-    if not families:
-        raise ValueError(f"{argument} is empty for {column.label}.")
-    fits, errors = [], []
-    for family in families:
-        try:
-            fits.append(fit_family(family, column, max_steps))
-        except (ValueError, FloatingPointError) as error:
-            errors.append(error)
-    if not fits:
-        raise ValueError(" ".join(map(str, errors)))
-    for failure in errors:
-        if isinstance(failure, FloatingPointError):
-            warn(f"{failure} It was dropped.")
-    kinds = {fit.margin.discrete for fit in fits}
-    if len(kinds) > 1:
-        raise ValueError(
-            f"{argument} mixes discrete and continuous families for {column.label}, but "
-            "probabilities cannot be compared with densities."
-        )
-    if discrete and kinds != {True}:
-        raise ValueError(f"{column.label} is declared discrete, but {fits[0].margin!r} is not.")
-    penalty = math.log(len(column.x)) / 2 if criterion == "bic" else 1.0
-    fits.sort(key=lambda fit: (not fit.converged, penalty * fit.n_parameters - fit.loglik))
-    return first_within_bounds(fits, column, stated_only=not is_group), fits
+    is_inside = lower <= first and last <= upper
+    allowed = min(_FEW_STRAYS, 1e-6 * len(column.x))
+    return is_inside or _stray_rows(fit.margin, column, lower, upper) < allowed
 
 
 def first_within_bounds(fits: list[MarginFit], column: Column, *, stated_only: bool) -> MarginFit:
     """The first that respects the column's support; inferred bounds yield if none does."""
     for only in (stated_only, True):
         for fit in fits:
-            if _respects_bounds(fit.margin, column, stated_only=only):
+            is_free = fit.margin.discrete or fit.margin._serial or (only and column.bounds is None)
+            if is_free or respects_bounds(fit, column):
                 return fit
     raise ValueError(
         f"The bounds of {column.label} are {column.bounds}, which is not the support of "
@@ -142,10 +157,47 @@ def first_within_bounds(fits: list[MarginFit], column: Column, *, stated_only: b
     )
 
 
+def without_needless_bound(
+    best: MarginFit, fits: list[MarginFit], column: Column, judge: Judge
+) -> MarginFit:
+    """`best`, unless it has a bound that the data do not show and a rival does nearly as well.
+
+    If the rival expects next to nothing beyond that bound, it must do just as well.
+    """
+    (lower, upper), (first, last) = column.support(), best.margin._range()
+    if not best.margin.domains or (first <= lower and upper <= last):
+        return best
+    for place, rival in enumerate(fits):
+        low, high = rival.margin._range()
+        if rival.converged and (low < first or last < high) and respects_bounds(rival, column):
+            strays = _stray_rows(rival.margin, column, first, last)
+            allowance = 0.5 if strays < _FEW_STRAYS else _BOUND_PRICE * (strays < _BOUND_PRICE)
+            if judge.score(rival, column) < judge.score(best, column) + allowance:
+                return without_needless_bound(rival, fits[place + 1 :], column, judge)
+    return best
+
+
 def failures_of(fit: MarginFit, column: Column) -> tuple[str, ...]:
     """A sentence, if the fit did not converge."""
-    message = f"The fit of {type(fit.margin).__name__} to {column.label} did not converge."
+    message = f"The fit of {fit.margin._family} to {column.label} did not converge."
     return () if fit.converged else (message,)
+
+
+def doubts_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:
+    """A sentence, if the margin visibly misses the data."""
+    if margin._serial or (found := misfit(margin, column)).evidence < CERTAIN:
+        return ()
+    return (
+        f"The margin of {column.label}, {margin._family}, misses the data: {found.observed:.1%} of "
+        f"them are at most {found.value:.4g}, where it expects {found.expected:.1%}. Look at "
+        "plot.qq, and try the margin 'empirical', or another type or other bounds.",
+    )
+
+
+def require_discrete(fit: MarginFit, column: Column) -> None:
+    """Raise unless the margin of a column that was declared discrete is so."""
+    if not fit.margin.discrete:
+        raise ValueError(f"{column.label} is declared discrete, but {fit.margin!r} is not.")
 
 
 def remarks_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:

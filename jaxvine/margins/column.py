@@ -18,12 +18,14 @@ class Column(NamedTuple):
         weights: Positive, with mean 1.
         bounds: The ends of the support, if the user has stated them.
         label: How messages refer to it.
+        evident: Ends of the support that are not stated, but follow from the kind of variable.
     """
 
     x: np.ndarray
     weights: np.ndarray
     bounds: tuple[float, float] | None = None
     label: str = "x"
+    evident: tuple[float, float] | None = None
 
     def take(self, rows: np.ndarray) -> "Column":
         return self._replace(x=self.x[rows], weights=self.weights[rows] / self.weights[rows].mean())
@@ -31,23 +33,60 @@ class Column(NamedTuple):
     def quantile(self, p: Any) -> Any:
         return np.quantile(self.x, p, weights=self.weights, method="inverted_cdf")
 
-    def moments(self) -> tuple[float, float]:
-        """The mean and the variance."""
-        mean = np.average(self.x, weights=self.weights)
-        return mean, np.average((self.x - mean) ** 2, weights=self.weights)
+    def distinct(self) -> "Column":
+        """Each value once."""
+        levels = np.unique(self.x)
+        return self._replace(x=levels, weights=np.ones(len(levels)))
+
+    def unrounded(self, step: float, limits: tuple[Any, Any] = (-np.inf, np.inf)) -> "Column":
+        """Each value's rows, spread evenly over the numbers within `limits` that round to it."""
+        order = np.argsort(self.x, kind="stable")
+        _, starts, counts = np.unique(self.x[order], return_index=True, return_counts=True)
+        fractions = np.empty(len(order))
+        fractions[order] = (np.arange(len(order)) - starts.repeat(counts) + 0.5) / counts.repeat(
+            counts
+        )
+        low, high = (np.clip(self.x + side * step / 2, limits[0], limits[1]) for side in (-1, 1))
+        return self._replace(x=low + fractions * (high - low), bounds=None, evident=None)
+
+    def mean(self) -> float:
+        return np.average(self.x, weights=self.weights)
+
+    def deviation(self) -> float:
+        """The standard deviation, also of values whose squares would underflow or overflow."""
+        distances = self.x - self.mean()
+        unit = 2.0 ** np.frexp(np.abs(distances).max())[1]
+        return unit * np.sqrt(np.average((distances / unit) ** 2, weights=self.weights))
 
     def spread(self) -> float:
         """A standard deviation that outliers do not inflate."""
-        deviation = np.sqrt(self.moments()[1])
+        deviation = self.deviation()
         return min(deviation, np.ptp(self.quantile([0.25, 0.75])) / 1.349) or deviation
 
     def support(self) -> tuple[float, float]:
-        """The stated bounds; else those of shares or of amounts, if the values look like them."""
-        if self.bounds is not None:
-            return self.bounds
-        if self.x.min() < 0:
-            return -np.inf, np.inf if self.x.max() > 0 else 0.0
-        return 0.0, np.inf if self.x.max() > 1 else 1.0
+        """The stated bounds; else those of amounts or of shares, if the values show them."""
+        if (known := self.bounds or self.evident) is not None:
+            return known
+        low, high = self.x.min(), self.x.max()
+        lower = 0.0 if low >= 0 and self._stops_at(0.0) else -np.inf
+        if high <= 0:
+            return lower, 0.0 if self._stops_at(0.0) else np.inf
+        is_share = low >= 0 and high <= 1 and self._stops_at(1.0)
+        if not is_share and low > 0 and high <= 1:  # p-values crowd against 1 on the log scale
+            logs = self._replace(x=np.log(self.x))
+            is_share = logs.spread() > 3 and logs._stops_at(0.0)
+        return (0.0, 1.0) if is_share else (lower, np.inf)
+
+    def _stops_at(self, bound: float) -> bool:
+        """Whether, without this bound, some values would probably have crossed it.
+
+        They tie on it, or crowd against it, or several lie further from the median on its
+        other side. A normal tail with 12 rows in its last half deviation has 3 more beyond.
+        """
+        distances, median = np.abs(self.x - bound), abs(self.quantile(0.5) - bound)
+        is_crowded = np.sum(distances < self.spread() / 2) >= 12
+        is_lopsided = np.sum(distances > 2 * median) >= 7 and distances.min() < 0.75 * median
+        return bool(np.sum(distances == 0) > 1 or is_crowded or is_lopsided)
 
     def frequencies(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The distinct values, the weight of each, and which of them each row has."""

@@ -72,7 +72,7 @@ class AbstractCount(AbstractMargin):
     @classmethod
     def _counted(cls, column: Column) -> tuple[float, float]:
         column.require((column.x >= 0) & (column.x % 1 == 0), cls, "counts (0, 1, 2, ...)")
-        return column.moments()
+        return column.mean(), column.deviation() ** 2
 
 
 class Poisson(AbstractCount):

@@ -16,6 +16,7 @@ from jaxvine.data.tables import read_table
 from jaxvine.kernels import fallback
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
+from jaxvine.margins.precision import narrowed, restored, warn_if_lost
 from jaxvine.numerics.host import on_host
 from jaxvine.numerics.runs import runs
 
@@ -78,7 +79,12 @@ def _apply(margin: "AbstractMargin", formula: str, x: Any) -> Any:
         parameters = (getattr(margin, name) for name in margin._domains)
         return elementwise(kernel, (), x.astype(dtype), *parameters)[0]
     cast = jax.tree.map(lambda v: v.astype(dtype) if eqx.is_inexact_array(v) else v, margin)
-    return getattr(cast, formula)(x.astype(dtype))
+    function, sharding = lambda own, x: getattr(own, formula)(x), jax.typeof(x).sharding
+    if sharding.mesh.explicit_axes and not (margin._serial or margin._batch_shape):
+        # JAX will not guess the sharding of a look-up in a table, so each device does its own.
+        specs: Any = {"in_specs": (jax.P(), sharding.spec), "out_specs": sharding.spec}
+        function = jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)
+    return function(cast, x.astype(dtype))
 
 
 compiled = jax.jit(_apply, static_argnums=1)
@@ -95,9 +101,25 @@ def padded_series(x: np.ndarray) -> np.ndarray:
     return np.moveaxis(runs(np.moveaxis(x, -1, 0), length)[0], 0, -1)
 
 
-def on_numpy(margin: "AbstractMargin", formula: str, x: np.ndarray) -> Any:
-    """`compiled` for NumPy arrays, for which a new number of points is no new program."""
-    margin, x = jax.tree.map(np.asarray, margin), x.astype(float_dtype(x), copy=False)
+def _widened(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+
+
+def on_numpy(margin: "AbstractMargin", formula: str, x: Any) -> Any:
+    """`compiled` for NumPy arrays, in float64. A new number of points is no new program."""
+    margin, x = jax.tree.map(_widened, margin), np.asarray(x)
+    if formula == "_quantile" and margin._has_atoms and x.dtype == np.float32:
+        # Without this allowance, rounding could send quantile(cdf(x)) to the next value.
+        slack = 4 * np.finfo(x.dtype).eps * (2 + np.exp(x.clip(0, 10)) + abs(x))
+        x = x - np.where(np.isinf(x), 0, slack.astype(np.float64))
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        return jax.tree.map(np.asarray, _in_float64(margin, formula, _widened(x)))
+
+
+def _in_float64(margin: "AbstractMargin", formula: str, x: np.ndarray) -> Any:
+    if margin._runs_in_numpy:
+        return getattr(margin, formula)(x)
     if kernel_of(margin, formula) is not None:
         return _apply(margin, formula, x)
     if not (margin._serial or margin._batch_shape):
@@ -108,11 +130,29 @@ def on_numpy(margin: "AbstractMargin", formula: str, x: np.ndarray) -> Any:
     return whole(x)[0]
 
 
-def evaluate(margin: "AbstractMargin", formula: str, x: Any) -> Any:
-    """One of a margin's formulas, such as `"_log_prob"`, in the precision of `x`."""
+def precise(margin: "AbstractMargin", formula: str, x: Any, label: str | None = None) -> Any:
+    """One of a margin's formulas, such as `"_log_prob"`: on the host in float64, if it can be."""
     if margin._serial and x.ndim:
         words = ("The probability", "0 or 1") if formula == "_quantile" else ("x",)
         require_finite_past(x, *words)
-    if on_host(margin, x):
-        return jax.device_put(on_numpy(margin, formula, np.asarray(x)))
-    return compiled(margin, formula, x)
+    if not on_host(margin, x):
+        if float_dtype(x) == np.float32:
+            warn_if_lost(margin, label or repr(margin), is_traced=True)
+        return compiled(margin, formula, x)
+    x = np.asarray(x)
+    if formula != "_quantile":
+        if x.dtype == np.float32:
+            warn_if_lost(margin, label or repr(margin))
+        x = restored(margin, x)
+    return on_numpy(margin, formula, x)
+
+
+def evaluate(margin: "AbstractMargin", formula: str, x: Any, label: str | None = None) -> Any:
+    """`precise`, as a JAX array in the precision of `x`."""
+    found, dtype = precise(margin, formula, x, label), float_dtype(x)
+    if not on_host(margin, x):
+        return found
+    if formula == "_quantile" and dtype == np.float32:
+        found = narrowed(margin, found, label or repr(margin))
+    with np.errstate(over="ignore"):
+        return jax.device_put(jax.tree.map(lambda leaf: leaf.astype(dtype), found))

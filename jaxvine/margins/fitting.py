@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxvine.data.observations import Missing
 from jaxvine.data.options import require_count
-from jaxvine.data.tables import read_table
+from jaxvine.data.tables import aligned, read_table
 from jaxvine.fitting.result import FitResult
-from jaxvine.margins import choice
+from jaxvine.margins import automatic, choice
 from jaxvine.margins.column import Bounds, Column, read_columns
 from jaxvine.margins.inference import MarginInference
 from jaxvine.margins.likelihood import MarginFit
+from jaxvine.margins.recognition import Reading, recognise
+from jaxvine.reporting import warn
 
 
 def fit(
@@ -33,7 +35,7 @@ def fit(
             same settings, such as `ArmaGarch.of_order(ar=1)`.
         x: The values of one variable.
         bounds: The support of a nonparametric margin, with `None` for no bound. By default
-            the first of `(0, 1)`, `(0, None)` and `(None, 0)` that holds the values, if any.
+            0 or 1 is a bound if the values tie on it, crowd against it or are skewed away from it.
         weights: A weight for each value. Only their ratios matter; 0 drops a value.
         missing: `"drop"` leaves out missing values, which are otherwise an error.
         max_steps: The limit on Newton steps.
@@ -72,9 +74,10 @@ def select(
     Args:
         x: The values of one variable.
         families: A list of what `fit` takes, or a group. `"parametric"` is normal, t, skewed t,
-            log-normal, gamma and beta, and `"auto"` adds the kernel density. A family that
-            does not suit the support of the values is passed over.
-        discrete: Makes either group Poisson, negative binomial and ordinal.
+            log-normal, gamma and beta, and Johnson's SU if those miss the data; `"auto"` adds
+            the kernel density. A family that does not suit the support of the values is passed
+            over, and spikes become the atoms of an `Inflated` margin.
+        discrete: Makes either group the margins of counts, rounded values and levels.
         criterion: What compares the families.
         bounds: See `fit`, also for the remaining arguments.
 
@@ -87,22 +90,24 @@ def select(
     if criterion not in ("aic", "bic"):
         raise ValueError(f"criterion must be 'aic' or 'bic'; got {criterion!r}.")
     column, rows = _read(x, bounds, weights, missing)
+    is_group, judge = choice.is_group(families), choice.Judge(criterion, max_steps, "families")
+    reading = Reading("continuous")
+    if is_group:
+        reading = recognise(column, "discrete" if discrete else "atoms")
     with jax.enable_x64():
-        best, fits = choice.choose(
-            families,
-            column,
-            discrete=discrete,
-            criterion=criterion,
-            max_steps=max_steps,
-            argument="families",
-        )
+        best, fits = automatic.choose(families, column, reading, judge)
+        doubts = choice.doubts_on(best.margin, column)
+    if discrete:
+        choice.require_discrete(best, column)
+    if doubts and is_group:
+        warn(doubts[0])
     charge = 2 if criterion == "aic" else np.log(len(rows))
     ranking = ", ".join(
-        f"{type(f.margin).__name__} {charge * f.n_parameters - 2 * f.loglik:.1f}"
+        f"{f.margin._family} {charge * f.n_parameters - 2 * f.loglik:.1f}"
         + ("" if f.converged else " (not converged)")
         for f in fits
     )
-    return _result(best, column, rows, (f"{criterion.upper()}: {ranking}.",))
+    return _result(best, column, rows, (f"{criterion.upper()}: {ranking}.", *doubts))
 
 
 def _read(x: Any, bounds: Any, weights: Any, missing: Missing) -> tuple[Column, np.ndarray]:
@@ -112,7 +117,7 @@ def _read(x: Any, bounds: Any, weights: Any, missing: Missing) -> tuple[Column, 
             f"x must be one variable, a vector; got shape {values.shape}. For a table, use "
             "jaxvine.fit_joint."
         )
-    (column,), rows = read_columns(values, names, weights, missing)
+    (column,), rows = read_columns(values, names, aligned(weights, x), missing)
     return column.bounded(bounds), rows
 
 

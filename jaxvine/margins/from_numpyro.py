@@ -96,6 +96,9 @@ class NumPyroMargin(AbstractMargin):
         support = self.distribution.support
         return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
+    def _marks(self) -> np.ndarray:
+        return np.zeros(0)
+
     def _contains(self, x: Array) -> Array:
         return self.distribution.support(x) & jnp.isfinite(x)
 

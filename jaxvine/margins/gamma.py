@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvine.margins import incomplete
 from jaxvine.margins.base import AbstractMargin, Values, array_field
@@ -29,8 +29,20 @@ class Gamma(AbstractMargin):
     def _range(self) -> tuple[Any, Any]:
         return 0.0, np.inf
 
+    def _in_units(self, unit: float) -> Self:
+        return self._replace(rate=self.rate / unit)
+
     def _distance(self, x: Array) -> Array:
-        return jnp.log(at_least(x * (self.rate / self.concentration), tiny(x)))
+        # The derivatives of a logarithm overflow at a tiny argument, so none is taken there.
+        ratio, anchor = (
+            self.rate / self.concentration,
+            lax.stop_gradient(self.rate / self.concentration),
+        )
+        product = x * anchor
+        fixed = jnp.where(
+            product > tiny(x), jnp.log(at_least(product, tiny(x))), jnp.log(x) + jnp.log(anchor)
+        )
+        return fixed + jnp.log(ratio / anchor)
 
     def _log_density(self, x: Array) -> Array:
         return incomplete.log_density(self._distance(x), self.concentration) - jnp.log(x)
@@ -45,8 +57,8 @@ class Gamma(AbstractMargin):
     @classmethod
     def _from_data(cls, column: Column) -> Self:
         column.require(column.x > 0, cls, "positive values")
-        mean, variance = column.moments()
-        return cls(mean**2 / variance, mean / variance)
+        concentration = (column.mean() / column.deviation()) ** 2
+        return cls(concentration, concentration / column.mean())
 
 
 class Beta(AbstractMargin):
@@ -79,6 +91,6 @@ class Beta(AbstractMargin):
     @classmethod
     def _from_data(cls, column: Column) -> Self:
         column.require((column.x > 0) & (column.x < 1), cls, "values inside (0, 1)")
-        mean, variance = column.moments()
-        total = max(mean * (1 - mean) / variance - 1, 0.01)
+        mean, deviation = column.mean(), column.deviation()
+        total = max(mean / deviation * (1 - mean) / deviation - 1, 0.01)
         return cls(mean * total, (1 - mean) * total)

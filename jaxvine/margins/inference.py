@@ -11,7 +11,7 @@ from jaxvine.fitting.inference import Covariance, Inference, sandwich
 from jaxvine.fitting.summary import number
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.column import Column
-from jaxvine.margins.likelihood import MarginFit, estimate, jet, unit_scale
+from jaxvine.margins.likelihood import MarginFit, estimate, is_extreme, jet, unit_scale
 from jaxvine.numerics.domains import Domain
 from jaxvine.reporting import progress_bar
 
@@ -31,6 +31,26 @@ class DataScaleInference(Inference):
         domains = [margin.domains[name] for margin in margins for name, _ in margin._slots]
         super().__init__(estimates, [*domains, *further_domains], fixed, n_obs, method)
         self.margins, self.scale = margins, unit_scale(margins, further_domains)
+        units = [self._unit(margin) for margin in margins for _ in margin._slots]
+        self.extreme = np.pad(
+            np.array(list(map(is_extreme, units)), bool), (0, len(further_domains))
+        )
+        self.free &= ~self.extreme
+
+    @staticmethod
+    def _unit(margin: AbstractMargin) -> float:
+        return float(np.ravel(getattr(margin._core, "scale", getattr(margin._core, "rate", 1)))[0])
+
+    def covariance(self, kind: str, repetitions: int, seed: int) -> Covariance:
+        if not self.extreme.any():
+            return super().covariance(kind, repetitions, seed)
+        with np.errstate(all="ignore"):
+            matrix, notes = super().covariance(kind, repetitions, seed)
+        listed = ", ".join(np.array(self.names)[self.extreme])
+        note = f"No float can hold the variances of {listed}; for them, rescale the column."
+        return Covariance(
+            np.where(self.extreme | self.extreme[:, None], np.nan, matrix), (note, *notes)
+        )
 
     @property
     def n_parameters(self) -> float:
@@ -74,7 +94,7 @@ class DataScaleInference(Inference):
             if spent := margin._effective_parameters():
                 rows.append(["", "(effective)", number(spent, 1), ""])
             rows = rows or [["", "", "", ""]]
-            rows[0][0] = type(margin).__name__
+            rows[0][0] = margin._family
             tables.append(rows)
         return tables
 
@@ -117,9 +137,9 @@ class MarginInference(DataScaleInference):
         if kind == "bootstrap":
             return self.bootstrap(repetitions, seed)
         with jax.enable_x64():
-            _, gradient, hessian = jet(self.margin, "_log_prob", self.column.x)
-        scores = gradient[self.free] * self.column.weights
-        bread = -(hessian @ self.column.weights)[np.ix_(self.free, self.free)]
+            found = jet(self.margin, "_log_prob", self.column.x)
+        scores = found.gradient[self.free] * self.column.weights
+        bread = -(found.hessian @ self.column.weights)[np.ix_(self.free, self.free)]
         return sandwich(bread, scores @ scores.T if kind == "sandwich" else None, symmetric=True)
 
     def describe(self, covariance: np.ndarray) -> tuple[str, list[str], list[list[str]], int]:

@@ -11,23 +11,16 @@ import numpy as np
 from jax import Array
 
 from jaxvine.kernels.calls import batch
-from jaxvine.kernels.kernel import symmetric
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.column import Column
-from jaxvine.margins.evaluation import kernel_of, on_numpy, padded_series
+from jaxvine.margins.derived import AbstractDerived
+from jaxvine.margins.evaluation import kernel_of, padded_series
 from jaxvine.margins.scales import UnitScale
+from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.runs import runs
 
 _RUN = 2048
-
-
-class Jet(NamedTuple):
-    """A formula's value `(rows,)`, and its derivatives `(p, rows)` and `(p, p, rows)`."""
-
-    value: np.ndarray
-    gradient: np.ndarray
-    hessian: np.ndarray
 
 
 class MarginFit(NamedTuple):
@@ -57,25 +50,40 @@ def _jet_kernel(margin: AbstractMargin, formula: str, x: Array) -> tuple[Array, 
     return result, slopes.T, curvature.T
 
 
-def values(margin: AbstractMargin, formula: str, x: np.ndarray) -> np.ndarray:
-    """One of the margin's formulas, such as `"_log_prob"`, for each row."""
-    return on_numpy(margin, formula, x)
+class _Moving:
+    """Stands in for the base of a derived margin, and gives jets in the place of values."""
+
+    def __init__(self, margin: AbstractMargin) -> None:
+        self.margin = margin
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.margin, name)
+
+    def _at(self, formula: str, x: np.ndarray) -> Jet:
+        return jet(self.margin, formula, x)
 
 
 def jet(margin: AbstractMargin, formula: str, x: np.ndarray) -> Jet:
-    """The same, with derivatives in the margin's parameters."""
+    """One of the margin's formulas for each row, with derivatives in the margin's parameters."""
     if not margin.domains:
-        return Jet(values(margin, formula, x), np.zeros((0, len(x))), np.zeros((0, 0, len(x))))
+        return Jet.constant(margin._at(formula, x), 0)
+    if isinstance(margin, AbstractDerived):
+        with np.errstate(all="ignore"):
+            return getattr(margin._replace(base=_Moving(margin.base)), formula)(x)
     if (kernel := kernel_of(margin, formula)) is not None:
         size, theta = kernel.uniform, np.asarray(margin.parameters, np.float64)
         second = kernel.derivatives(2, range(1, 1 + size), optimised=False)
-        (found,) = batch(second, x[None], np.zeros((1, 1), int), theta[None])
-        return Jet(found[0], found[1 : 1 + size], symmetric(found[1 + size :], size))
+        return Jet(batch(second, x[None], np.zeros((1, 1), int), theta[None])[0], size)
     parts = [padded_series(x)] if margin._serial else runs(x, _RUN)
     outputs = [_jet_kernel(margin, formula, part) for part in parts]
-    return Jet(
+    return Jet.assembled(
         *(np.concatenate(pieces, -1)[..., : len(x)] for pieces in zip(*outputs, strict=True))
     )
+
+
+def is_extreme(unit: float) -> bool:
+    """Whether second derivatives in parameters that have such units may overflow."""
+    return not 1e-60 < abs(unit) < 1e60
 
 
 def unit_scale(margins: Sequence[AbstractMargin], further_domains: Sequence[Any] = ()) -> UnitScale:
@@ -92,8 +100,14 @@ def estimate(
     given = np.asarray(margin.parameters, np.float64)
     held = np.zeros(len(given), bool) if fixed is None else fixed
     if held.all():
-        loglik = float(values(margin, "_log_prob", column.x) @ column.weights)
+        loglik = float(margin._at("_log_prob", column.x) @ column.weights)
         return MarginFit(margin, loglik, bool(np.isfinite(loglik)), held)
+    unit = 2.0 ** round(np.log2(column.deviation()))
+    if is_extreme(unit) and (scaled := margin._in_units(1 / unit)) is not None:
+        found = estimate(scaled, column._replace(x=column.x / unit), fixed, max_steps)
+        loglik = found.loglik - np.log(unit) * column.weights.sum()
+        return found._replace(margin=found.margin._in_units(unit) or margin, loglik=loglik)
+    values, weights = column.frequencies()[:2] if margin._has_atoms else column[:2]
     starts = [jax.tree.map(lambda x: np.asarray(x, np.float64), m) for m in margin._starts(column)]
     template, scale = starts[0], unit_scale(starts[:1])
     x = np.unique([scale.working(np.where(held, given, m.parameters)) for m in starts], axis=0)
@@ -102,10 +116,9 @@ def estimate(
         return template._with_flat(np.where(held, given, scale.natural(point)))
 
     def derivatives(_rows: np.ndarray, points: np.ndarray) -> Derivatives:
-        sums = [
-            [part @ column.weights for part in jet(model(p), "_log_prob", column.x)] for p in points
-        ]
-        value, gradient, hessian = (np.array(parts) for parts in zip(*sums, strict=True))
+        parts = [jet(model(point), "_log_prob", values).parts @ weights for point in points]
+        sums = Jet(np.transpose(parts), len(given))
+        value, gradient, hessian = sums.value, sums.gradient.T, sums.hessian.T
         natural = scale.natural(points)
         return value, gradient * scale.slope(natural), scale.hessian(natural, gradient, hessian)
 
@@ -114,4 +127,6 @@ def estimate(
         optimum = maximize(derivatives, x, *bounds, max_steps=max_steps, tolerance=1e-10)
     best = np.nan_to_num(optimum.value + 1e-6 * optimum.converged, nan=-np.inf).argmax()
     loglik, converged = float(optimum.value[best]), bool(optimum.converged[best])
-    return MarginFit(model(optimum.x[best]), loglik, converged, held)
+    fitted = model(optimum.x[best])
+    idle = [name in fitted._idle_parameters(column) for name, _ in fitted._slots]
+    return MarginFit(fitted, loglik, converged, held | idle)

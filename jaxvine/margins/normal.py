@@ -21,6 +21,9 @@ class AbstractLocationScale(AbstractMargin):
     def _units(self) -> dict[str, float]:
         return {"loc": float(self.scale)}
 
+    def _in_units(self, unit: float) -> Self:
+        return self._replace(loc=unit * self.loc, scale=unit * self.scale)
+
 
 class Normal(AbstractLocationScale):
     """The normal distribution with mean `loc` and standard deviation `scale`.
@@ -43,8 +46,7 @@ class Normal(AbstractLocationScale):
 
     @classmethod
     def _from_data(cls, column: Column) -> Self:
-        mean, variance = column.moments()
-        return cls(mean, np.sqrt(variance))
+        return cls(column.mean(), column.deviation())
 
 
 class LogNormal(AbstractLocationScale):
@@ -60,6 +62,9 @@ class LogNormal(AbstractLocationScale):
     def _range(self) -> tuple[Any, Any]:
         return 0.0, np.inf
 
+    def _in_units(self, unit: float) -> Self:
+        return self._replace(loc=self.loc + np.log(unit))
+
     def _log_density(self, x: Array) -> Array:
         return Normal(self.loc, self.scale)._log_density(jnp.log(x)) - jnp.log(x)
 
@@ -72,5 +77,5 @@ class LogNormal(AbstractLocationScale):
     @classmethod
     def _from_data(cls, column: Column) -> Self:
         column.require(column.x > 0, cls, "positive values")
-        mean, variance = column._replace(x=np.log(column.x)).moments()
-        return cls(mean, np.sqrt(variance))
+        logs = column._replace(x=np.log(column.x))
+        return cls(logs.mean(), logs.deviation())

@@ -2,13 +2,13 @@
 
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import is_traced
 from jaxvine.margins.base import AbstractMargin, Values, array_field
 from jaxvine.margins.column import Column
+from jaxvine.numerics.host import namespace
 
 
 def require_partition(family: str, names: tuple[str, str], points: Any, masses: Any) -> None:
@@ -27,7 +27,7 @@ def require_partition(family: str, names: tuple[str, str], points: Any, masses: 
 
 def both_sums(masses: Array) -> tuple[Array, Array]:
     """The mass before and after each gap between entries, each to full relative precision."""
-    return jnp.cumsum(masses)[:-1], jnp.cumsum(masses[::-1])[-2::-1]
+    return masses.cumsum()[:-1], masses[::-1].cumsum()[-2::-1]
 
 
 class Ordinal(AbstractMargin):
@@ -44,6 +44,7 @@ class Ordinal(AbstractMargin):
     probabilities: Values = array_field()
 
     discrete = True
+    _runs_in_numpy = True
 
     def __check_init__(self) -> None:
         shapes = self.levels.shape, self.probabilities.shape
@@ -60,31 +61,36 @@ class Ordinal(AbstractMargin):
     def _range(self) -> tuple[Any, Any]:
         return self.levels[0], self.levels[-1]
 
+    def _marks(self) -> np.ndarray:
+        return np.asarray(self.levels)
+
     def _contains(self, x: Array) -> Array:
-        return self.levels[jnp.searchsorted(self.levels[:-1], x)] == x
+        return self.levels[namespace(x).searchsorted(self.levels[:-1], x)] == x
 
     def _cuts(self) -> Array:
         """The logits of the mass on the first 0, 1, ... levels."""
-        below, above = both_sums(self.probabilities)
-        return jnp.pad(jnp.log(below) - jnp.log(above), 1, constant_values=(-np.inf, np.inf))
+        xp, (below, above) = namespace(self.probabilities), both_sums(self.probabilities)
+        return xp.pad(xp.log(below) - xp.log(above), 1, constant_values=(-np.inf, np.inf))
 
     def _log_density(self, x: Array) -> Array:
-        return jnp.log(self.probabilities[jnp.searchsorted(self.levels[:-1], x)])
+        xp = namespace(x)
+        return xp.log(self.probabilities[xp.searchsorted(self.levels[:-1], x)])
 
     def _logit(self, x: Array) -> Array:
-        return self._cuts()[jnp.searchsorted(self.levels, x, side="right")]
+        return self._cuts()[namespace(x).searchsorted(self.levels, x, side="right")]
 
     def _lower_logit(self, x: Array) -> Array:
-        return self._cuts()[jnp.searchsorted(self.levels, x)]
+        return self._cuts()[namespace(x).searchsorted(self.levels, x)]
 
     def _value(self, t: Array) -> Array:
         # Without this allowance, rounding could send quantile(cdf(x)) to the next level.
-        allowance = 4 * jnp.finfo(t.dtype).eps * (2 + jnp.exp(jnp.clip(t, 0, 10)) + jnp.abs(t))
-        return self.levels[jnp.searchsorted(self._cuts()[1:-1], t - allowance)]
+        xp = namespace(t)
+        allowance = 4 * xp.finfo(t.dtype).eps * (2 + xp.exp(xp.clip(t, 0, 10)) + abs(t))
+        return self.levels[xp.searchsorted(self._cuts()[1:-1], t - allowance)]
 
     def _quantile(self, t: Array) -> Array:
         # The last levels may have no probability, so the quantile at 1 is sought like any other.
-        return super()._quantile(jnp.minimum(t, 1e4))
+        return super()._quantile(namespace(t).minimum(t, 1e4))
 
     def _effective_parameters(self) -> float:
         return len(self.levels) - 1

@@ -135,6 +135,9 @@ class AbstractPiecewise(AbstractMargin):
         lower, upper = self._tails()
         return lower.end(), upper.end()
 
+    def _marks(self) -> np.ndarray:
+        return np.asarray(self.bounds)[np.isfinite(self.bounds)]
+
     def _contains(self, x: Array) -> Array:
         lower, upper = self._range()
         return (x >= lower) & (x <= upper) & jnp.isfinite(x)

@@ -15,8 +15,8 @@ class Positive(Domain):
     """A positive parameter of any size, which is sought on the log scale."""
 
 
-REAL = Domain(-math.inf, math.inf, search=(-1e100, 1e100))
-POSITIVE = Positive(0.0, math.inf, search=(1e-100, 1e100))
+REAL = Domain(-math.inf, math.inf, search=(-1e305, 1e305))
+POSITIVE = Positive(0.0, math.inf, search=(1e-305, 1e305))
 SHAPE = Positive(0.0, math.inf, search=(1e-4, 1e8))
 
 
@@ -34,8 +34,11 @@ class UnitScale(WorkingScale):
         super().__init__(domains)
 
     def _apply(self, which: int, values: np.ndarray) -> np.ndarray:
-        result = super()._apply(which, values) * self._units ** (1 if which else -1)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
+            result = super()._apply(which, values) * self._units ** (1 if which else -1)
+            result = (
+                result if which else np.where(np.isinf(values), result, result.clip(-1e305, 1e305))
+            )
             function = (np.log, np.exp, np.positive, np.positive)[which]
             result[..., self._logs] = function(values[..., self._logs])
         return result

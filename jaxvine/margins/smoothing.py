@@ -62,6 +62,16 @@ def _scales(column: Column, lower: float, upper: float) -> list[_Scale]:
         # Poles close to the bounds suit a density that peaks there; distant ones, a level one.
         for first, last in ((low, high), (centre, centre)):
             scales.append(_logarithmic(2 * lower - first, 2 * upper - last, centre))
+        # Values such as p-values lie many orders of magnitude closer to a bound than the rest.
+        ends = column.x.min(), column.x.max()
+        if low - lower > 1e3 * (ends[0] - lower) or upper - high > 1e3 * (upper - ends[1]):
+            scales.append(_logarithmic(2 * lower - ends[0], 2 * upper - ends[1], centre))
+    for sign, outer, inner in (1, low, column.quantile(0.25)), (-1, high, column.quantile(0.75)):
+        # Far from its centre this scale is a logarithm, which suits skewed values with no bound.
+        far, width = column.quantile(0.5 + sign * 0.45), abs(inner - outer)
+        is_open = np.isinf(lower if sign > 0 else upper)
+        if is_open and width and sign * (far - centre) > 2 * sign * (centre - outer):
+            scales += [_centred(outer - sign * width / 4, width * share) for share in (0.1, 1)]
     return scales
 
 

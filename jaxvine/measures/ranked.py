@@ -1,11 +1,11 @@
 """Data on any scale, as the ranks from which every empirical measure starts."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
 from jaxvine.data.cells import Cells
+from jaxvine.data.labelled import read_ordered
 from jaxvine.data.observations import (
     Missing,
     Observations,
@@ -14,7 +14,7 @@ from jaxvine.data.observations import (
     observe,
     read_points,
 )
-from jaxvine.data.tables import Names
+from jaxvine.data.tables import Names, aligned
 
 
 def ranked(
@@ -26,7 +26,11 @@ def ranked(
     missing: Missing = "raise",
 ) -> Observations:
     """Validate `data`, and rank the rows that remain. A row counts as much as its weight."""
-    values, names, _ = read_points(data, "data", names)
+    weights = aligned(weights, data)
+    is_cells = isinstance(data, Cells)
+    values, names = (
+        read_points(data, "data", names)[:2] if is_cells else read_ordered(data, "data", names)
+    )
     u = all_rows(values, "data")
     if u.ndim != 2:
         raise ValueError(f"data must have shape (rows, {dim or 'dim'}); got {u.shape}.")
@@ -35,10 +39,10 @@ def ranked(
     u[~kept] = np.where(np.isnan(u[~kept]), np.nan, 0.5)
     for column in u.T if kept.any() else ():
         column[kept] = _weighted_ranks(column[kept], weight[kept] / weight[kept].mean())
-    # Ties do no harm to ranks, and `observe` warns of them unless a column is declared discrete.
-    declared = Cells(u, u, (True,) * u.shape[1], names)
-    found = observe(declared, "data", dim=dim, weights=weights, missing=missing)
-    return dataclasses.replace(found, cells=None)
+    # Ties do no harm to ranks.
+    return observe(
+        u, "data", dim=dim, names=names, weights=weights, missing=missing, minds_ties=False
+    )
 
 
 def _weighted_ranks(column: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -6,11 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import expit, logit
 
+from jaxvine.data.cells import Cells
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.data.tables import Table
 from jaxvine.fitting.unwrapping import copula_of
 from jaxvine.measures.concordance import kendall_tau
+from jaxvine.measures.ranked import with_margins
+from jaxvine.vine import cell_simulation
+from jaxvine.vine.cell_simulation import Roles, conditions_on_cells
 from jaxvine.vine.model import VineCopula
 
 
@@ -21,10 +28,57 @@ class MonteCarloEstimate(NamedTuple):
     std_error: float
 
 
-def simulate(key: Array, vine: VineCopula, rows: int) -> np.ndarray:
-    """Draws in float64, on the host."""
+def simulate(key: Array, vine: VineCopula, rows: int, cells: Cells | None = None) -> np.ndarray:
+    """Draws in float64, on the host. Given the `cells` of data, they condition on such steps."""
     with jax.enable_x64():
-        return np.asarray(vine.sample(key, rows))
+        if cells is None or not conditions_on_cells(vine._layout, cells.discrete):
+            return np.asarray(vine.sample(key, rows))
+        noise = np.asarray(logistic_noise(key, (rows, vine.dim), np.float64))
+
+        def rounding(variable: int, logits: np.ndarray, _further: Any) -> np.ndarray:
+            u = expit(logits)
+            ends = _steps(cells.upper[:, variable], cells.lower[:, variable], u)
+            return np.where(ends[0] > ends[1], logit(ends), logits)
+
+        with np.errstate(all="ignore"):
+            arguments = vine._layout, vine._program()[1], Roles(cells.discrete), rounding
+            logits = cell_simulation.simulate(*arguments, np.tile(noise, 3))
+        return np.asarray(to_interior_probability(logits))
+
+
+def _steps(upper: np.ndarray, lower: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The ends of the step, among those of a column of data, in which each `u` lies; else `u`."""
+    steps = np.unique(np.stack([upper, lower], 1)[upper > lower], axis=0)
+    if not len(steps):
+        return np.stack([u, u])
+    high, low = steps[np.searchsorted(steps[:-1, 0], u)].T
+    return np.where((low < u) & (u <= high), [high, low], u)
+
+
+def simulate_like(key: Array, vine: VineCopula, data: Observations) -> Observations:
+    """As many draws as there are data, with their steps; and as ranks, if the data are ranks.
+
+    Continuous ranks get exactly the data's values, and so their ties (Kojadinovic, 2017).
+    """
+    u = simulate(key, vine, data.count, data.cells)
+    if (cells := data.cells) is None:
+        return Observations(
+            with_margins(u, data.u) if data.are_ranks else u, data.weights, data.names
+        )
+    ends = np.stack(list(map(_steps, cells.upper.T, cells.lower.T, u.T)), -1)
+    drawn = Cells(ends[0], ends[1], cells.discrete, cells.names)
+    found = Observations(ends.mean(0), data.weights, data.names, cells=drawn)
+    return found.ranked_again() if data.are_ranks else found
+
+
+def draws_of(key: Array, model: Any, rows: int) -> np.ndarray:
+    """Draws on the copula's scale from a model or a result, true to its likelihood."""
+    vine, joint = copula_of(model), getattr(model, "model", model)
+    if any(getattr(joint, "discrete", ())):
+        with jax.enable_x64():
+            return np.asarray(to_interior_probability(joint._draw_logits(key, rows)))
+    data = getattr(getattr(model, "_inference", None), "data", None)
+    return simulate(key, vine, rows, getattr(data, "cells", None))
 
 
 def implied(
@@ -48,8 +102,7 @@ def implied(
     require_count(draws, "draws", 2)
     if not callable(measure):
         raise TypeError(f"measure must be a function, such as kendall_tau; got {measure!r}.")
-    vine = copula_of(model)
-    u = simulate(key, vine, draws)
+    vine, u = copula_of(model), draws_of(key, model, draws)
     return measure(u if vine.names is None else Table(u, vine.names))
 
 

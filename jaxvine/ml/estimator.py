@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxvine.data.observations import checked_weights
-from jaxvine.data.tables import Table
+from jaxvine.data.tables import Table, is_frame
 from jaxvine.joint.fitting import fit_joint
 
 try:
@@ -14,8 +14,6 @@ try:
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError("VineDensity needs scikit-learn: pip install 'jaxvine[sklearn]'.") from error
-
-_FEWEST_ROWS = 256
 
 
 class VineDensity(DensityMixin, BaseEstimator):
@@ -38,7 +36,8 @@ class VineDensity(DensityMixin, BaseEstimator):
         self,
         *,
         margins: Any = "auto",
-        discrete: Any = (),
+        types: Any = None,
+        discrete: Any = None,
         bounds: Any = None,
         method: Any = "ranks",
         families: Any = "classic",
@@ -47,6 +46,7 @@ class VineDensity(DensityMixin, BaseEstimator):
         truncation: Any = None,
     ) -> None:
         self.margins = margins
+        self.types = types
         self.discrete = discrete
         self.bounds = bounds
         self.method = method
@@ -55,11 +55,17 @@ class VineDensity(DensityMixin, BaseEstimator):
         self.structure = structure
         self.truncation = truncation
 
+    def _checked(self, X: Any, **options: Any) -> Any:
+        """A table stays as it is, since it may hold labels; any other input becomes a matrix."""
+        if not (is_frame(X) or isinstance(X, Table)):
+            return validate_data(self, X, dtype=np.float64, **options)
+        if "reset" not in options:
+            validate_data(self, X, skip_check_array=True)
+        return X
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Choose and estimate the margins and the vine. `y` is ignored."""
-        x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
-        if hasattr(self, "feature_names_in_"):
-            x = Table(x, self.feature_names_in_)
+        x = self._checked(X, ensure_min_samples=2)
         if not checked_weights(sample_weight, len(x)).any():
             raise ValueError("sample_weight must not be zero for every row.")
         options = self.get_params(deep=False)
@@ -70,20 +76,20 @@ class VineDensity(DensityMixin, BaseEstimator):
     def score_samples(self, X: Any) -> np.ndarray:
         """The log density of each row."""
         check_is_fitted(self)
-        x = validate_data(self, X, dtype=np.float64, reset=False)
-        # Folds differ in length by a row or two; padding lets them share a compiled program.
-        rows = max(_FEWEST_ROWS, len(x) + -len(x) % 2 ** max(0, len(x).bit_length() - 3))
         with jax.enable_x64():
-            values = self.model_.log_prob(np.pad(x, ((0, rows - len(x)), (0, 0)), mode="edge"))
-        return np.array(values)[: len(x)]
+            return np.array(self.model_.log_prob(self._checked(X, reset=False)), np.float64)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log density of the rows. `y` is ignored."""
         return float(self.score_samples(X).mean())
 
-    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """Draws of shape `(n_samples, n_features)`; `random_state` is scikit-learn's."""
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> Any:
+        """Draws of shape `(n_samples, n_features)`; `random_state` is scikit-learn's.
+
+        They are a matrix, unless the data had labels: then a table like the data.
+        """
         check_is_fitted(self)
         seed = check_random_state(random_state).randint(2**31 - 1)
+        draw = self.model_.sample_table if self.model_.levels else self.model_._draw_rows
         with jax.enable_x64():
-            return np.array(self.model_.sample(jax.random.key(seed), (n_samples,)))
+            return draw(jax.random.key(seed), n_samples)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import as_parameter
+from jaxvine.data.options import require_key
 from jaxvine.fitting.fit import frozen_mask
 from jaxvine.fitting.result import FitResult
 from jaxvine.ml.base import AbstractVineModel, Label, labels_of, require_inside
@@ -30,6 +31,7 @@ class Network(eqx.Module):
     layers: tuple[eqx.nn.Linear, ...]
 
     def __init__(self, key: Array, sizes: list[int]) -> None:
+        require_key(key)
         keys = jax.random.split(key, len(sizes) - 1)
         *hidden, last = (
             eqx.nn.Linear(inputs, outputs, key=part)

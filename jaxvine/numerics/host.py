@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvine.numerics.jets import Jet
+
 _probe = jax.jit(lambda: 0)
 """Its result is traced inside a `jax.jit`, even one that closes over all its data."""
 
@@ -35,8 +37,8 @@ def on_host(*trees: Any) -> bool:
 
 
 def namespace(x: Any) -> Any:
-    """`numpy` for one of its arrays, and `jax.numpy` for any other."""
-    return np if isinstance(x, np.ndarray | np.generic) else jnp
+    """`numpy` for one of its arrays or a jet, and `jax.numpy` for any other."""
+    return np if isinstance(x, np.ndarray | np.generic | Jet) else jnp
 
 
 def host_or_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:

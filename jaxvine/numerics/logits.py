@@ -149,3 +149,8 @@ def log_affine(base: Array | float, weight: Array, t: Array) -> Array:
     """
     capped = at_most(t, 2 * negligible(t))
     return log(base + weight * jnp.exp(capped)) + jnp.where(weight > 0, t - capped, 0)
+
+
+def excess(a: Array, b: Array) -> Array:
+    """`u1 + u2 - 1` for two logits, with an error that is small beside the smaller probability."""
+    return probability(jnp.where(a < b, a, b)) - probability(-jnp.where(a < b, b, a))

@@ -1,6 +1,7 @@
 """Elementwise root finding with a bounded number of steps and implicit derivatives."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvine.numerics.batching import anywhere
+from jaxvine.numerics.host import namespace
 
 _MAX_STEPS = 100
 _State = tuple[Array, Array, Array, Array, Array]
@@ -35,30 +37,55 @@ def solve_increasing(
     return lax.custom_root(residual, start, solve, lambda line, y: y / line(jnp.ones_like(y)))
 
 
+def _is_moving(x: Any, step: Any) -> Any:
+    """A Newton step of sqrt(eps) leaves an error of eps."""
+    return step > float(jnp.finfo(x.dtype).eps) ** 0.5 / 4 * (1 + abs(x) / 64)
+
+
+def _step(count: Any, x: Any, value: Any, slope: Any, last_step: Any, low: Any, high: Any) -> Any:
+    """The next point, and the bracket around it."""
+    xp, step = namespace(x), value / slope
+    low, high = xp.where(value < 0, x, low), xp.where(value > 0, x, high)
+    newton = x - step
+    shrinking = (abs(step) < 0.8 * last_step) | (count < 4)
+    trusted = (newton >= low) & (newton <= high) & shrinking
+    return xp.where(trusted, newton, (low + high) / 2), low, high
+
+
 def _safeguarded_newton(
     function: Callable[[Array], Array], start: Array, lower: Array, upper: Array
 ) -> Array:
-    # A Newton step of sqrt(eps) leaves an error of eps.
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.5 / 4
-
-    def moving(x: Array, step: Array) -> Array:
-        return step > tolerance * (1 + jnp.abs(x) / 64)
-
     def unfinished(state: _State) -> Array:
         count, x, step, _, _ = state
-        return (count < _MAX_STEPS) & anywhere(moving(x, step))
+        return (count < _MAX_STEPS) & anywhere(_is_moving(x, step))
 
     def advance(state: _State) -> _State:
         count, x, last_step, low, high = state
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
-        step = value / slope
-        newton = x - step
-        shrinking = (jnp.abs(step) < 0.8 * last_step) | (count < 4)
-        trusted = (newton >= low) & (newton <= high) & shrinking
+        new, low, high = _step(count, x, value, slope, last_step, low, high)
         # Finished entries stay put, so that no result depends on its neighbours.
-        new = jnp.where(moving(x, last_step), jnp.where(trusted, newton, (low + high) / 2), x)
+        new = jnp.where(_is_moving(x, last_step), new, x)
         return count + 1, new, jnp.abs(new - x), low, high
 
     state = (jnp.int32(0), start, jnp.full_like(start, jnp.inf), lower, upper)
     return lax.while_loop(unfinished, advance, state)[1]
+
+
+def solve_on_host(
+    residual: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]],
+    start: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> np.ndarray:
+    """The same steps in NumPy; `residual(rows, x)` gives values and slopes of unfinished rows."""
+    result, rows, last_step = start.copy(), np.arange(len(start)), np.full(len(start), np.inf)
+    for count in range(_MAX_STEPS):
+        if not rows.size:
+            break
+        x = result[rows]
+        value, slope = residual(rows, x)
+        new, lower, upper = _step(count, x, value, slope, last_step, lower, upper)
+        result[rows], last_step = new, np.abs(new - x)
+        going = _is_moving(new, last_step)
+        rows, last_step, lower, upper = rows[going], last_step[going], lower[going], upper[going]
+    return result

@@ -89,6 +89,10 @@ class AbstractPairCopula(HashableModule):
     @abstractmethod
     def _tails(self) -> tuple[ArrayLike, ArrayLike]: ...
 
+    def _quick_cdf(self, a: Array, b: Array) -> Array:
+        """The cdf, of which the error need only be small beside `min(u1, u2)`."""
+        return self._cdf(a, b)
+
     def _solve_b(self, a: Array, p: Array) -> Array:
         """The `b` at which `b_given_a` is `p`."""
         return _invert(lambda b: self._terms(a, b).b_given_a, a, p, self)
@@ -196,7 +200,7 @@ class AbstractPairCopula(HashableModule):
         return jnp.einsum("i,j,ij...->...", weights, weights, values, precision="highest")
 
     def _points(self, u: ArrayLike) -> Array:
-        logits = to_logits(u, width=2)
+        logits = to_logits(u, width=2, by_label=False)
         try:
             jnp.broadcast_shapes(logits.shape[:-1], self._batch_shape)
         except ValueError:

@@ -56,3 +56,8 @@ def one_result(kernel: Kernel, place: int, *, as_probability: bool = False) -> K
     """The kernel of one of the results. A probability has tamer derivatives than its logit."""
     static = kernel, place, as_probability
     return dataclasses.replace(kernel, formula=_one, static=static, results=1, is_optional=False)
+
+
+def jet_kernel(kind: Kind) -> Kernel:
+    """The terms with two orders of derivatives in the points and in `theta`."""
+    return terms_kernel(kind).derivatives(2, (0, 1, *range(4, 4 + kind.size)), optimised=False)

@@ -8,7 +8,7 @@ from jaxvine.numerics.derivatives import on_both
 from jaxvine.numerics.logarithm import log, reciprocal, sqrt
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
-from jaxvine.pairs.elliptical import CORRELATION, elliptical_cdf
+from jaxvine.pairs.elliptical import CORRELATION, elliptical_cdf, elliptical_corner
 
 
 class Gaussian(AbstractPairCopula):
@@ -43,6 +43,9 @@ class Gaussian(AbstractPairCopula):
 
     def _cdf(self, a: Array, b: Array) -> Array:
         return elliptical_cdf(a, b, self.rho, jnp.zeros((), a.dtype))
+
+    def _quick_cdf(self, a: Array, b: Array) -> Array:
+        return elliptical_corner(a, b, self.rho, None)
 
     def _tau(self) -> Array:
         return 2 / np.pi * jnp.arcsin(self.rho)

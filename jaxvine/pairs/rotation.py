@@ -4,6 +4,7 @@ Counter-clockwise: `c90 = c(u2, 1-u1)`, `c180 = c(1-u1, 1-u2)`, `c270 = c(1-u2, 
 the logit scale that is a swap of arguments and a change of signs.
 """
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.host import namespace
-from jaxvine.numerics.logits import finite, probabilities, probability
+from jaxvine.numerics.logits import excess, finite, probabilities, probability
 from jaxvine.pairs.formulas import one_result, solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 
@@ -97,35 +98,34 @@ def oriented(pair: "AbstractPairCopula", free: int) -> Oriented:
     return Oriented(pair._replace(rotation=0), wiring, side == 0 and not pair.exchangeable)
 
 
-def _cdf_formula(pair: "AbstractPairCopula", logits: Array) -> Array:
+def _cdf_formula(formula: str, pair: "AbstractPairCopula", logits: Array) -> Array:
     a, b = _unrotate(pair, finite(logits))
-    value = pair._cast(logits.dtype)._cdf(a, b)
-    u, complement = probabilities(logits)
+    value = getattr(pair._cast(logits.dtype), formula)(a, b)
+    u, overlap = probability(logits), excess(logits[..., 0], logits[..., 1])
     u1, u2 = u[..., 0], u[..., 1]
-    excess = u1 - complement[..., 1]
-    value = {0: value, 90: u2 - value, 180: excess + value, 270: u1 - value}[pair.rotation]
+    value = {0: value, 90: u2 - value, 180: overlap + value, 270: u1 - value}[pair.rotation]
     # Rounding alone can cross the Frechet bounds; they meet on the border of the square.
-    bounded = jnp.clip(value, jnp.maximum(excess, 0), jnp.minimum(u1, u2))
+    bounded = jnp.clip(value, jnp.maximum(overlap, 0), jnp.minimum(u1, u2))
     bounded = jnp.where(jnp.isinf(logits).any(-1), jnp.minimum(u1, u2), bounded)
     return jax.lax.stop_gradient(bounded) + (value - jax.lax.stop_gradient(value))
 
 
-@jax.custom_jvp
-def _cdf(pair: "AbstractPairCopula", logits: Array) -> Array:
-    return _cdf_formula(pair, logits)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _cdf(formula: str, pair: "AbstractPairCopula", logits: Array) -> Array:
+    return _cdf_formula(formula, pair, logits)
 
 
-def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _cdf_jvp(formula: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """In the point, the derivatives are the h-functions, whatever a quadrature would say."""
     (pair, logits), (pair_tangent, logit_tangent) = primals, tangents
-    value = _cdf(pair, logits)
+    value = _cdf(formula, pair, logits)
     tangent = jnp.zeros_like(value)
     if not all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(pair_tangent)):
         dense = jax.tree.map(
             lambda t: jnp.zeros(t.shape, t.dtype) if isinstance(t, SymbolicZero) else t,
             pair_tangent,
         )
-        tangent += jax.jvp(lambda moved: _cdf_formula(moved, logits), (pair,), (dense,))[1]
+        tangent += jax.jvp(lambda moved: _cdf_formula(formula, moved, logits), (pair,), (dense,))[1]
     if not isinstance(logit_tangent, SymbolicZero):
         u, complement = probabilities(logits)
         du = u * complement * logit_tangent
@@ -135,4 +135,15 @@ def _cdf_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 _cdf.defjvp(_cdf_jvp, symbolic_zeros=True)
-cdf = jax.jit(_cdf)
+cdf = jax.jit(partial(_cdf, "_cdf"))
+
+
+def _corner(kind: Kind, tables: Any, a: Array, b: Array, *theta: Array) -> tuple[Array]:
+    logits = jnp.stack(jnp.broadcast_arrays(a, b), -1)
+    return (_cdf("_quick_cdf", kind.build(theta, tables), logits),)
+
+
+def corner_kernel(kind: Kind, per_row: bool = False) -> Kernel:
+    """`(a, b, *theta)` to the unrotated cdf, as the corners of cells need it."""
+    own = kind.size * per_row
+    return Kernel(_corner, (kind,), 2 + own, kind.size - own, 1, not kind.tables)

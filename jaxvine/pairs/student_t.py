@@ -20,7 +20,7 @@ from jaxvine.numerics.student import (
     student_t_cdf,
 )
 from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
-from jaxvine.pairs.elliptical import CORRELATION, elliptical_cdf
+from jaxvine.pairs.elliptical import CORRELATION, elliptical_cdf, elliptical_corner
 
 
 class StudentT(AbstractPairCopula):
@@ -79,6 +79,9 @@ class StudentT(AbstractPairCopula):
 
     def _cdf(self, a: Array, b: Array) -> Array:
         return elliptical_cdf(a, b, self.rho, reciprocal(self.df))
+
+    def _quick_cdf(self, a: Array, b: Array) -> Array:
+        return elliptical_corner(a, b, self.rho, reciprocal(self.df))
 
     def _tau(self) -> Array:
         return 2 / np.pi * jnp.arcsin(self.rho)

@@ -21,6 +21,7 @@ from jaxvine.plot.canvas import GUIDE, PLAIN, axes_at, shortened, single_axes, s
 from jaxvine.plot.subjects import (
     Scale,
     chosen_levels,
+    coded,
     family_label,
     require_scale,
     variable_labels,
@@ -67,7 +68,7 @@ def contour(
     vine = copula_of(pair)
     if vine.dim != 2:
         raise ValueError(f"pair must have 2 variables; got {vine.dim}. See contour_matrix.")
-    sample = None if data is None else ranked(data, dim=2, names=vine.names, missing=missing)
+    sample = None if data is None else ranked(coded(data), dim=2, names=vine.names, missing=missing)
     copula = vine.pairs[0][0] if vine.edges else Independence()
     order = list(vine.edges[0].conditioned) if vine.edges else [0, 1]
     ax = single_axes(ax, 5.4)

@@ -13,7 +13,7 @@ from jaxvine.data.observations import local_rows
 from jaxvine.data.options import require_level
 from jaxvine.data.tables import column_label, read_table
 from jaxvine.plot.canvas import DATA, MODEL, PLAIN, shortened, sized_figure
-from jaxvine.plot.subjects import Columns, chosen_columns, variable_labels
+from jaxvine.plot.subjects import Columns, chosen_columns, coded, variable_labels
 
 _MOST_POINTS = 2000
 
@@ -45,7 +45,7 @@ def qq(
         raise TypeError(
             f"model must be a JointDistribution or a margin; got {type(model).__name__}."
         )
-    values, names = read_table(data, "data", wanted=getattr(model, "names", None))
+    values, names = read_table(coded(data, model), "data", getattr(model, "names", None))
     x = local_rows(values, "data")
     x = x[:, None] if x.ndim == 1 else x
     if x.shape[1:] != (len(margins),):
@@ -64,7 +64,10 @@ def qq(
     for place, (column, curve) in enumerate(zip(chosen, curves, strict=True), 1):
         margin, ax = margins[column], figure.add_subplot(down, across, place)
         _draw(ax, *curve)
-        family = type(margin).__name__ + (" scores" if margin._serial else "")
+        if levels := getattr(model, "levels", {}).get(labels[column]):
+            for axis in ax.xaxis, ax.yaxis:
+                axis.set_ticks(range(len(levels)), [shortened(str(k), 9) for k in levels], **PLAIN)
+        family = margin._family + (" scores" if margin._serial else "")
         ax.set_title(f"{shortened(labels[column], 16)}: {family}", size=9, **PLAIN)
     figure.supxlabel("quantile of the model", size=10)
     figure.supylabel("observed", size=10)

@@ -13,9 +13,9 @@ from jaxvine.data.options import require_level
 from jaxvine.fitting.unwrapping import copula_of
 from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
 from jaxvine.measures.ranked import ranked, with_margins
-from jaxvine.measures.simulation import simulate
+from jaxvine.measures.simulation import draws_of
 from jaxvine.plot.canvas import DATA, GUIDE, MODEL, PLAIN, single_axes
-from jaxvine.plot.subjects import model_columns
+from jaxvine.plot.subjects import coded, model_columns
 
 _SAMPLES = 200
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "color": DATA}
@@ -45,7 +45,7 @@ def lambda_plot(
         ax: Where to draw; by default on a new figure.
     """
     require_level(level)
-    sample, v = ranked(data, dim=2, missing=missing), np.linspace(0, 1, 201)[1:]
+    sample, v = ranked(coded(data, model), dim=2, missing=missing), np.linspace(0, 1, 201)[1:]
 
     def curve(u: np.ndarray) -> np.ndarray:
         return v - share_up_to(kendall_transform(u), v)
@@ -75,7 +75,7 @@ def k_plot(
     countermonotone ones the horizontal axis. The arguments are those of `lambda_plot`.
     """
     require_level(level)
-    sample = ranked(data, dim=2, missing=missing)
+    sample = ranked(coded(data, model), dim=2, missing=missing)
     order = np.unique(np.linspace(0, sample.count - 1, 500).round().astype(int))
 
     def curve(u: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ def chi_plot(
     the data are left out. The arguments are those of `lambda_plot`.
     """
     require_level(level)
-    sample = ranked(data, dim=2, missing=missing)
+    sample = ranked(coded(data, model), dim=2, missing=missing)
     distance, chi = np.concatenate(_simulated(_chi, sample, model, seed), 1)
     bins, centres = np.floor(20 * (distance + 1)), np.arange(40) / 20 - 0.975
     band = np.full((3, 40), np.nan)
@@ -145,7 +145,7 @@ def _simulated(
     vine = copula_of(model)
     places = model_columns(vine, sample, [0, 1])
     return [
-        statistic(with_margins(simulate(key, vine, sample.count)[:, places], sample.u))
+        statistic(with_margins(draws_of(key, model, sample.count)[:, places], sample.u))
         for key in jax.random.split(jax.random.key(seed), _SAMPLES)
     ]
 

@@ -8,16 +8,18 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy.special import ndtri
 
-from jaxvine.data.observations import Missing
+from jaxvine.data.observations import HEAVY_TIES, Missing, tied_share
+from jaxvine.data.tables import Table
 from jaxvine.fitting.unwrapping import copula_of
 from jaxvine.measures.concordance import kendall_tau
 from jaxvine.measures.ranked import ranked
-from jaxvine.measures.simulation import simulate
+from jaxvine.measures.simulation import draws_of
 from jaxvine.plot.canvas import DATA, MODEL, PLAIN, axes_at, shortened, sized_figure
 from jaxvine.plot.subjects import (
     Columns,
     Scale,
     chosen_columns,
+    coded,
     model_columns,
     require_scale,
     variable_labels,
@@ -52,6 +54,7 @@ def pairs(
         figure: An empty figure to draw on. It is resized.
     """
     require_scale(scale)
+    data = coded(data, model)
     sample = ranked(data, missing=missing)
     dim = sample.u.shape[1]
     chosen = chosen_columns(columns, sample.names, dim, 20)
@@ -60,7 +63,11 @@ def pairs(
     if model is not None:
         vine = copula_of(model)
         places = model_columns(vine, sample, chosen)
-        layers["model"] = simulate(jax.random.key(seed), vine, _DRAWS)[:, places], MODEL
+        draws = draws_of(jax.random.key(seed), model, _DRAWS)[:, places]
+        for drawn, seen in zip(draws.T, sample.u.T[chosen], strict=True):
+            if tied_share(seen) > HEAVY_TIES:  # the draws get the data's steps
+                drawn[:] = np.quantile(seen, drawn, method="inverted_cdf")
+        layers["model"] = draws, MODEL
     taus = [kendall_tau(u) for u, _ in layers.values()]
     names, count = variable_labels(sample.names, dim), len(chosen)
     cell, shown = float(np.clip(8 / count, 0.85, 2.2)), min(sample.count, _MOST_POINTS)
@@ -87,6 +94,11 @@ def pairs(
             ax.tick_params(labelsize=7, length=2)
             continue
         texts = [(shortened(names[chosen[row]], int(11 * cell)), "black", 10)]
+        if row == column and isinstance(data, Table):  # the levels, as they run up the axis
+            levels = data._schema[chosen[row]].levels or ()
+            listed = [shortened(str(level), int(15 * cell)) for level in levels[::-1]]
+            listed = listed if len(listed) < 5 else [listed[0], "...", listed[-1]]
+            texts += [(text, "dimgray", 7) for text in listed]
         if row < column:
             corner, side = np.array([left + 0.03, size[1] - top - cell + 0.03]), cell - 0.06
             figure.add_artist(Rectangle(tuple(corner / size), *(side / size), color="#f4f4f4"))
@@ -95,7 +107,7 @@ def pairs(
                 for tau, (_, colour) in zip(taus, layers.values(), strict=True)
             ]
         for line, (text, colour, points) in enumerate(texts):
-            y = -top - cell / 2 - 0.25 * (line - (len(texts) - 1) / 2)
+            y = -top - cell / 2 - (0.25 if row < column else 0.16) * (line - (len(texts) - 1) / 2)
             _write(figure, left + cell / 2, y, text, color=colour, size=points, ha="center")
     for place, (label, (_, colour)) in enumerate(layers.items()):
         _write(figure, 0.5 + 0.9 * place, -0.2, f"● {label}", color=colour, size=10)

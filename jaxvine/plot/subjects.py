@@ -5,8 +5,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxvine.data.codings import Coding
+from jaxvine.data.labelled import read_labelled
 from jaxvine.data.observations import Observations
-from jaxvine.data.tables import Names, positions, variable_indices
+from jaxvine.data.tables import Names, Position, Table, is_frame, positions, variable_indices
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.vine.model import VineCopula
 
@@ -32,7 +34,8 @@ def family_label(pair: AbstractPairCopula) -> str:
 
 def chosen_columns(columns: Columns, names: Names, dim: int, most: int) -> list[int]:
     """The positions that a `columns` argument means."""
-    found = variable_indices(range(dim) if columns is None else columns, dim, names, "columns")
+    every = list(map(Position, range(dim)))
+    found = variable_indices(every if columns is None else columns, dim, names, "columns")
     if not 0 < len(found) <= most:
         raise ValueError(f"Choose 1 to {most} variables with `columns`; got {len(found)}.")
     return found
@@ -59,3 +62,18 @@ def model_columns(vine: VineCopula, data: Observations, columns: Sequence[int]) 
             "they cannot be matched."
         )
     return list(columns)
+
+
+def coded(data: Any, model: Any = None) -> Any:
+    """A table with codes for its labels: those of a joint distribution, where it has the column."""
+    if not (is_frame(data) or isinstance(data, Table)):
+        return data
+    values, names, schema = read_labelled(data, "data")
+    if names is None or not any(coding.levels for coding in schema.codings):
+        return data
+    joint, codings = getattr(model, "model", model), list(schema.codings)
+    for j, name in enumerate(names):
+        if levels := codings[j].levels and getattr(joint, "levels", {}).get(name):
+            entries, codings[j] = codings[j].entries(values[:, j]), Coding("plain", levels)
+            values[:, j] = codings[j].codes(entries)
+    return Table._coded(values, names, schema.having(codings))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
-from jaxvine.data.tables import Names, read_table, variable_indices
+from jaxvine.data.tables import Names, in_order, read_table, variable_indices
 
 
 def finite_values(values: Any, argument: str) -> tuple[Any, Names]:
@@ -30,7 +30,7 @@ def holdings(portfolio: Any, dim: int, names: Names) -> Any:
         indices = variable_indices(portfolio, dim, names, "portfolio")
         held = dict(zip(indices, portfolio.values(), strict=True))
         portfolio = [held.get(j, 0.0) for j in range(dim)]
-    weights = finite_values(portfolio, "portfolio")[0]
+    weights = finite_values(in_order(portfolio, names or range(dim)), "portfolio")[0]
     if weights.shape != (dim,):
         raise ValueError(f"portfolio must have one weight per asset, {dim}; got {weights.shape}.")
     return weights

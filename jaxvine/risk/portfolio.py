@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from jaxvine.data.observations import local_rows
+from jaxvine.data.tables import Names, in_order
 from jaxvine.risk.losses import finite_values
 from jaxvine.risk.tail import RiskEstimate, tail_measures, tail_size
 
@@ -20,10 +21,15 @@ class Portfolio(NamedTuple):
     expected_shortfall: RiskEstimate
 
 
-def _limits(bounds: Any, assets: int) -> tuple[np.ndarray, np.ndarray]:
+def _limits(bounds: Any, assets: int, names: Names) -> tuple[np.ndarray, np.ndarray]:
     try:
         lower, upper = (
-            np.broadcast_to(np.asarray(free if limit is None else limit, float), assets)
+            np.broadcast_to(
+                np.asarray(
+                    free if limit is None else in_order(limit, names or range(assets)), float
+                ),
+                assets,
+            )
             for limit, free in zip(bounds, (-np.inf, np.inf), strict=True)
         )
     except (TypeError, ValueError):
@@ -59,11 +65,12 @@ def minimum_shortfall(
         >>> minimum_shortfall(x).weights.round(1).tolist()
         [0.8, 0.2]
     """
-    x = local_rows(finite_values(returns, "returns")[0], "returns")
+    values, names = finite_values(returns, "returns")
+    x = local_rows(values, "returns")
     if x.ndim != 2 or not x.shape[1]:
         raise ValueError(f"returns must have shape (draws, assets); got {x.shape}.")
     (draws, assets), unit = x.shape, np.abs(x).mean() or 1.0
-    size, (lower, upper) = tail_size(draws, level), _limits(bounds, assets)
+    size, (lower, upper) = tail_size(draws, level), _limits(bounds, assets, names)
     if target_return is not None and not np.isfinite(target_return):
         raise ValueError(f"target_return must be a finite number; got {target_return!r}.")
     # One multiplier for each inequality, `sides @ weights >= floors`, and one for the budget.

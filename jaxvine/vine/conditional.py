@@ -6,7 +6,6 @@ them are drawn by sequential Monte Carlo; all later ones are drawn exactly.
 
 import math
 from collections.abc import Collection, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -17,8 +16,8 @@ from jax import Array, lax
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.numerics import tempering
-from jaxvine.numerics.interpolation import between
 from jaxvine.numerics.logits import finite
+from jaxvine.numerics.masses import between
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 from jaxvine.reporting import warn
 from jaxvine.vine import engine
@@ -28,7 +27,7 @@ from jaxvine.vine.sweeps import Kinds
 if TYPE_CHECKING:
     from jaxvine.vine.model import VineCopula
 
-_FEWEST_PARTICLES = 1024
+FEWEST_PARTICLES = 1024
 
 
 def leading(
@@ -43,12 +42,33 @@ def leading(
 def marginal(vine: "VineCopula", head: Collection[int]) -> tuple[Kinds, engine.Program]:
     """The program of the first variables of the sampling order: other edges do nothing."""
     kinds, program = vine._program()
+    return kinds, restricted(vine, program, head)
+
+
+def restricted(
+    vine: "VineCopula", program: engine.Program, head: Collection[int]
+) -> engine.Program:
+    """A forward program of the vine, without the edges that reach beyond `head`."""
     if program.steps.branch is None:
-        return kinds, program
+        return program
     inside = vine._layout.plan.columns >= vine.dim - len(head)
-    return kinds, program._replace(
-        steps=program.steps._replace(branch=program.steps.branch * inside)
-    )
+    return program._replace(steps=program.steps._replace(branch=program.steps.branch * inside))
+
+
+def is_exact(head: Sequence[int], event: Event) -> bool:
+    """Whether the sampling order starts with the given values, and at most one range after them."""
+    is_whole = len(head) == len(event.values) + len(event.ranges)
+    return is_whole and set(head[:-1]) <= set(event.values)
+
+
+def warn_if_poorly_mixed(memory: Any) -> None:
+    """Report the diagnostic of sequential Monte Carlo, unless it is traced."""
+    if not is_traced(memory) and np.max(memory, initial=0) > tempering.POOR_MEMORY:
+        warn(
+            "The conditional draws are poorly mixed (autocorrelation "
+            f"{np.max(memory):.2f}), so they may be biased. They are exact for a vine selected "
+            "with conditioning= set to the given variables."
+        )
 
 
 def sample_logits(vine: "VineCopula", key: Array, event: Event, shape: tuple[int, ...]) -> Array:
@@ -58,18 +78,13 @@ def sample_logits(vine: "VineCopula", key: Array, event: Event, shape: tuple[int
     noise = logistic_noise(exact_key, (*shape, *event.low.shape), event.low.dtype)
     forward, inverse = vine._program(), vine._program(inverse=True)
     fixed, known = mask(vine.dim, event.values), mask(vine.dim, head)
-    if set(head[:-1]) <= set(event.values) and len(head) == len(event.values) + len(event.ranges):
+    if is_exact(head, event):
         return _exact(forward[0], forward[1], inverse[1], event.low, event.high, fixed, noise)
     count = math.prod(shape)
     programs = marginal(vine, head)[1], inverse[1]
-    box = event.low, event.high, known & ~fixed
-    draws, memory = _particles(forward[0], max(count, _FEWEST_PARTICLES), key, programs, box)
-    if not is_traced(memory) and np.max(memory, initial=0) > tempering.POOR_MEMORY:
-        warn(
-            "The conditional draws are poorly mixed (autocorrelation "
-            f"{np.max(memory):.2f}), so they may be biased. They are exact for a vine selected "
-            "with conditioning= set to the given variables."
-        )
+    arguments = without_derivatives((programs, (event.low, event.high, known & ~fixed)))
+    draws, memory = _particles(forward[0], max(count, FEWEST_PARTICLES), key, *arguments)
+    warn_if_poorly_mixed(memory)
     draws = draws[:count].reshape(noise.shape)
     ends = jnp.where(known, draws, event.low), jnp.where(known, draws, event.high)
     return _exact(forward[0], forward[1], inverse[1], *ends, known, noise)
@@ -92,7 +107,6 @@ def _exact(
     return jnp.where(fixed, low, draws)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @jax.jit(static_argnums=(0, 1))
 def _particles(
     kinds: Kinds, count: int, key: Array, programs: Any, box: Any
@@ -122,7 +136,7 @@ def _particles(
         pilot = engine.inverse_rosenblatt_logits(
             kinds, inverse._replace(theta=inverse_theta), noise
         )
-        start = _gaussian_guess(score_of_logit(pilot, None), score_of_logit(noise, None), low, high)
+        start = gaussian_guess(score_of_logit(pilot, None), score_of_logit(noise, None), low, high)
         scores, memory = tempering.sample(key, log_density, start, free)
         return place(scores), memory
 
@@ -132,7 +146,17 @@ def _particles(
     return draws.swapaxes(0, 1).reshape(count, *batch, dim), memory
 
 
-@_particles.defjvp
+def without_derivatives(tree: Any) -> Any:
+    """The same arrays, which refuse to be differentiated."""
+    return jax.tree.map(lambda x: _unchanged(x) if is_traced(x) else x, tree)
+
+
+@jax.custom_jvp
+def _unchanged(x: Array) -> Array:
+    return x
+
+
+@_unchanged.defjvp
 def _refuse_derivatives(*_: Any) -> Any:
     raise NotImplementedError(
         "Conditional draws are differentiable only if the given variables start a sampling "
@@ -140,7 +164,7 @@ def _refuse_derivatives(*_: Any) -> Any:
     )
 
 
-def _gaussian_guess(scores: Array, noise: Array, low: Array, high: Array) -> Array:
+def gaussian_guess(scores: Array, noise: Array, low: Array, high: Array) -> Array:
     """Move unconditional normal scores, by regression, to where the conditions put them."""
     bounded = jnp.isfinite(low) | jnp.isfinite(high)
     target = score_of_logit(between(low, high, logit_of_score(noise, None)), None)

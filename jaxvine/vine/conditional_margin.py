@@ -4,6 +4,7 @@ They are h-functions if the variable can be simulated right after the others, an
 all of them can be simulated first in some order, and otherwise estimated from draws.
 """
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -65,12 +66,9 @@ def evaluate_logits(
     arranged, head = leading(vine, [event.values, [index]])
     if event.ranges or len(head) > len(event.values) + 1:
         key = jax.random.key(0) if key is None else key
-        values = sample_logits(vine, key, event, (draws,))[..., index]
-        shares = (jnp.arange(draws, dtype=at.dtype) + 0.5) / draws
-        scores = jnp.sort(score_of_logit(jnp.moveaxis(values, 0, -1), None))
-        return _read_off(at, scores, shares, inverse)
+        return from_draws(at, sample_logits(vine, key, event, (draws,))[..., index], inverse)
     if head[-1] != index:
-        return _read_off(at, *_tabulate(*marginal(arranged, head), event.low, own), inverse)
+        return read_off(at, *_tabulate(*marginal(arranged, head), event.low, own), inverse)
     known = finite(event.low)
     if inverse:
         known = engine.rosenblatt_logits(*arranged._program(), known)
@@ -79,31 +77,65 @@ def evaluate_logits(
     return result[..., index]
 
 
+def from_draws(at: Array, logits: Array, inverse: bool) -> Array:
+    """`read_off` from the empirical cdf of draws along the first axis."""
+    shares = (jnp.arange(len(logits), dtype=at.dtype) + 0.5) / len(logits)
+    return read_off(
+        at, jnp.sort(score_of_logit(jnp.moveaxis(logits, 0, -1), None)), shares, inverse
+    )
+
+
 @jax.jit(static_argnums=0)
 def _tabulate(kinds: Kinds, program: engine.Program, low: Array, own: Array) -> tuple[Array, Array]:
-    """Normal scores `(*batch, nodes)` on a grid that closes in on the mass, and the cdf there."""
-    known = finite(low)
-    steps = jnp.linspace(0, 1, _NODES, dtype=low.dtype).reshape(-1, *(1,) * (low.ndim - 1))
+    def log_density(logits: Array) -> Array:
+        return engine.log_density(kinds, program, jnp.where(own, logits[..., None], finite(low)))
 
-    def close_in(ends: tuple[Array, Array], _: None) -> tuple[Any, Any]:
-        scores = ends[0] + steps * (ends[1] - ends[0])
-        points = jnp.where(own, logit_of_score(scores, None)[..., None], known)
-        log_density = engine.log_density(kinds, program, points) - scores**2 / 2
-        log_density -= log_density.max(0)
-        heavy, width = log_density > -_DEPTH, scores[1] - scores[0]
-        first = jnp.where(heavy, scores, jnp.inf).min(0) - width
-        last = jnp.where(heavy, scores, -jnp.inf).max(0) + width
-        return lax.stop_gradient((first, last)), (scores, jnp.exp(log_density))
+    return integrated(*on_a_grid(log_density, low))
 
-    reach = lax.stop_gradient(9 + jnp.abs(score_of_logit(known, None)).max(-1))
-    scores, density = (x[-1] for x in lax.scan(close_in, (-reach, reach), length=2)[1])
+
+def on_a_grid(
+    log_density: Callable[[Array], Array], low: Array, nodes: tuple[int, int] = (_NODES, _NODES)
+) -> tuple[Array, Array]:
+    """Normal scores `(nodes, *batch)` that close in on the mass, and the copula's log density."""
+    scores, logits = _first_grid(nodes[0], low)
+    scores, logits = _closer_grid(nodes[1], scores, log_density(logits))
+    return scores, log_density(logits)
+
+
+def _grid(nodes: int, first: Array, last: Array) -> tuple[Array, Array]:
+    scores = jnp.linspace(*lax.stop_gradient((first, last)), nodes)
+    return scores, logit_of_score(scores, None)
+
+
+@jax.jit(static_argnums=0)
+def _first_grid(nodes: int, low: Array) -> tuple[Array, Array]:
+    reach = 9 + jnp.abs(score_of_logit(finite(low), None)).max(-1)
+    return _grid(nodes, -reach, reach)
+
+
+@jax.jit(static_argnums=0)
+def _closer_grid(nodes: int, scores: Array, log_density: Array) -> tuple[Array, Array]:
+    log_density -= scores**2 / 2
+    heavy, width = log_density > log_density.max(0) - _DEPTH, scores[1] - scores[0]
+    first, last = (
+        jnp.where(heavy, scores, jnp.inf).min(0),
+        jnp.where(heavy, scores, -jnp.inf).max(0),
+    )
+    return _grid(nodes, first - width, last + width)
+
+
+@jax.jit
+def integrated(scores: Array, log_density: Array) -> tuple[Array, Array]:
+    """The scores of `on_a_grid` and the cdf there, with the nodes on the last axis."""
+    log_density -= scores**2 / 2
+    density = jnp.exp(log_density - log_density.max(0))
     # The trapezoid rule, with the end correction of Euler and Maclaurin.
     mass = jnp.cumsum(density, 0) - density / 2 - jnp.asarray(jnp.gradient(density, axis=0)) / 12
     return jnp.moveaxis(scores, 0, -1), jnp.moveaxis(lax.cummax(mass.clip(0) / mass[-1]), 0, -1)
 
 
 @jax.jit(static_argnums=3)
-def _read_off(at: Array, scores: Array, shares: Array, inverse: bool) -> Array:
+def read_off(at: Array, scores: Array, shares: Array, inverse: bool) -> Array:
     """Interpolate a table of a cdf on the scale of normal scores, where it is nearly straight."""
     tiny, step = jnp.finfo(at.dtype).tiny, jnp.finfo(at.dtype).epsneg
     shares = shares.clip(tiny, 1 - step)

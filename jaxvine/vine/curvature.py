@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
 from jaxvine.data.observations import Observations, checked_weights, local_rows, read_points
+from jaxvine.data.tables import aligned
 from jaxvine.numerics.logits import finite
 from jaxvine.vine.chain_rule import add_hessian
 from jaxvine.vine.expansion import Expansion, expand, row_blocks
@@ -87,13 +88,15 @@ def hessian(vine: "VineCopula", u: Any, weights: Any) -> np.ndarray:
     """See `VineCopula.hessian`."""
     require_single(vine)
     require_dense(vine.parameters.shape[-1], "The Hessian")
-    values, names, cells = read_points(u, "u", vine.names)
+    values, names, cells = read_points(u, "u", vine.names, vine.dim)
     if values.shape[-1:] != (vine.dim,):
         raise ValueError(f"u must have shape (..., {vine.dim}); got {values.shape}.")
     rows = local_rows(values, "u")
     require_unit_interval(rows, names, "u")
     distributed, rows = rows.size != values.size, rows.reshape(-1, vine.dim)
-    data = Observations(rows, checked_weights(weights, len(rows)), names, distributed, cells)
+    data = Observations(
+        rows, checked_weights(aligned(weights, u), len(rows)), names, distributed, cells
+    )
     return derivatives(vine, data)[2]
 
 

@@ -15,10 +15,11 @@ from jaxvine.kernels.kernel import Kernel, symmetric
 from jaxvine.kernels.loops import loops_of
 from jaxvine.kernels.sums import Part, Sums
 from jaxvine.numerics.newton import Derivatives
-from jaxvine.pairs.formulas import one_result, terms_kernel
+from jaxvine.pairs.formulas import jet_kernel, one_result, terms_kernel
 from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind
-from jaxvine.vine.mixed import MixedKind, cell_kernel
+from jaxvine.vine import cell_edges
+from jaxvine.vine.mixed import MixedKind
 
 
 class Edges(NamedTuple):
@@ -56,23 +57,21 @@ def both_ends(slots: np.ndarray) -> np.ndarray:
     return (2 * slots[..., None] + np.arange(2)).reshape(*slots.shape[:-1], -1)
 
 
-def _terms_kernel(kind: Kind) -> Kernel:
-    return cell_kernel(kind) if isinstance(kind, MixedKind) else terms_kernel(kind)
-
-
 @cache
 def _likelihood_kernel(kind: Kind) -> Kernel:
-    kernel = one_result(_terms_kernel(kind), 0)
-    theta = range(2 * kernel.varying, 2 * kernel.varying + kind.size)
     # A short formula spends its time in `exp` and `log`, which are always optimised.
-    return kernel.derivatives(2, theta, optimised=kind.size > 1)
+    kernel = one_result(terms_kernel(kind), 0)
+    return kernel.derivatives(2, range(4, 4 + kind.size), optimised=kind.size > 1)
 
 
-def jet_kernel(kind: Kind) -> Kernel:
-    """The terms with two orders of derivatives in the points and in `theta`."""
-    terms = _terms_kernel(kind)
-    moving = *range(terms.varying), *range(2 * terms.varying, 2 * terms.varying + kind.size)
-    return terms.derivatives(2, moving, optimised=False)
+def _outputs(edges: Edges, state: np.ndarray, order: int) -> np.ndarray:
+    """The terms and, for `order` 2, their derivatives: `(m, parts, terms, rows)`."""
+    kind, reads, signs, theta, tables = edges
+    if isinstance(kind, MixedKind):
+        return cell_edges.terms(kind.plain, theta, tables, state[reads], signs, order)
+    kernel = jet_kernel(kind) if order else terms_kernel(kind)
+    found = batch(kernel, state, reads, edges.uniforms, tables)
+    return found.reshape(len(reads), kernel.outputs // 3, 3, state.shape[1])
 
 
 def prepare_terms(kinds: Iterable[Kind]) -> None:
@@ -90,7 +89,7 @@ def terms(edges: Edges, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values[rows], outputs = terms(part, state.reshape(-1, state.shape[2]))
             written[rows] = outputs.reshape(len(rows), 2, -1, state.shape[2])
         return values, written
-    found = batch(_terms_kernel(edges.kind), state, edges.reads, edges.uniforms, edges.tables)
+    found = _outputs(edges, state, 0)[:, 0]
     return found[:, 0], found[:, 1:]
 
 
@@ -99,10 +98,8 @@ def jets(edges: Edges, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Both have shape `(m, derivatives, terms, rows)`.
     """
-    kernel, count = jet_kernel(edges.kind), len(edges.reads)
-    found = batch(kernel, state, edges.reads, edges.uniforms, edges.tables)
-    found = found.reshape(count, -1, kernel.results, state.shape[1])
-    return found[:, 1 : 1 + len(kernel.moving)], found[:, 1 + len(kernel.moving) :]
+    found, moving = _outputs(edges, state, 2), edges.reads.shape[1] + edges.kind.size
+    return found[:, 1 : 1 + moving], found[:, 1 + moving :]
 
 
 def likelihood(
@@ -113,17 +110,29 @@ def likelihood(
     The groups' families have equally many parameters, and their edges are numbered one after the
     other. The result is a function of some of these numbers, ascending, and of their `theta`.
     """
-    parts, first, size = [], 0, groups[0].kind.size
+    flat, size = state.reshape(-1, state.shape[-1]), groups[0].kind.size
+    parts, on_cells, first, distinct = [], [], 0, cell_edges.Distinct(flat, weights)
     for edges in groups:
         whole = [(np.arange(len(edges.reads)), edges)]
         for members, own in split(edges, state) if state.ndim == 3 else whole:
-            kernel = _likelihood_kernel(own.kind)
-            parts.append(Part(kernel, first + members, own.reads, own.uniforms, own.tables))
+            if isinstance(own.kind, MixedKind):
+                wiring = own.tables, own.reads, own.signs, distinct
+                on_cells.append((first + members, cell_edges.likelihood(edges.kind, *wiring)))
+            else:
+                kernel = _likelihood_kernel(own.kind)
+                parts.append(Part(kernel, first + members, own.reads, own.uniforms, own.tables))
         first += len(edges.reads)
-    sums = Sums(parts, state.reshape(-1, state.shape[-1]), weights)
+    if on_cells:
+        cell_edges.prepare([edges.kind for edges in groups], with_derivatives=True)
+    sums = Sums(parts, first, flat, weights) if parts else None
 
     def evaluate(members: np.ndarray, theta: np.ndarray) -> Derivatives:
-        totals = sums(members, theta)
+        totals = (
+            sums(members, theta) if sums else np.empty((len(members), (size + 1) * (size + 2) // 2))
+        )
+        for numbers, function in on_cells:
+            if (own := np.isin(members, numbers)).any():
+                totals[own] = function(np.searchsorted(numbers, members[own]), theta[own])
         hessian = symmetric(totals[:, 1 + size :].T, size).transpose(2, 0, 1)
         return totals[:, 0], totals[:, 1 : 1 + size], hessian
 

@@ -3,7 +3,6 @@
 Each is written once, for NumPy arrays and for traced ones; see `numerics.host`.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,12 +16,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxvine.data.arrays import float_dtype, is_readable
 from jaxvine.kernels.calls import rowwise
-from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.host import host_or_jit, namespace
 from jaxvine.numerics.logits import finite
-from jaxvine.vine import sweeps
+from jaxvine.vine import cell_sweeps, sweeps
 from jaxvine.vine.layout import Layout, Steps
-from jaxvine.vine.mixed import MixedKind, cell_kernel
+from jaxvine.vine.mixed import MixedKind
 from jaxvine.vine.rows import block_rows, over_rows, recomputes
 from jaxvine.vine.sweeps import Kinds, Tables
 from jaxvine.vine.tapes import Program as Program
@@ -43,7 +41,7 @@ def program(layout: Layout, parameters: Any, tables: Tables, *, inverse: bool = 
     return Program(layout.forward, flat[..., layout.cells], tables, None)
 
 
-def _run(sweep: Callable[..., Any], vine: Program, logits: Any) -> Any:
+def over_points(sweep: Callable[..., Any], vine: Program, logits: Any) -> Any:
     """Broadcast parameters against rows, and apply `sweep(logits, program)` block by block."""
     xp, logits = namespace(logits), logits.astype(float_dtype(logits))
     if xp is jnp:
@@ -74,10 +72,10 @@ def _run(sweep: Callable[..., Any], vine: Program, logits: Any) -> Any:
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), result)
 
 
-def _sweep(kinds: Kinds, result: Result, logits: Any, vine: Program, work: Any = Sweep) -> Any:
+def _sweep(kinds: Kinds, result: Result, logits: Any, vine: Program) -> Any:
     """One block of logits `(dim, rows)`, whose `theta` may have the rows on a third axis."""
     edges, width = vine.theta.shape[:2]
-    sweep = work(kinds, result, len(logits), width, vine.theta.ndim > 2)
+    sweep = Sweep(kinds, result, len(logits), width, vine.theta.ndim > 2)
     if not sweep.per_row:
         return rowwise(sweep, logits, vine)
     own = vine.theta.reshape(edges * width, logits.shape[1])
@@ -140,7 +138,7 @@ def log_density(kinds: Kinds, vine: Program, logits: Array) -> Array:
             value = _log_density(kinds, is_repeated, x, vine)
         return xp.where(outside.any(0), -np.inf, value)
 
-    return _run(sweep, vine, logits)
+    return over_points(sweep, vine, logits)
 
 
 def weighted_gradient(
@@ -168,48 +166,28 @@ def cell_program(layout: Layout, vine: Program, discrete: Sequence[bool]) -> tup
     return tuple(every[code] for code in used), vine._replace(steps=steps, tables=tables)
 
 
-@dataclasses.dataclass(frozen=True)
-class _CellSweep(Sweep):
-    """The forward sweep on the two ends of each variable's cell. It has no tape."""
-
-    def kernels(self) -> Sequence[Kernel]:
-        return [cell_kernel(MixedKind.around(kind)) for kind in self.kinds]
-
-    def _logits(self, columns: Array) -> Array:
-        return columns[: self.dim].reshape(self.dim // 2, 2, columns.shape[1])
-
-    def _transformed(self, total: Array, state: Array) -> tuple[Array, Array]:
-        return total[0], state.reshape(self.dim, state.shape[-1])
-
-
-def _on_cells(kinds: Kinds, result: Result, vine: Program, ends: Array) -> tuple[Array, Array]:
-    xp = namespace(ends)
-
-    def sweep(x: Array, vine: Program) -> tuple[Array, Array]:
-        outside, value = xp.isnan(x), xp.zeros_like(x[0])
-        x = xp.where(outside, 0, x)
-        x = xp.where(xp.repeat(x[::2] == x[1::2], 2, 0), finite(x), x)
-        if len(kinds) > 1:
-            found = _sweep(kinds, result, x, vine, _CellSweep)
-            value, x = found[0], found[1:]
-        return xp.where(outside.any(0), -np.inf, value), x[::2]
-
-    return _run(sweep, vine, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
-
-
 @_entry
 def cell_transform(kinds: Kinds, vine: Program, ends: Array) -> tuple[Array, Array]:
     """The log of the mean density over cells, and the Rosenblatt logits of their upper ends.
 
     `ends` holds logits, with shape `(..., dim, 2)`.
     """
-    return _on_cells(kinds, "transform", vine, ends)
+    xp = namespace(ends)
+
+    def sweep(x: Array, vine: Program) -> tuple[Array, Array]:
+        outside, value = xp.isnan(x), xp.zeros_like(x[0])
+        x = xp.where(outside, 0, x).reshape(len(x) // 2, 2, x.shape[1])
+        x = xp.where(x[:, :1] == x[:, 1:], finite(x), x)
+        if len(kinds) > 1:
+            value, x = cell_sweeps.forward(kinds, vine.tables, vine.steps, vine.theta, x)
+        return xp.where(outside.any(0), -np.inf, value), x[:, 0]
+
+    return over_points(sweep, vine, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
 
 
-@_entry
 def cell_log_density(kinds: Kinds, vine: Program, ends: Array) -> Array:
-    """The first result of `cell_transform`, without the work that only the second needs."""
-    return _on_cells(kinds, "density", vine, ends)[0]
+    """The first result of `cell_transform`."""
+    return cell_transform(kinds, vine, ends)[0]
 
 
 @_entry
@@ -221,7 +199,7 @@ def scores(kinds: Kinds, vine: Program, cells: Array, logits: Array) -> Array:
             return namespace(x).zeros_like(x[:0])
         return _sweep(kinds, "scores", finite(x), shared._replace(final=None))[shared.final]
 
-    return _run(sweep, vine._replace(final=cells + (1 + logits.shape[-1])), logits)
+    return over_points(sweep, vine._replace(final=cells + (1 + logits.shape[-1])), logits)
 
 
 def _map_logits(kinds: Kinds, result: Result, vine: Program, logits: Array) -> Array:
@@ -232,7 +210,7 @@ def _map_logits(kinds: Kinds, result: Result, vine: Program, logits: Array) -> A
         mapped = _sweep(kinds, result, inside, vine)[-len(x) :]
         return mapped if inside is x else xp.where(xp.isinf(x), x, mapped)
 
-    return _run(sweep, vine, logits)
+    return over_points(sweep, vine, logits)
 
 
 @_entry

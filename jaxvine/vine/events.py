@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, to_logits
-from jaxvine.data.tables import Table, is_frame, read_table, variable_indices
+from jaxvine.data.labelled import read_labelled
+from jaxvine.data.tables import Position, Table, aligned, is_frame, is_series, variable_indices
 
 if TYPE_CHECKING:
     from jaxvine.vine.model import VineCopula
@@ -38,13 +39,17 @@ def probability_logit(value: Any, label: str, *, closed: bool) -> Array:
 
 
 def as_mapping(given: Any, argument: str) -> Mapping[Any, Any]:
-    """A dict as it is, and a table as a dict of its columns."""
+    """A dict as it is, and a table or one of its rows as a dict by label."""
     if is_frame(given) or isinstance(given, Table):
-        values, names = read_table(given, argument)
-        return dict(zip(names or range(values.shape[1]), values.T, strict=True))
+        values, names, schema = read_labelled(given, argument)
+        columns = schema.entries(values)
+        return dict(zip(names or map(Position, range(values.shape[1])), columns, strict=True))
+    if is_series(given):
+        return {str(label): value for label, value in given.items()}
     if not isinstance(given, Mapping):
         raise TypeError(f"{argument} must be a dict from variables to values; got {given!r}.")
-    return given
+    first = next(filter(is_series, given.values()), None)
+    return {name: aligned(value, first) for name, value in given.items()}
 
 
 def read_event(vine: "VineCopula", given: Any, within: Any) -> Event:

@@ -16,7 +16,7 @@ from jax import Array
 from jaxvine.kernels import machine
 from jaxvine.kernels.kernel import Kernel, symmetric
 from jaxvine.kernels.loops import loops_of
-from jaxvine.vine.edgewise import jet_kernel
+from jaxvine.pairs.formulas import jet_kernel
 from jaxvine.vine.layout import Layout
 from jaxvine.vine.tapes import pull_back
 

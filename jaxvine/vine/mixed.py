@@ -1,115 +1,284 @@
 """An edge with a discrete argument (Panagiotelis et al., 2012; Stoeber et al., 2015).
 
-Each argument is a cell with two ends, which coincide for a continuous variable. The edge's
-"density" is the mean of the copula density over the cells, and its conditionals are h-functions
-averaged over the given cell. Differences of the cdf give those exactly. Where they would cancel,
-for a narrow or a very unlikely cell, a quadrature of the h-functions takes over, and for a cell
-of no width that is the h-function itself.
+Each argument is a *cell* `A = (a-, a+]`, whose ends coincide for a continuous value. The edge's
+"density" is the copula's mean density over the two cells, and it hands on each end of a cell
+given the whole other cell:
+
+    c(A, B) = P(A x B) / (|A| |B|),        F(a | B) = P((0, a] x B) / |B|.
+
+Given a point `b`, these are `(h(a+ | b) - h(a- | b)) / |A|` and `h(a | b)`, which logits keep
+precise. Otherwise `P` is a difference of the cdf at the corners. Where that would cancel, for a
+narrow or an unlikely rectangle, `P` is the integral of h-functions over its shorter side.
+
+The formulas serve NumPy arrays, jets and traced arrays; a `Family` gives them the pair copula.
 """
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxvine.kernels.kernel import Kernel
-from jaxvine.numerics.interpolation import between
-from jaxvine.numerics.limits import mean_decay
-from jaxvine.numerics.logarithm import log
-from jaxvine.numerics.logits import at_least, softplus_pair, tiny
-from jaxvine.numerics.quadrature import gauss_legendre
-from jaxvine.pairs import rotation
-from jaxvine.pairs.base import AbstractPairCopula, Terms
+from jaxvine.kernels.calls import elementwise
+from jaxvine.numerics.host import namespace
+from jaxvine.numerics.masking import frozen, if_any, where_needed
+from jaxvine.numerics.masses import (
+    FAR,
+    between,
+    bounded,
+    is_border,
+    log_mass,
+    log_tails,
+    unbounded,
+)
+from jaxvine.numerics.quadrature import gauss_legendre, tanh_sinh
+from jaxvine.numerics.roots import solve_increasing, solve_on_host
+from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
+from jaxvine.pairs.rotation import corner_kernel
 
-_NODES = 4
-
-
-class _OnCells(NamedTuple):
-    pair: AbstractPairCopula
-
-    def _terms(self, a: Array, b: Array) -> Terms:
-        log_density, *conditionals = _cell_terms(self.pair, jnp.stack([a, b]))
-        return Terms(jnp.broadcast_to(log_density, a.shape), *conditionals)
+_SHORT_SIDE, _SHORT_NODES, _LONG_NODES = 0.05, 6, 65
+"""A side that spans less than this on the logit scale needs only a few Gauss-Legendre nodes."""
 
 
 @dataclasses.dataclass(frozen=True)
 class MixedKind(Kind):
-    """A kind whose formulas take the two ends of a cell, in any order, along the first axis."""
+    """Marks the edges of a kind that have a discrete argument."""
 
     @classmethod
     def around(cls, kind: Kind) -> "MixedKind":
         """The same family, on cells."""
         return cls(kind.family, kind.static, kind.tables)
 
-    def build(self, values: Any, tables: Sequence[Any] = (), rotation: int = 0) -> Any:
-        return _OnCells(super().build(values, tables, rotation))
+    @property
+    def plain(self) -> Kind:
+        """The same family, on points."""
+        return Kind(self.family, self.static, self.tables)
 
 
-def _flat_terms(kind: MixedKind, tables: Any, *arguments: Array) -> list[Array]:
-    signs, theta = arguments[4:8], arguments[8:]
-    ends = [sign * end for sign, end in zip(signs, arguments, strict=False)]
-    found = kind.build(theta, tables)._terms(jnp.stack(ends[:2]), jnp.stack(ends[2:]))
-    conditionals = zip(signs, (*found.a_given_b, *found.b_given_a), strict=True)
-    return [found.log_density[0], *(sign * logit for sign, logit in conditionals)]
+class Family(Protocol):
+    """An unrotated pair copula at finite logits. `owner` tells whose parameters an entry has."""
+
+    def terms(self, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+        """The log density, and the logits of `F(a | b)` and `F(b | a)`."""
+
+    def cdf(self, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+        """`C(a, b)`, as the only entry."""
 
 
-def cell_kernel(kind: MixedKind) -> Kernel:
-    """`pairs.formulas.terms_kernel` for the four ends of two cells. Its quadratures need XLA."""
-    return Kernel(_flat_terms, (kind,), 4, 4 + kind.size, 5, fusible=False)
+class OnePair(NamedTuple):
+    """A `Family` whose parameters are scalars, or else vectors with an entry for each owner."""
+
+    kind: Kind
+    theta: Sequence[Any]
+    tables: Any
+
+    def _apply(self, kernel: Any, signs: int, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+        ones = [np.ones((), a.dtype)] * signs
+        if any(value.ndim for value in self.theta):
+            own = (value[owner] for value in self.theta)
+            return elementwise(kernel(per_row=True), self.tables, a, b, *own, *ones)
+        return elementwise(kernel(per_row=False), self.tables, a, b, *ones, *self.theta)
+
+    def terms(self, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+        return self._apply(partial(terms_kernel, self.kind), 2, a, b, owner)
+
+    def cdf(self, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+        return self._apply(partial(corner_kernel, self.kind), 0, a, b, owner)
+
+    def solve(self, for_a: bool, given: Any, p: Any, owner: Any) -> Any:
+        """The argument whose h-function, given the other, is `p`."""
+        for_a = for_a and not self.kind.family.exchangeable
+        return self._apply(partial(solve_kernel, self.kind, for_a), 2, given, p, owner)[0]
 
 
-def _log_gap(first: Array, second: Array) -> Array:
-    """`log |u - v|` for two logits that differ, without cancellation."""
-    high, low = jnp.where(first > second, first, second), jnp.where(first > second, second, first)
-    gap = at_least(high - low, tiny(high) ** 0.25)
-    return log(gap * mean_decay(gap)) - softplus_pair(high)[1] - softplus_pair(low)[0]
+class _Cells(NamedTuple):
+    """The two cells of each row. Fields have shape `(argument, rows)`, after an axis of ends."""
+
+    ends: Any
+    log_width: Any
+    is_narrow: Any
+    is_point: Any
+
+    @property
+    def is_own(self) -> Any:
+        """Which ends need evaluating: not 0 or 1, and not the second end of a point."""
+        return ~is_border(self.ends) & (~self.is_point | np.array([[[True]], [[False]]]))
 
 
-def _log_mean(logs: Array, weights: Array) -> Array:
-    top = logs.max(0)
-    return top + log(jnp.sum(weights * jnp.exp(logs - top), 0))
+def is_narrow(high: Any, low: Any) -> Any:
+    """Whether a cell's middle, which errs by its squared length, is better than a difference."""
+    return high - low < float(jnp.finfo(high.dtype).eps) ** (1 / 3)
 
 
-def _cell_terms(pair: AbstractPairCopula, ends: Array) -> tuple[Array, Array, Array]:
-    """For `ends` of shape `(argument, end, ...)`; all arrays below lead with the argument."""
-    eps, ones = float(jnp.finfo(ends.dtype).eps), (1,) * (ends.ndim - 2)
-    border, point = jnp.isinf(ends), ends[:, 0] == ends[:, 1]
-    # An end at 0 or 1 is replaced by one that leaves out a negligible share of its cell.
-    other = jnp.where(border, 0, ends)[:, ::-1]
-    side = jnp.where(ends > 0, 1, -1)
-    safe = jnp.where(border, side * (at_least(side * other, 0.0) - np.log(eps) + 1), ends)
-    spread, log_width = jnp.abs(safe[:, 0] - safe[:, 1]), _log_gap(safe[:, 0], safe[:, 1])
+def cell_terms(
+    pair: Family, a: Any, b: Any, owner: Any, *, with_conditionals: bool = True
+) -> tuple[Any, Any, Any]:
+    """`log c(A, B)`, and the logits of `F(a | B)` and `F(b | A)` at both ends.
 
-    nodes, weights = gauss_legendre(_NODES)
-    fractions = jnp.asarray(np.log(nodes / (1 - nodes)), ends.dtype).reshape(-1, 1, 1, *ones)
-    shares = jnp.asarray(weights, ends.dtype).reshape(-1, 1, 1, *ones)
-    inner = between(safe[:, :1], safe[:, 1:], fractions)[:, ::-1]
-    is_a = np.array([True, False]).reshape(2, 1, *ones)
-    terms = pair._terms(jnp.where(is_a, safe, inner), jnp.where(is_a, inner, safe))
-    above, below = softplus_pair(jnp.where(is_a, terms.a_given_b, terms.b_given_a))
-    averaged = _log_mean(-below, shares) - _log_mean(-above, shares)
+    `a` and `b` hold the logits of the ends, in either order, with shape `(2, rows)`.
+    """
+    xp = namespace(a)
+    given = bounded(xp.stack([xp.stack([a[0], b[0]]), xp.stack([a[1], b[1]])]))
+    is_sorted = given[0] >= given[1]
+    ends = xp.where(is_sorted, given, given[::-1])
+    high, low = ends[0], ends[1]
+    cells = _Cells(ends, log_mass(high, low), is_narrow(high, low), high == low)
 
-    corners = jnp.stack(jnp.broadcast_arrays(safe[0][:, None], safe[1][None]), -1)
-    cdf = rotation.cdf(pair, corners)
-    by_argument, floor = jnp.stack([cdf, cdf.swapaxes(0, 1)]), eps ** (2 / 3)
-    strip, width = jnp.abs(by_argument[:, :, 0] - by_argument[:, :, 1]), jnp.exp(log_width)
-    rest, noise = width[::-1, None] - strip, at_least(floor * by_argument.max(2), tiny(cdf) ** 0.25)
-    exact = (strip > noise) & (rest > noise) & (spread[::-1, None] > eps ** (1 / 5))
-    differenced = log(jnp.where(exact, strip, 1)) - log(jnp.where(exact, rest, 1))
-    conditional = jnp.where(border, ends, jnp.where(exact, differenced, averaged))
-    conditional = jnp.where(point[:, None], conditional[:, :1], conditional)
-
-    box = jnp.abs(cdf[0, 0] - cdf[0, 1] - cdf[1, 0] + cdf[1, 1])
-    exact = (box > noise[0].max(0)) & (spread.min(0) > eps ** (1 / 5))
-    across = _log_gap(averaged[:, 0], averaged[:, 1]) - log_width
-    log_density = jnp.where(
-        spread.max(0) < eps ** (1 / 3),
-        _log_mean(terms.log_density[:, 0].mean(1), shares[:, 0, 0]),
-        jnp.where(spread[0] > spread[1], across[0], across[1]),
+    at_middles, by_point = _given_points(pair, cells, owner, with_conditionals)
+    log_box, *sides = _rectangles(pair, cells, owner, with_conditionals)
+    across = log_mass(by_point[0], by_point[1]) - cells.log_width
+    narrow_a, narrow_b = cells.is_narrow[0], cells.is_narrow[1]
+    log_density = xp.where(
+        narrow_b,
+        xp.where(narrow_a, at_middles, across[0]),
+        xp.where(narrow_a, across[1], log_box - cells.log_width.sum(0)),
     )
-    differenced = log(jnp.where(exact, box, 1)) - log_width.sum(0)
-    return jnp.where(exact, differenced, log_density), conditional[0], conditional[1]
+    if not with_conditionals:
+        return log_density, None, None
+    found = xp.where(cells.is_narrow[::-1], by_point, sides[0] - sides[1])
+    found = xp.where(is_border(ends), ends, xp.where(cells.is_point, found[:1], found))
+    found = unbounded(xp.where(is_sorted, found, found[::-1]))
+    return log_density, found[:, 0], found[:, 1]
+
+
+def _given_points(pair: Family, cells: _Cells, owner: Any, is_all: bool) -> tuple[Any, Any]:
+    """The log density of two narrow cells, and each end's h-function given a narrow cell."""
+    ends, xp = cells.ends, namespace(cells.ends)
+    middle = (ends[0] + ends[1]) * 0.5
+    is_wanted = ~cells.is_point if is_all else ~cells.is_narrow
+    needed = cells.is_own & cells.is_narrow[::-1] & is_wanted
+    mask = xp.stack([*needed[:, 0], *needed[:, 1], cells.is_narrow.all(0)])
+    a = xp.stack([ends[0, 0], ends[1, 0], *[middle[0]] * 3])
+    b = xp.stack([middle[1], middle[1], ends[0, 1], ends[1, 1], middle[1]])
+    log_density, a_given_b, b_given_a = where_needed(mask, pair.terms, 3, a, b, owner)
+    found = xp.stack([xp.stack([a_given_b[k], b_given_a[2 + k]]) for k in range(2)])
+    found = xp.where(cells.is_point, xp.stack([a_given_b[4], b_given_a[4]]), found)
+    return log_density[4], xp.where(is_border(ends), ends, found)
+
+
+def _rectangles(pair: Family, cells: _Cells, owner: Any, is_all: bool) -> list[Any]:
+    """`log P(A x B)`; if `is_all`, also the log probabilities below and above each end."""
+    ends, xp, is_wide = cells.ends, namespace(cells.ends), ~cells.is_narrow
+    own, u = cells.is_own, xp.exp(log_tails(ends)[0])
+    rows = is_wide.any(0) if is_all else is_wide.all(0)
+    needed = own[:, None, 0] & own[None, :, 1] & rows
+    (cdf,) = where_needed(needed, pair.cdf, 1, ends[:, None, 0], ends[None, :, 1], owner)
+    first_is_less = ends[:, None, 0] < ends[None, :, 1]
+    cdf = xp.where(needed, cdf, xp.where(first_is_less, u[:, None, 0], u[None, :, 1]))
+
+    below = [cdf[:, 0] - cdf[:, 1], cdf[0] - cdf[1]]
+    masses, wanted = [(below[0][0] - below[0][1])[None]], [is_wide.all(0)[None]]
+    # The cdf is at most the smaller of its arguments, and its error is relative to that.
+    sizes = xp.minimum(frozen(u), frozen(u)[0, ::-1])
+    scales = [sizes[:1, 0]]
+    if is_all:
+        above = [xp.exp(cells.log_width[1 - k]) - below[k] for k in range(2)]
+        masses += below + above
+        wanted += [own[:, k] & is_wide[1 - k] for k in range(2)] * 2
+        scales += [sizes[:, 0], sizes[:, 1], *(xp.stack([frozen(u)[0, k]] * 2) for k in (1, 0))]
+    mass, limits = xp.concatenate(masses), jnp.finfo(ends.dtype)
+    least = (1e-5 if limits.bits > 32 else 1e-4) * xp.concatenate(scales)
+    is_exact = mass > least + float(limits.tiny) ** 0.25
+    logs, is_lost = xp.log(xp.where(is_exact, mass, 1)), xp.concatenate(wanted) & ~is_exact
+
+    def repaired() -> Any:
+        integrals = _by_quadrature(pair, is_lost, *_sides(ends, is_all), owner)
+        return xp.where(is_lost, integrals, logs)
+
+    logs = if_any(is_lost, repaired, logs)
+    by_end = (xp.stack([logs[k : k + 4 : 2], logs[k + 1 : k + 4 : 2]]) for k in (1, 5) if is_all)
+    return [logs[0], *by_end]
+
+
+def _sides(ends: Any, is_all: bool) -> list[Any]:
+    """The upper and lower limits of `a`, then of `b`, for the rectangles of `_rectangles`."""
+    xp, far = namespace(ends), namespace(ends).full_like(frozen(ends)[0, 0], FAR)
+    a, b = (ends[0, 0], ends[1, 0]), (ends[0, 1], ends[1, 1])
+    rectangles = [(*a, *b)]
+    if is_all:
+        rectangles += [(x, -far, *b) for x in a] + [(*a, x, -far) for x in b]
+        rectangles += [(far, x, *b) for x in a] + [(*a, far, x) for x in b]
+    return [xp.stack(limit) for limit in zip(*rectangles, strict=True)]
+
+
+def _by_quadrature(pair: Family, mask: Any, *limits_and_owner: Any) -> Any:
+    """The log probabilities of rectangles, as `|S|` times the mean over `s` of `P(X | s)`."""
+    *limits, owner = limits_and_owner
+    xp, (a_high, a_low, b_high, b_low) = namespace(mask), map(frozen, limits)
+    over_b = log_mass(b_high, b_low) < log_mass(a_high, a_low)
+    is_short = xp.where(over_b, b_high - b_low, a_high - a_low) < _SHORT_SIDE
+    found = [
+        where_needed(
+            mask & (is_short == short),
+            partial(_integral, pair, short),
+            1,
+            *limits,
+            over_b,
+            owner,
+            is_costly=True,
+        )[0]
+        for short in (True, False)
+    ]
+    return xp.where(is_short, *found)
+
+
+def _integral(pair: Family, is_short: bool, *arguments: Any) -> list[Any]:
+    *limits, over_b, owner = arguments
+    xp = namespace(over_b)
+    a, b = xp.stack(limits[:2]), xp.stack(limits[2:])
+    x, s = xp.where(over_b, a, b), xp.where(over_b, b, a)
+    fractions, log_weights = _rule(frozen(x), frozen(s), is_short)
+    nodes, x = between(s[1], s[0], fractions), x[:, None]
+    inside = xp.broadcast_to(~is_border(x), (2, *nodes.shape))
+    points = xp.where(over_b, x, nodes), xp.where(over_b, nodes, x)
+    _, a_given_b, b_given_a = where_needed(inside, pair.terms, 3, *points, owner)
+    h = xp.where(inside, xp.where(over_b, a_given_b, b_given_a), x)
+    logs = log_mass(h[0], h[1]) + log_weights
+    top = frozen(logs).max(0)
+    return [top + xp.log(xp.exp(logs - top).sum(0)) + log_mass(s[0], s[1])]
+
+
+def _rule(x: Any, s: Any, is_short: bool) -> tuple[Any, Any]:
+    """The logits of fractions of the side `s`, and the logs of their weights."""
+    xp = namespace(x)
+    nodes, weights = gauss_legendre(_SHORT_NODES) if is_short else tanh_sinh(_LONG_NODES)
+    nodes = np.log(nodes / (1 - nodes)) if is_short else nodes
+    nodes, log_weights = (xp.asarray(v[:, None], x.dtype) for v in (nodes, np.log(weights)))
+    if is_short:
+        return nodes, log_weights
+    # Under strong dependence the integrand jumps near the diagonal, so the side is cut there.
+    crosses = (s[1] < x) & (x < s[0])
+    cut = xp.where(crosses[0], x[0], x[1])
+    share = xp.where(crosses.any(0), log_mass(cut, s[1]) - log_mass(s[0], cut), 0)
+    far = xp.full_like(share, FAR)
+    fractions = xp.concatenate([between(-far, share, nodes), between(share, far, nodes)])
+    return fractions, xp.concatenate([log_weights + part for part in log_tails(share)])
+
+
+def solve_given_cell(pair: OnePair, for_a: bool, given: Any, p: Any, owner: Any) -> Any:
+    """The `x` at which `F(x | given)` is `p`, for a cell `given` and finite logits `p`."""
+    xp, cell = namespace(p), bounded(given)
+    high, low = xp.maximum(cell[0], cell[1]), xp.minimum(cell[0], cell[1])
+    middle = between(low, high, xp.zeros_like(p))
+    start, reach = pair.solve(for_a, middle, p, owner), 4 * (abs(middle) + abs(p)) + 40
+    reach += abs(frozen(start))
+
+    def terms(x: Any, cell: Any, owner: Any) -> tuple[Any, Any]:
+        point = xp.stack([x, x])
+        found = cell_terms(pair, *((point, cell) if for_a else (cell, point)), owner)
+        return found[0], found[1 if for_a else 2][0]
+
+    if xp is not np:
+        return solve_increasing(lambda x: terms(x, cell, owner)[1] - p, start, -reach, reach)
+    wide = np.flatnonzero(~is_narrow(high, low))
+
+    def residual(rows: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_density, found = terms(x, cell[:, wide[rows]], owner[wide[rows]])
+        log_slope = log_density + np.add(*log_tails(x)) - np.add(*log_tails(found))
+        return found - p[wide[rows]], np.exp(log_slope)
+
+    start[wide] = solve_on_host(residual, start[wide], -reach[wide], reach[wide])
+    return start

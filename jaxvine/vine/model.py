@@ -15,8 +15,16 @@ from jaxtyping import Float
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.module import HashableModule
+from jaxvine.data.options import require_key
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
-from jaxvine.data.tables import Names, checked_names, read_table, variable_indices
+from jaxvine.data.tables import (
+    Names,
+    checked_names,
+    in_order,
+    is_frame,
+    read_table,
+    variable_indices,
+)
 from jaxvine.numerics.host import on_host
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
 from jaxvine.pairs.base import AbstractPairCopula
@@ -103,6 +111,10 @@ class VineCopula(HashableModule):
             structure: Any full vine gives the same copula; by default a D-vine.
             names: A name for each variable.
         """
+        if is_frame(correlation) and set(getattr(correlation, "index", ())) == set(
+            correlation.columns
+        ):
+            correlation = correlation.loc[correlation.columns]
         matrix, columns = read_table(correlation, "correlation")
         structure = structure or VineStructure.dvine(range(max(matrix.shape, default=1)))
         pairs = elliptical(structure, matrix, df)
@@ -150,7 +162,7 @@ class VineCopula(HashableModule):
 
     def with_parameters(self, flat: ArrayLike) -> "VineCopula":
         """The same vine with other `parameters`; concrete values are validated."""
-        values, layout = as_parameter(flat), self._layout
+        values, layout = as_parameter(in_order(flat, lambda: self.parameter_names)), self._layout
         if values.shape[-1:] != (layout.offsets[-1],):
             raise ValueError(
                 f"flat must hold {layout.offsets[-1]} values on its last axis; "
@@ -200,7 +212,7 @@ class VineCopula(HashableModule):
         marginal probabilities.
         """
         if isinstance(u, Cells):
-            cells = u.matched(self.names, "u")
+            cells = u.matched(self.names, "u", self.dim)
             return self._cell_log_prob(cells.logits(self.dim, "u"), cells.discrete)
         return engine.log_density(*self._program(), self._logits(u))
 
@@ -235,6 +247,7 @@ class VineCopula(HashableModule):
             return_error: Whether to return the standard error as well, as `(cdf, error)`.
         """
         key = jax.random.key(0) if key is None else key
+        require_key(key)
         value, error = orthants.cdf(self, self._logits(u), key, draws)
         return (value, error) if return_error else value
 
@@ -267,6 +280,7 @@ class VineCopula(HashableModule):
                 faster than independent draws do, most of all for a power of 2 of them.
             sharding: How to spread the rows over devices. It does not change the draws.
         """
+        require_key(key)
         size, batch = shape_tuple(sample_shape), self.parameters.shape[:-1]
         shape, dtype = (*size, *batch, self.dim), float_dtype(self.parameters)
         if quasi:
@@ -300,6 +314,7 @@ class VineCopula(HashableModule):
             sample_shape: The number of draws, or their shape.
             within: Variables and ranges `(low, high)` that they lie in; `None` is no limit.
         """
+        require_key(key)
         event = read_event(self, given, within)
         return conditional.sample(self, key, event, shape_tuple(sample_shape))
 

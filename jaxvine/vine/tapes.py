@@ -101,7 +101,7 @@ class Sweep:
         return sizes.get(self.result, self.dim)
 
     def reference(self, columns: Array, shared: Program) -> Array:
-        (steps, theta, tables, final), logits = shared, self._logits(columns)
+        (steps, theta, tables, final), logits = shared, columns[: self.dim]
         if self.per_row:
             theta = columns[self.dim :].reshape(len(steps.table), self.width, columns.shape[1])
         if self.result == "inverse":
@@ -110,16 +110,8 @@ class Sweep:
             total, by_logit, by_theta = sweeps.scores(self.kinds, steps, logits, theta, tables)
             by_cell = by_theta.reshape(len(steps.table) * self.width, columns.shape[1])
             return jnp.concatenate([total[None], by_logit, by_cell])
-        total, state = self._transformed(
-            *sweeps.transform(self.kinds, steps, logits, theta, tables)
-        )
+        total, state = sweeps.transform(self.kinds, steps, logits, theta, tables)
         return total[None] if self.result == "density" else jnp.concatenate([total[None], state])
-
-    def _logits(self, columns: Array) -> Array:
-        return columns[: self.dim]
-
-    def _transformed(self, total: Array, state: Array) -> tuple[Array, Array]:
-        return total, state
 
     def kernels(self) -> Sequence[Kernel]:
         terms = [terms_kernel(kind, self.per_row) for kind in self.kinds]

@@ -250,3 +250,47 @@ def test_a_run_that_fails_midway_leaves_the_output_whole(
     done = jaxvine("sample", "joint.json", "-o", "prices.csv")
     assert done.status == status and message in done.err and done.err.count("\n") == 1
     assert (sorted(os.listdir()), os.path.getsize("prices.csv")) == before
+
+
+def test_labels_and_counts_go_through_fit_and_sample(jaxvine):
+    generator = np.random.default_rng(0)
+    size = generator.normal(size=300)
+    diet = np.array(["None", "fish, mostly", "=krill"])[
+        np.digitize(size + generator.normal(size=300), [-1, 1])
+    ]
+    with open("birds.csv", "w", newline="") as stream:
+        rows = zip(diet, generator.poisson(np.exp(size)), size.round(1), strict=True)
+        csv.writer(stream).writerows([("diet", "eggs", "size"), *rows])
+    assert "(--discrete keeps it)" in jaxvine("fit", "birds.csv", "--families", "frank").err
+
+    options = (
+        "--discrete",
+        "diet",
+        "--families",
+        "frank",
+        "--bounds",
+        "size=-9:",
+        "-o",
+        "birds.json",
+    )
+    status, out, _ = jaxvine("fit", "birds.csv", *options)
+    assert status == 0 and "Column 'eggs': count" in out and "continuous; bounds (-9, inf)" in out
+    assert set(jv.load("birds.json").levels["diet"][::2]) == {"None", "=krill"}
+    assert "Levels of diet: " in jaxvine("show", "birds.json").out
+
+    def draws(*arguments):
+        out = jaxvine("sample", "birds.json", "--seed", 1, *arguments).out
+        return np.array(list(csv.reader(io.StringIO(out)))[1:]).T
+
+    diet, eggs, size = draws()
+    assert set(diet) == {"None", "fish, mostly", "'=krill"} and all(map(str.isdigit, eggs))
+    assert max(len(text.partition(".")[2]) for text in size) == 1
+    diet, _, size = draws("--given", "diet=None")
+    assert set(diet) == {"None"} and size.astype(float).mean() < -0.5
+    assert (
+        "the levels of column 'diet' are"
+        in jaxvine("sample", "birds.json", "--given", "diet=x").err
+    )
+    out = jaxvine("fit", "birds.csv", "--families", "frank", "--types", "eggs=ordered").out
+    assert "Column 'eggs': ordered" in out
+    assert "NAME=LOW:HIGH" in jaxvine("fit", "birds.csv", "--bounds", "size=3").err

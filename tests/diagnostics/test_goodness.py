@@ -109,11 +109,8 @@ def test_models_without_parameters_and_bad_arguments(wrong):
         goodness_of_fit(KEY, jv.fit(wrong.model, u, weights=u[:, 0]))
 
 
-def test_discrete_data_and_kernels_are_refused(wrong):
+def test_kernels_are_refused(wrong):
     u = wrong._inference.data.u[:, :2]
-    counts = jv.pseudo_observations(np.floor(4 * u), discrete=[0, 1])
-    with pytest.raises(ValueError, match="result has discrete data"):
-        goodness_of_fit(KEY, jv.fit(jv.Independence(), counts))
     with pytest.raises(ValueError, match="result has a nonparametric pair"):
         goodness_of_fit(KEY, jv.select(u, families="kernel"))
 

@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote open whole, and mean what they meant.
+"""Files that earlier releases wrote open whole, and mean what they meant.
 
 Never rewrite a file in version_1/. For a new family or margin, add a file, and beside it the
 log densities of a few points.
@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvine as jv
-from jaxvine.margins.catalog import MARGINS
+from jaxvine.margins.catalog import DERIVED, MARGINS
 from jaxvine.pairs.catalog import BY_NAME
 
 FOLDER = Path(__file__).with_name("version_1")
@@ -46,8 +46,13 @@ def test_densities_are_unchanged(path):
 
 
 def test_every_type_family_and_margin_has_a_file():
-    assert {record(p)["type"] for p in FILES} == {"pair", "margin", "structure", "vine", "joint"}
+    types = {"pair", "margin", "structure", "vine", "joint", "table"}
+    assert {record(p)["type"] for p in FILES} == types
     evaluated = [record(Path(str(path).replace(".values", ""))) for path in VALUES]
+    evaluated = [model.get("model", model) for model in evaluated]
     trees = [tree for model in evaluated for tree in model.get("trees", [])]
     assert {edge["family"] for tree in trees for edge in tree} == set(BY_NAME)
-    assert {m["family"] for model in evaluated for m in model.get("margins", [])} == set(MARGINS)
+    assert {m["family"] for model in evaluated for m in model.get("margins", [])} == {
+        *MARGINS,
+        *DERIVED,
+    }

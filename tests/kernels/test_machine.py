@@ -112,7 +112,7 @@ def test_transforms_of_the_data_are_computed_once(stored, monkeypatch, both_path
         sums.Part(power, np.array([0, 2]), np.array([[0, 1], [2, 0]]), np.ones((2, 1))),
         sums.Part(unfused, np.array([1]), np.array([[0]]), np.ones((1, 1))),
     ]
-    found = sums.Sums(parts, state, weights[0])(np.array([1, 2]), np.array([[5.0], [2.0]]))
+    found = sums.Sums(parts, 3, state, weights[0])(np.array([1, 2]), np.array([[5.0], [2.0]]))
     logs, plain = np.log(state[2]) @ weights[0], state[0] @ weights[0]
     expected = [[5 * plain, plain, 0], [8 * logs + plain, 12 * logs, 12 * logs]]
     assert_allclose(found, expected, rtol=1e-13)

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from jaxvine import margins
 from jaxvine.margins.evaluation import evaluate
-from jaxvine.margins.likelihood import jet, values
+from jaxvine.margins.likelihood import jet
 from tests.margins.cases import CONTINUOUS, DISCRETE
 from tests.references.differences import central_difference
 
@@ -101,8 +101,10 @@ def test_tails_survive_where_the_cdf_rounds_to_one(margin, x, upper_tail):
 def test_first_and_second_derivatives_of_the_cdf(margin):
     x, flat = np.asarray(margin.quantile(P))[2:7], margin.parameters
     exact = jet(margin, "_upper_logit", x)
-    first = central_difference(lambda p: values(margin._with_flat(p), "_upper_logit", x), flat)
-    second = central_difference(lambda p: jet(margin._with_flat(p), "_upper_logit", x)[1], flat)
+    first = central_difference(lambda p: margin._with_flat(p)._at("_upper_logit", x), flat)
+    second = central_difference(
+        lambda p: jet(margin._with_flat(p), "_upper_logit", x).gradient, flat
+    )
     assert_allclose(exact.gradient.T, first, rtol=1e-6, atol=1e-8)
     assert_allclose(exact.hessian.transpose(0, 2, 1), second, rtol=1e-6, atol=1e-8)
 

@@ -171,3 +171,15 @@ def test_qq_plot_of_a_time_series_shows_its_innovations():
     x = np.random.default_rng(0).normal(size=40)
     (ax,) = plot.qq(jv.margins.ArmaGarch(0.0, 4.0, ar=[0.5]), x).axes
     assert_allclose(ax.lines[1].get_ydata(), np.sort(x - 0.5 * np.r_[0, x[:-1]]) / 2, atol=1e-9)
+
+
+def test_draws_have_the_steps_and_labels_of_the_data():
+    data = jv.datasets.penguins()[["sex", "body_mass_g"]].to_pandas()
+    result = jv.fit_joint(data, types={"sex": ["male", "female"]}, families=["gaussian"])
+    figure = jv.plot.pairs(data, model=result)
+    drawn, seen = (line.get_xydata() for line in figure.axes[0].lines)
+    assert set(drawn[:, 0]) == set(seen[:, 0]) and len(set(seen[:, 0])) == 2
+    assert max(np.corrcoef(x.T)[0, 1] for x in (drawn, seen)) < -0.3
+    assert {"male", "female"} <= {text.get_text() for text in figure.texts}
+    ticks = jv.plot.qq(result, data).axes[0].get_xticklabels()
+    assert [tick.get_text() for tick in ticks] == ["male", "female"]

@@ -48,6 +48,12 @@ def main():
         assert_allclose(result.loglik, single.loglik, rtol=1e-12)
         assert_allclose(result.model.parameters, single.model.parameters, rtol=1e-5)
         assert_allclose(result.std_errors(), single.std_errors(), rtol=1e-5)
+    if not sys.argv[1:]:
+        steps = jv.margins.Ordinal([0, 1, 2], [0.2, 0.5, 0.3])
+        mixed = jv.JointDistribution(vine, [steps, jv.margins.Normal(0, 1), steps])
+        assert_allclose(
+            mixed.sample(key, 400, sharding=sharding), mixed.sample(key, 400), atol=1e-9
+        )
     if sys.argv[1:]:
         with pytest.raises(ValueError, match="u is spread over processes"):
             jv.select(rows)

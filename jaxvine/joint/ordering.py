@@ -1,0 +1,50 @@
+"""An order for levels that have none, since a copula can only join what is ordered."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxvine.data.ranks import average_ranks
+
+
+def best_orders(
+    x: np.ndarray, weights: np.ndarray, sizes: Mapping[int, int], target: int | None = None
+) -> dict[int, np.ndarray]:
+    """For each of the unordered columns, its codes in the order that carries most dependence.
+
+    The levels get the scores that the other columns' normal scores predict best: Fisher's first
+    discriminant, or the first canonical variate. Other unordered columns count by indicators.
+
+    Args:
+        x: The table, with codes from 0 in those columns.
+        weights: The weights of the rows.
+        sizes: The number of levels of each such column.
+        target: If given, the one column whose dependence matters.
+    """
+    root = np.sqrt(weights / weights.sum())[:, None]
+
+    def features(j: int) -> np.ndarray:
+        if j in sizes:
+            return 1.0 * (x[:, j, None] == np.arange(sizes[j]))
+        return ndtri(average_ranks(x[:, j]) / (len(x) + 1))[:, None]
+
+    def whitened(columns: np.ndarray) -> np.ndarray:
+        centred = root * (columns - np.average(columns, 0, weights))
+        basis, lengths, _ = np.linalg.svd(centred, full_matrices=False)
+        return basis[:, lengths > 1e-8 * lengths[0]]
+
+    blocks, orders = [features(j) for j in range(x.shape[1])] if sizes else [], {}
+    for j, size in sizes.items():
+        others = [block for k, block in enumerate(blocks) if k != j and target in (None, j, k)]
+        shares = (root[:, 0] ** 2) @ blocks[j]
+        if not others:
+            orders[j] = np.arange(size)
+            continue
+        means = (
+            (root * blocks[j]).T @ whitened(np.hstack(others)) / np.sqrt(shares + 1e-300)[:, None]
+        )
+        scores = np.linalg.svd(means, full_matrices=False)[0][:, 0] / np.sqrt(shares + 1e-300)
+        order = np.argsort(scores, kind="stable")
+        orders[j] = order if order[0] < order[-1] else order[::-1]
+    return orders

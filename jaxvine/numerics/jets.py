@@ -1,0 +1,181 @@
+"""NumPy arrays that carry their first and second derivatives through NumPy's own functions.
+
+They serve the few lines of arithmetic that join the results of kernels on the host. So those
+lines are written once, for plain arrays, for traced ones and for derivatives, and compile nothing.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+
+@cache
+def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The two directions of each second derivative: the upper triangle, row by row."""
+    first, second = np.triu_indices(size)
+    return first, second
+
+
+def _log(x: np.ndarray) -> tuple[np.ndarray, ...]:
+    slope = 1 / x
+    return np.log(x), slope, -slope * slope
+
+
+def _log1p(x: np.ndarray) -> tuple[np.ndarray, ...]:
+    slope = 1 / (1 + x)
+    return np.log1p(x), slope, -slope * slope
+
+
+_SMOOTH: dict[Any, Callable[[np.ndarray], Sequence[np.ndarray]]] = {
+    np.exp: lambda x: [np.exp(x)] * 3,
+    np.expm1: lambda x: [np.expm1(x), *[np.exp(x)] * 2],
+    np.log: _log,
+    np.log1p: _log1p,
+}
+"""Functions with their first two derivatives."""
+
+
+class Jet(NDArrayOperatorsMixin):
+    """Values with their derivatives in `size` directions.
+
+    Args:
+        parts: Along the first axis the values, the `size` first derivatives, and the second ones
+            in the order of `np.triu_indices(size)`.
+        size: The number of directions.
+    """
+
+    def __init__(self, parts: np.ndarray, size: int) -> None:
+        self.parts, self.size = parts, size
+
+    @classmethod
+    def constant(cls, value: Any, size: int) -> "Jet":
+        """Values that do not move."""
+        parts = np.zeros(((size + 1) * (size + 2) // 2, *np.shape(value)))
+        parts[0] = value
+        return cls(parts, size)
+
+    @classmethod
+    def variable(cls, value: Any, direction: int, size: int) -> "Jet":
+        """Values that move, at unit speed, in one direction."""
+        jet = cls.constant(value, size)
+        jet.parts[1 + direction] = 1
+        return jet
+
+    @property
+    def value(self) -> np.ndarray:
+        return self.parts[0]
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """Shape `(size, *shape)`."""
+        return self.parts[1 : 1 + self.size]
+
+    @property
+    def hessian(self) -> np.ndarray:
+        """Shape `(size, size, *shape)`."""
+        places = np.zeros((self.size, self.size), int)
+        places[_pairs(self.size)] = places.T[_pairs(self.size)] = np.arange(
+            1 + self.size, len(self.parts)
+        )
+        return self.parts[places]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.parts.shape[1:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.parts.dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, key: Any) -> "Jet":
+        return Jet(self.parts[(slice(None), *np.index_exp[key])], self.size)
+
+    def __setitem__(self, key: Any, other: Any) -> None:
+        self.parts[(slice(None), *np.index_exp[key])] = self._lifted(other, self[key].shape)
+
+    def reshape(self, *shape: int) -> "Jet":
+        return Jet(self.parts.reshape(len(self.parts), *shape), self.size)
+
+    def sum(self, axis: int) -> "Jet":
+        return Jet(self.parts.sum(axis + (axis >= 0)), self.size)
+
+    def _lifted(self, other: Any, shape: tuple[int, ...]) -> np.ndarray:
+        """The parts of a jet or a constant, with as many axes as `shape` needs."""
+        parts = (other if isinstance(other, Jet) else Jet.constant(other, self.size)).parts
+        return parts.reshape(len(parts), *[1] * (len(shape) + 1 - parts.ndim), *parts.shape[1:])
+
+    def _aligned(self, *operands: Any) -> list[np.ndarray]:
+        shape = max((np.shape(value_of(x)) for x in operands), key=len)
+        return [self._lifted(x, shape) for x in operands]
+
+    def _smooth(self, value: np.ndarray, slope: np.ndarray, bend: np.ndarray) -> "Jet":
+        (first, second), parts = _pairs(self.size), self.parts * slope
+        parts[0] = value
+        parts[1 + self.size :] += (bend * self.gradient)[first] * self.gradient[second]
+        return Jet(parts, self.size)
+
+    def _product(self, x: Any, y: Any) -> "Jet":
+        if not (isinstance(x, Jet) and isinstance(y, Jet)):
+            factor = y if x is self else x
+            return Jet(self._lifted(self, np.shape(factor)) * factor, self.size)
+        (x, y), (first, second) = self._aligned(x, y), _pairs(self.size)
+        parts = x * y[0]
+        parts[1:] += x[0] * y[1:]
+        parts[1 + self.size :] += x[1 + first] * y[1 + second] + x[1 + second] * y[1 + first]
+        return Jet(parts, self.size)
+
+    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            return NotImplemented
+        if function in (np.add, np.subtract, np.negative):
+            return Jet(function(*self._aligned(*inputs)), self.size)
+        if function is np.multiply:
+            return self._product(*inputs)
+        if function in _SMOOTH:
+            return self._smooth(*_SMOOTH[function](self.value))
+        answer = function(*map(value_of, inputs))
+        return answer if answer.dtype == bool else NotImplemented
+
+    def __array_function__(self, function: Any, _types: Any, arguments: Any, options: Any) -> Any:
+        if function is np.where:
+            mask, *choices = arguments
+            _, *parts = self._aligned(np.broadcast_to(0.0, [1] * np.ndim(mask)), *choices)
+            return Jet(np.where(mask, *parts), self.size)
+        if function in (np.stack, np.concatenate) and len(arguments) == 1 and not options:
+            return Jet(function(self._aligned(*arguments[0]), 1), self.size)
+        if function is np.broadcast_to:
+            shape = tuple(arguments[1])
+            return Jet(function(self._lifted(self, shape), (len(self.parts), *shape)), self.size)
+        return NotImplemented
+
+    def of(self, inner: Sequence["Jet"]) -> "Jet":
+        """The chain rule: this jet's directions are the values `inner`, which move in others."""
+        size = inner[0].size
+        (first, second), hessian = _pairs(size), self.hessian
+        moves = [self._lifted(x, self.shape) for x in inner]
+        parts = np.zeros((len(moves[0]), *self.shape))
+        for k, move in enumerate(moves):
+            parts += self.gradient[k] * move
+            bent = sum(hessian[k, j] * other[1 : 1 + size] for j, other in enumerate(moves))
+            parts[1 + size :] += move[1 + first] * bent[second]  # type: ignore[index]
+        parts[0] = self.value
+        return Jet(parts, size)
+
+    @classmethod
+    def assembled(cls, value: Any, gradient: Any, hessian: Any) -> "Jet":
+        """From derivatives of which `hessian[i][j]` is read for `i <= j`."""
+        size = len(gradient)
+        pairs = itertools.combinations_with_replacement(range(size), 2)
+        return cls(np.stack([value, *gradient, *(hessian[i][j] for i, j in pairs)]), size)
+
+
+def value_of(x: Any) -> Any:
+    """A jet's values, and anything else as it is."""
+    return x.value if isinstance(x, Jet) else x

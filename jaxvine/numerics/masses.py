@@ -1,0 +1,61 @@
+"""The probability between two logits, for NumPy arrays, jets and traced arrays alike.
+
+`FAR` stands for an infinite logit, so that no formula here meets an infinity.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvine.numerics.host import namespace
+
+FAR = 1e30
+
+
+def bounded(t: Any) -> Any:
+    """The logits with `FAR` in the place of infinity."""
+    xp = namespace(t)
+    return xp.where(t > FAR, FAR, xp.where(t < -FAR, -FAR, t))
+
+
+def unbounded(t: Any) -> Any:
+    """The inverse of `bounded`."""
+    xp = namespace(t)
+    return xp.where(t > FAR / 4, np.inf, xp.where(t < -FAR / 4, -np.inf, t))
+
+
+def is_border(t: Any) -> Any:
+    """Whether a bounded logit stands for 0 or 1."""
+    return (t > FAR / 4) | (t < -FAR / 4)
+
+
+def log_add(s: Any, t: Any) -> Any:
+    """`log(e^s + e^t)`."""
+    gap = s - t
+    xp, first = namespace(gap), gap > 0
+    return xp.where(first, s, t) + xp.log1p(xp.exp(xp.where(first, -gap, gap)))
+
+
+def log_tails(t: Any) -> tuple[Any, Any]:
+    """`log u` and `log(1 - u)` for the logit `t`."""
+    xp, upper = namespace(t), t > 0
+    shared = xp.log1p(xp.exp(xp.where(upper, -t, t)))
+    return xp.where(upper, 0, t) - shared, xp.where(upper, -t, 0) - shared
+
+
+def log_mass(high: Any, low: Any) -> Any:
+    """`log(u - v)` for logits `high > low`, as `log(u (1 - v) (1 - e^(low - high)))`.
+
+    Nothing cancels in that form. Ends that rounding has made equal get a tiny gap.
+    """
+    gap = high - low
+    xp, least = namespace(gap), float(jnp.finfo(gap.dtype).tiny) ** 0.25
+    rise = -xp.expm1(-xp.where(gap < least, least, gap))
+    return xp.log(rise) + log_tails(high)[0] + log_tails(low)[1]
+
+
+def between(low: Any, high: Any, fraction: Any) -> Any:
+    """The point that lies a `fraction` of the way between two probabilities; all are logits."""
+    (of_low, not_low), (of_high, not_high), (part, rest) = map(log_tails, (low, high, fraction))
+    return log_add(rest + of_low, part + of_high) - log_add(rest + not_low, part + not_high)
