@@ -11,6 +11,7 @@ nav:
       - Families: families.md
       - Inference: inference.md
       - Bayesian vines: bayes.md
+      - Real tables: tables.md
       - Margins: margins.md
       - Conditioning and discrete data: conditioning.md
       - Risk: risk.md
