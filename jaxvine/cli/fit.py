@@ -21,10 +21,7 @@ def run(options: Namespace) -> None:
         options.sheet,
         options.na,
     )
-    types, bounds = (
-        _assignments(items, k)
-        for k, items in [("--types", options.types), ("--bounds", options.bounds)]
-    )
+    types, bounds = _assignments(options.types, "--types"), _assignments(options.bounds, "--bounds")
     data = read_data(options.data, options.columns, dialect, options.discrete or [], list(types))
     for note in data.notes:
         tell("note", note)

@@ -83,6 +83,11 @@ class Schema:
         """The columns of a matrix, with labels in the place of their codes."""
         return [self[j].entries(x) if self[j].levels else x for j, x in enumerate(values.T)]
 
+    def levels(self, names: Sequence[Any]) -> dict[Any, tuple[Any, ...]]:
+        """The labels of each column that has some, by its name."""
+        columns = zip(names, self.codings, strict=False)
+        return {name: coding.levels for name, coding in columns if coding.levels}
+
     def having(self, codings: Sequence[Coding]) -> "Schema":
         """The same kind of table with these columns."""
         return dataclasses.replace(self, codings=tuple(codings))

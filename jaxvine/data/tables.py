@@ -56,8 +56,7 @@ class Table(NDArrayOperatorsMixin):
     @property
     def levels(self) -> dict[str, tuple[Any, ...]]:
         """For each column that has labels, those of its codes."""
-        columns = zip(self.columns, self._schema.codings, strict=False)
-        return {name: coding.levels for name, coding in columns if coding.levels}
+        return self._schema.levels(self.columns)
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
         return (self.values,), (self.columns, self._schema)

@@ -140,7 +140,7 @@ def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Codi
         entries = coding.entries(column.x)
         coding = Coding("plain", sorted_levels(entries))
         column = column._replace(x=coding.codes(entries), bounds=None)
-    if stated is not None and not is_order and stated == "binary" and len(np.unique(column.x)) > 2:
+    if not is_order and stated == "binary" and len(np.unique(column.x)) > 2:
         raise ValueError(f"{column.label} is declared 'binary', but has more than two values.")
     if coding.levels is None:
         return column, coding, stated

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.labelled import unknown_labels
-from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import to_probability
 from jaxvine.data.tables import column_label, variable_index, variable_indices
 from jaxvine.joint import columnwise, simulation
@@ -50,8 +49,9 @@ def as_numbers(model: "JointDistribution", j: int, entries: Any, label: str) -> 
 
 def _logits(model: "JointDistribution", j: int, low: Any, high: Any) -> tuple[Array, Array]:
     margin, label = model.margins[j], column_label(model.names, j)
-    formula = "_lower_logit" if margin._has_atoms else "_upper_logit"
-    return evaluate(margin, formula, low, label), evaluate(margin, "_upper_logit", high, label)
+    start = evaluate(margin, "_lower_logit" if margin._has_atoms else "_upper_logit", low, label)
+    is_point = low is high and not margin._has_atoms
+    return start, start if is_point else evaluate(margin, "_upper_logit", high, label)
 
 
 def _value_logits(
@@ -111,9 +111,8 @@ def read_condition(
         limits[j] = _range(model, j, pair, label := f"within[{name!r}]")
         low, high = ends[j] = _logits(model, j, *limits[j])
         if not is_traced(low, high) and not np.all(np.asarray(low) < np.asarray(high)):
-            order = f" Its levels run {list(model._schema[j].levels or ())}." * bool(
-                model._schema[j].levels
-            )
+            levels = model._schema[j].levels
+            order = f" Its levels run {list(levels)}." if levels else ""
             raise ValueError(f"{label} is {pair!r}, which has no probability.{order}")
     arrays = [end for pair in ends.values() for end in pair]
     try:
@@ -173,7 +172,6 @@ def marginal(
         at = probability_logit(point, "level", closed=True)
     else:
         at = evaluate(margin, "_upper_logit", as_numbers(model, index, point, "value"), label)
-    require_count(draws, "draws", 2)
     arguments = index, at, known.event, key, draws
     if any(model.discrete):
         found = simulation.marginal_logits(model.copula, model.margins, *arguments, inverse=inverse)

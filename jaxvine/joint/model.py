@@ -104,9 +104,7 @@ class JointDistribution(HashableModule):
     @property
     def levels(self) -> dict[int | str, tuple[Any, ...]]:
         """For each variable that has labels, that of the codes 0, 1, 2, ..."""
-        names: Sequence[int | str] = self.names or range(self.dim)
-        columns = zip(names, self._schema.codings, strict=False)
-        return {name: coding.levels for name, coding in columns if coding.levels}
+        return self._schema.levels(self.names or range(self.dim))
 
     @property
     def dim(self) -> int:
@@ -187,10 +185,11 @@ class JointDistribution(HashableModule):
                     "incomplete rows first."
                 )
             for j, margin in enumerate(self.margins):
-                if count := unknown_labels(rows[..., j], self._schema[j]).sum():
+                coding = self._schema[j]
+                if coding.levels and (count := unknown_labels(rows[..., j], coding).sum()):
                     warn(
                         f"In {count} row(s), {column_label(self.names, j)} of x has a label that "
-                        f"is not among the model's, {list(self._schema[j].levels or ())}, and so "
+                        f"is not among the model's, {list(coding.levels)}, and so "
                         "has no probability. A categorical type can list it in the fit."
                     )
                 if margin._serial and values.ndim > 1:

@@ -34,7 +34,7 @@ def best_orders(
         basis, lengths, _ = np.linalg.svd(centred, full_matrices=False)
         return basis[:, lengths > 1e-8 * lengths[0]]
 
-    blocks, orders = [features(j) for j in range(x.shape[1])] if sizes else [], {}
+    blocks, orders = [features(j) for j in range(x.shape[1])], {}
     for j, size in sizes.items():
         others = [block for k, block in enumerate(blocks) if k != j and target in (None, j, k)]
         shares = (root[:, 0] ** 2) @ blocks[j]

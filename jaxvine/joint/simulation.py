@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.numerics import tempering
@@ -168,6 +169,7 @@ def marginal_logits(
     inverse: bool,
 ) -> Array:
     """`vine.conditional_margin.evaluate_logits`, where the values of `event` may be whole cells."""
+    require_count(draws, "draws", 2)
     at, own = at.astype(event.low.dtype), mask(vine.dim, [index])
     arranged, head = conditional.leading(vine, [event.values, [index]])
     if event.ranges or len(head) > len(event.values) + 1:

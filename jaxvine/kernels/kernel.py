@@ -1,9 +1,8 @@
 """An elementwise formula with its derivatives, in `jax.numpy` or as a graph."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,24 +12,7 @@ from jax import Array
 
 from jaxvine.kernels.flatten import flatten
 from jaxvine.kernels.graph import Builder, Graph, on_demand
-
-
-def index_pairs(size: int) -> list[tuple[int, int]]:
-    """The order of second derivatives: the upper triangle, row by row."""
-    return list(itertools.combinations_with_replacement(range(size), 2))
-
-
-def symmetric(packed: np.ndarray, size: int) -> np.ndarray:
-    """Second derivatives in that order along the first axis, as a matrix on the first two."""
-    return packed[_places(size)]
-
-
-@cache
-def _places(size: int) -> np.ndarray:
-    places = np.zeros((size, size), int)
-    for k, (i, j) in enumerate(index_pairs(size)):
-        places[i, j] = places[j, i] = k
-    return places
+from jaxvine.numerics.jets import index_pairs
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,6 +18,7 @@ from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.margins.precision import narrowed, restored, warn_if_lost
 from jaxvine.numerics.host import on_host
+from jaxvine.numerics.masses import rounding_error
 from jaxvine.numerics.runs import runs
 
 if TYPE_CHECKING:
@@ -111,8 +112,7 @@ def on_numpy(margin: "AbstractMargin", formula: str, x: Any) -> Any:
     margin, x = jax.tree.map(_widened, margin), np.asarray(x)
     if formula == "_quantile" and margin._has_atoms and x.dtype == np.float32:
         # Without this allowance, rounding could send quantile(cdf(x)) to the next value.
-        slack = 4 * np.finfo(x.dtype).eps * (2 + np.exp(x.clip(0, 10)) + abs(x))
-        x = x - np.where(np.isinf(x), 0, slack.astype(np.float64))
+        x = x - np.where(np.isinf(x), 0, rounding_error(x).astype(np.float64))
     with jax.enable_x64(), np.errstate(all="ignore"):
         return jax.tree.map(np.asarray, _in_float64(margin, formula, _widened(x)))
 

@@ -101,9 +101,8 @@ def select(
         choice.require_discrete(best, column)
     if doubts and is_group:
         warn(doubts[0])
-    charge = 2 if criterion == "aic" else np.log(len(rows))
     ranking = ", ".join(
-        f"{f.margin._family} {charge * f.n_parameters - 2 * f.loglik:.1f}"
+        f"{f.margin._family} {2 * judge.score(f, column):.1f}"
         + ("" if f.converged else " (not converged)")
         for f in fits
     )

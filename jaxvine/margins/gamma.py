@@ -34,10 +34,8 @@ class Gamma(AbstractMargin):
 
     def _distance(self, x: Array) -> Array:
         # The derivatives of a logarithm overflow at a tiny argument, so none is taken there.
-        ratio, anchor = (
-            self.rate / self.concentration,
-            lax.stop_gradient(self.rate / self.concentration),
-        )
+        ratio = self.rate / self.concentration
+        anchor = lax.stop_gradient(ratio)
         product = x * anchor
         fixed = jnp.where(
             product > tiny(x), jnp.log(at_least(product, tiny(x))), jnp.log(x) + jnp.log(anchor)

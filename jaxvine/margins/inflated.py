@@ -11,7 +11,15 @@ from jaxvine.margins.column import Column
 from jaxvine.margins.derived import AbstractDerived
 from jaxvine.numerics.host import namespace
 from jaxvine.numerics.masking import frozen
-from jaxvine.numerics.masses import FAR, between, bounded, log_add, log_mass, unbounded
+from jaxvine.numerics.masses import (
+    FAR,
+    between,
+    bounded,
+    log_add,
+    log_mass,
+    rounding_error,
+    unbounded,
+)
 
 FEWEST_OTHERS = 5
 """With fewer distinct values beside the atoms, a base is smoothed from all distinct values."""
@@ -168,7 +176,7 @@ class Inflated(AbstractDerived):
         starts = gaps.before - log_add(gaps.after, log_gap)
         ends = log_add(gaps.before, log_gap) - gaps.after
         # Without this allowance, rounding could send quantile(cdf(x)) past an atom.
-        near = t - 16 * float(jnp.finfo(t.dtype).eps) * (2 + xp.exp(xp.clip(t, 0, 10)) + abs(t))
+        near = t - 4 * rounding_error(t)
         gap = sum(near > starts[k] for k in range(1, len(starts))) + 0
         start, end, low, high = (_pick(table, gap) for table in (starts, ends, *gaps[:2]))
         t = near if self.discrete else t

@@ -128,5 +128,5 @@ def estimate(
     best = np.nan_to_num(optimum.value + 1e-6 * optimum.converged, nan=-np.inf).argmax()
     loglik, converged = float(optimum.value[best]), bool(optimum.converged[best])
     fitted = model(optimum.x[best])
-    idle = [name in fitted._idle_parameters(column) for name, _ in fitted._slots]
-    return MarginFit(fitted, loglik, converged, held | idle)
+    idle = fitted._idle_parameters(column)
+    return MarginFit(fitted, loglik, converged, held | [name in idle for name, _ in fitted._slots])

@@ -9,6 +9,7 @@ from jaxvine.data.arrays import is_traced
 from jaxvine.margins.base import AbstractMargin, Values, array_field
 from jaxvine.margins.column import Column
 from jaxvine.numerics.host import namespace
+from jaxvine.numerics.masses import rounding_error
 
 
 def require_partition(family: str, names: tuple[str, str], points: Any, masses: Any) -> None:
@@ -84,9 +85,7 @@ class Ordinal(AbstractMargin):
 
     def _value(self, t: Array) -> Array:
         # Without this allowance, rounding could send quantile(cdf(x)) to the next level.
-        xp = namespace(t)
-        allowance = 4 * xp.finfo(t.dtype).eps * (2 + xp.exp(xp.clip(t, 0, 10)) + abs(t))
-        return self.levels[xp.searchsorted(self._cuts()[1:-1], t - allowance)]
+        return self.levels[namespace(t).searchsorted(self._cuts()[1:-1], t - rounding_error(t))]
 
     def _quantile(self, t: Array) -> Array:
         # The last levels may have no probability, so the quantile at 1 is sought like any other.

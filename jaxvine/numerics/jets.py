@@ -13,10 +13,28 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 
+def index_pairs(size: int) -> list[tuple[int, int]]:
+    """The order of second derivatives: the upper triangle, row by row."""
+    return list(itertools.combinations_with_replacement(range(size), 2))
+
+
+def symmetric(packed: np.ndarray, size: int) -> np.ndarray:
+    """Second derivatives in that order along the first axis, as a matrix on the first two."""
+    return packed[_places(size)]
+
+
+@cache
+def _places(size: int) -> np.ndarray:
+    places = np.zeros((size, size), int)
+    for k, (i, j) in enumerate(index_pairs(size)):
+        places[i, j] = places[j, i] = k
+    return places
+
+
 @cache
 def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The two directions of each second derivative: the upper triangle, row by row."""
-    first, second = np.triu_indices(size)
+    """The first and the second direction of each of the `index_pairs`."""
+    first, second = np.array(index_pairs(size), int).reshape(-1, 2).T
     return first, second
 
 
@@ -44,7 +62,7 @@ class Jet(NDArrayOperatorsMixin):
 
     Args:
         parts: Along the first axis the values, the `size` first derivatives, and the second ones
-            in the order of `np.triu_indices(size)`.
+            in the order of `index_pairs`.
         size: The number of directions.
     """
 
@@ -77,11 +95,7 @@ class Jet(NDArrayOperatorsMixin):
     @property
     def hessian(self) -> np.ndarray:
         """Shape `(size, size, *shape)`."""
-        places = np.zeros((self.size, self.size), int)
-        places[_pairs(self.size)] = places.T[_pairs(self.size)] = np.arange(
-            1 + self.size, len(self.parts)
-        )
-        return self.parts[places]
+        return symmetric(self.parts[1 + self.size :], self.size)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -172,8 +186,8 @@ class Jet(NDArrayOperatorsMixin):
     def assembled(cls, value: Any, gradient: Any, hessian: Any) -> "Jet":
         """From derivatives of which `hessian[i][j]` is read for `i <= j`."""
         size = len(gradient)
-        pairs = itertools.combinations_with_replacement(range(size), 2)
-        return cls(np.stack([value, *gradient, *(hessian[i][j] for i, j in pairs)]), size)
+        packed = (hessian[i][j] for i, j in index_pairs(size))
+        return cls(np.stack([value, *gradient, *packed]), size)
 
 
 def value_of(x: Any) -> Any:

@@ -30,6 +30,12 @@ def is_border(t: Any) -> Any:
     return (t > FAR / 4) | (t < -FAR / 4)
 
 
+def rounding_error(t: Any) -> Any:
+    """How far a finite logit may have moved, if it was a rounded probability on the way."""
+    xp = namespace(t)
+    return 4 * float(jnp.finfo(t.dtype).eps) * (2 + xp.exp(xp.clip(t, 0, 10)) + abs(t))
+
+
 def log_add(s: Any, t: Any) -> Any:
     """`log(e^s + e^t)`."""
     gap = s - t

@@ -35,9 +35,9 @@ def _kernels(kind: Kind, with_derivatives: bool) -> list[Kernel]:
     return [_in_theta(k, kind.size) for k in plain] if with_derivatives and kind.size else plain
 
 
-def prepare(kinds: Sequence[Kind], *, with_derivatives: bool) -> None:
-    """Compile for these kinds now, so that one is traced while LLVM works on another."""
-    kernels = [k for kind in kinds for k in _kernels(kind, with_derivatives)]
+def prepare(kinds: Sequence[Kind]) -> None:
+    """Compile what `likelihood` needs now, so that one kind is traced while LLVM has another."""
+    kernels = [k for kind in kinds for k in _kernels(kind, with_derivatives=True)]
     loops_of([kernel for kernel in kernels if kernel.fusible])
 
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvine.kernels.calls import batch
-from jaxvine.kernels.kernel import Kernel, symmetric
+from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.loops import loops_of
 from jaxvine.kernels.sums import Part, Sums
+from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.newton import Derivatives
 from jaxvine.pairs.formulas import jet_kernel, one_result, terms_kernel
 from jaxvine.pairs.independence import INDEPENDENCE
@@ -123,7 +124,7 @@ def likelihood(
                 parts.append(Part(kernel, first + members, own.reads, own.uniforms, own.tables))
         first += len(edges.reads)
     if on_cells:
-        cell_edges.prepare([edges.kind for edges in groups], with_derivatives=True)
+        cell_edges.prepare([edges.kind for edges in groups])
     sums = Sums(parts, first, flat, weights) if parts else None
 
     def evaluate(members: np.ndarray, theta: np.ndarray) -> Derivatives:
@@ -133,7 +134,7 @@ def likelihood(
         for numbers, function in on_cells:
             if (own := np.isin(members, numbers)).any():
                 totals[own] = function(np.searchsorted(numbers, members[own]), theta[own])
-        hessian = symmetric(totals[:, 1 + size :].T, size).transpose(2, 0, 1)
-        return totals[:, 0], totals[:, 1 : 1 + size], hessian
+        found = Jet(totals.T, size)
+        return found.value, found.gradient.T, found.hessian.transpose(2, 0, 1)
 
     return evaluate

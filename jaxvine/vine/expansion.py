@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxvine.kernels.kernel import symmetric
+from jaxvine.numerics.jets import symmetric
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.vine import edgewise
 

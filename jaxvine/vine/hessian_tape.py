@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxvine.kernels import machine
-from jaxvine.kernels.kernel import Kernel, symmetric
+from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.loops import loops_of
+from jaxvine.numerics.jets import symmetric
 from jaxvine.pairs.formulas import jet_kernel
 from jaxvine.vine.layout import Layout
 from jaxvine.vine.tapes import pull_back
