@@ -18,6 +18,11 @@ def require_level(level: float) -> None:
         raise ValueError(f"level must lie in (0, 1), such as 0.95; got {level!r}.")
 
 
+def or_empty(option: Any) -> Any:
+    """An empty dict for `None`, `()` or `[]`. Arrays and tables have no truth value, and stay."""
+    return option if hasattr(option, "shape") else option or {}
+
+
 def require_key(key: Any) -> None:
     """Raise unless `key` is a single JAX random key."""
     dtype, ndim = getattr(key, "dtype", float), getattr(key, "ndim", None)

@@ -9,6 +9,7 @@ from jaxvine.data.codings import UNKNOWN, Coding, Schema, plain_label, sorted_le
 from jaxvine.data.grids import Grid, grid_of
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.observations import Missing
+from jaxvine.data.options import or_empty
 from jaxvine.data.tables import Names, aligned, in_order, variable_indices
 from jaxvine.joint.likelihood import Sample
 from jaxvine.joint.ordering import best_orders
@@ -83,8 +84,8 @@ def describe(
     """Apply the options of `fit_joint` to the result of `read_sample`."""
     (columns, names), rows, schema = found
     dim, variables = len(columns), []
-    limits = _by_column({} if bounds is None else bounds, dim, names, "bounds")
-    stated = _by_column({} if types is None else types, dim, names, "types")
+    limits = _by_column(or_empty(bounds), dim, names, "bounds")
+    stated = _by_column(or_empty(types), dim, names, "types")
     declared = set(_declared(discrete, dim, names))
     labelled = {j for j in range(dim) if schema[j].levels}
     typed = {j for j, kind in stated.items() if str(kind) not in ("continuous", "atoms")}

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.labelled import unknown_labels
+from jaxvine.data.options import or_empty
 from jaxvine.data.probabilities import to_probability
 from jaxvine.data.tables import column_label, variable_index, variable_indices
 from jaxvine.joint import columnwise, simulation
@@ -98,10 +99,7 @@ def read_condition(
 ) -> Condition:
     """Validate `given` and `within`. To the vine, the value of a discrete variable is a cell."""
     model._require_static()
-    given, within = (
-        as_mapping(given, "given"),
-        as_mapping({} if within is None else within, "within"),
-    )
+    given, within = as_mapping(given, "given"), as_mapping(or_empty(within), "within")
     indices = variable_indices([*given, *within], model.dim, model.names, "given or within")
     values, limits, ends = {}, {}, {}
     for j, (name, value) in zip(indices, given.items(), strict=False):

@@ -155,3 +155,15 @@ def test_an_unconverged_fit_says_so():
 def test_bad_input(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jv.fit_joint(X, **options)
+
+
+@pytest.mark.parametrize("nothing", [(), [], {}])
+def test_an_empty_option_is_no_option(nothing):
+    x, key = np.random.default_rng(0).normal(size=(60, 2)).cumsum(1), jax.random.key(0)
+    options = {"margins": "normal", "families": ["gaussian"]}
+    plain, model = (jv.fit_joint(x, bounds=bounds, **options).model for bounds in (None, nothing))
+    np.testing.assert_array_equal(model.parameters, plain.parameters)
+    np.testing.assert_array_equal(
+        model.sample_conditional(key, {0: 1.0}, 5, within=nothing),
+        model.sample_conditional(key, {0: 1.0}, 5),
+    )
