@@ -17,6 +17,7 @@ nav:
       - Risk: risk.md
       - Machine learning: ml.md
       - Time series: dynamics.md
+      - A model of your own: models.md
       - Plots: plots.md
       - Command line: command-line.md
   - Moving over:

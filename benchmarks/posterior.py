@@ -95,7 +95,7 @@ def main():
         print_header(name, "")
         print_row("Parameters", len(posterior.ess))
         print_row("Time, with compilation and warm-up", show(spent))
-        print_row("Gradients per draw", f"{posterior._records['n_steps'].mean():.1f}")
+        print_row("Gradients per draw", f"{posterior._source.records['n_steps'].mean():.1f}")
         print_row("Largest R-hat", f"{posterior.r_hat.max():.4f}")
         print_row("Smallest ESS, bulk", f"{posterior.ess.min():.0f}")
         print_row("Smallest ESS, tails", f"{posterior.tail_ess.min():.0f}")

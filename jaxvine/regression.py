@@ -8,22 +8,25 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxvine.data.column import Sample
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.observations import Missing, Observations
 from jaxvine.data.options import require_count
 from jaxvine.data.tables import aligned, is_series, variable_index
-from jaxvine.fitting.covariates import forward_selection
-from jaxvine.fitting.criteria import Criterion
-from jaxvine.fitting.edge_selection import PairSearch
-from jaxvine.fitting.families import Families, resolve_families
+from jaxvine.fitting.joint.columns import Described, describe, read_sample
+from jaxvine.fitting.joint.estimator import JointEstimator
+from jaxvine.fitting.joint.fitting import fit_described
+from jaxvine.fitting.joint.likelihood import observations, rank_logits
+from jaxvine.fitting.margins import choice
 from jaxvine.fitting.result import FitResult
-from jaxvine.joint import conditional
-from jaxvine.joint.columns import Described, describe, read_sample
-from jaxvine.joint.fitting import fit_described, settings
-from jaxvine.joint.likelihood import Sample, observations, rank_logits
-from jaxvine.margins import choice
+from jaxvine.fitting.selection.covariates import forward_selection
+from jaxvine.fitting.selection.criteria import Criterion
+from jaxvine.fitting.selection.edge_selection import PairSearch
+from jaxvine.fitting.selection.families import Families, resolve_families
+from jaxvine.models.joint import conditional
+from jaxvine.models.joint.model import table_schema
+from jaxvine.models.vine.events import probability_logit
 from jaxvine.structure.structure import VineStructure
-from jaxvine.vine.events import probability_logit
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +64,7 @@ class QuantileRegression:
         with jax.enable_x64():
             probability_logit(levels, "level", closed=False)
             found = np.moveaxis(self._evaluate(x, levels[..., None], inverse=True), -1, 0)
-        coding = self.result.model._schema[0]
+        coding = table_schema(self.result.model)[0]
         return coding.entries(found) if coding.levels else found
 
     def cdf(self, x: Any, value: Any) -> np.ndarray:
@@ -142,13 +145,14 @@ def quantile_regression(
     for argument, option in ("margins", margins), ("bounds", bounds):
         if isinstance(option, list | tuple):
             raise TypeError(f"{argument} must be a dict by column, not a list.")
-    (columns, names), rows, schema = read_sample(x, "x", None, weights, missing)
-    dim, names = len(columns), names or tuple(map(str, range(len(columns))))
+    sample, rows, schema = read_sample(x, "x", None, weights, missing)
+    dim = len(sample.columns)
+    names = sample.names or tuple(map(str, range(dim)))
     first = variable_index(response, dim, names, "response")
     limit = dim if max_covariates is None else max_covariates
     require_count(limit, "max_covariates", 0)
     options = {"margins": margins, "types": types, "discrete": discrete, "bounds": bounds}
-    table = describe((Sample(columns, names), rows, schema), **options, target=first)
+    table = describe((Sample(sample.columns, names), rows, schema), **options, target=first)
     if table.variables[first].reading.kind == "unordered":
         raise ValueError(
             f"The response {names[first]!r} has levels without an order, and so no quantiles. "
@@ -163,7 +167,7 @@ def quantile_regression(
     )
     structure = VineStructure.dvine(range(len(order)))
     selection = {"structure": structure, "families": families, "criterion": criterion}
-    result = fit_described(chosen, None, settings("ranks", 100, progress), selection)
+    result = fit_described(chosen, None, JointEstimator("ranks", progress=progress), selection)
     return QuantileRegression(result, tuple(gains), names)
 
 
@@ -175,3 +179,8 @@ def _ranks(table: Described) -> Observations:
         logits.append(rank_logits(column, None if is_discrete else np.array(reading.atoms)))
         discrete.append(bool(is_discrete or reading.atoms))
     return observations(np.array(logits), tuple(discrete), table.sample)
+
+
+def fitted_columns(regression: QuantileRegression) -> tuple[str, ...]:
+    """The names of all columns of the fitted table, in their order."""
+    return regression._columns

@@ -1,4 +1,4 @@
-"""`jaxvine/__init__.py` lists its names for the run time, for `import *` and for type checkers."""
+"""`jaxvine/__init__.pyi` lists the top-level names, for the run time and for type checkers."""
 
 import ast
 import sys
@@ -9,13 +9,10 @@ import pytest
 import jaxvine as jv
 
 
-def test_the_three_lists_agree():
-    tree = ast.parse(Path(jv.__file__).read_text())
-    [typed] = [node for node in tree.body if isinstance(node, ast.If)]
-    homes = {alias.name: node.module for node in typed.body for alias in node.names}
-    assert set(jv.__all__) == homes.keys() - set(jv._NAMESPACES)
-    assert {name: f"jaxvine.{home}" for name, home in jv._HOMES.items()}.items() <= homes.items()
-    assert set(dir(jv)) == {*jv._HOMES, *jv._NAMESPACES, "__version__"} >= homes.keys()
+def test_import_star_takes_what_type_checkers_expect():
+    tree = ast.parse(Path(jv.__file__).with_suffix(".pyi").read_text())
+    assert set(jv.__all__) == set(ast.literal_eval(tree.body[-1].value))
+    assert {"bayes", "margins", "plot"} <= set(dir(jv)) - set(jv.__all__)
 
 
 def test_plot_is_listed_only_with_matplotlib(monkeypatch):
@@ -24,5 +21,5 @@ def test_plot_is_listed_only_with_matplotlib(monkeypatch):
 
 
 def test_unknown_names():
-    with pytest.raises(AttributeError, match="no attribute 'Plackett'"):
+    with pytest.raises(AttributeError, match="Plackett"):
         _ = jv.Plackett

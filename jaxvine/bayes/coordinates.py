@@ -20,24 +20,12 @@ from scipy.special import log_ndtr
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logits import at_least, log_add_exp, softplus_pair
 from jaxvine.numerics.student import logit_of_score, score_of_logit
-from jaxvine.numerics.working_scale import SCALES, WorkingScale
+from jaxvine.numerics.working_scale import WorkingScale
 
 
-def _by_scale(scales: Sequence[str], direction: int, values: Array) -> Array:
-    result = values
-    for scale in sorted(set(scales)):
-        members = np.array(scales) == scale
-        # 0.99 is valid on every scale, in both directions.
-        mapped = SCALES[scale][direction](jnp, jnp.where(members, values, 0.99))
-        result = jnp.where(members, mapped, result)
-    return result
-
-
-def from_working(scales: Sequence[str], working: Array) -> tuple[Array, Array]:
+def from_working(scale: WorkingScale, working: Array) -> tuple[Array, Array]:
     """Natural values, and the log of each one's derivative in its working value."""
-    natural, slope = jax.jvp(
-        lambda w: _by_scale(scales, 1, w), (working,), (jnp.ones_like(working),)
-    )
+    natural, slope = jax.jvp(scale.unclipped, (working,), (jnp.ones_like(working),))
     return natural, jnp.log(slope)
 
 
@@ -61,10 +49,10 @@ def _truncated_quantile(ends: Array, z: Array) -> Array:
 def _truncated_quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The ends are constants, so only `z` has a derivative."""
     (ends, z), t = primals, _truncated_quantile(*primals)
-    return t, tangents[1] * jnp.exp(_log_stretch(ends, z, t))
+    return t, tangents[1] * jnp.exp(_log_slope(ends, z, t))
 
 
-def _log_stretch(ends: Array, z: Array, t: Array) -> Array:
+def _log_slope(ends: Array, z: Array, t: Array) -> Array:
     return _log_between(ends[0], ends[1]) + (t - z) * (t + z) / 2
 
 
@@ -82,14 +70,15 @@ class Coordinates(eqx.Module):
     spread: Any
     ends: Any
     bounds: Any
-    scales: tuple[str, ...] = eqx.field(static=True)
+    domains: tuple[Domain, ...] = eqx.field(static=True)
 
     def __init__(self, domains: Sequence[Domain], centre: np.ndarray, spread: np.ndarray) -> None:
         scale = WorkingScale(domains)
-        scores = (np.stack([scale.lower, scale.upper]) - centre) / spread
+        with np.errstate(over="ignore"):
+            scores = np.clip((np.stack([scale.lower, scale.upper]) - centre) / spread, -1e6, 1e6)
         self.centre, self.spread, self.bounds = centre, spread, np.stack([scale.low, scale.high])
         self.ends = log_ndtr(scores) - log_ndtr(-scores)
-        self.scales = tuple(domain.scale for domain in domains)
+        self.domains = tuple(domains)
 
     @classmethod
     def uninformed(cls, domains: Sequence[Domain]) -> "Coordinates":
@@ -99,22 +88,28 @@ class Coordinates(eqx.Module):
         return cls(domains, np.clip(0, scale.lower, scale.upper), spread)
 
     def _cast(self, like: Array) -> "Coordinates":
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, like.dtype), self)
+        """In the precision of `like`, and with its leading axes."""
+
+        def cast(leaf: Any) -> Array:
+            leaf = jnp.asarray(leaf, like.dtype)
+            return jnp.expand_dims(leaf, range(leaf.ndim - 1, leaf.ndim + like.ndim - 2))
+
+        return jax.tree.map(cast, self)
 
     @jax.jit
     def natural(self, z: Array) -> tuple[Array, Array]:
         """The parameters, and the log of each one's derivative in its `z`."""
         own = self._cast(z)
         t = _truncated_quantile(own.ends, z)
-        value, log_slope = from_working(own.scales, own.centre + own.spread * t)
-        log_slope += jnp.log(own.spread) + _log_stretch(own.ends, z, t)
+        value, log_slope = from_working(WorkingScale(own.domains), own.centre + own.spread * t)
+        log_slope += jnp.log(own.spread) + _log_slope(own.ends, z, t)
         return jnp.clip(value, *own.bounds), log_slope
 
     @jax.jit
     def unbounded(self, natural: Array) -> Array:
         """The inverse of `natural`. A value on a bound moves inside by one rounding step."""
         own = self._cast(natural)
-        t = (_by_scale(own.scales, 0, natural) - own.centre) / own.spread
+        t = (WorkingScale(own.domains).working(natural) - own.centre) / own.spread
         logit = logit_of_score(t, None)
         lower, upper = own.ends
         return score_of_logit(_log_between(lower, logit) - _log_between(logit, upper), None)
@@ -131,6 +126,7 @@ class SearchBox(constraints.Constraint):
     def __call__(self, x: Any) -> Array:
         x = jnp.asarray(x, jnp.result_type(x, 0.0))
         low, high = jnp.asarray(Coordinates.uninformed(self.domains).bounds, x.dtype)
+        low, high = (jnp.broadcast_to(bound, x.shape) for bound in (low, high))
         return jnp.all((x >= low) & (x <= high), -1)
 
     def feasible_like(self, prototype: Any) -> Array:

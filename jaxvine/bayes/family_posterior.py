@@ -12,16 +12,16 @@ from jax import Array, lax
 
 from jaxvine.bayes.chains import thinned
 from jaxvine.bayes.convergence import mixing_doubts, split_ess, split_r_hat
-from jaxvine.bayes.switchboard import Option, Switchboard
+from jaxvine.bayes.family_choices import FamilyChoices, Option
 from jaxvine.data.arrays import shape_tuple, to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.options import host_generator, require_key
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.data.tables import Names
 from jaxvine.fitting.summary import Summary, number, report
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.structure.edges import Edge
-from jaxvine.structure.structure import VineStructure
-from jaxvine.vine.model import VineCopula
+from jaxvine.structure.structure import VineStructure, plan_of
 
 _RELIABLE_SHARE = 0.02
 """Below this share of the draws, which model was visited most is a matter of luck."""
@@ -51,28 +51,6 @@ class FamilyPosterior:
     _options: tuple[Option, ...]
     _theta: np.ndarray
 
-    @classmethod
-    def _of(
-        cls,
-        structure: VineStructure,
-        names: Names,
-        options: Sequence[Option],
-        choices: np.ndarray,
-        theta: np.ndarray,
-    ) -> "FamilyPosterior":
-        labels = tuple(option.label for option in options)
-        shares = np.stack([(choices == k).mean((0, 1)) for k in range(len(options))], 1)
-        edge, option = np.nonzero((shares > _OPEN) & (shares < 1 - _OPEN))
-        notes: tuple[str, ...] = ()
-        if edge.size:
-            indicators = 1.0 * (choices[..., edge] == option)
-            places = [
-                f"{labels[k]} on edge {structure.edges[e].label(names)}"
-                for e, k in zip(edge, option, strict=True)
-            ]
-            notes = mixing_doubts(split_r_hat(indicators), split_ess(indicators), places)
-        return cls(structure, names, labels, shares, choices, notes, tuple(options), theta)
-
     @property
     def edges(self) -> tuple[Edge, ...]:
         """The edges of all trees, in the order of the rows of `probabilities`."""
@@ -90,7 +68,7 @@ class FamilyPosterior:
                 [self._options[k] for k in choice], theta, strict=True
             )
         ]
-        trees = [[pairs[edge] for edge in tree] for tree in self.structure._plan.trees]
+        trees = [[pairs[edge] for edge in tree] for tree in plan_of(self.structure).trees]
         return VineCopula(self.structure, trees, self.names)
 
     def draw(self, chain: int, index: int) -> VineCopula:
@@ -128,8 +106,8 @@ class FamilyPosterior:
             if isinstance(u, Cells):
                 cells = u.matched(self.names, "u")
             points = to_logits(u, dim, self.names) if cells is None else cells.logits(dim, "u")
-            board = Switchboard(self.structure, self._options, cells)
-            return np.asarray(_averaged(board, choices, theta, points.astype(jnp.float64)))
+            vine = FamilyChoices(self.structure, self._options, cells)
+            return np.asarray(_averaged(vine, choices, theta, points.astype(jnp.float64)))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> np.ndarray:
         """Rows from the predictive distribution, averaged over families and parameters."""
@@ -145,8 +123,8 @@ class FamilyPosterior:
             picks = generator.permutation(len(choices))[:count]
             size = len(picks), -(-count // len(picks)), dim
             noise = logistic_noise(noise_key, size, jnp.float64)
-            board = Switchboard(self.structure, self._options)
-            rows = np.asarray(_simulated(board, choices[picks], theta[picks], noise))
+            vine = FamilyChoices(self.structure, self._options)
+            rows = np.asarray(_simulated(vine, choices[picks], theta[picks], noise))
         return generator.permutation(rows.reshape(-1, dim))[:count].reshape(*shape, dim)
 
     def summary(self) -> Summary:
@@ -176,14 +154,41 @@ class FamilyPosterior:
 
 
 @jax.jit
-def _averaged(board: Switchboard, choices: Array, theta: Array, points: Array) -> Array:
+def _averaged(vine: FamilyChoices, choices: Array, theta: Array, points: Array) -> Array:
     def add(total: Array, draw: tuple[Array, Array]) -> tuple[Array, None]:
-        return jnp.logaddexp(total, board.log_density(*draw, points)), None
+        return jnp.logaddexp(total, vine.log_density(*draw, points)), None
 
-    nothing = jnp.full(points.shape[: -1 if board.on_cells is None else -2], -jnp.inf)
+    nothing = jnp.full(points.shape[: -1 if vine.on_cells is None else -2], -jnp.inf)
     return lax.scan(add, nothing, (choices, theta))[0] - math.log(len(choices))
 
 
 @jax.jit
-def _simulated(board: Switchboard, choices: Array, theta: Array, noise: Array) -> Array:
-    return lax.map(lambda draw: board.simulate(*draw), (choices, theta, noise))
+def _simulated(vine: FamilyChoices, choices: Array, theta: Array, noise: Array) -> Array:
+    return lax.map(lambda draw: vine.simulate(*draw), (choices, theta, noise))
+
+
+def family_posterior_of(
+    structure: VineStructure,
+    names: Names,
+    options: Sequence[Option],
+    choices: np.ndarray,
+    theta: np.ndarray,
+) -> FamilyPosterior:
+    """The draws of each edge's option and its parameters, with their diagnostics."""
+    labels = tuple(option.label for option in options)
+    shares = np.stack([(choices == k).mean((0, 1)) for k in range(len(options))], 1)
+    edge, option = np.nonzero((shares > _OPEN) & (shares < 1 - _OPEN))
+    notes: tuple[str, ...] = ()
+    if edge.size:
+        indicators = 1.0 * (choices[..., edge] == option)
+        places = [
+            f"{labels[k]} on edge {structure.edges[e].label(names)}"
+            for e, k in zip(edge, option, strict=True)
+        ]
+        notes = mixing_doubts(split_r_hat(indicators), split_ess(indicators), places)
+    return FamilyPosterior(structure, names, labels, shares, choices, notes, tuple(options), theta)
+
+
+def draws_behind(posterior: FamilyPosterior) -> tuple[tuple[Option, ...], np.ndarray]:
+    """The arguments `options` and `theta` of `family_posterior_of`."""
+    return posterior._options, posterior._theta

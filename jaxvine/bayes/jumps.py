@@ -10,9 +10,9 @@ from jax import Array, lax
 
 from jaxvine.bayes.chains import CHUNK, chain_keys, run_chains
 from jaxvine.bayes.coordinates import from_working
+from jaxvine.bayes.family_choices import FamilyChoices
 from jaxvine.bayes.priors import ParameterPrior
 from jaxvine.bayes.proposals import Proposals, learn
-from jaxvine.bayes.switchboard import Switchboard
 from jaxvine.numerics.working_scale import WorkingScale
 
 # Scales of logistic noise, whose standard deviation is 1.8 and whose tails cover a poor fit.
@@ -28,7 +28,7 @@ class ModelSpace(eqx.Module):
         log_prior: Of each option.
     """
 
-    board: Switchboard
+    vine: FamilyChoices
     prior: ParameterPrior
     places: Any
     log_prior: Any
@@ -41,7 +41,7 @@ class ModelSpace(eqx.Module):
         scale, used = WorkingScale(domains), places < len(domains)
         flat = jnp.asarray((scale.lower + scale.upper) / 2).at[places].set(working, mode="drop")
         inside = jnp.clip(flat, scale.lower, scale.upper)
-        natural, log_slope = from_working([domain.scale for domain in domains], inside)
+        natural, log_slope = from_working(scale, inside)
         natural = jnp.clip(natural, scale.low, scale.high)
         density = jnp.where(inside == flat, self.prior.log_densities(natural) + log_slope, -jnp.inf)
         total = self.log_prior[choice] + jnp.where(used, density[places], 0).sum(1)
@@ -75,14 +75,16 @@ def _propose(
         weight, centre, root = (part[edges.choice, each] for part in proposals)
         # The columns of a root are orthogonal.
         lengths = jnp.linalg.norm(root, axis=1)
-        noise = jnp.einsum("eij,ei->ej", root, edges.working - centre) / lengths**2
+        noise = (
+            jnp.einsum("eij,ei->ej", root, edges.working - centre, precision="highest") / lengths**2
+        )
         density = jax.scipy.stats.logistic.logpdf(noise, scale=_JUMP_WIDTH) - jnp.log(lengths)
         return jnp.log(weight) + jnp.where(used(edges.choice), density, 0).sum(1)
 
     drawn = jax.random.categorical(choice_key, jnp.log(proposals.weights), axis=0)
     choice = jnp.where(jump, drawn, current.choice)
     noise = jax.random.logistic(noise_key, current.working.shape) * used(choice)
-    step = jnp.einsum("eij,ej->ei", proposals.root[choice, each], noise)
+    step = jnp.einsum("eij,ej->ei", proposals.root[choice, each], noise, precision="highest")
     working = jnp.where(
         jump,
         proposals.centre[choice, each] + _JUMP_WIDTH * step,
@@ -96,7 +98,9 @@ def _propose(
 @jax.jit
 def _advance(space: ModelSpace, proposals: Proposals, chain: _Chain) -> Any:
     def loglik(edges: _Edges) -> Array:
-        return space.weights @ space.board.log_density(edges.choice, edges.theta, space.points)
+        return jnp.sum(
+            space.weights * space.vine.log_density(edges.choice, edges.theta, space.points)
+        )
 
     def half_sweep(chain: _Chain, jump: Any) -> tuple[_Chain, Any]:
         key, move_key, test_key = jax.random.split(chain.key, 3)

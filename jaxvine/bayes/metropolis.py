@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvine.bayes.chains import CHUNK, chain_keys, run_chains
-from jaxvine.bayes.target import Frame, Target
+from jaxvine.bayes.log_posterior import LogPosterior, Whitening
 
 _BEST_ACCEPTANCE = 0.44
 _GAINS = (0.3, 0.05)
@@ -22,7 +22,7 @@ class _Chain(NamedTuple):
 
 
 @jax.jit
-def _advance(target: Target, gain: Array, chain: _Chain) -> Any:
+def _advance(log_posterior: LogPosterior, gain: Array, chain: _Chain) -> Any:
     def sweep(chain: _Chain, _: None) -> tuple[_Chain, Any]:
         key, step_key, test_key = jax.random.split(chain.key, 3)
         steps = chain.widths * jax.random.normal(step_key, chain.z.shape)
@@ -31,7 +31,7 @@ def _advance(target: Target, gain: Array, chain: _Chain) -> Any:
         def update(current: tuple[Array, Array], k: Array) -> tuple[Any, Array]:
             z, value = current
             proposal = z.at[k].add(steps[k])
-            proposed = target(proposal)
+            proposed = log_posterior(proposal)
             accept = thresholds[k] < proposed - value  # false if the proposal's value is NaN
             return (jnp.where(accept, proposal, z), jnp.where(accept, proposed, value)), accept
 
@@ -43,17 +43,22 @@ def _advance(target: Target, gain: Array, chain: _Chain) -> Any:
 
 
 def run_metropolis(
-    key: Array, target: Target, frame: Frame, shape: tuple[int, int], warmup: int, bar: Any
+    key: Array,
+    log_posterior: LogPosterior,
+    whitening: Whitening,
+    shape: tuple[int, int],
+    warmup: int,
+    bar: Any,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Draws of `z`, one for each sweep over the parameters, and the sweeps' acceptance rates."""
     keys, generator = chain_keys(key, shape[0])
     # 2.4 conditional standard deviations are best for a normal target.
-    widths = 2.4 / np.linalg.norm(np.linalg.inv(frame.matrix), axis=0)
-    starts = frame.place(generator.standard_normal((shape[0], len(widths))))
+    widths = 2.4 / np.linalg.norm(np.linalg.inv(whitening.matrix), axis=0)
+    starts = whitening.place(generator.standard_normal((shape[0], len(widths))))
     # A value of -inf makes the first proposal the start, whose value is then known.
     chains = [_Chain(k, z, np.float64(-np.inf), widths) for k, z in zip(keys, starts, strict=True)]
     for gain, count in zip(_GAINS, (warmup - warmup // 2, warmup // 2), strict=True):
         if count:
-            chains = run_chains(_advance, (target, np.float64(gain)), chains, count, bar)[0]
-    z, accepted = run_chains(_advance, (target, np.float64(0)), chains, shape[1], bar)[1]
+            chains = run_chains(_advance, (log_posterior, np.float64(gain)), chains, count, bar)[0]
+    z, accepted = run_chains(_advance, (log_posterior, np.float64(0)), chains, shape[1], bar)[1]
     return z, {"acceptance_rate": accepted}

@@ -7,22 +7,32 @@ import numpyro
 
 from jaxvine.bayes.distribution import as_distribution
 from jaxvine.bayes.priors import Priors, parameter_prior
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import (
+    covariates_of,
+    log_prob_at,
+    named,
+    points_of,
+    require_model,
+    with_flat,
+)
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
+from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import read_table
-from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.vine.copulas import as_vine
-from jaxvine.vine.model import VineCopula
+from jaxvine.models.joint.model import JointDistribution, table_schema
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
 
 
 def vine_model(
-    model: VineCopula | AbstractPairCopula,
+    model: AbstractModel,
     u: Any = None,
     *,
     priors: Priors = None,
     n_obs: int | None = None,
 ) -> None:
-    """A NumPyro model of independent rows from a vine or a pair with unknown parameters.
+    """A NumPyro model of rows from a vine, or any other model, with unknown parameters.
 
     It has two sites: `"parameters"`, one vector in the order of `model.parameters`, and
     `"u"`, under the plate `"rows"`. Use it where you want NumPyro's own tools;
@@ -30,7 +40,7 @@ def vine_model(
 
     Args:
         model: The structure and the families.
-        u: Copula data, or `None` to simulate.
+        u: The data, or `None` to simulate.
         priors: See `parameter_prior`.
         n_obs: The number of rows to simulate if `u` is `None`.
 
@@ -42,26 +52,38 @@ def vine_model(
         >>> simulate(jax.random.key(0), Clayton(1.0), n_obs=10)["u"].shape
         (3, 10, 2)
     """
-    vine = as_vine(model)
+    require_model(model)
+    model = as_vine(model) if is_vine_or_pair(model) else model
     if (u is None) == (n_obs is None):
         raise ValueError("Give either u, to condition on it, or n_obs, to simulate rows.")
-    names = vine.names
-    if isinstance(u, Cells):
-        u = u.matched(names, "u")
-        names = u.names
-    elif u is not None:
-        u, names = read_table(u, "u", wanted=names)
-    if u is not None and u.shape[1:] != (vine.dim,):
-        raise ValueError(f"u must have shape (rows, {vine.dim}); got {u.shape}.")
-    if not (u is None or isinstance(u, Cells) or is_traced(u)):
-        require_unit_interval(np.asarray(u), names, "u")
-    if names != vine.names:
-        vine = VineCopula(vine.structure, vine.pairs, names)
-    prior = parameter_prior(vine, priors)
+    if covariates_of(model):
+        raise TypeError(
+            "model has covariates. In a NumPyro model of your own, draw its parameters from "
+            "parameter_prior(model), and observe as_distribution(model.at(x))."
+        )
+    if u is not None:
+        model, u = _read(model, u)
+    prior = parameter_prior(model, priors)
     if prior.part_index:
-        vine = vine._with_leaf(numpyro.sample("parameters", prior))
+        model = with_flat(model, numpyro.sample("parameters", prior))
     with numpyro.plate("rows", n_obs if u is None else len(u)):
         if isinstance(u, Cells):
-            numpyro.factor("u", vine.log_prob(u))
+            numpyro.factor("u", log_prob_at(model, points_of(model, u, "u")))
         else:
-            numpyro.sample("u", as_distribution(vine), obs=u)
+            numpyro.sample("u", as_distribution(model), obs=u)
+
+
+def _read(model: AbstractModel, u: Any) -> tuple[AbstractModel, Any]:
+    """The model with the names of the columns, and their values, which may be traced."""
+    if isinstance(u, Cells):
+        u = u.matched(model.names, "u")
+        names = u.names
+    elif isinstance(model, JointDistribution):
+        u, names, _ = read_labelled(u, "u", model.names, model.dim, table_schema(model))
+    else:
+        u, names = read_table(u, "u", wanted=model.names)
+    if u.shape[1:] != (model.dim,) and not (isinstance(model, AbstractMargin) and u.ndim == 1):
+        raise ValueError(f"u must have shape (rows, {model.dim}); got {u.shape}.")
+    if model.is_copula and not (isinstance(u, Cells) or is_traced(u)):
+        require_unit_interval(np.asarray(u), names, "u")
+    return named(model, names), u

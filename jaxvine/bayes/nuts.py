@@ -1,4 +1,4 @@
-"""NumPyro's No-U-Turn sampler, in a frame in which the posterior is nearly standard normal.
+"""NumPyro's No-U-Turn sampler, in coordinates in which the posterior is nearly standard normal.
 
 The integrator follows the standard normal part of the potential exactly, by a rotation, and
 kicks only with the remainder (Shahbaba et al., 2014). Its step size therefore depends on how
@@ -15,8 +15,8 @@ from jax import Array, lax
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy
 
 from jaxvine.bayes.chains import CHUNK, chain_keys, run_chains
-from jaxvine.bayes.target import Frame, Target, expand
-from jaxvine.data.observations import Observations
+from jaxvine.bayes.log_posterior import LogPosterior, Whitening, expand
+from jaxvine.fitting.likelihood import Likelihood
 
 _LONGEST_STEP = math.pi / 4
 _HALF_TURN = 0.8 * math.pi
@@ -50,8 +50,10 @@ def _depth(step_size: Any, xp: Any = jnp) -> Any:
 
 
 @jax.jit
-def _advance(target: Target, frame: Frame, settings: _Settings, chain: _Chain) -> Any:
-    potential = jax.value_and_grad(lambda x: -target(frame.place(x)))
+def _advance(
+    log_posterior: LogPosterior, whitening: Whitening, settings: _Settings, chain: _Chain
+) -> Any:
+    potential = jax.value_and_grad(lambda x: -log_posterior(whitening.place(x)))
 
     def integrate(step_size: Array, _mass: Array, state: Any) -> IntegratorState:
         x, r, _, gradient = state
@@ -95,8 +97,8 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return axes * sizes**exponent @ axes.T
 
 
-def _refit(x: np.ndarray, gradient: np.ndarray) -> Frame:
-    """The frame in which draws and their gradients have equal covariances.
+def _refit(x: np.ndarray, gradient: np.ndarray) -> Whitening:
+    """The whitening under which draws and their gradients have equal covariances.
 
     For a normal posterior that is exact however few the draws are, whereas their covariance
     alone would be far noisier than the Hessian that it is meant to improve.
@@ -105,14 +107,14 @@ def _refit(x: np.ndarray, gradient: np.ndarray) -> Frame:
     spread, steepness = ((v - v.mean(0)).T @ (v - v.mean(0)) + ridge for v in (x, gradient))
     root, inverse_root = _power(steepness, 0.5), _power(steepness, -0.5)
     covariance = inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root
-    return Frame(x.mean(0) - covariance @ gradient.mean(0), _power(covariance, 0.5))
+    return Whitening(x.mean(0) - covariance @ gradient.mean(0), _power(covariance, 0.5))
 
 
 def run_nuts(
     key: Array,
-    target: Target,
-    frame: Frame,
-    data: Observations,
+    log_posterior: LogPosterior,
+    whitening: Whitening,
+    likelihood: Likelihood,
     shape: tuple[int, int],
     warmup: int,
     target_accept: float,
@@ -122,17 +124,17 @@ def run_nuts(
     keys, generator = chain_keys(key, shape[0])
 
     def start(key: Array) -> _Chain:
-        x = generator.standard_normal(len(frame.mean))
+        x = generator.standard_normal(len(whitening.mean))
         with np.errstate(all="ignore"):
-            value, gradient, _ = expand(target, data, frame.place(x))
+            value, gradient, _ = expand(log_posterior, likelihood, whitening.place(x))
             while not np.isfinite(value + gradient.sum()):  # ends, as the mode is finite
                 x = x / 2
-                value, gradient, _ = expand(target, data, frame.place(x))
-        return _Chain(key, x, -value, -gradient @ frame.matrix, np.float64(_LONGEST_STEP / 2))
+                value, gradient, _ = expand(log_posterior, likelihood, whitening.place(x))
+        return _Chain(key, x, -value, -gradient @ whitening.matrix, np.float64(_LONGEST_STEP / 2))
 
     def run(gain: float, max_depth: int, count: int) -> Any:
         settings = _Settings(np.float64(gain), np.float64(target_accept), np.int64(max_depth))
-        return run_chains(_advance, (target, frame, settings), chains, count, bar)
+        return run_chains(_advance, (log_posterior, whitening, settings), chains, count, bar)
 
     chains, step_size = [start(key) for key in keys], _LONGEST_STEP / 2
     counts = [len(part) for part in np.array_split(range(warmup), len(_GAINS)) if len(part)]
@@ -143,7 +145,7 @@ def run_nuts(
             inner = _refit(
                 *(np.concatenate(records[k][:, count // 5 :]) for k in ("x", "gradient"))
             )
-            frame = Frame(frame.place(inner.mean), frame.matrix @ inner.matrix)
+            whitening = Whitening(whitening.place(inner.mean), whitening.matrix @ inner.matrix)
             chains = [
                 chain._replace(
                     x=np.linalg.solve(inner.matrix, np.asarray(chain.x) - inner.mean),
@@ -156,4 +158,4 @@ def run_nuts(
     chains = [chain._replace(step_size=np.float64(step_size)) for chain in chains]
     records = run(0.0, _MAX_DEPTH, shape[1])[1]
     del records["gradient"]
-    return frame.place(records.pop("x")), records
+    return whitening.place(records.pop("x")), records

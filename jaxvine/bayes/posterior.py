@@ -4,8 +4,9 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array, lax
@@ -13,14 +14,26 @@ from scipy.special import logsumexp
 
 from jaxvine.bayes.chains import thinned
 from jaxvine.bayes.convergence import bound_doubts, mixing, mixing_doubts
+from jaxvine.core.covariates import split_data
+from jaxvine.core.model import AbstractModel, Block, Outline, path_shape
+from jaxvine.core.protocol import (
+    broadcasts,
+    covariates_of,
+    domains_of,
+    label_of,
+    outline_of,
+    with_flat,
+)
 from jaxvine.data.arrays import shape_tuple
-from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator, require_key, require_level
-from jaxvine.fitting.summary import Summary, number, report
+from jaxvine.fitting.summary import Summary, figure, number, parameter_table, report
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import unrotated_tau
 from jaxvine.pairs.kinds import Kind
-from jaxvine.vine.model import VineCopula
 
-_METHODS = {
+METHODS = {
     "nuts": "No-U-Turn sampler",
     "metropolis": "random-walk Metropolis",
     "svi": "variational inference (an approximation)",
@@ -29,9 +42,27 @@ _CELLS = 2**22
 """Rows times parameters in one call, when every row has parameters of its own."""
 
 
+class Source(NamedTuple):
+    """Where draws come from.
+
+    Attributes:
+        model: The model, at any parameters.
+        is_pair: Whether it is a vine that stands for its one pair copula.
+        data: The arguments of its `log_prob`.
+        weights: The weights of their rows.
+        records: The sampler's statistics for each draw.
+    """
+
+    model: Any
+    is_pair: bool
+    data: tuple[Any, ...]
+    weights: np.ndarray
+    records: dict[str, np.ndarray]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Posterior:
-    """Draws from the posterior of the parameters of a vine or a pair.
+    """Draws from the posterior of a model's parameters.
 
     Attributes:
         parameters: Shape `(chains, draws, parameters)`, on the natural scale.
@@ -53,35 +84,7 @@ class Posterior:
     tail_ess: np.ndarray
     divergences: int
     notes: tuple[str, ...]
-    _vine: VineCopula
-    _is_pair: bool
-    _data: Observations
-    _records: dict[str, np.ndarray]
-
-    @classmethod
-    def _of(
-        cls,
-        parameters: np.ndarray,
-        method: str,
-        vine: VineCopula,
-        is_pair: bool,
-        data: Observations,
-        records: dict[str, np.ndarray],
-        notes: tuple[str, ...],
-    ) -> "Posterior":
-        names = tuple(vine._pair(0).domains) if is_pair else vine.parameter_names
-        found, divergences = mixing(parameters), int(np.sum(records.get("diverging", 0)))
-        notes += bound_doubts(parameters, vine._layout.domains, names)
-        if divergences:
-            notes += (
-                f"{divergences} transition(s) diverged, so the draws may be biased; "
-                "raise target_accept.",
-            )
-        if method != "svi":
-            notes += mixing_doubts(found.r_hat, np.minimum(found.ess, found.tail_ess), names)
-        return cls(
-            parameters, names, method, *found, divergences, notes, vine, is_pair, data, records
-        )
+    _source: Source
 
     @property
     def converged(self) -> bool:
@@ -94,14 +97,14 @@ class Posterior:
         return self._model_at(np.median(np.concatenate(self.parameters), 0))
 
     def _model_at(self, flat: Any) -> Any:
-        vine = self._vine._with_leaf(flat)
-        return vine._pair(0) if self._is_pair else vine
+        model = with_flat(self._source.model, flat)
+        return model.pairs[0][0] if self._source.is_pair else model
 
     def apply(self, function: Callable[[Any], Any], *, draws: int | None = None) -> Any:
         """`function(model)` at every draw, with leading axes `(chains, draws)`, in float64.
 
         Args:
-            function: From a vine or a pair to an array, or a pytree of arrays. It is compiled
+            function: From the model to an array, or a pytree of arrays. It is compiled
                 if JAX can trace it, and called draw by draw if not.
             draws: Use only this many evenly spaced draws of each chain.
         """
@@ -136,48 +139,78 @@ class Posterior:
             raise TypeError(f"function must be callable; got {function!r}. Did you mean level=?")
         return jax.tree.map(lambda x: _interval(x, level), self.apply(function, draws=draws))
 
+    def _pair_taus(self, pair: AbstractPairCopula, span: slice) -> np.ndarray:
+        """Those of the pair whose parameters stand in `span`, with shape `(chains, draws)`."""
+        kind, (shape, flat) = Kind.of(pair), thinned(self.parameters, None)
+        with jax.enable_x64():
+            taus = _unrotated_taus(
+                kind, flat[: None if kind.size else 1, span], kind.tables_of(pair)
+            )
+        sign = -1 if pair.rotation in (90, 270) else 1
+        return sign * np.broadcast_to(taus, len(flat)).reshape(shape)
+
     @cached_property
-    def _taus(self) -> np.ndarray:
-        layout, (shape, flat) = self._vine._layout, thinned(self.parameters, None)
-        taus = np.zeros((len(flat), len(layout.edge_kinds)))
-        for edge in np.flatnonzero(layout.kind_index).tolist():
-            kind = layout.edge_kinds[edge]
-            theta = flat[: None if kind.size else 1, layout.span(edge)]
-            with jax.enable_x64():
-                tables = kind.tables_of(self._vine._pair(edge))
-                taus[:, edge] = _unrotated_taus(kind, theta, tables)
-        return (taus * layout.signs.prod(1)).reshape(*shape, len(layout.edge_kinds))
+    def _taus(self) -> dict[int, np.ndarray]:
+        """By the `id` of each pair of the outline."""
+        taus, start = {}, 0
+        for block in self._outline.blocks:
+            span = slice(start, start := start + len(block.labels))
+            if isinstance(block.owner, AbstractPairCopula):
+                taus[id(block.owner)] = self._pair_taus(block.owner, span)
+        return taus
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return outline_of(self._source.model)
 
     def tau(self) -> np.ndarray:
-        """Kendall's tau of each edge, with shape `(chains, draws, edges)`."""
-        return self._taus.copy()
+        """Kendall's tau of each edge of a vine, with shape `(chains, draws, edges)`."""
+        model = self._source.model
+        if not isinstance(
+            model.copula if isinstance(model, JointDistribution) else model, VineCopula
+        ):
+            raise TypeError(
+                f"A {label_of(model)} has no edges with one tau each; use apply with a function "
+                "of the model."
+            )
+        taus = np.reshape(list(self._taus.values()), (len(self._taus), *self.parameters.shape[:2]))
+        return np.moveaxis(taus, 0, -1)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> np.ndarray:
-        """Rows from the posterior predictive distribution, each from a draw of its own."""
+        """Rows from the posterior predictive distribution, each from a draw of its own.
+
+        For a series, the last axis of `sample_shape` counts steps, and each path has one draw.
+        """
         require_key(key)
-        shape, flat = shape_tuple(sample_shape), thinned(self.parameters, None)[1]
-        count = math.prod(shape)
+        model, flat = self._source.model, thinned(self.parameters, None)[1]
+        if covariates_of(model):
+            raise TypeError(
+                "The model needs covariates; use apply(lambda model: model.at(x).sample(key))."
+            )
+        shape = path_shape(sample_shape) if model.serial else shape_tuple(sample_shape)
+        steps = shape[-1:] if model.serial else ()
+        count = math.prod(shape[: len(shape) - len(steps)])
         block = max(1, min(count, _CELLS // max(1, flat.shape[1])))
         with jax.enable_x64():
             *keys, pick_key = jax.random.split(key, 1 + max(1, -(-count // block)))
             picks = host_generator(pick_key).integers(len(flat), size=(len(keys), block))
             parts = [
-                np.asarray(self._vine._with_leaf(flat[rows]).sample(part_key))
-                for part_key, rows in zip(keys, picks, strict=True)
+                _predicted(model, k, flat[rows], steps) for k, rows in zip(keys, picks, strict=True)
             ]
-        return np.concatenate(parts)[:count].reshape(*shape, self._vine.dim)
+        return np.concatenate(parts)[:count].reshape(shape + parts[0].shape[1 + len(steps) :])
 
     def pointwise_log_likelihood(self, u: Any = None, *, draws: int | None = None) -> np.ndarray:
         """Each row's unweighted log density at each draw, with shape `(chains, draws, rows)`.
 
         Args:
-            u: Copula data; by default, the rows that the posterior is conditioned on.
+            u: Data as for `sample_posterior`; by default, the rows behind the posterior.
             draws: As for `apply`.
         """
         shape, flat = thinned(self.parameters, draws)
-        points = self._data.points if u is None else u
+        model = self._source.model
+        data = self._source.data if u is None else split_data(model, u)
         with jax.enable_x64():
-            values = np.array([self._vine._with_leaf(theta).log_prob(points) for theta in flat])
+            values = np.array([with_flat(model, theta).log_prob(*data) for theta in flat])
         return values.reshape(shape + values.shape[1:])
 
     def log_prob(self, u: Any, *, draws: int | None = None) -> np.ndarray:
@@ -195,9 +228,12 @@ class Posterior:
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install 'jaxvine[arviz]'.") from None
-        groups = {"posterior": {"parameters": self.parameters}, "sample_stats": self._records}
+        groups = {
+            "posterior": {"parameters": self.parameters},
+            "sample_stats": self._source.records,
+        }
         if log_likelihood:
-            groups["log_likelihood"] = {"u": self.pointwise_log_likelihood() * self._data.weights}
+            groups["log_likelihood"] = {"u": self.pointwise_log_likelihood() * self._source.weights}
         groups = {name: group for name, group in groups.items() if group}
         labels = {
             "coords": {"parameter": list(self.parameter_names)},
@@ -208,33 +244,34 @@ class Posterior:
         return convert(**groups, **labels) if takes_keywords else convert(groups, **labels)
 
     def summary(self, level: float = 0.95) -> Summary:
-        """A table by edge: each parameter's posterior, its diagnostics, and the mean of tau."""
+        """A table of each parameter's posterior and diagnostics, and each edge's mean tau."""
         require_level(level)
-        vine, rows, is_chain = self._vine, [], self.method != "svi"
-        draws, taus = self.parameters, self._taus.mean((0, 1))
+        draws, is_chain = self.parameters, self.method != "svi"
         flat = np.concatenate(draws)
         columns = [np.median(flat, 0), flat.mean(0), flat.std(0), *_interval(draws, level).T]
         ends = [f"{50 * (1 + side * level):g}%" for side in (-1, 1)]
-        header = ["tree", "edge", "family", "parameter", "median", "mean", "sd", *ends]
-        header += ["ESS", "R-hat", "tau"] if is_chain else ["tau"]
-        for index, edge in enumerate(vine.edges):
-            pair = vine._pair(index)
-            place, tau = [str(edge.tree), edge.label(vine.names), pair._label], number(taus[index])
-            if not pair.domains:
-                rows.append([*place, *[""] * (len(header) - 4), tau])
-            for k, name in enumerate(pair.domains, vine._layout.offsets[index]):
-                checks = [f"{self.ess[k]:.0f}", number(self.r_hat[k], 3)] if is_chain else []
-                rows.append([*place, name, *(number(c[k]) for c in columns), *checks, tau])
-                place, tau = [""] * 3, ""
+
+        def cells(k: int, block: Block) -> list[str]:
+            checks = [f"{self.ess[k]:.0f}", number(self.r_hat[k], 3)] if is_chain else []
+            return [*(figure(column[k], block) for column in columns), *checks]
+
+        header, rows, text_columns = parameter_table(
+            self._outline,
+            ["median", "mean", "sd", *ends, *["ESS", "R-hat"] * is_chain],
+            cells,
+            ["tau"],
+            lambda pair, _: [number(self._taus[id(pair)].mean())],
+        )
         facts = {
-            "Method": _METHODS[self.method],
+            "Method": METHODS[self.method],
             "Converged": "yes" if self.converged else "NO",
-            "Observations": str(self._data.count),
+            "Observations": str(np.count_nonzero(self._source.weights)),
             "Draws": "{} x {}".format(*draws.shape),
             **({"Divergences": str(self.divergences)} if self.method == "nuts" else {}),
         }
-        title = f"Posterior of a vine copula of {vine.dim} variables"
-        return report(title, facts, header, rows, self.notes, 4)
+        title = self._outline.title
+        title = title[0].lower() + title[1:] if self._outline.header else title
+        return report(f"Posterior of a {title}", facts, header, rows, self.notes, text_columns)
 
     def __repr__(self) -> str:
         chains, draws, size = self.parameters.shape
@@ -242,6 +279,42 @@ class Posterior:
             f"Posterior(method={self.method!r}, chains={chains}, draws={draws}, "
             f"parameters={size}, converged={self.converged})"
         )
+
+
+def posterior_of(
+    parameters: np.ndarray, method: str, source: Source, notes: tuple[str, ...] = ()
+) -> Posterior:
+    """The draws with their diagnostics, which add to the `notes`."""
+    names = (source.model.pairs[0][0] if source.is_pair else source.model).parameter_names
+    found, divergences = mixing(parameters), int(np.sum(source.records.get("diverging", 0)))
+    notes += bound_doubts(parameters, domains_of(source.model), names)
+    if divergences:
+        notes += (
+            f"{divergences} transition(s) diverged, so the draws may be biased; raise "
+            "target_accept.",
+        )
+    if method != "svi":
+        notes += mixing_doubts(found.r_hat, np.minimum(found.ess, found.tail_ess), names)
+    return Posterior(parameters, names, method, *found, divergences, notes, source)
+
+
+def source_of(posterior: Posterior) -> Source:
+    """The model and the data behind the draws."""
+    return posterior._source
+
+
+def _predicted(
+    model: AbstractModel, key: Array, flat: np.ndarray, steps: tuple[int, ...]
+) -> np.ndarray:
+    """One row, or one path of so many `steps`, for each set of parameters."""
+    if broadcasts(model) and not model.serial and flat.shape[1]:
+        return np.asarray(with_flat(model, flat).sample(key))
+    return np.asarray(_one_by_one(model, jax.random.split(key, len(flat)), flat, steps))
+
+
+@eqx.filter_jit
+def _one_by_one(model: AbstractModel, keys: Array, flat: Any, steps: tuple[int, ...]) -> Array:
+    return lax.map(lambda draw: with_flat(model, draw[1]).sample(draw[0], steps), (keys, flat))
 
 
 def _interval(values: np.ndarray, level: float) -> np.ndarray:
@@ -253,4 +326,4 @@ def _interval(values: np.ndarray, level: float) -> np.ndarray:
 
 @jax.jit(static_argnums=0)
 def _unrotated_taus(kind: Kind, theta: Array, tables: Any) -> Array:
-    return lax.map(lambda values: kind.build(values, tables)._tau(), theta)
+    return lax.map(lambda values: unrotated_tau(kind.build(values, tables)), theta)

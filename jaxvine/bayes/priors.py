@@ -1,6 +1,7 @@
 """The joint prior of a model's parameters, and the `priors` argument."""
 
-from collections.abc import Mapping, Sequence
+import dataclasses
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,8 +18,15 @@ from jaxvine.bayes.scalar_prior import (
     Value,
     default_statistic,
     tau_fixes_first_parameter,
+    vague_statistic,
 )
+from jaxvine.bayes.stacking import Stackable
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import domains_of, parts_of, require_model, units_of
+from jaxvine.data.arrays import is_traced
 from jaxvine.data.tables import Names
+from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.model import VineCopula, layout_of
 from jaxvine.numerics.domains import Domain
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
@@ -26,10 +34,11 @@ from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.student_t import StudentT
 from jaxvine.structure.edges import Edge
-from jaxvine.vine.copulas import as_vine
-from jaxvine.vine.model import VineCopula
 
-Priors = Mapping[Any, Mapping[str, Distribution]] | None
+Priors = Mapping[Any, Any] | None
+
+_FAR = 1e30
+"""Where a prior ends that has no bound, so that float32 can hold its support."""
 
 
 class Placement(NamedTuple):
@@ -40,7 +49,34 @@ class Placement(NamedTuple):
     rotation: int
 
 
-class ParameterPrior(Distribution):
+class Parameter(NamedTuple):
+    """What decides one parameter's prior.
+
+    Attributes:
+        label: Its name in the model.
+        domain: Its domain.
+        default: The statistic that is uniform by default.
+        placement: Its pair copula, if it belongs to one.
+        field: Its name there.
+    """
+
+    label: str
+    domain: Domain
+    default: Statistic
+    placement: Placement | None = None
+    field: str = ""
+
+
+def parameters_of(placement: Placement) -> list[Parameter]:
+    """Those of one pair copula."""
+    kind = placement.kind
+    return [
+        Parameter(name, domain, default_statistic(kind, name), placement, name)
+        for name, domain in kind.family.domains.items()
+    ]
+
+
+class ParameterPrior(Stackable):
     """Independent priors for the entries of a vector; see `parameter_prior`.
 
     Attributes:
@@ -86,6 +122,7 @@ class ParameterPrior(Distribution):
             )
         inside = self.support(value)
         middle = np.array([np.mean(domain.search) for domain in self.domains], value.dtype)
+        middle = np.broadcast_to(middle, value.shape)
         densities = self.log_densities(jnp.where(inside[..., None], value, middle))
         return jnp.where(inside, densities.sum(-1), -jnp.inf)
 
@@ -97,6 +134,7 @@ def _edge_index(edges: Sequence[Edge], names: Names) -> dict[Any, int]:
     """Every way to refer to an edge. Its conditioned pair is unique in a vine."""
     index: dict[Any, int] = {}
     for k, edge in enumerate(edges):
+        k = index.get(edge.conditioned, k)  # several vines may join the same pair
         index[edge] = index[edge.label(names)] = k
         for a, b in (edge.conditioned, edge.conditioned[::-1]):
             pair = (a, b) if names is None else (names[a], names[b])
@@ -105,23 +143,27 @@ def _edge_index(edges: Sequence[Edge], names: Names) -> dict[Any, int]:
 
 
 def _sorted_out(
-    priors: Priors, edges: Sequence[Edge], names: Names
-) -> dict[Any, tuple[str, Mapping[str, Any]]]:
-    """The entries of `priors` by family class or by edge number, each with its name."""
+    priors: Priors, edges: Sequence[Edge], names: Names, labels: Collection[str]
+) -> dict[Any, tuple[str, Any]]:
+    """The entries of `priors` by family class, edge number or parameter, each with its name."""
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(
             "priors must be a dict such as {StudentT: {'df': Uniform(2, 30)}} or "
             f"min_czado_priors(); got {priors!r}."
         )
     index = _edge_index(edges, names) if priors else {}
-    entries: dict[Any, tuple[str, Mapping[str, Any]]] = {}
+    entries: dict[Any, tuple[str, Any]] = {}
     for key, entry in (priors or {}).items():
         target: Any = BY_NAME.get(key, key)
         is_family = isinstance(target, type) and issubclass(target, AbstractPairCopula)
         if not is_family and key not in index:
+            if any(key in (label, label.partition("[")[0]) for label in labels):
+                entries[key] = f"priors[{key!r}]", entry
+                continue
             example = f", such as {edges[-1].label(names)!r}" if edges else ""
             raise ValueError(
-                f"priors has the key {key!r}, which is neither a family nor an edge{example}."
+                f"priors has the key {key!r}, which is neither a family nor an edge{example}, "
+                "nor in the model's parameter_names."
             )
         where = f"priors[{key.__name__ if isinstance(key, type) else repr(key)}]"
         if not isinstance(entry, Mapping):
@@ -136,13 +178,18 @@ def _sorted_out(
 
 
 def build_prior(
-    placements: Sequence[Placement], priors: Priors, edges: Sequence[Edge], names: Names
+    parameters: Sequence[Parameter], priors: Priors, edges: Sequence[Edge], names: Names
 ) -> ParameterPrior:
-    """The prior of the parameters of all `placements`, one after the other."""
-    entries, used = _sorted_out(priors, edges, names), set()
+    """The prior of all `parameters`, one after the other."""
+    entries, used = _sorted_out(priors, edges, names, {p.label for p in parameters}), set()
 
-    def choose(placement: Placement, name: str) -> tuple[Statistic, Any, str]:
-        edge, kind, rotation = placement
+    def choose(parameter: Parameter) -> tuple[Statistic, Any, str]:
+        for key in (parameter.label, parameter.label.partition("[")[0]):
+            if key in entries:
+                return Value(), entries[key][1], entries[key][0]
+        if parameter.placement is None:
+            return parameter.default, None, ""
+        (edge, kind, rotation), name = parameter.placement, parameter.field
         for slot in (edge, kind.family):
             where, entry = entries.get(slot, ("", {}))
             by_tau = "tau" in entry and name == next(iter(kind.family.domains))
@@ -159,46 +206,96 @@ def build_prior(
                 sign = -1 if slot == edge and rotation in (90, 270) else 1
                 place = f"{where}[{label!r}] for {kind.family.__name__}"
                 return Tau(kind, sign) if by_tau else Value(), entry[label], place
-        return default_statistic(kind, name), None, ""
+        return parameter.default, None, ""
 
     parts: list[ScalarPrior] = []
     known: dict[tuple[Any, ...], int] = {}
     part_index = []
-    for placement in placements:
-        for name, domain in placement.kind.family.domains.items():
-            statistic, distribution, where = choose(placement, name)
-            identity = statistic, id(distribution), domain
-            if identity not in known:
-                known[identity] = len(parts)
-                parts.append(
-                    ScalarPrior.of(distribution, statistic, domain, where)
-                    if where
-                    else ScalarPrior.uniform(statistic, domain)
-                )
-            part_index.append(known[identity])
+    for parameter in parameters:
+        (statistic, distribution, where), domain = choose(parameter), parameter.domain
+        if (identity := (statistic, id(distribution), domain)) not in known:
+            known[identity] = len(parts)
+            parts.append(
+                ScalarPrior.of(distribution, statistic, domain, where)
+                if where
+                else ScalarPrior.uniform(statistic, domain)
+            )
+        part_index.append(known[identity])
     for slot, (where, entry) in entries.items():
-        for name in entry:
-            if isinstance(slot, int) and (slot, name) not in used:
+        for name in entry if isinstance(slot, int) else ():
+            if (slot, name) not in used:
                 raise ValueError(f"{where} has {name!r}, but that edge has no such parameter.")
     return ParameterPrior(parts, part_index)
 
 
-def parameter_prior(
-    model: VineCopula | AbstractPairCopula, priors: Priors = None
+def prior_of(
+    model: AbstractModel, priors: Priors, covariates: Sequence[Any] = ()
 ) -> ParameterPrior:
+    """`parameter_prior`, with slopes in the units of their `covariates`."""
+    edges: list[Edge] = []
+    numbers: dict[frozenset[int], int] = {}
+
+    def inside(part: AbstractModel) -> list[Parameter | None]:
+        """The parameters that pair copulas have, and `None` for each other one."""
+        if isinstance(part, AbstractPairCopula):
+            return [*parameters_of(Placement(-1, Kind.of(part), part.rotation))]
+        found: list[Parameter | None] = []
+        if isinstance(part, VineCopula):
+            layout = layout_of(part)
+            for edge, kind, rotation in zip(
+                part.edges, layout.edge_kinds, layout.rotations, strict=True
+            ):
+                number = numbers.setdefault(frozenset(edge.conditioned), len(edges))
+                edges.append(edge)
+                found += parameters_of(Placement(number, kind, rotation))
+        found += [parameter for inner in parts_of(part) for parameter in inside(inner)]
+        return found + [None] * (len(domains_of(part)) - len(found))
+
+    known, domains, parameters = inside(model), domains_of(model), []
+    labels = model.parameter_names
+    if None in known:
+        with jax.ensure_compile_time_eval():
+            values, units = model.parameters, units_of(model, *covariates)
+        if model.is_copula:
+            values = np.zeros(len(known))
+        if is_traced(values, units) or values.ndim > 1:
+            raise TypeError(
+                "model must have one concrete set of parameters: the priors of margins follow it."
+            )
+    for k, (label, domain, parameter) in enumerate(zip(labels, domains, known, strict=True)):
+        if parameter is None:
+            value, (low, high) = float(values[k]), domain.search
+            if not value or 1e5 / _FAR < abs(value) < _FAR / 1e5:
+                search = max(low, 1 / _FAR if low > 0 else -_FAR), min(high, _FAR)
+                domain = dataclasses.replace(domain, search=search)
+            has_units = not model.is_copula and (
+                domain.scale == "log" or units[k] != 1 or high > _FAR
+            )
+            parameter = Parameter(
+                label, domain, vague_statistic(domain, value, float(units[k]), has_units)
+            )
+        parameters.append(parameter._replace(label=label, domain=domain))
+    return build_prior(parameters, priors, edges, model.names)
+
+
+def parameter_prior(model: AbstractModel, priors: Priors = None) -> ParameterPrior:
     """The prior of `model.parameters`, as one vector-valued NumPyro distribution.
 
-    The parameters are independent, and each lies in its family's search interval, as an
-    estimate does. By default Kendall's tau is uniform where it determines a parameter, and
-    `1 / df` is Beta(1, 4). Any other parameter is uniform if its domain is bounded; if not,
-    `x / (1 + |x|)` is, where `x` is the distance from the domain's finite end, or from 0.
+    The parameters are independent, and each lies in its search interval, as an estimate does.
+    By default Kendall's tau is uniform where it determines a parameter of a pair copula, and
+    `1 / df` is Beta(1, 4). Any other parameter is uniform if its domain is bounded. If not, let
+    `x` be the distance from the domain's finite end, or from 0. For a pair copula `x / (1 + |x|)`
+    is uniform, and elsewhere `x` is Cauchy with scale 5. A margin's location is Cauchy around its
+    value, with 5 times its scale, and a positive parameter half-Cauchy with 5 times its value.
 
     Args:
-        model: A vine or a pair copula. Its parameter values do not matter.
+        model: Any model. Only the values of its margins matter; `sample_posterior` takes
+            their estimates.
         priors: What replaces the defaults, as `{family or edge: {parameter: distribution}}`.
             A family is a class or its name. An edge, which takes precedence, is a label, a
             pair of variables or an `Edge`. The parameter may be `"tau"`: under a family it
             is that of the unrotated copula, under an edge it has the rotation's sign.
+            An entry `{name: distribution}`, such as `"share"` or `"df[USD]"`, precedes both.
             Each distribution needs a `cdf`, and is truncated to the search interval.
 
     Examples:
@@ -206,10 +303,8 @@ def parameter_prior(
         >>> prior.event_shape
         (2,)
     """
-    vine = as_vine(model)
-    layout = vine._layout
-    placements = list(map(Placement, range(len(vine.edges)), layout.edge_kinds, layout.rotations))
-    return build_prior(placements, priors, vine.edges, vine.names)
+    require_model(model)
+    return prior_of(as_vine(model) if is_vine_or_pair(model) else model, priors)
 
 
 def min_czado_priors(max_df: float = 100.0) -> dict[Any, Mapping[str, Distribution]]:

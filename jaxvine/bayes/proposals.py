@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from jaxvine.bayes.switchboard import Option, Switchboard
-from jaxvine.bayes.target import flat_precision
+from jaxvine.bayes.family_choices import FamilyChoices, Option
+from jaxvine.bayes.log_posterior import flat_precision
 from jaxvine.data.cells import centres
 from jaxvine.data.observations import Observations
+from jaxvine.engine import edgewise
 from jaxvine.fitting.pairwise import fit_pairs, initial_guess
 from jaxvine.fitting.trees import edge_taus
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.working_scale import WorkingScale
-from jaxvine.structure.structure import VineStructure
-from jaxvine.vine import edgewise
+from jaxvine.structure.structure import VineStructure, plan_of
 
 _ENOUGH_VISITS = 30
 
@@ -57,7 +57,7 @@ def _fit(
 
 
 def pilot(
-    board: Switchboard,
+    vine: FamilyChoices,
     options: Sequence[Option],
     structure: VineStructure,
     domains: Sequence[Domain],
@@ -70,7 +70,7 @@ def pilot(
     They only steer the sampler; what it accepts is judged by the joint likelihood.
     `places[option, edge]` holds the positions of the parameters in `domains`.
     """
-    steps, weights = board.forward, data.weights
+    steps, weights = vine.forward, data.weights
     logits = centres(data.logits)  # for a proposal, the middle of a cell will do
     state = np.concatenate([logits, np.zeros_like(logits)])
     theta, centre = np.zeros(places.shape), np.zeros(places.shape)
@@ -81,7 +81,7 @@ def pilot(
         kind, at = options[option].kind, (option, members)
         return edgewise.Edges(kind, steps.reads[at], steps.signs[at], theta[at][:, : kind.size])
 
-    for tree, labels in zip(structure._plan.trees, structure.trees, strict=True):
+    for tree, labels in zip(plan_of(structure).trees, structure.trees, strict=True):
         tau = edge_taus(labels, steps.reads[0, tree], state, data)
         for option, (kind, _) in list(enumerate(options))[1:]:
             edges, own = edges_of(option, tree), slice(kind.size)

@@ -7,18 +7,31 @@ import numpy as np
 from jax import Array
 
 from jaxvine.bayes.chains import checked_lengths
+from jaxvine.bayes.log_posterior import diagonal_laplace, elementwise, laplace
 from jaxvine.bayes.metropolis import run_metropolis
 from jaxvine.bayes.nuts import run_nuts
-from jaxvine.bayes.posterior import Posterior
-from jaxvine.bayes.priors import Priors, parameter_prior
-from jaxvine.bayes.target import diagonal_laplace, elementwise, laplace
+from jaxvine.bayes.posterior import Posterior, Source, posterior_of
+from jaxvine.bayes.priors import Priors, prior_of
 from jaxvine.bayes.variational import run_variational
-from jaxvine.data.observations import Missing, observe
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import (
+    domains_of,
+    effective_parameters,
+    require_model,
+    require_single,
+    with_flat,
+)
+from jaxvine.data.column import Data
+from jaxvine.data.observations import Missing
+from jaxvine.engine.curvature import require_dense
+from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.fit import estimator_for
+from jaxvine.fitting.likelihood import Likelihood
+from jaxvine.models.vine.copulas import as_vine
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.numerics.host import where_it_lives
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.reporting import progress_bar, warn
-from jaxvine.vine.copulas import as_vine
-from jaxvine.vine.curvature import require_single
-from jaxvine.vine.model import VineCopula
 
 _WARMUP = {"nuts": 200, "metropolis": 200, "svi": 600}
 _DENSE_LIMIT = 2000
@@ -27,7 +40,7 @@ _DENSE_LIMIT = 2000
 
 def sample_posterior(
     key: Array,
-    model: VineCopula | AbstractPairCopula,
+    model: AbstractModel,
     u: Any,
     *,
     method: Literal["nuts", "metropolis", "svi"] = "nuts",
@@ -40,16 +53,18 @@ def sample_posterior(
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> Posterior:
-    """Draw the parameters of a vine or a pair from their posterior; the families stay.
+    """Draw the parameters of any model from their posterior; the families stay.
 
     Chains start around the posterior mode, which is found from the maximum likelihood
-    estimate, and are preconditioned by the exact Hessian there. Divergences, an R-hat of 1.01
+    estimate, and are preconditioned by the Hessian there. Divergences, an R-hat of 1.01
     or more and an effective sample size below 400 each give a `FitWarning`.
 
     Args:
         key: A JAX random key.
-        model: The model. Its parameters need only be valid.
-        u: Copula data in (0, 1), one row per observation. The margins count as known.
+        model: The model; its parameters are the start, as for `fit`. Kernel estimates and other
+            nonparametric parts stay as they are.
+        u: Data as for `fit`. For a copula, the margins count as known; a `JointDistribution`
+            takes raw data, and draws the parameters of its margins too.
         method: `"nuts"` is the No-U-Turn sampler. `"metropolis"` moves one parameter at a
             time by a random walk (Min and Czado, 2010). `"svi"` fits a normal approximation
             on a transformed scale, for vines too large for either.
@@ -79,33 +94,57 @@ def sample_posterior(
         raise ValueError(f"target_accept must lie in (0, 1); got {target_accept!r}.")
     warmup = _WARMUP[method] if warmup is None else warmup
     shape = checked_lengths(key, chains, draws, warmup)
-    vine = as_vine(model)
-    require_single(vine)
-    data = observe(u, "u", dim=vine.dim, names=vine.names, weights=weights, missing=missing)
-    vine = VineCopula(vine.structure, vine.pairs, data.names)
-    is_large = method == "svi" and vine.parameters.size > _DENSE_LIMIT
+    require_model(model)
+    is_pair = isinstance(model, AbstractPairCopula)
+    model = as_vine(model) if is_pair else model
+    require_single(model)
+    count = len(domains_of(model))
+    is_large = method == "svi" and count > _DENSE_LIMIT and isinstance(model, VineCopula)
+    if not is_large:
+        require_dense(count, "Every method but 'svi'")
+    estimator = estimator_for(model, "sequential" if is_large else "mle", 30, progress)
     parameters, records, doubts = np.zeros((*shape, 0)), dict[str, np.ndarray](), tuple[str, ...]()
-    with jax.enable_x64():
-        prior = parameter_prior(vine, priors)
-        if vine.parameters.size:
+    with jax.enable_x64(), where_it_lives(model):
+        model, data = estimator.read(model, u, weights, missing, "u")
+        if data.distributed:
+            raise ValueError("u is spread over processes, but all rows are needed in one.")
+        prior = prior_of(model, priors, data.covariates)
+        if count:
+            likelihood = _at_its_peak(estimator, model, data)
+            model = likelihood.model
+            if not model.is_copula:  # the default priors of margins follow their estimates
+                prior = prior_of(model, priors, data.covariates)
             if is_large:
                 key, probe_key = jax.random.split(key)
-                target, frame = diagonal_laplace(probe_key, vine, prior, data, progress)
+                log_posterior, whitening = diagonal_laplace(probe_key, likelihood, prior)
             else:
-                target, frame = laplace(vine, prior, data, progress)
+                log_posterior, whitening = laplace(likelihood, prior)
             total = warmup if method == "svi" else chains * (warmup + draws)
             with progress_bar("Sampling the posterior", total, "step", progress) as bar:
                 if method == "nuts":
                     z, records = run_nuts(
-                        key, target, frame, data, shape, warmup, target_accept, bar
+                        key, log_posterior, whitening, likelihood, shape, warmup, target_accept, bar
                     )
                 elif method == "metropolis":
-                    z, records = run_metropolis(key, target, frame, shape, warmup, bar)
+                    z, records = run_metropolis(key, log_posterior, whitening, shape, warmup, bar)
                 else:
-                    z, doubts = run_variational(key, target, frame, shape, warmup, bar)
-            parameters = elementwise(target, z)[0]
-    is_pair = isinstance(model, AbstractPairCopula)
-    posterior = Posterior._of(parameters, method, vine, is_pair, data, records, doubts)
+                    z, doubts = run_variational(key, log_posterior, whitening, shape, warmup, bar)
+            parameters = elementwise(log_posterior, z)[0]
+    source = Source(model, is_pair, (data.points, *data.covariates), data.weights, records)
+    posterior = posterior_of(parameters, method, source, doubts)
     if posterior.notes:
         warn(" ".join(posterior.notes))
     return posterior
+
+
+def _at_its_peak(estimator: Estimator, model: AbstractModel, data: Data) -> Likelihood:
+    """The likelihood, with the estimate as its model."""
+    nothing_fixed = np.zeros(len(domains_of(model)), bool)
+    fitted = estimator(model, data, nothing_fixed).model
+    if effective_parameters(model):
+        # That fit has estimated the grids anew, but the posterior holds them fixed.
+        fitted = with_flat(model, fitted.parameters)
+        if estimator.method == "mle":
+            likelihood = estimator.likelihood(fitted, data, nothing_fixed)
+            fitted = estimator.ascend(likelihood, np.asarray(fitted.parameters)).model
+    return estimator.likelihood(fitted, data, nothing_fixed)

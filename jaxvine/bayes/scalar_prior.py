@@ -15,13 +15,15 @@ from scipy.optimize import brentq
 
 from jaxvine.data.arrays import is_traced
 from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import namespace
 from jaxvine.numerics.roots import solve_increasing
 from jaxvine.numerics.working_scale import WorkingScale
-from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import has_tau_formula, unrotated_tau
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.student_t import StudentT
 
 _GRID = 33
+_WIDTH = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,10 +55,21 @@ class Tau:
 
     def __call__(self, theta: Any) -> Any:
         others = [domain.search[0] for domain in self.kind.family.domains.values()][1:]
-        return self.sign * self.kind.build([theta, *others])._tau()
+        return self.sign * unrotated_tau(self.kind.build([theta, *others]))
 
 
-Statistic = Value | Ratio | Tau
+@dataclasses.dataclass(frozen=True)
+class Angle:
+    """`arctan((theta - centre) / width)`, which is uniform for a Cauchy distribution."""
+
+    centre: float
+    width: float
+
+    def __call__(self, theta: Any) -> Any:
+        return namespace(theta).arctan((theta - self.centre) / self.width)
+
+
+Statistic = Value | Ratio | Tau | Angle
 
 
 @jax.jit(static_argnums=0)
@@ -89,13 +102,29 @@ def default_statistic(kind: Kind, name: str) -> Statistic:
     """The statistic that is uniform under the default prior."""
     domains, domain = kind.family.domains, kind.family.domains[name]
     # Without a formula, tau is a double integral, too dear to differentiate at every step.
-    has_formula = kind.family._tau is not AbstractPairCopula._tau
+    has_formula = has_tau_formula(kind.family)
     if name == next(iter(domains)) and has_formula and tau_fixes_first_parameter(kind):
         return Tau(kind)
     ends = [end for end in (domain.lower, domain.upper) if math.isfinite(end)]
     if len(ends) == 2:
         return Value()
     return Ratio(ends[0] if ends else 0.0, 4 if name == "df" and ends else 1)
+
+
+def vague_statistic(domain: Domain, value: float, unit: float, has_units: bool) -> Statistic:
+    """The same for a parameter that is not a pair copula's, whose estimate is `value`.
+
+    No fixed prior suits all units of measurement, so that of a margin's location or scale is wide
+    beside the estimate (Gelman et al., 2008).
+    """
+    ends = [end for end in (domain.lower, domain.upper) if math.isfinite(end)]
+    if len(ends) == 2:
+        return Value()
+    if domain.scale == "reciprocal" and ends:
+        return Ratio(ends[0], 4)
+    if has_units and domain.scale == "log":
+        return Angle(0.0, _WIDTH * value)
+    return Angle(ends[0] if ends else value if has_units else 0.0, _WIDTH * unit)
 
 
 @cache
@@ -182,6 +211,10 @@ class ScalarPrior(eqx.Module):
             return ((value - self.ends[0]) / (self.ends[1] - self.ends[0]) - p).astype(p.dtype)
 
         low, high = self.domain.search
+        if high - low > 1e7:  # the search must span every order of magnitude
+            there, back = (jnp.exp, math.log) if low > 0 else (jnp.sinh, math.asinh)
+            start = jnp.full_like(p, min(max(0.0, back(low)), back(high)))
+            return there(solve_increasing(lambda y: excess(there(y)), start, back(low), back(high)))
         start = jnp.full_like(p, min(max(0.0, low + min(1.0, (high - low) / 2)), (low + high) / 2))
         return solve_increasing(excess, start, low, high)
 

@@ -7,18 +7,19 @@ import numpy as np
 from jax import Array
 
 from jaxvine.bayes.chains import checked_lengths
-from jaxvine.bayes.family_posterior import FamilyPosterior
+from jaxvine.bayes.family_choices import FamilyChoices, Option
+from jaxvine.bayes.family_posterior import FamilyPosterior, family_posterior_of
 from jaxvine.bayes.jumps import ModelSpace, run_jumps
-from jaxvine.bayes.priors import Placement, Priors, build_prior
+from jaxvine.bayes.priors import Placement, Priors, build_prior, parameters_of
 from jaxvine.bayes.proposals import pilot
-from jaxvine.bayes.switchboard import Option, Switchboard
 from jaxvine.data.observations import Missing, observe
-from jaxvine.fitting.families import Families, resolve_families
+from jaxvine.fitting.selection.families import Families, resolve_families
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.pairs.family import variants
 from jaxvine.pairs.independence import INDEPENDENCE, Independence
 from jaxvine.pairs.kinds import Kind
 from jaxvine.reporting import progress_bar, warn
 from jaxvine.structure.structure import VineStructure
-from jaxvine.vine.model import VineCopula
 
 
 def _options(
@@ -39,7 +40,7 @@ def _options(
             )
         forms = [
             Option(Kind.of(variant), rotation)
-            for variant in family._variants()
+            for variant in variants(family)
             for rotation in (family.rotations if rotations else (0,))
         ]
         options += forms
@@ -115,16 +116,17 @@ def sample_families(
     choice, theta = np.zeros((*shape, 0), int), np.zeros((*shape, 0, places.shape[2]))
     with jax.enable_x64():
         placements = [Placement(k, *option) for option in options for k in range(len(edges))]
-        prior = build_prior(placements, priors, edges, data.names)
+        parameters = [own for placement in placements for own in parameters_of(placement)]
+        prior = build_prior(parameters, priors, edges, data.names)
         if edges:
-            board = Switchboard(structure, options, data.cells)
-            proposals = pilot(board, options, structure, prior.domains, places, log_prior, data)
+            vine = FamilyChoices(structure, options, data.cells)
+            proposals = pilot(vine, options, structure, prior.domains, places, log_prior, data)
             logits = np.moveaxis(data.logits, -1, 0)
-            space = ModelSpace(board, prior, places, log_prior, logits, data.weights)
+            space = ModelSpace(vine, prior, places, log_prior, logits, data.weights)
             total = chains * (warmup + draws)
             with progress_bar("Sampling families", total, "sweep", progress) as bar:
                 choice, theta = run_jumps(key, space, proposals, shape, warmup, bar)
-    posterior = FamilyPosterior._of(structure, data.names, options, choice, theta)
+    posterior = family_posterior_of(structure, data.names, options, choice, theta)
     if posterior.notes:
         warn(" ".join(posterior.notes))
     return posterior

@@ -1,4 +1,4 @@
-"""Stochastic variational inference: independent normals along the axes of a frame."""
+"""Stochastic variational inference: independent normals along the axes of a whitening."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from jaxvine.bayes.chains import CHUNK, chain_keys, run_chains
-from jaxvine.bayes.target import Frame, Target
+from jaxvine.bayes.log_posterior import LogPosterior, Whitening
 
 _ADAM = optax.scale_by_adam(b2=0.99)
 _RATES = (0.1, 0.05, 0.02, 0.02)
@@ -24,17 +24,20 @@ class _State(NamedTuple):
 
 
 @jax.jit
-def _advance(target: Target, frame: Frame, rate: Array, state: _State) -> Any:
+def _advance(log_posterior: LogPosterior, whitening: Whitening, rate: Array, state: _State) -> Any:
     def loss(guide: Array, noise: Array) -> Array:
         x = guide[0] + jnp.exp(guide[1]) * noise
         # Holding the guide's own density fixed removes all noise from the gradient where the
         # guide is exact (Roeder et al., 2017).
         mean, log_spread = lax.stop_gradient(guide)
-        return -target(frame.place(x)) - jnp.sum(((x - mean) / jnp.exp(log_spread)) ** 2) / 2
+        return (
+            -log_posterior(whitening.place(x))
+            - jnp.sum(((x - mean) / jnp.exp(log_spread)) ** 2) / 2
+        )
 
     def step(state: _State, _: None) -> tuple[_State, tuple[Array, Array]]:
         key, noise_key = jax.random.split(state.key)
-        gradient = jax.grad(loss)(state.guide, jax.random.normal(noise_key, frame.mean.shape))
+        gradient = jax.grad(loss)(state.guide, jax.random.normal(noise_key, whitening.mean.shape))
         usable = jnp.isfinite(gradient).all()
         direction, moments = _ADAM.update(jnp.where(usable, gradient, 0), state.moments)
         guide = state.guide - rate * direction
@@ -44,14 +47,19 @@ def _advance(target: Target, frame: Frame, rate: Array, state: _State) -> Any:
 
 
 def run_variational(
-    key: Array, target: Target, frame: Frame, shape: tuple[int, int], steps: int, bar: Any
+    key: Array,
+    log_posterior: LogPosterior,
+    whitening: Whitening,
+    shape: tuple[int, int],
+    steps: int,
+    bar: Any,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Independent draws of `z` from the fitted guide, and any doubts about the fit."""
     (key,), generator = chain_keys(key, 1)
-    guide = np.zeros((2, len(frame.mean)))
+    guide = np.zeros((2, len(whitening.mean)))
     states, averages, skipped = [_State(key, guide, _ADAM.init(guide))], [], 0
     for rate, part in zip(_RATES, np.array_split(range(steps), len(_RATES)), strict=True):
-        shared = target, frame, np.float64(rate)
+        shared = log_posterior, whitening, np.float64(rate)
         states, (guides, usable) = run_chains(_advance, shared, states, len(part), bar)
         averages.append(guides[0].mean(0))
         skipped += np.sum(~usable)
@@ -63,4 +71,4 @@ def run_variational(
     if skipped:
         doubts.append(f"{skipped} of {steps} variational steps had no finite gradient.")
     x = mean + np.exp(log_spread) * generator.standard_normal((*shape, len(mean)))
-    return frame.place(x), tuple(doubts)
+    return whitening.place(x), tuple(doubts)

@@ -9,7 +9,8 @@ from typing import Any
 from jaxvine.cli.console import tell
 from jaxvine.data.tables import Table
 from jaxvine.files.atomic import replacing, require_writable
-from jaxvine.joint import JointDistribution
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.model import VineCopula
 
 _MOST_PANELS = 15
 """The number of variables beyond which a panel for each, or for each pair, is illegible."""
@@ -23,7 +24,7 @@ def prepare(folder: str) -> None:
     require_writable(Path(folder, "trees.png"))
 
 
-def draw(folder: str, model: Any, data: Table | None = None) -> None:
+def draw(folder: str, model: JointDistribution | VineCopula, data: Table | None = None) -> None:
     """Write a vine's trees and contours and, given the data, how well the model fits them."""
     from matplotlib.figure import Figure
 

@@ -95,7 +95,8 @@ def observations(data: Data, *, log_returns: bool, missing: str) -> np.ndarray:
 
 def _require_unbroken(data: Data) -> None:
     complete = np.flatnonzero(~np.isnan(data.values).any(1))
-    for row in complete[:-1][np.diff(complete) > 1][:1]:
+    if len(faults := complete[:-1][np.diff(complete) > 1]):
+        row = faults[0]
         raise ValueError(
             f"Line {data.lines[row + 1]} is incomplete, and dropping it would splice the time "
             "series of an arma_garch margin; fill the gap."

@@ -8,7 +8,8 @@ from jaxvine.cli.console import show, tell
 from jaxvine.data.tables import Table
 from jaxvine.files import save
 from jaxvine.files.atomic import require_writable
-from jaxvine.joint import JointDistribution, fit_joint
+from jaxvine.fitting.joint.fitting import fit_joint
+from jaxvine.models.joint.model import JointDistribution
 
 
 def fit_and_report(

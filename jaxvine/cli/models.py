@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from jaxvine.cli import limits
 from jaxvine.files import load
-from jaxvine.joint import JointDistribution
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.copulas import as_vine
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.vine.copulas import as_vine
-from jaxvine.vine.model import VineCopula
 
 
 class Opened(NamedTuple):
@@ -28,12 +28,12 @@ def open_model(path: str) -> Opened:
     model = load(path)
     if isinstance(model, AbstractPairCopula):
         model = as_vine(model)
-    if not isinstance(model, JointDistribution | VineCopula):
+    vine = model.copula if isinstance(model, JointDistribution) else model
+    if not isinstance(vine, VineCopula):
         raise ValueError(
-            f"{path} holds a {type(model).__name__}, not a joint distribution or a copula; "
-            "open it with jaxvine.load."
+            f"{path} holds a {type(vine).__name__}, not a joint distribution or a copula of one "
+            "vine; open it with jaxvine.load."
         )
     if model.parameters.ndim > 1:
         raise ValueError(f"{path} holds a batch of models; open it with jaxvine.load.")
-    vine = model.copula if isinstance(model, JointDistribution) else model
     return Opened(model, vine, vine.names or tuple(map(str, range(vine.dim))))

@@ -19,9 +19,8 @@ from jaxvine.cli.console import tell
 from jaxvine.cli.fit import require_distinct
 from jaxvine.cli.models import Opened, open_model
 from jaxvine.cli.reading import pick
-from jaxvine.data.codings import Schema
 from jaxvine.files.atomic import replacing
-from jaxvine.joint import JointDistribution
+from jaxvine.models.joint.model import JointDistribution, draw_rows, table_schema
 
 _BLOCK = 2**20
 """Draws held in memory at once, as rows times variables."""
@@ -61,14 +60,16 @@ def _conditions(items: Sequence[str], opened: Opened) -> dict[int | str, float]:
     for item in items:
         name, _, text = item.rpartition("=")
         places = pick(labels, [name], "--given")
-        value: Any = text if places and _schema(opened)[places[0]].levels else _number(text)
+        value: Any = (
+            text if places and table_schema(opened.model)[places[0]].levels else _number(text)
+        )
         if not name or value is None:
             raise ValueError(f"--given takes NAME=NUMBER, such as {labels[0]}=0.5; got {item!r}.")
         for place in places:
             if variables[place] in given:
                 raise ValueError(f"--given has {labels[place]!r} more than once.")
             given[variables[place]] = value
-    if given and getattr(opened.model, "_serial", False):
+    if given and opened.model.serial:
         raise ValueError("--given cannot condition a time series, as arma_garch margins make.")
     return given
 
@@ -81,21 +82,17 @@ def _number(text: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _schema(opened: Opened) -> Schema:
-    return getattr(opened.model, "_schema", Schema())
-
-
 def _draws(
     opened: Opened, given: dict[int | str, float], count: int, seed: int
 ) -> Iterator[np.ndarray]:
     model, dim = opened.model, len(opened.labels)
     # The rows of a time series follow from one another, so they are drawn in one piece.
-    size = count if getattr(model, "_serial", False) else min(count, max(1, _BLOCK // dim))
+    size = count if model.serial else min(count, max(1, _BLOCK // dim))
     for index, start in enumerate(range(0, count, size)):
         key = jax.random.key(seed)
         key = jax.random.fold_in(key, index) if index else key
         if isinstance(model, JointDistribution):
-            draws: Any = model._draw_rows(key, size, given or None)
+            draws: Any = draw_rows(model, key, size, given or None)
         else:
             draws = model.sample_conditional(key, given, size) if given else model.sample(key, size)
         block = np.asarray(draws)[: count - start]
@@ -116,7 +113,7 @@ def _lines(block: np.ndarray, opened: Opened) -> str:
     """Every digit of each number, whole numbers without a decimal point, and labels as text."""
     is_discrete, columns = getattr(opened.model, "discrete", [False] * block.shape[1]), []
     for j, column in enumerate(block.T.tolist()):
-        coding = _schema(opened)[j]
+        coding = table_schema(opened.model)[j]
         if coding.levels or coding.storage == "boolean":
             labels = coding.levels or (False, True)
             cells = [_record([k]) if isinstance(k, str) else str(k) for k in labels]

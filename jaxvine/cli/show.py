@@ -8,7 +8,7 @@ from jaxvine.cli import figures
 from jaxvine.cli.console import show
 from jaxvine.cli.models import open_model
 from jaxvine.fitting.summary import number, report
-from jaxvine.joint import JointDistribution
+from jaxvine.models.joint.model import JointDistribution
 
 
 def run(options: Namespace) -> None:

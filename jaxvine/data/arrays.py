@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.tables import Names, column_label, read_table
+from jaxvine.data.tables import Names, Table, column_label, read_table
 from jaxvine.numerics.host import on_host
 from jaxvine.numerics.logits import logit
 
@@ -98,3 +98,37 @@ def to_logits(
             require_unit_interval(np.asarray(values), names, argument)
         raise ValueError(f"{argument} must lie in [0, 1], and does not on another process.")
     return logits
+
+
+def to_values(x: Any, width: int, names: Names = None, argument: str = "x") -> Array:
+    """`to_logits` for points of any real numbers, which stay as they are."""
+    values, names = read_table(x, argument, names, width)
+    if values.shape[-1:] != (width,):
+        raise ValueError(f"{argument} must have shape (..., {width}); got {values.shape}.")
+    if is_readable(values):
+        require_complete(np.asarray(values), names, argument)
+    return jnp.asarray(values, float_dtype(values))
+
+
+def require_complete(values: np.ndarray, names: Names, argument: str) -> None:
+    """Raise, naming the first, if values are missing."""
+    if (is_missing := np.isnan(values).reshape(-1, values.shape[-1])).any():
+        row, column = np.argwhere(is_missing)[0]
+        raise ValueError(
+            f"{argument} is missing in row {row} of {column_label(names, column)}. Drop or fill "
+            "incomplete rows first."
+        )
+
+
+def as_columns(u: Any) -> Any:
+    """A single series given as a vector becomes a column; anything else stays as it is."""
+    if isinstance(u, Table) or len(np.shape(u)) != 1:
+        return u
+    return read_table(u, "u")[0][:, None]
+
+
+def is_placed(*values: Any) -> bool:
+    """Whether any is traced or was put on particular devices, so that NumPy must leave it there."""
+    return is_traced(*values) or any(
+        isinstance(value, Array) and value.committed and not on_host(value) for value in values
+    )

@@ -56,10 +56,11 @@ class Cells(eqx.Module):
 
     def require_mass(self, argument: str) -> None:
         """Raise if a concrete cell is upside down."""
-        if not is_traced(self.upper, self.lower):
-            for place in np.argwhere(np.asarray(self.lower) > np.asarray(self.upper))[:1]:
-                column = column_label(self.names, place[-1])
-                raise ValueError(f"{argument} has a lower end above the upper one in {column}.")
+        if is_traced(self.upper, self.lower):
+            return
+        if len(faults := np.argwhere(np.asarray(self.lower) > np.asarray(self.upper))):
+            column = column_label(self.names, faults[0][-1])
+            raise ValueError(f"{argument} has a lower end above the upper one in {column}.")
 
     def logits(self, dim: int, argument: str) -> Array:
         """The validated logits of the upper and the lower ends, with shape `(..., dim, 2)`."""
@@ -80,3 +81,10 @@ def centres(state: np.ndarray) -> np.ndarray:
         return state
     below, above = (np.logaddexp.reduce(-np.logaddexp(0, x), 1) for x in (-state, state))
     return below - above
+
+
+def continuous(data: Any, model: str) -> Any:
+    """`data`, unless it holds the cells of discrete variables, which this `model` cannot take."""
+    if isinstance(data, Cells):
+        raise TypeError(f"A {model} needs continuous data here, not discrete cells.")
+    return data

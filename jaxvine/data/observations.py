@@ -1,6 +1,8 @@
 """Copula data as drivers see them: validated, weighted, in float64, on the host."""
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Literal
 
@@ -25,11 +27,13 @@ class Observations:
 
     Attributes:
         u: Shape `(rows, dim)`, inside (0, 1); in a discrete column, the middle of each cell.
-        weights: Positive, with mean 1 over the rows of all processes.
+        weights: With mean 1 over the rows of all processes. Only a series keeps rows of weight 0,
+            as the past of later ones, and they do not count.
         names: The names of the columns.
         distributed: Whether other processes hold further rows.
         cells: The ends of the cells, if a column is discrete.
         known_logits: The `logits`, where a margin gave them beyond the precision of `u`.
+        covariates: What a model is conditional on, row by row.
     """
 
     u: np.ndarray
@@ -38,11 +42,17 @@ class Observations:
     distributed: bool = False
     cells: Cells | None = None
     known_logits: np.ndarray | None = None
+    covariates: tuple[np.ndarray, ...] = ()
 
     @property
     def points(self) -> Any:
         """What a model's `log_prob` takes."""
         return self.u if self.cells is None else self.cells
+
+    @property
+    def inputs(self) -> Any:
+        """The same as `core.protocol.log_prob_at` takes them."""
+        return self.logits.T if self.cells is None else self.cells
 
     @cached_property
     def logits(self) -> np.ndarray:
@@ -57,7 +67,10 @@ class Observations:
         """Some of the rows, with the weights that they have here."""
         cells = None if self.cells is None else self.cells[rows]
         logits = None if self.known_logits is None else self.known_logits[..., rows]
-        return Observations(self.u[rows], self.weights[rows], self.names, False, cells, logits)
+        given = tuple(x[rows] for x in self.covariates)
+        return Observations(
+            self.u[rows], self.weights[rows], self.names, False, cells, logits, given
+        )
 
     def resampled(self, rows: np.ndarray) -> "Observations":
         """A bootstrap sample, ranked again if these data are ranks."""
@@ -67,7 +80,7 @@ class Observations:
     def ranked_again(self) -> "Observations":
         """The ranks of these rows; a value that was a whole step of the cdf is one again."""
         if self.cells is None:
-            return Observations(pseudo_observations(self.u), self.weights, self.names)
+            return dataclasses.replace(self, u=pseudo_observations(self.u), known_logits=None)
         steps = pseudo_observations(self.u, discrete=range(self.u.shape[1]))
         is_step, points = self.cells.upper > self.cells.lower, pseudo_observations(self.u)
         upper, lower = (np.where(is_step, end, points) for end in (steps.upper, steps.lower))
@@ -77,12 +90,13 @@ class Observations:
     @cached_property
     def count(self) -> int:
         """The number of rows in all processes."""
-        return round(float(self.total(np.float64(len(self.u)))))
+        return round(float(self.total(np.float64(np.count_nonzero(self.weights)))))
 
     @cached_property
     def uneven_weights(self) -> np.ndarray | None:
-        """The weights, unless all are 1."""
-        return self.weights if self.total(np.abs(self.weights - 1).max()) > 1e-12 else None
+        """The weights, unless all that count are 1."""
+        gap = np.abs(self.weights - 1).max(where=self.weights > 0, initial=0)
+        return self.weights if self.total(gap) > 1e-12 else None
 
     @cached_property
     def are_ranks(self) -> bool:
@@ -102,6 +116,25 @@ class Observations:
 
         with jax.enable_x64():
             return np.asarray(process_allgather(np.asarray(local, np.float64))).sum(0)
+
+
+@contextmanager
+def failing_together(is_distributed: bool) -> Iterator[None]:
+    """Raise in every process if any meets bad data; the others would wait for it for ever."""
+
+    def failed_processes(has_failed: bool) -> list[int]:
+        from jax.experimental.multihost_utils import process_allgather
+
+        return np.flatnonzero(process_allgather(np.array(has_failed))).tolist()
+
+    try:
+        yield
+    except Exception:
+        if is_distributed:
+            failed_processes(True)
+        raise
+    if is_distributed and (others := failed_processes(False)):
+        raise ValueError(f"The rows of process {others[0]} cannot be used; its own error says why.")
 
 
 def local_rows(values: Any, argument: str) -> np.ndarray:
@@ -137,7 +170,8 @@ def checked_weights(weights: Any, rows: int) -> np.ndarray:
     values = local_rows(read_table(weights, "weights")[0], "weights")
     if values.shape != (rows,):
         raise ValueError(f"weights must have shape ({rows},), one per row; got {values.shape}.")
-    for row in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
+    if len(faults := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
+        row = faults[0]
         raise ValueError(f"weights must be finite and not negative; row {row} has {values[row]}.")
     return values
 
@@ -201,6 +235,17 @@ def warn_of_ties(data: Observations, argument: str, advice: str) -> None:
             )
 
 
+def _require_interior(u: np.ndarray, names: Names, argument: str) -> None:
+    require_unit_interval(u, names, argument)
+    if (is_on_border := (u == 0) | (u == 1)).any():
+        row, column = np.argwhere(is_on_border)[0]
+        raise ValueError(
+            f"{argument} must lie strictly inside (0, 1) for estimation, but "
+            f"{column_label(names, column)} is exactly {u[row, column]:g} in row {row}. "
+            "jaxvine.pseudo_observations divides ranks by n + 1 for this reason."
+        )
+
+
 def observe(
     data: Any,
     argument: str,
@@ -211,6 +256,7 @@ def observe(
     missing: Missing = "raise",
     across_processes: bool = False,
     minds_ties: bool = True,
+    covariates: tuple[np.ndarray, ...] = (),
 ) -> Observations:
     """Validate data for estimation. Rows of weight zero are dropped unread."""
     if isinstance(data, Observations):
@@ -220,21 +266,16 @@ def observe(
     if values.ndim != 2 or not values.shape[1] or values.shape[1] != (dim or values.shape[1]):
         raise ValueError(f"{argument} must have shape (rows, {dim or 'dim'}); got {values.shape}.")
     u = local_rows(values, argument) if across_processes else all_rows(values, argument)
-    distributed = len(u) != len(values)
-    weight = checked_weights(weights, len(u))
-    kept = usable_rows(u, weight, missing, argument, names)
-    u[~kept] = 0.5
-    require_unit_interval(u, names, argument)
-    for row, column in np.argwhere((u == 0) | (u == 1))[:1]:
-        raise ValueError(
-            f"{argument} must lie strictly inside (0, 1) for estimation, but "
-            f"{column_label(names, column)} is exactly {u[row, column]:g} in row {row}. "
-            "jaxvine.pseudo_observations divides ranks by n + 1 for this reason."
-        )
-    raw = Observations(u, weight, names, cells=cells).take(kept)
-    raw = dataclasses.replace(raw, distributed=distributed)
-    for column in np.flatnonzero(np.ptp(raw.u, axis=0) == 0)[:1]:
-        raise ValueError(f"{column_label(names, column)} of {argument} is constant; leave it out.")
+    with failing_together(distributed := len(u) != len(values)):
+        weight = checked_weights(weights, len(u))
+        kept = usable_rows(u, weight, missing, argument, names)
+        u[~kept] = 0.5
+        _require_interior(u, names, argument)
+        raw = Observations(u, weight, names, cells=cells, covariates=covariates).take(kept)
+        raw = dataclasses.replace(raw, distributed=distributed)
+        if (is_constant := np.ptp(raw.u, axis=0) == 0).any():
+            column = column_label(names, int(is_constant.argmax()))
+            raise ValueError(f"{column} of {argument} is constant; leave it out.")
     if minds_ties:
         warn_of_ties(raw, argument, "Declare it with discrete=[...] in pseudo_observations.")
     return dataclasses.replace(

@@ -81,3 +81,10 @@ def are_ranks(u: np.ndarray) -> bool:
         return bool(repeats < 0.2 and (regular > 0.5 or (sparse and not decimal)))
 
     return sum(map(on_a_grid, u.T)) > u.shape[1] / 2
+
+
+def with_margins(draws: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The values of each column of `u`, ties and all, in the order of that column of `draws`."""
+    result = np.empty(u.shape)
+    np.put_along_axis(result, np.argsort(draws, axis=0), np.sort(u, axis=0), 0)
+    return result

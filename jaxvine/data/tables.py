@@ -345,3 +345,8 @@ def like(original: Any, values: np.ndarray) -> Any:
         columns = dict(zip(frame.columns, values.T, strict=True))
         return nw.from_dict(columns, backend=frame.implementation).to_native()
     return values
+
+
+def coded_table(values: Any, columns: tuple[str, ...], schema: Schema) -> Table:
+    """A table whose numbers stand for what `schema` says."""
+    return Table._coded(values, columns, schema)

@@ -12,7 +12,7 @@ from importlib.resources import files
 import numpy as np
 
 from jaxvine.data.labelled import read_labelled
-from jaxvine.data.tables import Table
+from jaxvine.data.tables import Table, coded_table
 
 __all__ = ["fx_rates", "fx_returns", "penguins"]
 
@@ -56,4 +56,4 @@ def penguins(*, complete: bool = True) -> Table:
         for name, column in zip(names, cells.T.tolist(), strict=True)
     }
     values, _, schema = read_labelled(columns | {"year": cells[:, -1].astype(int)}, "penguins")
-    return Table._coded(values, tuple(names), schema)
+    return coded_table(values, tuple(names), schema)

@@ -9,7 +9,10 @@ from typing import Any
 from jaxvine.diagnostics.non_nested import Correction, pointwise, vuong
 from jaxvine.diagnostics.results import HypothesisTest, Reported
 from jaxvine.fitting.summary import Summary, number, report
-from jaxvine.fitting.unwrapping import vine_inside
+from jaxvine.fitting.unwrapping import Subject
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.model import layout_of
 
 _CORRECTIONS: tuple[Correction, ...] = (None, "akaike", "schwarz")
 
@@ -67,13 +70,13 @@ class Comparison(Reported):
         return report("Comparison of models", facts, ["", *names], rows, [note])
 
 
-def compare(models: Mapping[str, Any], data: Any) -> Comparison:
+def compare(models: Mapping[str, Subject], data: Any) -> Comparison:
     """Likelihoods, criteria, families and Vuong tests, as in Table 2 of Dissmann et al. (2013).
 
     Args:
         models: By name, two or more results or models with `log_prob`. The first is tested
             against each of the others.
-        data: What their `log_prob` take. Rows count equally.
+        data: What their `log_prob` take; `(u, x)` if any has covariates. Rows count equally.
 
     Examples:
         >>> import jax
@@ -100,8 +103,10 @@ def compare(models: Mapping[str, Any], data: Any) -> Comparison:
 
 
 def _families(model: Any) -> Counter[str]:
-    vine = vine_inside(model)
-    if vine is None:
+    model = getattr(model, "model", model)
+    copula = model.copula if isinstance(model, JointDistribution) else model
+    if not is_vine_or_pair(copula):
         return Counter()
-    counts = Counter(kind.family.__name__ for kind in vine._layout.edge_kinds)
+    vine = as_vine(copula)
+    counts = Counter(kind.family.__name__ for kind in layout_of(vine).edge_kinds)
     return counts + Counter(Independence=math.comb(vine.dim, 2) - len(vine.edges))

@@ -1,28 +1,45 @@
-"""How far copula data are from a vine, by five measures."""
+"""How far copula data are from a model, by five measures."""
 
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import chdtr, chdtrc, log_expit, ndtri_exp
+from scipy.special import chdtr, chdtrc, log_expit, logit, ndtri_exp
 
+from jaxvine.data.column import Data
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator
-from jaxvine.data.ranks import pseudo_observations
-from jaxvine.fitting.influence import bread_and_meat
-from jaxvine.fitting.ties import TiedInference
-from jaxvine.fitting.vine_inference import VineInference
+from jaxvine.data.ranks import pseudo_observations, with_margins
+from jaxvine.engine.expansion import forward
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.bootstrap import simulate
+from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.inference import Inference
+from jaxvine.fitting.joint.likelihood import copula_data
+from jaxvine.fitting.sandwich import meat_of
 from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
-from jaxvine.measures.ranked import with_margins
-from jaxvine.measures.simulation import simulate
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.masses import between, bounded
-from jaxvine.vine.expansion import forward
-from jaxvine.vine.model import VineCopula
+from jaxvine.structure.structure import VineStructure
 
 _REFERENCE_SAMPLES = 10
 """So many samples stand in for the model's distribution; they add a tenth to the variance."""
 _TINY = np.finfo(np.float64).tiny
+
+
+def _dependence(estimator: Estimator, model: Any, data: Any) -> tuple[Any, Observations]:
+    """The copula and its data. A margin's has one variable; any other model stands for its own."""
+    if isinstance(model, JointDistribution):
+        return model.copula, copula_data(model.margins, data, ranks=estimator.method == "ranks")
+    if isinstance(model, AbstractMargin):
+        return VineCopula(VineStructure.dvine([0]), []), copula_data([model], data, ranks=False)
+    if model.is_copula:
+        return model, data
+    return model, Observations(pseudo_observations(data.points), data.weights)
 
 
 class Discrepancies:
@@ -30,25 +47,23 @@ class Discrepancies:
 
     Args:
         key: For the samples that stand in for the model.
-        vine: The fitted vine.
-        data: The data of the fit.
-        original: The fit that this one is or repeats, which knows what is frozen or tied.
+        estimate: The fit.
+        data: Its data.
+        original: The fit that this one is or repeats, which knows the estimator.
     """
 
-    def __init__(
-        self, key: Array, vine: VineCopula, data: Observations, original: VineInference
-    ) -> None:
-        self.key, self.vine, self.data, self.original = key, vine, data, original
+    def __init__(self, key: Array, estimate: Estimate, data: Data, original: Inference) -> None:
+        self.key, self.estimate, self.fitted_data, self.original = key, estimate, data, original
+        self.copula, self.data = _dependence(original.estimator, estimate.model, data)
 
     @cached_property
     def _eigenvalues(self) -> np.ndarray:
         """Of `A^-1 B`: the outer product of the scores, relative to minus the Hessian."""
-        original = self.original
-        free = ~(original.fixed | original.scale.on_bound(np.asarray(self.vine.parameters)))
-        bread, meat = bread_and_meat(self.vine, self.data, stepwise=False, ranks=False)
-        if isinstance(original, TiedInference):
-            ties = original.ties
-            bread, meat, free = ties.collect(bread), ties.collect(meat), free[ties.leaders]
+        (model, _, _, fixed, hessian), ties = self.estimate, self.original.ties
+        free = ~(fixed | self.original.scale.on_bound(np.asarray(model.parameters)))[ties.leaders]
+        likelihood = self.original.estimator.likelihood(model, self.fitted_data, fixed)
+        equations = likelihood.equations(hessian=hessian, with_slopes=False)
+        bread, meat = map(ties.collect, (equations.bread, meat_of(equations, self.fitted_data)))
         if not free.any():
             return np.ones(1)
         bread, meat = bread[np.ix_(free, free)], meat[np.ix_(free, free)]
@@ -67,7 +82,8 @@ class Discrepancies:
     def _references(self) -> list[np.ndarray]:
         """Samples with the size and the ties of the data, so that both have the same bias."""
         keys = jax.random.split(self.key, _REFERENCE_SAMPLES)
-        samples = (simulate(k, self.vine, self.data.count, self.data.cells) for k in keys)
+        data = self.data
+        samples = (simulate(k, self.copula, data.count, data.cells, data.covariates) for k in keys)
         return [with_margins(sample, self._ranks) for sample in samples]
 
     def white(self) -> float:
@@ -81,7 +97,11 @@ class Discrepancies:
     def rosenblatt(self) -> float:
         """The Anderson-Darling distance of the rows' sums of squared normal scores from chi^2."""
         n, dim = self.data.u.shape
-        logits = forward(self.vine, self.data.logits)[1][self.vine._layout.plan.final]
+        if isinstance(self.copula, VineCopula):
+            vine = arrays_of(self.copula)
+            logits = forward(vine, self.data.logits)[1][vine.layout.plan.final]
+        else:
+            logits = logit(np.asarray(self.copula.rosenblatt(self.data.u, *self.data.covariates)).T)
         if logits.ndim == 3:  # a step becomes a uniform draw between its ends (Brockwell, 2007)
             noise = host_generator(self.key).logistic(size=(dim, n))
             logits = between(bounded(logits[:, 1]), bounded(logits[:, 0]), noise)

@@ -1,4 +1,4 @@
-"""Whether a fitted copula could have produced its data."""
+"""Whether a fitted model could have produced its data."""
 
 from collections.abc import Sequence
 
@@ -6,18 +6,24 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.data.observations import Observations
+from jaxvine.core.protocol import label_of
+from jaxvine.data.column import Data
 from jaxvine.data.options import require_key
 from jaxvine.diagnostics.bootstrap import parametric_bootstrap, repeatable
 from jaxvine.diagnostics.discrepancies import Discrepancies
 from jaxvine.diagnostics.results import GoodnessOfFit, HypothesisTest, simulated_p_value
+from jaxvine.engine.curvature import require_dense
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.inference import Inference
+from jaxvine.fitting.joint.estimator import second_stage
 from jaxvine.fitting.result import FitResult
-from jaxvine.vine.curvature import require_dense
-from jaxvine.vine.model import VineCopula
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.margins.base import AbstractMargin
 
 _TESTS = ("white", "information_ratio", "rosenblatt", "empirical_copula", "kendall")
 _OF_PARAMETERS = {"white", "information_ratio"}
-_NULL = "the copula has this structure and these families"
+_OF_RANKS = {"empirical_copula", "kendall"}
+_NULL = "the model has this structure and these families"
 
 
 def goodness_of_fit(
@@ -28,7 +34,7 @@ def goodness_of_fit(
     repetitions: int = 200,
     progress: bool | None = None,
 ) -> GoodnessOfFit:
-    """Test a fitted vine or pair copula against its data, by a parametric bootstrap.
+    """Test a fitted model against its data, by a parametric bootstrap.
 
     Each repetition simulates from the model, ranks the sample if the data were ranks, and
     estimates the parameters as `result` did. Structure and families are not selected again.
@@ -44,10 +50,11 @@ def goodness_of_fit(
 
     Args:
         key: A JAX random key.
-        result: The result of `fit` or `select`, for data without weights. Of a
-            result of `fit_joint` with `method="ranks"`, the copula is tested.
-        tests: Which tests to run; they share the refits. By default all, but for the first
-            two if the model has no free parameter.
+        result: The result of any fit, for data without weights. Of a result of `fit_joint` with
+            `method="ranks"`, the copula alone is tested.
+        tests: Which tests to run; they share the refits. By default all that apply: the first
+            two need a free parameter, the third a `rosenblatt` method, and the last two several
+            variables.
         repetitions: The number of bootstrap samples. No p-value is below `1 / (repetitions + 1)`.
         progress: Whether to show a progress bar; by default, on a terminal.
 
@@ -60,24 +67,27 @@ def goodness_of_fit(
         0.1
     """
     require_key(key)
-    inference = repeatable(result, "result", without_margins=True)
-    names = _chosen(tests, bool(inference.free.any()))
+    inference = repeatable(result, "result")
+    if result.method == "ranks":
+        inference = second_stage(inference)
+    names = _chosen(tests, inference)
     if _OF_PARAMETERS & set(names):
         require_dense(len(inference.free), "An information matrix test")
 
-    def measure(key: Array, vine: VineCopula, data: Observations) -> list[float]:
-        discrepancies = Discrepancies(key, vine, data, inference)
+    def measure(key: Array, estimate: Estimate, data: Data) -> list[float]:
+        discrepancies = Discrepancies(key, estimate, data, inference)
         return [getattr(discrepancies, name)() for name in names]
 
-    def replicate(key: Array, data: Observations) -> list[float] | None:
+    def replicate(key: Array, data: Data) -> list[float] | None:
         found = inference.refit(data)
-        return None if found is None else measure(key, found.vine, data)
+        return None if found is None else measure(key, found, data)
 
     own_key, bootstrap_key = jax.random.split(key)
     with jax.enable_x64():
-        observed = measure(own_key, inference.vine, inference.data)
-    for index in np.flatnonzero(~np.isfinite(observed))[:1]:
-        raise FloatingPointError(f"The statistic of the {names[index]!r} test is not finite.")
+        observed = measure(own_key, inference.estimate, inference.data)
+    for name, statistic in zip(names, observed, strict=True):
+        if not np.isfinite(statistic):
+            raise FloatingPointError(f"The statistic of the {name!r} test is not finite.")
     draws, notes = parametric_bootstrap(bootstrap_key, inference, replicate, repetitions, progress)
     found = {}
     for name, statistic, replicates in zip(names, observed, draws.T, strict=True):
@@ -86,14 +96,27 @@ def goodness_of_fit(
     return GoodnessOfFit(found)
 
 
-def _chosen(tests: str | Sequence[str] | None, has_parameters: bool) -> list[str]:
+def _chosen(tests: str | Sequence[str] | None, inference: Inference) -> list[str]:
+    model, obstacles = inference.model, dict[str, str]()
+    copula = model.copula if isinstance(model, JointDistribution) else model
+    if not inference.free.any():
+        reason = "Information matrix tests need a parameter that is neither frozen nor on a bound."
+        obstacles |= dict.fromkeys(_OF_PARAMETERS, reason)
+    if model.dim == 1:
+        reason = "Tests on ranks need several variables; those of one are the same for any model."
+        obstacles |= dict.fromkeys(_OF_RANKS, reason)
+    if not (
+        isinstance(model, AbstractMargin) or (copula.is_copula and hasattr(copula, "rosenblatt"))
+    ):
+        obstacles["rosenblatt"] = (
+            f"A {label_of(copula)} has no rosenblatt method, which that test needs."
+        )
     if tests is None:
-        return [name for name in _TESTS if has_parameters or name not in _OF_PARAMETERS]
+        tests = [name for name in _TESTS if name not in obstacles] or _TESTS
     names = list(dict.fromkeys([tests] if isinstance(tests, str) else tests))
     if not names or not set(names) <= set(_TESTS):
         raise ValueError(f"tests must name one or more of {list(_TESTS)}; got {tests!r}.")
-    if not has_parameters and _OF_PARAMETERS & set(names):
-        raise ValueError(
-            "Information matrix tests need a parameter that is neither frozen nor on a bound."
-        )
+    for name in names:
+        if name in obstacles:
+            raise ValueError(obstacles[name])
     return names

@@ -1,13 +1,17 @@
 """Whether a model needs the parameters that it has beyond those of a special case."""
 
+import dataclasses
+
 import numpy as np
 from jax import Array
 from scipy.special import chdtrc
 
+from jaxvine.data.column import Data, Sample
 from jaxvine.data.observations import Observations
 from jaxvine.diagnostics.bootstrap import parametric_bootstrap, repeatable
 from jaxvine.diagnostics.results import HypothesisTest, simulated_p_value
-from jaxvine.fitting.result import FitResult
+from jaxvine.fitting.result import FitResult, inference_of
+from jaxvine.models.joint.model import table_schema
 from jaxvine.reporting import warn
 
 _NULL = "the restricted model holds"
@@ -33,7 +37,7 @@ def likelihood_ratio_test(
             parameters.
         full: The fit of the larger model, to the same data.
         key: A JAX random key. With it, the p-value comes from a parametric bootstrap that
-            refits both copulas.
+            refits both models.
         repetitions: The number of bootstrap samples.
         progress: Whether to show a progress bar; by default, on a terminal.
 
@@ -67,8 +71,9 @@ def likelihood_ratio_test(
         return HypothesisTest(name, _NULL, statistic, p_value, notes=_doubts(restricted, full))
     small, large = repeatable(restricted, "restricted"), repeatable(full, "full")
 
-    def ratio(_key: Array, data: Observations) -> list[float] | None:
-        first, second = small.refit(data), large.refit(data)
+    def ratio(_key: Array, data: Data) -> list[float] | None:
+        first = small.refit(data)
+        second = large.refit(dataclasses.replace(data, covariates=large.data.covariates))
         return None if first is None or second is None else [2 * (second.loglik - first.loglik)]
 
     replicates, notes = parametric_bootstrap(key, small, ratio, repetitions, progress)
@@ -79,10 +84,20 @@ def likelihood_ratio_test(
 
 
 def _same_data(restricted: FitResult, full: FitResult) -> bool:
-    first, second = (getattr(result._inference, "data", None) for result in (restricted, full))
-    if not (isinstance(first, Observations) and isinstance(second, Observations)):
-        return restricted.n_obs == full.n_obs
-    return np.array_equal(first.u, second.u) and np.allclose(first.weights, second.weights)
+    first, second = (inference_of(result).data for result in (restricted, full))
+    if isinstance(first, Observations) and isinstance(second, Observations):
+        return np.array_equal(first.u, second.u) and np.allclose(first.weights, second.weights)
+    if isinstance(first, Sample) and isinstance(second, Sample):
+        # The codes of labels follow an order that each fit chooses, so they may differ.
+        schema = table_schema(full.model)
+        numbers = [j for j in range(len(first.columns)) if not schema[j].levels]
+        is_alike = first.points.shape == second.points.shape and np.allclose(
+            first.weights, second.weights
+        )
+        return is_alike and all(
+            np.allclose(first.columns[j].x, second.columns[j].x, 1e-9, 0) for j in numbers
+        )
+    return False
 
 
 def _faults(restricted: FitResult, full: FitResult) -> tuple[str, ...]:
@@ -99,9 +114,12 @@ def _faults(restricted: FitResult, full: FitResult) -> tuple[str, ...]:
 def _doubts(restricted: FitResult, full: FitResult) -> tuple[str, ...]:
     notes = list(_faults(restricted, full))
     # The Hessian gives the covariance under the very conditions of Wilks's theorem.
-    if full._inference.default_kind != "hessian" or restricted._inference.default_kind != "hessian":
+    if (
+        inference_of(full).default_kind != "hessian"
+        or inference_of(restricted).default_kind != "hessian"
+    ):
         notes.append(
             "The chi-squared p-value assumes joint maximum likelihood, known margins and no "
-            "weights, and may be too small here. For copulas, pass key for a bootstrap."
+            "weights, and may be too small here. For a bootstrap, pass key."
         )
     return tuple(notes)

@@ -8,11 +8,14 @@ import jax
 import numpy as np
 from scipy.special import bdtr, ndtr
 
+from jaxvine.core.covariates import split_data
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import covariates_of
 from jaxvine.data.observations import local_rows
 from jaxvine.data.tables import is_frame
 from jaxvine.diagnostics.results import HypothesisTest
 from jaxvine.fitting.result import FitResult
-from jaxvine.fitting.unwrapping import vine_inside
+from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.pairs.base import AbstractPairCopula
 
 Correction = Literal["akaike", "schwarz"] | None
@@ -39,33 +42,44 @@ def pointwise(model: Any, data: Any, argument: str) -> Pointwise:
     else:
         count, density = _parameter_count(model), model
     if isinstance(density, AbstractPairCopula):
-        density = vine_inside(model)  # a vine also matches names, and takes discrete data
-    if not is_frame(data) and getattr(data, "dtype", None) == np.float32:
-        data = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), data)
+        density = model_of(model)  # a vine also matches names, and takes discrete data
+    arguments: tuple[Any, ...] = (data,)
+    if isinstance(density, AbstractModel):
+        # Beside a model with covariates, one without takes the first of `(u, x)`.
+        has_covariates = (
+            isinstance(data, tuple) and len(data) == 2 and len(getattr(data[0], "shape", ())) == 2
+        )
+        is_static = has_covariates and not covariates_of(density)
+        arguments = split_data(density, data[0] if is_static else data)
     with jax.enable_x64():
-        values = local_rows(density.log_prob(data), "data")
+        values = local_rows(density.log_prob(*map(_widened, arguments)), "data")
     if values.ndim != 1 or len(values) < 2:
         raise ValueError(
             f"{argument} must give one log density for each of at least 2 rows of data; "
             f"got shape {values.shape}."
         )
-    for row in np.flatnonzero(~np.isfinite(values))[:1]:
+    if len(faults := np.flatnonzero(~np.isfinite(values))):
+        row = faults[0]
         raise ValueError(f"The log density of {argument} is {values[row]} in row {row} of data.")
     return Pointwise(values, count)
 
 
+def _widened(data: Any) -> Any:
+    if is_frame(data) or getattr(data, "dtype", None) != np.float32:
+        return data
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), data)
+
+
 def _parameter_count(model: Any) -> float:
-    flat = getattr(model, "parameters", None)
-    others = model if flat is None else getattr(model, "module", None)
-    arrays = [leaf for leaf in jax.tree.leaves(others) if eqx.is_inexact_array(leaf)]
-    if flat is None and not arrays and jax.tree.leaves(model):
+    """That of a model; of anything else with a `log_prob`, the numbers that it holds."""
+    if isinstance(model, AbstractModel):
+        return model.n_parameters
+    if (flat := getattr(model, "parameters", None)) is not None:
+        return np.shape(flat)[-1]
+    arrays = [leaf for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]
+    if not arrays and jax.tree.leaves(model):
         raise TypeError(f"The parameters of a {type(model).__name__} cannot be counted.")
-    count = sum(map(np.size, arrays)) + (0 if flat is None else np.shape(flat)[-1])
-    vine = vine_inside(model)
-    pairs = [] if vine is None else [pair for tree in vine.pairs for pair in tree]
-    parts = [*pairs, *getattr(model, "margins", [model] if vine is None else [])]
-    smoothers = [part for part in parts if hasattr(part, "_effective_parameters")]
-    return count + sum(part._effective_parameters() for part in smoothers)
+    return sum(map(np.size, arrays))
 
 
 def _differences(first: Pointwise, second: Pointwise, correction: Correction) -> np.ndarray:
@@ -101,7 +115,7 @@ def vuong(first: Pointwise, second: Pointwise, correction: Correction) -> Hypoth
 
 
 def vuong_test(
-    first: Any, second: Any, data: Any, *, correction: Correction = None
+    first: Subject, second: Subject, data: Any, *, correction: Correction = None
 ) -> HypothesisTest:
     """Vuong's (1989) test of two models that are not nested.
 
@@ -111,7 +125,8 @@ def vuong_test(
     Args:
         first: A `FitResult`, or any model with `log_prob`.
         second: Another, for the same scale of data.
-        data: What both `log_prob` take: the data of the fit, or rows that were held out.
+        data: What both `log_prob` take: the data of the fit, or rows that were held out. If
+            either model has covariates, a tuple `(u, x)`.
         correction: Charge each parameter 1 (`"akaike"`) or `log(n) / 2` (`"schwarz"`).
 
     Examples:
@@ -124,7 +139,7 @@ def vuong_test(
 
 
 def clarke_test(
-    first: Any, second: Any, data: Any, *, correction: Correction = None
+    first: Subject, second: Subject, data: Any, *, correction: Correction = None
 ) -> HypothesisTest:
     """Clarke's (2007) sign test of two models that are not nested.
 

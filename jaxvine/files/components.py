@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxvine.core.protocol import with_fields
 from jaxvine.files.documents import INFINITIES, Entry
-from jaxvine.margins.derived import AbstractDerived
+from jaxvine.models.margins.derived import AbstractDerived
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.rotation import ROTATIONS
+from jaxvine.pairs.family import ROTATIONS
 
 _SPELLINGS = {value: text for text, value in INFINITIES.items()}
 _OWN = "custom"
@@ -40,7 +41,7 @@ class Catalog:
         name = next((name for name, cls in self.built_in.items() if cls is family), _OWN)
         record: dict[str, Any] = {"family": name}
         if name == _OWN:
-            record["class"] = _full_name(family)
+            record["class"] = full_name(family)
         arrays, settings = {}, {}
         for field in dataclasses.fields(family):
             value = getattr(component, field.name)
@@ -57,7 +58,7 @@ class Catalog:
         for section, values in (("parameters", arrays), ("settings", settings)):
             if values:
                 record[section] = {
-                    key: _plain(value, f"{key} of {family.__name__}")
+                    key: plain(value, f"{key} of {family.__name__}")
                     for key, value in values.items()
                 }
         return record
@@ -80,10 +81,10 @@ class Catalog:
                 for key, member in entry.get("parameters", {}).members().items()
             }
             settings = {
-                key: _setting(member) for key, member in entry.get("settings", {}).members().items()
+                key: setting(member) for key, member in entry.get("settings", {}).members().items()
             }
             component = family(**base, **arrays, **settings)
-        return component._replace(rotation=rotation.value) if rotation.value else component
+        return with_fields(component, rotation=rotation.value) if rotation.value else component
 
     def _family(self, entry: Entry) -> type:
         """Only classes that the program has already defined: a file causes no import."""
@@ -95,21 +96,26 @@ class Catalog:
                 f"is {name!r}, which this release does not know; if a newer one wrote the file, "
                 "upgrade jaxvine"
             )
+        return self.own_class(entry)
+
+    def own_class(self, entry: Entry) -> type:
+        """The user's class that a record names."""
         wanted = entry["class"].expect(str)
         short = wanted.rpartition(".")[2]
         offered = [c for c in self.offered if issubclass(c, self.base) and c.__name__ == short]
         # Of the classes that a notebook has defined under one name, the last is the live one.
-        defined = [cls for cls in _descendants(self.base) if _full_name(cls) == wanted]
-        exact = [cls for cls in offered if _full_name(cls) == wanted]
+        defined = [cls for cls in _descendants(self.base) if full_name(cls) == wanted]
+        exact = [cls for cls in offered if full_name(cls) == wanted]
         if not (offered or defined):
             raise entry["class"].fault(
-                f"is {wanted!r}, a family that is not part of jaxvine; import it, and "
+                f"is {wanted!r}, a class that is not part of jaxvine; import it, and "
                 f"call load(path, classes=[{short}])"
             )
         return (exact or offered or defined)[-1]
 
 
-def _full_name(family: type) -> str:
+def full_name(family: type) -> str:
+    """How a file refers to a user's class."""
     return f"{family.__module__}.{family.__qualname__}"
 
 
@@ -120,13 +126,14 @@ def _descendants(base: type) -> Iterator[type]:
         yield from _descendants(child)
 
 
-def _plain(value: Any, what: str) -> Any:
+def plain(value: Any, what: str) -> Any:
+    """Numbers, text and lists of them as JSON values; messages call them `what`."""
     if isinstance(value, np.ndarray | np.generic):
         if value.dtype.kind == "f" and np.isfinite(value).all():
             return value.tolist()
         value = value.tolist()
     if isinstance(value, list | tuple):
-        return [_plain(part, what) for part in value]
+        return [plain(part, what) for part in value]
     if isinstance(value, float):
         if math.isnan(value):
             raise ValueError(f"{what} is NaN.")
@@ -140,9 +147,10 @@ def _plain(value: Any, what: str) -> Any:
     raise ValueError(f"{what} is a {type(value).__name__}, which a model file cannot hold.")
 
 
-def _setting(entry: Entry) -> Any:
+def setting(entry: Entry) -> Any:
+    """The inverse of `plain`, with tuples for lists."""
     if isinstance(entry.value, list):
-        return tuple(map(_setting, entry.elements()))
+        return tuple(map(setting, entry.elements()))
     if isinstance(entry.value, dict):
         raise entry.fault("must not be an object")
     return INFINITIES.get(entry.value, entry.value)

@@ -32,8 +32,8 @@ def plain_form(pair: AbstractPairCopula) -> tuple[str | None, int, list[float]]:
     They have no rotated Gaussian, t or Frank copula, and exclude independence from the
     range of some families, so these become the same copula under another name.
     """
-    if pair._batch_shape:
-        raise ValueError(f"this is a batch of shape {pair._batch_shape}; convert one at a time.")
+    if pair.batch_shape:
+        raise ValueError(f"this is a batch of shape {pair.batch_shape}; convert one at a time.")
     name, values = _NAMES.get(type(pair)), np.asarray(pair.parameters, np.float64).tolist()
     if name == "independence" or (name in _INDEPENDENT_AT and values == [_INDEPENDENT_AT[name]]):
         return "independence", 0, []

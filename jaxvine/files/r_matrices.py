@@ -18,10 +18,11 @@ from jaxvine.files.exchange import (
     require_ranges,
     wrong_type,
 )
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
+from jaxvine.pairs.family import flipped
 from jaxvine.structure.structure import VineStructure
-from jaxvine.vine.model import VineCopula
 
 _POSITIVE = math.nextafter(0, 1)
 _FAMILIES: dict[str, tuple[int, list[Interval]]] = {
@@ -90,7 +91,7 @@ def from_r_matrices(
     for tree, edges in enumerate(structure.trees):
         for index, edge in enumerate(edges):
             try:
-                pairs[tree].append(_read_pair(*cells[tree, index].tolist())._flipped())
+                pairs[tree].append(flipped(_read_pair(*cells[tree, index].tolist())))
             except ValueError as error:
                 raise ValueError(f"Edge {edge.label(labels)} is invalid: {error}") from None
     return VineCopula(structure, pairs, names)
@@ -153,7 +154,7 @@ def _read_pair(code: float, par: float, par2: float) -> AbstractPairCopula:
 def _write_pair(pair: AbstractPairCopula) -> tuple[int, float, float]:
     if plain_form(pair)[0] not in (*_FAMILIES, "tawn"):
         raise ValueError(f"it has no family {type(pair).__name__}.")
-    name, rotation, values = plain_form(pair._flipped())
+    name, rotation, values = plain_form(flipped(pair))
     sign = -1 if rotation % 180 else 1
     if name == "tawn":
         psi1, psi2, theta = values

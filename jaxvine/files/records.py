@@ -8,32 +8,36 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
+from jaxvine.core.model import AbstractModel
 from jaxvine.data.codings import Schema
-from jaxvine.files.components import Catalog
+from jaxvine.files.arguments import FORMS, fields_of, read_array, write_array
+from jaxvine.files.components import Catalog, full_name, plain, setting
 from jaxvine.files.documents import Entry
-from jaxvine.files.exchange import wrong_type
+from jaxvine.files.exchange import on_host, wrong_type
 from jaxvine.files.schemas import read_schema, write_schema
-from jaxvine.joint import JointDistribution
-from jaxvine.margins.base import AbstractMargin
-from jaxvine.margins.catalog import DERIVED, MARGINS
+from jaxvine.models.joint.model import JointDistribution, table_schema, with_schema
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.margins.catalog import DERIVED, MARGINS
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
 from jaxvine.structure.structure import VineStructure
-from jaxvine.vine.model import VineCopula
 
 
 class Records:
     """Turns models into JSON values and back.
 
     Args:
-        classes: Users' own families and margins.
+        classes: Users' own families, margins and models.
     """
 
     def __init__(self, classes: Sequence[type] = ()) -> None:
         self.pairs = Catalog(AbstractPairCopula, BY_NAME, classes)
         self.margins = Catalog(AbstractMargin, MARGINS | DERIVED, classes)
+        self.models = Catalog(AbstractModel, {}, classes)
 
     def write(self, model: Any) -> dict[str, Any]:
         """The record of a model with NumPy leaves."""
@@ -44,9 +48,10 @@ class Records:
                 with _naming(f"the margin of column {column!r}"):
                     margins.append(self.margins.write(margin))
             joint = {"type": "joint", "margins": margins, "copula": self.write(model.copula)}
-            if model._schema == Schema():
+            joint |= {} if model.names == model.copula.names else {"names": list(model.names or ())}
+            if table_schema(model) == Schema():
                 return joint
-            return {"type": "table", **write_schema(model._schema), "model": joint}
+            return {"type": "table", **write_schema(table_schema(model)), "model": joint}
         if type(model) is VineCopula:
             return self._write_vine(model)
         if type(model) is VineStructure:
@@ -56,8 +61,49 @@ class Records:
             if isinstance(model, catalog.base):
                 with _naming(f"this {kind}"):
                     return {"type": kind, **catalog.write(model)}
-        expected = "a pair copula, VineStructure, VineCopula, margin or JointDistribution"
-        raise wrong_type("model", expected, model)
+        if isinstance(model, AbstractModel) and not isinstance(
+            model, VineCopula | JointDistribution
+        ):
+            with _naming(f"this {type(model).__name__}"):
+                return self._write_arguments(model)
+        from jaxvine.files import results
+
+        if type(model) not in results.TYPES:
+            raise wrong_type(
+                "model", "a model, a VineStructure, a regression or a posterior", model
+            )
+        return results.write_result(model, lambda part: self.write(on_host(part)))
+
+    def _write_arguments(self, model: AbstractModel) -> dict[str, Any]:
+        def written(value: Any, name: str) -> Any:
+            if isinstance(value, AbstractModel | VineStructure):
+                return self.write(value)
+            if isinstance(value, list | tuple):
+                return [written(part, name) for part in value]
+            return write_array(value, name) if eqx.is_array(value) else plain(value, name)
+
+        record, arguments = {"type": "custom", "class": full_name(type(model))}, fields_of
+        for kind, form in FORMS.items():
+            if type(model) is form.family:
+                record, arguments = {"type": kind}, form.arguments  # type: ignore[assignment]
+        return {**record, "arguments": {k: written(v, k) for k, v in arguments(model).items()}}
+
+    def _read_arguments(self, entry: Entry, build: Any) -> AbstractModel:
+        def value(part: Entry) -> Any:
+            if isinstance(part.value, list):
+                return tuple(map(value, part.elements()))
+            if not isinstance(part.value, dict):
+                return setting(part)
+            return self.read(part) if "type" in part.value else read_array(part)
+
+        arguments = {name: value(part) for name, part in entry["arguments"].members().items()}
+        try:
+            with entry.blamed():
+                model = build(**arguments)
+                model.with_parameters(model.parameters)  # not every constructor validates
+        except AttributeError as error:  # an argument of another type than the constructor takes
+            raise entry.fault(f"is invalid: {error}") from None
+        return model
 
     def _write_vine(self, vine: VineCopula) -> dict[str, Any]:
         trees: list[list[dict[str, Any]]] = [[] for _ in vine.structure.trees]
@@ -73,17 +119,18 @@ class Records:
         """The model of a record. Constructors validate it, as if a user had typed it."""
         kind = entry["type"].expect(str)
         if kind == "joint":
-            entry.allow("type", "margins", "copula")
-            copula = self._read_vine(entry["copula"])
+            entry.allow("type", "margins", "copula", "names")
+            if not isinstance(copula := self.read(entry["copula"]), AbstractModel):
+                raise entry["copula"].fault("must be a copula")
             margins = [self.margins.read(part) for part in entry["margins"].elements(copula.dim)]
             with entry.blamed():
-                return JointDistribution(copula, margins)
+                return JointDistribution(copula, margins, setting(entry.get("names")))
         if kind == "table":
             if entry["model"]["type"].value != "joint":
                 raise entry["model"]["type"].fault("must be 'joint'")
             joint = self.read(entry["model"])
             with entry.blamed():
-                return joint._like(read_schema(entry, joint.dim))
+                return with_schema(joint, read_schema(entry, joint.dim))
         if kind == "vine":
             return self._read_vine(entry)
         if kind == "structure":
@@ -91,6 +138,16 @@ class Records:
             return _read_structure(entry)
         if kind in ("pair", "margin"):
             return (self.pairs if kind == "pair" else self.margins).read(entry, "type")
+        if kind == "custom":
+            entry.allow("type", "class", "arguments")
+            return self._read_arguments(entry, self.models.own_class(entry))
+        if kind in FORMS:
+            entry.allow("type", "arguments")
+            return self._read_arguments(entry, FORMS[kind].build or FORMS[kind].family)
+        if kind in ("regression", "posterior", "family_posterior"):
+            from jaxvine.files import results
+
+            return results.read_result(entry, self.read)
         raise entry["type"].fault(
             f"is {kind!r}, which this release does not know; if a newer one wrote the file, "
             "upgrade jaxvine"

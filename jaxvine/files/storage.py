@@ -20,7 +20,8 @@ def save(model: Any, path: FilePath) -> None:
     Every digit is kept. An existing file is replaced only once the new one is complete.
 
     Args:
-        model: A pair copula, `VineStructure`, `VineCopula`, margin or `JointDistribution`.
+        model: Any model, a `VineStructure`, a quantile regression, or a posterior, whose file also
+            holds its data.
         path: The file.
 
     Examples:
@@ -53,7 +54,7 @@ def save(model: Any, path: FilePath) -> None:
     if restored != record:
         raise ValueError(
             "Cannot save this model, as it would load with other values: the constructor of "
-            "each family must take its fields by name and keep them as they are."
+            "each class must take its fields by name and keep them as they are."
         )
     with replacing(path) as stream:
         stream.write(text.encode())
@@ -64,7 +65,7 @@ def load(path: FilePath, *, classes: Sequence[type] = ()) -> Any:
 
     Args:
         path: The file.
-        classes: Your own families and margins that the model uses. They are found without
+        classes: Your own families, margins and models that the model uses. They are found without
             this if they are already defined, in the same module as when it was saved.
 
     Raises:

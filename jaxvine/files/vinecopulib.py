@@ -20,11 +20,11 @@ from jaxvine.files.exchange import (
     require_ranges,
     wrong_type,
 )
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
 from jaxvine.pairs.kernel import KernelCopula
 from jaxvine.structure.structure import VineStructure
-from jaxvine.vine.model import VineCopula
 
 _FAMILIES: dict[str, tuple[str, list[Interval]]] = {
     "independence": ("Independence", []),

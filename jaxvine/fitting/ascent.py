@@ -1,90 +1,111 @@
-"""Maximising a log-likelihood with an exact Hessian in all its parameters at once."""
+"""The one driver of maximum likelihood, in all of a model's parameters at once."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.numerics.newton import Derivatives, maximize
+from jaxvine.core.protocol import domains_of, with_flat
+from jaxvine.fitting.likelihood import Likelihood
+from jaxvine.fitting.ties import Ties
+from jaxvine.numerics.newton import is_saddle, maximize
 from jaxvine.numerics.quasi_newton import climb
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.reporting import progress_bar, show_step
 
-FirstOrder = Callable[[np.ndarray], tuple[float, np.ndarray]]
-SecondOrder = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+TOLERANCE = 1e-10
+"""A fit has converged when a Newton step promises less than this gain in log-likelihood."""
 
 
-class Maximum(NamedTuple):
-    """An estimate, its log-likelihood, a sentence for each reason to doubt it, and its Hessian."""
+class Estimate(NamedTuple):
+    """A fitted model.
 
-    parameters: np.ndarray
+    Attributes:
+        model: The model.
+        loglik: Its log-likelihood.
+        failures: A sentence for each optimisation that did not converge.
+        fixed: Which of its parameters were not estimated.
+        hessian: That of the log-likelihood, if the fit ended with it.
+    """
+
+    model: Any
     loglik: float
     failures: tuple[str, ...]
+    fixed: np.ndarray
     hessian: np.ndarray | None = None
 
 
 def ascend(
-    second_order: SecondOrder,
+    likelihood: Likelihood,
     start: np.ndarray,
-    fixed: np.ndarray,
-    scale: WorkingScale,
     *,
-    first_order: FirstOrder | None = None,
+    ties: Ties | None = None,
     max_steps: int,
-    tolerance: float,
-    progress: bool | None,
-) -> Maximum:
-    """Newton's method on the working `scale`. Only an exact Hessian can end it.
+    progress: bool | None = False,
+) -> Estimate:
+    """Newton's method on the working scale, after quasi-Newton steps if Hessians are dear.
+
+    Only Newton's method can declare convergence, and not on a saddle.
 
     Args:
-        second_order: The log-likelihood, its gradient and its Hessian, in natural units.
+        likelihood: What to maximise. Its `fixed` parameters stay, even outside their intervals.
         start: The first parameters to try.
-        fixed: Which of them stay as they are, even outside their search intervals.
-        scale: The coordinates of the search.
-        first_order: The same without the Hessian. If given, quasi-Newton steps come first.
+        ties: The search has one coordinate for each of their groups.
         max_steps: The limit on Hessians.
-        tolerance: See `numerics.newton.maximize`.
         progress: Whether to show a progress bar.
     """
-
+    ties, scale = ties or Ties.none(len(start)), likelihood.scale
+    if not ties.is_trivial:
+        scale = WorkingScale([domains_of(likelihood.model)[k] for k in ties.leaders])
+    first, fixed = ties.typical(start), likelihood.fixed[ties.leaders]
     latest: list[np.ndarray] = []
 
     def parameters(x: np.ndarray) -> np.ndarray:
-        return np.where(fixed, start, scale.natural(x))
+        return ties.expand(np.where(fixed, first, scale.natural(x)))
 
-    def on_scale(derivatives: FirstOrder | SecondOrder, x: np.ndarray) -> Any:
+    def on_scale(derivatives: Any, x: np.ndarray) -> Any:
         (value, gradient, *hessian), natural = derivatives(parameters(x)), scale.natural(x)
         show_step(bar, value)
-        latest[:] = x.copy(), *hessian
-        hessian = [scale.hessian(natural, gradient, matrix) for matrix in hessian]
-        return value, gradient * scale.slope(natural), *hessian
+        gradient = ties.collect(gradient)
+        working = [scale.hessian(natural, gradient, ties.collect(matrix)) for matrix in hessian]
+        latest[:] = x.copy(), *hessian, *working
+        return value, gradient * scale.slope(natural), *working
 
-    def newton(_rows: np.ndarray, points: np.ndarray) -> Derivatives:
-        value, gradient, hessian = on_scale(second_order, points[0])
-        return np.array([value]), gradient[None], hessian[None]
+    def newton(_rows: np.ndarray, points: np.ndarray) -> Any:
+        return [np.asarray(part)[None] for part in on_scale(likelihood.derivatives, points[0])]
 
     with (
         progress_bar("Maximum likelihood", None, "step", progress) as bar,
         np.errstate(all="ignore"),
     ):
-        x, used = scale.working(start), 0
-        bounds = np.where(fixed, x, scale.lower), np.where(fixed, x, scale.upper)
-        if first_order is not None:
+        x, used = scale.working(first), 0
+        lower, upper = np.where(fixed, x, scale.lower), np.where(fixed, x, scale.upper)
+        if likelihood.gradient is not None and not fixed.all():
             x, used = climb(
-                lambda point: on_scale(first_order, point),
-                lambda point: on_scale(second_order, point)[2],
+                partial(on_scale, likelihood.gradient),
+                lambda point: on_scale(likelihood.derivatives, point)[2],
                 x,
-                *bounds,
+                lower,
+                upper,
                 max_hessians=max_steps,
-                tolerance=tolerance / 100,
+                tolerance=TOLERANCE / 100,
             )
-        found = maximize(newton, x[None], *bounds, max_steps=max_steps - used, tolerance=tolerance)
-        if np.isnan(found.value[0]):
-            raise FloatingPointError(
-                "The joint likelihood or its derivatives are not finite at the start."
-            )
-        failure = f"Joint maximum likelihood did not converge (max_steps={max_steps})."
-        failures = () if found.converged[0] else (failure,)
-        # After a last step that failed, the latest Hessian belongs to another point.
-        hessian = latest[1] if np.array_equal(latest[0], found.x[0]) else None
-        return Maximum(parameters(found.x[0]), float(found.value[0]), failures, hessian)
+        found = maximize(
+            newton, x[None], lower, upper, max_steps=max_steps - used, tolerance=TOLERANCE
+        )
+    (x,), (loglik,), (converged,) = found
+    if np.isnan(loglik):
+        raise FloatingPointError("The likelihood or its derivatives are not finite at the start.")
+    # After a last step that failed, the latest Hessian belongs to another point.
+    hessian, failures = latest[1] if np.array_equal(latest[0], x) else None, tuple[str, ...]()
+    if not converged:
+        failures = (f"Joint maximum likelihood did not converge (max_steps={max_steps}).",)
+    elif hessian is not None and is_saddle(latest[2], (x > lower) & (x < upper)):
+        failures = ("Maximum likelihood ended on a saddle; start from other parameters.",)
+    return Estimate(
+        with_flat(likelihood.model, parameters(x)),
+        float(loglik),
+        failures,
+        likelihood.fixed,
+        hessian,
+    )

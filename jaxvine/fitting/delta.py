@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import expit, ndtri
 
-from jaxvine.fitting.inference import Covariance, delta_error
+from jaxvine.fitting.sandwich import Covariance
 from jaxvine.reporting import warn
 
 
@@ -48,7 +48,8 @@ def propagate(
     value, jacobian = np.asarray(found), np.asarray(slopes)
     if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
         raise FloatingPointError("function or its derivative is not finite at the estimate.")
-    for outside in np.extract((value < bounds[0]) | (value > bounds[1]), value)[:1]:
+    if len(faults := np.extract((value < bounds[0]) | (value > bounds[1]), value)):
+        outside = faults[0]
         raise ValueError(f"function gives {outside}, which lies outside bounds={bounds}.")
     rows = jacobian.reshape(value.size, estimates.size)
     error = np.array([delta_error(row, covariance.matrix) for row in rows]).reshape(value.shape)
@@ -73,3 +74,11 @@ def _limits(value: np.ndarray, reach: np.ndarray, low: float, high: float) -> np
         else:
             limits = value + step
     return np.where((above > 0) & (below > 0), limits, np.clip(value + step, low, high))
+
+
+def delta_error(gradient: np.ndarray, covariance: np.ndarray) -> float:
+    """The delta method's standard error; NaN if it rests on a parameter that has none."""
+    used = gradient != 0
+    return float(
+        np.sqrt(np.maximum(gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used], 0))
+    )

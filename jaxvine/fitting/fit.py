@@ -1,31 +1,31 @@
 """Estimating the parameters of a given model."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
+import dataclasses
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from jaxvine.data.cells import Cells
-from jaxvine.data.observations import Missing, Observations, observe
-from jaxvine.data.options import require_count
-from jaxvine.data.tables import aligned, read_table
-from jaxvine.fitting.gradients import Gradient, sharded_gradient
-from jaxvine.fitting.joint import fit_jointly
-from jaxvine.fitting.result import FitResult
-from jaxvine.fitting.sequential import Estimate, fit_sequentially
-from jaxvine.fitting.ties import TiedInference, Ties
-from jaxvine.fitting.vine_inference import VineInference
-from jaxvine.vine.copulas import as_vine
-from jaxvine.vine.curvature import require_dense, require_single
-from jaxvine.vine.model import VineCopula
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.parameters import parameter_mask
+from jaxvine.core.protocol import domains_of, require_model, require_single
+from jaxvine.data.observations import Missing
+from jaxvine.engine.curvature import require_dense
+from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.result import FitResult, fit_result
+from jaxvine.fitting.ties import Ties
+from jaxvine.fitting.vine import VineEstimator, copula_estimator, sharded_rows
+from jaxvine.models.vine.copulas import as_vine
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.numerics.host import where_it_lives
+from jaxvine.pairs.base import AbstractPairCopula
 
-Method = Literal["mle", "sequential", "itau"]
+Method = Literal["mle", "sequential", "itau", "ranks", "ifm"]
 
 
 def fit(
-    model: Any,
+    model: AbstractModel,
     data: Any,
     *,
     method: Method = "mle",
@@ -36,22 +36,23 @@ def fit(
     max_steps: int = 100,
     progress: bool | None = None,
 ) -> FitResult:
-    """Estimate the parameters of a vine or a pair copula; structure and families stay.
+    """Estimate the parameters of any model; its structure and families stay.
 
     Args:
-        model: The model. Its parameters need only be valid.
-        data: Copula data in (0, 1), one row per observation. For `"mle"` it may be a JAX
-            array whose rows are sharded over devices or processes.
-        method: `"mle"` maximises the joint likelihood, starting from `"sequential"`, which
-            maximises each edge's own, tree by tree. `"itau"` inverts Kendall's tau, tree by tree.
+        model: The model. The parameters of a vine, a pair or a margin need only be valid; those
+            of any other model are the start.
+        data: One row per observation: in (0, 1) for a copula, and `(u, x)` with covariates. For
+            a vine and `"mle"`, the rows may be sharded over devices or processes.
+        method: `"mle"` maximises the joint likelihood. For a vine it starts from `"sequential"`,
+            which maximises each edge's own, tree by tree; `"itau"` inverts Kendall's tau instead.
+            A `JointDistribution` takes the methods of `fit_joint`.
         weights: A weight for each row. Only their ratios matter; 0 drops a row.
         frozen: Parameters that keep the model's values: a Boolean mask over
             `model.parameters`, or names, such as `["df"]` or `["rho[USD,JPY]"]`.
         tie_df: Whether all t pairs share one parameter `df`, with `df + k` in tree `k`. A full
             vine of such pairs is the multivariate t copula. It needs `method="mle"`.
         missing: `"drop"` leaves out incomplete rows, which are otherwise an error.
-        max_steps: The limit on Newton steps, each with an exact Hessian, of joint maximum
-            likelihood.
+        max_steps: The limit on Newton steps, each with a Hessian, of joint maximum likelihood.
         progress: Whether to show a progress bar; by default, on a terminal.
 
     Examples:
@@ -60,93 +61,51 @@ def fit(
         >>> round(float(fit(Clayton(1.0), u).model.theta))
         2
     """
-    weights = aligned(weights, data)
+    require_model(model)
     if tie_df and (method != "mle" or not isinstance(model, VineCopula)):
         raise ValueError("tie_df needs a VineCopula and method='mle'.")
-    if hasattr(model, "_fit") and not isinstance(model, type):
-        options = {"missing": missing, "max_steps": max_steps, "progress": progress}
-        return model._fit(data, method=method, weights=weights, frozen=frozen, **options)
-    if method not in ("mle", "sequential", "itau"):
-        raise ValueError(f"method must be 'mle', 'sequential' or 'itau'; got {method!r}.")
-    require_count(max_steps, "max_steps", 0)
-    vine = as_vine(model)
-    require_single(vine)
+    is_pair = isinstance(model, AbstractPairCopula)
+    given = as_vine(model) if is_pair else model
+    require_single(given)
+    estimator = estimator_for(given, method, max_steps, progress)
     if method == "mle":
-        require_dense(vine.parameters.size, "Joint maximum likelihood")
-    fixed = frozen_mask(vine, frozen)
-    ties = Ties.of_df(vine, fixed) if tie_df else None
-    observed = observe(
-        data,
-        "data",
-        dim=vine.dim,
-        names=vine.names,
-        weights=weights,
-        missing=missing,
-        across_processes=method == "mle",
-    )
-    if observed.names != vine.names:
-        vine = VineCopula(vine.structure, vine.pairs, observed.names)
-    with jax.enable_x64():
-        on_host, gradient = isinstance(data, Cells | Observations), None
-        values = None if on_host else read_table(data, "data", vine.names, vine.dim)[0]
-        if method == "mle" and isinstance(values, jax.Array) and len(values.devices()) > 1:
-            gradient = sharded_gradient(
-                values, None if weights is None else read_table(weights, "weights")[0]
-            )
-        estimator = partial(estimate, ties=ties)
-        found = estimator(vine, observed, method, fixed, gradient, max_steps, progress)
-
-    arguments = found.vine, observed, method, fixed, estimator
-    inference = (
-        VineInference(*arguments, found.hessian)
-        if ties is None
-        else TiedInference(*arguments, ties)
-    )
-    fitted = found.vine if isinstance(model, VineCopula) else found.vine.pairs[0][0]
-    return FitResult._of(fitted, found.loglik, inference, found.failures)
+        require_dense(len(domains_of(given)), "Joint maximum likelihood")
+    with jax.enable_x64(), where_it_lives(model):
+        template, observed = estimator.read(given, data, weights, missing)
+        fixed = _frozen(template, given, frozen)
+        if tie_df:
+            estimator = dataclasses.replace(estimator, ties=Ties.of_df(template, fixed))
+        once = estimator
+        if isinstance(estimator, VineEstimator) and method == "mle":
+            once = dataclasses.replace(estimator, sharded=sharded_rows(template, data, weights))
+        result = fit_result(estimator, once(template, observed, fixed), observed)
+    return dataclasses.replace(result, model=result.model.pairs[0][0]) if is_pair else result
 
 
-def estimate(
-    vine: VineCopula,
-    data: Observations,
-    method: str,
-    fixed: np.ndarray,
-    gradient: Gradient | None = None,
-    max_steps: int = 100,
-    progress: bool | None = False,
-    ties: Ties | None = None,
-) -> Estimate:
-    """The estimator behind `fit`, for validated arguments, under `jax.enable_x64()`."""
-    found = fit_sequentially(vine, data, fixed, itau=method == "itau", progress=progress)
-    if data.distributed:
-        # Each process has estimated from its own rows; the mean is as good a start as any.
-        mean = data.total(found.vine.parameters * len(data.u)) / data.count
-        found = found._replace(vine=vine._with_leaf(np.where(fixed, vine.parameters, mean)))
-    elif method != "mle" or (vine.structure.truncation_level < 2 and not ties) or fixed.all():
-        return found
-    if not fixed.size:
-        return found._replace(loglik=float(data.total(found.loglik)))
-    return fit_jointly(
-        found.vine, data, fixed, ties, gradient=gradient, max_steps=max_steps, progress=progress
-    )
-
-
-def frozen_mask(vine: VineCopula, frozen: Any) -> np.ndarray:
-    """A `frozen` argument as a mask over the flat parameters."""
-    count = vine.parameters.shape[-1]
+def _frozen(template: AbstractModel, given: AbstractModel, frozen: Any) -> np.ndarray:
+    """A mask. Names may be those of the given model, or those that the data's columns give it."""
+    if frozen is None:
+        return np.zeros(len(domains_of(given)), bool)
     frozen = list(frozen) if isinstance(frozen, Iterator) else frozen
-    items = [] if frozen is None else [frozen] if isinstance(frozen, str) else frozen
-    if isinstance(items, Iterable) and all(isinstance(item, str) for item in items):
-        mask = np.zeros(count, bool)
-        for item in items:
-            matches = [item in (name, name.partition("[")[0]) for name in vine.parameter_names]
-            if not any(matches):
-                raise ValueError(
-                    f"frozen has {item!r}, which is not in the model's parameter_names."
-                )
-            mask |= matches
-        return mask
-    mask = np.asarray(frozen)
-    if mask.dtype != bool or mask.shape != (count,):
-        raise ValueError(f"frozen must hold names, or {count} Booleans; got {frozen!r}.")
-    return mask
+    try:
+        return parameter_mask(given.parameter_names, frozen, "frozen")
+    except ValueError:
+        return parameter_mask(template.parameter_names, frozen, "frozen")
+
+
+def estimator_for(
+    model: AbstractModel, method: str = "mle", max_steps: int = 100, progress: bool | None = False
+) -> Estimator:
+    """The estimator that uses what is known of the model's structure."""
+    if model.is_copula:
+        return copula_estimator(model, method, max_steps, progress)
+    # Those who fit only copulas need not wait for the margins to be imported.
+    from jaxvine.fitting.joint.estimator import JointEstimator
+    from jaxvine.fitting.margins.estimator import MarginEstimator
+    from jaxvine.models.joint.model import JointDistribution
+    from jaxvine.models.margins.base import AbstractMargin
+
+    if isinstance(model, JointDistribution):
+        return JointEstimator("ifm" if method == "sequential" else method, max_steps, progress)
+    family = MarginEstimator if isinstance(model, AbstractMargin) else Estimator
+    return family(method, max_steps, progress)

@@ -1,150 +1,155 @@
-"""What a `FitResult` needs to know about a model in order to report on it."""
+"""The uncertainty of one estimate: by the sandwich, or by the bootstrap."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import dataclasses
+from types import SimpleNamespace
+from typing import Any
 
+import jax
 import numpy as np
 
-from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.working_scale import WorkingScale
+from jaxvine.core.protocol import effective_parameters
+from jaxvine.data.options import require_count
+from jaxvine.engine.curvature import require_dense
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.bootstrap import replicate, simulate_like
+from jaxvine.fitting.estimator import BOOTSTRAPS, Estimator
+from jaxvine.fitting.likelihood import working_scale
+from jaxvine.fitting.sandwich import Covariance, sandwich
+from jaxvine.fitting.ties import Ties
 
-_METHODS = {
-    "mle": "joint maximum likelihood",
-    "sequential": "maximum likelihood, tree by tree",
-    "itau": "inversion of Kendall's tau",
+_BOOTSTRAP_LABELS = {
+    False: "bootstrap (of resampled rows)",
+    True: "bootstrap (simulated from the model)",
 }
-_KINDS = {
-    "hessian": "hessian (margins taken as known)",
-    "sandwich": "sandwich (margins taken as known)",
-    "ranks": "ranks (sandwich, corrected for margins estimated by ranks)",
-}
 
 
-class Covariance(NamedTuple):
-    """A covariance matrix, with NaN where there is none, and the reasons for any such gap."""
+class Inference:
+    """An `estimate` that `estimator` made from `data`. Covariances are computed on demand.
 
-    matrix: np.ndarray
-    notes: tuple[str, ...] = ()
-
-
-class Inference(ABC):
-    """One estimate of one model from one data set. Each kind of model has a subclass.
-
-    Args:
+    Attributes:
         estimates: The flat parameters.
-        domains: Their domains.
-        fixed: Which of them were not estimated.
-        n_obs: The number of rows.
-        method: The estimator's name.
+        on_bound: Those that ended on an end of their search interval.
+        free: Those that have a standard error.
     """
 
-    kinds: tuple[str, ...] = ("hessian", "sandwich", "ranks", "bootstrap")
-    """The kinds of covariance that exist for this model."""
-
-    def __init__(
-        self,
-        estimates: np.ndarray,
-        domains: Sequence[Domain],
-        fixed: np.ndarray,
-        n_obs: int,
-        method: str,
-    ) -> None:
-        self.estimates, self.fixed, self.n_obs, self.method = estimates, fixed, n_obs, method
-        self.scale = WorkingScale(domains)
-        self.on_bound = self.scale.on_bound(estimates) & ~fixed
-        self.free = ~(self.on_bound | fixed)
+    def __init__(self, estimator: Estimator, estimate: Estimate, data: Any) -> None:
+        self.estimator = dataclasses.replace(estimator, progress=False)
+        self.estimate, self.model, self.data = estimate, estimate.model, data
+        self.estimates, self.fixed = np.asarray(self.model.parameters), estimate.fixed
+        self.ties = estimator.ties or Ties.none(len(self.fixed))
+        self.scale = working_scale(self.model, data.covariates)
+        on_bound = self.scale.on_bound(self.estimates) & ~self.fixed
+        self.on_bound = on_bound[self.ties.leaders][self.ties.group]
+        self.unmeasurable = estimator.unmeasurable(self.model)
+        self.free = ~(self.on_bound | self.fixed | self.unmeasurable)
         self._found: dict[tuple[str, int, int], Covariance] = {}
 
     @property
     def n_parameters(self) -> float:
         """The degrees of freedom that information criteria charge for."""
-        return int(np.sum(~self.fixed))
+        return int(np.sum(~self.fixed[self.ties.leaders])) + effective_parameters(self.model)
 
     @property
-    @abstractmethod
-    def names(self) -> Sequence[str]:
-        """A label for each parameter."""
-
-    @property
-    @abstractmethod
     def default_kind(self) -> str:
         """The kind of covariance that is valid for this estimator and these data."""
+        return self.estimator.default_kind(self.model, self.data)
 
-    @abstractmethod
-    def free_covariance(self, kind: str, repetitions: int, seed: int) -> Covariance:
-        """The covariance of the `free` parameters."""
-
-    @abstractmethod
-    def describe(self, covariance: np.ndarray) -> tuple[str, list[str], list[list[str]], int]:
-        """For the summary: a title, the header, the rows, and how many columns are text."""
-
-    def method_label(self) -> str:
-        """The estimator, as the summary names it."""
-        return _METHODS.get(self.method, self.method)
+    def _simulates(self, kind: str) -> bool:
+        is_default = kind == "bootstrap" and self.estimator.simulates(self.model)
+        return is_default or kind == "parametric_bootstrap"
 
     def kind_label(self, kind: str) -> str:
         """A kind of covariance, as the summary names it."""
-        return _KINDS.get(kind, kind)
+        labels = self.estimator.kinds(self.model)
+        return labels[kind] if kind in labels else _BOOTSTRAP_LABELS[self._simulates(kind)]
 
-    def model_at(self, model: Any, flat: Any) -> Any:
-        """The fitted `model` with `flat`, which may be traced, in place of the `estimates`."""
-        return model.with_parameters(flat)
-
-    def bootstrap_covariance(self, draws: Sequence[np.ndarray], repetitions: int) -> Covariance:
-        """From the refits that converged, each a vector on the working scale."""
-        failed = repetitions - len(draws)
-        notes = (f"{failed} of {repetitions} bootstrap fits did not converge and were left out.",)
-        if len(draws) < 2:
-            return Covariance(np.full((self.free.sum(),) * 2, np.nan), notes)
-        # On the natural scale, one resample with a huge df would swamp the variance.
-        linear = (np.array(draws) * self.scale.slope(self.estimates))[:, self.free]
-        return Covariance(np.atleast_2d(np.cov(linear.T)), notes if failed else ())
+    def refit(self, data: Any) -> Estimate | None:
+        """The same estimator on other data, under `jax.enable_x64()`; `None` if it fails."""
+        try:
+            found = self.estimator(self.model, data, self.fixed)
+        except (ValueError, FloatingPointError):  # such as a rare level that the sample lacks
+            return None
+        return None if found.failures else found
 
     def covariance(self, kind: str, repetitions: int, seed: int) -> Covariance:
-        """The full matrix: 0 for a frozen parameter, NaN for one on a bound."""
-        if kind != "auto" and kind not in self.kinds:
-            raise ValueError(f"kind must be 'auto' or one of {self.kinds}; got {kind!r}.")
+        """The full matrix: 0 for a frozen parameter, and NaN where there is no variance."""
+        kinds = (*self.estimator.kinds(self.model), *BOOTSTRAPS)
+        if kind != "auto" and kind not in kinds:
+            raise ValueError(f"kind must be 'auto' or one of {kinds}; got {kind!r}.")
         key = (self.default_kind if kind == "auto" else kind, repetitions, seed)
         if key not in self._found:
-            part, notes = self.free_covariance(*key)
-            matrix = np.zeros((len(self.free),) * 2)
-            matrix[np.ix_(self.free, self.free)] = part
-            matrix[self.on_bound] = matrix[:, self.on_bound] = np.nan
-            if self.on_bound.any():
-                bound = [self.names[index] for index in np.flatnonzero(self.on_bound).tolist()]
-                listed = ", ".join(bound[:5]) + (f" and {len(bound) - 5} more" if bound[5:] else "")
-                notes = (
-                    f"On a bound, so held there and given no standard error: {listed}.",
-                    *notes,
-                )
-            self._found[key] = Covariance(matrix, notes)
+            with jax.enable_x64(), np.errstate(all="ignore"):
+                self._found[key] = self._computed(*key)
         return self._found[key]
 
+    def _computed(self, kind: str, repetitions: int, seed: int) -> Covariance:
+        if self.data.distributed and kind in ("ranks", *BOOTSTRAPS):
+            raise ValueError(f"kind={kind!r} needs all rows in one process; use 'sandwich'.")
+        require_dense(len(self.free), "The covariance")
+        matrix, notes = np.zeros((len(self.free),) * 2), tuple[str, ...]()
+        lacking = {
+            "On a bound, so held there and given no standard error: {}.": self.on_bound,
+            "No float can hold the variances of {}; for them, rescale the column.": (
+                self.unmeasurable
+            ),
+        }
+        if self.free.any() and kind in BOOTSTRAPS:
+            part, notes = self._bootstrap(self._simulates(kind), repetitions, seed)
+            matrix[np.ix_(self.free, self.free)] = part
+        elif self.free.any():
+            bread, meat, is_symmetric = self.estimator.information(self.estimate, self.data, kind)
+            is_idle = self.free & (np.diag(bread) == 0)
+            lacking["Without effect at the estimate, so given no standard error: {}."] = is_idle
+            used = self.free & ~is_idle
+            groups = np.unique(self.ties.group[used])
+            block = np.ix_(groups, groups)
+            meat = None if meat is None else self.ties.collect(meat)[block]
+            part, notes = sandwich(self.ties.collect(bread)[block], meat, symmetric=is_symmetric)
+            places = np.searchsorted(groups, self.ties.group[used])
+            matrix[np.ix_(used, used)] = part[np.ix_(places, places)]
+        for sentence, mask in lacking.items():
+            matrix[mask] = matrix[:, mask] = np.nan
+            if mask.any():
+                names = [self.model.parameter_names[k] for k in np.flatnonzero(mask)]
+                more = f" and {len(names) - 5} more" if names[5:] else ""
+                notes = (sentence.format(", ".join(names[:5]) + more), *notes)
+        return Covariance(matrix, notes)
 
-def sandwich(bread: np.ndarray, meat: np.ndarray | None, *, symmetric: bool) -> Covariance:
-    """`B^-1 M B^-T`, or `B^-1` with no meat, where `B` is minus the derivative of the scores."""
-    scale = np.sqrt(np.abs(np.diag(bread)))
-    usable = bool(np.isfinite(bread).all() and (np.diag(bread) > 0).all())
-    if usable and len(bread):
-        unit = bread / np.outer(scale, scale)
-        smallest = np.linalg.eigvalsh(unit)[0] if symmetric else 1 / np.linalg.cond(unit, 1)
-        usable = smallest > 1e-12
-    if not usable:
-        note = (
-            "The Hessian is not negative definite, so there are no standard errors: the "
-            "estimate is not a strict maximum, or a parameter is not identified."
-        )
-        return Covariance(np.full(bread.shape, np.nan), (note,))
-    inverse = np.linalg.inv(bread / np.outer(scale, scale)) / np.outer(scale, scale)
-    matrix = inverse if meat is None else inverse @ meat @ inverse.T
-    np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))  # rounding may undercut a zero
-    return Covariance((matrix + matrix.T) / 2)
+    def _bootstrap(self, simulates: bool, repetitions: int, seed: int) -> Covariance:
+        """Refit to new samples, which are ranked again if the data were ranks."""
+        require_count(repetitions, "repetitions", 2)
+        if self.model.serial and not simulates:
+            raise ValueError(
+                "Resampling rows would shuffle a time series; use kind='parametric_bootstrap'."
+            )
+        generator, rows = np.random.default_rng(seed), len(self.data.weights)
+        keys = jax.random.split(jax.random.key(seed), repetitions) if simulates else ()
+
+        def estimates(index: int) -> np.ndarray | None:
+            if simulates:
+                found = self.refit(simulate_like(keys[index], self.model, self.data))
+            else:
+                found = self.refit(self.data.resampled(generator.integers(rows, size=rows)))
+            return None if found is None else self.scale.working(np.asarray(found.model.parameters))
+
+        draws, notes = replicate(estimates, repetitions, None)
+        if len(draws) < 2:
+            return Covariance(np.full((self.free.sum(),) * 2, np.nan), notes)
+        # On the natural scale, one sample with a huge df would swamp the variance.
+        linear = (draws * self.scale.slope(self.estimates))[:, self.free]
+        return Covariance(np.atleast_2d(np.cov(linear.T)), notes)
 
 
-def delta_error(gradient: np.ndarray, covariance: np.ndarray) -> float:
-    """The delta method's standard error; NaN if it rests on a parameter that has none."""
-    used = gradient != 0
-    return float(
-        np.sqrt(np.maximum(gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used], 0))
-    )
+class StoredInference(Inference):
+    """A fit without its data, of which the default covariance is known."""
+
+    def __init__(
+        self, estimator: Estimator, estimate: Estimate, rows: int, known: Covariance
+    ) -> None:
+        super().__init__(estimator, estimate, SimpleNamespace(count=rows, covariates=()))
+        self.known = known
+
+    def _computed(self, kind: str, repetitions: int, seed: int) -> Covariance:
+        if kind != self.default_kind:
+            raise ValueError(f"kind={kind!r} needs the data, which a model file does not hold.")
+        return self.known

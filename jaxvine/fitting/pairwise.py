@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxvine.engine import edgewise
+from jaxvine.engine.device import DeviceState
 from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.working_scale import WorkingScale
-from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.kernel import KernelCopula
-from jaxvine.vine import edgewise
+from jaxvine.pairs.family import AbstractFamily, is_positive, rough_parameters
+from jaxvine.pairs.kernel import KernelCopula, estimated_again
 
 
 class PairFits(NamedTuple):
@@ -20,11 +21,11 @@ class PairFits(NamedTuple):
     converged: np.ndarray
 
 
-def initial_guess(family: type[AbstractPairCopula], tau: np.ndarray) -> np.ndarray:
+def initial_guess(family: type[AbstractFamily], tau: np.ndarray) -> np.ndarray:
     """Starting values `(m, size)` for the unrotated family, given Kendall's tau."""
-    tau = np.clip(tau, 0.01 if family._positive else -0.98, 0.98)
+    tau = np.clip(tau, 0.01 if is_positive(family) else -0.98, 0.98)
     return (
-        np.array([np.broadcast_to(x, tau.shape) for x in family._guess(tau)])
+        np.array([np.broadcast_to(x, tau.shape) for x in rough_parameters(family, tau)])
         .reshape(-1, len(tau))
         .T
     )
@@ -37,18 +38,18 @@ def smoothed(edges: edgewise.Edges, state: np.ndarray, weights: np.ndarray) -> e
     pair: Any = edges.kind.build((), edges.tables)
     (reads,), (signs,) = edges.reads, edges.signs
     logits = np.stack([sign * state[slot] for slot, sign in zip(reads, signs, strict=True)])
-    estimate = pair._estimated(logits, weights)
+    estimate = estimated_again(pair, logits, weights)
     return edges._replace(tables=edges.kind.tables_of(estimate))
 
 
 def fit_pairs(
-    edges: edgewise.Edges, state: np.ndarray, weights: np.ndarray, fixed: np.ndarray | None = None
+    edges: edgewise.Edges, state: Any, weights: np.ndarray, fixed: np.ndarray | None = None
 ) -> PairFits:
     """Maximise each edge's own likelihood, from `edges.theta`.
 
     Args:
         edges: The edges, with starting values.
-        state: The slots that they read.
+        state: The slots that they read, as an array or as a `DeviceState`.
         weights: The weights of the rows.
         fixed: Which parameters keep their starting values; broadcasts against `edges.theta`.
     """
@@ -57,7 +58,7 @@ def fit_pairs(
 
 def fit_together(
     groups: Sequence[edgewise.Edges],
-    state: np.ndarray,
+    state: Any,
     weights: np.ndarray,
     fixed: np.ndarray | None = None,
     is_hopeless: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
@@ -67,11 +68,17 @@ def fit_together(
     For `is_hopeless`, see `numerics.newton.maximize`.
     """
     given = np.concatenate([edges.theta for edges in groups])
+    if not given.shape[1] and isinstance(state, DeviceState):  # only independence gets here
+        return PairFits(given, np.zeros(len(given)), np.ones(len(given), bool))
     if not given.shape[1]:
         loglik = np.concatenate([edgewise.terms(edges, state)[0] @ weights for edges in groups])
         return PairFits(given, loglik, np.isfinite(loglik))
     scale = WorkingScale([list(e.kind.family.domains.values()) for e in groups for _ in e.theta])
-    start, likelihood = scale.working(given), edgewise.likelihood(groups, state, weights)
+    start = scale.working(given)
+    if isinstance(state, DeviceState):
+        likelihood = state.likelihood(*groups)
+    else:
+        likelihood = edgewise.likelihood(groups, state, weights)
     held = np.broadcast_to(False if fixed is None else fixed, start.shape)
     points, slopes, bends = (
         start.copy(),

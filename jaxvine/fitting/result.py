@@ -8,13 +8,28 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import ndtri
 
+from jaxvine.core.model import Block
+from jaxvine.core.protocol import outline_of
+from jaxvine.data.column import Data
 from jaxvine.data.options import require_level
-from jaxvine.fitting.delta import DerivedEstimate, propagate
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.delta import DerivedEstimate, delta_error, propagate
+from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.inference import Inference
-from jaxvine.fitting.summary import Summary, report
+from jaxvine.fitting.summary import Summary, figure, number, parameter_table, report
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.tau_gradient import tau_and_gradient
 from jaxvine.reporting import warn
 
-CovarianceKind = Literal["auto", "hessian", "sandwich", "ranks", "bootstrap"]
+CovarianceKind = Literal[
+    "auto",
+    "hessian",
+    "sandwich",
+    "ranks",
+    "bootstrap",
+    "nonparametric_bootstrap",
+    "parametric_bootstrap",
+]
 
 _REPETITIONS = 200
 
@@ -36,28 +51,15 @@ class FitResult:
     notes: tuple[str, ...]
     _inference: Inference
 
-    @classmethod
-    def _of(
-        cls,
-        model: Any,
-        loglik: float,
-        inference: Inference,
-        failures: tuple[str, ...],
-        notes: tuple[str, ...] = (),
-    ) -> "FitResult":
-        if failures:
-            warn(" ".join(failures[:3]) + (" See the result's notes." if failures[3:] else ""))
-        return cls(model, loglik, not failures, failures + notes, inference)
-
     @property
     def method(self) -> str:
         """The estimator, such as `"mle"` or `"sequential"`."""
-        return self._inference.method
+        return self._inference.estimator.method_name(self._inference.model)
 
     @property
     def n_obs(self) -> int:
         """The number of rows used."""
-        return self._inference.n_obs
+        return self._inference.data.count
 
     @property
     def n_parameters(self) -> float:
@@ -91,7 +93,10 @@ class FitResult:
             kind: `"hessian"` is valid for joint maximum likelihood with known margins;
                 `"sandwich"` also for tree-by-tree fits, weights and wrong models; `"ranks"`
                 also for margins estimated by ranks; `"bootstrap"` for every estimator.
-                `"auto"` takes the first of these that is valid.
+                `"auto"` takes the first of these that is valid. `"nonparametric_bootstrap"`
+                resamples rows, and `"parametric_bootstrap"` simulates from the model;
+                `"bootstrap"` is the latter for series and for the vines of `jaxvine.ml`, and
+                otherwise the former.
             repetitions: The number of bootstrap samples.
             seed: The bootstrap's seed.
         """
@@ -158,7 +163,7 @@ class FitResult:
             raise ValueError(f"bounds must be (lower, upper); got {bounds!r}.")
         inference = self._inference
         return propagate(
-            lambda flat: function(inference.model_at(self.model, flat)),
+            lambda flat: function(self.model.with_parameters(flat)),
             inference.estimates,
             inference.covariance(kind, repetitions, seed),
             level,
@@ -169,23 +174,58 @@ class FitResult:
         self, kind: CovarianceKind = "auto", *, repetitions: int = _REPETITIONS, seed: int = 0
     ) -> Summary:
         """A table of the estimates and their standard errors; the arguments are `covariance`'s."""
-        used = self._inference.default_kind if kind == "auto" else kind
-        matrix, notes = self._inference.covariance(used, repetitions, seed)
-        title, header, rows, text_columns = self._inference.describe(matrix)
+        inference = self._inference
+        used = inference.default_kind if kind == "auto" else kind
+        (matrix, notes), outline = (
+            inference.covariance(used, repetitions, seed),
+            outline_of(inference.model),
+        )
+
+        def cells(k: int, block: Block) -> list[str]:
+            held = "frozen" if inference.fixed[k] else "on bound" if inference.on_bound[k] else ""
+            return [
+                figure(inference.estimates[k], block),
+                held or figure(matrix[k, k] ** 0.5, block),
+            ]
+
+        def tau_cells(pair: AbstractPairCopula, span: slice) -> list[str]:
+            tau, gradient = tau_and_gradient(pair)
+            error = number(delta_error(gradient, matrix[span, span])) if pair.domains else ""
+            return [number(tau), error]
+
+        header, rows, text_columns = parameter_table(
+            outline, ["estimate", "std err"], cells, ["tau", "tau std err"], tau_cells
+        )
         facts = {
-            "Method": self._inference.method_label(),
+            "Method": inference.estimator.method_label(inference.model),
             "Converged": "yes" if self.converged else "NO",
             "Observations": str(self.n_obs),
             "Parameters": f"{self.n_parameters:g}",
             "Log-likelihood": f"{self.loglik:.3f}",
             "AIC": f"{self.aic:.3f}",
             "BIC": f"{self.bic:.3f}",
-            "Standard errors": self._inference.kind_label(used),
+            "Standard errors": inference.kind_label(used),
         }
-        return report(title, facts, header, rows, self.notes + notes, text_columns)
+        return report(outline.title, facts, header, rows, self.notes + notes, text_columns)
 
     def __repr__(self) -> str:
         return (
             f"FitResult({type(self.model).__name__}, method={self.method!r}, n_obs={self.n_obs}, "
             f"loglik={self.loglik:.3f}, aic={self.aic:.3f}, converged={self.converged})"
         )
+
+
+def fit_result(
+    estimator: Estimator, estimate: Estimate, data: Data, notes: tuple[str, ...] = ()
+) -> FitResult:
+    """The result of an estimate, with a warning if it did not converge."""
+    if failures := estimate.failures:
+        warn(" ".join(failures[:3]) + (" See the result's notes." if failures[3:] else ""))
+    inference = Inference(estimator, estimate, data)
+    notes = estimator.remarks(estimate.model, data) + notes
+    return FitResult(estimate.model, estimate.loglik, not failures, failures + notes, inference)
+
+
+def inference_of(result: FitResult) -> Inference:
+    """The estimator, the estimate and the data behind a result."""
+    return result._inference

@@ -1,37 +1,31 @@
 """Tree-by-tree estimation of a given vine (Aas et al., 2009)."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxvine.data.observations import Observations
+from jaxvine.engine import edgewise
+from jaxvine.engine.device import DeviceRows, DeviceState
+from jaxvine.engine.expansion import groups
+from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.pairwise import PairFits, fit_pairs, initial_guess, smoothed
 from jaxvine.fitting.trees import edge_taus
+from jaxvine.models.vine.model import VineCopula, arrays_of, with_arrays
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.numerics.working_scale import WorkingScale
+from jaxvine.pairs.family import is_positive, tau_defaults
 from jaxvine.pairs.tau_inversion import solve_tau
 from jaxvine.reporting import progress_bar
-from jaxvine.vine import edgewise
-from jaxvine.vine.expansion import groups
-from jaxvine.vine.model import VineCopula
-
-
-class Estimate(NamedTuple):
-    """A fitted vine, its log-likelihood, a sentence for each failure, and its Hessian if known."""
-
-    vine: VineCopula
-    loglik: float
-    failures: tuple[str, ...]
-    hessian: np.ndarray | None = None
 
 
 def _by_likelihood(
     edges: edgewise.Edges,
     tau: np.ndarray,
     fixed: np.ndarray,
-    state: np.ndarray,
+    state: Any,
     weights: np.ndarray,
 ) -> PairFits:
     """The better of two runs: from a guess based on tau, and from the model's own values."""
@@ -49,17 +43,17 @@ def _by_tau(
     edges: edgewise.Edges,
     tau: np.ndarray,
     fixed: np.ndarray,
-    state: np.ndarray,
+    state: Any,
     weights: np.ndarray,
 ) -> PairFits:
     """Invert tau for the first parameter; a t's degrees of freedom then maximise the likelihood."""
     family, theta = edges.kind.family, edges.theta.copy()
     if edges.kind.size:
-        others = family._tau_defaults()
+        others = tau_defaults(family)
         if edges.kind.size > 1 + len(others):
             raise ValueError(f"method='itau' cannot identify the parameters of {family.__name__}.")
         scale = WorkingScale(list(family.domains.values()))
-        reachable = np.clip(tau, 0 if family._positive else -1 + 1e-9, 1 - 1e-9)
+        reachable = np.clip(tau, 0 if is_positive(family) else -1 + 1e-9, 1 - 1e-9)
         arrays = {name: np.float64(value) for name, value in others.items()}
         solved = np.array([solve_tau(family, target, arrays)[0] for target in reachable])
         solved = np.where(
@@ -71,45 +65,60 @@ def _by_tau(
 
 
 def fit_sequentially(
-    vine: VineCopula, data: Observations, fixed: np.ndarray, *, itau: bool, progress: bool | None
+    model: VineCopula,
+    data: Observations,
+    fixed: np.ndarray,
+    rows: DeviceRows | None,
+    *,
+    itau: bool,
+    progress: bool | None,
 ) -> Estimate:
-    """Estimate each tree from the h-functions of the one before, on this process's rows."""
-    layout, weights = vine._layout, data.weights
-    parameters, loglik, failures = np.array(vine.parameters, np.float64), 0.0, []
+    """Estimate each tree from the h-functions of the one before, on this process's rows.
+
+    If those are given as `rows` on a device, the h-functions stay there too.
+    """
+    vine = jax.tree.map(lambda leaf: np.array(leaf, np.float64), arrays_of(model))
+    layout, weights, loglik, failures = vine.layout, data.weights, 0.0, []
     # The rows of the compiled engine, which each tree overwrites, bound the memory here too.
     logits, steps = data.logits, layout.forward
-    state = np.concatenate([logits, np.zeros_like(logits)])
-    tables = jax.tree.map(lambda table: np.array(table, np.float64), vine._tables)
+    state: Any = DeviceState(rows) if rows else np.concatenate([logits, np.zeros_like(logits)])
 
     def fit_group(
         tau: np.ndarray, first: int, group: tuple[np.ndarray, edgewise.Edges]
-    ) -> tuple[PairFits, np.ndarray]:
+    ) -> tuple[PairFits, edgewise.Edges, Any]:
         members, edges = group
         edges = smoothed(edges._replace(reads=steps.reads[members]), state, weights)
-        for stack, table in zip(tables[layout.kind_index[members[0]]], edges.tables, strict=True):
+        for stack, table in zip(
+            vine.tables[layout.kind_index[members[0]]], edges.tables, strict=True
+        ):
             stack[layout.table_index[members]] = table
         held = fixed[layout.cells[members, : edges.kind.size]]
         unrotated = tau[members - first] * edges.signs.prod(1)
         fits = (_by_tau if itau else _by_likelihood)(edges, unrotated, held, state, weights)
-        return fits, edgewise.terms(edges._replace(theta=fits.theta), state)[1]
+        edges = edges._replace(theta=fits.theta)
+        return fits, edges, None if rows else edgewise.terms(edges, state)[1]
 
-    with progress_bar("Fitting trees", len(vine.edges), "edge", progress) as bar:
+    with progress_bar("Fitting trees", len(model.edges), "edge", progress) as bar:
         for tree, labels in zip(layout.plan.trees, vine.structure.trees, strict=True):
-            tau, work = edge_taus(labels, steps.reads[tree], state, data), groups(vine, tree)
+            if rows and tree[0]:
+                tau = state.rough_taus(steps.reads[tree])
+            else:
+                tau = edge_taus(labels, steps.reads[tree], logits if rows else state, data)
+            work, fitted = groups(vine, tree), []
             results = in_parallel(partial(fit_group, tau, tree[0]), work)
-            for (members, edges), (fits, outputs) in zip(work, results, strict=True):
+            for (members, _), (fits, edges, outputs) in zip(work, results, strict=True):
                 for k in np.flatnonzero(~fits.converged):
-                    label = vine.edges[members[k]].label(data.names)
+                    label = model.edges[members[k]].label(data.names)
                     where = f"{edges.kind.family.__name__} on edge {label}"
                     if np.isnan(fits.loglik[k]):
                         raise FloatingPointError(f"The likelihood of {where} is not finite.")
                     failures.append(f"The fit of {where} did not converge.")
-                parameters[layout.cells[members, : edges.kind.size]] = fits.theta
-                state[steps.writes[members]] = outputs
+                vine.parameters[layout.cells[members, : edges.kind.size]] = fits.theta
                 loglik += fits.loglik.sum()
+                fitted.append((edges, steps.writes[members]))
+                if not rows:
+                    state[steps.writes[members]] = outputs
+            if rows:
+                state.advance(fitted)
             bar.update(len(tree))
-    if data.distributed:
-        # The processes must hold one model, and a mixture of copulas is a copula.
-        tables = jax.tree.map(lambda own: data.total(own * len(data.u)) / data.count, tables)
-    fitted = jax.tree.unflatten(jax.tree.structure(vine), [parameters, *jax.tree.leaves(tables)])
-    return Estimate(fitted, float(loglik), tuple(failures))
+    return Estimate(with_arrays(model, vine), float(loglik), tuple(failures), fixed)

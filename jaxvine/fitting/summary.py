@@ -1,8 +1,11 @@
 """Tables of results, as text and as HTML."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
+
+from jaxvine.core.model import Block, Outline
+from jaxvine.core.protocol import effective_parameters
 
 
 class Summary(str):
@@ -72,3 +75,39 @@ def report(
         ]
     )
     return summary
+
+
+def figure(value: float, block: Block) -> str:
+    """`number`, for a parameter. Four decimals would leave one digit of a daily return's scale."""
+    has_units = block.owner is not None and not block.owner.is_copula
+    return f"{value:.3e}" if has_units and 0 < abs(value) < 0.01 else number(value)
+
+
+def parameter_table(
+    outline: Outline,
+    header: Sequence[str],
+    cells: Callable[[int, Block], Sequence[str]],
+    tau_header: Sequence[str],
+    tau_cells: Callable[[Any, slice], Sequence[str]],
+) -> tuple[list[str], list[list[str]], int]:
+    """The header, a row for each parameter, and the number of columns that hold text.
+
+    Args:
+        outline: The model's arrangement.
+        header: What `cells` gives for the parameter with a given number, in its block.
+        tau_header: What `tau_cells` gives for a pair copula and the places of its parameters.
+    """
+    has_pairs = any(block.owner is not None and block.owner.is_copula for block in outline.blocks)
+    names = [*outline.header, "parameter", *header, *(tau_header if has_pairs else ())]
+    rows, start = list[list[str]](), 0
+    for block in outline.blocks:
+        owner, span = block.owner, slice(start, start := start + len(block.labels))
+        own = [[label, *cells(k, block)] for k, label in enumerate(block.labels, span.start)]
+        if owner is not None and not owner.is_copula and (spent := effective_parameters(owner)):
+            own.append(["(effective)", number(spent, 1)])
+        own = own or [[""] * (1 + len(header))]
+        own[0] += tau_cells(owner, span) if owner is not None and owner.is_copula else ()
+        for k, row in enumerate(own):
+            row = [*([""] * len(block.place) if k else block.place), *row]
+            rows.append(row + [""] * (len(names) - len(row)))
+    return names, rows, len(outline.header) + 1

@@ -1,15 +1,9 @@
 """Parameters that move together, as the degrees of freedom of a multivariate t do."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxvine.data.observations import Observations
-from jaxvine.fitting.inference import Covariance, sandwich
-from jaxvine.fitting.influence import bread_and_meat
-from jaxvine.fitting.vine_inference import VineInference
+from jaxvine.models.vine.model import VineCopula, layout_of
 from jaxvine.pairs.student_t import StudentT
-from jaxvine.vine.model import VineCopula
 
 
 class Ties:
@@ -22,12 +16,17 @@ class Ties:
 
     def __init__(self, labels: np.ndarray, offsets: np.ndarray) -> None:
         _, self.leaders, self.group = np.unique(labels, return_index=True, return_inverse=True)
-        self.offsets = offsets
+        self.offsets, self.is_trivial = offsets, len(self.leaders) == len(labels)
+
+    @classmethod
+    def none(cls, count: int) -> "Ties":
+        """Each parameter on its own."""
+        return cls(np.arange(count), np.zeros(count))
 
     @classmethod
     def of_df(cls, vine: VineCopula, fixed: np.ndarray) -> "Ties":
         """One group for the degrees of freedom of all t pairs."""
-        layout = vine._layout
+        layout = layout_of(vine)
         edges = [e for e, kind in enumerate(layout.edge_kinds) if kind.family is StudentT]
         tied, labels, offsets = layout.offsets[edges] + 1, np.arange(len(fixed)), 0.0 * fixed
         if not edges or fixed[tied].any():
@@ -49,45 +48,8 @@ class Ties:
 
     def collect(self, derivative: np.ndarray) -> np.ndarray:
         """A gradient or a Hessian in the groups' values, from one in all parameters."""
-        for _ in range(derivative.ndim if len(self.leaders) < len(self.group) else 0):
+        for _ in range(0 if self.is_trivial else derivative.ndim):
             total = np.zeros((len(self.leaders), *derivative.shape[1:]))
             np.add.at(total, self.group, derivative)
             derivative = total.T
         return derivative
-
-
-class TiedInference(VineInference):
-    """A joint maximum likelihood estimate under ties."""
-
-    def __init__(
-        self,
-        vine: VineCopula,
-        data: Observations,
-        method: str,
-        fixed: np.ndarray,
-        estimator: Any,
-        ties: Ties,
-    ) -> None:
-        super().__init__(vine, data, method, fixed, estimator)
-        self.ties, self.on_bound = ties, self.on_bound[ties.leaders][ties.group]
-        self.free = ~(self.on_bound | fixed)
-
-    @property
-    def n_parameters(self) -> float:
-        return super().n_parameters - (len(self.ties.group) - len(self.ties.leaders))
-
-    def free_covariance(self, kind: str, repetitions: int, seed: int) -> Covariance:
-        if kind not in ("hessian", "sandwich", "ranks") or (
-            kind == "ranks" and self.data.distributed
-        ):
-            return super().free_covariance(kind, repetitions, seed)
-        free = self.free[self.ties.leaders]
-        bread, meat = (
-            self.ties.collect(matrix)[np.ix_(free, free)]
-            for matrix in bread_and_meat(
-                self.vine, self.data, stepwise=False, ranks=kind == "ranks"
-            )
-        )
-        matrix, notes = sandwich(bread, None if kind == "hessian" else meat, symmetric=True)
-        place = (np.cumsum(free) - 1)[self.ties.group[self.free]]
-        return Covariance(matrix[np.ix_(place, place)], notes)

@@ -1,33 +1,62 @@
-"""Finding the copula in whatever a user passes as a model."""
+"""Finding the model in whatever a user passes: itself, a fit's result or a posterior."""
 
-from typing import Any
+from typing import Any, Protocol
 
-import jax
-import numpy as np
-
-from jaxvine.fitting.vine_inference import VineInference
-from jaxvine.vine.copulas import as_vine, is_copula
-from jaxvine.vine.curvature import require_single
-from jaxvine.vine.model import VineCopula
-
-
-def vine_inside(model: Any) -> VineCopula | None:
-    """The copula of a result, posterior or model, if it is a plain vine or pair."""
-    inference = getattr(model, "_inference", None)
-    if isinstance(inference, VineInference):
-        return inference.vine  # unlike a fitted pair, it has the names of the columns
-    model = getattr(model, "model", model)
-    copula = getattr(model, "copula", model)
-    return as_vine(copula) if is_copula(copula) else None
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import in_float64, label_of, parts_of, require_single
+from jaxvine.fitting.result import FitResult, inference_of
+from jaxvine.models.dynamics.serial import SerialVine
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.model import VineCopula
 
 
-def copula_of(model: Any) -> VineCopula:
-    """`vine_inside`, which must exist and have one set of parameters, in float64."""
-    vine = vine_inside(model)
-    if vine is None:
+class Fitted(Protocol):
+    """A result or a posterior."""
+
+    @property
+    def model(self) -> Any: ...
+
+
+Subject = AbstractModel | Fitted
+
+
+def model_of(subject: Subject) -> Any:
+    """The model with one set of parameters, in float64. A pair becomes a vine of two variables."""
+    if isinstance(subject, FitResult):
+        return inference_of(subject).model  # unlike a fitted pair, it has the names of the columns
+    model: Any = (
+        subject if isinstance(subject, AbstractModel) else getattr(subject, "model", subject)
+    )
+    if not isinstance(model, AbstractModel):
         raise TypeError(
-            "model must be a vine, a pair copula or a joint distribution, or a result that holds "
-            f"one; got {type(getattr(model, 'model', model)).__name__}."
+            "model must be a vine, a pair copula or another AbstractModel, or a result that holds "
+            f"one; got {type(model).__name__}."
         )
-    require_single(vine)
-    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), vine)
+    require_single(model)
+    return in_float64(as_vine(model) if is_vine_or_pair(model) else model)
+
+
+def copula_of(subject: Subject) -> Any:
+    """The model of the dependence: a joint distribution's copula, or any other model itself."""
+    model = model_of(subject)
+    if isinstance(model, AbstractMargin):
+        raise TypeError(
+            f"model must be one of several variables; a {label_of(model)} margin has no dependence."
+        )
+    return model.copula if isinstance(model, JointDistribution) else model
+
+
+def vine_of(subject: Subject) -> VineCopula:
+    """The vine, or the one that the model is built on; for a `SerialVine`, its `window`."""
+    copula = copula_of(subject)
+    vines = [copula] if is_vine_or_pair(copula) else list(filter(is_vine_or_pair, parts_of(copula)))
+    if isinstance(copula, SerialVine):
+        return copula.window
+    if len(vines) != 1:
+        raise TypeError(
+            f"model must be built on one vine, which has the trees and edges, but a "
+            f"{label_of(copula)} holds {len(vines)}." + " Pass one of them." * bool(vines)
+        )
+    return as_vine(vines[0])

@@ -114,7 +114,7 @@ def batch(
         tables: Its tables, which are the same each time.
     """
     if (loops := loops_of([kernel])) is None or not len(reads):
-        return fallback.in_strips(kernel, state, reads, parameters, tables)
+        return fallback.in_segments(kernel, state, reads, parameters, tables)
     sources, local = np.unique(reads, return_inverse=True)
     tape = _independent_steps(len(sources), local.reshape(reads.shape), parameters, kernel.outputs)
     found = machine.run(loops, tape, state, sources=sources)

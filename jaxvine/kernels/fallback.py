@@ -13,7 +13,7 @@ from jaxvine.kernels.primitive import Work
 from jaxvine.numerics.runs import runs
 from jaxvine.numerics.threads import in_parallel
 
-_STRIP, _SHORT_RUN, _LONG_RUN = 128, 256, 2048
+_SEGMENT, _SHORT_RUN, _LONG_RUN = 128, 256, 2048
 _KEPT_KERNELS = 160
 """XLA needs some hundred memory maps for a kernel, and Linux allows a process 65,530."""
 
@@ -22,6 +22,11 @@ _lock = threading.Lock()
 
 
 def kept(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    """`launch`, with its results brought to the host."""
+    return jax.tree.map(np.asarray, launch(key, kernels, function, *arguments))
+
+
+def launch(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call the compiled `function`, which `key` names and which holds this many kernels."""
     leaves, definition = jax.tree.flatten(arguments)
     key = key, definition, *((x.shape, x.dtype) for x in leaves)
@@ -34,7 +39,7 @@ def kept(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: 
         _programs.move_to_end(key)
         program = _programs[key][0]
     with jax.disable_jit(False):
-        return jax.tree.map(np.asarray, program(*arguments))
+        return program(*arguments)
 
 
 def in_runs(work: Work, columns: np.ndarray, shared: Any) -> np.ndarray:
@@ -52,7 +57,7 @@ def in_runs(work: Work, columns: np.ndarray, shared: Any) -> np.ndarray:
     return np.concatenate(parts, 1)[:, :rows]
 
 
-def in_strips(
+def in_segments(
     kernel: Kernel,
     state: np.ndarray,
     reads: np.ndarray,
@@ -62,20 +67,20 @@ def in_strips(
 ) -> np.ndarray:
     """See `calls.batch`; with `weights`, the sums over the rows.
 
-    All rows are cut into strips, each with its own parameters, and the program always takes the
-    same number of strips. So one serves for any number of rows and of applications.
+    All rows are cut into segments, each with its own parameters, and the program always takes the
+    same number of segments. So one serves for any number of rows and of applications.
     """
     count, rows = len(reads), state.shape[1]
-    each = -(-rows // _STRIP)
+    each = -(-rows // _SEGMENT)
     size = (32 if kernel.fusible else 2) * (1 if jax.default_backend() == "cpu" else 16)
 
     def outputs(tables: Any, points: jax.Array, values: jax.Array) -> list[jax.Array]:
         return kernel(tables, *points, *values)
 
     def run(start: int) -> None:
-        strips = np.arange(start, min(start + size, count * each))
-        member, strip = np.divmod(np.resize(strips, size), each)
-        places = strip[:, None] * _STRIP + np.arange(_STRIP)
+        segments = np.arange(start, min(start + size, count * each))
+        member, segment = np.divmod(np.resize(segments, size), each)
+        places = segment[:, None] * _SEGMENT + np.arange(_SEGMENT)
         inside = np.minimum(places, rows - 1)
         points, values = state[reads[member].T[..., None], inside], parameters[member].T[..., None]
         # An optimiser may try parameters that give NaN, and knows what to do about it.
@@ -83,9 +88,11 @@ def in_strips(
             found = np.array(kept(kernel, 1, outputs, tables, points, values))
         if weights is not None:
             found = np.einsum("ksr,sr->ks", found, weights[inside] * (places < rows))[..., None]
-        result[member[: len(strips)], :, strip[: len(strips)]] = found.swapaxes(0, 1)[: len(strips)]
+        result[member[: len(segments)], :, segment[: len(segments)]] = found.swapaxes(0, 1)[
+            : len(segments)
+        ]
 
-    result = np.empty((count, kernel.outputs, each, _STRIP if weights is None else 1))
+    result = np.empty((count, kernel.outputs, each, _SEGMENT if weights is None else 1))
     starts = range(0, count * each, size)
     in_parallel(run, starts[:1])
     in_parallel(run, starts[1:])

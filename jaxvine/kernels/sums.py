@@ -80,7 +80,7 @@ class Sums:
                 local = np.searchsorted(part.members, members[own])
                 moved = np.hstack([part.parameters[local, :-size], values[own]])
                 arguments = self._state, part.reads[local], moved, part.tables, self._weights
-                totals[own] = fallback.in_strips(part.kernel, *arguments)
+                totals[own] = fallback.in_segments(part.kernel, *arguments)
 
         in_parallel(by_xla, self._others)
         return totals

@@ -13,11 +13,11 @@ from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
 from jaxvine.data.observations import Missing
 from jaxvine.measures.empirical import kendall_transform, share_up_to
 from jaxvine.measures.ranked import ranked
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.logits import at_most
 from jaxvine.numerics.quadrature import gauss_legendre
 from jaxvine.numerics.roots import solve_increasing
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.vine.model import VineCopula
 
 _NODES = 33
 
@@ -43,7 +43,8 @@ def lambda_function(source: Any, v: ArrayLike, *, missing: Missing = "raise") ->
     levels = as_parameter(v)
     if not is_traced(levels):
         values = np.asarray(levels)
-        for value in np.extract(~((values >= 0) & (values <= 1)), values)[:1]:
+        if len(faults := np.extract(~((values >= 0) & (values <= 1)), values)):
+            value = faults[0]
             raise ValueError(f"v must lie in [0, 1]; got {value}.")
     if isinstance(source, AbstractPairCopula):
         return _of_pair(source, levels)
@@ -63,7 +64,7 @@ def _of_pair(pair: AbstractPairCopula, v: Array) -> Array:
     v = v.astype(float_dtype(v))
     inside = (v > 0) & (v < 1)
     level = jnp.where(inside, v, 0.5)
-    shape = np.broadcast_shapes(v.shape, pair._batch_shape)
+    shape = np.broadcast_shapes(v.shape, pair.batch_shape)
     nodes, weights = (jnp.asarray(x, v.dtype) for x in _rule())
     gap = jnp.broadcast_to(nodes.reshape(-1, 1, *[1] * len(shape)), (_NODES, 2, *shape))
     gap = gap * (1 - level)

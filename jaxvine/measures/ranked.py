@@ -49,10 +49,3 @@ def _weighted_ranks(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
     group = np.unique(column, return_inverse=True)[1]
     mass = np.bincount(group, weights)
     return (np.cumsum(mass) - (mass - 1) / 2)[group] / (len(column) + 1)
-
-
-def with_margins(draws: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """The values of each column of `u`, ties and all, in the order of that column of `draws`."""
-    result = np.empty(u.shape)
-    np.put_along_axis(result, np.argsort(draws, axis=0), np.sort(u, axis=0), 0)
-    return result

@@ -43,7 +43,8 @@ def tail_dependence(
     sample = ranked(data, weights=weights, missing=missing)
 
     def matrix(inside: np.ndarray) -> Any:
-        for column in np.flatnonzero(~inside.any(0))[:1]:
+        if len(faults := np.flatnonzero(~inside.any(0))):
+            column = faults[0]
             raise ValueError(
                 f"threshold={threshold} leaves no row in a tail of "
                 f"{column_label(sample.names, column)}; raise it."

@@ -4,10 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxvine.ml.bijection import VineBijection
-from jaxvine.ml.conditional import ConditionalVine
-from jaxvine.ml.nonsimplified import NonSimplifiedVine
+from jaxvine.ml.maximum import Maximum, maximize
 from jaxvine.ml.penalty import dependence_penalty
 from jaxvine.ml.training import TrainResult, train
+from jaxvine.models.shifted.conditional import ConditionalVine
+from jaxvine.models.shifted.nonsimplified import NonSimplifiedVine
 
 if TYPE_CHECKING:
     from jaxvine.ml.estimator import VineDensity
@@ -15,12 +16,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ConditionalVine",
+    "Maximum",
     "NonSimplifiedVine",
     "TrainResult",
     "VineBijection",
     "VineDensity",
     "VineTransform",
     "dependence_penalty",
+    "maximize",
     "train",
 ]
 

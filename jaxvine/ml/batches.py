@@ -6,37 +6,48 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxvine.core.model import AbstractModel
 from jaxvine.data.arrays import is_traced, require_unit_interval
+from jaxvine.data.labelled import read_labelled
 from jaxvine.data.observations import Missing, checked_weights
 from jaxvine.data.tables import Table, is_frame, read_table
-from jaxvine.ml.base import AbstractVineModel
-from jaxvine.vine.copulas import is_copula
+from jaxvine.models.joint.model import JointDistribution, table_schema
 
 _CHUNK = 2**16
 """Rows are checked this many at a time, so that a memory map is never copied whole."""
 
 
 class Rows(NamedTuple):
-    """The rows `chosen` of a tuple of arrays, with a weight for every row of the arrays."""
+    """The rows `chosen` of a tuple of arrays, with a weight for every row of the arrays.
+
+    A `series` cannot be shuffled or cut: each batch has all rows, and weight 0 on those not chosen.
+    """
 
     arrays: tuple[Any, ...]
     chosen: np.ndarray
     weights: np.ndarray
+    series: np.ndarray | None = None
+    """For a series, its complete rows."""
 
     def batches(self, size: int, generator: np.random.Generator | None) -> Iterator[Any]:
         """Arrays and weights of mean 1, shuffled by `generator`; padding has weight 0."""
+        count, mean = -(-len(self.chosen) // size), self.weights[self.chosen].mean()
+        if (rows := self.series) is not None:
+            weights = self.weights[rows] * np.isin(rows, self.chosen) / mean
+            batch = jax.tree.map(lambda array: array[rows], self.arrays), weights
+            yield from [batch] * (1 if generator is None else count)
+            return
         order = self.chosen if generator is None else generator.permutation(self.chosen)
-        count = -(-len(order) // size)
-        length, mean = -(-len(order) // count), self.weights[self.chosen].mean()
+        length = -(-len(order) // count)
         for part in np.array_split(order, count):
             rows = np.resize(np.sort(part), length)
             weights = self.weights[rows] * (np.arange(length) < len(part)) / mean
             yield jax.tree.map(lambda array, rows=rows: array[rows], self.arrays), weights
 
     def split(self, share: float, generator: np.random.Generator) -> tuple["Rows", "Rows"]:
-        """The rows for training, and a random `share` for validation."""
-        order, held = generator.permutation(self.chosen), round(share * len(self.chosen))
-        if not 0 < held < len(order):
+        """The rows for training, and a `share` for validation: random, or the last of a series."""
+        order = generator.permutation(self.chosen) if self.series is None else self.chosen[::-1]
+        if not 0 < (held := round(share * len(order))) < len(order):
             raise ValueError(
                 f"validation={share} leaves no row of {len(order)} for training or for validation."
             )
@@ -44,14 +55,20 @@ class Rows(NamedTuple):
 
 
 def read_rows(
-    data: Any, argument: str, copula: Any, weights: Any = None, missing: Missing = "raise"
+    data: Any,
+    argument: str,
+    model: AbstractModel | None,
+    weights: Any = None,
+    missing: Missing = "raise",
 ) -> Rows:
-    """Validate data. If `copula` is one of ours, the first array must be copula data for it."""
+    """Validate data. Given a `model`, the first array must hold its rows."""
     if missing not in ("raise", "drop"):
         raise ValueError(f"missing must be 'raise' or 'drop'; got {missing!r}.")
     items = data if isinstance(data, tuple) else (data,)
-    known = is_copula(copula) or isinstance(copula, AbstractVineModel)
-    wanted = getattr(copula, "names", None) if known else None
+    wanted = None if model is None else model.names
+    if isinstance(model, JointDistribution) and (is_frame(items[0]) or isinstance(items[0], Table)):
+        codes = read_labelled(items[0], argument, wanted, model.dim, table_schema(model))[0]
+        items = codes, *items[1:]
     arrays = tuple(_on_host(x, argument, None if k else wanted) for k, x in enumerate(items))
     leaves = jax.tree.leaves(arrays)
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not leaves[0].ndim:
@@ -70,12 +87,13 @@ def read_rows(
     kept = (weight > 0) & ~incomplete
     if kept.sum() < (2 if argument == "data" else 1):
         raise ValueError(f"{argument} has too few usable rows: {kept.sum()}.")
-    if known and leaves[0].ndim == 2:
+    if model is not None and model.is_copula and leaves[0].ndim == 2:
         u, mask = leaves[0], kept[:, None]
         if u.min(where=mask, initial=1) < 0 or u.max(where=mask, initial=0) > 1:
             names = getattr(arrays[0], "columns", None)
             require_unit_interval(np.where(mask, u, 0.5), names, argument)
-    return Rows(arrays, np.flatnonzero(kept), weight)
+    series = np.flatnonzero(~incomplete) if model is not None and model.serial else None
+    return Rows(arrays, np.flatnonzero(kept), weight, series)
 
 
 def _on_host(item: Any, argument: str, wanted: tuple[str, ...] | None) -> Any:

@@ -10,15 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxvine.core.module import HashableModule
 from jaxvine.data.arrays import float_dtype, is_traced, to_logits
-from jaxvine.data.module import HashableModule
 from jaxvine.data.probabilities import to_interior_probability
 from jaxvine.data.tables import read_table
+from jaxvine.models.vine.copulas import as_vine
+from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.vine import engine
-from jaxvine.vine.copulas import as_vine
-from jaxvine.vine.model import VineCopula
 
 Scale = Literal["uniform", "normal"]
 _Mapped = tuple[Float[Array, "*batch dim"], Float[Array, "*batch"]]
@@ -87,19 +86,19 @@ class VineBijection(HashableModule):
 @jax.jit
 def _log_det(layer: VineBijection, x: Array, y: Array) -> Array:
     if layer.scale == "uniform":
-        return -engine.log_density(*layer.vine._program(), y)
-    log_density = engine.log_density(*layer.vine._program(), logit_of_score(y, None))
+        return -arrays_of(layer.vine).log_density(y)
+    log_density = arrays_of(layer.vine).log_density(logit_of_score(y, None))
     return jnp.sum((y - x) * (y + x), -1) / 2 - log_density
 
 
 @jax.jit(static_argnums=(2, 3))
 def _map(layer: VineBijection, start: Array, forward: bool, with_log_det: bool) -> Any:
-    sweep = engine.inverse_rosenblatt_logits if forward else engine.rosenblatt_logits
-    program = layer.vine._program(inverse=forward)
+    vine = arrays_of(layer.vine)
+    sweep = vine.inverse_rosenblatt if forward else vine.rosenblatt
     if layer.scale == "normal":
-        result = end = score_of_logit(sweep(*program, logit_of_score(start, None)), None)
+        result = end = score_of_logit(sweep(logit_of_score(start, None)), None)
     else:
-        end = sweep(*program, start)
+        end = sweep(start)
         result = to_interior_probability(end)
     if not with_log_det:
         return result, None

@@ -3,17 +3,34 @@
 from typing import Any, Self
 
 import jax
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxvine.data.observations import checked_weights
 from jaxvine.data.tables import Table, is_frame
-from jaxvine.joint.fitting import fit_joint
+from jaxvine.fitting.joint.fitting import fit_joint
+from jaxvine.models.joint.model import JointDistribution, draw_rows
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
     from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
 except ImportError as error:
     raise ImportError("VineDensity needs scikit-learn: pip install 'jaxvine[sklearn]'.") from error
+
+
+_MOST_COPIES = 10**7
+
+
+def _weights(sample_weight: Any, rows: int) -> np.ndarray:
+    """One number stands for all rows, and the index of a pandas series means nothing."""
+    given = np.asarray(1.0 if sample_weight is None else sample_weight)
+    try:
+        weights = checked_weights(given if given.ndim else np.full(rows, given), rows)
+    except (TypeError, ValueError) as error:
+        raise type(error)(str(error).replace("weights", "sample_weight", 1)) from None
+    if not weights.any():
+        raise ValueError("sample_weight must not be zero for every row.")
+    return weights
 
 
 class VineDensity(DensityMixin, BaseEstimator):
@@ -64,12 +81,18 @@ class VineDensity(DensityMixin, BaseEstimator):
         return X
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Choose and estimate the margins and the vine. `y` is ignored."""
+        """Choose and estimate the margins and the vine. `y` is ignored.
+
+        Weights go with the rows by position. Whole numbers count as that many copies of a row, up
+        to ten million in all; of other weights only the ratios matter, as in `fit_joint`.
+        """
         x = self._checked(X, ensure_min_samples=2)
-        if not checked_weights(sample_weight, len(x)).any():
-            raise ValueError("sample_weight must not be zero for every row.")
+        weights: Any = _weights(sample_weight, len(x))
+        if not (weights % 1).any() and weights.sum() <= max(len(x), _MOST_COPIES):
+            rows, weights = np.repeat(np.arange(len(x)), weights.astype(int)), None
+            x = nw.from_native(x, eager_only=True)[rows].to_native() if is_frame(x) else x[rows]
         options = self.get_params(deep=False)
-        self.result_ = fit_joint(x, weights=sample_weight, progress=False, **options)
+        self.result_ = fit_joint(x, weights=weights, progress=False, **options)
         self.model_ = self.result_.model
         return self
 
@@ -79,9 +102,11 @@ class VineDensity(DensityMixin, BaseEstimator):
         with jax.enable_x64():
             return np.array(self.model_.log_prob(self._checked(X, reset=False)), np.float64)
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The mean log density of the rows. `y` is ignored."""
-        return float(self.score_samples(X).mean())
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The weighted mean log density of the rows. `y` is ignored."""
+        values = self.score_samples(X)
+        weights = _weights(sample_weight, len(values))
+        return float(np.average(values[weights > 0], weights=weights[weights > 0]))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Any:
         """Draws of shape `(n_samples, n_features)`; `random_state` is scikit-learn's.
@@ -90,6 +115,6 @@ class VineDensity(DensityMixin, BaseEstimator):
         """
         check_is_fitted(self)
         seed = check_random_state(random_state).randint(2**31 - 1)
-        draw = self.model_.sample_table if self.model_.levels else self.model_._draw_rows
+        draw = JointDistribution.sample_table if self.model_.levels else draw_rows
         with jax.enable_x64():
-            return draw(jax.random.key(seed), n_samples)
+            return draw(self.model_, jax.random.key(seed), n_samples)

@@ -1,15 +1,16 @@
 """Which numbers of a model training leaves alone, and where it starts the others."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxvine.fitting.fit import frozen_mask
-from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.vine.copulas import as_vine, is_copula
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.parameters import parameter_mask
+from jaxvine.core.protocol import domains_of, parts_of
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
 
 _INSET = 0.01
 
@@ -37,32 +38,33 @@ def frozen_leaves(model: Any, frozen: Any) -> list[np.ndarray | None]:
     return [np.asarray(mask) if mask.any() else None for mask in masks]
 
 
-def _named(model: Any, frozen: Any) -> list[np.ndarray]:
-    """The parameters that names or a mask pick from all the named ones in a pytree."""
-
-    def has_names(node: Any) -> bool:
-        return isinstance(node, AbstractPairCopula) or hasattr(type(node), "parameter_names")
-
-    nodes = [node for node in jax.tree.leaves(model, is_leaf=has_names) if has_names(node)]
-    nodes = [as_vine(node) if is_copula(node) else node for node in nodes]
-    together: Any = SimpleNamespace(
-        parameters=np.concatenate([[], *(np.asarray(node.parameters) for node in nodes)]),
-        parameter_names=[name for node in nodes for name in node.parameter_names],
-    )
-    return [together.parameters[frozen_mask(together, frozen)]]
+def _named(tree: Any, frozen: Any) -> list[np.ndarray]:
+    """The parameters that names or a mask pick from all the models in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(type(node), "parameter_names"))
+    nodes = [node for node in nodes if hasattr(type(node), "parameter_names")]
+    if np.asarray(frozen).dtype == bool:  # margins that stand beside other models do not count
+        nodes = [node for node in nodes if not isinstance(node, AbstractMargin)] or nodes
+    nodes = [as_vine(node) if is_vine_or_pair(node) else node for node in nodes]
+    parameters = np.concatenate([[], *(np.asarray(node.parameters) for node in nodes)])
+    names = [name for node in nodes for name in node.parameter_names]
+    return [parameters[parameter_mask(names, frozen, "frozen")]]
 
 
-def off_the_ends(model: Any) -> Any:
-    """Move copula parameters slightly off a closed end, where `constrain` has no slope."""
+def inside_domains(tree: Any) -> Any:
+    """Move parameters of copulas by 0.01 off a closed end, where `constrain` has no slope."""
+
+    def is_copula(node: Any) -> bool:
+        is_plain = isinstance(node, AbstractModel) and not parts_of(node)
+        return is_plain and node.is_copula
 
     def move(node: Any) -> Any:
         if not is_copula(node):
             return node
-        flat, domains = np.array(node.parameters), as_vine(node)._layout.domains
-        for k, domain in enumerate(domains):
+        flat = np.array(node.parameters)
+        for k, domain in enumerate(domains_of(node)):
             low = domain.lower + _INSET * (domain.closed in ("lower", "both"))
             high = domain.upper - _INSET * (domain.closed in ("upper", "both"))
             flat[..., k] = np.clip(flat[..., k], low, high if high < np.inf else domain.search[1])
         return node.with_parameters(flat)
 
-    return jax.tree.map(move, model, is_leaf=is_copula)
+    return jax.tree.map(move, tree, is_leaf=is_copula)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxvine.vine.copulas import as_vine, families_of, is_copula
+from jaxvine.models.vine.copulas import as_vine, families_of, is_vine_or_pair
+from jaxvine.pairs.family import unrotated_tau
 
 
 def dependence_penalty(model: Any) -> Float[Array, ""]:
@@ -22,7 +23,9 @@ def dependence_penalty(model: Any) -> Float[Array, ""]:
         >>> float(dependence_penalty({"copula": Clayton(2.0, rotation=90)}))
         0.5
     """
-    return _penalty([node for node in jax.tree.leaves(model, is_leaf=is_copula) if is_copula(node)])
+    return _penalty(
+        [node for node in jax.tree.leaves(model, is_leaf=is_vine_or_pair) if is_vine_or_pair(node)]
+    )
 
 
 @jax.jit
@@ -30,5 +33,5 @@ def _penalty(copulas: list[Any]) -> Array:
     total: Any = 0.0
     for copula in copulas:
         for _, pairs in families_of(as_vine(copula)):
-            total += jnp.abs(pairs._tau()).sum() + jnp.sum(1 / getattr(pairs, "df", np.inf))
+            total += jnp.abs(unrotated_tau(pairs)).sum() + jnp.sum(1 / getattr(pairs, "df", np.inf))
     return total

@@ -12,13 +12,15 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.unconstrained import constrain, unconstrain
+from jaxvine.data.arrays import float_dtype
 from jaxvine.data.observations import Missing
 from jaxvine.data.options import host_generator, require_count
 from jaxvine.ml.batches import Rows, read_rows
-from jaxvine.ml.freezing import frozen_leaves, off_the_ends
+from jaxvine.ml.freezing import frozen_leaves, inside_domains
 from jaxvine.ml.penalty import dependence_penalty
 from jaxvine.reporting import progress_bar, warn
-from jaxvine.vine.unconstrained import constrain, unconstrain
 
 _ADAM = optax.adam(0.02)
 _ASTRAY = 0.05
@@ -33,7 +35,7 @@ class TrainResult:
     """The outcome of `train`. Losses are means per row, and entry 0 belongs to the start.
 
     Attributes:
-        model: The model after the best epoch.
+        model: The model after the best epoch, with leaves of the types that it was given.
         train_loss: The loss on the training rows, with the penalty, after each epoch.
         validation_loss: The loss on the validation rows, without the penalty, if there are any.
         best_epoch: The epoch with the lowest validation loss, or else training loss.
@@ -61,6 +63,7 @@ class _Problem(NamedTuple):
     held: list[tuple[Any, Any] | None]
     loss: Callable[..., Array]
     penalty: Any
+    is_series: bool
 
     def model(self, free: Any, where: Any = jnp.where) -> Any:
         leaves, definition = jax.tree.flatten(constrain(eqx.combine(free, self.rest)))
@@ -87,10 +90,23 @@ def _step(
 ) -> tuple[Any, Any]:
     def objective(free: Any) -> Array:
         total, penalty = _terms(free, problem, batch, weights)
-        return total / len(weights) + penalty
+        return total / (weights.sum() if problem.is_series else len(weights)) + penalty
 
-    updates, state = optimizer.update(jax.grad(objective)(free), state, free)
+    value, gradient = jax.value_and_grad(objective)(free)
+    # Line searches and schedules that watch the loss ask for these, and others ignore them.
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, free, value=value, grad=gradient, value_fn=objective
+    )
     return optax.apply_updates(free, jax.tree.map(lambda x: rate * x, updates)), state
+
+
+def _like(new: Any, old: Any) -> Any:
+    """A trained leaf as the kind of array that it was, so that it loads into a fresh model."""
+    if not eqx.is_inexact_array(old):
+        return new
+    return (
+        jnp.asarray(new, float_dtype(old)) if isinstance(old, Array) else np.asarray(new, old.dtype)
+    )
 
 
 def _negative_log_prob(model: Any, *batch: Any) -> Array:
@@ -114,20 +130,21 @@ def train(
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> TrainResult:
-    """Train a vine, or any module that holds one, by stochastic gradients.
+    """Train a model, or any module that holds one, by stochastic gradients.
 
-    Every floating-point array of the model is trained, copulas and margins through
+    Every floating-point array of the model is trained, parameters through
     `unconstrain`, in JAX's current precision. The data stay on the host and may be a memory
     map. Steps are halved after every third epoch in a row without improvement.
 
     Args:
         key: A JAX random key, for the validation split and the shuffling.
         model: Any pytree. Its parameters are the start.
-        data: An array or table of independent rows, or a tuple of them, such as `(u, x)`.
+        data: An array or table of independent rows, or a tuple of them, such as `(u, x)`. Each
+            step of a series model takes the whole series.
         loss: `loss(model, *batch)`, one value per row; by default `-model.log_prob(*batch)`.
-        optimizer: By default `optax.adam(0.02)`.
-        validation: The share of rows to hold out at random, or data like `data`. With `None`
-            the training loss decides when to stop.
+        optimizer: By default `optax.adam(0.02)`. One that needs the loss gets that of the batch.
+        validation: The share of rows to hold out, at random or at the end of a series, or data
+            like `data`. With `None` the training loss decides when to stop.
         batch_size: The largest number of rows in a step.
         max_epochs: The limit on passes over the data. Reaching it gives a `FitWarning`.
         patience: Training stops after this many epochs without improvement.
@@ -149,24 +166,22 @@ def train(
         require_count(value, name, 1)
     if not 0 <= penalty < math.inf:
         raise ValueError(f"penalty must be finite and not negative; got {penalty!r}.")
-    if loss is None and getattr(model, "_serial", False):
-        raise TypeError("model is a series model, whose rows cannot be shuffled; use jaxvine.fit.")
     if loss is None and not hasattr(model, "log_prob"):
         raise TypeError(f"model, a {type(model).__name__}, has no log_prob; pass a loss.")
 
     generator = host_generator(key)
-    copula = model if loss is None else None
-    rows, held_out = read_rows(data, "data", copula, weights, missing), None
+    known = model if loss is None and isinstance(model, AbstractModel) else None
+    rows, held_out = read_rows(data, "data", known, weights, missing), None
     if isinstance(validation, int | float | np.number):
         rows, held_out = rows.split(float(validation), generator) if validation else (rows, None)
     elif validation is not None:
-        held_out = read_rows(validation, "validation", copula, missing=missing)
+        held_out = read_rows(validation, "validation", known, missing=missing)
 
     masks = zip(frozen_leaves(model, frozen), jax.tree.leaves(model), strict=True)
     held = [None if mask is None else (mask, leaf) for mask, leaf in masks]
-    free, rest = eqx.partition(unconstrain(off_the_ends(model)), eqx.is_inexact_array)
+    free, rest = eqx.partition(unconstrain(inside_domains(model)), eqx.is_inexact_array)
     weight = np.asarray(penalty, float) if penalty else None
-    problem = _Problem(rest, held, loss or _negative_log_prob, weight)
+    problem = _Problem(rest, held, loss or _negative_log_prob, weight, rows.series is not None)
 
     def mean_loss(part: Rows, epoch: int) -> float:
         terms = [_terms(free, problem, *batch) for batch in part.batches(batch_size, None)]
@@ -204,7 +219,7 @@ def train(
     if astray:
         warn("Training only raised the loss, so the model is unchanged; lower the learning rate.")
     validation_loss = None if held_out is None else losses[1]
-    trained = problem.model(best, np.where)
+    trained = jax.tree.map(_like, problem.model(best, np.where), model)
     return TrainResult(
         trained, losses[0], validation_loss, best_epoch, stale >= patience and not astray
     )

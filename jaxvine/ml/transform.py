@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints
+from numpyro.distributions import Distribution, TransformedDistribution, constraints
+from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.distributions.transforms import Transform
 
+from jaxvine.bayes.stacking import Stacked
 from jaxvine.ml.bijection import Scale, VineBijection
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.vine.model import VineCopula
 
 
 class VineTransform(Transform):
@@ -30,6 +33,7 @@ class VineTransform(Transform):
 
     def __init__(self, vine: VineCopula | AbstractPairCopula, *, scale: Scale = "uniform") -> None:
         self.bijection = VineBijection(vine, scale=scale)
+        self.rank = self.bijection.vine.parameters.ndim
 
     @property
     def domain(self) -> constraints.Constraint:  # type: ignore[override]
@@ -58,9 +62,23 @@ class VineTransform(Transform):
         return self.forward_shape(shape)
 
     def tree_flatten(self) -> Any:
-        return (self.bijection,), (("bijection",), {})
+        return (self.bijection,), (("bijection",), {"rank": self.rank})
 
     def eq(self, other: object, static: bool = False) -> Any:
         if not isinstance(other, VineTransform):
             return False
         return self.bijection is other.bijection if static else self.bijection == other.bijection
+
+
+_promote_any_other = promote_batch_shape.dispatch(TransformedDistribution)
+
+
+@promote_batch_shape.register
+def _promote(distribution: TransformedDistribution) -> Distribution:
+    """NumPyro overlooks that `scan` has stacked a transform's arrays; see `bayes.stacking`."""
+    for transform in distribution.transforms:
+        layer: Any = transform if isinstance(transform, VineTransform) else transform.inv
+        if isinstance(layer, VineTransform):
+            axes = layer.bijection.vine.parameters.ndim - layer.rank
+            return Stacked(distribution, np.ndim(jax.tree.leaves(distribution)[0]) - axes)
+    return _promote_any_other(distribution)

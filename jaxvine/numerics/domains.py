@@ -1,6 +1,7 @@
 """The range of a parameter, and the maps that optimisers use to stay inside it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -12,7 +13,7 @@ from jax import Array
 from jaxvine.numerics.logits import at_least, at_most, log_softplus_inverse, softplus
 
 Closed = Literal["neither", "lower", "upper", "both"]
-Scale = Literal["linear", "log1p", "asinh", "atanh", "reciprocal", "excess", "logit"]
+Scale = Literal["linear", "log", "log1p", "asinh", "atanh", "reciprocal", "excess", "logit"]
 
 
 @dataclass(frozen=True)
@@ -96,3 +97,11 @@ def _inside(domain: Domain, value: Array) -> Array:
         return end + direction * eps * max(1.0, abs(end))
 
     return at_most(at_least(value, inward(domain.lower, 1)), inward(domain.upper, -1))
+
+
+def group_by_domain(domains: Sequence[Domain]) -> dict[Domain, np.ndarray]:
+    """The places that have each of the domains."""
+    groups: dict[Domain, list[int]] = {}
+    for place, domain in enumerate(domains):
+        groups.setdefault(domain, []).append(place)
+    return {domain: np.array(places, np.int32) for domain, places in groups.items()}

@@ -4,6 +4,7 @@ XLA compiles even the simplest operation anew for each shape, and keeps the resu
 call on a CPU does its bookkeeping in NumPy, and hands its result to JAX at the end.
 """
 
+import contextlib
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -55,5 +56,26 @@ def host_or_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., 
         with np.errstate(all="ignore"):
             result = function(*arguments[:static], *jax.tree.map(np.asarray, arguments[static:]))
         return jax.device_put(result)
+
+    return call
+
+
+def where_it_lives(tree: Any) -> Any:
+    """A context whose default device is the one, if any, to which these arrays are committed."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed]
+    devices = {device for array in arrays for device in array.devices()}
+    return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
+
+
+def with_usual_algebra(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a function broadcast, and multiply matrices at full precision, whatever the settings.
+
+    An accelerator would otherwise round the factors of a float32 product to three digits.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
 
     return call

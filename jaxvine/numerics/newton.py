@@ -1,9 +1,11 @@
 """Projected Newton ascent in a box, for many small problems at once or for one large one."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxvine.numerics.host import namespace
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Values `(m,)`, gradients `(m, p)` and Hessians `(m, p, p)`."""
@@ -57,7 +59,7 @@ def maximize(
         better = usable & ~(f < needed - 1e-12 * (100 + np.abs(needed)))
         moved = rows[better]
         x[moved], value[moved], gradient[moved] = trial[better], f[better], g[better]
-        step[moved], gain[moved], is_trusted = _direction(
+        step[moved], gain[moved], is_trusted = newton_step(
             x[moved], g[better], h[better], lower[moved], upper[moved]
         )
         ceiling[moved] = np.where(is_trusted, value[moved] + _GENEROSITY * gain[moved], np.inf)
@@ -72,34 +74,55 @@ def maximize(
     return Optimum(x, value, gain <= np.where(stalled, _NOISE_FLOOR, tolerance))
 
 
-def _direction(
-    x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray, lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """An ascent step (after Bertsekas, 1982), its gain, and whether it is plain Newton's."""
-    diagonal = np.arange(x.shape[1])
-    curvature = np.maximum(np.abs(hessian[:, diagonal, diagonal]), 1e-10)
-    alone = np.clip(x + gradient / curvature, lower, upper)
-    held = (np.abs(alone - x) < 1e-3) & np.where(gradient < 0, alone <= lower, alone >= upper)
-    weight = ~held / np.sqrt(curvature)
+def newton_step(
+    x: Any, gradient: Any, hessian: Any, lower: Any, upper: Any
+) -> tuple[Any, Any, Any]:
+    """An ascent step (after Bertsekas, 1982), its gain, and whether it is plain Newton's.
+
+    The problems lie along the first axis of NumPy arrays, or of traced ones.
+    """
+    xp = namespace(x)
+    curvature = xp.maximum(xp.abs(xp.diagonal(hessian, 0, 1, 2)), 1e-10)
+    alone = xp.clip(x + gradient / curvature, lower, upper)
+    held = (xp.abs(alone - x) < 1e-3) & xp.where(gradient < 0, alone <= lower, alone >= upper)
+    weight = ~held / xp.sqrt(curvature)
     matrix = -hessian * weight[:, :, None] * weight[:, None, :]
-    matrix[:, diagonal, diagonal] += held + 1e-10
+    matrix += xp.eye(x.shape[1], dtype=x.dtype)[None] * (held.astype(x.dtype) + 1e-10)[:, None]
     solution, is_concave = _solve_definite(matrix, weight * gradient)
     newton = weight * solution
-    gain = np.sum(gradient * np.where(held, alone - x, newton), 1)
-    longest = np.abs(newton).max(1, keepdims=True, initial=_LONGEST_STEP)
-    step = np.where(held, alone - x, newton * (_LONGEST_STEP / longest))
+    gain = xp.sum(gradient * xp.where(held, alone - x, newton), 1)
+    longest = xp.abs(newton).max(1, keepdims=True, initial=_LONGEST_STEP)
+    step = xp.where(held, alone - x, newton * (_LONGEST_STEP / longest))
     return step, gain, is_concave & (longest[:, 0] == _LONGEST_STEP)
 
 
-def _solve_definite(matrix: np.ndarray, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    try:
-        if matrix.shape[1] > 8:
-            np.linalg.cholesky(matrix)
-            return np.linalg.solve(matrix, vector[..., None])[..., 0], np.ones(len(matrix), bool)
-    except np.linalg.LinAlgError:
-        pass
-    values, vectors = np.linalg.eigh(matrix)
-    along = np.einsum("mij,mi->mj", vectors, vector)
+def _solve_definite(matrix: Any, vector: Any) -> tuple[Any, Any]:
+    xp = namespace(matrix)
+    if xp is np and matrix.shape[1] > 8 and _is_definite(matrix):
+        return np.linalg.solve(matrix, vector[..., None])[..., 0], np.ones(len(matrix), bool)
+    values, vectors = xp.linalg.eigh(matrix)
+    along = xp.sum(vectors * vector[:, :, None], 1)
     # Along a direction of the wrong curvature, go uphill by a step of sensible length.
-    sizes = np.where(values > 0, np.maximum(values, 1e-9), np.maximum(-values, 1e-2))
-    return np.einsum("mij,mj->mi", vectors, along / sizes), values[:, 0] > 0
+    sizes = xp.where(values > 0, xp.maximum(values, 1e-9), xp.maximum(-values, 1e-2))
+    return xp.sum(vectors * (along / sizes)[:, None], 2), (values > 0).all(1)
+
+
+def _is_definite(matrix: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def is_saddle(hessian: Any, is_inside: Any, precision: float = 1e-6) -> Any:
+    """Whether some direction among the coordinates inside their bounds curves clearly upwards.
+
+    `precision` is that of the Hessian, relative to its largest curvature.
+    """
+    xp = namespace(hessian)
+    part = xp.where(is_inside[None] & is_inside[:, None], hessian, 0)
+    if xp is np and _is_definite(1e-3 * np.eye(len(part)) - part):
+        return False
+    curvatures = xp.linalg.eigvalsh(part)
+    return curvatures.max() > 1e-3 + precision * xp.abs(curvatures).max()

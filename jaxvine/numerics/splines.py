@@ -57,7 +57,7 @@ class Basis(NamedTuple):
                 share = value / (right - left)
                 raised[k:] = raised[k] + (right - x) * share, (x - left) * share
             values = raised
-            index = cell + np.arange(degree + 1, dtype=np.int32).reshape(-1, *(1,) * x.ndim)
+            index = cell[None] + np.arange(degree + 1, dtype=np.int32).reshape(-1, *(1,) * x.ndim)
             last = len(breaks) + degree - 2
             windows.append(Window(jnp.where(mirrored, last - index, index), jnp.stack(values)))
         return windows[-2], windows[-1]

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvine.numerics.host import with_usual_algebra
+
 _MAX_MOVES, _MAX_ROUGH_MOVES = 60, 250
 _MAX_LEAPS = 24
 _GOAL = 0.05
@@ -84,6 +86,7 @@ def _log_heavy_tailed(x: Array, centre: Array, root: Array, free: Array) -> Arra
     return -(_DF + free.sum()) / 2 * jnp.log1p(_squared_distance(x, centre, root, free) / _DF)
 
 
+@with_usual_algebra
 def sample(
     key: Array, log_density: Callable[[Array], Array], start: Array, free: Array
 ) -> tuple[Array, Array]:
@@ -164,6 +167,7 @@ def _target(x: Array, log_ratio: Array, reference: Any, free: Array) -> Array:
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 1, None))
+@with_usual_algebra
 def _begin(key: Array, start: Array, free: Array) -> tuple[_State, Any]:
     reference, zero = _moments(start, free), jnp.zeros((), start.dtype)
     key, *keys = jax.random.split(key, 3)
@@ -173,6 +177,7 @@ def _begin(key: Array, start: Array, free: Array) -> tuple[_State, Any]:
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 1, 0, None))
+@with_usual_algebra
 def _propose(state: _State, log_ratio: Array, reference: Any, free: Array) -> Any:
     """Heat and resample. Then turn each particle towards a draw from the particles' Gaussian."""
     (key, *keys), (count, dtype) = jax.random.split(state.key, 5), (len(state.x), state.x.dtype)
@@ -194,6 +199,7 @@ def _propose(state: _State, log_ratio: Array, reference: Any, free: Array) -> An
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 1, 0, 0, None), out_axes=(0, 1))
+@with_usual_algebra
 def _settle(y: Array, reached: Array, pending: Any, reference: Any, free: Array) -> Any:
     """The Metropolis decision, and an angle at which four short moves in ten succeed."""
     state, log_ratio, bar, is_leap = pending

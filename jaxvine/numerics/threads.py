@@ -22,10 +22,10 @@ def in_parallel(
     """`[function(item) for item in items]`. NumPy, LLVM and XLA release the GIL."""
 
     def call(item: Item) -> Result:
-        with jax.enable_x64(x64):  # the setting is local to a thread
+        with jax.enable_x64(x64), jax.default_device(device):  # settings are local to a thread
             return function(item)
 
-    work = list(items)
+    work, device = list(items), jax.default_device.value
     workers = min(len(work), cores(), 8)
     if workers <= 1:
         return [call(item) for item in work]

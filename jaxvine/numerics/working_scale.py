@@ -3,9 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import namespace
 
 _Map = Callable[[Any, Any], Any]
 """A function of `numpy` or `jax.numpy`, and of an array of that library."""
@@ -17,6 +20,7 @@ _LEAST, _LOW, _HIGH = 0.98, -0.001, 1.05
 # of the natural value.
 SCALES: dict[str, tuple[_Map, _Map, _Map, _Map]] = {
     "linear": (lambda _, v: v, lambda _, x: x, lambda _, v: 1.0, lambda _, v: 0.0),
+    "log": (lambda xp, v: xp.log(v), lambda xp, x: xp.exp(x), lambda _, v: v, lambda _, v: v),
     "log1p": (
         lambda xp, v: xp.log1p(v),
         lambda xp, x: xp.expm1(x),
@@ -60,9 +64,17 @@ class WorkingScale:
     """Increasing maps for a vector of parameters, which lies along the last axis.
 
     Given rows of domains, they are those for a matrix: a vector for each of several problems.
+    `working`, `natural` and `slope` also take traced arrays.
+
+    Args:
+        domains: The parameters' domains.
+        units: What each working value is divided by, so that estimation does not depend on the
+            units of the data.
     """
 
-    def __init__(self, domains: Sequence[Domain] | Sequence[Sequence[Domain]]) -> None:
+    def __init__(
+        self, domains: Sequence[Domain] | Sequence[Sequence[Domain]], units: Any = 1.0
+    ) -> None:
         table = np.array(domains, object)
         flat = table.ravel().tolist()
         scales = np.array([domain.scale for domain in flat], str).reshape(table.shape)
@@ -72,29 +84,51 @@ class WorkingScale:
         )
         self.low, self.high, self._ends = ends[0], ends[1], ends[2:]
         with np.errstate(divide="ignore", invalid="ignore"):
-            self.lower, self.upper = self._apply(0, self.low), self._apply(0, self.high)
-            widths = self.upper - self.lower
+            self.units = 1.0
+            widths = self._apply(0, self.high) - self._apply(0, self.low)
         if (faulty := table[~(np.isfinite(widths) & (widths > 0))]).size:
             raise ValueError(f"scale={faulty[0].scale!r} does not cover {faulty[0].search}.")
+        self.units = units
+        self.lower, self.upper = self._apply(0, self.low), self._apply(0, self.high)
 
-    def _apply(self, which: int, values: np.ndarray) -> np.ndarray:
-        result = np.empty(values.shape)
-        for scale, members in self._groups.items():
-            result[..., members] = SCALES[scale][which](np, values[..., members])
-        return result
+    def _apply(self, which: int, values: Any) -> Any:
+        values = values * self.units if which == 1 else values
+        if isinstance(values, Array):
+            result: Any = values
+            for scale, members in sorted(self._groups.items()):
+                members = np.broadcast_to(members, values.shape)
+                # 0.99 is valid on every scale, in both directions.
+                mapped = SCALES[scale][which](jnp, jnp.where(members, values, 0.99))
+                result = jnp.where(members, mapped, result)
+        else:
+            result = np.empty(values.shape)
+            for scale, members in self._groups.items():
+                result[..., members] = SCALES[scale][which](np, values[..., members])
+        if which == 1 or np.ndim(self.units) == 0:
+            return result
+        # A bound of 1e305 must not become infinite in small units.
+        with np.errstate(over="ignore"):
+            scaled = result * self.units ** (which - 1 if which else -1)
+        return np.where(np.isinf(values), scaled, scaled.clip(-1e305, 1e305))
 
-    def working(self, natural: np.ndarray) -> np.ndarray:
+    def working(self, natural: Any) -> Any:
         """The nearest point of the search box, on the working scale."""
-        return self._apply(0, np.clip(natural, self.low, self.high))
-
-    def natural(self, working: np.ndarray) -> np.ndarray:
-        """The inverse of `working`; a bound maps to exactly that bound."""
-        inside = np.clip(self._apply(1, working), self.low, self.high)
-        return np.where(
-            working <= self.lower, self.low, np.where(working >= self.upper, self.high, inside)
+        return self._apply(
+            0, namespace(natural).clip(natural, *_like(natural, self.low, self.high))
         )
 
-    def slope(self, natural: np.ndarray) -> np.ndarray:
+    def unclipped(self, working: Any) -> Any:
+        """`natural`, for points inside the box, with a derivative on its bounds too."""
+        return self._apply(1, working)
+
+    def natural(self, working: Any) -> Any:
+        """The inverse of `working`; a bound maps to exactly that bound."""
+        xp = namespace(working)
+        low, high, lower, upper = _like(working, self.low, self.high, self.lower, self.upper)
+        inside = xp.clip(self._apply(1, working), low, high)
+        return xp.where(working <= lower, low, xp.where(working >= upper, high, inside))
+
+    def slope(self, natural: Any) -> Any:
         """The derivative of the natural value in the working one."""
         return self._apply(2, natural)
 
@@ -118,3 +152,11 @@ class WorkingScale:
             lower = np.where(centre - reach <= first, self._ends[0], self._apply(1, centre - reach))
             upper = np.where(centre + reach >= last, self._ends[1], self._apply(1, centre + reach))
         return np.stack([lower, upper], -1)
+
+
+def _like(x: Any, *bounds: np.ndarray) -> Sequence[np.ndarray]:
+    """The bounds in the shape and precision of a traced `x`; float32 cannot hold them all."""
+    if not isinstance(x, Array):
+        return bounds
+    most = float(jnp.finfo(x.dtype).max)
+    return [np.broadcast_to(bound.clip(-most, most).astype(x.dtype), x.shape) for bound in bounds]

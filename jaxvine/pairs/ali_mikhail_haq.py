@@ -10,7 +10,8 @@ from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logarithm import log, reciprocal
 from jaxvine.numerics.logits import at_least, at_most, probabilities, probability, tiny
 from jaxvine.numerics.quadrature import tanh_sinh
-from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
+from jaxvine.pairs.base import AbstractPairCopula, parameter
+from jaxvine.pairs.family import Terms
 
 
 class AliMikhailHaq(AbstractPairCopula):

@@ -38,7 +38,7 @@ class AbstractBBCopula(AbstractPairCopula):
     def _spearman_rho(self) -> Array:
         # Twice the integral of the cdf below the diagonal, along which it bends: u2 = s u1.
         nodes, weights = (jnp.asarray(x, self._dtype) for x in tanh_sinh(129))
-        ones = (1,) * len(self._batch_shape)
+        ones = (1,) * len(self.batch_shape)
         a, s = nodes.reshape(-1, 1, *ones), nodes.reshape(1, -1, *ones)
         b = from_log_minus_log(log_add_exp(log_minus_log(a), log_minus_log(s)))
         values = probability(a) * self._cdf(a, b)

@@ -18,8 +18,8 @@ from jaxvine.numerics.logits import (
     softplus,
 )
 from jaxvine.pairs.archimedean import AbstractBBCopula
-from jaxvine.pairs.base import Terms
 from jaxvine.pairs.clayton import clayton_tail, log_clayton_generator
+from jaxvine.pairs.family import Terms
 
 
 class BB1(AbstractBBCopula):

@@ -18,7 +18,7 @@ from jaxvine.numerics.logits import (
     softplus,
 )
 from jaxvine.pairs.archimedean import AbstractBBCopula, log_rise, lowered, raised
-from jaxvine.pairs.base import Terms
+from jaxvine.pairs.family import Terms
 from jaxvine.pairs.joe import Joe
 
 

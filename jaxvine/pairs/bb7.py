@@ -18,8 +18,8 @@ from jaxvine.numerics.logits import (
     softplus,
 )
 from jaxvine.pairs.archimedean import AbstractBBCopula, archimedean_tau, log_rise, lowered, raised
-from jaxvine.pairs.base import Terms
 from jaxvine.pairs.clayton import clayton_tail, log_clayton_generator
+from jaxvine.pairs.family import Terms
 
 
 class BB7(AbstractBBCopula):
@@ -71,7 +71,7 @@ class BB7(AbstractBBCopula):
         return lowered(self.theta, from_log_minus_log(self._log_depth(a, b)))
 
     def _tau(self) -> Array:
-        return archimedean_tau(self._log_generator, self._batch_shape, self._dtype)
+        return archimedean_tau(self._log_generator, self.batch_shape, self._dtype)
 
     def _tails(self) -> tuple[Array, Array]:
         return clayton_tail(self.delta), 2 - 2 ** (1 / self.theta)

@@ -18,7 +18,7 @@ from jaxvine.numerics.logits import (
     softplus,
 )
 from jaxvine.pairs.archimedean import AbstractBBCopula, archimedean_tau, log_rise, lowered, raised
-from jaxvine.pairs.base import Terms
+from jaxvine.pairs.family import Terms
 
 
 class BB8(AbstractBBCopula):
@@ -83,7 +83,7 @@ class BB8(AbstractBBCopula):
 
     def _tau(self) -> Array:
         return archimedean_tau(
-            lambda t: log_minus_log(self._margin(t)[2]), self._batch_shape, self._dtype
+            lambda t: log_minus_log(self._margin(t)[2]), self.batch_shape, self._dtype
         )
 
     def _tails(self) -> tuple[float, Array]:

@@ -10,7 +10,8 @@ from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.limits import mean_decay
 from jaxvine.numerics.logarithm import log
 from jaxvine.numerics.logits import from_log_minus_log, log_damped, log_minus_log, softplus
-from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
+from jaxvine.pairs.base import AbstractPairCopula, parameter
+from jaxvine.pairs.family import Terms
 
 
 def log_clayton_generator(theta: Array, t: Array) -> Array:

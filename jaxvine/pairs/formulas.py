@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.logits import probability
+from jaxvine.pairs.family import unrotated_inverse
 from jaxvine.pairs.kinds import Kind
 
 
@@ -26,9 +27,8 @@ def _solve(
     kind: Kind, for_a: bool, per_row: bool, tables: Any, given: Array, p: Array, *rest: Array
 ) -> tuple[Array]:
     signs, theta = _signs_and_theta(per_row, rest)
-    pair = kind.build(theta, tables)
-    solver = pair._solve_a if for_a else pair._solve_b
-    return (signs[1] * solver(signs[0] * given, signs[1] * p),)
+    solved = unrotated_inverse(kind.build(theta, tables), signs[0] * given, signs[1] * p, for_a)
+    return (signs[1] * solved,)
 
 
 def _kernel(formula: Any, kind: Kind, options: tuple[bool, ...], results: int) -> Kernel:

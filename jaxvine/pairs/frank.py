@@ -13,7 +13,8 @@ from jaxvine.numerics.logits import at_least, at_most, log_damped, probabilities
 from jaxvine.numerics.polynomial import polynomial
 from jaxvine.numerics.quadrature import gauss_legendre
 from jaxvine.numerics.roots import solve_increasing
-from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
+from jaxvine.pairs.base import AbstractPairCopula, parameter
+from jaxvine.pairs.family import Terms
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617 / 510, 43867 / 798)
 _TAU_SERIES = [4 * number / math.factorial(2 * k + 3) for k, number in enumerate(_BERNOULLI)]

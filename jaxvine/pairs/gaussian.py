@@ -7,8 +7,9 @@ from jax import Array
 from jaxvine.numerics.derivatives import on_both
 from jaxvine.numerics.logarithm import log, reciprocal, sqrt
 from jaxvine.numerics.student import logit_of_score, score_of_logit
-from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
+from jaxvine.pairs.base import AbstractPairCopula, parameter
 from jaxvine.pairs.elliptical import CORRELATION, elliptical_cdf, elliptical_corner
+from jaxvine.pairs.family import Terms
 
 
 class Gaussian(AbstractPairCopula):

@@ -18,7 +18,8 @@ from jaxvine.numerics.logits import (
     tiny,
 )
 from jaxvine.numerics.roots import solve_increasing
-from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
+from jaxvine.pairs.base import AbstractPairCopula, parameter
+from jaxvine.pairs.family import Terms
 
 
 class Gumbel(AbstractPairCopula):

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvine.numerics.logits import probability
-from jaxvine.pairs.base import AbstractPairCopula, Terms
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import Terms
 from jaxvine.pairs.kinds import Kind
 
 

@@ -24,7 +24,8 @@ from jaxvine.numerics.logits import (
 from jaxvine.numerics.quadrature import tanh_sinh
 from jaxvine.numerics.roots import solve_increasing
 from jaxvine.pairs.archimedean import lowered, raised
-from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
+from jaxvine.pairs.base import AbstractPairCopula, parameter
+from jaxvine.pairs.family import Terms
 
 
 class Joe(AbstractPairCopula):

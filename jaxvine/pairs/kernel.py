@@ -14,7 +14,8 @@ from jaxvine.data.options import require_count
 from jaxvine.numerics.logarithm import log
 from jaxvine.numerics.logits import at_least, at_most, negligible, tiny
 from jaxvine.numerics.splines import Basis, Window, spline_basis, tensor_product
-from jaxvine.pairs.base import AbstractPairCopula, Terms
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import Terms
 from jaxvine.pairs.smoothing import smooth_density, with_uniform_margins
 
 _SIZE = 49
@@ -115,7 +116,7 @@ class KernelCopula(AbstractPairCopula):
             logits = _jittered(logits)
         density, df = smooth_density(logits, weights, self._basis.means, bandwidth)
         grid = with_uniform_margins(density, self._basis.masses)
-        return self._replace(grid=grid, effective_parameters=np.array(df))
+        return self._with_fields(grid=grid, effective_parameters=np.array(df))
 
     @property
     def _basis(self) -> Basis:
@@ -167,7 +168,7 @@ class KernelCopula(AbstractPairCopula):
         return float(self.effective_parameters)
 
     def _flipped(self) -> Self:
-        return self._replace(grid=self.grid.T, rotation=-self.rotation % 360)
+        return self._with_fields(grid=self.grid.T, rotation=-self.rotation % 360)
 
 
 def _jittered(logits: np.ndarray) -> np.ndarray:
@@ -180,3 +181,8 @@ def _jittered(logits: np.ndarray) -> np.ndarray:
         for sign in (-1, 1)
     )
     return log_u - log_rest
+
+
+def estimated_again(pair: KernelCopula, logits: np.ndarray, weights: np.ndarray) -> KernelCopula:
+    """An estimate with the settings of `pair`, from the logits of other rows or cells."""
+    return pair._estimated(logits, weights)

@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import AbstractFamily
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,12 +19,12 @@ class Kind:
         tables: Names and shapes of array fields that are not parameters, such as a grid.
     """
 
-    family: type["AbstractPairCopula"]
+    family: type[AbstractFamily]
     static: tuple[tuple[str, Any], ...] = ()
     tables: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
     @classmethod
-    def of(cls, pair: "AbstractPairCopula") -> "Kind":
+    def of(cls, pair: AbstractFamily) -> "Kind":
         """The kind of `pair`."""
         static, tables = [], []
         for field in dataclasses.fields(pair):
@@ -38,7 +37,7 @@ class Kind:
         return cls(type(pair), tuple(static), tuple(tables))
 
     @classmethod
-    def default(cls, family: type["AbstractPairCopula"]) -> "Kind":
+    def default(cls, family: type[AbstractFamily]) -> "Kind":
         """The kind of a family whose other fields have their defaults."""
         return cls.of(family._example())
 
@@ -47,9 +46,7 @@ class Kind:
         """The number of parameters."""
         return len(self.family.domains)
 
-    def build(
-        self, values: Any, tables: Sequence[Any] = (), rotation: int = 0
-    ) -> "AbstractPairCopula":
+    def build(self, values: Any, tables: Sequence[Any] = (), rotation: int = 0) -> Any:
         """An unvalidated pair from its parameters (`values` may be too long) and tables."""
         return self.family._unchecked(
             rotation=rotation,
@@ -58,6 +55,6 @@ class Kind:
             **{name: table for (name, _), table in zip(self.tables, tables, strict=True)},
         )
 
-    def tables_of(self, pair: "AbstractPairCopula") -> tuple[Any, ...]:
+    def tables_of(self, pair: AbstractFamily) -> tuple[Any, ...]:
         """The tables of a pair of this kind."""
         return tuple(getattr(pair, name) for name, _ in self.tables)

@@ -5,7 +5,7 @@ the logit scale that is a swap of arguments and a change of signs.
 """
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,32 +14,30 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxvine.core.protocol import in_precision, with_fields
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.host import namespace
 from jaxvine.numerics.logits import excess, finite, probabilities, probability
+from jaxvine.pairs.family import AbstractFamily
 from jaxvine.pairs.formulas import one_result, solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 
-if TYPE_CHECKING:
-    from jaxvine.pairs.base import AbstractPairCopula
-
-ROTATIONS = (0, 90, 180, 270)
 ARGUMENTS = {0: (0, 1), 90: (1, 0), 180: (0, 1), 270: (1, 0)}
 """Which of the rotated pair's arguments become `a` and `b` of the family's formulas."""
 SIGNS = {0: (1, 1), 90: (1, -1), 180: (-1, -1), 270: (-1, 1)}
 """The signs with which they do."""
 
 
-def _unrotate(pair: "AbstractPairCopula", logits: Array) -> tuple[Array, Array]:
+def _unrotate(pair: AbstractFamily, logits: Array) -> tuple[Array, Array]:
     (first, second), (sign_a, sign_b) = ARGUMENTS[pair.rotation], SIGNS[pair.rotation]
     return sign_a * logits[..., first], sign_b * logits[..., second]
 
 
-def terms(pair: "AbstractPairCopula", logits: Array) -> tuple[Array, ...]:
+def terms(pair: AbstractFamily, logits: Array) -> tuple[Array, ...]:
     """The log density, and the logits of `F(u1 | u2)` and `F(u2 | u1)`."""
     (first, second), (sign_a, sign_b) = ARGUMENTS[pair.rotation], SIGNS[pair.rotation]
-    base = pair._cast(logits.dtype)._terms(*_unrotate(pair, logits))
+    base = in_precision(pair, logits.dtype)._terms(*_unrotate(pair, logits))
     conditionals = sign_a * base.a_given_b, sign_b * base.b_given_a
     return tuple(jnp.broadcast_arrays(base.log_density, conditionals[first], conditionals[second]))
 
@@ -55,7 +53,7 @@ class Oriented(eqx.Module):
         free_is_a: Whether the free argument must take the place of `a` in the formulas.
     """
 
-    base: "AbstractPairCopula"
+    base: AbstractFamily
     wiring: Any
     free_is_a: bool = eqx.field(static=True)
 
@@ -68,11 +66,11 @@ class Oriented(eqx.Module):
     def _apply(self, kernel: Kernel, logits: Any, order: int) -> Any:
         points, signs = self.arguments(logits)[::order], (self.wiring[1], self.wiring[2])[::order]
         theta, tables = self.base._values, Kind.of(self.base).tables_of(self.base)
-        rest = (*theta, *signs) if self.base._batch_shape else (*signs, *theta)
+        rest = (*theta, *signs) if self.base.batch_shape else (*signs, *theta)
         return elementwise(kernel, tables, *points, *rest)[0]
 
     def _term(self, logits: Any, place: int) -> Any:
-        terms = terms_kernel(Kind.of(self.base), bool(self.base._batch_shape))
+        terms = terms_kernel(Kind.of(self.base), bool(self.base.batch_shape))
         kernel = one_result(terms, place, as_probability=place > 0)
         return self._apply(kernel, logits, -1 if self.free_is_a else 1)
 
@@ -86,21 +84,21 @@ class Oriented(eqx.Module):
 
     def solve(self, logits: Any, *, as_probability: bool = False) -> Any:
         """The free argument, by default its logit; its place holds its conditional probability."""
-        kernel = solve_kernel(Kind.of(self.base), self.free_is_a, bool(self.base._batch_shape))
+        kernel = solve_kernel(Kind.of(self.base), self.free_is_a, bool(self.base.batch_shape))
         kernel = one_result(kernel, 0, as_probability=True) if as_probability else kernel
         return self._apply(kernel, logits, 1)
 
 
-def oriented(pair: "AbstractPairCopula", free: int) -> Oriented:
+def oriented(pair: AbstractFamily, free: int) -> Oriented:
     """`pair`, seen from its argument `free`."""
     side, signs = ARGUMENTS[pair.rotation].index(free), SIGNS[pair.rotation]
     wiring = np.array([free, signs[1 - side], signs[side]], np.int8)
-    return Oriented(pair._replace(rotation=0), wiring, side == 0 and not pair.exchangeable)
+    return Oriented(with_fields(pair, rotation=0), wiring, side == 0 and not pair.exchangeable)
 
 
-def _cdf_formula(formula: str, pair: "AbstractPairCopula", logits: Array) -> Array:
+def _cdf_formula(formula: str, pair: AbstractFamily, logits: Array) -> Array:
     a, b = _unrotate(pair, finite(logits))
-    value = getattr(pair._cast(logits.dtype), formula)(a, b)
+    value = getattr(in_precision(pair, logits.dtype), formula)(a, b)
     u, overlap = probability(logits), excess(logits[..., 0], logits[..., 1])
     u1, u2 = u[..., 0], u[..., 1]
     value = {0: value, 90: u2 - value, 180: overlap + value, 270: u1 - value}[pair.rotation]
@@ -111,7 +109,7 @@ def _cdf_formula(formula: str, pair: "AbstractPairCopula", logits: Array) -> Arr
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _cdf(formula: str, pair: "AbstractPairCopula", logits: Array) -> Array:
+def _cdf(formula: str, pair: AbstractFamily, logits: Array) -> Array:
     return _cdf_formula(formula, pair, logits)
 
 

@@ -19,8 +19,9 @@ from jaxvine.numerics.student import (
     split_score,
     student_t_cdf,
 )
-from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
+from jaxvine.pairs.base import AbstractPairCopula, parameter
 from jaxvine.pairs.elliptical import CORRELATION, elliptical_cdf, elliptical_corner
+from jaxvine.pairs.family import Terms
 
 
 class StudentT(AbstractPairCopula):

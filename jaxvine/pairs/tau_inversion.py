@@ -1,6 +1,6 @@
 """From Kendall's tau to a member of a family."""
 
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvine.data.arrays import as_parameter, is_traced
-
-if TYPE_CHECKING:
-    from jaxvine.pairs.base import AbstractPairCopula
-
-Pair = TypeVar("Pair", bound="AbstractPairCopula")
+from jaxvine.pairs.family import Pair
 
 
 @jax.jit(static_argnums=0)

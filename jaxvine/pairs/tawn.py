@@ -21,7 +21,8 @@ from jaxvine.numerics.logits import (
     softplus_pair,
 )
 from jaxvine.numerics.quadrature import tanh_sinh
-from jaxvine.pairs.base import AbstractPairCopula, Terms, parameter
+from jaxvine.pairs.base import AbstractPairCopula, parameter
+from jaxvine.pairs.family import Terms
 
 # With smaller weights, the likelihood has spikes: ridges through a few points that line up.
 _WEIGHT = Domain(0.0, 1.0, search=(0.1, 1.0), closed="both", scale="logit")
@@ -132,7 +133,7 @@ class Tawn(AbstractPairCopula):
         return 0.0, sum(self._weights()) - jnp.exp(self._norm(0.0, 0.0)[0])
 
     def _flipped(self) -> Self:
-        return self._replace(psi1=self.psi2, psi2=self.psi1, rotation=-self.rotation % 360)
+        return self._with_fields(psi1=self.psi2, psi2=self.psi1, rotation=-self.rotation % 360)
 
     @classmethod
     def _guess(cls, tau: np.ndarray) -> list[ArrayLike]:

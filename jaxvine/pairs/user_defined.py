@@ -18,7 +18,8 @@ from jaxvine.numerics.logits import at_least, at_most, negligible, probabilities
 from jaxvine.numerics.quadrature import tanh_sinh
 from jaxvine.numerics.roots import solve_increasing
 from jaxvine.pairs.archimedean import archimedean_tau
-from jaxvine.pairs.base import AbstractPairCopula, Terms
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import Terms
 from jaxvine.pairs.kinds import Kind
 
 _PROBES = np.array([[0.3, 1 - 1e-7], [1 - 1e-7, 0.6], [1e-7, 0.5], [0.3, 0.6], [0.6, 0.3]])
@@ -119,7 +120,7 @@ class AbstractCdfCopula(AbstractPairCopula):
     def _tau(self) -> Array:
         """`1 - 4 int hfunc1 hfunc2`, which needs no inverse: a posterior asks for every draw's."""
         shape, margin = (
-            (-1, *(1,) * len(self._batch_shape)),
+            (-1, *(1,) * len(self.batch_shape)),
             float(jnp.finfo(self._dtype).eps) ** 0.5,
         )
         u1, u2, weights = (x.astype(self._dtype) for x in _triangles())
@@ -142,7 +143,7 @@ class AbstractCdfCopula(AbstractPairCopula):
 
     def _flipped(self) -> Self:
         transposed = not self.exchangeable and not self.transposed
-        return self._replace(transposed=transposed, rotation=-self.rotation % 360)
+        return self._with_fields(transposed=transposed, rotation=-self.rotation % 360)
 
     @classmethod
     def _variants(cls) -> list[Self]:
@@ -202,7 +203,7 @@ class AbstractArchimedeanCopula(AbstractCdfCopula):
             near = t + jax.lax.stop_gradient(_inside(2 * t) / 2 - t)
             return jnp.log(self.generator(probability(near)))
 
-        return archimedean_tau(log_generator, self._batch_shape, self._dtype)
+        return archimedean_tau(log_generator, self.batch_shape, self._dtype)
 
 
 @cache

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
@@ -11,12 +12,17 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from scipy.special import log_ndtr, logit, ndtri
 
+from jaxvine.core.model import AbstractModel, log_prob_of_points
+from jaxvine.core.protocol import covariates_of, label_of
 from jaxvine.data.observations import Missing
-from jaxvine.fitting.unwrapping import copula_of
-from jaxvine.fitting.vine_inference import tau_and_gradient
+from jaxvine.engine.expansion import forward
+from jaxvine.fitting.unwrapping import Subject, copula_of, model_of, vine_of
 from jaxvine.measures.ranked import ranked
+from jaxvine.models.vine.copulas import as_vine
+from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.independence import Independence
+from jaxvine.pairs.tau_gradient import tau_and_gradient
 from jaxvine.plot.canvas import GUIDE, PLAIN, axes_at, shortened, single_axes, sized_figure
 from jaxvine.plot.subjects import (
     Scale,
@@ -26,8 +32,6 @@ from jaxvine.plot.subjects import (
     require_scale,
     variable_labels,
 )
-from jaxvine.vine.copulas import as_vine
-from jaxvine.vine.expansion import forward
 
 _HEIGHTS = {
     "normal": (0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3),
@@ -47,7 +51,7 @@ _LEGEND: dict[str, Any] = {
 
 
 def contour(
-    pair: Any,
+    pair: Subject,
     *,
     data: Any = None,
     scale: Scale = "normal",
@@ -65,12 +69,19 @@ def contour(
         ax: Where to draw; by default on a new figure.
     """
     require_scale(scale)
-    vine = copula_of(pair)
-    if vine.dim != 2:
-        raise ValueError(f"pair must have 2 variables; got {vine.dim}. See contour_matrix.")
-    sample = None if data is None else ranked(coded(data), dim=2, names=vine.names, missing=missing)
-    copula = vine.pairs[0][0] if vine.edges else Independence()
-    order = list(vine.edges[0].conditioned) if vine.edges else [0, 1]
+    model, variables = copula_of(pair), model_of(pair).names
+    if model.dim != 2:
+        raise ValueError(f"pair must have 2 variables; got {model.dim}. See contour_matrix.")
+    if model.serial or covariates_of(model) or not model.is_copula:
+        raise TypeError(
+            f"A {label_of(model)} has no one copula density to draw. Pass its forecast(u) if it is "
+            "a series, or its at(x) if it has covariates; plot.pairs shows draws from any model."
+        )
+    sample = None if data is None else ranked(coded(data), dim=2, names=variables, missing=missing)
+    copula, order = model, [0, 1]
+    if isinstance(model, VineCopula):
+        copula = model.pairs[0][0] if model.edges else Independence()
+        order = list(model.edges[0].conditioned) if model.edges else order
     ax = single_axes(ax, 5.4)
     if sample is not None:
         x, y = (ndtri(sample.u) if scale == "normal" else sample.u).T[order]
@@ -79,7 +90,7 @@ def contour(
     handles = _draw(ax, copula, scale, 128).legend_elements()[0]
     ax.legend(handles[::-1], [f"{height:g}" for height in _HEIGHTS[scale][::-1]], **_LEGEND)
     letter = "z" if scale == "normal" else "u"
-    names = vine.names or (sample and sample.names) or (f"{letter}1", f"{letter}2")
+    names = variables or (sample and sample.names) or (f"{letter}1", f"{letter}2")
     ax.set_xlabel(names[order[0]], **PLAIN)
     ax.set_ylabel(names[order[1]], **PLAIN)
     ax.set_title(_caption(copula), size="medium", **PLAIN)
@@ -87,7 +98,7 @@ def contour(
 
 
 def contour_matrix(
-    model: Any,
+    model: Subject,
     *,
     scale: Scale = "normal",
     levels: Sequence[int] | None = None,
@@ -96,19 +107,19 @@ def contour_matrix(
     """The `contour` of every edge of a vine, one row for each tree.
 
     Args:
-        model: A vine, a joint distribution, or a result or posterior that holds one.
+        model: A vine, a model that is built on one, or a result or posterior that holds either.
         scale: `"normal"`, from -3 to 3, or `"uniform"`. The variable named first runs across.
         levels: The trees, counted from 0; by default all.
         figure: An empty figure to draw on. It is resized.
     """
     require_scale(scale)
-    vine = copula_of(model)
+    vine = vine_of(model)
     chosen = chosen_levels(levels, vine, vine.dim, "levels")
     if not vine.edges:
         figure = sized_figure(figure, 4, 1)
         figure.text(0.5, 0.5, "No edges: the variables are independent.", ha="center")
         return figure
-    rows = [vine._layout.plan.trees[level].tolist() for level in chosen]
+    rows = [layout_of(vine).plan.trees[level].tolist() for level in chosen]
     if sum(map(len, rows)) > _MOST_PANELS:
         raise ValueError(f"Choose trees with at most {_MOST_PANELS} edges in all, by `levels`.")
     names = [shortened(name, 9) for name in variable_labels(vine.names, vine.dim)]
@@ -116,7 +127,7 @@ def contour_matrix(
     for row, indices in enumerate(rows):
         for column, index in enumerate(indices):
             ax = axes_at(figure, 0.45 + 1.45 * column, 0.4 + 1.8 * row, 1.25, 1.25)
-            edge, pair = vine.edges[index], vine._pair(index)
+            edge, pair = vine.edges[index], arrays_of(vine).pair(index)
             _draw(ax, pair, scale, 64)
             title = ",".join(names[v] for v in edge.conditioned)
             if given := ",".join(names[v] for v in edge.conditioning_set):
@@ -130,11 +141,13 @@ def contour_matrix(
     return figure
 
 
-def _caption(pair: AbstractPairCopula) -> str:
+def _caption(pair: AbstractModel) -> str:
+    if not isinstance(pair, AbstractPairCopula):
+        return label_of(pair)
     return f"{family_label(pair)}, τ = {tau_and_gradient(pair)[0]:z.2f}"
 
 
-def _draw(ax: Axes, pair: AbstractPairCopula, scale: Scale, size: int) -> ContourSet:
+def _draw(ax: Axes, pair: AbstractModel, scale: Scale, size: int) -> ContourSet:
     if scale == "normal":
         grid = np.linspace(-3, 3, size)
         logits, log_margin = log_ndtr(grid) - log_ndtr(-grid), -(grid**2 + np.log(2 * np.pi)) / 2
@@ -142,7 +155,11 @@ def _draw(ax: Axes, pair: AbstractPairCopula, scale: Scale, size: int) -> Contou
         grid = np.sin(np.pi / 2 * (np.arange(size) + 0.5) / size) ** 2
         logits, log_margin = logit(grid), np.zeros(size)
     with jax.enable_x64():
-        values = forward(as_vine(pair), np.reshape(np.meshgrid(logits, logits), (2, -1)))[0]
+        points = np.reshape(np.meshgrid(logits, logits), (2, -1))
+        if isinstance(pair, AbstractPairCopula):  # the kernels of its fit serve again
+            values = forward(arrays_of(as_vine(pair)), points)[0]
+        else:
+            values = np.asarray(log_prob_of_points(pair, jnp.asarray(points.T)))
     density = np.exp(values.reshape(size, size) + log_margin + log_margin[:, None])
     heights = _HEIGHTS[scale]
     ax.set(xlim=_LIMITS[scale], ylim=_LIMITS[scale], aspect="equal")

@@ -10,8 +10,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from jaxvine.data.options import require_level
-from jaxvine.fitting.result import FitResult
-from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.fitting.result import FitResult, inference_of
+from jaxvine.fitting.unwrapping import Fitted
 from jaxvine.plot.canvas import DATA, MODEL, PLAIN, shortened, sized_figure
 
 _COLOURS = (DATA, MODEL, "#2a9468", "#a1499b", "#555555")
@@ -22,7 +22,7 @@ Intervals = dict[str, np.ndarray]
 
 
 def estimates(
-    source: Any,
+    source: Fitted | Mapping[Any, Fitted],
     *,
     parameters: str | Sequence[str] | None = None,
     level: float = 0.95,
@@ -65,15 +65,13 @@ def estimates(
 
 def _intervals(source: Any, level: float) -> Intervals:
     if isinstance(source, FitResult):
-        names, centre = source._inference.names, source._inference.estimates
+        names, centre = source.model.parameter_names, inference_of(source).estimates
         columns = np.c_[centre, source.confidence_intervals(level)]
     elif hasattr(source, "credible_intervals"):
         names, centre = source.parameter_names, np.median(source.parameters, (0, 1))
         columns = np.c_[centre, source.credible_intervals(level=level)]
     else:
         raise TypeError(f"source must be a FitResult or a posterior; got {type(source).__name__}.")
-    if isinstance(source.model, AbstractPairCopula):
-        names = list(source.model.domains)
     return dict(zip(names, columns, strict=True))
 
 
@@ -81,7 +79,8 @@ def _panels(names: list[str], parameters: str | Sequence[str] | None) -> dict[st
     kinds = {name: name.partition("[")[0] for name in names}
     if parameters is not None:
         wanted = {parameters} if isinstance(parameters, str) else set(parameters)
-        for unknown in sorted(wanted - set(kinds) - set(kinds.values()))[:1]:
+        if len(faults := sorted(wanted - set(kinds) - set(kinds.values()))):
+            unknown = faults[0]
             raise ValueError(f"parameters has {unknown!r}, which is not in the parameter_names.")
         kinds = {name: kind for name, kind in kinds.items() if wanted & {name, kind}}
     if len(kinds) > _MOST_ROWS:

@@ -9,9 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
+from jaxvine.core.protocol import label_of
 from jaxvine.data.observations import local_rows
 from jaxvine.data.options import require_level
 from jaxvine.data.tables import column_label, read_table
+from jaxvine.fitting.unwrapping import Subject, model_of
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.plot.canvas import DATA, MODEL, PLAIN, shortened, sized_figure
 from jaxvine.plot.subjects import Columns, chosen_columns, coded, variable_labels
 
@@ -19,7 +23,7 @@ _MOST_POINTS = 2000
 
 
 def qq(
-    model: Any,
+    model: Subject,
     data: Any,
     *,
     columns: Columns = None,
@@ -39,13 +43,14 @@ def qq(
         figure: An empty figure to draw on. It is resized.
     """
     require_level(level)
-    model = getattr(model, "model", model)
-    margins = getattr(model, "margins", [model])
-    if not all(hasattr(margin, "quantile") for margin in margins):
+    found = model_of(model)
+    if not isinstance(found, JointDistribution | AbstractMargin):
         raise TypeError(
-            f"model must be a JointDistribution or a margin; got {type(model).__name__}."
+            "model must be a JointDistribution or a margin, which have quantiles to compare; got "
+            f"{label_of(found)}."
         )
-    values, names = read_table(coded(data, model), "data", getattr(model, "names", None))
+    margins = found.margins if isinstance(found, JointDistribution) else [found]
+    values, names = read_table(coded(data, found), "data", found.names)
     x = local_rows(values, "data")
     x = x[:, None] if x.ndim == 1 else x
     if x.shape[1:] != (len(margins),):
@@ -64,25 +69,25 @@ def qq(
     for place, (column, curve) in enumerate(zip(chosen, curves, strict=True), 1):
         margin, ax = margins[column], figure.add_subplot(down, across, place)
         _draw(ax, *curve)
-        if levels := getattr(model, "levels", {}).get(labels[column]):
+        if levels := getattr(found, "levels", {}).get(labels[column]):
             for axis in ax.xaxis, ax.yaxis:
                 axis.set_ticks(range(len(levels)), [shortened(str(k), 9) for k in levels], **PLAIN)
-        family = margin._family + (" scores" if margin._serial else "")
+        family = label_of(margin) + (" scores" if margin.serial else "")
         ax.set_title(f"{shortened(labels[column], 16)}: {family}", size=9, **PLAIN)
     figure.supxlabel("quantile of the model", size=10)
     figure.supylabel("observed", size=10)
     return figure
 
 
-def _curves(margin: Any, x: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
+def _curves(margin: AbstractMargin, x: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     """The observed order statistics, and the lower limit, median and upper limit of each."""
-    observed = ndtri(np.asarray(margin.cdf(x))) if margin._serial else x[~np.isnan(x)]
+    observed = ndtri(np.asarray(margin.cdf(x))) if margin.serial else x[~np.isnan(x)]
     count = len(observed)
     # Of many rows, the tails keep every point and the centre is thinned.
     spaced = np.sin(np.linspace(0, np.pi / 2, _MOST_POINTS)) ** 2 * (count - 1)
     order = np.arange(count) if count <= _MOST_POINTS else np.unique(spaced.round().astype(int))
     p = betaincinv(order + 1, count - order, [[(1 - level) / 2], [0.5], [(1 + level) / 2]])
-    return np.sort(observed)[order], *np.asarray(ndtri(p) if margin._serial else margin.quantile(p))
+    return np.sort(observed)[order], *np.asarray(ndtri(p) if margin.serial else margin.quantile(p))
 
 
 def _draw(

@@ -10,9 +10,10 @@ from scipy.special import betaincinv, gammainccinv, ndtr, xlogy
 
 from jaxvine.data.observations import Missing, Observations
 from jaxvine.data.options import require_level
-from jaxvine.fitting.unwrapping import copula_of
+from jaxvine.data.ranks import with_margins
+from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
-from jaxvine.measures.ranked import ranked, with_margins
+from jaxvine.measures.ranked import ranked
 from jaxvine.measures.simulation import draws_of
 from jaxvine.plot.canvas import DATA, GUIDE, MODEL, PLAIN, single_axes
 from jaxvine.plot.subjects import coded, model_columns
@@ -24,7 +25,7 @@ _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "color
 def lambda_plot(
     data: Any,
     *,
-    model: Any = None,
+    model: Subject | None = None,
     level: float = 0.95,
     seed: int = 0,
     missing: Missing = "raise",
@@ -63,7 +64,7 @@ def lambda_plot(
 def k_plot(
     data: Any,
     *,
-    model: Any = None,
+    model: Subject | None = None,
     level: float = 0.95,
     seed: int = 0,
     missing: Missing = "raise",
@@ -98,7 +99,7 @@ def k_plot(
 def chi_plot(
     data: Any,
     *,
-    model: Any = None,
+    model: Subject | None = None,
     level: float = 0.95,
     seed: int = 0,
     missing: Missing = "raise",
@@ -137,13 +138,15 @@ def _chi(u: np.ndarray) -> np.ndarray:
 
 
 def _simulated(
-    statistic: Callable[[np.ndarray], np.ndarray], sample: Observations, model: Any, seed: int
+    statistic: Callable[[np.ndarray], np.ndarray],
+    sample: Observations,
+    model: Subject | None,
+    seed: int,
 ) -> list[np.ndarray]:
     if model is None:
         generator = np.random.default_rng(seed)
         return [statistic(generator.permuted(sample.u, axis=0)) for _ in range(_SAMPLES)]
-    vine = copula_of(model)
-    places = model_columns(vine, sample, [0, 1])
+    places = model_columns(model_of(model), sample, [0, 1])
     return [
         statistic(with_margins(draws_of(key, model, sample.count)[:, places], sample.u))
         for key in jax.random.split(jax.random.key(seed), _SAMPLES)
@@ -159,7 +162,7 @@ def _finish(
     sample: Observations,
     x: np.ndarray,
     band: np.ndarray,
-    model: Any,
+    model: Subject | None,
     level: float,
     **legend: Any,
 ) -> Axes:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from jaxvine.data.observations import HEAVY_TIES, Missing, tied_share
 from jaxvine.data.tables import Table
-from jaxvine.fitting.unwrapping import copula_of
+from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.measures.concordance import kendall_tau
 from jaxvine.measures.ranked import ranked
 from jaxvine.measures.simulation import draws_of
@@ -32,7 +32,7 @@ _DRAWS = 20_000
 def pairs(
     data: Any,
     *,
-    model: Any = None,
+    model: Subject | None = None,
     columns: Columns = None,
     scale: Scale = "normal",
     seed: int = 0,
@@ -61,8 +61,7 @@ def pairs(
     rows = np.random.default_rng(seed).permutation(sample.count)
     layers = {"data": (sample.u[:, chosen][rows], DATA)}
     if model is not None:
-        vine = copula_of(model)
-        places = model_columns(vine, sample, chosen)
+        places = model_columns(model_of(model), sample, chosen)
         draws = draws_of(jax.random.key(seed), model, _DRAWS)[:, places]
         for drawn, seen in zip(draws.T, sample.u.T[chosen], strict=True):
             if tied_share(seen) > HEAVY_TIES:  # the draws get the data's steps
@@ -95,7 +94,7 @@ def pairs(
             continue
         texts = [(shortened(names[chosen[row]], int(11 * cell)), "black", 10)]
         if row == column and isinstance(data, Table):  # the levels, as they run up the axis
-            levels = data._schema[chosen[row]].levels or ()
+            levels = data.levels.get(names[chosen[row]], ())
             listed = [shortened(str(level), int(15 * cell)) for level in levels[::-1]]
             listed = listed if len(listed) < 5 else [listed[0], "...", listed[-1]]
             texts += [(text, "dimgray", 7) for text in listed]

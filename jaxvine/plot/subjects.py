@@ -5,12 +5,23 @@ from typing import Any, Literal
 
 import numpy as np
 
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import label_of
 from jaxvine.data.codings import Coding
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.observations import Observations
-from jaxvine.data.tables import Names, Position, Table, is_frame, positions, variable_indices
+from jaxvine.data.tables import (
+    Names,
+    Position,
+    Table,
+    coded_table,
+    is_frame,
+    positions,
+    variable_indices,
+)
+from jaxvine.fitting.unwrapping import Subject
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.vine.model import VineCopula
 
 Scale = Literal["normal", "uniform"]
 Columns = Sequence[str | int] | None
@@ -29,7 +40,7 @@ def variable_labels(names: Names, dim: int) -> tuple[str, ...]:
 
 def family_label(pair: AbstractPairCopula) -> str:
     """A pair's family and rotation."""
-    return pair._label + ("°" if pair.rotation else "")
+    return label_of(pair) + ("°" if pair.rotation else "")
 
 
 def chosen_columns(columns: Columns, names: Names, dim: int, most: int) -> list[int]:
@@ -52,19 +63,19 @@ def chosen_levels(levels: Any, vine: VineCopula, default: int, argument: str) ->
     return wanted or [0]
 
 
-def model_columns(vine: VineCopula, data: Observations, columns: Sequence[int]) -> list[int]:
+def model_columns(model: AbstractModel, data: Observations, columns: Sequence[int]) -> list[int]:
     """Where these columns of the data stand in the model: by name if both have names."""
-    if vine.names is not None and data.names is not None:
-        return positions(vine.names, [data.names[k] for k in columns], "model")
-    if vine.dim != data.u.shape[1]:
+    if model.names is not None and data.names is not None:
+        return positions(model.names, [data.names[k] for k in columns], "model")
+    if model.dim != data.u.shape[1]:
         raise ValueError(
-            f"model has {vine.dim} variables and data {data.u.shape[1]}; without names on both, "
+            f"model has {model.dim} variables and data {data.u.shape[1]}; without names on both, "
             "they cannot be matched."
         )
     return list(columns)
 
 
-def coded(data: Any, model: Any = None) -> Any:
+def coded(data: Any, model: Subject | None = None) -> Any:
     """A table with codes for its labels: those of a joint distribution, where it has the column."""
     if not (is_frame(data) or isinstance(data, Table)):
         return data
@@ -76,4 +87,4 @@ def coded(data: Any, model: Any = None) -> Any:
         if levels := codings[j].levels and getattr(joint, "levels", {}).get(name):
             entries, codings[j] = codings[j].entries(values[:, j]), Coding("plain", levels)
             values[:, j] = codings[j].codes(entries)
-    return Table._coded(values, names, schema.having(codings))
+    return coded_table(values, names, schema.having(codings))

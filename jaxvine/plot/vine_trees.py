@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 
-from jaxvine.fitting.unwrapping import copula_of
-from jaxvine.fitting.vine_inference import tau_and_gradient
+from jaxvine.fitting.unwrapping import Subject, vine_of
+from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.pairs.independence import Independence
+from jaxvine.pairs.tau_gradient import tau_and_gradient
 from jaxvine.plot.canvas import (
     DATA,
     GUIDE,
@@ -26,7 +27,6 @@ from jaxvine.plot.canvas import (
 from jaxvine.plot.subjects import chosen_levels, family_label, variable_labels
 from jaxvine.plot.tree_layout import place
 from jaxvine.structure.edges import Edge
-from jaxvine.vine.model import VineCopula
 
 _NODE_POINTS, _EDGE_POINTS, _TITLE_INCHES = 10.5, 8.5, 0.35
 _MOST_VARIABLES = 100
@@ -45,18 +45,18 @@ class _Drawing(NamedTuple):
     size: np.ndarray
 
 
-def tree(model: Any, level: int = 0, *, ax: Axes | None = None) -> Axes:
+def tree(model: Subject, level: int = 0, *, ax: Axes | None = None) -> Axes:
     """One tree of a vine, with each edge's family and Kendall's tau.
 
     An edge's width grows with |tau|. It is blue for positive dependence, orange for negative
     dependence, and dashed for independence.
 
     Args:
-        model: A vine, a joint distribution, or a result or posterior that holds one.
+        model: A vine, a model that is built on one, or a result or posterior that holds either.
         level: The tree, counted from 0.
         ax: Where to draw. Text shrinks to fit; by default a new figure has the size it needs.
     """
-    vine = copula_of(model)
+    vine = vine_of(model)
     (level,) = chosen_levels([level], vine, 1, "level")
     if ax is None:
         return trees(vine, levels=[level]).axes[0]
@@ -65,16 +65,16 @@ def tree(model: Any, level: int = 0, *, ax: Axes | None = None) -> Axes:
 
 
 def trees(
-    model: Any, *, levels: Sequence[int] | None = None, figure: Figure | None = None
+    model: Subject, *, levels: Sequence[int] | None = None, figure: Figure | None = None
 ) -> Figure:
     """Several trees of a vine, each as `tree` draws it.
 
     Args:
-        model: A vine, a joint distribution, or a result or posterior that holds one.
+        model: A vine, a model that is built on one, or a result or posterior that holds either.
         levels: The trees, counted from 0; by default the first four.
         figure: An empty figure to draw on. It is resized.
     """
-    vine = copula_of(model)
+    vine = vine_of(model)
     drawings = [_arrange(vine, level) for level in chosen_levels(levels, vine, 4, "levels")]
     across = math.ceil(math.sqrt(len(drawings)))
     rows = [drawings[k : k + across] for k in range(0, len(drawings), across)]
@@ -112,13 +112,13 @@ def _arrange(vine: VineCopula, level: int) -> _Drawing:
     if vine.dim > _MOST_VARIABLES:
         raise ValueError(f"Trees are drawn for up to {_MOST_VARIABLES} variables; got {vine.dim}.")
     names = [shortened(name, 20) for name in variable_labels(vine.names, vine.dim)]
-    plan = vine._layout.plan
+    plan = layout_of(vine).plan
     edges = plan.trees[level] if plan.trees else np.zeros(0, int)
     links = plan.inputs[edges]
     if level:
         links = (links - vine.dim) // 2 - plan.starts[level - 1]
         names = [_node_name(edge, names) for edge in vine.structure.trees[level - 1]]
-    pairs = [vine._pair(edge) for edge in edges]
+    pairs = [arrays_of(vine).pair(edge) for edge in edges]
     taus = [None if isinstance(p, Independence) else tau_and_gradient(p)[0] for p in pairs]
     labels = [
         "" if tau is None else f"{family_label(pair)}\n{tau:z.2f}"

@@ -15,10 +15,10 @@ from jaxvine.data.tables import Names, in_order, read_table, variable_indices
 def finite_values(values: Any, argument: str) -> tuple[Any, Names]:
     """An array and its column names; concrete entries must be finite."""
     array, names = read_table(values, argument)
-    if not is_traced(array):
-        for place in np.argwhere(~np.isfinite(np.atleast_1d(array)))[:1].tolist():
-            found = np.atleast_1d(array)[tuple(place)]
-            raise ValueError(f"{argument} must be finite, but has {found} at {place}.")
+    if not is_traced(array) and len(faults := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+        place = faults[0].tolist()
+        found = np.atleast_1d(array)[tuple(place)]
+        raise ValueError(f"{argument} must be finite, but has {found} at {place}.")
     return as_parameter(array), names
 
 

@@ -4,11 +4,14 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from jaxvine.data.options import require_count
 from jaxvine.data.tables import variable_index
-from jaxvine.joint.model import JointDistribution
+from jaxvine.models.dynamics.window import SerialForecast
+from jaxvine.models.joint.conditional import require_static
+from jaxvine.models.joint.model import JointDistribution
 from jaxvine.risk.losses import holdings, portfolio_losses
 from jaxvine.risk.tail import RiskEstimate, tail_measures, tail_size
 
@@ -27,7 +30,7 @@ def _require_joint(model: Any) -> None:
             "model must be a JointDistribution of returns, such as fit_joint(x).model; "
             f"got {type(model).__name__}."
         )
-    model._require_static()
+    require_static(model)
 
 
 def stress_test(
@@ -100,6 +103,11 @@ def covar(
     if not 0 < distress < 1:
         raise ValueError(f"distress must lie in (0, 1), such as 0.95; got {distress!r}.")
     index = variable_index(variable, model.dim, model.names, "variable")
-    shock = model.margins[index].quantile(1 - distress)
+    if isinstance(model.copula, SerialForecast):  # its margins are not uniform
+        shock = model.conditional_quantile(
+            index, 1 - distress, {}, key=jax.random.fold_in(key, 1), draws=draws
+        )
+    else:
+        shock = model.margins[index].quantile(1 - distress)
     event: Any = {"within": {index: (None, shock)}} if beyond else {"given": {index: shock}}
     return stress_test(key, model, portfolio, **event, level=level, draws=draws).value_at_risk

@@ -54,7 +54,8 @@ def from_partials(order: np.ndarray, array: np.ndarray, plan: Plan, partials: An
     xp: Any = jnp if is_traced(values) else np
     if xp is np:
         values = np.asarray(values, np.float64)
-        for edge in np.flatnonzero(~(np.abs(values) < 1))[:1]:
+        if len(faults := np.flatnonzero(~(np.abs(values) < 1))):
+            edge = faults[0]
             raise ValueError(f"partials must lie in (-1, 1); entry {edge} is {values[edge]}.")
     matrix = one = xp.ones((1, 1), values.dtype)
     for column in range(len(order) - 2, -1, -1):

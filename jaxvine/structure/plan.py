@@ -54,7 +54,8 @@ def make_plan(order: np.ndarray, array: np.ndarray, labels: Sequence[object] | N
     inputs, final = np.zeros((starts[-1], 2), int), np.arange(dim)
 
     def refuse(tree: int, faulty: np.ndarray, reason: str) -> None:
-        for e in np.flatnonzero(faulty)[:1]:
+        if len(faults := np.flatnonzero(faulty)):
+            e = faults[0]
             edge = Edge(tree, (order[e], array[tree, e]), tuple(array[:tree, e]))
             raise ValueError(f"Edge {edge.label(labels)} (edge {e} of tree {tree}) {reason}")
 

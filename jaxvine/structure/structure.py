@@ -14,7 +14,7 @@ from jaxvine.data.options import host_generator
 from jaxvine.structure import correlations, orders
 from jaxvine.structure import trees as tree_lists
 from jaxvine.structure.edges import Edge
-from jaxvine.structure.plan import make_plan
+from jaxvine.structure.plan import Plan, make_plan
 
 Convention = Literal["vinecopulib", "VineCopula"]
 
@@ -93,7 +93,8 @@ class VineStructure:
         body = np.where(_used(dim, dim), entries, 0)
         levels = int(np.flatnonzero(body.any(1)).max(initial=-1)) + 1
         array = body[:levels] - 1
-        for tree, edge in np.argwhere(_used(levels, dim) & ((array < 0) | (array >= dim)))[:1]:
+        if len(faults := np.argwhere(_used(levels, dim) & ((array < 0) | (array >= dim)))):
+            tree, edge = faults[0]
             raise ValueError(
                 f"matrix has {body[tree, edge]} for edge {edge} of tree {tree}; "
                 f"variables run from 1 to {dim}."
@@ -253,3 +254,18 @@ def _permutation(values: Any, argument: str, first: int = 0) -> np.ndarray:
             f"got {(array + first).tolist()}."
         )
     return array
+
+
+def plan_of(structure: VineStructure) -> Plan:
+    """Which conditional distribution feeds which edge."""
+    return structure._plan
+
+
+def partners_of(structure: VineStructure) -> np.ndarray:
+    """The R-vine array: edge `e` of tree `t` joins `order[e]` with entry `[t, e]`."""
+    return structure._array
+
+
+def preferring(structure: VineStructure, groups: Sequence[Collection[int]]) -> VineStructure:
+    """The same trees, simulated in an order that takes these groups as early as it can."""
+    return structure._preferring(groups)

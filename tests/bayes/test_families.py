@@ -6,7 +6,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import jaxvine as jv
-from jaxvine.bayes import FamilyPosterior, sample_families
+from jaxvine.bayes import sample_families
+from jaxvine.bayes.family_posterior import family_posterior_of
 from tests.bayes.references import KEY, mixed_vine
 from tests.references.peers import peer_vine
 
@@ -76,7 +77,7 @@ def test_predictive_density_is_the_mean_over_draws(u, posterior):
 
 
 def with_draws(posterior, choices, theta):
-    return FamilyPosterior._of(STRUCTURE, None, posterior._options, choices, theta)
+    return family_posterior_of(STRUCTURE, None, posterior._options, choices, theta)
 
 
 def test_predictive_rows_follow_the_mixture(posterior):

@@ -9,7 +9,8 @@ from scipy import stats
 from scipy.special import softmax
 
 import jaxvine as jv
-from jaxvine.bayes import Posterior, sample_posterior
+from jaxvine.bayes import sample_posterior
+from jaxvine.bayes.posterior import posterior_of
 from tests.bayes.references import (
     KEY,
     assert_follows,
@@ -58,7 +59,7 @@ def test_svi_without_the_hessian(monkeypatch):
 def test_an_estimate_on_its_bound(theta):
     u = clayton_data(theta) * [1, -1] + [0, 1]  # the sign that the family cannot have
     found = sample_posterior(KEY, PAIR, u)
-    assert found.converged and found._records["n_steps"].mean() <= 3
+    assert found.converged and found._source.records["n_steps"].mean() <= 3
     check(found, *quadrature(u, top=0.15 if theta < 1 else 0.03))
 
 
@@ -118,8 +119,7 @@ def test_prediction(posterior):
 
 
 def with_draws(posterior, parameters, **records):
-    parts = posterior._vine, True, posterior._data
-    return Posterior._of(parameters, "nuts", *parts, records, ())
+    return posterior_of(parameters, "nuts", posterior._source._replace(records=records))
 
 
 def test_predictive_rows_mix_over_the_draws(posterior, monkeypatch):

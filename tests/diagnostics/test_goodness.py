@@ -8,7 +8,7 @@ import jaxvine as jv
 from benchmarks.goodness_of_fit import rejection_rates, vine_of
 from jaxvine.diagnostics import discrepancies, goodness_of_fit
 from jaxvine.diagnostics.bootstrap import parametric_bootstrap
-from jaxvine.fitting.vine_inference import VineInference
+from jaxvine.fitting.inference import Inference
 from tests.references.differences import central_difference
 from tests.references.peers import peer_pair, peer_vine
 
@@ -86,8 +86,8 @@ def test_samples_have_the_ties_of_the_data(wrong):
 
 
 def test_failed_refits_are_counted(wrong, monkeypatch):
-    refit, fails = VineInference.refit, iter([True, False, False, True, True])
-    monkeypatch.setattr(VineInference, "refit", lambda *a: None if next(fails) else refit(*a))
+    refit, fails = Inference.refit, iter([True, False, False, True, True])
+    monkeypatch.setattr(Inference, "refit", lambda *a: None if next(fails) else refit(*a))
     with pytest.warns(jv.FitWarning, match="1 of 3 bootstrap fits failed"):
         found = goodness_of_fit(KEY, wrong, tests="white", repetitions=3)
     assert len(found["white"].replicates) == 2 and "1 of 3" in str(found)
@@ -122,8 +122,14 @@ def test_a_joint_fit_to_ranks_is_tested_by_its_copula(wrong):
     assert_allclose(found.replicates, expected.replicates, rtol=1e-4)
     derived = joint.delta_method(lambda model: model.margins[0].scale)
     assert_allclose(derived.std_error, joint.std_errors()[1])
-    with pytest.raises(TypeError, match="got that of a JointDistribution"):
-        goodness_of_fit(KEY, jv.fit_joint(x, margins="normal", copula=wrong.model, method="ifm"))
+
+
+def test_a_joint_fit_to_cdfs_tests_the_margins_too():
+    u = jv.Gaussian(0.5).sample(KEY, 500)
+    for x, is_rejected in ((stats.norm.ppf(u), False), (stats.t(3).ppf(u), True)):
+        joint = jv.fit_joint(x, margins="normal", copula=jv.Gaussian(0.0), method="ifm")
+        found = goodness_of_fit(KEY, joint, tests=["white", "rosenblatt"], repetitions=19)
+        assert [test.p_value == 0.05 for test in found.values()] == [is_rejected] * 2
 
 
 def test_tied_parameters_count_once():

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvine as jv
-from jaxvine.dynamics import RegimeSwitchingVine, markov
+from jaxvine.dynamics import RegimeSwitchingVine
+from jaxvine.models.dynamics import markov
 from tests.ml.cases import KEY, ROWS, VINE, assert_recovers, assert_survives_storage, data
 from tests.references.peers import peer_pair
 

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 
 import jaxvine as jv
 from jaxvine.dynamics import SerialVine
-from jaxvine.dynamics.window import window_structure
+from jaxvine.models.dynamics.window import window_structure
 from tests.ml.cases import KEY, PATH, ROWS, assert_recovers, assert_survives_storage, data
 from tests.references.peers import peer_vine
 

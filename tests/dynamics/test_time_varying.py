@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxvine as jv
 from jaxvine.dynamics import TimeVaryingVine
-from jaxvine.dynamics.tau_link import Reach
+from jaxvine.models.dynamics.tau_link import Reach
 from tests.ml.cases import (
     KEY,
     MIXED,

@@ -4,6 +4,7 @@ import os
 import pickle
 import sys
 import threading
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -259,3 +260,50 @@ def test_a_wrong_type_anywhere_is_a_value_error(path):
             path.write_text(json.dumps(document))
             with pytest.raises(ValueError, match=r"Cannot load .*model\.json: model"):
                 jv.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::jaxvine.FitWarning")
+def test_a_regression_predicts_and_reports_as_before(tmp_path):
+    table = jv.datasets.penguins()[["body_mass_g", "flipper_length_mm", "sex"]]
+    options = {"margins": "normal", "families": ["gaussian"], "missing": "drop"}
+    regression = jv.quantile_regression(table, "body_mass_g", **options)
+    jv.save(regression, tmp_path / "regression.json")
+    loaded = jv.load(tmp_path / "regression.json")
+    np.testing.assert_array_equal(
+        loaded.quantile(table[:3], 0.9), regression.quantile(table[:3], 0.9)
+    )
+    assert (
+        loaded.gains == regression.gains and loaded.result.summary() == regression.result.summary()
+    )
+    with pytest.raises(ValueError, match="needs the data, which a model file does not hold"):
+        loaded.result.std_errors("bootstrap")
+
+
+def test_a_network_is_saved_and_other_modules_are_refused(tmp_path):
+    model = jv.ml.ConditionalVine(jv.Frank(1.0), ["a", "b"]).with_network(
+        jax.random.key(0), width=3
+    )
+    model = jax.tree.map(lambda x: np.asarray(x) + 0.1, model)
+    jv.save(model, tmp_path / "network.json")
+    assert jv.load(tmp_path / "network.json") == model
+    with pytest.raises(ValueError, match="its module is a function"):
+        jv.save(jv.ml.ConditionalVine(jv.Frank(1.0), 1, module=lambda x: x), tmp_path / "no.json")
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("time_varying", '"values": [0.7]', '"values": [1.7]', "share must lie in"),
+        ("time_varying", '"share"', '"portion"', "unexpected keyword argument 'portion'"),
+        ("regime_switching", '"shape": [2]', '"shape": [3]', "does not fill the shape"),
+        ("posterior", '"method": "nuts"', '"method": "os.system"', "method must be one of"),
+        ("posterior", '"pair": true', '"pair": 1', "must be true or false"),
+        ("custom", "Equicorrelated", "Absent", r"classes=\[Absent\]"),
+    ],
+)
+def test_damage_to_the_further_types_is_located(name, old, new, message, tmp_path):
+    text = (Path(__file__).with_name("version_1") / f"{name}.json").read_text()
+    assert old in text
+    (tmp_path / "model.json").write_text(text.replace(old, new))
+    with pytest.raises(ValueError, match=f"Cannot load .*model.*{message}"):
+        jv.load(tmp_path / "model.json")

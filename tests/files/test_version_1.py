@@ -1,6 +1,6 @@
 """Files that earlier releases wrote open whole, and mean what they meant.
 
-Never rewrite a file in version_1/. For a new family or margin, add a file, and beside it the
+Never rewrite a file in version_1/. For a new family, margin or type, add a file, and beside it the
 log densities of a few points.
 """
 
@@ -11,8 +11,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvine as jv
-from jaxvine.margins.catalog import DERIVED, MARGINS
+from jaxvine.files.arguments import FORMS
+from jaxvine.models.margins.catalog import DERIVED, MARGINS
 from jaxvine.pairs.catalog import BY_NAME
+from tests.core.cases import Equicorrelated
 
 FOLDER = Path(__file__).with_name("version_1")
 VALUES = sorted(FOLDER.glob("*.values.json"))
@@ -34,7 +36,7 @@ def contains(new, old):
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
 def test_nothing_is_lost(path, tmp_path):
-    jv.save(jv.load(path), tmp_path / "again.json")
+    jv.save(jv.load(path, classes=[Equicorrelated]), tmp_path / "again.json")
     assert contains(record(tmp_path / "again.json"), record(path))
 
 
@@ -42,11 +44,13 @@ def test_nothing_is_lost(path, tmp_path):
 @pytest.mark.parametrize("path", VALUES, ids=lambda path: path.name)
 def test_densities_are_unchanged(path):
     model, values = jv.load(str(path).replace(".values", "")), json.loads(path.read_text())
-    assert_allclose(model.log_prob(values["points"]), values["log_prob"], rtol=0, atol=1e-8)
+    found = model.log_prob(values["points"], *values.get("covariates", ()))
+    assert_allclose(found, values["log_prob"], rtol=0, atol=1e-8)
 
 
 def test_every_type_family_and_margin_has_a_file():
-    types = {"pair", "margin", "structure", "vine", "joint", "table"}
+    types = {"pair", "margin", "structure", "vine", "joint", "table", "custom", *FORMS}
+    types |= {"regression", "posterior", "family_posterior"}
     assert {record(p)["type"] for p in FILES} == types
     evaluated = [record(Path(str(path).replace(".values", ""))) for path in VALUES]
     evaluated = [model.get("model", model) for model in evaluated]

@@ -1,11 +1,14 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxvine as jv
 from jaxvine.data.observations import observe
-from jaxvine.fitting import influence
-from jaxvine.fitting.inference import sandwich
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.sandwich import sandwich
+from jaxvine.fitting.vine import VineEstimator
 from tests.references.differences import central_difference
 from tests.references.peers import peer_vine, r_data, r_vine, random_vine
 
@@ -31,7 +34,11 @@ def test_bread_and_meat_follow_from_the_peers_scores(stepwise, monkeypatch):
         return peer_vine(vine.with_parameters(flat)).scores(points, step_wise=stepwise)
 
     flat, data = vine.parameters, observe(u, "u")
-    bread, meat = influence.bread_and_meat(vine, data, stepwise=stepwise, ranks=False)
+    estimate = Estimate(vine, 0.0, (), np.zeros(len(flat), bool))
+    information = partial(
+        VineEstimator("sequential" if stepwise else "mle").information, estimate, data
+    )
+    bread, meat, _ = information("sandwich")
     assert_allclose(bread, -central_difference(lambda x: scores(x).sum(0), flat), atol=1e-4)
     assert_allclose(meat, scores(flat).T @ scores(flat), atol=1e-6)
     if stepwise:
@@ -40,9 +47,9 @@ def test_bread_and_meat_follow_from_the_peers_scores(stepwise, monkeypatch):
 
     slopes = central_difference(lambda points: scores(flat, points), u, 1e-5)
     corrected = scores(flat) + np.einsum("ikj,kpj->ip", u[:, None] <= u, slopes) / len(u)
-    for kept in (influence._KEPT_CELLS, 0):
-        monkeypatch.setattr(influence, "_KEPT_CELLS", kept)
-        meat = influence.bread_and_meat(vine, data, stepwise=stepwise, ranks=True)[1]
+    for kept in (2**22, 0):
+        monkeypatch.setattr("jaxvine.fitting.likelihood._KEPT_CELLS", kept)
+        meat = information("ranks").meat
         assert_allclose(meat, len(u) * np.cov(corrected.T, ddof=0), atol=1e-4)
 
 
@@ -95,7 +102,7 @@ def test_summary_shows_tau_with_its_error_and_escapes_names():
 def test_the_summary_reuses_the_hessian_that_ended_the_fit(monkeypatch):
     result = jv.fit(r_vine("selected"), r_data())
     expected = np.linalg.inv(-result.model.hessian(r_data()))
-    for source in ("vine_inference.derivatives", "influence.add_hessian"):
+    for source in ("vine.VineLikelihood.derivatives", "likelihood.add_hessian"):
         monkeypatch.setattr(f"jaxvine.fitting.{source}", None)
     assert "ranks" in str(result.summary())
     assert_allclose(result.covariance("hessian"), expected, rtol=1e-7, atol=1e-12)

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvine as jv
-from jaxvine.fitting import joint
 from tests.references.compilations import compilations
 from tests.references.peers import CLASSIC, R, peer_pair, peer_vine, r_data, r_vine, random_vine
 
@@ -34,7 +33,7 @@ def test_gaussian_vine_of_r():
 
 def test_reusing_the_hessian_reaches_the_same_maximum(monkeypatch):
     expected = jv.fit(r_vine("selected"), r_data())
-    monkeypatch.setattr(joint, "_NEWTON_LIMIT", 0)
+    monkeypatch.setattr("jaxvine.fitting.vine._NEWTON_LIMIT", 0)
     result = jv.fit(r_vine("selected"), r_data())
     assert result.converged and result.loglik == pytest.approx(expected.loglik, abs=1e-8)
     with compilations() as compiled:

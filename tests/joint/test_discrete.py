@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxvine as jv
 from jaxvine import margins
-from jaxvine.joint.likelihood import derivatives, log_likelihood
+from jaxvine.fitting.joint.likelihood import JointLikelihood, log_likelihood
 from tests.joint.cases import NAMES, PATH
 from tests.references.differences import central_difference
 
@@ -61,14 +61,19 @@ def test_declared_columns_get_discrete_margins_and_the_ranks_copula():
 @pytest.mark.slow
 def test_derivatives_of_the_mixed_likelihood_match_differences():
     result = jv.fit(MIXED, rows(100), method="ifm")
-    model, sample = result.model, result._inference.sample
-    _, gradient, hessian = derivatives(model, sample)
+    model, sample = result.model, result._inference.data
+    _, gradient, hessian = JointLikelihood(model, sample, None).derivatives(model.parameters)
 
     def slope(function):
         return central_difference(lambda p: function(model.with_parameters(p)), model.parameters)
 
     assert_allclose(gradient, slope(lambda m: log_likelihood(m, sample)), atol=1e-6)
-    assert_allclose(hessian, slope(lambda m: derivatives(m, sample)[1]), rtol=1e-6, atol=1e-5)
+    assert_allclose(
+        hessian,
+        slope(lambda m: JointLikelihood(m, sample, None).derivatives(m.parameters)[1]),
+        rtol=1e-6,
+        atol=1e-5,
+    )
 
 
 @pytest.mark.parametrize("method", ["ifm", "mle"])

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxvine as jv
 from jaxvine import margins
-from jaxvine.joint.likelihood import derivatives, log_likelihood
+from jaxvine.fitting.joint.likelihood import JointLikelihood, log_likelihood
 from tests.joint.cases import BENT, NAMES, NORMAL, PEER
 from tests.references.compilations import compilations
 from tests.references.differences import central_difference
@@ -46,8 +46,8 @@ def test_ranks_give_the_copula_of_pseudo_observations():
 
 def test_derivatives_of_the_joint_likelihood_match_differences():
     result = jv.fit(BENT, bent_rows(200), method="ifm")
-    model, sample = result.model, result._inference.sample
-    _, gradient, hessian = derivatives(model, sample)
+    model, sample = result.model, result._inference.data
+    _, gradient, hessian = JointLikelihood(model, sample, None).derivatives(model.parameters)
 
     def slope(function):
         return central_difference(
@@ -55,7 +55,12 @@ def test_derivatives_of_the_joint_likelihood_match_differences():
         )
 
     assert_allclose(gradient, slope(lambda m: log_likelihood(m, sample)), atol=1e-5)
-    assert_allclose(hessian, slope(lambda m: derivatives(m, sample)[1]), rtol=1e-6, atol=1e-4)
+    assert_allclose(
+        hessian,
+        slope(lambda m: JointLikelihood(m, sample, None).derivatives(m.parameters)[1]),
+        rtol=1e-6,
+        atol=1e-4,
+    )
 
 
 @pytest.mark.parametrize("method", ["ranks", "ifm"])

@@ -71,7 +71,10 @@ def test_series_are_filtered_and_forecast():
 
 
 def test_numpyro_support_and_its_bijection():
-    support, free = BENT._support(), np.random.default_rng(0).normal(size=(6, 3)) * 3
+    support, free = (
+        jv.bayes.as_distribution(BENT).support,
+        np.random.default_rng(0).normal(size=(6, 3)) * 3,
+    )
     transform = dist.biject_to(support)
     x = transform(free)
     assert support(x).all() and not support(-x).any() and support(support.feasible_like(x)).all()
@@ -88,7 +91,7 @@ def test_numpyro_support_and_its_bijection():
         (lambda: jv.JointDistribution("vine", NORMAL.margins), "copula must be"),
         (lambda: NORMAL.log_prob(X[:, :2]), r"x must have shape \(..., 3\)"),
         (lambda: NORMAL.log_prob([[1, 2, 3], [1, np.nan, 3]]), "row 1 of column 'b'"),
-        (lambda: NORMAL.with_parameters(-NORMAL.parameters), "column 'a', Normal: scale"),
+        (lambda: NORMAL.with_parameters(-NORMAL.parameters), "scale\\[a\\] must lie"),
         (lambda: NORMAL.forecast(X[0]), "times, 3"),
     ],
 )

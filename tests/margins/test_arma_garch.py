@@ -79,7 +79,10 @@ def test_an_arma_garch_is_recovered_from_its_own_path():
         ),
         (lambda: ArmaGarch.of_order(alpha=0), "not identified"),
         (lambda: MODEL.forecast(np.ones((3, 3))), "one series"),
-        (lambda: margins.fit("arma_garch", RETURNS["USD"]).std_errors("bootstrap"), "shuffle"),
+        (
+            lambda: margins.fit("arma_garch", RETURNS["USD"]).std_errors("nonparametric_bootstrap"),
+            "shuffle",
+        ),
         (
             lambda: margins.fit("arma_garch", RETURNS["USD"], weights=np.arange(1282) != 7),
             "row 7 cannot be left out",

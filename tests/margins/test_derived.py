@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP
 
 from jaxvine import margins
-from jaxvine.margins.likelihood import jet
+from jaxvine.models.margins.access import jet
 from tests.references.differences import central_difference
 
 CLAIMS = margins.Inflated(margins.LogNormal(1.0, 1.0), [0.0, 5.0, 20.0], [0.5, 0.1, 0.05])
@@ -101,7 +101,7 @@ def test_a_zero_inflated_count_matches_statsmodels():
         disp=0, gtol=1e-9, maxiter=500
     )
     result = margins.select(x, discrete=True)
-    assert result.model._family == "Inflated NegativeBinomial" and result.n_parameters == 3
+    assert result.model._label == "Inflated NegativeBinomial" and result.n_parameters == 3
     mean, concentration = np.exp(theirs.params[1]), 1 / theirs.params[2]
     assert_allclose(result.loglik, theirs.llf, atol=1e-5)
     assert_allclose(result.model.parameters, [mean, concentration], rtol=1e-4)

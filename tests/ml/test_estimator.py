@@ -33,3 +33,20 @@ def test_normal_margins_and_a_gaussian_copula_are_the_multivariate_normal():
 def test_a_grid_search_prefers_dependence():
     search = GridSearchCV(jv.ml.VineDensity(**OPTIONS), {"truncation": [0, 1]}, cv=2, refit=False)
     assert search.fit(X).best_params_ == {"truncation": 1}
+
+
+@pytest.mark.filterwarnings("ignore::jaxvine.FitWarning")
+def test_whole_weights_are_copies_of_rows_by_position():
+    counts = np.random.default_rng(1).integers(0, 4, len(X))
+    frame = pd.DataFrame(X, columns=["a", "b"])
+    backwards = pd.Series(counts, frame.index[::-1])
+    weighted = jv.ml.VineDensity(**OPTIONS).fit(frame, sample_weight=backwards)
+    repeated = jv.ml.VineDensity(**OPTIONS).fit(frame.loc[frame.index.repeat(counts)])
+    assert weighted.model_ == repeated.model_ and weighted.result_.bic == repeated.result_.bic
+    assert weighted.score(frame, sample_weight=counts) == pytest.approx(
+        repeated.score(X.repeat(counts, 0))
+    )
+    same = jv.ml.VineDensity(**OPTIONS).fit(X, sample_weight=0.5)
+    assert_allclose(same.model_.parameters, jv.ml.VineDensity(**OPTIONS).fit(X).model_.parameters)
+    with pytest.raises(ValueError, match="sample_weight must be finite and not negative"):
+        same.fit(X, sample_weight=-counts)

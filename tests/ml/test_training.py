@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvine as jv
 from jaxvine.ml.batches import read_rows
-from jaxvine.ml.freezing import off_the_ends
+from jaxvine.ml.freezing import inside_domains
 from tests.ml.cases import KEY, PATH, ROWS, VINE, data
 
 POOR = VINE.with_parameters([-0.8, -0.9, -0.7])
@@ -38,8 +38,8 @@ def test_float32_steps_stay_finite_in_the_corners():
     assert (np.diff(result.train_loss) < 0).all()
 
 
-def test_training_starts_off_the_ends_where_it_would_be_stuck():
-    moved = off_the_ends([jv.Clayton(0.0), jv.StudentT(0.999, np.inf)])
+def test_training_starts_inside_domains_where_it_would_be_stuck():
+    moved = inside_domains([jv.Clayton(0.0), jv.StudentT(0.999, np.inf)])
     assert_allclose(np.concatenate([pair.parameters for pair in moved]), [0.01, 0.999, 1000])
 
 
@@ -129,7 +129,6 @@ def test_a_copula_trains_as_a_field_of_any_module():
         ({"loss": lambda model, u: u.sum()}, ValueError, "one value per row"),
         ({"loss": lambda model, u: jnp.log(-u[:, 0])}, FloatingPointError, "at the start"),
         ({"model": {"copula": PAIR}}, TypeError, "pass a loss"),
-        ({"model": jv.dynamics.SerialVine([PAIR])}, TypeError, "cannot be shuffled"),
     ],
 )
 def test_bad_arguments_are_named(change, error, message):
@@ -142,3 +141,37 @@ def test_training_that_only_raises_the_loss_says_so():
     with pytest.warns(jv.FitWarning, match="only raised the loss"):
         result = jv.ml.train(KEY, start, pair_data(), validation=None, optimizer=uphill, patience=1)
     assert not result.converged and result.model.theta == pytest.approx(3.0)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lbfgs(),
+        optax.polyak_sgd(0.5, f_min=-1.0),
+        optax.chain(optax.adam(0.2), optax.contrib.reduce_on_plateau()),
+    ],
+    ids=["lbfgs", "polyak", "plateau"],
+)
+def test_optimisers_that_need_the_loss(optimizer):
+    u = jv.Gaussian(0.6).sample(jax.random.key(0), 300)
+    options = {"optimizer": optimizer, "validation": None, "batch_size": 300}
+    found = jv.ml.train(jax.random.key(1), jv.Gaussian(0.0), u, **options)
+    assert found.model.rho == pytest.approx(jv.fit(jv.Gaussian(0.0), u).model.rho, abs=5e-3)
+
+
+def test_a_model_trained_in_float32_loads_into_a_fresh_one(tmp_path):
+    fresh = {"pair": jv.Frank(1.0), "layer": jnp.ones(2, jnp.float32)}
+    u = np.asarray(jv.Frank(4.0).sample(jax.random.key(0), 300))
+    with jax.enable_x64(False):
+        found = jv.ml.train(jax.random.key(0), fresh, u, loss=lambda m, u: -m["pair"].log_prob(u))
+        eqx.tree_serialise_leaves(tmp_path / "model.eqx", found.model)
+        assert eqx.tree_deserialise_leaves(tmp_path / "model.eqx", fresh)["pair"].theta > 3
+
+
+def test_a_series_is_validated_on_its_last_rows():
+    model = jv.dynamics.SerialVine([jv.Frank(5.0)])
+    u = model.sample(jax.random.key(0), 200)
+    found = jv.ml.train(jax.random.key(1), model, u, validation=0.25)
+    rows = model.log_prob(u)
+    assert found.train_loss[0] == pytest.approx(-rows[:150].mean())
+    assert found.validation_loss[0] == pytest.approx(-rows[150:].mean())

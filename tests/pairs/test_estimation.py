@@ -8,7 +8,7 @@ import pyvinecopulib as pv
 from numpy.testing import assert_allclose
 
 import jaxvine as jv
-from jaxvine.fitting.families import resolve_families
+from jaxvine.fitting.selection.families import resolve_families
 from jaxvine.numerics.working_scale import WorkingScale
 from tests.references.differences import central_difference
 

@@ -1,6 +1,8 @@
 """Run by test_sharding.py: alone with four CPU devices, or as one of two processes."""
 
+import os
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -9,6 +11,81 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import jaxvine as jv
+from jaxvine.kernels import fallback
+from tests.core.cases import case
+
+
+def check_bad_rows(vine, sharding, u, weights):
+    """Only the second process has them. Without an error of its own, the first would wait."""
+
+    def spread(x, wrong):
+        return jax.make_array_from_process_local_data(sharding, wrong if jax.process_index() else x)
+
+    for wrong, message in (
+        (np.where(u > 0.9, np.nan, u), "missing values"),
+        (2 * u, r"must lie in \[0, 1\]"),
+        (u[:, [0, 0, 2]], "perfectly dependent"),
+    ):
+        with pytest.raises(ValueError, match=message if jax.process_index() else "process 1"):
+            jv.fit(vine, spread(u, wrong))
+    with pytest.raises(ValueError, match=r"not negative|process 1"):
+        jv.fit(vine, spread(u, u), weights=spread(weights, -weights))
+    with pytest.raises(ValueError, match=r"must lie in|process 1"):
+        vine.hessian(spread(u, 2 * u))
+
+
+def check_placement(vine, u):
+    """Work goes where committed parameters are, or else to the default device."""
+    device, key = jax.devices()[2], jax.random.key(0)
+    for name in ("pair", "vine", "margin", "joint", "conditional", "time_varying", "own"):
+        _, model, arguments = case(name)
+
+        def results(model, arguments=arguments):
+            return model.log_prob(*arguments), model.simulate(
+                key, len(arguments[0]), *arguments[1:]
+            )
+
+        expected, found = results(model), results(jax.device_put(model, device))
+        with jax.default_device(device):
+            found += results(model)
+        for result, wanted in zip(found, expected * 2, strict=True):
+            assert result.devices() == {device}, name
+            assert_allclose(result, wanted, rtol=1e-9, atol=1e-9)
+    placed = jax.device_put(vine, device)
+    assert jv.ml.maximize(placed, u).loglik.devices() == {device}
+    assert placed.with_parameters(placed.parameters).truncate(1).log_prob(u).devices() == {device}
+
+    seen, launch = set(), fallback.launch
+
+    def recorded(*arguments):
+        result = launch(*arguments)
+        seen.update(*(leaf.devices() for leaf in jax.tree.leaves(result)))
+        return result
+
+    with (
+        mock.patch.object(fallback, "launch", recorded),
+        mock.patch.dict(os.environ, JAXVINE_KERNELS="xla"),
+    ):
+        jv.fit(placed, u)
+        with jax.default_device(device):
+            jv.select(u, families=["frank", "gaussian"])
+    assert seen == {device}
+
+
+def check_shard_map():
+    """The usual recipe for data-parallel gradients."""
+    mesh = jax.make_mesh((4,), ("rows",))
+    for name in ("pair", "vine", "joint", "conditional", "non_simplified", "own", "own_blend"):
+        _, model, arguments = case(name)
+        rows = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec("rows")))
+
+        def total(model, rows):
+            return jax.lax.psum(model.log_prob(*rows).sum(), "rows")
+
+        specs = {"in_specs": (PartitionSpec(), PartitionSpec("rows")), "out_specs": PartitionSpec()}
+        found = jax.jit(jax.grad(jax.shard_map(total, mesh=mesh, **specs)))(model, rows)
+        expected = jax.grad(lambda m, x: m.log_prob(*x).sum())(model, arguments)
+        assert_allclose(found.parameters, expected.parameters, rtol=1e-8, atol=1e-8)
 
 
 def main():
@@ -54,9 +131,12 @@ def main():
         assert_allclose(
             mixed.sample(key, 400, sharding=sharding), mixed.sample(key, 400), atol=1e-9
         )
+        check_placement(vine, u)
+        check_shard_map()
     if sys.argv[1:]:
         with pytest.raises(ValueError, match="u is spread over processes"):
             jv.select(rows)
+        check_bad_rows(vine, sharding, u[own], weights[own])
     print("agreed")
 
 

@@ -12,13 +12,13 @@ from numpy.testing import assert_allclose
 
 import jaxvine as jv
 from jaxvine.data.probabilities import logistic_noise
+from jaxvine.engine import hessian_tape
 from jaxvine.kernels import fallback
 from jaxvine.kernels.loops import loops_of
-from jaxvine.margins.evaluation import kernel_of
+from jaxvine.models.margins.evaluation import kernel_of
 from jaxvine.pairs.catalog import GROUPS
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
-from jaxvine.vine import hessian_tape
 from tests.references.compilations import compilations
 from tests.references.differences import central_difference
 from tests.references.peers import peer_vine, random_vine
@@ -107,8 +107,8 @@ def test_gradients_and_hessians(both_paths, monkeypatch):
     assert_allclose(VINE.hessian(U), hessian, rtol=1e-6, atol=1e-8)
     if both_paths == "fused":
         assert_allclose(jax.jit(jax.hessian(loglik))(VINE.parameters), VINE.hessian(U), atol=1e-10)
-    monkeypatch.setattr("jaxvine.vine.rows._BLOCK_ROWS", 64)
-    monkeypatch.setattr("jaxvine.vine.rows._KEPT_CELLS", 0)
+    monkeypatch.setattr("jaxvine.engine.rows._BLOCK_ROWS", 64)
+    monkeypatch.setattr("jaxvine.engine.rows._KEPT_CELLS", 0)
     value, gradient = jax.jit(jax.value_and_grad(loglik))(VINE.parameters, U[:101])
     assert_allclose(value, EXPECTED[:101].sum())
     assert_allclose(gradient, VINE.scores(U[:101]).sum(0))

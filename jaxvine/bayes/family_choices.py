@@ -1,0 +1,90 @@
+"""A vine whose families are data, so that one compiled program serves every choice of them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.data.cells import Cells
+from jaxvine.data.probabilities import to_interior_probability
+from jaxvine.engine import evaluation
+from jaxvine.engine.layout import Layout, Steps, steps_among
+from jaxvine.engine.mixed import MixedKind
+from jaxvine.engine.tapes import Program
+from jaxvine.pairs.kinds import Kind
+from jaxvine.structure.structure import VineStructure
+
+
+class Option(NamedTuple):
+    """A family in one rotation."""
+
+    kind: Kind
+    rotation: int
+
+    @property
+    def label(self) -> str:
+        """The option as text, such as `Clayton 90`."""
+        flags = [name for name, value in self.kind.static if value is True]
+        turn = [str(self.rotation)] if self.rotation else []
+        return " ".join([self.kind.family.__name__, *flags, *turn])
+
+
+class FamilyChoices(eqx.Module):
+    """The engine's steps for every option on every edge, with leading axes `(options, edges)`.
+
+    A `choice` holds each edge's option, and `theta`, of shape `(edges, width)`, its parameters.
+    """
+
+    forward: Steps
+    inverse: Steps
+    simulation_order: Any
+    final: Any
+    kinds: tuple[Kind, ...] = eqx.field(static=True)
+    on_cells: tuple[bool, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self, structure: VineStructure, options: Sequence[Option], cells: Cells | None = None
+    ) -> None:
+        """The first option must be independence; `cells` tells which columns are discrete."""
+        self.on_cells = (
+            None
+            if cells is None
+            else tuple(any(cells.discrete[v] for v in e.conditioned) for e in structure.edges)
+        )
+        self.kinds = kinds = tuple(dict.fromkeys(option.kind for option in options))
+        count = len(structure.edges)
+        layouts = [
+            Layout(structure, [kind] * count, [turn] * count, None) for kind, turn in options
+        ]
+        self.forward, self.inverse = (
+            jax.tree.map(lambda *columns: np.array(columns, np.int32), *steps)
+            for steps in zip(*(steps_among(layout, kinds) for layout in layouts), strict=True)
+        )
+        self.simulation_order, self.final = layouts[0].simulation_order, layouts[0].plan.final
+
+    def _program(self, steps: Steps, choice: Array, theta: Array, final: Any) -> Program:
+        chosen = jax.tree.map(lambda x: jnp.asarray(x)[choice, np.arange(len(choice))], steps)
+        return Program(chosen, theta, ((),) * len(self.kinds), final)
+
+    def log_density(self, choice: Array, theta: Array, logits: Array) -> Array:
+        """The log density of each row, from the logits of its point or of its cell's ends."""
+        program = self._program(self.forward, choice, theta, None)
+        if self.on_cells is None:
+            return evaluation.log_density(self.kinds, program, logits)
+        kinds, branch = (*self.kinds, *map(MixedKind.around, self.kinds[1:])), program.steps.branch
+        branch += (len(self.kinds) - 1) * (np.array(self.on_cells) & (branch > 0))
+        steps, tables = program.steps._replace(branch=branch), ((),) * len(kinds)
+        return evaluation.cell_log_density(
+            kinds, program._replace(steps=steps, tables=tables), logits
+        )
+
+    def simulate(self, choice: Array, theta: Array, noise: Array) -> Array:
+        """Draws, from the logits of independent uniforms."""
+        order = self.simulation_order
+        program = self._program(self.inverse, choice[order], theta[order], self.final)
+        logits = evaluation.inverse_rosenblatt_logits(self.kinds, program, noise)
+        return to_interior_probability(logits)

@@ -1,0 +1,1 @@
+"""The idea of a model, and what follows from it alone. It imports no particular model."""

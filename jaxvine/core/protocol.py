@@ -1,0 +1,129 @@
+"""What the rest of the package may ask of any model, beyond its public methods.
+
+These are functions because the name of a method is promised to users for good. Each is described
+at the hook of `AbstractModel` that it calls.
+"""
+
+import itertools
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvine.core.model import AbstractModel, Outline
+from jaxvine.data.arrays import is_traced
+from jaxvine.data.tables import Names
+from jaxvine.numerics.domains import Domain
+
+Model = TypeVar("Model", bound=AbstractModel)
+
+
+def require_model(model: Any, argument: str = "model") -> None:
+    """Raise unless `model` is one."""
+    if not isinstance(model, AbstractModel):
+        raise TypeError(
+            f"{argument} must be a pair copula, a VineCopula or another AbstractModel, such as "
+            f"Clayton(1.0) or a result's `model`; got "
+            f"{model if isinstance(model, type) else type(model)}."
+        )
+
+
+def require_single(model: AbstractModel) -> None:
+    """Raise unless the model has one concrete set of parameters."""
+    if is_traced(*jax.tree.leaves(model)):
+        raise TypeError(
+            "The model is traced, but this function needs concrete values. For maximum likelihood "
+            "under jit or vmap, use jaxvine.ml.maximize."
+        )
+    if model.batch_shape:
+        shape = model.parameters.shape
+        raise ValueError(f"The model must have one set of parameters; got shape {shape}.")
+
+
+def in_float64(model: Model) -> Model:
+    """The model with NumPy leaves in double precision."""
+    return jax.tree.map(lambda x: np.asarray(x, float) if eqx.is_inexact_array(x) else x, model)
+
+
+def with_flat(model: Model, flat: Any) -> Model:
+    return model._with_flat(flat)
+
+
+def with_fields(model: Model, **fields: Any) -> Model:
+    return model._with_fields(**fields)
+
+
+def named(model: Model, names: Names) -> Model:
+    return model._named(names)
+
+
+def parts_of(model: AbstractModel) -> list[AbstractModel]:
+    return model._parts
+
+
+def spans_of(model: AbstractModel) -> list[slice]:
+    """Where the parameters of each of its parts stand among all."""
+    ends = np.cumsum([0, *(len(part._flat_domains) for part in model._parts)]).tolist()
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
+def domains_of(model: AbstractModel) -> tuple[Domain, ...]:
+    return model._flat_domains
+
+
+def units_of(model: AbstractModel, *covariates: Any) -> Any:
+    return model._units(*covariates)
+
+
+def unused_of(model: AbstractModel) -> np.ndarray:
+    return model._unused()
+
+
+def start_of(model: AbstractModel) -> np.ndarray:
+    return model._start()
+
+
+def restarts_of(model: AbstractModel, estimate: np.ndarray) -> list[np.ndarray]:
+    return model._restarts(estimate)
+
+
+def effective_parameters(model: AbstractModel) -> float:
+    return model._effective_parameters()
+
+
+def covariates_of(model: AbstractModel) -> int | tuple[str, ...]:
+    return model._covariates
+
+
+def label_of(model: AbstractModel) -> str:
+    return model._label
+
+
+def outline_of(model: AbstractModel) -> Outline:
+    return model._outline()
+
+
+def broadcasts(model: AbstractModel) -> bool:
+    return model._broadcasts
+
+
+def points_of(model: AbstractModel, data: Any, argument: str) -> Any:
+    return model._read(data, argument)
+
+
+def log_prob_at(model: AbstractModel, points: Any, *covariates: Any) -> Array:
+    return model._log_prob(points, *covariates)
+
+
+def in_precision(model: Model, dtype: Any) -> Model:
+    return model._cast(dtype)
+
+
+def require_consistent(model: AbstractModel) -> None:
+    model._require_consistent()
+
+
+def dtype_of(model: AbstractModel) -> np.dtype:
+    return model._dtype

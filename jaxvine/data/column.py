@@ -1,0 +1,199 @@
+"""Raw data as the estimators of margins see them: validated, weighted, in float64."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvine.data.observations import Missing, Observations, all_rows, checked_weights, usable_rows
+from jaxvine.data.tables import Names, column_label
+
+Bounds = tuple[float | None, float | None]
+
+
+class Column(NamedTuple):
+    """The values of one variable.
+
+    Attributes:
+        x: Finite, and not all equal.
+        weights: Positive, with mean 1.
+        bounds: The ends of the support, if the user has stated them.
+        label: How messages refer to it.
+        evident: Ends of the support that are not stated, but follow from the kind of variable.
+    """
+
+    x: np.ndarray
+    weights: np.ndarray
+    bounds: tuple[float, float] | None = None
+    label: str = "x"
+    evident: tuple[float, float] | None = None
+
+    def take(self, rows: np.ndarray) -> "Column":
+        return self._replace(x=self.x[rows], weights=self.weights[rows] / self.weights[rows].mean())
+
+    def quantile(self, p: Any) -> Any:
+        return np.quantile(self.x, p, weights=self.weights, method="inverted_cdf")
+
+    def distinct(self) -> "Column":
+        """Each value once."""
+        levels = np.unique(self.x)
+        return self._replace(x=levels, weights=np.ones(len(levels)))
+
+    def unrounded(self, step: float, limits: tuple[Any, Any] = (-np.inf, np.inf)) -> "Column":
+        """Each value's rows, spread evenly over the numbers within `limits` that round to it."""
+        order = np.argsort(self.x, kind="stable")
+        _, starts, counts = np.unique(self.x[order], return_index=True, return_counts=True)
+        fractions = np.empty(len(order))
+        fractions[order] = (np.arange(len(order)) - starts.repeat(counts) + 0.5) / counts.repeat(
+            counts
+        )
+        low, high = (np.clip(self.x + side * step / 2, limits[0], limits[1]) for side in (-1, 1))
+        return self._replace(x=low + fractions * (high - low), bounds=None, evident=None)
+
+    def mean(self) -> float:
+        return np.average(self.x, weights=self.weights)
+
+    def deviation(self) -> float:
+        """The standard deviation, also of values whose squares would underflow or overflow."""
+        distances = self.x - self.mean()
+        unit = 2.0 ** np.frexp(np.abs(distances).max())[1]
+        return unit * np.sqrt(np.average((distances / unit) ** 2, weights=self.weights))
+
+    def spread(self) -> float:
+        """A standard deviation that outliers do not inflate."""
+        deviation = self.deviation()
+        return min(deviation, np.ptp(self.quantile([0.25, 0.75])) / 1.349) or deviation
+
+    def support(self) -> tuple[float, float]:
+        """The stated bounds; else those of amounts or of shares, if the values show them."""
+        if (known := self.bounds or self.evident) is not None:
+            return known
+        low, high = self.x.min(), self.x.max()
+        lower = 0.0 if low >= 0 and self._stops_at(0.0) else -np.inf
+        if high <= 0:
+            return lower, 0.0 if self._stops_at(0.0) else np.inf
+        is_share = low >= 0 and high <= 1 and self._stops_at(1.0)
+        if not is_share and low > 0 and high <= 1:  # p-values crowd against 1 on the log scale
+            logs = self._replace(x=np.log(self.x))
+            is_share = logs.spread() > 3 and logs._stops_at(0.0)
+        return (0.0, 1.0) if is_share else (lower, np.inf)
+
+    def _stops_at(self, bound: float) -> bool:
+        """Whether, without this bound, some values would probably have crossed it.
+
+        They tie on it, or crowd against it, or several lie further from the median on its
+        other side. A normal tail with 12 rows in its last half deviation has 3 more beyond.
+        """
+        distances, median = np.abs(self.x - bound), abs(self.quantile(0.5) - bound)
+        is_crowded = np.sum(distances < self.spread() / 2) >= 12
+        is_lopsided = np.sum(distances > 2 * median) >= 7 and distances.min() < 0.75 * median
+        return bool(np.sum(distances == 0) > 1 or is_crowded or is_lopsided)
+
+    def frequencies(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The distinct values, the weight of each, and which of them each row has."""
+        levels, group = np.unique(self.x, return_inverse=True)
+        return levels, np.bincount(group, self.weights), group
+
+    def require(self, valid: np.ndarray, family: type, kind: str) -> None:
+        """Raise unless every value is `valid` for the family."""
+        if len(faults := self.x[~valid]):
+            value = faults[0]
+            raise ValueError(f"{family.__name__} needs {kind}, but {self.label} has {value:g}.")
+
+    def bounded(self, bounds: Bounds | None) -> "Column":
+        """The column with stated bounds, of which `None` means no bound."""
+        if bounds is None:
+            return self
+        try:
+            first, last = bounds
+            lower = -np.inf if first is None else float(first)
+            upper = np.inf if last is None else float(last)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"The bounds of {self.label} must be a pair such as (0, None); got {bounds!r}."
+            ) from None
+        if not lower <= self.x.min() < self.x.max() <= upper:
+            raise ValueError(
+                f"The bounds of {self.label} are {bounds}, but its values run from "
+                f"{self.x.min():g} to {self.x.max():g}."
+            )
+        return self._replace(bounds=(lower, upper))
+
+
+def read_columns(
+    values: Any, names: Names, weights: Any, missing: Missing
+) -> tuple[list[Column], np.ndarray]:
+    """The columns of a vector or matrix `x`, and the positions of the rows that are kept."""
+    x = all_rows(values, "x")
+    x = x[:, None] if x.ndim == 1 else x
+    labels = ["x"] if values.ndim == 1 else [column_label(names, j) for j in range(x.shape[1])]
+    weight = checked_weights(weights, len(x))
+    rows = np.flatnonzero(usable_rows(x, weight, missing, "x", names))
+    weight = weight[rows] / weight[rows].mean()
+    columns = [Column(x[rows, j], weight, None, label) for j, label in enumerate(labels)]
+    for column in columns:
+        if len(faults := rows[np.isinf(column.x)]):
+            row = faults[0]
+            raise ValueError(f"x must be finite, but {column.label} is infinite in row {row}.")
+        if not np.ptp(column.x):
+            raise ValueError(f"{column.label} is constant, so it has no distribution to estimate.")
+    return columns, rows
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """Validated rows on the scale of the data: what `Observations` are to a copula.
+
+    Attributes:
+        columns: The variables.
+        names: Their names.
+        covariates: What a model is conditional on, row by row.
+        is_vector: Whether the model is a margin, which takes its one column as a vector.
+    """
+
+    columns: Sequence[Column]
+    names: Names = None
+    covariates: tuple[np.ndarray, ...] = ()
+    is_vector: bool = False
+
+    distributed = are_ranks = False
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.columns[0].weights
+
+    @property
+    def count(self) -> int:
+        return len(self.weights)
+
+    @property
+    def uneven_weights(self) -> np.ndarray | None:
+        return self.weights if np.ptp(self.weights) > 1e-12 else None
+
+    @property
+    def points(self) -> np.ndarray:
+        """What a model's `log_prob` takes."""
+        return self.columns[0].x if self.is_vector else np.stack([c.x for c in self.columns], 1)
+
+    inputs = points
+
+    def total(self, local: Any) -> Any:
+        """The sum over the processes, of which there is one."""
+        return local
+
+    def resampled(self, rows: np.ndarray) -> "Sample":
+        """A bootstrap sample."""
+        columns, given = (
+            [c.take(rows) for c in self.columns],
+            tuple(x[rows] for x in self.covariates),
+        )
+        return dataclasses.replace(self, columns=columns, covariates=given)
+
+    def having(self, points: np.ndarray) -> "Sample":
+        """Other `points`, with the same weights and covariates."""
+        pairs = zip(self.columns, points.reshape(self.count, -1).T, strict=True)
+        return dataclasses.replace(self, columns=[column._replace(x=x) for column, x in pairs])
+
+
+Data = Observations | Sample

@@ -1,0 +1,180 @@
+"""`edgewise` for edges with a discrete argument: the formulas of `mixed`, on jets.
+
+A family needs two kernels more than for continuous data, both small: its terms and its cdf with
+derivatives in `theta`. The cdf's derivatives in its arguments are the h-functions.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxvine.engine.mixed import cell_terms
+from jaxvine.kernels.calls import batch
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.loops import loops_of
+from jaxvine.numerics.jets import Jet, value_of
+from jaxvine.numerics.masses import log_tails
+from jaxvine.numerics.threads import in_parallel
+from jaxvine.pairs.formulas import jet_kernel, terms_kernel
+from jaxvine.pairs.kinds import Kind
+from jaxvine.pairs.rotation import corner_kernel
+
+_STRIP, _BLOCK = 128, 8192
+
+
+def _in_theta(kernel: Kernel, size: int) -> Kernel:
+    count = kernel.varying + kernel.uniform
+    kernel = dataclasses.replace(kernel, is_optional=False)
+    return kernel.derivatives(2, range(count - size, count), optimised=False)
+
+
+def _kernels(kind: Kind, with_derivatives: bool) -> list[Kernel]:
+    plain = [terms_kernel(kind), corner_kernel(kind)]
+    return [_in_theta(k, kind.size) for k in plain] if with_derivatives and kind.size else plain
+
+
+def prepare(kinds: Sequence[Kind]) -> None:
+    """Compile what `likelihood` needs now, so that one kind is traced while LLVM has another."""
+    kernels = [k for kind in kinds for k in _kernels(kind, with_derivatives=True)]
+    loops_of([kernel for kernel in kernels if kernel.fusible])
+
+
+@dataclasses.dataclass(frozen=True)
+class _ManyPairs:
+    """A `mixed.Family` with one row of `theta` for each owner.
+
+    With derivatives, the directions of its jets are those of its arguments' jets, the last of
+    which are `theta`; for plain arguments they are `theta` alone.
+    """
+
+    kind: Kind
+    theta: np.ndarray
+    tables: Any
+    with_derivatives: bool
+
+    def _run(self, kernel: Kernel, a: Any, b: Any, owner: np.ndarray) -> list[Any]:
+        """Each owner's entries fill strips of one length, and each strip is one application."""
+        order, counts = np.argsort(owner, kind="stable"), np.bincount(owner)
+        strips = -(-counts // _STRIP)
+        shifts = _STRIP * (np.cumsum(strips) - strips) - (np.cumsum(counts) - counts)
+        place = np.empty(len(owner), int)
+        place[order] = np.arange(len(owner)) + np.repeat(shifts, counts)
+        state = np.zeros((2, strips.sum() * _STRIP))
+        state[0, place], state[1, place] = value_of(a), value_of(b)
+        signs = np.ones((len(counts), kernel.uniform - self.kind.size))
+        uniforms = np.hstack([signs, self.theta[: len(counts)]]).repeat(strips, 0)
+        reads = np.arange(2 * len(uniforms)).reshape(2, -1).T
+        found = batch(kernel, state.reshape(-1, _STRIP), reads, uniforms, self.tables)
+        found = found.transpose(1, 0, 2).reshape(kernel.outputs, -1).take(place, 1)
+        results = (found[k :: kernel.results] for k in range(kernel.results))
+        return [Jet(x, len(kernel.moving)) if kernel.order else x[0] for x in results]
+
+    def _inner(self, a: Jet, b: Jet) -> list[Jet]:
+        directions = range(a.size - self.kind.size, a.size)
+        return [a, b, *(Jet.variable(0.0, k, a.size) for k in directions)]
+
+    def terms(self, a: Any, b: Any, owner: np.ndarray) -> list[Any]:
+        if not isinstance(a, Jet):
+            return self._run(_kernels(self.kind, self.with_derivatives)[0], a, b, owner)
+        return [x.of(self._inner(a, b)) for x in self._run(jet_kernel(self.kind), a, b, owner)]
+
+    def cdf(self, a: Any, b: Any, owner: np.ndarray) -> list[Any]:
+        (cdf,) = self._run(_kernels(self.kind, self.with_derivatives)[1], a, b, owner)
+        if not isinstance(a, Jet):
+            return [cdf]
+        # In the logit a of u, dC/da = u (1 - u) F(b | a); and likewise in b.
+        cdf, size = cdf if self.kind.size else Jet.constant(cdf, 0), 2 + self.kind.size
+        _, *conditionals = self._run(jet_kernel(self.kind), a, b, owner)
+        slopes = [
+            np.exp(np.add(*log_tails(Jet.variable(x.value, k, size))) + log_tails(other)[0])
+            for k, (x, other) in enumerate(zip((a, b), conditionals[::-1], strict=True))
+        ]
+        gradient = [*(slope.value for slope in slopes), *cdf.gradient]
+        hessian = [*(slope.gradient for slope in slopes), *([0, 0, *row] for row in cdf.hessian)]
+        return [Jet.assembled(cdf.value, gradient, hessian).of(self._inner(a, b))]
+
+
+def _in_blocks(function: Callable[[slice], Any], count: int, block: int) -> Any:
+    """The first block goes alone, since it may compile."""
+    first, *others = (slice(k, k + block) for k in range(0, max(count, 1), block))
+
+    def quiet(rows: slice) -> Any:
+        with np.errstate(all="ignore"):
+            return function(rows)
+
+    return np.concatenate([quiet(first), *in_parallel(quiet, others)], -1)
+
+
+def terms(
+    kind: Kind, theta: np.ndarray, tables: Any, ends: np.ndarray, signs: np.ndarray, order: int
+) -> np.ndarray:
+    """The log density and the four ends that edges write, as `(m, parts, 5, rows)`.
+
+    Args:
+        kind: The family.
+        theta: The parameters, `(m, size)`.
+        tables: Its tables.
+        ends: What the edges read, `(m, 4, rows)`.
+        signs: The signs of those ends, `(m, 4)`.
+        order: 0 for values alone; 2 for the parts of jets in the ends and in `theta`.
+    """
+    pair, (count, _, rows) = _ManyPairs(kind, theta, tables, order > 0), ends.shape
+    flat, owners = ends.swapaxes(0, 1).reshape(4, -1), np.arange(count).repeat(rows)
+
+    def evaluate(block: slice) -> np.ndarray:
+        owner, x = owners[block], flat[:, block]
+        sign = signs[owner].T
+        points: Any = sign * x
+        if order:
+            moving: Any = [Jet.variable(x[k], k, 4 + kind.size) for k in range(4)]
+            points = np.stack(moving) * sign
+        log_density, a, b = cell_terms(pair, points[:2], points[2:], owner)
+        found: Any = np.concatenate([log_density[None], np.concatenate([a, b]) * sign])
+        return found.parts if order else found[None]
+
+    found = _in_blocks(evaluate, len(owners), _BLOCK // (8 if order else 1))
+    return found.reshape(-1, 5, count, rows).transpose(2, 0, 1, 3)
+
+
+class Distinct:
+    """The distinct rows of the cells that edges read, with their weights. Counts have few."""
+
+    def __init__(self, state: np.ndarray, weights: np.ndarray) -> None:
+        self._state, self._weights = state, weights
+        self._found: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
+
+    def __call__(self, reads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        key = tuple(sorted(reads.tolist()))
+        if key not in self._found:
+            ends = self._state[list(key)]
+            order = np.lexsort(ends)
+            starts = np.flatnonzero(np.r_[True, (ends[:, order[1:]] != ends[:, order[:-1]]).any(0)])
+            self._found[key] = order[starts], np.add.reduceat(self._weights[order], starts)
+        rows, weights = self._found[key]
+        return self._state[np.ix_(reads, rows)], weights
+
+
+def likelihood(
+    kind: Kind, tables: Any, reads: np.ndarray, signs: np.ndarray, distinct: Distinct
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """For some of these edges and their `theta`, the parts of their log-likelihoods' jets."""
+    cells, weights = zip(*map(distinct, reads), strict=True)
+    signed = [sign[:, None] * ends for sign, ends in zip(signs, cells, strict=True)]
+
+    def evaluate(members: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        pair, counts = _ManyPairs(kind, theta, tables, True), [len(weights[k]) for k in members]
+        ends = np.concatenate([signed[k] for k in members], 1)
+        owners = np.arange(len(members)).repeat(counts)
+
+        def log_density(block: slice) -> np.ndarray:
+            arguments = ends[:2, block], ends[2:, block], owners[block]
+            found = cell_terms(pair, *arguments, with_conditionals=False)[0]
+            return (found if isinstance(found, Jet) else Jet.constant(found, kind.size)).parts
+
+        parts = _in_blocks(log_density, len(owners), _BLOCK)
+        parts *= np.concatenate([weights[k] for k in members])
+        return np.add.reduceat(parts, np.cumsum(counts) - counts, 1).T
+
+    return evaluate

@@ -1,0 +1,156 @@
+"""Simulating a vine with discrete variables from its likelihood (Panagiotelis et al., 2012).
+
+Variables are drawn one after another. A discrete one is rounded to its cell as soon as it is
+drawn, and later ones are conditioned on that whole cell, as the likelihood is. Rounding the draws
+of the continuous vine gives another distribution, unless no edge conditions on a discrete variable.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvine.engine import cell_sweeps, evaluation
+from jaxvine.engine.cell_sweeps import Arguments, as_cell
+from jaxvine.engine.layout import Layout, Steps
+from jaxvine.engine.mixed import MixedKind
+from jaxvine.engine.tapes import Program
+from jaxvine.numerics.host import namespace
+from jaxvine.numerics.logits import finite
+from jaxvine.numerics.masses import between, bounded
+from jaxvine.pairs.rotation import ARGUMENTS
+
+Rounding = Callable[[int, Any, Any], Any]
+"""From a variable, its logits and the further columns, to the ends `(2, rows)` of its cells."""
+
+
+class Roles(NamedTuple):
+    """What is known of the variables. Given ones start the sampling order; a range comes next.
+
+    Attributes:
+        discrete: Which variables have cells.
+        given: Those whose cells are known.
+        ranges: Those that are drawn between two limits.
+        wanted: Those that are needed; by default all.
+    """
+
+    discrete: tuple[bool, ...]
+    given: frozenset[int] = frozenset()
+    ranges: frozenset[int] = frozenset()
+    wanted: frozenset[int] | None = None
+
+
+def conditions_on_cells(layout: Layout, discrete: Sequence[bool]) -> bool:
+    """Whether a dependent edge has a discrete variable in its conditioning set."""
+    edges = zip(layout.structure.edges, layout.kind_index, strict=True)
+    return any(kind and any(discrete[v] for v in edge.conditioning_set) for edge, kind in edges)
+
+
+class _Step(NamedTuple):
+    operation: tuple[Any, ...]
+    reads: Sequence[int]
+    writes: Sequence[int]
+    signs: Sequence[int] = (1, 1)
+    edge: int = 0
+
+
+def _column(layout: Layout, roles: Roles, column: int) -> list[_Step]:
+    """One variable's steps. Its noise comes down through the trees, and its cell goes back up."""
+    plan, variable = layout.plan, layout.structure.order[column]
+    edges, spare = np.flatnonzero(plan.columns == column).tolist(), plan.slot_count + plan.dim
+    noise, kinds = plan.slot_count + variable, layout.kind_index.tolist()
+    beside_cell = {e: roles.discrete[layout.structure.edges[e].conditioned[1]] for e in edges}
+
+    def upwards(is_cell: bool) -> list[_Step]:
+        operations = (("terms", kinds[e], is_cell or beside_cell[e]) for e in edges)
+        wiring = layout.reads[edges], layout.writes[edges], layout.signs[edges], edges
+        return list(map(_Step, operations, *wiring))
+
+    if variable in roles.given:
+        return upwards(roles.discrete[variable])
+    steps = []
+    if variable in roles.ranges:
+        steps = [*upwards(True), _Step(("between",), (plan.final[variable], noise), (noise, spare))]
+    for e in (e for e in reversed(edges) if kinds[e]):
+        is_a = ARGUMENTS[layout.rotations[e]][0] == 0
+        for_a = is_a or layout.edge_kinds[e].family.exchangeable
+        operation, signs = ("inverse", kinds[e], beside_cell[e], for_a), layout.signs[e]
+        wiring = (noise, plan.inputs[e, 1]), (noise, spare), signs if is_a else signs[::-1]
+        steps.append(_Step(operation, *wiring, e))
+    rounding = ("round", variable) if roles.discrete[variable] else ("terms", 0, False)
+    steps.append(_Step(rounding, (noise, noise), (variable, spare)))
+    return steps + upwards(roles.discrete[variable])
+
+
+@lru_cache(maxsize=32)
+def _table(layout: Layout, roles: Roles) -> tuple[list[tuple[Any, ...]], Steps, np.ndarray]:
+    """The distinct operations, the steps on which the wanted draws depend, and their edges."""
+    plan, kept = layout.plan, []
+    wanted = range(plan.dim) if roles.wanted is None else roles.wanted
+    needed = {plan.slot_count + variable for variable in wanted}
+    for column in range(plan.dim):
+        for step in reversed(_column(layout, roles, column)):
+            if needed & set(step.writes):
+                needed = (needed - set(step.writes)) | set(step.reads)
+                is_plain = step.operation[:2] == ("terms", 0)
+                kept.append(step._replace(operation=("terms", 0, False)) if is_plain else step)
+    kept.reverse()
+    operations = list(dict.fromkeys(step.operation for step in kept))
+    edges = np.array([step.edge for step in kept], int)
+    columns = (
+        [operations.index(step.operation) for step in kept],
+        np.append(layout.table_index, 0)[edges],
+        *([step[field] for step in kept] for field in (1, 2, 3)),
+    )
+    return operations, Steps(*(np.array(column, np.int32) for column in columns)), edges
+
+
+def _within(step: Arguments) -> tuple[Any, Any, Any]:
+    (high, low), noise = bounded(step.first), step.second[0]
+    return namespace(noise).zeros_like(noise), as_cell(between(low, high, noise)), step.second
+
+
+def _rounded(rounding: Callable[[Any], Any], step: Arguments) -> tuple[Any, Any, Any]:
+    logits = step.first[0]
+    return namespace(logits).zeros_like(logits), rounding(logits), step.second
+
+
+def simulate(
+    layout: Layout, program: Program, roles: Roles, rounding: Rounding, columns: Any
+) -> Any:
+    """The logits of draws before they are rounded; those of given variables mean nothing.
+
+    Args:
+        layout: The vine's layout.
+        program: Its forward program.
+        roles: What is known.
+        rounding: The discrete margins.
+        columns: Along the last axis, logistic noise for each variable, then the logits of upper
+            limits, then of lower ones, and then any further columns that `rounding` needs.
+    """
+    (keys, steps, edges), dim = _table(layout, roles), layout.plan.dim
+
+    def operation(tables: Any, further: Any, name: str, *details: Any) -> cell_sweeps.Operation:
+        if name == "between":
+            return _within
+        if name == "round":
+            return partial(_rounded, lambda logits: rounding(details[0], logits, further))
+        index, is_mixed, *side = details
+        kind = MixedKind.around(layout.kinds[index]) if is_mixed else layout.kinds[index]
+        formula = cell_sweeps.edge_inverse if side else cell_sweeps.edge_terms
+        return partial(formula, kind, tables[index] if index else (), *side)
+
+    def sweep(x: Any, program: Program) -> Any:
+        xp, noise = namespace(x), x[:dim]
+        if not keys:
+            return noise
+        limits = xp.stack([x[dim : 2 * dim], x[2 * dim : 3 * dim]], 1)
+        limits = xp.where(limits[:, :1] == limits[:, 1:], finite(limits), limits)
+        empty = xp.zeros_like(limits, shape=(layout.plan.slot_count - dim, *limits.shape[1:]))
+        state = xp.concatenate([limits, empty, xp.stack([noise, noise], 1), limits[:1]])
+        operations = [operation(program.tables, x[3 * dim :], *key) for key in keys]
+        theta = program.theta[edges] if len(program.theta) else xp.zeros((len(edges), 0), x.dtype)
+        return cell_sweeps.run(operations, steps, theta, state)[1][-1 - dim : -1, 0].astype(x.dtype)
+
+    return evaluation.over_points(sweep, program, columns)

@@ -1,0 +1,224 @@
+"""The entry points of the engine: shapes and precision in, sweeps over rows out.
+
+Each is written once, for NumPy arrays and for traced ones; see `numerics.host`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxvine.data.arrays import float_dtype, is_placed
+from jaxvine.engine import cell_sweeps, sweeps
+from jaxvine.engine.layout import Layout, Steps
+from jaxvine.engine.mixed import MixedKind
+from jaxvine.engine.rows import block_rows, over_rows, recomputes
+from jaxvine.engine.sweeps import Kinds, Tables
+from jaxvine.engine.tapes import Program, Result, Sweep
+from jaxvine.kernels.calls import rowwise
+from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.logits import finite
+
+_entry = partial(host_or_jit, static=1)
+
+
+def program(layout: Layout, parameters: Any, tables: Tables, *, inverse: bool = False) -> Program:
+    """Lay out the flat parameters by edge, for the forward or for the inverse sweep."""
+    if not len(layout.kind_index):
+        return Program(Steps(*[None] * 5), np.zeros((*parameters.shape[:-1], 0, 0)), (), None)
+    # Gathering on the host spares a compilation for each count of parameters.
+    flat = parameters if is_placed(parameters) else np.asarray(parameters)
+    if inverse:
+        cells = layout.cells[layout.simulation_order]
+        return Program(layout.inverse, flat[..., cells], tables, layout.plan.final)
+    return Program(layout.forward, flat[..., layout.cells], tables, None)
+
+
+def over_points(sweep: Callable[..., Any], vine: Program, logits: Any) -> Any:
+    """Broadcast parameters against rows, and apply `sweep(logits, program)` block by block."""
+    xp, logits = namespace(logits), logits.astype(float_dtype(logits))
+    if xp is jnp:
+        theta, tables = jax.tree.map(lambda x: x.astype(logits.dtype), (vine.theta, vine.tables))
+        vine = vine._replace(theta=theta, tables=tables)
+    theta = vine.theta
+    try:
+        batch = jnp.broadcast_shapes(logits.shape[:-1], theta.shape[:-2])
+    except ValueError:
+        raise ValueError(
+            f"Parameters with leading shape {theta.shape[:-2]} do not broadcast against "
+            f"points of shape {logits.shape}."
+        ) from None
+
+    def as_rows(x: Any, own_axes: int) -> Any:
+        own = x.shape[x.ndim - own_axes :]
+        return xp.broadcast_to(x, batch + own).reshape(math.prod(batch), *own)
+
+    rows = [as_rows(logits, 1)]
+    if theta.ndim > 2:
+        rows.append(as_rows(theta.astype(logits.dtype), 2))
+        vine = vine._replace(theta=None)
+
+    def block(rows: list[Any], vine: Program) -> Any:
+        return sweep(rows[0], vine._replace(theta=rows[1]) if len(rows) > 1 else vine)
+
+    result = over_rows(block, rows, vine, max(1, theta.shape[-2]))
+    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), result)
+
+
+def _sweep(kinds: Kinds, result: Result, logits: Any, vine: Program) -> Any:
+    """One block of logits `(dim, rows)`, whose `theta` may have the rows on a third axis."""
+    edges, width = vine.theta.shape[:2]
+    sweep = Sweep(kinds, result, len(logits), width, vine.theta.ndim > 2)
+    if not sweep.per_row:
+        return rowwise(sweep, logits, vine)
+    own = vine.theta.reshape(edges * width, logits.shape[1])
+    return rowwise(sweep, namespace(logits).concatenate([logits, own]), vine._replace(theta=None))
+
+
+def _scores(kinds: Kinds, logits: Any, vine: Program) -> tuple[Any, Any, Any]:
+    """The log density and, row by row, its derivatives in the logits and in `theta`."""
+    found, cut = _sweep(kinds, "scores", logits, vine), 1 + len(logits)
+    return found[0], found[1:cut], found[cut:].reshape(*vine.theta.shape[:2], logits.shape[1])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _log_density(kinds: Kinds, is_repeated: bool, logits: Array, vine: Program) -> Array:
+    """Every kind of autodiff gets its derivative from `_scores`."""
+    return _sweep(kinds, "density", logits, vine)[0]
+
+
+def _is_zero(tangent: Any) -> bool:
+    return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
+
+
+@partial(_log_density.defjvp, symbolic_zeros=True)
+def _log_density_jvp(
+    kinds: Kinds, is_repeated: bool, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    (logits, vine), (logits_dot, vine_dot) = primals, tangents
+    total, by_logit, by_theta = _scores(kinds, logits, vine)
+    if is_repeated:  # the backward pass computes the scores anew, so the forward one needs none
+        total = _log_density(kinds, False, logits, vine)
+    tangent = jnp.zeros_like(total)
+    if not _is_zero(logits_dot):
+        tangent += jnp.sum(by_logit * logits_dot, 0)
+    if not _is_zero(vine_dot.theta):
+        subscripts = "ewn,ew->n" if vine.theta.ndim == 2 else "ewn,ewn->n"
+        tangent += jnp.einsum(subscripts, by_theta, vine_dot.theta, precision="highest")
+    if not _is_zero(vine_dot.tables):
+        dense = jax.tree.map(
+            lambda x, t: jnp.zeros_like(x) if _is_zero(t) else t, vine.tables, vine_dot.tables
+        )
+        moved = partial(sweeps.transform, kinds, vine.steps, logits, vine.theta)
+        tangent += jax.jvp(moved, (vine.tables,), (dense,))[1][0]
+    return total, tangent
+
+
+@_entry
+def log_density(kinds: Kinds, vine: Program, logits: Array) -> Array:
+    """The log density; `-inf` where a logit is NaN, which marks a point outside the cube."""
+    xp = namespace(logits)
+    is_repeated = recomputes(math.prod(logits.shape[:-1]), vine.theta.shape[-2])
+
+    def sweep(x: Array, vine: Program) -> Array:
+        outside = xp.isnan(x)
+        x = finite(xp.where(outside, 0, x))
+        if len(kinds) == 1:
+            value = xp.zeros_like(x[0])
+        elif xp is np:
+            value = _sweep(kinds, "density", x, vine)[0]
+        else:
+            value = _log_density(kinds, is_repeated, x, vine)
+        return xp.where(outside.any(0), -np.inf, value)
+
+    return over_points(sweep, vine, logits)
+
+
+def weighted_gradient(
+    kinds: Kinds, vine: Program, logits: np.ndarray, weights: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The log-likelihood of finite logits `(dim, rows)` on the host, and its slopes in `theta`."""
+    value, slopes, size = 0.0, np.zeros(vine.theta.shape), block_rows(len(vine.theta))
+    for block in (slice(k, k + size) for k in range(0, len(weights), size)):
+        total, _, scores = _scores(kinds, logits[:, block], vine)
+        value += float(np.einsum("n,n", total, weights[block]))
+        slopes += np.einsum("ewn,n->ew", scores, weights[block])
+    return value, slopes
+
+
+def cell_program(layout: Layout, vine: Program, discrete: Sequence[bool]) -> tuple[Kinds, Program]:
+    """The forward program in which edges with a discrete argument work on cells."""
+    if len(layout.kinds) == 1:
+        return layout.kinds, vine
+    mixed = [any(discrete[v] for v in edge.conditioned) for edge in layout.structure.edges]
+    codes = layout.kind_index + len(layout.kinds) * (np.array(mixed) & (layout.kind_index > 0))
+    used, branch = np.unique(np.append(0, codes), return_inverse=True)
+    every = (*layout.kinds, *map(MixedKind.around, layout.kinds))
+    steps = vine.steps._replace(branch=branch[1:].astype(np.int32))
+    tables = tuple(vine.tables[code % len(layout.kinds)] for code in used)
+    return tuple(every[code] for code in used), vine._replace(steps=steps, tables=tables)
+
+
+@_entry
+def cell_transform(kinds: Kinds, vine: Program, ends: Array) -> tuple[Array, Array]:
+    """The log of the mean density over cells, and the Rosenblatt logits of their upper ends.
+
+    `ends` holds logits, with shape `(..., dim, 2)`.
+    """
+    xp = namespace(ends)
+
+    def sweep(x: Array, vine: Program) -> tuple[Array, Array]:
+        outside, value = xp.isnan(x), xp.zeros_like(x[0])
+        x = xp.where(outside, 0, x).reshape(len(x) // 2, 2, x.shape[1])
+        x = xp.where(x[:, :1] == x[:, 1:], finite(x), x)
+        if len(kinds) > 1:
+            value, x = cell_sweeps.forward(kinds, vine.tables, vine.steps, vine.theta, x)
+        return xp.where(outside.any(0), -np.inf, value), x[:, 0]
+
+    return over_points(sweep, vine, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
+
+
+def cell_log_density(kinds: Kinds, vine: Program, ends: Array) -> Array:
+    """The first result of `cell_transform`."""
+    return cell_transform(kinds, vine, ends)[0]
+
+
+@_entry
+def scores(kinds: Kinds, vine: Program, cells: Array, logits: Array) -> Array:
+    """Each row's derivatives in the parameters that stand in `cells` of the flattened table."""
+
+    def sweep(x: Array, shared: Program) -> Array:
+        if not cells.size:
+            return namespace(x).zeros_like(x[:0])
+        return _sweep(kinds, "scores", finite(x), shared._replace(final=None))[shared.final]
+
+    return over_points(sweep, vine._replace(final=cells + (1 + logits.shape[-1])), logits)
+
+
+def _map_logits(kinds: Kinds, result: Result, vine: Program, logits: Array) -> Array:
+    def sweep(x: Array, vine: Program) -> Array:
+        if len(kinds) == 1:
+            return x
+        xp, inside = namespace(x), finite(x)
+        mapped = _sweep(kinds, result, inside, vine)[-len(x) :]
+        return mapped if inside is x else xp.where(xp.isinf(x), x, mapped)
+
+    return over_points(sweep, vine, logits)
+
+
+@_entry
+def rosenblatt_logits(kinds: Kinds, vine: Program, logits: Array) -> Array:
+    """The Rosenblatt transform, from logits to logits."""
+    return _map_logits(kinds, "transform", vine, logits)
+
+
+@_entry
+def inverse_rosenblatt_logits(kinds: Kinds, vine: Program, logits: Array) -> Array:
+    """The inverse Rosenblatt transform, from logits to logits."""
+    return _map_logits(kinds, "inverse", vine, logits)

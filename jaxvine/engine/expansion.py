@@ -1,0 +1,130 @@
+"""The log-likelihood to second order, edge by edge, for one block of rows.
+
+Autodiff gives each edge's local derivatives once. All that remains is the chain rule,
+whose pattern is sparse and ragged: NumPy follows that at no cost in compilation.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvine.engine import edgewise
+from jaxvine.engine.arrays import VineArrays
+from jaxvine.numerics.jets import symmetric
+from jaxvine.numerics.threads import in_parallel
+
+_BLOCK_CELLS = 2**19
+
+
+class Local(NamedTuple):
+    """One edge's derivatives in `(a, b, *theta)`, where `a` and `b` are the slots' values.
+
+    With discrete data, slot `s` becomes `2s` for upper ends and `2s + 1` for lower ones, and
+    an edge with a discrete argument has four inputs and outputs in the place of two.
+
+    Attributes:
+        reads: The slots of `a` and `b`.
+        writes: The slots of its two outputs.
+        span: Its flat parameters.
+        jacobian: Of the two outputs, `(2, 2 + size, rows)`.
+        gradient: Of the log-likelihood through this edge, `(2 + size, rows)`.
+        curvature: The Hessians of its log density and of its outputs, the latter weighted
+            by their effect on later edges, `(2 + size, 2 + size, rows)`.
+    """
+
+    reads: list[int]
+    writes: list[int]
+    span: slice
+    jacobian: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+
+class Expansion(NamedTuple):
+    """Each row's log density, and the edges that are not independence, first tree first."""
+
+    log_density: np.ndarray
+    edges: list[Local]
+
+
+def groups(vine: VineArrays, edges: np.ndarray) -> list[tuple[np.ndarray, edgewise.Edges]]:
+    """Split edges into groups that one kernel can take together."""
+    layout, result = vine.layout, []
+    theta = np.asarray(vine.parameters, np.float64)[layout.cells[edges]]
+    for index, kind in enumerate(layout.kinds):
+        found = np.flatnonzero(layout.kind_index[edges] == index)
+        for part in found[:, None] if kind.tables else [found] if found.size else []:
+            members = edges[part]
+            place = layout.table_index[members[0]]
+            tables = tuple(np.asarray(table[place], np.float64) for table in vine.tables[index])
+            wiring = layout.reads[members], layout.signs[members]
+            result.append(
+                (members, edgewise.Edges(kind, *wiring, theta[part, : kind.size], tables))
+            )
+    return result
+
+
+def row_blocks(vine: VineArrays, rows: int) -> Iterator[slice]:
+    """Runs of rows whose expansions take a few hundred megabytes at most."""
+    size = min(2048, max(128, _BLOCK_CELLS // max(1, len(vine.layout.sizes))))
+    return (slice(k, k + size) for k in range(0, rows, size))
+
+
+def forward(vine: VineArrays, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's log density, and the value of every slot."""
+    layout = vine.layout
+    state = np.empty((layout.plan.slot_count, *logits.shape[1:]))
+    state[: len(logits)], total = logits, np.zeros(logits.shape[-1])
+    for tree in layout.plan.trees:
+        for members, edges in groups(vine, tree):
+            log_density, state[layout.writes[members]] = edgewise.terms(edges, state)
+            total += log_density.sum(0)
+    return total, state
+
+
+def _wired(
+    vine: VineArrays, state: np.ndarray
+) -> tuple[list[tuple[np.ndarray, edgewise.Edges, np.ndarray]], np.ndarray]:
+    """Groups of dependent edges with the slots they write, and the slot to read for each slot."""
+    layout, on_cells = vine.layout, state.ndim == 3
+    found = groups(vine, np.flatnonzero(layout.kind_index))
+    work = [(members, edges, layout.writes[members]) for members, edges in found]
+    source = layout.sources
+    if not on_cells:
+        return work, source
+    work = [
+        (members[k], part, edgewise.both_ends(writes[k])[:, :: 4 // part.reads.shape[1]])
+        for members, edges, writes in work
+        for k, part in edgewise.split(edges, state)
+    ]
+    has_width = (state[:, 0] != state[:, 1]).any(1)
+    return work, np.stack([2 * source, 2 * source + has_width], 1).ravel()
+
+
+def expand(vine: VineArrays, logits: np.ndarray, *, stepwise: bool = False) -> Expansion:
+    """Expand the joint log-likelihood or, if `stepwise`, each edge's own."""
+    layout, rows = vine.layout, logits.shape[-1]
+    total, state = forward(vine, logits)
+    work, source = _wired(vine, state)
+    jets = in_parallel(lambda group: edgewise.jets(group[1], state.reshape(len(source), -1)), work)
+    found = {
+        edge: (derivatives, place, group, writes)
+        for (members, group, writes), derivatives in zip(work, jets, strict=True)
+        for place, edge in enumerate(members.tolist())
+    }
+    adjoint, edges = np.zeros((len(source), rows)), []
+    for edge in sorted(found, reverse=True):
+        derivatives, place, group, all_writes = found[edge]
+        first, second = (order[place] for order in derivatives)
+        reads, writes = source[group.reads[place]].tolist(), all_writes[place].tolist()
+        gradient, packed, jacobian = first[:, 0], second[:, 0], first[:, 1:].swapaxes(0, 1)
+        if not stepwise:
+            for k, slot in enumerate(writes):
+                gradient = gradient + adjoint[slot] * jacobian[k]
+                packed = packed + adjoint[slot] * second[:, 1 + k]
+            for k, slot in enumerate(reads):
+                adjoint[slot] += gradient[k]
+        curvature = symmetric(packed, len(gradient))
+        edges.append(Local(reads, writes, layout.span(edge), jacobian, gradient, curvature))
+    return Expansion(total, edges[::-1])

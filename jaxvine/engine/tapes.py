@@ -1,0 +1,194 @@
+"""The sweeps over a vine's edges as tapes of fused kernels, with `sweeps` as their reference.
+
+A sweep's `columns` are the logits and, if each row has its own parameters, those as well, edge by
+edge. The structure stays data: every table here may be traced.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.engine import sweeps
+from jaxvine.engine.layout import Steps, inverse_branches
+from jaxvine.engine.sweeps import Kinds, Tables
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.machine import DISCARD, Tape
+from jaxvine.numerics.host import namespace
+from jaxvine.pairs.formulas import solve_kernel, terms_kernel
+
+Result = Literal["density", "transform", "scores", "inverse"]
+
+
+class Program(NamedTuple):
+    """A vine as arrays whose shapes depend only on its size and its set of families."""
+
+    steps: Steps
+    theta: Any
+    tables: Tables
+    final: Any
+
+
+def _add(_tables: Any, total: Array, term: Array) -> tuple[Array]:
+    return (total + term,)
+
+
+def pull_back(_tables: Any, first: Array, second: Array, *rest: Array) -> list[Any]:
+    """One edge's step of reverse mode.
+
+    `first` and `second` are the derivatives of later edges' log density in this edge's outputs.
+    Then come those in its inputs so far, and derivatives of its three terms: in `a`, in `b`, and
+    any others. The first two results clear the outputs' registers for their next use.
+    """
+    a, b, *local = rest
+    slopes = [
+        local[k] + first * local[k + 1] + second * local[k + 2] for k in range(0, len(local), 3)
+    ]
+    return [0.0, 0.0, a + slopes[0], b + slopes[1], *slopes[2:]]
+
+
+class _Rows(NamedTuple):
+    """Steps of a tape. Each table is a list of columns, each an array or a single number."""
+
+    choices: Any
+    reads: Sequence[Any]
+    writes: Sequence[Any]
+    parameters: Sequence[Any] = ()
+
+
+def _tape(xp: Any, count: int, registers: int, results: Any, *passes: Sequence[_Rows]) -> Tape:
+    """Join passes over `count` edges. Within a pass, each edge takes all its steps in turn."""
+
+    def table(field: str, dtype: Any) -> Any:
+        width = max(len(getattr(rows, field)) for steps in passes for rows in steps)
+        blocks = []
+        for steps in passes:
+            cells = [x for rows in steps for x in (*getattr(rows, field), *[0] * width)[:width]]
+            columns = [xp.broadcast_to(xp.asarray(x, dtype), (count,)) for x in cells]
+            blocks.append(xp.stack(columns, 1).reshape(-1, width))
+        return xp.concatenate(blocks)
+
+    passes = tuple([rows._replace(choices=[rows.choices]) for rows in steps] for steps in passes)
+    choices, reads, writes = (table(field, np.int32) for field in _Rows._fields[:3])
+    return Tape(registers, choices[:, 0], reads, writes, table("parameters", float), results)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """One pass over the edges, as the `Work` of `kernels.primitive`; the rows share a `Program`.
+
+    Attributes:
+        kinds: The families.
+        result: The log density; that and the Rosenblatt logits; that and its derivatives in the
+            logits and in `theta`; or the inverse Rosenblatt logits.
+        dim: The number of logits in a row.
+        width: The most parameters of an edge.
+        per_row: Whether `theta` is among the columns, and not in the program.
+    """
+
+    kinds: Kinds
+    result: Result
+    dim: int
+    width: int
+    per_row: bool
+
+    def outputs(self, shared: Program) -> int:
+        cells = len(shared.steps.table) * self.width
+        sizes = {"density": 1, "transform": 1 + self.dim, "scores": 1 + self.dim + cells}
+        return sizes.get(self.result, self.dim)
+
+    def reference(self, columns: Array, shared: Program) -> Array:
+        (steps, theta, tables, final), logits = shared, columns[: self.dim]
+        if self.per_row:
+            theta = columns[self.dim :].reshape(len(steps.table), self.width, columns.shape[1])
+        if self.result == "inverse":
+            return sweeps.inverse_transform(self.kinds, steps, final, logits, theta, tables)
+        if self.result == "scores":
+            total, by_logit, by_theta = sweeps.scores(self.kinds, steps, logits, theta, tables)
+            by_cell = by_theta.reshape(len(steps.table) * self.width, columns.shape[1])
+            return jnp.concatenate([total[None], by_logit, by_cell])
+        total, state = sweeps.transform(self.kinds, steps, logits, theta, tables)
+        return total[None] if self.result == "density" else jnp.concatenate([total[None], state])
+
+    def kernels(self) -> Sequence[Kernel]:
+        terms = [terms_kernel(kind, self.per_row) for kind in self.kinds]
+        if self.result == "inverse":
+            branches = inverse_branches(self.kinds)
+            return terms + [
+                solve_kernel(self.kinds[k], for_a, self.per_row) for k, for_a in branches
+            ]
+        add = Kernel(_add, (), 2, 0, 1)
+        if self.result != "scores":
+            return [*terms, add]
+        first = 2 if self.per_row else 4
+        jacobians = [
+            kernel.derivatives(1, (0, 1, *range(first, first + kind.size)))
+            for kernel, kind in zip(terms, self.kinds, strict=True)
+        ]
+        pulls = [Kernel(pull_back, (), 10 + 3 * k.size, 0, 4 + k.size) for k in self.kinds]
+        return [*jacobians, add, *pulls]
+
+    def tape(self, inputs: int, shared: Program) -> Tape:
+        return (self._inverse if self.result == "inverse" else self._forward)(inputs, shared)
+
+    def _theta(self, shared: Program) -> tuple[list[Any], list[Any]]:
+        """The edges' parameters: either further registers to read, or further uniform arguments."""
+        if not self.per_row:
+            return [], list(shared.theta.T)
+        starts = self.dim + self.width * np.arange(len(shared.steps.table))
+        return [starts + k for k in range(self.width)], []
+
+    def _forward(self, inputs: int, shared: Program) -> Tape:
+        steps, dim, (own, common) = shared.steps, self.dim, self._theta(shared)
+        xp, count, add = namespace(steps.reads), len(steps.table), len(self.kinds)
+        # The sweep's second `dim` rows come after the inputs.
+        reads, writes = (
+            xp.where(x < dim, x, x + inputs - dim).T for x in (steps.reads, steps.writes)
+        )
+        total, term, zero, adjoints = range(inputs + dim, inputs + dim + 4)
+        if self.result != "transform":
+            writes = xp.where(steps.is_read.T, writes, DISCARD)
+        edge = _Rows(steps.branch, [*reads, *own], [term, *writes], [*steps.signs.T, *common])
+        summation = _Rows(add, [total, term], [total])
+        if self.result != "scores":
+            results = np.array([total, *range(dim * (self.result == "transform"))])
+            return _tape(xp, count, zero, results, [edge, summation])
+
+        size, first = 3 * (2 + self.width), adjoints + 2 * dim
+        jacobian = first + size * np.arange(count) + np.arange(size)[:, None]
+        edge = edge._replace(writes=[*edge.writes, *jacobian])
+        # A row that an edge overwrote had no later use; any other may have had one.
+        kept = (steps.reads[:, :, None] != steps.writes[:, None]).all(2)
+        sources, targets = adjoints + steps.writes[::-1].T, adjoints + steps.reads[::-1].T
+        backward = _Rows(
+            add + 1 + steps.branch[::-1],
+            [*sources, *xp.where(kept[::-1].T, targets, zero), *jacobian[:, ::-1]],
+            [*sources, *targets, *jacobian[6::3, ::-1]],
+        )
+        results = np.concatenate([[total], adjoints + np.arange(dim), jacobian[6::3].T.ravel()])
+        return _tape(xp, count, first + jacobian.size, results, [edge, summation], [backward])
+
+    def _inverse(self, inputs: int, shared: Program) -> Tape:
+        steps, (own, common) = shared.steps, self._theta(shared)
+        xp, count = namespace(steps.reads), len(steps.table)
+        registers = inputs + self.dim + 2 * count
+        place, variables = xp.arange(inputs, registers), np.arange(self.dim, dtype=np.int32)
+        if xp is np:
+            place[shared.final] = variables
+        else:
+            place = place.at[shared.final].set(variables)
+        (given, p), (solved, mirrored) = place[steps.reads.T], place[steps.writes.T]
+        choice, signs = len(self.kinds) + steps.branch[:, 0], steps.signs.T
+        solve = _Rows(choice, [given, p, *own], [solved], [*signs, *common])
+
+        kind, for_a = xp.asarray(inverse_branches(self.kinds), np.int32)[steps.branch[:, 1]].T
+
+        def in_order(first: Any, second: Any) -> list[Any]:
+            return [xp.where(for_a, second, first), xp.where(for_a, first, second)]
+
+        reads, writes = [*in_order(given, solved), *own], [DISCARD, *in_order(mirrored, DISCARD)]
+        mirror = _Rows(kind, reads, writes, [*in_order(*signs), *common])
+        return _tape(xp, count, registers, place[: self.dim], [solve, mirror])

@@ -1,0 +1,186 @@
+"""Regressions and posteriors in a file. Importing this module loads NumPyro."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxvine.bayes.family_choices import Option
+from jaxvine.bayes.family_posterior import FamilyPosterior, draws_behind, family_posterior_of
+from jaxvine.bayes.posterior import METHODS, Posterior, Source, posterior_of, source_of
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.parameters import require_inside
+from jaxvine.core.protocol import covariates_of, domains_of, in_float64, with_fields
+from jaxvine.data.cells import Cells
+from jaxvine.data.tables import checked_names
+from jaxvine.files.arguments import read_array, write_array
+from jaxvine.files.components import plain
+from jaxvine.files.documents import Entry
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.inference import StoredInference
+from jaxvine.fitting.joint.estimator import JointEstimator
+from jaxvine.fitting.result import FitResult, inference_of
+from jaxvine.fitting.sandwich import Covariance
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.numerics.domains import group_by_domain
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import AbstractFamily, variants
+from jaxvine.pairs.kinds import Kind
+from jaxvine.regression import QuantileRegression, fitted_columns
+from jaxvine.structure.structure import VineStructure
+
+TYPES = {
+    QuantileRegression: "regression",
+    Posterior: "posterior",
+    FamilyPosterior: "family_posterior",
+}
+
+Write = Callable[[Any], dict[str, Any]]
+Read = Callable[[Entry], Any]
+
+
+def write_result(result: Any, write: Write) -> dict[str, Any]:
+    """The record of one of the `TYPES`, given how to `write` the models inside it."""
+    writers: Any = _write_regression, _write_posterior, _write_families
+    kind = type(result)
+    return {"type": TYPES[kind], **dict(zip(TYPES, writers, strict=True))[kind](result, write)}
+
+
+def read_result(entry: Entry, read: Read) -> Any:
+    """The inverse of `write_result`."""
+    readers = _read_regression, _read_posterior, _read_families
+    with entry.blamed():
+        return dict(zip(TYPES.values(), readers, strict=True))[entry["type"].value](entry, read)
+
+
+def _texts(entry: Entry) -> tuple[str, ...]:
+    return tuple(element.expect(str) for element in entry.elements())
+
+
+def _shaped(entry: Entry, *shape: int | None, may_be_nan: bool = False) -> np.ndarray:
+    """An array, whose axes have these lengths where they are not `None`."""
+    array = read_array(entry, may_be_nan=may_be_nan)
+    if array.ndim != len(shape) or any(
+        n not in (None, m) for n, m in zip(shape, array.shape, strict=True)
+    ):
+        raise entry["shape"].fault(f"must be {list(shape)}; found {list(array.shape)}")
+    return array
+
+
+def _write_regression(regression: QuantileRegression, write: Write) -> dict[str, Any]:
+    """The data stay out of the file, so the covariance that they give goes in."""
+    result, inference = regression.result, inference_of(regression.result)
+    covariance = inference.covariance("auto", 200, 0)
+    return {
+        "model": write(result.model),
+        "columns": list(fitted_columns(regression)),
+        "gains": list(regression.gains),
+        "loglik": plain(float(result.loglik), "loglik"),
+        "rows": result.n_obs,
+        "converged": bool(result.converged),
+        "notes": list(result.notes),
+        "frozen": write_array(inference.fixed, "frozen"),
+        "covariance": write_array(covariance.matrix, "covariance", may_be_nan=True),
+        "covariance_notes": list(covariance.notes),
+    }
+
+
+def _read_regression(entry: Entry, read: Read) -> QuantileRegression:
+    facts = "loglik", "rows", "converged", "notes", "frozen", "covariance", "covariance_notes"
+    entry.allow("type", "model", "columns", "gains", *facts)
+    if not isinstance(model := read(entry["model"]), JointDistribution) or model.names is None:
+        raise entry["model"].fault("must be a joint distribution with names")
+    count, loglik = len(model.parameter_names), float(entry["loglik"].numbers())
+    estimate = Estimate(model, loglik, (), _shaped(entry["frozen"], count).astype(bool))
+    matrix = _shaped(entry["covariance"], count, count, may_be_nan=True)
+    known = Covariance(matrix, _texts(entry["covariance_notes"]))
+    inference = StoredInference(JointEstimator("ranks"), estimate, entry["rows"].expect(int), known)
+    result = FitResult(
+        model, loglik, entry["converged"].expect(bool), _texts(entry["notes"]), inference
+    )
+    gains = tuple(float(gain.numbers()) for gain in entry["gains"].elements(model.dim - 1))
+    return QuantileRegression(result, gains, _texts(entry["columns"]))
+
+
+def _write_posterior(posterior: Posterior, write: Write) -> dict[str, Any]:
+    model, is_pair, (points, *covariates), weights, records = source_of(posterior)
+    data: dict[str, Any] = {"weights": write_array(weights, "weights")}
+    if isinstance(points, Cells):
+        data |= {
+            "lower": write_array(points.lower, "u"),
+            "discrete": list(map(bool, points.discrete)),
+        }
+    data["points"] = write_array(points.upper if isinstance(points, Cells) else points, "u")
+    return {
+        "model": write(model),
+        "pair": is_pair,
+        "method": posterior.method,
+        "notes": list(posterior.notes),
+        "draws": write_array(posterior.parameters, "the draws"),
+        "sampler": {k: write_array(x, k, may_be_nan=True) for k, x in records.items()},
+        "data": data | ({"covariates": write_array(covariates[0], "x")} if covariates else {}),
+    }
+
+
+def _read_posterior(entry: Entry, read: Read) -> Posterior:
+    entry.allow("type", "model", "pair", "method", "notes", "draws", "sampler", "data")
+    model, data, is_pair = read(entry["model"]), entry["data"], entry["pair"].expect(bool)
+    if not isinstance(model, VineCopula if is_pair else AbstractModel):
+        raise entry["model"].fault("is not the model of a posterior")
+    if entry["method"].expect(str) not in METHODS:
+        raise entry["method"].fault(f"must be one of {list(METHODS)}")
+    data.allow("points", "lower", "discrete", "weights", "covariates")
+    points: Any = read_array(data["points"])
+    if "lower" in data.value:
+        discrete = tuple(flag.expect(bool) for flag in data["discrete"].elements(model.dim))
+        points = Cells(points, _shaped(data["lower"], *points.shape), discrete, model.names)
+    covariates = [_shaped(data["covariates"], len(points), None)] if covariates_of(model) else []
+    draws = _shaped(entry["draws"], None, None, len(model.parameter_names))
+    require_inside(group_by_domain(domains_of(model)), draws, model.parameter_names.__getitem__)
+    records = {
+        name: _shaped(member, *draws.shape[:2], may_be_nan=True)
+        for name, member in entry["sampler"].members().items()
+    }
+    source = Source(
+        model, is_pair, (points, *covariates), _shaped(data["weights"], len(points)), records
+    )
+    posterior = posterior_of(draws, entry["method"].value, source)
+    return dataclasses.replace(posterior, notes=_texts(entry["notes"]))
+
+
+def _write_families(posterior: FamilyPosterior, write: Write) -> dict[str, Any]:
+    options, theta = draws_behind(posterior)
+
+    def example(kind: Kind, rotation: int) -> AbstractFamily:
+        (pair,) = (own for own in variants(kind.family) if Kind.of(own) == kind)
+        return in_float64(with_fields(pair, rotation=rotation))
+
+    return {
+        "structure": write(posterior.structure),
+        "names": None if posterior.names is None else list(posterior.names),
+        "candidates": [write(example(*option)) for option in options],
+        "choices": write_array(posterior.choices, "the choices"),
+        "draws": write_array(theta, "the draws"),
+    }
+
+
+def _read_families(entry: Entry, read: Read) -> FamilyPosterior:
+    entry.allow("type", "structure", "names", "candidates", "choices", "draws")
+    structure, pairs = read(entry["structure"]), list(map(read, entry["candidates"].elements()))
+    if not isinstance(structure, VineStructure) or not all(
+        isinstance(p, AbstractPairCopula) for p in pairs
+    ):
+        raise entry.fault("must hold a structure, and pair copulas as its candidates")
+    names = (
+        None
+        if entry["names"].value is None
+        else checked_names(_texts(entry["names"]), structure.dim, "names")
+    )
+    choices = _shaped(entry["choices"], None, None, len(structure.edges))
+    if choices.dtype.kind != "i" or not np.isin(choices, range(len(pairs))).all():
+        raise entry["choices"].fault(f"must count the {len(pairs)} candidates from 0")
+    theta = _shaped(entry["draws"], *choices.shape, max(len(pair.domains) for pair in pairs))
+    options = [Option(Kind.of(pair), pair.rotation) for pair in pairs]
+    return family_posterior_of(structure, names, options, choices, theta)

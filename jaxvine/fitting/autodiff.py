@@ -1,0 +1,99 @@
+"""The likelihood of any model, from one compiled gradient.
+
+Second derivatives are central differences of that exact gradient. They are good to about
+seven digits, and compiling exact ones through a recursion would take longer than the fit.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import log_prob_at, named, with_flat
+from jaxvine.data.column import Data
+from jaxvine.fitting.likelihood import Equations, Likelihood
+
+_STEP = 1e-5
+_SAME_CURVATURE = 1e-4
+"""Within this distance on the working scale, a Hessian is used again."""
+
+
+class _Evaluation(NamedTuple):
+    """The log-likelihood, its gradients in parameters and inputs, and each row's log density."""
+
+    value: Any
+    gradient: Any
+    by_input: Any
+    rows: Any
+
+
+@eqx.filter_jit
+def _evaluate(
+    model: AbstractModel, flat: Any, inputs: Any, weights: Any, given: Any
+) -> _Evaluation:
+    def loglik(flat: Array, inputs: Array) -> tuple[Array, Array]:
+        rows = log_prob_at(with_flat(model, flat), inputs, *given)
+        return jnp.sum(weights * rows), rows
+
+    (value, rows), gradients = jax.value_and_grad(loglik, (0, 1), has_aux=True)(flat, inputs)
+    return _Evaluation(value, gradients[0], gradients[1], rows)
+
+
+class AutodiffLikelihood(Likelihood):
+    """The rows go to the device once. Only `equations` fetches anything but sums."""
+
+    def __init__(self, model: AbstractModel, data: Data, fixed: np.ndarray) -> None:
+        super().__init__(model, data, fixed)
+        # Names would give each table a compiled program of its own.
+        arrays, static = eqx.partition(named(model, None), eqx.is_array)
+        arrays, self._rows = jax.device_put((arrays, (data.inputs, data.weights, data.covariates)))
+        self._template, self.gradient = eqx.combine(arrays, static), self._first_order
+        self._latest = np.full(len(fixed), np.inf), np.zeros(0)
+
+    def at(self, flat: np.ndarray) -> _Evaluation:
+        """All that one call of the compiled program gives."""
+        with jax.debug_nans(False):  # an optimiser may try such parameters, and then retreats
+            return _evaluate(self._template, flat, *self._rows)
+
+    def _first_order(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = jax.device_get(self.at(flat)[:2])
+        return float(value), gradient * ~self.fixed
+
+    def _differences(self, flat: np.ndarray, *fields: str) -> list[np.ndarray]:
+        """The derivatives of these fields of an evaluation, along a first axis of parameters."""
+        x, columns = self.scale.working(flat), []
+        above, below = (self.scale.natural(x + sign * _STEP) for sign in (1, -1))
+        for k in np.flatnonzero(~self.fixed):
+            ends = [
+                self.at(np.where(np.arange(len(flat)) == k, end, flat)) for end in (above, below)
+            ]
+            high, low = jax.device_get([[getattr(end, name) for name in fields] for end in ends])
+            columns.append(
+                [(a - b) / (above[k] - below[k]) for a, b in zip(high, low, strict=True)]
+            )
+        centre = self.at(flat) if not columns else ends[0]
+        results = [np.zeros((len(flat), *getattr(centre, name).shape)) for name in fields]
+        for result, *values in zip(results, *columns, strict=True):
+            result[~self.fixed] = values or 0
+        return results
+
+    def _symmetric(self, differences: np.ndarray) -> np.ndarray:
+        return np.where(self.fixed | self.fixed[:, None], 0, (differences + differences.T) / 2)
+
+    def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        x = self.scale.working(flat)
+        if np.abs(x - self._latest[0]).max(initial=0) > _SAME_CURVATURE or not len(x):
+            self._latest = x, self._symmetric(*self._differences(flat, "gradient"))
+        return *self._first_order(flat), self._latest[1]
+
+    def equations(
+        self, *, stepwise: bool = False, hessian: np.ndarray | None = None, with_slopes: bool = True
+    ) -> Equations:
+        flat, fields = np.asarray(self.model.parameters), ["by_input"] * with_slopes
+        second, scores, *slopes = self._differences(flat, "gradient", "rows", *fields)
+        every = np.arange(len(flat))
+        return Equations(-self._symmetric(second), [scores], lambda j: (every, slopes[0][..., j]))

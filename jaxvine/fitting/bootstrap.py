@@ -1,0 +1,86 @@
+"""The bootstrap: data like those of a fit, resampled or simulated, and one loop over them."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import expit, logit
+
+from jaxvine.core.model import AbstractModel
+from jaxvine.data.cells import Cells
+from jaxvine.data.column import Sample
+from jaxvine.data.observations import Observations
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability
+from jaxvine.data.ranks import with_margins
+from jaxvine.engine import cell_simulation
+from jaxvine.engine.cell_simulation import Roles, conditions_on_cells
+from jaxvine.models.vine.model import arrays_of, layout_of
+from jaxvine.reporting import progress_bar
+
+
+def replicate(
+    statistic: Callable[[int], Any], repetitions: int, progress: bool | None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """A row for each repetition whose `statistic` exists, and a note on those that give `None`."""
+    rows = []
+    with jax.enable_x64(), progress_bar("Bootstrap", repetitions, "fit", progress) as bar:
+        for index in range(repetitions):
+            found = statistic(index)
+            rows += [found] if found is not None and np.isfinite(found).all() else []
+            bar.update()
+    failed = repetitions - len(rows)
+    note = f"{failed} of {repetitions} bootstrap fits failed and were left out."
+    return np.array(rows), (note,) if failed else ()
+
+
+def simulate(
+    key: Array, model: Any, rows: int, cells: Cells | None = None, covariates: Sequence[Any] = ()
+) -> np.ndarray:
+    """Draws in float64, on the host. Given the `cells` of data, they condition on such steps."""
+    with jax.enable_x64():
+        if covariates:
+            return np.asarray(model.simulate(key, rows, *covariates))
+        if cells is None or not conditions_on_cells(layout_of(model), cells.discrete):
+            return np.asarray(model.sample(key, rows))
+        vine = arrays_of(model)
+        noise = np.asarray(logistic_noise(key, (rows, vine.dim), np.float64))
+
+        def rounding(variable: int, logits: np.ndarray, _further: Any) -> np.ndarray:
+            u = expit(logits)
+            ends = _steps(cells.upper[:, variable], cells.lower[:, variable], u)
+            return np.where(ends[0] > ends[1], logit(ends), logits)
+
+        with np.errstate(all="ignore"):
+            arguments = vine.layout, vine.program()[1], Roles(cells.discrete), rounding
+            logits = cell_simulation.simulate(*arguments, np.tile(noise, 3))
+        return np.asarray(to_interior_probability(logits))
+
+
+def _steps(upper: np.ndarray, lower: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """The ends of the step, among those of a column of data, in which each `u` lies; else `u`."""
+    steps = np.unique(np.stack([upper, lower], 1)[upper > lower], axis=0)
+    if not len(steps):
+        return np.stack([u, u])
+    high, low = steps[np.searchsorted(steps[:-1, 0], u)].T
+    return np.where((low < u) & (u <= high), [high, low], u)
+
+
+def simulate_like(key: Array, model: AbstractModel, data: Any) -> Any:
+    """As many draws as there are data, with their steps; and as ranks, if the data are ranks.
+
+    Continuous ranks get exactly the data's values, and so their ties (Kojadinovic, 2017).
+    """
+    cells = None if isinstance(data, Sample) else data.cells
+    u = simulate(key, model, len(data.weights), cells, data.covariates)
+    if isinstance(data, Sample):
+        return data.having(u)
+    if cells is None:
+        u = with_margins(u, data.u) if data.are_ranks else u
+        return dataclasses.replace(data, u=u, known_logits=None)
+    ends = np.stack(list(map(_steps, cells.upper.T, cells.lower.T, u.T)), -1)
+    drawn = Cells(ends[0], ends[1], cells.discrete, cells.names)
+    found = Observations(ends.mean(0), data.weights, data.names, cells=drawn)
+    return found.ranked_again() if data.are_ranks else found

@@ -1,0 +1,263 @@
+"""From a table, and what its owner says of it, to columns of known kinds."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+
+from jaxvine.core.covariates import observe_covariates
+from jaxvine.core.model import AbstractModel
+from jaxvine.data.codings import UNKNOWN, Coding, Schema, plain_label, sorted_levels
+from jaxvine.data.column import Column, Sample, read_columns
+from jaxvine.data.grids import Grid, grid_of
+from jaxvine.data.labelled import read_labelled
+from jaxvine.data.observations import Missing
+from jaxvine.data.options import or_empty
+from jaxvine.data.tables import Names, aligned, in_order, variable_indices
+from jaxvine.fitting.joint.ordering import best_orders
+from jaxvine.fitting.margins import choice
+from jaxvine.fitting.margins.recognition import Kind, Reading, recognise
+from jaxvine.models.joint.model import JointDistribution, table_schema
+from jaxvine.models.margins.access import range_of
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.margins.ordinal import Ordinal
+
+_MOST_LABELS = 20
+"""Beyond this many, labels that mostly occur once are taken for names or dates."""
+
+
+class Variable(NamedTuple):
+    """One column, ready for its margin.
+
+    Attributes:
+        column: Its numbers, or the codes of its labels.
+        reading: Its kind.
+        coding: What the numbers stand for.
+        wanted: The user's choice of margins.
+        is_declared: Whether the user has called it discrete.
+    """
+
+    column: Column
+    reading: Reading
+    coding: Coding
+    wanted: Any
+    is_declared: bool
+
+
+class Described(NamedTuple):
+    """A table's variables, their names, the rows that were kept, and the kind of table."""
+
+    variables: Sequence[Variable]
+    names: Names
+    rows: np.ndarray
+    schema: Schema
+    covariates: tuple[np.ndarray, ...] = ()
+
+    @property
+    def sample(self) -> Sample:
+        return Sample([variable.column for variable in self.variables], self.names, self.covariates)
+
+
+def read_sample(
+    x: Any, argument: str, model: AbstractModel | None, weights: Any, missing: Missing
+) -> tuple[Sample, np.ndarray, Schema]:
+    """The validated columns that a model has, or else all; the rows that are kept; the schema."""
+    dim, wanted, covariates = None, None, tuple[np.ndarray, ...]()
+    if model is not None:
+        dim, wanted = model.dim, model.names
+        x, weights, covariates = observe_covariates(model, x, weights, missing)
+    known = table_schema(model) if isinstance(model, JointDistribution) else None
+    values, names, schema = read_labelled(x, argument, wanted, dim, known)
+    if values.ndim != 2 or not values.shape[1] or values.shape[1] != (dim or values.shape[1]):
+        raise ValueError(f"{argument} must have shape (rows, {dim or 'dim'}); got {values.shape}.")
+    columns, rows = read_columns(values, names, aligned(weights, x), missing)
+    for j, column in enumerate(columns):
+        if schema[j].levels and UNKNOWN in column.x:
+            raise ValueError(
+                f"{column.label} of {argument} has a label that is not among the model's, "
+                f"{list(schema[j].levels or ())}; use fit_joint."
+            )
+    return Sample(columns, names, tuple(given[rows] for given in covariates)), rows, schema
+
+
+def describe(
+    found: tuple[Sample, np.ndarray, Schema],
+    *,
+    margins: Any,
+    types: Any,
+    discrete: Any,
+    bounds: Any,
+    target: int | None = None,
+) -> Described:
+    """Apply the options of `fit_joint` to the result of `read_sample`."""
+    sample, rows, schema = found
+    columns, names = sample.columns, sample.names
+    dim, variables = len(columns), []
+    limits = _by_column(or_empty(bounds), dim, names, "bounds")
+    stated = _by_column(or_empty(types), dim, names, "types")
+    declared = set(_declared(discrete, dim, names))
+    labelled = {j for j in range(dim) if schema[j].levels}
+    typed = {j for j, kind in stated.items() if str(kind) not in ("continuous", "atoms")}
+    # Naming columns of labels says nothing of those that hold numbers.
+    recognises = discrete is None or (bool(declared) and declared <= labelled)
+    for j, wanted in enumerate(_choices(margins, declared | typed, labelled, dim, names)):
+        column, coding, kind = _labelled(
+            columns[j].bounded(limits.get(j)), schema[j], stated.get(j)
+        )
+        if kind is None and choice.is_group(wanted):
+            kind = "discrete" if j in declared else None if recognises else "atoms"
+        variables.append(_variable(column, coding, kind, wanted, j in declared))
+    return Described(_in_best_order(variables, target), names, rows, schema, sample.covariates)
+
+
+def _variable(
+    column: Column, coding: Coding, kind: Any, wanted: Any, is_declared: bool
+) -> Variable:
+    """Recognise the column, unless its kind is known or a family has been named for it."""
+    is_group = choice.is_group(wanted)
+    if coding.levels and not (
+        is_group or isinstance(wanted, Ordinal) or wanted in ("ordinal", Ordinal)
+    ):
+        raise ValueError(f"{column.label} holds labels, so its margin cannot be {wanted!r}.")
+    if kind is None and not is_group:
+        reading = Reading("continuous", grid_of(np.unique(column.x)))
+    elif (reading := recognise(column, kind)).kind == "rounded" and reading.grid is not None:
+        column = column._replace(x=reading.grid.nearest(column.x))  # 3 * 0.1 is to be 0.3
+        reading = recognise(column, "rounded")
+    is_guessed = kind is None and reading.is_discrete and reading.kind != "binary"
+    coding = _with_grid(coding._replace(is_guessed=is_guessed), column, reading)
+    return Variable(column, reading, coding, wanted, is_declared)
+
+
+def _with_grid(coding: Coding, column: Column, reading: Reading) -> Coding:
+    """Draws are rounded as the data were, if that shows in their type or in their ties."""
+    if reading.is_discrete or reading.grid is None:
+        return coding
+    if coding.storage == "float" and len(np.unique(column.x)) > 0.95 * len(column.x):
+        return coding._replace(grid=Grid(1.0)) if reading.grid.is_whole else coding
+    return coding._replace(grid=reading.grid)
+
+
+def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Coding, Any]:
+    """The column with the labels and the order that are `stated`, and its kind if that is known."""
+    is_order = isinstance(stated, Sequence | np.ndarray) and not isinstance(stated, str)
+    if not is_order and stated not in (None, *get_args(Kind)):
+        raise ValueError(
+            f"types must give {column.label} one of {list(get_args(Kind))}, or a list of its "
+            f"levels in their order; got {stated!r}."
+        )
+    if coding.levels is None and (is_order or stated == "unordered"):
+        entries = coding.entries(column.x)
+        coding = Coding("plain", sorted_levels(entries))
+        column = column._replace(x=coding.codes(entries), bounds=None)
+    if not is_order and stated == "binary" and len(np.unique(column.x)) > 2:
+        raise ValueError(f"{column.label} is declared 'binary', but has more than two values.")
+    if coding.levels is None:
+        return column, coding, stated
+    if is_order:
+        return *_reordered(column, coding, tuple(map(plain_label, stated))), "ordered"
+    if stated not in (None, "binary", "ordered", "unordered"):
+        raise ValueError(f"{column.label} holds labels, so its type cannot be {stated!r}.")
+    if stated is None and (count := len(np.unique(column.x))) > max(
+        _MOST_LABELS, len(column.x) / 2
+    ):
+        raise TypeError(
+            f"{column.label} has {count} different labels in {len(column.x)} rows, such as "
+            f"{coding.levels[0]!r}, so it seems to hold names or dates. Leave it out, make it "
+            "numeric, or give it the type 'unordered'."
+        )
+    kind = "ordered" if coding.storage == "ordered" else "unordered"
+    return column, coding, stated or ("binary" if len(coding.levels) == 2 else kind)
+
+
+def _reordered(column: Column, coding: Coding, levels: tuple[Any, ...]) -> tuple[Column, Coding]:
+    result = coding._replace(levels=levels)
+    codes = result.codes(coding.entries(column.x))
+    if UNKNOWN in codes or len(set(levels)) < len(levels):
+        raise ValueError(
+            f"types must list each level of {column.label} once: {list(coding.levels or ())}; "
+            f"got {list(levels)}."
+        )
+    if coding.categories is not None:
+        result = result._replace(categories=tuple(dict.fromkeys(coding.categories + levels)))
+    return column._replace(x=codes), result
+
+
+def _in_best_order(variables: list[Variable], target: int | None) -> list[Variable]:
+    sizes = {
+        j: len(v.coding.levels or ())
+        for j, v in enumerate(variables)
+        if v.reading.kind == "unordered"
+    }
+    if sizes:
+        x, weights = np.stack([v.column.x for v in variables], 1), variables[0].column.weights
+        for j, order in best_orders(x, weights, sizes, target).items():
+            column, _, coding, *_ = variables[j]
+            column, coding = _reordered(column, coding, tuple(coding.entries(order * 1.0)))
+            variables[j] = variables[j]._replace(column=column, coding=coding)
+    return variables
+
+
+def with_all_levels(margin: AbstractMargin, variable: Variable) -> AbstractMargin:
+    """Labels that the table's type has, but none of its rows, share half a row between them."""
+    size = len(variable.coding.levels or ())
+    if not isinstance(margin, Ordinal) or len(margin.levels) >= size:
+        return margin
+    counts = np.bincount(variable.column.x.astype(int), variable.column.weights, size)
+    counts[counts == 0] = 0.5 / np.sum(counts == 0)
+    return Ordinal(np.arange(size), counts / counts.sum())
+
+
+def note_on(variable: Variable, margin: AbstractMargin) -> str:
+    """A line on the column's type, bounds and margin."""
+    column, (kind, grid, _), coding, *_ = variable
+    if kind in ("continuous", "atoms"):
+        kind = "continuous" if not margin.has_atoms else "atoms"
+        if margin.discrete:
+            kind = "ordered" if isinstance(margin, Ordinal) else "count"
+    words: dict[str, str] = {"atoms": "continuous with atoms"}
+    if grid is not None:
+        words["rounded"] = f"rounded to {grid.step:g}"
+    if kind == "count" and column.x.min() > 5 * column.deviation():
+        words["count"] = "count, or whole numbers"
+    lower, upper = (float(end) for end in range_of(margin))
+    extent = (
+        "no bounds" if np.isinf([lower, upper]).all() else f"bounds ({lower:.15g}, {upper:.15g})"
+    )
+    if coding.levels is not None:
+        shown = " < ".join(map(str, coding.levels[:12])) + " < ..." * (len(coding.levels) > 12)
+        extent = f"levels {'taken as ' * (kind == 'unordered')}{shown}"
+    label = column.label[0].upper() + column.label[1:]
+    return f"{label}: {words.get(kind, kind)}; {extent}; margin {margin!r}."
+
+
+def _declared(discrete: Any, dim: int, names: Names) -> list[int]:
+    if np.asarray(discrete).dtype == bool:
+        if np.shape(discrete) != (dim,):
+            raise ValueError(f"discrete must list columns, or {dim} Booleans; got {discrete!r}.")
+        return np.flatnonzero(in_order(discrete, names or range(dim))).tolist()
+    return variable_indices(() if discrete is None else discrete, dim, names, "discrete")
+
+
+def _by_column(table: Any, dim: int, names: Names, argument: str) -> dict[int, Any]:
+    if not isinstance(table, Mapping):
+        raise TypeError(f"{argument} must be a dict by column; got {table!r}.")
+    return dict(zip(variable_indices(table, dim, names, argument), table.values(), strict=True))
+
+
+def _choices(
+    margins: Any, discrete: set[int], labelled: set[int], dim: int, names: Names
+) -> list[Any]:
+    if isinstance(margins, Mapping):
+        chosen = _by_column(margins, dim, names, "margins")
+        return [chosen.get(j, "auto") for j in range(dim)]
+    if not isinstance(margins, list | tuple):
+        extends = choice.is_group(margins) or choice.is_discrete(margins)
+        others = labelled if extends else labelled | discrete
+        return ["auto" if j in others else margins for j in range(dim)]
+    if len(margins) != dim:
+        raise ValueError(
+            f"A list of margins must have {dim} entries, one per column; got {len(margins)}. "
+            "To choose among families, pass a set."
+        )
+    return list(margins)

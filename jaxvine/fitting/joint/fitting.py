@@ -1,0 +1,142 @@
+"""From a table of raw data to a fitted joint distribution."""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import domains_of, require_single
+from jaxvine.data.column import Bounds
+from jaxvine.data.observations import Missing
+from jaxvine.fitting.joint.columns import Described, describe, note_on, read_sample, with_all_levels
+from jaxvine.fitting.joint.estimator import JointEstimator, checked_ranks
+from jaxvine.fitting.joint.likelihood import copula_data
+from jaxvine.fitting.margins import automatic, choice
+from jaxvine.fitting.margins.likelihood import MarginFit
+from jaxvine.fitting.result import FitResult, fit_result, inference_of
+from jaxvine.fitting.selection.families import resolve_families
+from jaxvine.fitting.selection.select import select
+from jaxvine.models.joint.model import checked_copula
+from jaxvine.reporting import progress_bar, warn
+
+
+def fit_joint(
+    x: Any,
+    *,
+    margins: Any = "auto",
+    types: Mapping[int | str, Any] | None = None,
+    discrete: Sequence[int | str] | None = None,
+    bounds: Mapping[int | str, Bounds] | None = None,
+    method: Literal["ranks", "ifm", "mle"] = "ranks",
+    copula: AbstractModel | None = None,
+    weights: Any = None,
+    missing: Missing = "raise",
+    max_steps: int = 100,
+    progress: bool | None = None,
+    **options: Any,
+) -> FitResult:
+    """Choose and estimate margins and a vine copula for a table of raw data.
+
+    The result's `model` is a `JointDistribution`, and its `loglik` is that of `x`. Its standard
+    errors allow for the estimation of the margins. Its `notes` give the type, the bounds and the
+    margin of each column, which `types`, `bounds` and `margins` override.
+
+    Args:
+        x: A table or a matrix, one row per observation. Columns may hold numbers, Booleans, text
+            or categories.
+        margins: One choice for all columns, a list with a choice for each, or a dict by column,
+            in which others get `"auto"`. A choice is a group of `margins.select`, a family as for
+            `margins.fit`, or a set of families to choose from. A NumPyro distribution is taken
+            as known. One choice for all does not extend to labels, or to columns declared discrete.
+        types: For some columns `"continuous"`, `"atoms"` (continuous with spikes), `"count"`,
+            `"rounded"`, `"binary"`, `"ordered"`, `"unordered"`, or a list of the levels in their
+            order. The others are recognised, unless `margins` names their family.
+        discrete: All the columns of numbers that are discrete, or a Boolean for each. If it is
+            given, no other such column is recognised as a count or as rounded.
+        bounds: The support of some columns, such as `{"rain": (0, None)}`; see `margins.fit`.
+        method: `"ranks"` fits the copula to ranks, so that wrong margins cannot distort it.
+            `"ifm"` fits it to the margins' cdfs (Joe and Xu, 1996). `"mle"` goes on from
+            `"ranks"` to maximise the likelihood in all parameters together.
+        copula: Any model of copula data, whose structure and families are kept; by default
+            `select` chooses a vine. If it takes covariates, `x` is a tuple `(table, covariates)`.
+        weights: A weight for each row. Only their ratios matter; 0 drops a row.
+        missing: `"drop"` leaves out incomplete rows, which are otherwise an error.
+        max_steps: The limit on Newton steps.
+        progress: Whether to show a progress bar; by default, on a terminal.
+        **options: For `select`, such as `families` or `truncation`. `criterion="bic"` also
+            chooses the margins.
+
+    Examples:
+        >>> from jaxvine import datasets
+        >>> returns = datasets.fx_returns()[["USD", "JPY"]]
+        >>> fit_joint(returns, margins="student_t", families=["gaussian"]).model.parameter_names[:3]
+        ('loc[USD]', 'scale[USD]', 'df[USD]')
+    """
+    estimator = JointEstimator(method, max_steps, progress)
+    copula = None if copula is None else checked_copula(copula)
+    for name in options.keys() - (inspect.signature(select).parameters.keys() - {"u"}):
+        raise TypeError(f"{name!r} is an option of neither fit_joint nor select.")
+    if "families" in options:
+        resolve_families(options["families"])  # a typo should not have to wait for the margins
+    if copula is not None:
+        require_single(copula)
+        for name in options.keys() - {"criterion"}:
+            raise ValueError(f"{name} is for selecting a copula, but copula is given.")
+    found = read_sample(x, "x", copula, weights, missing)
+    table = describe(found, margins=margins, types=types, discrete=discrete, bounds=bounds)
+    return fit_described(table, copula, estimator, options)
+
+
+def fit_described(
+    table: Described,
+    copula: AbstractModel | None,
+    estimator: JointEstimator,
+    options: Mapping[str, Any],
+) -> FitResult:
+    """`fit_joint`, for validated arguments."""
+    criterion = "bic" if options.get("criterion") in ("bic", "mbicv") else "aic"
+    sample, judge = table.sample, choice.Judge(criterion, estimator.max_steps, "margins")
+    notes, converged = tuple[str, ...](), True
+    with jax.enable_x64():
+        fits, doubts = _fit_margins(table, judge, estimator.progress)
+        margins = [fit.margin for fit in fits]
+        ranks = checked_ranks(margins, sample, "x")
+        if copula is None:
+            data = copula_data(margins, sample, ranks=False) if estimator.method == "ifm" else ranks
+            selected = select(data, progress=estimator.progress, **options)
+            second = inference_of(selected).estimate._replace(failures=())  # `select` has warned
+            notes, converged = selected.notes, selected.converged or estimator.method == "mle"
+        else:
+            choice.require_unbroken(copula, sample.columns[0], table.rows)
+            second = estimator.given_margins(
+                fits, sample, copula, np.zeros(len(domains_of(copula)), bool)
+            )
+        schema = table.schema.having([variable.coding for variable in table.variables])
+        found = estimator.joined(fits, sample, second, schema)
+    notes += doubts + tuple(map(note_on, table.variables, found.model.margins))
+    result = fit_result(estimator, found, sample, notes)
+    return dataclasses.replace(result, converged=result.converged and converged)
+
+
+def _fit_margins(
+    table: Described, judge: choice.Judge, progress: bool | None
+) -> tuple[list[MarginFit], tuple[str, ...]]:
+    """Each column's margin, and sentences on those that miss their data."""
+    fits, doubts = [], tuple[str, ...]()
+    with progress_bar("Margins", len(table.variables), "column", progress) as bar:
+        for variable in table.variables:
+            column = variable.column
+            fit = automatic.choose(variable.wanted, column, variable.reading, judge)[0]
+            if variable.is_declared:
+                choice.require_discrete(fit, column)
+            choice.require_unbroken(fit.margin, column, table.rows)
+            fits.append(fit._replace(margin=with_all_levels(fit.margin, variable)))
+            doubts += (own := choice.doubts_on(fit.margin, column))
+            if own and choice.is_group(variable.wanted):
+                warn(own[0])
+            bar.update()
+    return fits, doubts

@@ -1,0 +1,101 @@
+"""A model's log-likelihood on one data set, as a function of its flat parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import domains_of, units_of, with_flat
+from jaxvine.engine.chain_rule import add_hessian
+from jaxvine.engine.curvature import Blocks, score_rows, score_slopes, summed
+from jaxvine.numerics.working_scale import WorkingScale
+
+_KEPT_CELLS = 2**22
+"""Up to this many rows x parameters, expansions are kept instead of redone for each variable."""
+
+FirstOrder = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class Equations(NamedTuple):
+    """Estimating equations `sum_i w_i s_i(theta) = 0`, at the estimate.
+
+    Attributes:
+        bread: Minus the derivative of that sum in the parameters.
+        scores: The `s_i`, as blocks `(parameters, rows)` of consecutive rows.
+        slopes: For a slot of the copula's input, some of the equations, and the derivative of each
+            in every row's logit. The other equations do not depend on that slot.
+    """
+
+    bread: np.ndarray
+    scores: Iterable[np.ndarray]
+    slopes: Callable[[int], tuple[np.ndarray, np.ndarray]]
+
+
+class Likelihood(ABC):
+    """Use it under `jax.enable_x64()`. Derivatives in parameters that are `fixed` may be left 0.
+
+    Attributes:
+        scale: The coordinates in which to maximise it.
+        gradient: The value and the gradient alone, if the Hessian costs many times as much.
+    """
+
+    gradient: FirstOrder | None = None
+
+    def __init__(self, model: Any, data: Any, fixed: np.ndarray) -> None:
+        self.model, self.data, self.fixed = model, data, fixed
+        self.scale = working_scale(model, data.covariates)
+
+    @abstractmethod
+    def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The value, the gradient and the Hessian."""
+
+    @abstractmethod
+    def equations(
+        self, *, stepwise: bool = False, hessian: np.ndarray | None = None, with_slopes: bool = True
+    ) -> Equations:
+        """The likelihood equations at the model's own parameters.
+
+        Args:
+            stepwise: Whether each edge of a vine has those of its own likelihood instead.
+            hessian: The Hessian, if it is known.
+            with_slopes: Whether `slopes` will be called.
+        """
+
+
+def working_scale(model: AbstractModel, covariates: Sequence[np.ndarray] = ()) -> WorkingScale:
+    """The coordinates of a model's parameters for optimisers and for confidence intervals."""
+    units = units_of(model, *covariates)
+    return WorkingScale(domains_of(model), 1.0 if np.all(units == 1) else units)
+
+
+class SparseLikelihood(Likelihood):
+    """One whose exact derivatives follow from those of each edge; see `engine.chain_rule`."""
+
+    @abstractmethod
+    def expansions(self, model: Any, stepwise: bool) -> Blocks:
+        """Each block of rows, expanded at the parameters of `model`."""
+
+    def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        return summed(
+            self.expansions(with_flat(self.model, flat), False), self.data.weights, len(flat)
+        )
+
+    def equations(
+        self, *, stepwise: bool = False, hessian: np.ndarray | None = None, with_slopes: bool = True
+    ) -> Equations:
+        count, weights = len(self.fixed), self.data.weights
+        again = partial(self.expansions, self.model, stepwise)
+        kept = list(again()) if count * len(weights) <= _KEPT_CELLS else None
+        bread = np.zeros((count, count))
+        for block, expansion in (kept or again()) if hessian is None else ():
+            add_hessian(bread, expansion, -weights[block], stepwise=stepwise)
+
+        def slopes(slot: int) -> tuple[np.ndarray, np.ndarray]:
+            parts = [score_slopes(e, slot, stepwise=stepwise) for _, e in kept or again()]
+            return parts[0][0], np.concatenate([part[1] for part in parts], 1) * weights
+
+        scores = (score_rows(expansion, count) for _, expansion in kept or again())
+        return Equations(self.data.total(bread) if hessian is None else -hessian, scores, slopes)

@@ -1,0 +1,1 @@
+"""Choosing and estimating the margin of one variable."""

@@ -1,0 +1,172 @@
+"""The margins that are tried for each kind of column, and the one that is kept."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxvine.data.column import Column
+from jaxvine.data.grids import Grid
+from jaxvine.fitting.margins import choice
+from jaxvine.fitting.margins.choice import Judge
+from jaxvine.fitting.margins.likelihood import MarginFit, estimate
+from jaxvine.fitting.margins.misfit import DOUBTFUL, misfit
+from jaxvine.fitting.margins.recognition import Reading
+from jaxvine.models.margins.access import formula_at, from_data
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.margins.counts import NegativeBinomial, Poisson
+from jaxvine.models.margins.gamma import Beta
+from jaxvine.models.margins.inflated import FEWEST_OTHERS, Inflated, frequencies
+from jaxvine.models.margins.kernel import KernelDensity
+from jaxvine.models.margins.ordinal import Ordinal
+from jaxvine.models.margins.rounded import Rounded
+
+Choice = tuple[MarginFit, list[MarginFit]]
+"""The margin that is kept, and all that competed with it, best first."""
+
+_PARAMETRIC = ("normal", "student_t", "skewed_t", "log_normal", "gamma", "beta")
+_MOST_LEVELS = 60
+"""Up to this many distinct values, their frequencies compete with the families."""
+_FEW_ROWS, _MANY_ROWS = 5, 12
+
+
+def choose(wanted: Any, column: Column, reading: Reading, judge: Judge) -> Choice:
+    """Fit what a user has asked for, a group or families, to a column that is read like this."""
+    is_group = choice.is_group(wanted)
+    if not is_group and (reading.kind == "continuous" or choice.is_complete(wanted)):
+        return _continuous(wanted, column, judge)
+    if reading.kind in ("binary", "ordered", "unordered"):
+        return _continuous(Ordinal if is_group else wanted, column, judge)
+    if reading.is_discrete and reading.grid is not None:
+        return _on_a_grid(wanted, column, reading.grid, np.array(reading.atoms), judge)
+    if not reading.atoms:
+        return _continuous(wanted, column, judge)
+    return _with_atoms(wanted, column, np.array(reading.atoms), judge)
+
+
+def _continuous(wanted: Any, column: Column, judge: Judge) -> Choice:
+    if not choice.is_group(wanted):
+        fits = judge.fit_all(wanted, column)
+        return choice.first_within_bounds(fits, column, stated_only=True), fits
+    fits = judge.fit_all([*_PARAMETRIC, *["kernel"] * (wanted == "auto")], column)
+    fits = [fit for fit in fits if not _has_groundless_bound(fit, column, judge)]
+    within = [fit for fit in fits if fit.margin.domains and choice.respects_bounds(fit, column)]
+    if not within or misfit(within[0].margin, column).evidence > DOUBTFUL:
+        fits = judge.ranked([*fits, *judge.fit_all("johnson_su", column, may_fail=True)], column)
+    best = choice.first_within_bounds(fits, column, stated_only=False)
+    return choice.without_needless_bound(best, fits, column, judge), fits
+
+
+def _has_groundless_bound(fit: MarginFit, column: Column, judge: Judge) -> bool:
+    """Whether a beta distribution would do about as well if it reached up to 1.5."""
+    if not isinstance(fit.margin, Beta) or column.support()[1] < np.inf:
+        return False
+    wider = choice.fit_family(Beta, column._replace(x=column.x / 1.5), judge.max_steps)
+    return fit.loglik < wider.loglik - len(column.x) * np.log(1.5) + 2
+
+
+def _beside(column: Column, atoms: np.ndarray) -> Column:
+    """The rows that are no atom. One at an end is a floor or a cap, unless inner ones dwarf it."""
+    levels, counts = np.unique(column.x, return_counts=True)
+    ends, inside = levels[[0, -1]], counts[1:-1][np.isin(levels[1:-1], atoms)]
+    is_limit = np.isin(ends, atoms) & (counts[[0, -1]] > inside.max(initial=0) / 2)
+    lower, upper = np.where(is_limit, ends, column.support())
+    return column.take(~np.isin(column.x, atoms))._replace(evident=(lower, upper))
+
+
+def _inflated(base: AbstractMargin, column: Column, atoms: np.ndarray) -> AbstractMargin:
+    return Inflated(base, atoms, frequencies(column, atoms)) if len(atoms) else base
+
+
+def _with_atoms(wanted: Any, column: Column, atoms: np.ndarray, judge: Judge) -> Choice:
+    others = column.x[~np.isin(column.x, atoms)]
+    if choice.is_group(wanted) and len(np.unique(others)) < FEWEST_OTHERS:
+        levels, counts = np.unique(column.x, return_counts=True)
+        if counts.min() >= _FEW_ROWS or len(others) < 2:
+            return _continuous(Ordinal, column, judge)
+        bounds = np.where(np.isin(column.support(), levels), [-np.inf, np.inf], column.support())
+        base = from_data(KernelDensity, column.distinct()._replace(bounds=tuple(bounds)))
+        fit = estimate(_inflated(base, column, atoms), column)
+        return fit, [fit]
+    best, fits = _continuous(wanted, _beside(column, atoms), judge)
+
+    def whole(fit: MarginFit) -> MarginFit:
+        margin = _inflated(fit.margin, column, atoms)
+        loglik = float(formula_at(margin, "_log_prob", column.x) @ column.weights)
+        return fit._replace(margin=margin, loglik=loglik)
+
+    return whole(best), list(map(whole, fits))
+
+
+def _closed_ends(column: Column, grid: Grid) -> tuple[float, float]:
+    """The least and the greatest possible value. The data's own are, if they are frequent."""
+    levels, counts = np.unique(column.x, return_counts=True)
+    ends, inner = counts[[0, -1]], counts[[1, -2]]
+    # Were the counts to go on falling, at twice their last rate, several rows would lie beyond.
+    is_closed = (ends >= 2 * _MANY_ROWS) | (ends * np.minimum(1, ends / inner) / 2 >= _FEW_ROWS)
+    lower, upper = column.bounds or np.where(is_closed, levels[[0, -1]], column.support())
+    if column.bounds is None and grid == Grid(1.0) and levels[0] >= 0:
+        is_scale = levels[0] == 1 and levels[-1] <= 10 and is_closed[1]  # such as marks from 1 to 5
+        lower = 1.0 if is_scale else max(lower, 0.0)
+    return lower, upper
+
+
+def _unrounded(column: Column, grid: Grid, ends: tuple[float, float]) -> Column:
+    spread = column.unrounded(grid.step)
+    return spread._replace(evident=(ends[0] - grid.step / 2, ends[1] + grid.step / 2))
+
+
+def _by_frequencies(column: Column, grid: Grid, ends: tuple[float, float]) -> AbstractMargin:
+    """The observed shares. Unless no other value is plausible, some are left for the unseen.
+
+    That share is about the one of the values that were seen once (Good, 1953).
+    """
+    levels, counts = np.unique(column.x, return_counts=True)
+    has_holes = np.ptp(grid.place(levels)) > len(levels) - 0.5
+    if ends == (levels[0], levels[-1]) and (counts.min() >= _FEW_ROWS or not has_holes):
+        return from_data(Ordinal, column)
+    base = from_data(KernelDensity, _unrounded(column.distinct(), grid, ends))
+    weights = column.frequencies()[1]
+    unseen = (np.sum(counts == 1) + 0.5) / (len(column.x) + 1)
+    return Inflated(Rounded(base, *grid), levels, weights / weights.sum() * (1 - unseen))
+
+
+def _counts(column: Column, atoms: np.ndarray) -> list[AbstractMargin]:
+    """Poisson and negative binomial, also with more or fewer zeros, and with the spikes."""
+    found = []
+    zero = [0.0] if column.x.min() == 0 else []
+    for own in dict.fromkeys([(), tuple(zero), tuple(atoms)]):
+        others = column.take(~np.isin(column.x, own)) if set(column.x) - set(own) else None
+        if others is not None and len(np.unique(others.x)) > 2 * bool(own):
+            families = Poisson, NegativeBinomial
+            found += [_inflated(from_data(f, others), column, np.array(own)) for f in families]
+    return found
+
+
+def _on_a_grid(wanted: Any, column: Column, grid: Grid, atoms: np.ndarray, judge: Judge) -> Choice:
+    levels, counts = np.unique(column.x, return_counts=True)
+    ends, is_group = _closed_ends(column, grid), choice.is_group(wanted)
+    if is_group and counts.min() >= _MANY_ROWS and len(levels) <= _MOST_LEVELS:
+        fits = _fitted([_by_frequencies(column, grid, ends)], column, judge)
+        return fits[0], fits
+    limited, fits = column._replace(bounds=None, evident=column.bounds or (-np.inf, np.inf)), []
+    if is_group and grid == Grid(1.0) and levels[0] >= 0:
+        found = _fitted(_counts(column, atoms), column, judge)
+        fits = [fit for fit in found if choice.respects_bounds(fit, limited)]
+    if fits and fits[0].converged and misfit(fits[0].margin, column).evidence < DOUBTFUL:
+        return fits[0], fits
+    others = ~np.isin(column.x, atoms)
+    if not is_group or len(np.unique(column.x[others])) >= FEWEST_OTHERS:
+        base = _continuous(wanted, _unrounded(column.take(others), grid, ends), judge)[0].margin
+        fits += _fitted([_inflated(Rounded(base, *grid), column, atoms)], column, judge)
+    if is_group and (len(levels) <= _MOST_LEVELS or not fits):
+        fits += _fitted([_by_frequencies(column, grid, ends)], column, judge)
+    if not fits:
+        raise ValueError(f"No rounded margin has a finite likelihood for {column.label}.")
+    fits = judge.ranked(fits, column)
+    return fits[0], fits
+
+
+def _fitted(margins: Sequence[AbstractMargin], column: Column, judge: Judge) -> list[MarginFit]:
+    fits = [estimate(margin, column, None, judge.max_steps) for margin in margins]
+    return judge.ranked([fit for fit in fits if np.isfinite(fit.loglik)], column)

@@ -1,0 +1,225 @@
+"""From what a user asks for to a fitted margin."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import effective_parameters, label_of
+from jaxvine.data.column import Column
+from jaxvine.fitting.margins.likelihood import MarginFit, estimate
+from jaxvine.fitting.margins.misfit import CERTAIN, misfit
+from jaxvine.models.margins.access import formula_at, from_data, range_of, rebuilt
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.margins.catalog import MARGINS
+from jaxvine.models.margins.from_numpyro import as_margin, is_numpyro
+from jaxvine.reporting import warn
+
+_GROUPS = ("auto", "parametric")
+_DISCRETE = ("poisson", "negative_binomial", "ordinal")
+_FEW_STRAYS = 0.01
+"""So few rows, expected on the wrong side of a bound, are next to nothing."""
+_BOUND_PRICE = 3.0
+"""The gain in log-likelihood that is evidence of a bound: a likelihood ratio of 20."""
+
+
+def resolve(family: Any, argument: str) -> Any:
+    """A margin's class, or a margin, or a NumPyro distribution."""
+    if isinstance(family, str) and family in MARGINS:
+        return MARGINS[family]
+    is_class = isinstance(family, type) and issubclass(family, AbstractMargin)
+    if is_class or isinstance(family, AbstractMargin) or is_numpyro(family):
+        return family
+    raise ValueError(
+        f"{argument} must name one of {list(MARGINS)}, or be a class or an instance from "
+        f"jaxvine.margins, or a NumPyro distribution; got {family!r}."
+    )
+
+
+def fit_family(
+    family: Any, column: Column, max_steps: int, fixed: np.ndarray | None = None, **options: Any
+) -> MarginFit:
+    """Fit what `resolve` returns. A NumPyro distribution is taken as known."""
+    if isinstance(family, type):
+        margin = from_data(family, column, **options)
+    else:
+        margin = as_margin(family, "family")
+        if margin.batch_shape:
+            raise ValueError(f"The margin of {column.label} must have one set of parameters.")
+        if is_numpyro(family):
+            fixed = np.ones(len(margin.parameter_names), bool)
+        elif fixed is None or not fixed.any():
+            margin, fixed = rebuilt(margin, column), None
+    found = estimate(margin, column, fixed, max_steps)
+    if not math.isfinite(found.loglik):
+        impossible = column.x[np.isneginf(formula_at(margin, "_log_prob", column.x))]
+        message = f"{margin!r} has no finite likelihood for {column.label}"
+        if impossible.size:
+            raise ValueError(f"{message}: {impossible[0]:g} is outside its support.")
+        raise FloatingPointError(f"{message}.")
+    return found
+
+
+def is_discrete(choice: Any) -> bool:
+    """Whether a choice names discrete families."""
+    if isinstance(choice, str):
+        return choice in _DISCRETE
+    if isinstance(choice, Collection):
+        return any(map(is_discrete, choice))
+    return (
+        as_margin(choice, "margins") if is_numpyro(choice) else resolve(choice, "margins")
+    ).discrete
+
+
+def is_group(choice: Any) -> bool:
+    """Whether a choice leaves the families to `margins.automatic`."""
+    return isinstance(choice, str) and choice in _GROUPS
+
+
+def _listed(choice: Any) -> list[Any]:
+    return [choice] if isinstance(choice, str) or not isinstance(choice, Collection) else [*choice]
+
+
+def is_complete(choice: Any) -> bool:
+    """Whether a choice is to be fitted as it is: it is discrete, known, or has its own atoms."""
+    return is_discrete(choice) or any(
+        is_numpyro(family) or getattr(family, "has_atoms", False) is True
+        for family in _listed(choice)
+    )
+
+
+class Judge(NamedTuple):
+    """How margins are fitted and compared, and the `argument` that messages blame."""
+
+    criterion: str
+    max_steps: int
+    argument: str
+
+    def score(self, fit: MarginFit, column: Column) -> float:
+        """Half the criterion; lower is better."""
+        penalty = math.log(len(column.x)) / 2 if self.criterion == "bic" else 1.0
+        return penalty * fit.n_parameters - fit.loglik
+
+    def ranked(self, fits: Sequence[MarginFit], column: Column) -> list[MarginFit]:
+        """Best first; those that did not converge come last."""
+        return sorted(fits, key=lambda fit: (not fit.converged, self.score(fit, column)))
+
+    def fit_all(self, choice: Any, column: Column, *, may_fail: bool = False) -> list[MarginFit]:
+        """Those of one or several families that can be fitted, best first."""
+        families = sorted((resolve(family, self.argument) for family in _listed(choice)), key=repr)
+        if not families:
+            raise ValueError(f"{self.argument} is empty for {column.label}.")
+        fits, errors = [], []
+        for family in families:
+            try:
+                fits.append(fit_family(family, column, self.max_steps))
+            except (ValueError, FloatingPointError) as error:
+                errors.append(error)
+        if not fits and not may_fail:
+            raise ValueError(" ".join(map(str, errors)))
+        for failure in errors:
+            if isinstance(failure, FloatingPointError) and not may_fail:
+                warn(f"{failure} It was dropped.")
+        if len({fit.margin.discrete for fit in fits}) > 1:
+            raise ValueError(
+                f"{self.argument} mixes discrete and continuous families for {column.label}, but "
+                "probabilities cannot be compared with densities."
+            )
+        return self.ranked(fits, column)
+
+
+def _stray_rows(margin: AbstractMargin, column: Column, lower: float, upper: float) -> float:
+    """How many of the column's rows the margin expects outside these bounds."""
+    below = formula_at(
+        margin, "_lower_logit" if margin.has_atoms else "_upper_logit", np.array([lower])
+    )
+    return (
+        len(column.x)
+        * (expit(below) + expit(-formula_at(margin, "_upper_logit", np.array([upper]))))[0]
+    )
+
+
+def respects_bounds(fit: MarginFit, column: Column) -> bool:
+    """Whether the margin stays within the column's support; a parametric one fills a stated one."""
+    (lower, upper), (first, last) = column.support(), range_of(fit.margin)
+    if column.bounds is not None and not effective_parameters(fit.margin):
+        return (first, last) == column.bounds
+    is_inside = lower <= first and last <= upper
+    allowed = min(_FEW_STRAYS, 1e-6 * len(column.x))
+    return is_inside or _stray_rows(fit.margin, column, lower, upper) < allowed
+
+
+def first_within_bounds(fits: list[MarginFit], column: Column, *, stated_only: bool) -> MarginFit:
+    """The first that respects the column's support; inferred bounds yield if none does."""
+    for only in (stated_only, True):
+        for fit in fits:
+            is_free = fit.margin.discrete or fit.margin.serial or (only and column.bounds is None)
+            if is_free or respects_bounds(fit, column):
+                return fit
+    raise ValueError(
+        f"The bounds of {column.label} are {column.bounds}, which is not the support of "
+        f"{', '.join(type(fit.margin).__name__ for fit in fits)}; use 'kernel'."
+    )
+
+
+def without_needless_bound(
+    best: MarginFit, fits: list[MarginFit], column: Column, judge: Judge
+) -> MarginFit:
+    """`best`, unless it has a bound that the data do not show and a rival does nearly as well.
+
+    If the rival expects next to nothing beyond that bound, it must do just as well.
+    """
+    (lower, upper), (first, last) = column.support(), range_of(best.margin)
+    if not best.margin.domains or (first <= lower and upper <= last):
+        return best
+    for place, rival in enumerate(fits):
+        low, high = range_of(rival.margin)
+        if rival.converged and (low < first or last < high) and respects_bounds(rival, column):
+            strays = _stray_rows(rival.margin, column, first, last)
+            allowance = 0.5 if strays < _FEW_STRAYS else _BOUND_PRICE * (strays < _BOUND_PRICE)
+            if judge.score(rival, column) < judge.score(best, column) + allowance:
+                return without_needless_bound(rival, fits[place + 1 :], column, judge)
+    return best
+
+
+def failures_of(fit: MarginFit, column: Column) -> tuple[str, ...]:
+    """A sentence, if the fit did not converge."""
+    message = f"The fit of {label_of(fit.margin)} to {column.label} did not converge."
+    return () if fit.converged else (message,)
+
+
+def doubts_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:
+    """A sentence, if the margin visibly misses the data."""
+    if margin.serial or (found := misfit(margin, column)).evidence < CERTAIN:
+        return ()
+    return (
+        f"The margin of {column.label}, {label_of(margin)}, misses the data: "
+        f"{found.observed:.1%} of them are at most {found.value:.4g}, where it expects "
+        f"{found.expected:.1%}. Look at plot.qq, and try the margin 'empirical', or another type "
+        "or other bounds.",
+    )
+
+
+def require_discrete(fit: MarginFit, column: Column) -> None:
+    """Raise unless the margin of a column that was declared discrete is so."""
+    if not fit.margin.discrete:
+        raise ValueError(f"{column.label} is declared discrete, but {fit.margin!r} is not.")
+
+
+def remarks_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:
+    """What a reader of the estimates should know."""
+    if getattr(margin, "persistence", 0) >= 1:
+        return (f"alpha and beta of {column.label} sum to 1 or more: it has no long-run variance.",)
+    return ()
+
+
+def require_unbroken(margin: AbstractModel, column: Column, rows: np.ndarray) -> None:
+    """Raise if rows were dropped from the middle of a time series."""
+    if margin.serial and (before_gaps := rows[:-1][np.diff(rows) > 1]).size:
+        raise ValueError(
+            f"{column.label} is a time series, so row {before_gaps[0] + 1} cannot be left out "
+            "of it; fill the gap, or remove the row yourself."
+        )

@@ -1,0 +1,65 @@
+"""The estimator of one margin."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxvine.core.protocol import domains_of, in_float64
+from jaxvine.data.column import Column, Sample, read_columns
+from jaxvine.data.observations import Missing
+from jaxvine.data.tables import aligned, read_table
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.likelihood import Likelihood
+from jaxvine.fitting.margins import choice
+from jaxvine.fitting.margins.likelihood import MarginFit, MarginLikelihood, is_extreme
+from jaxvine.models.margins.access import size_of
+from jaxvine.models.margins.base import AbstractMargin
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MarginEstimator(Estimator):
+    """Maximum likelihood from starts that the data suggest; other margins are built anew."""
+
+    def read(
+        self, model: Any, data: Any, weights: Any, missing: Missing, argument: str = "data"
+    ) -> tuple[Any, Any]:
+        column, rows = read_variable(data, None, weights, missing)
+        choice.require_unbroken(model, column, rows)
+        return in_float64(model), Sample([column], is_vector=True)
+
+    def likelihood(self, model: AbstractMargin, data: Sample, fixed: np.ndarray) -> Likelihood:
+        return MarginLikelihood(model, data, fixed)
+
+    def __call__(self, model: AbstractMargin, data: Sample, fixed: np.ndarray) -> Estimate:
+        (column,) = data.columns
+        return as_estimate(choice.fit_family(model, column, self.max_steps, fixed), column)
+
+    def method_name(self, model: AbstractMargin) -> str:
+        return "maximum likelihood" if model.domains else "nonparametric"
+
+    method_label = method_name
+
+    def remarks(self, model: AbstractMargin, data: Sample) -> tuple[str, ...]:
+        return choice.remarks_on(model, data.columns[0])
+
+    def unmeasurable(self, model: AbstractMargin) -> np.ndarray:
+        return np.full(len(domains_of(model)), is_extreme(size_of(model)))
+
+
+def as_estimate(fit: MarginFit, column: Column) -> Estimate:
+    """The same fit, with a sentence if it did not converge."""
+    return Estimate(fit.margin, fit.loglik, choice.failures_of(fit, column), fit.fixed)
+
+
+def read_variable(x: Any, bounds: Any, weights: Any, missing: Missing) -> tuple[Column, np.ndarray]:
+    """The validated values of one variable, and the positions of those that are kept."""
+    values, names = read_table(x, "x")
+    if not values.ndim or values.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"x must be one variable, a vector; got shape {values.shape}. For a table, use "
+            "jaxvine.fit_joint."
+        )
+    (column,), rows = read_columns(values, names, aligned(weights, x), missing)
+    return column.bounded(bounds), rows

@@ -1,0 +1,116 @@
+"""Fitting and selecting the margin of one variable."""
+
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxvine.core.protocol import label_of
+from jaxvine.data.column import Bounds, Column, Sample
+from jaxvine.data.observations import Missing
+from jaxvine.data.options import require_count
+from jaxvine.fitting.margins import automatic, choice
+from jaxvine.fitting.margins.estimator import MarginEstimator, as_estimate, read_variable
+from jaxvine.fitting.margins.likelihood import MarginFit
+from jaxvine.fitting.margins.recognition import Reading, recognise
+from jaxvine.fitting.result import FitResult, fit_result
+from jaxvine.models.margins.access import options_of
+from jaxvine.reporting import warn
+
+
+def fit(
+    family: Any,
+    x: Any,
+    *,
+    bounds: Bounds | None = None,
+    weights: Any = None,
+    missing: Missing = "raise",
+    max_steps: int = 100,
+    **options: Any,
+) -> FitResult:
+    """Estimate one margin; parametric ones by maximum likelihood.
+
+    Args:
+        family: A name such as `"gamma"`, a class, or a margin to estimate again with the
+            same settings, such as `ArmaGarch.of_order(ar=1)`.
+        x: The values of one variable.
+        bounds: The support of a nonparametric margin, with `None` for no bound. By default
+            0 or 1 is a bound if the values tie on it, crowd against it or are skewed away from it.
+        weights: A weight for each value. Only their ratios matter; 0 drops a value.
+        missing: `"drop"` leaves out missing values, which are otherwise an error.
+        max_steps: The limit on Newton steps.
+        **options: `smoothing` (1) multiplies the bandwidth of `"kernel"`; `tail` (0.1) is the
+            share of the data in each of `"pareto_tails"`.
+
+    Examples:
+        >>> fit("normal", [1.0, 3.0]).model
+        Normal(loc=2, scale=1)
+    """
+    require_count(max_steps, "max_steps", 0)
+    family, (column, rows) = (
+        choice.resolve(family, "family"),
+        read_variable(x, bounds, weights, missing),
+    )
+    for name in options.keys() - (options_of(family) if isinstance(family, type) else set()):
+        raise TypeError(f"{name!r} is not an option of {getattr(family, '__name__', family)}.")
+    with jax.enable_x64():
+        found = choice.fit_family(family, column, max_steps, **options)
+        choice.first_within_bounds([found], column, stated_only=True)
+    return _result(found, column, rows, ())
+
+
+def select(
+    x: Any,
+    *,
+    families: Any = "auto",
+    discrete: bool = False,
+    criterion: Literal["aic", "bic"] = "aic",
+    bounds: Bounds | None = None,
+    weights: Any = None,
+    missing: Missing = "raise",
+    max_steps: int = 100,
+) -> FitResult:
+    """Fit several margins and keep the best; the result's `notes` rank them.
+
+    Args:
+        x: The values of one variable.
+        families: A list of what `fit` takes, or a group. `"parametric"` is normal, t, skewed t,
+            log-normal, gamma and beta, and Johnson's SU if those miss the data; `"auto"` adds
+            the kernel density. A family that does not suit the support of the values is passed
+            over, and spikes become the atoms of an `Inflated` margin.
+        discrete: Makes either group the margins of counts, rounded values and levels.
+        criterion: What compares the families.
+        bounds: See `fit`, also for the remaining arguments.
+
+    Examples:
+        >>> x = np.random.default_rng(0).lognormal(size=500)
+        >>> type(select(x, families=["normal", "log_normal"]).model).__name__
+        'LogNormal'
+    """
+    require_count(max_steps, "max_steps", 0)
+    if criterion not in ("aic", "bic"):
+        raise ValueError(f"criterion must be 'aic' or 'bic'; got {criterion!r}.")
+    column, rows = read_variable(x, bounds, weights, missing)
+    is_group, judge = choice.is_group(families), choice.Judge(criterion, max_steps, "families")
+    reading = Reading("continuous")
+    if is_group:
+        reading = recognise(column, "discrete" if discrete else "atoms")
+    with jax.enable_x64():
+        best, fits = automatic.choose(families, column, reading, judge)
+        doubts = choice.doubts_on(best.margin, column)
+    if discrete:
+        choice.require_discrete(best, column)
+    if doubts and is_group:
+        warn(doubts[0])
+    ranking = ", ".join(
+        f"{label_of(f.margin)} {2 * judge.score(f, column):.1f}"
+        + ("" if f.converged else " (not converged)")
+        for f in fits
+    )
+    return _result(best, column, rows, (f"{criterion.upper()}: {ranking}.", *doubts))
+
+
+def _result(fit: MarginFit, column: Column, rows: np.ndarray, notes: tuple[str, ...]) -> FitResult:
+    choice.require_unbroken(fit.margin, column, rows)
+    sample = Sample([column], is_vector=True)
+    return fit_result(MarginEstimator(), as_estimate(fit, column), sample, notes)

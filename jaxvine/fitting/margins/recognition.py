@@ -1,0 +1,82 @@
+"""What kind of variable a column of numbers holds, judged from its ties."""
+
+from typing import Literal, NamedTuple, cast
+
+import numpy as np
+
+from jaxvine.data.column import Column
+from jaxvine.data.grids import Grid, grid_of
+from jaxvine.data.observations import HEAVY_TIES, tied_share
+
+Kind = Literal["continuous", "atoms", "count", "rounded", "binary", "ordered", "unordered"]
+
+_WIDEST_COUNT = 500
+"""Whole numbers whose quartiles lie further apart than this are as good as continuous."""
+_FEWEST_REPEATS = 5
+
+
+class Reading(NamedTuple):
+    """A column's kind, the grid of its values if they have one, and the values that are spikes."""
+
+    kind: Kind
+    grid: Grid | None = None
+    atoms: tuple[float, ...] = ()
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether every value is an atom."""
+        return self.kind not in ("continuous", "atoms")
+
+
+def spikes(column: Column, bounds: tuple[float, ...]) -> np.ndarray:
+    """The values that occur far more often than their neighbours, and those on a bound."""
+    levels, counts = np.unique(column.x, return_counts=True)
+    beside = np.arange(len(levels))[:, None] + np.array([0, 1, 2, 4, 5, 6])
+    # The second largest of three on each side, so that one neighbour may be a spike too.
+    usual = np.sort(np.pad(counts, 3)[beside])[:, -2]
+    stands_out = counts >= np.where(usual > 1, 3 * (usual + np.sqrt(usual)), _FEWEST_REPEATS)
+    is_large, is_small = (stands_out & (counts >= HEAVY_TIES / k * len(column.x)) for k in (1, 3))
+    at_an_end = np.isin(levels, levels[[0, -1]]) & stands_out & (is_small | (counts >= 12))
+    is_atom = is_large | at_an_end | np.isin(levels, bounds)
+    # Once a column has an atom, smaller ones cost nothing more.
+    return levels[is_atom | (is_small & is_atom.any())]
+
+
+def recognise(column: Column, stated: str | None) -> Reading:
+    """Read a column as the `Kind` that is stated, as `"discrete"`, or as whatever it seems."""
+    levels, counts = np.unique(column.x, return_counts=True)
+    if stated in ("binary", "ordered", "unordered"):
+        return Reading(cast(Kind, stated))
+    if len(levels) == 2 and stated in (None, "discrete", "atoms"):
+        return Reading("binary")
+    grid, atoms = grid_of(levels), spikes(column, column.support())
+    if stated == "continuous":
+        atoms = levels[np.isin(levels, column.bounds or ())]
+    if stated is None and grid is None:
+        stated = "discrete" if counts.min() >= _FEWEST_REPEATS else "atoms"
+    elif stated is None and grid is not None:
+        stated = (
+            "discrete" if _is_coarse(column.x[~np.isin(column.x, atoms)], grid, atoms) else "atoms"
+        )
+    if stated in ("continuous", "atoms"):
+        return Reading("atoms" if atoms.size else "continuous", grid, tuple(atoms))
+    if grid is None and stated == "discrete":
+        return Reading("ordered")
+    are_counts = grid is not None and grid.is_whole and levels[0] >= 0
+    if grid is None or (stated == "count" and not are_counts):
+        raise ValueError(
+            f"{column.label} is declared {stated!r}, but its values, such as {levels[0]:g} and "
+            f"{levels[1]:g}, are not {'0, 1, 2, ...' if stated == 'count' else 'short decimals'}."
+        )
+    if stated == "count" or (stated == "discrete" and are_counts and grid.step == 1):
+        return Reading("count", Grid(1.0), tuple(spikes(column, ())))
+    return Reading("rounded", grid, tuple(spikes(column, ())))
+
+
+def _is_coarse(x: np.ndarray, grid: Grid, atoms: np.ndarray) -> bool:
+    """Whether values on a grid are too few, or tie too often, to be taken for continuous."""
+    if len(x) < _FEWEST_REPEATS:
+        return True
+    is_count = grid.step == 1 and np.ptp(np.quantile(x, [0.25, 0.75])) <= _WIDEST_COUNT
+    may_be_zero = x.min() == grid.step and np.sum(x == grid.step) > 1 and 0 not in atoms
+    return is_count or may_be_zero or tied_share(x) > HEAVY_TIES

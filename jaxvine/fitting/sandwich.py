@@ -1,0 +1,131 @@
+"""The covariance of an estimate that solves `sum_i w_i s_i(theta) = 0` (Godambe, 1960).
+
+It is `B^-1 M B^-T`. The bread `B` is minus the derivative of that sum, and the meat `M` its
+variance. If margins are estimated by ranks, each row also moves the ranks of all others, and
+its term gains their response (Genest, Ghoudi and Rivest, 1995; tree by tree, Hobaek Haff, 2013):
+
+    W_j(i) = mean over k of 1{u_kj >= u_ij} d s_k / d u_kj,    for each variable j.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvine.data.column import Sample
+from jaxvine.data.observations import Observations
+from jaxvine.fitting.likelihood import Equations
+
+
+class Covariance(NamedTuple):
+    """A covariance matrix, with NaN where there is none, and the reasons for any such gap."""
+
+    matrix: np.ndarray
+    notes: tuple[str, ...] = ()
+
+
+def sandwich(bread: np.ndarray, meat: np.ndarray | None, *, symmetric: bool) -> Covariance:
+    """`B^-1 M B^-T`, or `B^-1` with no meat, where `B` is minus the derivative of the scores."""
+    scale = np.sqrt(np.abs(np.diag(bread)))
+    usable = bool(np.isfinite(bread).all() and (np.diag(bread) > 0).all())
+    if usable and len(bread):
+        unit = bread / np.outer(scale, scale)
+        smallest = np.linalg.eigvalsh(unit)[0] if symmetric else 1 / np.linalg.cond(unit, 1)
+        usable = smallest > 1e-12
+    if not usable:
+        note = (
+            "The Hessian is not negative definite, so there are no standard errors: the "
+            "estimate is not a strict maximum, or a parameter is not identified."
+        )
+        return Covariance(np.full(bread.shape, np.nan), (note,))
+    inverse = np.linalg.inv(bread / np.outer(scale, scale)) / np.outer(scale, scale)
+    matrix = inverse if meat is None else inverse @ meat @ inverse.T
+    np.fill_diagonal(matrix, np.maximum(matrix.diagonal(), 0))  # rounding may undercut a zero
+    return Covariance((matrix + matrix.T) / 2)
+
+
+def meat_of(
+    equations: Equations,
+    data: Observations | Sample,
+    ranked: Iterable["RankedSlot"] = (),
+    *,
+    serial: bool = False,
+    weighted_ranks: bool = False,
+) -> np.ndarray:
+    """The variance of the sum of the equations.
+
+    Args:
+        equations: The equations.
+        data: The rows behind them.
+        ranked: The inputs of the copula that an empirical cdf gave.
+        serial: Whether to allow for correlation between the terms of consecutive rows.
+        weighted_ranks: Whether those cdfs count each row as much as its weight.
+    """
+    weights, ranked = data.weights, list(ranked)
+    if not (ranked or serial):
+        meat, start = np.zeros(equations.bread.shape), 0
+        for block in equations.scores:
+            terms, start = block * weights[start : start + block.shape[1]], start + block.shape[1]
+            meat += terms @ terms.T
+        return data.total(meat)
+    terms, counts = np.hstack(list(equations.scores)) * weights, weights ** int(weighted_ranks)
+    for slot, u, tie_share, logits in ranked:
+        affected, by_logit = equations.slopes(slot)
+        logit_by_u = np.where(np.isfinite(logits), 2 + 2 * np.cosh(logits.clip(-40, 40)), 0)
+        effect = margin_effect(u, by_logit * logit_by_u, tie_share)
+        terms[affected] += counts * (effect - (effect @ counts)[:, None] / counts.sum())
+    terms -= terms.mean(1, keepdims=True)
+    return long_run_variance(terms) if serial else terms @ terms.T
+
+
+class RankedSlot(NamedTuple):
+    """An input of the copula, its variable's values, what a tie counts in it, and its logits."""
+
+    slot: int
+    u: np.ndarray
+    tie_share: float
+    logits: np.ndarray
+
+
+def slots(data: Observations, variable: int) -> list[int]:
+    """Where the vine's expansion reads a variable: its logit, or the two ends of its cell."""
+    if data.cells is None:
+        return [variable]
+    return [2 * variable, 2 * variable + 1][: 1 + data.cells.discrete[variable]]
+
+
+def ranked_slots(data: Observations, variables: Iterable[int]) -> Iterator[RankedSlot]:
+    """Ties count fully in the upper end of a cell, not in its lower one, and half in a rank."""
+    logits = data.logits.reshape(-1, len(data.u))
+    for variable in variables:
+        own = slots(data, variable)
+        for slot, tie_share in zip(own, (1.0, 0.0) if own[1:] else (0.5,), strict=True):
+            yield RankedSlot(slot, data.u[:, variable], tie_share, logits[slot])
+
+
+def margin_effect(u: np.ndarray, slopes: np.ndarray, tie_share: float = 0.5) -> np.ndarray:
+    """For each row `i`, the mean over rows `k` of `slopes[:, k]` where `u[k] >= u[i]`.
+
+    In average ranks, ties count half. One sort and one running sum replace the double loop.
+    """
+    order = np.argsort(u)
+    below = np.pad(np.cumsum(slopes[:, order], 1), ((0, 0), (1, 0)))
+    first, last = (np.searchsorted(u[order], u, side) for side in ("left", "right"))
+    total = below[:, -1:] - tie_share * below[:, first] - (1 - tie_share) * below[:, last]
+    # A row's own average rank is certain to count it.
+    return (total + (tie_share == 0.5) * slopes / 2) / len(u)
+
+
+def long_run_variance(scores: np.ndarray) -> np.ndarray:
+    """The variance of the sum of a series, `(parameters, rows)`, by Newey and West's estimator.
+
+    The window is Andrews's for an AR(1) process as persistent as the most persistent score.
+    """
+    count, total = scores.shape[1], scores @ scores.T
+    lagged = np.sum(scores[:, 1:] * scores[:, :-1], 1) / np.maximum(np.diag(total), 1e-300)
+    rho = min(0.99, np.abs(lagged).max(initial=0))
+    window = 1.1447 * (count * (2 * rho / (1 - rho**2)) ** 2) ** (1 / 3)
+    for lag in range(1, min(count, int(window) + 1)):
+        product = scores[:, lag:] @ scores[:, :-lag].T
+        total += (1 - lag / window) * (product + product.T)
+    return total

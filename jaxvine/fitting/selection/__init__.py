@@ -1,0 +1,1 @@
+"""Choosing structures, families and covariates."""

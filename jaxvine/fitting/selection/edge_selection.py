@@ -1,0 +1,83 @@
+"""Choosing the pair copulas of a tree."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from jaxvine.data.observations import Observations
+from jaxvine.fitting.selection.criteria import INDEPENDENT, Criterion, rejects_independence
+from jaxvine.fitting.selection.families import Family
+from jaxvine.fitting.selection.pair_selection import Candidate, fit_candidates
+from jaxvine.pairs.gaussian import Gaussian
+from jaxvine.pairs.student_t import StudentT
+from jaxvine.reporting import warn
+from jaxvine.structure.edges import Edge
+
+
+@dataclasses.dataclass(frozen=True)
+class PairSearch:
+    """The arguments of `select` that concern single edges, and notes on fits that failed."""
+
+    families: Sequence[Family]
+    criterion: Criterion
+    rotations: bool = True
+    independence_level: float | None = None
+    threshold: float = 0.0
+    max_df: float | None = None
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.independence_level is not None and not 0 < self.independence_level < 1:
+            raise ValueError(
+                f"independence_level must lie in (0, 1); got {self.independence_level!r}."
+            )
+        if not 0 <= self.threshold <= 1:
+            raise ValueError(f"threshold must lie in [0, 1]; got {self.threshold!r}.")
+        if self.max_df is not None and not self.max_df >= 1:
+            raise ValueError(f"max_df must be at least 1; got {self.max_df!r}.")
+
+    def choose(
+        self,
+        edges: Sequence[Edge],
+        slots: np.ndarray,
+        tau: np.ndarray,
+        state: np.ndarray,
+        data: Observations,
+    ) -> list[Candidate]:
+        """The best fit for each edge, whose arguments `state` holds in `slots`."""
+        strong = np.abs(tau) >= self.threshold
+        tested = np.flatnonzero(strong & rejects_independence(tau, data, self.independence_level))
+        families = list(self.families)
+        if self.max_df is not None and StudentT in families and Gaussian not in families:
+            families.append(Gaussian)
+        # With `max_df`, which fits compete is known only once they have converged.
+        price = partial(self.criterion.price, tree=edges[0].tree) if self.max_df is None else None
+        found = fit_candidates(
+            families,
+            slots[tested],
+            tau[tested],
+            state,
+            data.weights,
+            rotations=self.rotations,
+            price=price,
+        )
+        best = [INDEPENDENT] * len(edges)
+        for index, fits in zip(tested.tolist(), found, strict=True):
+            tree, label = edges[index].tree, edges[index].label(data.names)
+            best[index] = self.criterion.best(self._eligible(fits), tree, label, self.notes)
+        return best
+
+    def _eligible(self, fits: list[Candidate]) -> list[Candidate]:
+        limit = np.inf if self.max_df is None else self.max_df
+        if any(fit.kind.family is StudentT and fit.theta[1] > limit for fit in fits):
+            return [fit for fit in fits if fit.kind.family is not StudentT]
+        return [fit for fit in fits if fit.kind.family in self.families]
+
+    def report(self) -> tuple[str, ...]:
+        """Warn of the dropped candidates, and return the notes on them."""
+        if self.notes:
+            more = f" So were {len(self.notes) - 3} more." if self.notes[3:] else ""
+            warn(" ".join(self.notes[:3]) + more)
+        return tuple(self.notes)

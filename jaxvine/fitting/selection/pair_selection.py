@@ -1,0 +1,165 @@
+"""Choosing a family and a rotation for each edge of a tree."""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvine.core.protocol import effective_parameters
+from jaxvine.engine import edgewise
+from jaxvine.fitting.pairwise import fit_together, initial_guess, smoothed
+from jaxvine.fitting.selection.families import Family
+from jaxvine.numerics.threads import in_parallel
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import is_positive, is_regular, variants
+from jaxvine.pairs.kinds import Kind
+from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
+
+_MARGIN = 0.5
+"""In log-likelihood: a fit whose ceiling comes this close to the best is pursued."""
+
+
+class Candidate(NamedTuple):
+    """One family in one rotation, fitted to one edge. A failed fit has a NaN `loglik`."""
+
+    kind: Kind
+    rotation: int
+    theta: np.ndarray
+    loglik: float
+    converged: bool
+    tables: tuple[np.ndarray, ...] = ()
+
+    @property
+    def pair(self) -> AbstractPairCopula:
+        """The fitted pair copula."""
+        values = [np.array(value) for value in self.theta]
+        return self.kind.build(values, self.tables, self.rotation)
+
+    @property
+    def n_parameters(self) -> float:
+        """The degrees of freedom that information criteria charge for."""
+        return self.kind.size + (effective_parameters(self.pair) if self.tables else 0)
+
+
+def _wiring(slots: np.ndarray, rotations: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    arguments = np.array([ARGUMENTS[rotation] for rotation in rotations])
+    return np.take_along_axis(slots, arguments, 1), np.array([SIGNS[r] for r in rotations])
+
+
+@cache
+def _variants(family: Family) -> list[AbstractPairCopula]:
+    return variants(family)
+
+
+def _rotated(
+    blank: AbstractPairCopula, members: np.ndarray, slots: np.ndarray, tau: np.ndarray, turn: bool
+) -> tuple[list[int], list[int], edgewise.Edges]:
+    """These edges in every rotation that can have the sign of their tau, with starting values."""
+    family, kind = type(blank), Kind.of(blank)
+    allowed = family.rotations if turn else (0,)
+    choices = [
+        (edge, rotation)
+        for edge, value in zip(members.tolist(), tau[members], strict=True)
+        for rotation in allowed
+        if not is_positive(family) or len(allowed) == 1 or (value < 0) == (rotation in (90, 270))
+    ]
+    edge, rotation = (list(column) for column in zip(*choices, strict=True))
+    reads, signs = _wiring(slots[edge], rotation)
+    start = initial_guess(family, tau[edge] * signs.prod(1))
+    return edge, rotation, edgewise.Edges(kind, reads, signs, start, kind.tables_of(blank))
+
+
+def _cannot_win(
+    scores: np.ndarray,
+    edge: np.ndarray,
+    prices: np.ndarray,
+    is_regular: np.ndarray,
+    values: np.ndarray,
+    ceilings: np.ndarray,
+) -> np.ndarray:
+    """Raise each edge's best score so far, in place, and say which fits will stay short of it."""
+    np.fmax.at(scores, edge, values - prices)
+    return is_regular & (ceilings - prices + _MARGIN < scores[edge])
+
+
+def fit_candidates(
+    families: Sequence[Family],
+    slots: np.ndarray,
+    tau: np.ndarray,
+    state: np.ndarray,
+    weights: np.ndarray,
+    *,
+    rotations: bool,
+    price: Callable[[Kind], float] | None = None,
+) -> list[list[Candidate]]:
+    """For each edge, every family in every rotation that can have the sign of its tau.
+
+    Given the `price` that a criterion charges a kind, only the best fit of each edge is wanted.
+    One that cannot overtake another is then left where it is, unconverged, if its family is
+    regular enough to tell.
+    """
+    blanks = [blank for family in families for blank in _variants(family)]
+    every, scores = np.arange(len(tau)), np.full(len(tau), -np.inf)
+    if not len(tau):
+        return []
+
+    def fit(batch: Sequence[tuple[int, np.ndarray]]) -> list[tuple[int, int, Candidate]]:
+        tried = [(k, *_rotated(blanks[k], members, slots, tau, rotations)) for k, members in batch]
+        groups = [smoothed(edges, state, weights) for *_, edges in tried]
+        rows = [
+            (k, edge, rotation, edges)
+            for (k, members, turns, _), edges in zip(tried, groups, strict=True)
+            for edge, rotation in zip(members, turns, strict=True)
+        ]
+        is_hopeless = None
+        if price is not None and not groups[0].tables:
+            facts = [
+                (edge, price(edges.kind), is_regular(edges.kind.family))
+                for k, edge, _, edges in rows
+            ]
+            edge, prices, regular = map(np.array, zip(*facts, strict=True))
+            is_hopeless = partial(_cannot_win, scores, edge, prices, regular)
+        fits = fit_together(groups, state, weights, is_hopeless=is_hopeless)
+        if is_hopeless is not None:  # fits without parameters take no step, but set the bar too
+            is_hopeless(fits.loglik, fits.loglik)
+        return [
+            (k, edge, Candidate(edges.kind, rotation, theta, loglik, converged, edges.tables))
+            for (k, edge, rotation, edges), theta, loglik, converged in zip(
+                rows, *fits, strict=True
+            )
+        ]
+
+    # Edges share a kernel unless each has a table of its own. Few parameters go first.
+    gridded = [k for k, blank in enumerate(blanks) if Kind.of(blank).tables]
+    by_size: defaultdict[int, list[tuple[int, np.ndarray]]] = defaultdict(list)
+    for k in sorted(set(range(len(blanks))) - set(gridded)):
+        by_size[len(blanks[k].domains)].append((k, every))
+    results = [fit(by_size[size]) for size in sorted(by_size)]
+    results += in_parallel(fit, [[(k, edge)] for k in gridded for edge in every[:, None]])
+    found: list[list[Candidate]] = [[] for _ in tau]
+    for _, edge, candidate in sorted(itertools.chain(*results), key=lambda entry: entry[0]):
+        found[edge].append(candidate)
+    return found
+
+
+def conditionals(chosen: Sequence[Candidate], slots: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """Each edge's first argument given its second, and the reverse: `(edges, 2, rows)`."""
+    result = np.empty((len(chosen), 2, *state.shape[1:]))
+    members: dict[tuple[Kind, int], list[int]] = {}
+    for edge, candidate in enumerate(chosen):
+        members.setdefault((candidate.kind, edge if candidate.tables else -1), []).append(edge)
+
+    def fill(group: list[int]) -> None:
+        first, rotations = chosen[group[0]], [chosen[edge].rotation for edge in group]
+        theta = np.array([chosen[edge].theta for edge in group])
+        edges = edgewise.Edges(first.kind, *_wiring(slots[group], rotations), theta, first.tables)
+        places = np.array([ARGUMENTS[rotation] for rotation in rotations])
+        result[np.array(group)[:, None], places] = edgewise.terms(edges, state)[1]
+
+    edgewise.prepare_terms(kind for kind, _ in members if state.ndim == 2)
+    for group in members.values():
+        fill(group)
+    return result

@@ -1,0 +1,164 @@
+"""Selecting a vine: structure, families and parameters."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxvine.data.observations import Missing, Observations, observe
+from jaxvine.data.tables import variable_indices
+from jaxvine.engine.expansion import forward
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.result import FitResult, fit_result
+from jaxvine.fitting.selection.criteria import Criterion, vuong_prefers
+from jaxvine.fitting.selection.edge_selection import PairSearch
+from jaxvine.fitting.selection.edge_weights import EdgeWeight, edge_weights
+from jaxvine.fitting.selection.families import Families, resolve_families
+from jaxvine.fitting.selection.pair_selection import Candidate, conditionals
+from jaxvine.fitting.selection.tree_selection import Structure, TreeSearch
+from jaxvine.fitting.trees import edge_taus
+from jaxvine.fitting.vine import VineEstimator
+from jaxvine.models.vine.assembly import arranged, assembled
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.reporting import progress_bar
+from jaxvine.structure import trees as tree_lists
+from jaxvine.structure.edges import Edge
+from jaxvine.structure.structure import VineStructure, depth
+
+
+def select(
+    u: Any,
+    *,
+    families: Families = "classic",
+    criterion: Literal["loglik", "aic", "bic", "mbicv"] = "aic",
+    structure: Structure = "rvine",
+    truncation: int | Literal["mbicv", "vuong"] | None = None,
+    independence_level: float | None = None,
+    weights: Any = None,
+    rotations: bool = True,
+    edge_weight: EdgeWeight = "tau",
+    threshold: float = 0.0,
+    max_df: float | None = None,
+    psi0: float = 0.9,
+    conditioning: Sequence[int | str] = (),
+    missing: Missing = "raise",
+    progress: bool | None = None,
+) -> FitResult:
+    """Select and estimate a vine, tree by tree (Dissmann et al., 2013).
+
+    Each tree is the maximum spanning tree on |tau| among the edges that the previous tree
+    allows, and each of its edges gets the family with the best criterion.
+
+    Args:
+        u: Copula data in (0, 1), one row per observation; see `pseudo_observations`.
+            Two columns give a vine of one pair, `result.model.pairs[0][0]`.
+        families: Classes, lower-case names such as `"student_t"`, or one of the groups
+            `"classic"`, `"parametric"` and `"all"`.
+        criterion: What compares the families of an edge.
+        structure: `"rvine"`; `"cvine"`, with the best root in each tree; `"dvine"`, along the
+            heaviest path; `"top_down"`, Kurowicka's method on the partial correlations of
+            normal scores; or a `VineStructure`, for which only families are chosen.
+        truncation: The number of trees, by default all. `"mbicv"` stops before the first tree
+            that does not improve that criterion, and `"vuong"` before the first later tree
+            whose gain in `criterion` is not significant at 5% (Brechmann et al., 2012).
+        independence_level: If given, an edge is independence unless a test on tau rejects
+            that at this level.
+        weights: A weight for each row. Only their ratios matter; 0 drops a row.
+        rotations: Whether to try rotated families.
+        edge_weight: The measure whose absolute value trees maximise: `"tau"`, `"spearman"`,
+            `"tail"` (the share of points in the fullest corner), or a function of an edge's
+            `(rows, 2)` data, which also gets `weights=` if rows are weighted.
+        threshold: An edge with a smaller |tau| is independence.
+        max_df: If given, a t pair with more degrees of freedom yields to the Gaussian.
+        psi0: For the mBICV, the prior probability that an edge of the first tree is dependent.
+        conditioning: Variables that the vine must be able to simulate first, so that
+            `sample_conditional` is exact for them.
+        missing: `"drop"` leaves out incomplete rows, which are otherwise an error.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Examples:
+        >>> from jaxvine import Clayton
+        >>> u = Clayton(3.0, rotation=90).sample(jax.random.key(0), (1000,))
+        >>> select(u, families=["clayton", "frank"]).model.pairs[0][0].rotation
+        90
+    """
+    classes = resolve_families(families)
+    if not callable(edge_weight) and edge_weight not in ("tau", "spearman", "tail"):
+        raise ValueError(
+            f"edge_weight must be 'tau', 'spearman', 'tail' or a function; got {edge_weight!r}."
+        )
+    if isinstance(truncation, str) and truncation not in ("mbicv", "vuong"):
+        raise ValueError(f"truncation must be a number, 'mbicv' or 'vuong'; got {truncation!r}.")
+    data = observe(u, "u", weights=weights, missing=missing)
+    dim, judge = data.u.shape[1], Criterion(criterion, data.count, psi0)
+    pair_search = PairSearch(classes, judge, rotations, independence_level, threshold, max_df)
+    first = variable_indices(conditioning, dim, data.names, "conditioning")
+    search = TreeSearch.of(structure, data, first)
+    levels = min(search.levels, depth(dim, None if isinstance(truncation, str) else truncation))
+
+    state = data.logits
+    nodes: list[tree_lists.Node] = [(variable, frozenset()) for variable in range(dim)]
+    trees: list[list[Edge]] = []
+    chosen: dict[Edge, Candidate] = {}
+    total = levels * (2 * dim - levels - 1) // 2
+    with jax.enable_x64(), progress_bar("Selecting", total, "edge", progress) as bar:
+        for level in range(levels):
+            allowed, slot = search.allowed(trees), {node: k for k, node in enumerate(nodes)}
+            slots = np.array([[slot[node] for node in tree_lists.arguments(e)] for e in allowed])
+            strength = edge_weights(edge_weight, allowed, slots, state, data)
+            kept = search.choose(allowed, np.abs(strength))
+            tree, slots = [allowed[index] for index in kept], slots[kept]
+            tau = strength[kept] if edge_weight == "tau" else edge_taus(tree, slots, state, data)
+            best = pair_search.choose(tree, slots, tau, state, data)
+            if not _is_worth_keeping(truncation, judge, level, best, slots, state, data):
+                break
+            trees.append(tree)
+            chosen.update(zip(tree, best, strict=True))
+            if len(trees) < levels:
+                state = conditionals(best, slots, state).reshape(-1, *state.shape[1:])
+                nodes = [node for edge in tree for node in tree_lists.results(edge)]
+            bar.update(len(tree))
+    return selected(search.finish(trees), chosen, data, pair_search.report())
+
+
+def _is_worth_keeping(
+    truncation: int | str | None,
+    judge: Criterion,
+    tree: int,
+    fits: Sequence[Candidate],
+    slots: np.ndarray,
+    state: np.ndarray,
+    data: Observations,
+) -> bool:
+    if truncation == "mbicv":
+        return sum(dataclasses.replace(judge, name="mbicv").gain(fit, tree) for fit in fits) > 0
+    if truncation != "vuong" or tree == 0:
+        return True
+    single, log_density = VineStructure.dvine([0, 1]), np.zeros(state.shape[-1])
+    for fit, pair in zip(fits, slots, strict=True):
+        log_density += forward(assembled(single, [fit.pair], None), state[pair])[0]
+    gain = sum(judge.gain(fit, tree) for fit in fits)
+    return vuong_prefers(gain, log_density, data.weights)
+
+
+def selected(
+    structure: VineStructure,
+    chosen: Mapping[Edge, Candidate],
+    data: Observations,
+    notes: tuple[str, ...],
+) -> FitResult:
+    """The result of a search that chose these fits for the edges of `structure`."""
+    pairs = arranged(structure, {edge: fit.pair for edge, fit in chosen.items()})
+    vine = VineCopula(structure, pairs, data.names)
+    failures = tuple(
+        f"The fit of {fit.kind.family.__name__} on edge {edge.label(data.names)} did not converge."
+        for edge, fit in chosen.items()
+        if not fit.converged
+    )
+    nothing_fixed = np.zeros(vine.parameters.size, bool)
+    loglik = math.fsum(fit.loglik for fit in chosen.values())
+    estimate = Estimate(vine, loglik, failures, nothing_fixed)
+    return fit_result(VineEstimator("sequential"), estimate, data, notes)

@@ -1,0 +1,86 @@
+"""Choosing the edges of each tree."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from jaxvine.data.cells import centres
+from jaxvine.data.observations import Observations
+from jaxvine.structure import trees as tree_lists
+from jaxvine.structure.edges import Edge
+from jaxvine.structure.paths import heaviest_path
+from jaxvine.structure.structure import VineStructure, preferring
+from jaxvine.structure.top_down import top_down_trees
+
+Structure = Literal["rvine", "cvine", "dvine", "top_down"] | VineStructure
+
+
+@dataclasses.dataclass(frozen=True)
+class TreeSearch:
+    """The search for a structure in which the variables of `first` can be simulated first."""
+
+    structure: Structure
+    dim: int
+    first: frozenset[int]
+
+    @classmethod
+    def of(cls, structure: Structure, data: Observations, first: Sequence[int]) -> "TreeSearch":
+        """Validate the arguments of `select`; the top-down method finds its structure at once."""
+        dim = data.u.shape[1]
+        if structure == "top_down":
+            scores = ndtri(expit(centres(data.logits)))
+            covariance = np.atleast_2d(np.cov(scores, aweights=data.weights))
+            structure = VineStructure.from_trees(top_down_trees(covariance), dim=dim)
+        if isinstance(structure, VineStructure):
+            if structure.dim != dim:
+                raise ValueError(f"structure has {structure.dim} variables, but u has {dim}.")
+            if set(preferring(structure, [first]).order[::-1][: len(first)]) != set(first):
+                raise ValueError(
+                    "conditioning does not start a sampling order of this structure; "
+                    "use structure='rvine', 'cvine' or 'dvine'."
+                )
+        elif structure not in ("rvine", "cvine", "dvine"):
+            raise ValueError(
+                "structure must be 'rvine', 'cvine', 'dvine', 'top_down' or a VineStructure; "
+                f"got {structure!r}."
+            )
+        return cls(structure, dim, frozenset(first))
+
+    @property
+    def levels(self) -> int:
+        """The most trees that there can be."""
+        given = self.structure
+        return given.truncation_level if isinstance(given, VineStructure) else self.dim - 1
+
+    def allowed(self, trees: Sequence[Sequence[Edge]]) -> list[Edge]:
+        """The edges that may stand in the tree after `trees`."""
+        if isinstance(self.structure, VineStructure):
+            return list(self.structure.trees[len(trees)])
+        return tree_lists.candidates(self.dim, trees[-1] if trees else None)
+
+    def choose(self, edges: Sequence[Edge], weights: np.ndarray) -> list[int]:
+        """The indices of the heaviest tree among the `allowed` edges."""
+        if self.first:
+            # Edges among these variables outweigh all others, so they form a vine of their own.
+            inside = np.array([edge.variables <= self.first for edge in edges])
+            weights = weights + inside * self.dim * (1 + weights.max())
+        pairs = np.array([edge.conditioned for edge in edges])
+        if self.structure == "cvine":
+            totals = np.bincount(pairs.ravel(), np.repeat(weights, 2), self.dim)
+            root = max(np.unique(pairs), key=lambda variable: totals[variable])
+            return np.flatnonzero((pairs == root).any(1)).tolist()
+        if self.structure == "dvine" and edges[0].tree == 0:
+            matrix = np.zeros((self.dim, self.dim))
+            matrix[pairs[:, 0], pairs[:, 1]] = weights
+            place = np.argsort(heaviest_path(matrix + matrix.T))
+            return np.flatnonzero(np.ptp(place[pairs], axis=1) == 1).tolist()
+        return tree_lists.spanning_tree(edges, weights)
+
+    def finish(self, trees: Sequence[Sequence[Edge]]) -> VineStructure:
+        """The structure of the chosen trees."""
+        if isinstance(self.structure, VineStructure):
+            return preferring(self.structure.truncate(len(trees)), [self.first])
+        return preferring(VineStructure(*tree_lists.to_array(self.dim, trees)), [self.first])

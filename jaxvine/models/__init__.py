@@ -1,0 +1,1 @@
+"""The models: parameters, densities and simulation. None of them knows how it is fitted."""

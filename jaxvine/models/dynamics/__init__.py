@@ -1,0 +1,1 @@
+"""Copulas of rows that follow each other in time."""

@@ -1,0 +1,88 @@
+"""What all models of a series of copula data share."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.model import AbstractModel, over_paths, path_shape
+from jaxvine.core.protocol import dtype_of, in_precision
+from jaxvine.data.options import require_key
+from jaxvine.numerics.logits import finite, interior_probability
+
+
+class AbstractDynamicVine(AbstractModel):
+    """A model of rows in the order of time, oldest first, with uniform margins."""
+
+    serial = True
+
+    @abstractmethod
+    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+        """The logits of one simulated path, and what else the model drew along it."""
+
+    @abstractmethod
+    def forecast(self, u: ArrayLike) -> AbstractModel:
+        """The distribution of the row that follows the series `u`."""
+
+    def sample(  # type: ignore[override]
+        self, key: Array, sample_shape: int | Sequence[int], *, history: ArrayLike | None = None
+    ) -> Float[Array, "... steps dim"]:
+        """Simulated paths, of shape `(*sample_shape, dim)`.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The number of steps, or `(*paths, steps)`.
+            history: An observed series that every path continues.
+        """
+        return self._paths(key, sample_shape, history)[0]
+
+    def _paths(self, key: Array, sample_shape: Any, history: Any) -> tuple[Array, Any]:
+        require_key(key)
+        shape = path_shape(sample_shape)
+        past = None if history is None else self._history(history, "history")
+        return _sample(self, key, shape, past)
+
+    def _history(self, u: Any, argument: str = "u") -> Array:
+        """The finite logits of a single series."""
+        logits = self._read(u, argument)
+        if logits.ndim != 2:
+            raise ValueError(f"{argument} must be one series; got shape {logits.shape}.")
+        return _finite(logits)
+
+
+_finite = jax.jit(finite)
+
+
+@jax.jit(static_argnums=2)
+def _sample(
+    model: AbstractDynamicVine, key: Array, shape: tuple[int, ...], history: Array | None
+) -> tuple[Array, Any]:
+    model = in_precision(model, dtype_of(model) if history is None else history.dtype)
+    logits, others = over_paths(lambda key: model._path(key, shape[-1], history), key, shape)
+    return interior_probability(logits), others
+
+
+class Continued(AbstractDynamicVine):
+    """A series that starts where the copula data `past` end."""
+
+    model: AbstractDynamicVine
+    past: Float[Array, "steps dim"]
+
+    def forecast(self, u: ArrayLike) -> AbstractModel:
+        """The distribution of the row that follows `past` and then `u`."""
+        return self.model.forecast(interior_probability(self._after_past(self._history(u))))
+
+    def _after_past(self, logits: Array) -> Array:
+        return jnp.concatenate([self._history(self.past).astype(logits.dtype), logits])
+
+    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+        return self.model._log_prob(self._after_past(logits))[len(self.past) :]
+
+    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+        past = self._history(self.past) if history is None else self._after_past(history)
+        return self.model._path(key, steps, past)

@@ -1,0 +1,79 @@
+"""A hidden Markov chain: its transition matrix in a box, and the forward algorithm."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvine.data.arrays import as_parameter, is_traced
+from jaxvine.numerics.logits import at_least, at_most
+
+
+def destinations(count: int) -> np.ndarray:
+    """For each regime, itself and then the others."""
+    return np.array([[k, *(j for j in range(count) if j != k)] for k in range(count)])
+
+
+def to_choices(transition: Any, count: int) -> Any:
+    """The probability of each of the `destinations` but the last, given none before it.
+
+    Unlike the entries of the matrix, these can each take any value in [0, 1].
+    """
+    matrix = as_parameter(transition)
+    if matrix.shape != (count, count):
+        raise ValueError(f"transition must have shape ({count}, {count}); got {matrix.shape}.")
+    xp: Any = jnp if is_traced(matrix) else np
+    if xp is np:
+        matrix = np.asarray(matrix)
+        valid = (matrix >= 0).all(1) & (np.abs(matrix.sum(1) - 1) < 1e-6)
+        if len(faults := np.flatnonzero(~valid)):
+            row = faults[0]
+            raise ValueError(
+                f"Row {row} of transition must hold probabilities that sum to 1; got {matrix[row]}."
+            )
+        if np.linalg.matrix_rank(_balance(matrix, np)) < count:
+            raise ValueError(
+                "transition must have one stationary distribution, from which the chain starts, "
+                "but some regimes can never reach each other."
+            )
+    ordered = xp.take_along_axis(matrix, destinations(count), 1)
+    left = xp.cumsum(ordered[:, ::-1], 1)[:, :0:-1]
+    return xp.where(left > 0, ordered[:, :-1] / xp.where(left > 0, left, 1), 0.5)
+
+
+def to_transition(choices: Any) -> Any:
+    """The inverse of `to_choices`."""
+    xp: Any = np if isinstance(choices, np.ndarray) else jnp
+    ones = xp.ones((len(choices), 1), choices.dtype)
+    left = xp.cumprod(xp.concatenate([ones, 1 - choices], 1), 1)
+    ordered = left * xp.concatenate([choices, ones], 1)
+    return xp.take_along_axis(ordered, np.argsort(destinations(len(choices)), 1), 1)
+
+
+def _balance(transition: Any, xp: Any) -> Any:
+    """The matrix that takes the stationary distribution to a vector of ones."""
+    return xp.eye(len(transition), dtype=transition.dtype) - transition.T + 1
+
+
+def stationary(transition: Array) -> Array:
+    """The distribution that the chain leaves unchanged."""
+    solution = jnp.linalg.solve(_balance(transition, jnp), jnp.ones_like(transition[0]))
+    return at_least(solution, 0.0)
+
+
+def forward(transition: Array, log_densities: Array) -> tuple[Array, Array, Array]:
+    """Each row's predictive log density, and the regime probabilities after and before it.
+
+    `log_densities` has shape `(steps, regimes)`. The probabilities before have one more row.
+    """
+
+    def advance(before: Array, row: Array) -> tuple[Array, Any]:
+        # A regime that cannot occur must not set the scale, or all the others could underflow.
+        top = lax.stop_gradient(jnp.max(jnp.where(before > 0, row, -jnp.inf)))
+        joint = before * jnp.exp(at_most(row - top, 30.0))
+        after = joint / joint.sum()
+        return jnp.sum(after[:, None] * transition, 0), (top + jnp.log(joint.sum()), after, before)
+
+    last, (values, after, before) = lax.scan(advance, stationary(transition), log_densities)
+    return values, after, jnp.concatenate([before, last[None]])

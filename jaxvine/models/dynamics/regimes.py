@@ -1,0 +1,220 @@
+"""Markov switching between vines."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float, Int
+
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.parameters import tagged
+from jaxvine.core.protocol import domains_of, in_precision
+from jaxvine.data.arrays import float_dtype, shape_tuple
+from jaxvine.data.options import require_key
+from jaxvine.models.dynamics import markov
+from jaxvine.models.dynamics.base import AbstractDynamicVine
+from jaxvine.models.vine.copulas import checked_vine
+from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.logits import interior_probability
+from jaxvine.numerics.working_scale import WorkingScale
+from jaxvine.pairs.base import AbstractPairCopula
+
+_CHOICE = Domain(0.0, 1.0, search=(1e-6, 1 - 1e-6), closed="both", scale="atanh")
+_STAY = 0.95
+
+
+class RegimeSwitchingVine(AbstractDynamicVine):
+    """Each row comes from one of several vines, chosen by a hidden Markov chain.
+
+    The density of a row is `sum_k P(regime k | earlier rows) c_k(u)`, by the forward
+    algorithm from the chain's stationary distribution (Stoeber and Czado, 2014). The chain's
+    parameters are `stay[k]` and, with more than two regimes, `move[k>j]`: the probability of
+    going to `j`, given that the chain leaves `k` for no regime with a lower number.
+
+    Args:
+        vines: A vine or pair copula for each regime; structures and families may differ. If
+            all are the same, `fit` starts them apart, from weak to strong dependence.
+        transition: `transition[k, j]` is the probability that regime `j` follows `k`. By
+            default the chain stays with probability 0.95.
+
+    Examples:
+        >>> from jaxvine import Frank
+        >>> model = RegimeSwitchingVine([Frank(0.0), Frank(9.0)], [[0.9, 0.1], [0.2, 0.8]])
+        >>> model.probabilities([[0.1, 0.9], [0.2, 0.8]]).argmax(1).tolist()
+        [0, 0]
+    """
+
+    vines: tuple[VineCopula, ...]
+    _choices: Array
+
+    domains: ClassVar[dict[str, Domain]] = {"_choices": _CHOICE}
+
+    def __init__(
+        self,
+        vines: Sequence[VineCopula | AbstractPairCopula],
+        transition: ArrayLike | Sequence[Any] | None = None,
+    ) -> None:
+        if not isinstance(vines, Sequence) or not vines:
+            raise TypeError("vines must be a list with a vine for each regime.")
+        self.vines = tuple(checked_vine(vine, f"vines[{k}]") for k, vine in enumerate(vines))
+        variables = [vine.names or vine.dim for vine in self.vines]
+        for k, own in enumerate(variables):
+            if own != variables[0]:
+                raise ValueError(
+                    f"All regimes must have the same variables, but vines[0] has {variables[0]} "
+                    f"and vines[{k}] has {own}."
+                )
+        count = len(vines)
+        if transition is None:
+            transition = np.where(np.eye(count), _STAY, (1 - _STAY) / max(1, count - 1))
+            transition /= transition.sum(1, keepdims=True)
+        self._choices = markov.to_choices(transition, count)
+
+    @property
+    def transition(self) -> Float[Array, "regimes regimes"]:
+        """The transition matrix, whose rows sum to 1."""
+        return markov.to_transition(self._choices)
+
+    def probabilities(
+        self, u: ArrayLike, *, kind: Literal["smoothed", "filtered", "predicted"] = "smoothed"
+    ) -> Float[Array, "steps regimes"]:
+        """The probability of each regime at each row of `u`.
+
+        Args:
+            u: A series of copula data.
+            kind: What is known: all rows, the rows up to this one, or those before it.
+        """
+        if kind not in ("smoothed", "filtered", "predicted"):
+            raise ValueError(f"kind must be 'smoothed', 'filtered' or 'predicted'; got {kind!r}.")
+        return _probabilities(self, self._history(u))[kind]
+
+    def filter(self, u: ArrayLike) -> "RegimeForecast":
+        """The mixture of each row of `u` given the rows before it, as one batched model."""
+        return RegimeForecast(self.vines, self.probabilities(u, kind="predicted"))
+
+    def forecast(self, u: ArrayLike) -> "RegimeForecast":
+        """The mixture from which the row that follows the series `u` is drawn."""
+        return RegimeForecast(self.vines, _probabilities(self, self._history(u))["next"])
+
+    def sample_with_regimes(
+        self, key: Array, sample_shape: int | Sequence[int], *, history: ArrayLike | None = None
+    ) -> tuple[Float[Array, "... steps dim"], Int[Array, "... steps"]]:
+        """The paths of `sample`, and the regime behind each of their rows."""
+        return self._paths(key, sample_shape, history)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Those of each regime's vine in turn, and then those of the chain."""
+        inner = (
+            tagged(name, f"regime {k}")
+            for k, v in enumerate(self.vines)
+            for name in v.parameter_names
+        )
+        chain = (
+            f"stay[{k}]" if j == k else f"move[{k}>{j}]"
+            for k, row in enumerate(markov.destinations(len(self.vines)))
+            for j in row[:-1]
+        )
+        return *inner, *chain
+
+    def _start(self) -> np.ndarray:
+        first, count = self.vines[0], len(self.vines)
+        if count == 1 or not all(vine == first for vine in self.vines):
+            return super()._start()
+        # Equal regimes have equal gradients, and would never part.
+        scale = WorkingScale(domains_of(first))
+        x = scale.working(np.asarray(first.parameters))
+        step = np.where(x < 0, -1, 1) * (0.05 + 0.25 * np.abs(x))
+        apart = scale.natural(x + np.linspace(-1, 1, count)[:, None] * step)
+        return np.concatenate([apart.ravel(), np.ravel(self._choices)])
+
+    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+        return markov.forward(self.transition, _log_densities(self.vines, logits))[0]
+
+    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+        transition, (chain_key, noise_key) = self.transition, jax.random.split(key)
+        if history is None:
+            start = markov.stationary(transition)
+        else:
+            start = markov.forward(transition, _log_densities(self.vines, history))[2][-1]
+
+        def advance(chances: Array, gumbel: Array) -> tuple[Array, Array]:
+            regime = jnp.argmax(jnp.log(chances) + gumbel)
+            return transition[regime], regime
+
+        gumbels = jax.random.gumbel(chain_key, (steps, len(start)), start.dtype)
+        regimes = lax.scan(advance, start, gumbels)[1]
+        return _draw(self.vines, noise_key, regimes, start.dtype), regimes
+
+
+class RegimeForecast(AbstractModel):
+    """The mixture of `vines` with the given `probabilities`."""
+
+    vines: tuple[VineCopula, ...]
+    probabilities: Float[Array, "*batch regimes"]
+
+    _broadcasts = True
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of the probabilities and of the vines' parameters."""
+        return np.broadcast_shapes(self.probabilities.shape[:-1], super().batch_shape)
+
+    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+        return _mixture_log_prob(self, logits)
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
+        """Independent draws of shape `(*sample_shape, *batch, dim)`."""
+        require_key(key)
+        return _mixture_sample(self, key, (*shape_tuple(sample_shape), *self.batch_shape))
+
+
+def _each(function: Callable[[VineCopula], Array], vines: Sequence[VineCopula]) -> Array:
+    """The results for all vines on a first axis; vines of one form are compiled once."""
+    if len({jax.tree.structure(vine) for vine in vines}) == 1:
+        return lax.map(function, jax.tree.map(lambda *leaves: jnp.stack(leaves), *vines))
+    return jnp.stack([function(vine) for vine in vines])
+
+
+def _log_densities(vines: Sequence[VineCopula], logits: Array) -> Array:
+    values = _each(lambda vine: arrays_of(vine).log_density(logits), vines)
+    return jnp.moveaxis(values, 0, -1)
+
+
+def _draw(vines: Sequence[VineCopula], key: Array, regimes: Array, dtype: Any) -> Array:
+    noise = jax.random.logistic(key, (*regimes.shape, vines[0].dim), dtype)
+    draws = _each(lambda v: arrays_of(v).inverse_rosenblatt(noise), vines)
+    return jnp.take_along_axis(draws, regimes[None, ..., None], 0)[0]
+
+
+@jax.jit
+def _probabilities(model: RegimeSwitchingVine, logits: Array) -> dict[str, Array]:
+    model = in_precision(model, logits.dtype)
+
+    def loglik(log_densities: Array) -> tuple[Array, Any]:
+        values, *probabilities = markov.forward(model.transition, log_densities)
+        return values.sum(), probabilities
+
+    # The backward algorithm is the reverse pass of the forward one.
+    smoothed, (after, before) = jax.grad(loglik, has_aux=True)(_log_densities(model.vines, logits))
+    return {"smoothed": smoothed, "filtered": after, "predicted": before[:-1], "next": before[-1]}
+
+
+@jax.jit
+def _mixture_log_prob(mixture: RegimeForecast, logits: Array) -> Array:
+    values = _log_densities(mixture.vines, logits)
+    values, weights = jnp.broadcast_arrays(values, mixture.probabilities.astype(logits.dtype))
+    return jax.nn.logsumexp(values, -1, b=weights)
+
+
+@jax.jit(static_argnums=2)
+def _mixture_sample(mixture: RegimeForecast, key: Array, shape: tuple[int, ...]) -> Array:
+    chances, (regime_key, noise_key) = mixture.probabilities, jax.random.split(key)
+    chances = jnp.broadcast_to(chances.astype(float_dtype(chances)), (*shape, len(mixture.vines)))
+    regimes = jax.random.categorical(regime_key, jnp.log(chances))
+    return interior_probability(_draw(mixture.vines, noise_key, regimes, chances.dtype))

@@ -1,0 +1,172 @@
+"""Copula autoregression: stationary vines for serial dependence."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.parameters import tagged
+from jaxvine.core.protocol import in_precision
+from jaxvine.data.probabilities import to_probability
+from jaxvine.models.dynamics.base import AbstractDynamicVine
+from jaxvine.models.dynamics.window import (
+    SerialForecast,
+    by_step,
+    next_row,
+    window_structure,
+    windows,
+)
+from jaxvine.models.vine.copulas import checked_vine
+from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.structure.structure import VineStructure
+
+_Lags = tuple[tuple[tuple[AbstractPairCopula, ...], ...], ...]
+
+
+class SerialVine(AbstractDynamicVine):
+    """A stationary Markov process of order `p`, as one long vine with tied parameters.
+
+    For one series it is the D-vine through time in which every edge that spans `l` steps has
+    the same copula, and those beyond `p` are independence (Smith et al., 2010). For several,
+    every step has the same `vine`, and further edges join each series to each series of the
+    `p` steps before. With Gaussian pairs these are exactly the AR(p) and VAR(p) processes.
+
+    Args:
+        lags: For one series, a pair copula for each lag. For several, `lags[l][i][j]` joins
+            series `i` with series `j` at lag `l + 1`; `window.edges` shows the conditioning
+            sets. The later value is a pair's first argument.
+        vine: For several series, the vine within a step, with all its trees. The series
+            `vine.structure.order[-1]` is the one joined directly to its own last value.
+
+    Attributes:
+        lags: The pairs as `lags[l][i][j]`, also for one series.
+
+    Examples:
+        >>> from jaxvine import Clayton, Gaussian
+        >>> SerialVine([Clayton(2.0), Gaussian(-0.2)]).parameter_names
+        ('theta[lag 1]', 'rho[lag 2]')
+    """
+
+    vine: VineCopula
+    lags: _Lags
+
+    _is_container = True
+
+    def __init__(
+        self, lags: Sequence[Any], vine: VineCopula | AbstractPairCopula | None = None
+    ) -> None:
+        alone = VineCopula(VineStructure.dvine([0]), [])
+        self.vine = alone if vine is None else checked_vine(vine)
+        if self.vine.structure.truncation_level < self.dim - 1:
+            raise ValueError(
+                f"vine must have all its {self.dim - 1} trees, since later edges build on them; "
+                "give Independence() to those that you would truncate."
+            )
+        if not isinstance(lags, Sequence) or not lags:
+            raise TypeError("lags must be a list with an entry for each lag, at least one.")
+        self.lags = tuple(_checked_lag(lag, k, self.dim) for k, lag in enumerate(lags))
+
+    @property
+    def order(self) -> int:
+        """The number of earlier rows that a row depends on."""
+        return len(self.lags)
+
+    @property
+    def window(self) -> VineCopula:
+        """The vine of `order + 1` consecutive rows, laid side by side with the oldest first."""
+        dim, within = self.dim, self.vine.pairs
+        structure = window_structure(self.vine.structure, self.order)
+
+        def pair(column: int, tree: int, later: int, earlier: int) -> AbstractPairCopula:
+            lag = later // dim - earlier // dim
+            if not lag:
+                return within[tree][column % dim]
+            return self.lags[lag - 1][later % dim][earlier % dim]
+
+        pairs = [
+            [pair(column, edge.tree, *edge.conditioned) for column, edge in enumerate(tree)]
+            for tree in structure.trees
+        ]
+        series = self.names or [f"u{k}" for k in range(dim)]
+        steps = [f"t-{lag}" if lag else "t" for lag in range(self.order, -1, -1)]
+        return VineCopula(structure, pairs, [f"{name}({t})" for t in steps for name in series])
+
+    def rosenblatt(self, u: ArrayLike) -> Float[Array, "steps dim"]:
+        """The residuals of a series: independent uniforms, if the model is right."""
+        return _rosenblatt(self, self._history(u))
+
+    def forecast(self, u: ArrayLike) -> SerialForecast:
+        """The distribution of the row that follows the series `u`."""
+        return SerialForecast(self.window, self._past(self._history(u)), self.names)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Those of `vine`, and then those of each lag."""
+        labels, series = list(self.vine.parameter_names), self.names or range(self.dim)
+        for lag, i, j in np.ndindex(self.order, self.dim, self.dim):
+            place = (f"{series[i]},{series[j]} " if self.dim > 1 else "") + f"lag {lag + 1}"
+            labels += [tagged(name, place) for name in self.lags[lag][i][j].domains]
+        return tuple(labels)
+
+    def _past(self, history: Array) -> Array:
+        if len(history) < self.order:
+            raise ValueError(
+                f"Order {self.order} needs at least as many rows of history; got {len(history)}."
+            )
+        return history[-self.order :]
+
+    def _run(self, logits: Array) -> tuple[Array, Array]:
+        """Log densities and Rosenblatt logits; the first window supplies the first rows."""
+        padded = jnp.pad(logits, ((0, self.order), (0, 0)))  # a series may be shorter than a window
+        results = by_step(self.window, self.dim, windows(padded, self.order))
+        return jax.tree.map(
+            lambda x: jnp.concatenate([x[0, :-1], x[:, -1]])[: logits.shape[0]], results
+        )
+
+    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+        return self._run(logits)[0]
+
+    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+        window, dtype, keys = self.window, self.vine.parameters.dtype, jax.random.split(key)
+        if history is None:
+            noise = jax.random.logistic(keys[0], (window.dim,), dtype)
+            start = arrays_of(window).inverse_rosenblatt(noise)
+            history = start.reshape(-1, self.dim)
+
+        def advance(past: Array, noise: Array) -> tuple[Array, Array]:
+            row = next_row(window, past, noise)
+            return jnp.concatenate([past[1:], row[None]]), row
+
+        noise = jax.random.logistic(keys[1], (steps, self.dim), dtype)
+        return lax.scan(advance, self._past(history), noise)[1], None
+
+
+def _checked_lag(lag: Any, index: int, dim: int) -> tuple[tuple[AbstractPairCopula, ...], ...]:
+    rows = [[lag]] if isinstance(lag, AbstractPairCopula) else lag
+
+    def is_row(row: Any) -> bool:
+        return isinstance(row, Sequence) and len(row) == dim
+
+    if not (is_row(rows) and all(map(is_row, rows))):
+        raise ValueError(
+            f"lags[{index}] must be {dim} lists of {dim} pair copulas, one for each two series"
+            + (" of vine." if dim > 1 else "; pass vine for more than one series.")
+        )
+    for i, j in np.ndindex(dim, dim):
+        if not isinstance(rows[i][j], AbstractPairCopula) or rows[i][j].batch_shape:
+            raise TypeError(
+                f"lags[{index}][{i}][{j}] must be a pair copula with one set of parameters; "
+                f"got {rows[i][j]!r}."
+            )
+    return tuple(map(tuple, rows))
+
+
+@jax.jit
+def _rosenblatt(model: SerialVine, logits: Array) -> Array:
+    return to_probability(in_precision(model, logits.dtype)._run(logits)[1])

@@ -1,0 +1,79 @@
+"""From a moving Kendall's tau to the parameters of any family."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.core.protocol import with_fields, with_flat
+from jaxvine.models.vine.copulas import families_of
+from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.numerics.logits import at_least, at_most
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import invert_tau, tau_defaults, unrotated_tau
+from jaxvine.pairs.kinds import Kind
+
+_FULL_RANGE = 0.98
+"""A family whose tau gets this close to 1 or -1 has no limit on that side."""
+
+
+class Reach(NamedTuple):
+    """For each unrotated edge its own tau, and the lowest and highest that it can move to."""
+
+    centre: Array
+    lowest: Array
+    highest: Array
+
+    def admit(self, tau: Array) -> Array:
+        """Bend `tau` smoothly into the range, leaving its value and slope at the centre alone."""
+        below = tau < self.centre
+        end = jnp.where(below, self.lowest, self.highest)
+        room = end - self.centre
+        used = (tau - self.centre) / (room + jnp.where(below, -1e-10, 1e-10).astype(tau.dtype))
+        bent = end - room * (1 - jnp.tanh(at_least(used, 0.0)))
+        return jnp.where(jnp.abs(end) > _FULL_RANGE, tau, bent)
+
+
+def driver(pair: AbstractPairCopula) -> str:
+    """The parameter that follows tau: the last that tau determines."""
+    return [name for name in pair.domains if name not in tau_defaults(type(pair))][-1]
+
+
+def moves(vine: VineCopula) -> np.ndarray:
+    """Which edges have a parameter to follow tau."""
+    return np.array([bool(k.size and not k.tables) for k in layout_of(vine).edge_kinds], bool)
+
+
+def reach(vine: VineCopula) -> Reach:
+    """The `Reach` of all edges; one that cannot move has no room."""
+    taus = jnp.zeros((3, len(vine.edges)), vine.parameters.dtype)
+    for edges, pairs in families_of(vine):
+        name = driver(pairs)
+        own = getattr(pairs, name)
+        values = jnp.stack([own, *(jnp.full_like(own, end) for end in pairs.domains[name].search)])
+        wide = {key: jnp.broadcast_to(getattr(pairs, key), values.shape) for key in pairs.domains}
+        taus = taus.at[:, edges].set(unrotated_tau(with_fields(pairs, **{**wide, name: values})))
+    return Reach(*taus)
+
+
+def with_tau(pair: AbstractPairCopula, tau: Array) -> AbstractPairCopula:
+    """The unrotated pair with the admitted `tau`; a pair without parameters stays as it is."""
+    if not pair.domains or Kind.of(pair).tables:
+        return pair
+    name = driver(pair)
+    others = {k: jnp.broadcast_to(getattr(pair, k), tau.shape) for k in pair.domains if k != name}
+    low, high = pair.domains[name].search
+    return with_fields(
+        pair, **{name: at_most(at_least(invert_tau(type(pair), tau, others), low), high)}
+    )
+
+
+def with_taus(vine: VineCopula, taus: Array) -> VineCopula:
+    """The vine whose unrotated edges have the admitted `taus`, of shape `(..., edges)`."""
+    flat = jnp.broadcast_to(vine.parameters, taus.shape[:-1] + vine.parameters.shape)
+    for edges, pairs in families_of(vine):
+        name = driver(pairs)
+        cells = layout_of(vine).cells[edges, list(pairs.domains).index(name)]
+        flat = flat.at[..., cells].set(getattr(with_tau(pairs, taus[..., edges]), name))
+    return with_flat(vine, flat)

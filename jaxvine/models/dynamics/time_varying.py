@@ -1,0 +1,202 @@
+"""Vines whose edges follow the recent past."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.parameters import require_inside, tagged
+from jaxvine.core.protocol import in_precision, with_flat
+from jaxvine.data.arrays import as_parameter, is_traced
+from jaxvine.engine.sweeps import Evaluate
+from jaxvine.models.dynamics.base import AbstractDynamicVine
+from jaxvine.models.dynamics.tau_link import Reach, moves, reach, with_tau, with_taus
+from jaxvine.models.vine.copulas import checked_vine
+from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.student import score_of_logit
+from jaxvine.pairs.base import AbstractPairCopula
+
+
+class TimeVaryingVine(AbstractDynamicVine):
+    """A vine in which Kendall's tau of each edge follows a DCC recursion of its own.
+
+    With `z` the normal scores of an edge's two arguments, and `R` the correlation matrix with
+    the tau of that edge in `vine`,
+
+        S[0] = R,    S[t + 1] = decay S[t] + (1 - decay) z[t] z[t]',
+        Q[t] = (1 - share) R + share S[t],    tau[t] = 2 / pi arcsin(correlation of Q[t]).
+
+    That is Engle's (2002) DCC(1, 1) with `a = share (1 - decay)` and `b = decay`; see Aas
+    (2016, section 3.3) for its use in vines. One parameter of the edge's family then follows
+    `tau[t]`. Where the family's tau ends, as Clayton's does at 0, `tau[t]` is bent smoothly
+    to stay inside. Independence and kernel edges do not move.
+
+    Args:
+        vine: The vine, or pair copula, that the recursion starts from and is drawn back to.
+        share: The weight of the recent past, in [0, 1); 0 gives the static vine. One number
+            for all edges, or one per edge.
+        decay: How much of its memory the recursion keeps per step, in [0, 1). One number for
+            all edges, or one per edge.
+
+    Examples:
+        >>> from jaxvine import Gaussian
+        >>> model = TimeVaryingVine(Gaussian(0.0), share=0.5, decay=0.9)
+        >>> round(float(model.forecast([[0.95, 0.95], [0.05, 0.05]]).parameters[0]), 3)
+        0.221
+    """
+
+    vine: VineCopula
+    share: Array
+    decay: Array
+
+    domains: ClassVar[dict[str, Domain]] = {
+        "share": Domain(0.0, 1.0, search=(0.0, 0.9999), closed="lower"),
+        "decay": Domain(0.0, 1.0, search=(0.0, 0.9999), closed="lower", scale="atanh"),
+    }
+
+    def __init__(
+        self,
+        vine: VineCopula | AbstractPairCopula,
+        *,
+        share: ArrayLike = 0.4,
+        decay: ArrayLike = 0.95,
+    ) -> None:
+        self.vine = checked_vine(vine)
+        self.share, self.decay = as_parameter(share), as_parameter(decay)
+        for name, value in (("share", self.share), ("decay", self.decay)):
+            if value.shape not in ((), (len(self.vine.edges),)):
+                raise ValueError(
+                    f"{name} must be one number, or one for each of the {len(self.vine.edges)} "
+                    f"edges; got shape {value.shape}."
+                )
+        if not is_traced(self.vine.parameters, self.share, self.decay):
+            require_inside(self._domain_groups, self.parameters, lambda k: self.parameter_names[k])
+
+    def filter(self, u: ArrayLike) -> VineCopula:
+        """The vine with one set of parameters per row of `u`, each from the rows before it."""
+        return with_flat(self.vine, _filter(self, self._history(u))[0])
+
+    def forecast(self, u: ArrayLike) -> VineCopula:
+        """The vine of the row that follows the series `u`."""
+        return with_flat(self.vine, _filter(self, self._history(u))[1])
+
+    def tau(self, u: ArrayLike) -> Float[Array, "steps edges"]:
+        """Kendall's tau of each edge at each row of `u`."""
+        taus = _filter(self, self._history(u))[2]
+        for edge, kind in enumerate(layout_of(self.vine).edge_kinds):
+            if kind.tables:
+                taus = taus.at[:, edge].set(
+                    arrays_of(self.vine).pair(edge).tau().astype(taus.dtype)
+                )
+        return taus
+
+    def rosenblatt(self, u: ArrayLike) -> Float[Array, "steps dim"]:
+        """The residuals of a series: independent uniforms, if the model is right."""
+        return self.filter(u).rosenblatt(u)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Those of `vine`, and then `share` and `decay`."""
+        labels = list(self.vine.parameter_names)
+        for name in self.domains:
+            by_edge = (tagged(name, edge.label(self.names)) for edge in self.vine.edges)
+            labels += by_edge if getattr(self, name).ndim else [name]
+        return tuple(labels)
+
+    def _unused(self) -> np.ndarray:
+        idle = ~moves(self.vine)
+        own = [idle if value.ndim else [idle.all()] for value in (self.share, self.decay)]
+        return np.concatenate([np.zeros(self.vine.parameters.size, bool), *own])
+
+    def _restarts(self, estimate: np.ndarray) -> list[np.ndarray]:
+        # At share 0 the decay has no gradient, yet another decay may make the past useful.
+        model = self._with_flat(estimate)
+        stuck = model.share == 0 if model.decay.ndim else np.all(model.share == 0)
+        others = [np.where(stuck, decay, model.decay) for decay in (0.5, 0.9, 0.99)]
+        kept = estimate[: -model.decay.size]
+        return [np.append(kept, other) for other in others] if np.any(stuck) else []
+
+    def _recursions(self) -> "_Recursion":
+        shape = (len(self.vine.edges),)
+        share, decay = (jnp.broadcast_to(value, shape) for value in (self.share, self.decay))
+        return _Recursion(reach(self.vine), share, decay)
+
+    def _run(self, logits: Array) -> tuple[Array, Array, Array]:
+        """Per edge: its log densities, its taus with the forecast last, and its final `S`."""
+
+        def visit(evaluate: Evaluate, arguments: tuple[Array, ...], recursion: _Recursion) -> Any:
+            def advance(memory: Array, products: Array) -> tuple[Array, Array]:
+                return recursion.update(memory, products), memory
+
+            last, memories = lax.scan(advance, recursion.long_run, _products(*arguments[:2]).T)
+            tau = recursion.tau(jnp.concatenate([memories, last[None]]).T)
+            terms = evaluate(*arguments, replace=lambda pair: with_tau(pair, tau[:-1]))
+            return terms, (terms.log_density, tau, last)
+
+        return arrays_of(self.vine).scan(logits.T, visit, self._recursions())[2]
+
+    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+        return self._run(logits)[0].sum(0)
+
+    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+        recursions = self._recursions()
+
+        def visit(evaluate: Evaluate, arguments: tuple[Array, ...], _: None) -> Any:
+            return evaluate(*arguments), _products(*arguments[:2])[:, 0]
+
+        def advance(memory: Array, noise: Array) -> tuple[Array, Array]:
+            today = arrays_of(with_taus(self.vine, recursions.tau(memory)))
+            row = today.inverse_rosenblatt(noise)
+            return recursions.update(memory, today.scan(row[:, None], visit)[2].T), row
+
+        start = recursions.long_run if history is None else self._run(history)[2].T
+        noise = jax.random.logistic(key, (steps, self.dim), self.share.dtype)
+        return lax.scan(advance, start, noise)[1], None
+
+
+class _Recursion(NamedTuple):
+    """One edge or all. Symmetric matrices have the entries 11, 22 and 12 on their first axis."""
+
+    reach: Reach
+    share: Array
+    decay: Array
+
+    @property
+    def long_run(self) -> Array:
+        rho = jnp.sin(np.pi / 2 * self.reach.centre)
+        return jnp.stack([jnp.ones_like(rho), jnp.ones_like(rho), rho])
+
+    def update(self, memory: Array, products: Array) -> Array:
+        return self.decay[None] * memory + (1 - self.decay[None]) * products
+
+    def tau(self, memory: Array) -> Array:
+        first, second, cross = (
+            (1 - self.share) * self.long_run[k] + self.share * memory[k] for k in range(3)
+        )
+        # Only rounding can take the correlation to 1, where the arcsine has no derivative.
+        limit = 1 - 4 * float(jnp.finfo(memory.dtype).eps)
+        rho = jnp.clip(cross * lax.rsqrt(first * second), -limit, limit)
+        return self.reach.admit(2 / np.pi * jnp.arcsin(rho))
+
+
+def _products(a: Array, b: Array) -> Array:
+    x, y = score_of_logit(jnp.stack([a, b]), None)
+    return jnp.stack([x * x, y * y, x * y])
+
+
+@jax.jit
+def _filter(model: TimeVaryingVine, logits: Array) -> tuple[Array, Array, Array]:
+    """The parameters of each row, those of the next, and each row's taus, rotations applied."""
+    model = in_precision(model, logits.dtype)
+    taus = model._run(logits)[1].T
+    flat = with_taus(model.vine, taus).parameters
+    return (
+        flat[:-1],
+        flat[-1],
+        taus[:-1] * layout_of(model.vine).signs.prod(1)[None].astype(taus.dtype),
+    )

@@ -1,0 +1,109 @@
+"""The vine of consecutive rows of a stationary series.
+
+Variable `t dim + i` of a window is series `i` at its step `t`, the oldest step first. The
+columns of the R-vine array start with the newest step, so a step's columns hold exactly the
+edges of its density given the steps before.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.model import AbstractModel
+from jaxvine.data.arrays import float_dtype, shape_tuple, to_logits
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
+from jaxvine.data.tables import Names, read_table
+from jaxvine.engine.sweeps import Evaluate
+from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
+from jaxvine.numerics.host import namespace
+from jaxvine.structure.structure import VineStructure, partners_of
+
+
+def window_structure(section: VineStructure, order: int) -> VineStructure:
+    """Join `order + 1` copies of a complete `section`, each to the next at its first-drawn series.
+
+    A series meets its own step's partners first, then all series of each earlier step.
+    """
+    dim, columns = section.dim, np.array(section.order)
+    size = dim * (order + 1)
+    diagonal, array = np.empty(size, int), np.zeros((size - 1, size), int)
+    for column in range(size):
+        step, place = order - column // dim, column % dim
+        own = step * dim + partners_of(section)[: dim - 1 - place, place]
+        earlier = [before * dim + columns[::-1] for before in reversed(range(step))]
+        diagonal[column] = step * dim + columns[place]
+        array[: size - 1 - column, column] = np.concatenate([own, *earlier])
+    return VineStructure(diagonal, array)
+
+
+def windows(series: Any, order: int) -> Any:
+    """All runs of `order + 1` rows, each flattened to one row."""
+    count = series.shape[0] - order
+    return namespace(series).hstack([series[lag : lag + count] for lag in range(order + 1)])
+
+
+def by_step(window: VineCopula, dim: int, logits: Array) -> tuple[Array, Array]:
+    """Each step's log density and Rosenblatt logits, given the steps before it in its window.
+
+    `logits` has a window in each row; results are `(rows, steps)` and `(rows, steps, dim)`.
+    """
+
+    def visit(evaluate: Evaluate, arguments: tuple[Array, ...], _: None) -> Any:
+        terms = evaluate(*arguments)
+        return terms, terms.log_density
+
+    steps = window.dim // dim
+    _, residuals, terms = arrays_of(window).scan(logits.T, visit)
+    totals = jax.ops.segment_sum(terms, steps - 1 - layout_of(window).plan.columns // dim, steps)
+    return totals.T, residuals.T.reshape(-1, steps, dim)
+
+
+@jax.jit
+def next_row(window: VineCopula, past: Array, noise: Array) -> Array:
+    """The logits that follow `past`, `(order, dim)`, for noise logits of shape `(..., dim)`."""
+    dim = past.shape[1]
+    known = jnp.concatenate([past.ravel(), jnp.zeros_like(past[0])])
+    residuals = arrays_of(window).rosenblatt(known)[:-dim]
+    filled = _after(residuals, noise)
+    return arrays_of(window).inverse_rosenblatt(filled)[..., -dim:]
+
+
+def _after(past: Array, rows: Array) -> Array:
+    before = jnp.broadcast_to(past.ravel().astype(rows.dtype), (*rows.shape[:-1], past.size))
+    return jnp.concatenate([before, rows], -1)
+
+
+class SerialForecast(AbstractModel):
+    """The distribution of the next row of a `SerialVine`. Its margins are not uniform."""
+
+    window: VineCopula
+    past_logits: Float[Array, "order dim"]
+    names: Names = eqx.field(static=True)
+
+    @property
+    def dim(self) -> int:
+        """The number of series."""
+        return self.past_logits.shape[1]
+
+    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+        return by_step(self.window, self.dim, _after(self.past_logits, logits))[0][:, -1]
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
+        """Independent draws of shape `(*sample_shape, dim)`."""
+        shape = (*shape_tuple(sample_shape), self.dim)
+        noise = logistic_noise(key, shape, float_dtype(self.past_logits))
+        return to_interior_probability(next_row(self.window, self.past_logits, noise))
+
+    def quantile(self, level: ArrayLike) -> Float[Array, "*batch"]:
+        """The quantiles of the next value of a single series, in the shape of `level`."""
+        if self.dim != 1:
+            raise ValueError("quantile needs a single series; for several, use sample.")
+        noise = to_logits(read_table(level, "level")[0][..., None], 1, argument="level")
+        return to_probability(next_row(self.window, self.past_logits, noise))[..., 0]

@@ -1,0 +1,1 @@
+"""Copulas joined with margins: models on the scale of the data."""

@@ -1,0 +1,113 @@
+"""Applying each margin to its own column."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.data.arrays import float_dtype, is_traced
+from jaxvine.data.codings import Schema
+from jaxvine.data.tables import Names, column_label
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.margins.evaluation import compiled, precise
+from jaxvine.models.margins.precision import narrowed, warn_if_lost
+from jaxvine.numerics.host import host_or_jit, namespace, on_host
+
+
+class HasMargins(Protocol):
+    """The margins of a table's columns, and their names."""
+
+    @property
+    def margins(self) -> Sequence[AbstractMargin]: ...
+
+    @property
+    def names(self) -> Names: ...
+
+
+class Joint(HasMargins, Protocol):
+    """What the modules on which `JointDistribution` builds need to know of it."""
+
+    @property
+    def copula(self) -> Any: ...
+
+    @property
+    def dim(self) -> int: ...
+
+    @property
+    def discrete(self) -> tuple[bool, ...]: ...
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def _schema(self) -> Schema: ...
+
+
+def columns_of(x: Any) -> list[Any]:
+    """The slices of `x` along its last axis."""
+    return list(
+        np.moveaxis(np.asarray(x), -1, 0)
+        if isinstance(x, np.ndarray) or on_host(x)
+        else jnp.unstack(x, axis=-1)
+    )
+
+
+@partial(host_or_jit, static=1)
+def _stack(count: int, columns: Sequence[Array]) -> Array:
+    xp = namespace(columns[0])
+    return xp.stack(xp.broadcast_arrays(*columns)[:count], -1)
+
+
+def stack(columns: Sequence[Any], count: int | None = None) -> Array:
+    """The inverse of `columns_of`. Columns after the first `count` only lend their shape."""
+    return _stack(count or len(columns), columns)
+
+
+def each(
+    model: HasMargins, formula: str, columns: Sequence[Any], chosen: Sequence[int] | None = None
+) -> list[Any]:
+    """Each `chosen` margin's formula at its column; on the host, as NumPy's float64."""
+    chosen = range(len(columns)) if chosen is None else chosen
+    margins, label = model.margins, partial(column_label, model.names)
+    if not is_traced(*columns, *jax.tree.leaves(margins)):
+        return [precise(margins[j], formula, columns[j], label(j)) for j in chosen]
+    # Inside a caller's `jit`, separate calls would each be inlined and compiled.
+    groups, results = defaultdict(list), dict[int, Array]()
+    for j in chosen:
+        leaves, definition = jax.tree.flatten((margins[j], columns[j]))
+        groups[definition, *map(np.shape, leaves)].append(j)
+        if float_dtype(columns[j]) == np.float32:
+            warn_if_lost(margins[j], label(j), is_traced=True)
+    for members in groups.values():
+        pairs = [(margins[j], columns[j]) for j in members]
+        margin, x = jax.tree.map(lambda *leaves: jnp.stack(leaves), *pairs)
+        values = jax.vmap(compiled, (0, None, 0))(margin, formula, x)
+        results.update(zip(members, jnp.unstack(values), strict=True))
+    return [results[j] for j in chosen]
+
+
+def apply(model: HasMargins, formula: str, x: Any) -> Array:
+    """`each`, for points of shape `(..., dim)`, in their precision."""
+    found, dtype = each(model, formula, columns_of(x)), float_dtype(x)
+    return as_points(model, found, dtype) if formula == "_quantile" else joined(found, dtype)
+
+
+def joined(columns: Sequence[Any], dtype: Any) -> Array:
+    """`stack`, in this precision."""
+    with np.errstate(over="ignore"):
+        return stack([column.astype(dtype) for column in columns])
+
+
+def as_points(model: HasMargins, columns: Sequence[Any], dtype: Any) -> Array:
+    """`joined` for values on the scale of the data, which float32 may be unable to hold."""
+    if dtype == np.float32:
+        columns = [
+            narrowed(margin, x, column_label(model.names, j)) if isinstance(x, np.ndarray) else x
+            for j, (margin, x) in enumerate(zip(model.margins, columns, strict=True))
+        ]
+    return joined(columns, dtype)

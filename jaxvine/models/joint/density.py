@@ -1,0 +1,55 @@
+"""The way from the scale of the data to that of the copula, and the joint density."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxvine.core.model import log_prob_of_points
+from jaxvine.data.cells import Cells
+from jaxvine.data.probabilities import to_interior_probability, to_probability
+from jaxvine.models.joint import columnwise
+from jaxvine.models.joint.columnwise import Joint
+from jaxvine.models.vine.model import arrays_of
+from jaxvine.numerics.host import host_or_jit, namespace
+
+
+def _lower_logits(model: Joint, x: Any, upper: Array) -> Array:
+    chosen, result = np.flatnonzero(model.discrete).tolist(), columnwise.columns_of(upper)
+    found = columnwise.each(model, "_lower_logit", columnwise.columns_of(x), chosen)
+    for j, lower in zip(chosen, found, strict=True):
+        result[j] = lower
+    return columnwise.joined(result, upper.dtype)
+
+
+def to_copula(model: Joint, x: Any) -> Array | Cells:
+    """See `JointDistribution.to_copula`."""
+    upper = columnwise.apply(model, "_upper_logit", x)
+    if not any(model.discrete):
+        return to_interior_probability(upper)
+    lower = to_probability(_lower_logits(model, x, upper))
+    return Cells(to_probability(upper), lower, model.discrete, model.names)
+
+
+def log_prob(model: Joint, x: Any) -> Array:
+    """See `JointDistribution.log_prob`."""
+    own = columnwise.apply(model, "_log_prob", x)
+    upper = columnwise.apply(model, "_upper_logit", x)
+    if not any(model.discrete):
+        return _total(own, log_prob_of_points(model.copula, upper))
+    ends = _ends(own, upper, _lower_logits(model, x, upper))
+    return _total(own, arrays_of(model.copula).cell_log_density(ends, model.discrete))
+
+
+@host_or_jit
+def _total(margins: Array, copula: Array) -> Array:
+    """Outside the margins' support the copula's term means nothing, whatever its value."""
+    own = margins.sum(-1)
+    return own + namespace(own).where(own == -np.inf, 0, copula)
+
+
+@host_or_jit
+def _ends(margins: Array, upper: Array, lower: Array) -> Array:
+    """The cells. One without probability is made harmless, so that gradients stay finite."""
+    xp = namespace(margins)
+    return xp.where(xp.isneginf(margins)[..., None], 0, xp.stack([upper, lower], -1))

@@ -1,0 +1,424 @@
+"""A copula with margins."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.model import AbstractModel, Block, Outline
+from jaxvine.core.parameters import tagged
+from jaxvine.core.protocol import (
+    broadcasts,
+    covariates_of,
+    label_of,
+    named,
+    outline_of,
+    require_consistent,
+    with_fields,
+)
+from jaxvine.data.arrays import (
+    as_parameter,
+    is_readable,
+    is_traced,
+    require_complete,
+    shape_tuple,
+    to_logits,
+)
+from jaxvine.data.codings import Schema
+from jaxvine.data.labelled import read_labelled, unknown_labels, write_labelled
+from jaxvine.data.options import require_count, require_key
+from jaxvine.data.probabilities import logistic_noise
+from jaxvine.data.tables import Names, checked_names, column_label, positions, schema_of
+from jaxvine.models.dynamics.base import AbstractDynamicVine, Continued
+from jaxvine.models.joint import columnwise, conditional, density, simulation
+from jaxvine.models.joint.rounding import as_rows
+from jaxvine.models.margins.access import marks_of
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.margins.evaluation import require_finite_past
+from jaxvine.models.margins.from_numpyro import as_margin
+from jaxvine.models.margins.ordinal import Ordinal
+from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.reporting import warn
+
+
+class JointDistribution(AbstractModel):
+    """A distribution on the scale of the data, `F(x) = C(F1(x1), ..., Fd(xd))` (Sklar, 1959).
+
+    It is an immutable pytree. Points have shape `(..., dim)`, and tables are matched by name.
+    If a margin is an `ArmaGarch` or the copula is dynamic, the rows (the second-last axis) are
+    consecutive times.
+
+    Args:
+        copula: Any model of copula data; a pair becomes a vine. Discrete margins need a vine.
+        margins: One for each variable, from `jaxvine.margins` or from NumPyro, as a list or as a
+            dict by name.
+        names: A name for each variable; by default the copula's, or the keys of `margins`.
+        levels: For variables that have labels, those of the values 0, 1, 2, ... Tables and
+            conditions then hold labels, and arrays their codes.
+
+    Examples:
+        >>> from jaxvine import Clayton, margins
+        >>> joint = JointDistribution(Clayton(2.0), [margins.Normal(0, 1), margins.LogNormal(1, 1)])
+        >>> x = joint.sample(jax.random.key(0), (100,))
+        >>> joint.log_prob(x).shape
+        (100,)
+    """
+
+    margins: tuple[AbstractMargin, ...]
+    copula: Any
+    _names: Names = eqx.field(static=True)
+    _schema: Schema = eqx.field(static=True, default=Schema())
+
+    is_copula = False
+    _is_container = True
+
+    def __init__(
+        self,
+        copula: AbstractModel,
+        margins: Sequence[Any] | Mapping[str, Any],
+        names: Sequence[str] | None = None,
+        *,
+        levels: Mapping[int | str, Sequence[Any]] | None = None,
+    ) -> None:
+        copula = checked_copula(copula)
+        if not isinstance(margins, Sequence | Mapping) or len(margins) != copula.dim:
+            raise ValueError(f"margins must be a list or dict of {copula.dim}; got {margins!r}.")
+        if names is None and copula.names is None and isinstance(margins, Mapping):
+            names = list(margins) if all(isinstance(key, str) for key in margins) else None
+        self._names = copula.names if names is None else checked_names(names, copula.dim, "names")
+        if isinstance(margins, Mapping):
+            by_name = self._names is not None and any(isinstance(key, str) for key in margins)
+            wanted: Any = self._names if by_name else range(copula.dim)
+            listed = list(margins.values())
+            margins = [listed[k] for k in positions(list(margins), wanted, "margins")]
+        self.copula = named(copula, self._names)
+        self.margins = tuple(as_margin(m, f"margins[{j}]") for j, m in enumerate(margins))
+        self._schema = schema_of(levels or {}, copula.dim, self._names)
+        self._require_labels()
+        require_continuous(copula, self.margins, self._names)
+
+    def _require_labels(self) -> None:
+        for j, (margin, coding) in enumerate(zip(self.margins, self._schema.codings, strict=False)):
+            if coding.levels and not is_traced(*jax.tree.leaves(margin)):
+                codes = range(len(coding.levels))
+                if not (isinstance(margin, Ordinal) and set(marks_of(margin)) <= set(codes)):
+                    raise ValueError(
+                        f"{column_label(self.names, j)} has {len(codes)} labels, so its margin "
+                        f"must be an Ordinal with levels from 0 to {codes[-1]}; got {margin!r}."
+                    )
+
+    @property
+    def levels(self) -> dict[int | str, tuple[Any, ...]]:
+        """For each variable that has labels, that of the codes 0, 1, 2, ..."""
+        return self._schema.levels(self.names or range(self.dim))
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self.copula.dim
+
+    @property
+    def names(self) -> Names:
+        """The names of the variables, if they have any."""
+        return self._names
+
+    @property
+    def discrete(self) -> tuple[bool, ...]:
+        """Which variables take some values with positive probability."""
+        return tuple(margin.has_atoms for margin in self.margins)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A label for each of the `parameters`, such as `scale[USD]` or `rho[USD,JPY]`."""
+        columns = zip(self.names or range(self.dim), self.margins, strict=True)
+        own = (tagged(label, name) for name, margin in columns for label in margin.parameter_names)
+        return (*own, *self.copula.parameter_names)
+
+    @property
+    def serial(self) -> bool:  # type: ignore[override]
+        """Whether a margin or the copula depends on the past."""
+        return self.copula.serial or any(margin.serial for margin in self.margins)
+
+    @property
+    def _broadcasts(self) -> bool:  # type: ignore[override]
+        return broadcasts(self.copula)
+
+    def _read(self, data: Any, argument: str = "x") -> Any:
+        values, names, _ = read_labelled(data, "x", self.names, self.dim, self._schema)
+        if values.shape[-1:] != (self.dim,):
+            raise ValueError(f"x must have shape (..., {self.dim}); got {values.shape}.")
+        if is_readable(values):
+            rows = np.asarray(values)
+            require_complete(rows, names, "x")
+            for j, margin in enumerate(self.margins):
+                coding = self._schema[j]
+                if coding.levels and (count := unknown_labels(rows[..., j], coding).sum()):
+                    warn(
+                        f"In {count} row(s), {column_label(self.names, j)} of x has a label that "
+                        f"is not among the model's, {list(coding.levels)}, and so "
+                        "has no probability. A categorical type can list it in the fit."
+                    )
+                if margin.serial and values.ndim > 1:
+                    require_finite_past(rows[..., j], f"In x, {column_label(self.names, j)}")
+        return as_parameter(values) if isinstance(values, Array) else values
+
+    def log_prob(self, x: ArrayLike, covariates: ArrayLike | None = None) -> Float[Array, "*batch"]:
+        """The log density of each row; in discrete columns, its log probability.
+
+        Args:
+            x: The rows.
+            covariates: Those of each row, if the copula is a `ConditionalVine`.
+        """
+        if covariates is None and self._covariates:
+            raise TypeError(
+                "The model's copula depends on covariates; use log_prob(x, covariates)."
+            )
+        return self._log_prob(self._read(x), *(() if covariates is None else (covariates,)))
+
+    def to_copula(self, x: ArrayLike) -> Any:
+        """Each column's cdf, in the form that the copula's `log_prob`, `select` and `fit` take."""
+        return density.to_copula(self, self._read(x))
+
+    def from_copula(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
+        """Each column's quantile: for continuous columns, the inverse of `to_copula`."""
+        return columnwise.apply(self, "_quantile", to_logits(u, self.dim, self.names))
+
+    def sample(
+        self,
+        key: Array,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        sharding: jax.NamedSharding | None = None,
+    ) -> Float[Array, "... dim"]:
+        """Draws of shape `(*sample_shape, *batch, dim)`; continuous columns are differentiable.
+
+        They follow `log_prob`: each variable is drawn given the whole steps of the discrete ones
+        before it. Labels appear as their codes; `sample_table` gives them as they are.
+        For a time series, the last axis of `sample_shape` is the length of a path.
+        """
+        return columnwise.apply(self, "_quantile", self._draw_logits(key, sample_shape, sharding))
+
+    def _draw_logits(self, key: Array, sample_shape: Any, sharding: Any = None) -> Array:
+        """Draws on the scale of the copula, before discrete ones are rounded."""
+        shape = (*shape_tuple(sample_shape), *self.batch_shape, self.dim)
+        if isinstance(self.copula, VineCopula):
+            noise = logistic_noise(key, shape, self._dtype, sharding)
+            return simulation.draw(arrays_of(self.copula), self.margins, noise)
+        if self._covariates:
+            raise TypeError("The model's copula depends on covariates; use at(covariates).sample.")
+        u = self.copula.sample(key, shape[: -1 - len(self.copula.batch_shape)])
+        return jax.device_put(jnp.broadcast_to(to_logits(u, self.dim), shape), sharding)
+
+    def sample_table(self, key: Array, rows: int, given: Any = None, *, within: Any = None) -> Any:
+        """Draws as a table like the one that was fitted: its names, labels, integers and decimals.
+
+        It keeps float64 digits whatever JAX's precision, and cannot be traced.
+
+        Args:
+            key: A JAX random key.
+            rows: The number of draws. Arrays in `given` get this many for each of their entries.
+            given: Values or labels of some variables, as for `sample_conditional`.
+            within: Ranges of others.
+
+        Examples:
+            >>> from jaxvine import Gaussian, margins
+            >>> own = {"sex": margins.Ordinal([0, 1], [0.5, 0.5]), "mass": margins.Normal(4, 1)}
+            >>> model = JointDistribution(Gaussian(0.5), own, levels={"sex": ["f", "m"]})
+            >>> list(model.sample_table(jax.random.key(0), 2, {"sex": "m"})["sex"])
+            ['m', 'm']
+        """
+        return write_labelled(self._draw_rows(key, rows, given, within), self.names, self._schema)
+
+    def _draw_rows(
+        self, key: Array, rows: int, given: Any = None, within: Any = None
+    ) -> np.ndarray:
+        """The numbers and codes of `sample_table`."""
+        require_key(key)
+        require_count(rows, "rows", 0)
+        known = None
+        if given is None and within is None:
+            logits = columnwise.columns_of(self._draw_logits(key, rows))
+            columns = columnwise.each(self, "_quantile", logits)
+        else:
+            known = conditional.read_condition(self, {} if given is None else given, within)
+            columns = conditional.sample(self, key, known, (rows,))
+        return as_rows(self, columns, known)
+
+    def sample_conditional(
+        self,
+        key: Array,
+        given: Any,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        within: Any = None,
+    ) -> Float[Array, "... dim"]:
+        """Draws of all variables, given some; see `VineCopula.sample_conditional` for the method.
+
+        Args:
+            key: A JAX random key.
+            given: A dict from variables to their values or labels, or a table. Arrays broadcast
+                to `batch`.
+            sample_shape: The result has shape `(*sample_shape, *batch, dim)`.
+            within: A dict of inclusive ranges `(low, high)`, with `None` for no limit.
+        """
+        require_key(key)
+        known = conditional.read_condition(self, given, within)
+        columns = conditional.sample(self, key, known, shape_tuple(sample_shape))
+        return columnwise.as_points(self, columns, known.event.low.dtype)
+
+    def conditional_cdf(
+        self,
+        variable: int | str,
+        value: ArrayLike,
+        given: Any,
+        *,
+        within: Any = None,
+        key: Array | None = None,
+        draws: int = 20_000,
+    ) -> Float[Array, "*batch"]:
+        """`P(variable <= value | given)`; see `VineCopula.conditional_cdf`."""
+        known = conditional.read_condition(self, given, within)
+        return conditional.marginal(self, variable, value, known, key, draws, inverse=False)
+
+    def conditional_quantile(
+        self,
+        variable: int | str,
+        level: ArrayLike,
+        given: Any,
+        *,
+        within: Any = None,
+        key: Array | None = None,
+        draws: int = 20_000,
+    ) -> Float[Array, "*batch"]:
+        """The inverse of `conditional_cdf`."""
+        known = conditional.read_condition(self, given, within)
+        return conditional.marginal(self, variable, level, known, key, draws, inverse=True)
+
+    def _over_series(
+        self, x: Any, method: str, of_copula: Callable[[Any, Array], AbstractModel] | None = None
+    ) -> "JointDistribution":
+        """Apply a method of series to the margins and to the copula that are such."""
+        points, copula = self._read(x), self.copula
+        if points.ndim != 2:
+            raise ValueError(f"x must have shape (times, {self.dim}); got {points.shape}.")
+        if copula.serial:
+            if of_copula is None and not hasattr(copula, method):
+                raise TypeError(
+                    f"{method} needs a copula with such a method, and {label_of(copula)} has none."
+                )
+            u = self.to_copula(points)
+            copula = getattr(copula, method)(u) if of_copula is None else of_copula(copula, u)
+        pairs = zip(self.margins, columnwise.columns_of(points), strict=True)
+        margins = tuple(getattr(m, method)(series) if m.serial else m for m, series in pairs)
+        return self._with_fields(margins=margins, copula=copula)
+
+    def filter(self, x: ArrayLike) -> "JointDistribution":
+        """The distribution of each row of `x` given the earlier ones, as one batched model."""
+        return self._over_series(x, "filter")
+
+    def forecast(self, x: ArrayLike) -> "JointDistribution":
+        """The distribution of the row that follows `x`, if margins or copula depend on the past."""
+        return self._over_series(x, "forecast")
+
+    def after(self, x: ArrayLike) -> "JointDistribution":
+        """The same model, started where `x` ends, so that the paths it samples continue `x`."""
+        is_known = isinstance(self.copula, AbstractDynamicVine)
+        return self._over_series(x, "after", Continued if is_known else None)
+
+    def at(self, covariates: ArrayLike) -> "JointDistribution":
+        """The distribution given the covariates of its `ConditionalVine`, one for each row."""
+        if not self._covariates:
+            raise TypeError(f"The copula, a {label_of(self.copula)}, has no covariates.")
+        return self._with_fields(copula=self.copula.at(covariates))
+
+    def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
+        """Independent rows, one path of a series, or one draw for each row of the covariates."""
+        return self.at(*covariates).sample(key) if covariates else self.sample(key, rows)
+
+    def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
+        return density.log_prob(self.at(*covariates) if covariates else self, points)
+
+    @property
+    def _covariates(self) -> int | tuple[str, ...]:
+        return covariates_of(self.copula)
+
+    def _named(self, names: Names) -> Self:
+        return self._with_fields(copula=named(self.copula, names), _names=names)
+
+    def _require_consistent(self) -> None:
+        for j, margin in enumerate(self.margins):
+            try:
+                require_consistent(margin)
+            except ValueError as error:
+                raise ValueError(f"In {column_label(self.names, j)}, {error}") from None
+
+    def _outline(self) -> Outline:
+        blocks = [
+            Block(("margin", str(name), label_of(margin)), margin.parameter_names, margin)
+            for name, margin in zip(self.names or range(self.dim), self.margins, strict=True)
+        ]
+        blocks += [
+            block._replace(place=block.place or ("copula", "", label_of(self.copula)))
+            for block in outline_of(self.copula).blocks
+        ]
+        title = f"Joint distribution of {self.dim} variables"
+        return Outline(title, ("tree", "variables", "family"), blocks)
+
+    def __repr__(self) -> str:
+        labels = [str(name) for name in self.names or range(self.dim)]
+        width = max(map(len, labels))
+        lines = [f"  {k:{width}}  {m!r}" for k, m in zip(labels, self.margins, strict=True)]
+        shown = lines if len(lines) <= 30 else [*lines[:30], f"  ... and {len(lines) - 30} more"]
+        return "\n".join([f"JointDistribution(dim={self.dim})", *shown, repr(self.copula)])
+
+
+def checked_copula(copula: Any) -> AbstractModel:
+    """A `copula` argument; a pair becomes a vine of two variables."""
+    if not (isinstance(copula, AbstractModel) and copula.is_copula):
+        raise TypeError(
+            "copula must be a VineCopula, a pair copula or another model of copula data; got "
+            f"{copula if isinstance(copula, type) else type(copula)}."
+        )
+    return as_vine(copula) if is_vine_or_pair(copula) else copula
+
+
+def require_continuous(
+    copula: AbstractModel, margins: Sequence[AbstractMargin], names: Names
+) -> None:
+    """Raise if a margin has atoms, for which only a vine can give probabilities."""
+    for j, margin in enumerate(() if isinstance(copula, VineCopula) else margins):
+        if margin.has_atoms:
+            raise ValueError(
+                f"The margin of {column_label(names, j)}, {label_of(margin)}, has atoms, but a "
+                f"{label_of(copula)} gives densities and no probabilities. Use a VineCopula, or "
+                "a continuous margin; in fit_joint, give the column the type 'continuous'."
+            )
+
+
+def table_schema(model: Any) -> Schema:
+    """What the numbers of a model's rows stand for; without a table behind it, for themselves."""
+    return model._schema if isinstance(model, JointDistribution) else Schema()
+
+
+def with_schema(model: JointDistribution, schema: Schema) -> JointDistribution:
+    """The same distribution, for tables of this kind."""
+    model = with_fields(model, _schema=schema)
+    model._require_labels()
+    return model
+
+
+def draw_logits(model: JointDistribution, key: Array, rows: int) -> Array:
+    """Draws on the scale of the copula, before discrete ones are rounded."""
+    return model._draw_logits(key, rows)
+
+
+def draw_rows(model: JointDistribution, key: Array, rows: int, given: Any = None) -> np.ndarray:
+    """The numbers and codes of `sample_table`."""
+    return model._draw_rows(key, rows, given)

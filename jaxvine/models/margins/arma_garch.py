@@ -1,0 +1,231 @@
+"""The ARMA-GARCH margin."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxvine.data.arrays import is_traced
+from jaxvine.data.column import Column
+from jaxvine.models.margins.base import AbstractMargin, Values, array_field
+from jaxvine.models.margins.evaluation import as_values, evaluate, require_finite_past
+from jaxvine.models.margins.normal import Normal
+from jaxvine.models.margins.scales import POSITIVE, REAL
+from jaxvine.models.margins.student_t import StudentT
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import namespace
+
+_SINGLE_LAG = Domain(-1.0, 1.0, search=(-0.9999, 0.9999))
+_LAGS = Domain(-math.inf, math.inf, search=(-20.0, 20.0))
+_WEIGHT = Domain(0.0, math.inf, search=(0.0, 5.0), closed="lower")
+_MEMORY = Domain(0.0, 1.0, search=(0.0, 0.9999), closed="lower")
+_DF = Domain(2.0, math.inf, search=(2.05, 1000.0), closed="upper", scale="reciprocal")
+
+
+class ArmaGarch(AbstractMargin):
+    """A time series with an ARMA mean and a GARCH variance (Bollerslev, 1986).
+
+        x[t] = mean + sum ar[i] (x[t-1-i] - mean) + sum ma[i] e[t-1-i] + e[t]
+        e[t] = sqrt(v[t]) z[t],   v[t] = omega + sum alpha[i] e[t-1-i]^2 + sum beta[i] v[t-1-i]
+
+    The last axis of `x` is time. `log_prob` and `cdf` are those of each value given the earlier
+    ones, and `quantile` and `sample` make paths. For batches of parameters, use `jax.vmap`.
+
+    Args:
+        mean: The long-run mean.
+        omega: The constant of the variance; without `alpha` and `beta`, the variance itself.
+        ar: The autoregressive coefficients, latest lag first.
+        ma: The moving-average coefficients.
+        alpha: The weights of past squared shocks.
+        beta: The weights of past variances.
+        df: The innovations `z` are t with variance 1, or normal if this is `None`.
+        state: What precedes the first value: `x - mean`, `e`, `e^2` and `v`, as many of each as
+            `ar`, `ma`, `alpha` and `beta` have lags. By default their long-run means.
+
+    Examples:
+        >>> ar1 = ArmaGarch(mean=0.0, omega=1.0, ar=[0.5])
+        >>> ar1.forecast([0.3, 2.0])
+        Normal(loc=1, scale=1)
+    """
+
+    mean: Values = array_field()
+    omega: Values = array_field()
+    ar: Values = array_field(default=(), kw_only=True)
+    ma: Values = array_field(default=(), kw_only=True)
+    alpha: Values = array_field(default=(), kw_only=True)
+    beta: Values = array_field(default=(), kw_only=True)
+    df: Values = array_field(default=None, kw_only=True)
+    state: Values = array_field(default=None, kw_only=True)
+
+    _vectors: ClassVar[tuple[str, ...]] = ("ar", "ma", "alpha", "beta")
+    serial = True
+
+    def __check_init__(self) -> None:
+        self._require_single()
+        size = sum(self._orders)
+        if self.state is not None and self.state.shape != (size,):
+            raise ValueError(f"ArmaGarch: state must have shape ({size},); got {self.state.shape}.")
+        if self.state is not None and not is_traced(self.state):
+            state = np.asarray(self.state)
+            if not (np.isfinite(state).all() and (state[sum(self._orders[:2]) :] >= 0).all()):
+                raise ValueError(
+                    "ArmaGarch: state must be finite, and its squared shocks and variances must "
+                    f"not be negative; got {state}."
+                )
+        self._require_consistent()
+
+    def _require_consistent(self) -> None:
+        if self.state is None and not is_traced(self.alpha, self.beta):
+            total = np.max(self.alpha.sum(-1) + self.beta.sum(-1), initial=0)
+            if total >= 1:
+                raise ValueError(
+                    f"ArmaGarch: alpha and beta sum to {total:g}, so there is no long-run "
+                    "variance to start from; pass a state."
+                )
+
+    def _require_single(self) -> None:
+        for name in self.domains.keys() | self._vectors:
+            if (value := getattr(self, name)).ndim != (name in self._vectors):
+                kind = "a list with one entry per lag" if name in self._vectors else "one number"
+                raise ValueError(f"ArmaGarch: {name} must be {kind}; got shape {value.shape}.")
+
+    @classmethod
+    def of_order(
+        cls,
+        *,
+        ar: int = 0,
+        ma: int = 0,
+        alpha: int = 1,
+        beta: int = 1,
+        innovations: Literal["student_t", "normal"] = "student_t",
+    ) -> Self:
+        """A model with these numbers of lags, for `margins.fit` or `fit_joint` to estimate."""
+        if innovations not in ("student_t", "normal"):
+            raise ValueError(f"innovations must be 'student_t' or 'normal'; got {innovations!r}.")
+        orders = {"ar": ar, "ma": ma, "alpha": alpha, "beta": beta}
+        for name, order in orders.items():
+            if not isinstance(order, int | np.integer) or order < 0:
+                raise ValueError(f"{name} must be a number of lags, 0 or more; got {order!r}.")
+        if beta and not alpha:
+            raise ValueError("beta is not identified without alpha; pass beta=0 too.")
+        totals = {"alpha": 0.05, "beta": 0.9}
+        lags = {name: np.full(k, totals.get(name, 0) / max(k, 1)) for name, k in orders.items()}
+        return cls(0.0, 1.0, **lags, df=8.0 if innovations == "student_t" else None)
+
+    @property
+    def domains(self) -> dict[str, Domain]:  # type: ignore[override]
+        ar, ma = (_SINGLE_LAG if lags.size == 1 else _LAGS for lags in (self.ar, self.ma))
+        table = {"mean": REAL, "ar": ar, "ma": ma, "omega": POSITIVE}
+        table |= {"alpha": _WEIGHT, "beta": _MEMORY, "df": _DF}
+        return {k: d for k, d in table.items() if getattr(getattr(self, k), "size", 0)}
+
+    @property
+    def persistence(self) -> Array:
+        """The sum of `alpha` and `beta`; the variance has a long-run mean if it is below 1."""
+        return self.alpha.sum() + self.beta.sum()
+
+    @property
+    def _orders(self) -> list[int]:
+        return [getattr(self, name).shape[-1] for name in self._vectors]
+
+    def _run(self, series: Array, shock: Callable[..., Array]) -> tuple[Array, Array, Array]:
+        """Each step's mean and variance, and the last state; `shock` gives `e[t]` from them."""
+        self._require_single()
+        if not series.ndim:
+            means, variances, last = self._run(series[None], shock)
+            return means[0], variances[0], last
+        ends, state = np.cumsum(self._orders), self.state
+        if state is None:
+            state = (np.arange(ends[3]) >= ends[1]) * self.omega / (1 - self.persistence)
+        weights = jnp.concatenate([self.ar, self.ma, self.alpha, self.beta])
+
+        def step(past: Any, value: Array) -> tuple[Any, tuple[Array, Array]]:
+            terms, zero = [weights[k] * lag for k, lag in enumerate(past)], jnp.zeros_like(value)
+            drift, variance = sum(terms[: ends[1]], zero), sum(terms[ends[1] :], zero + self.omega)
+            e = shock(value, self.mean + drift, variance)
+            latest = zip((drift + e, e, e * e, variance), (0, *ends), ends, strict=False)
+            past = [lag for new, a, b in latest for lag in [new, *past[a:b]][:-1]]
+            return past, (self.mean + drift, variance)
+
+        start: Any = [jnp.broadcast_to(lag, series.shape[:-1]) for lag in state]
+        last, (means, variances) = lax.scan(step, start, jnp.moveaxis(series, -1, 0))
+        return jnp.moveaxis(means, 0, -1), jnp.moveaxis(variances, 0, -1), jnp.array(last)
+
+    def _observe(self, x: Array) -> tuple[Array, Array, Array]:
+        return self._run(x, lambda value, mean, _: value - mean)
+
+    def _given(self, mean: Any, variance: Any) -> Normal | StudentT:
+        if self.df is None:
+            return Normal(mean, jnp.sqrt(variance))
+        return StudentT(mean, jnp.sqrt(variance * (1 - 2 / self.df)), self.df)
+
+    def _filter(self, x: Array) -> Normal | StudentT:
+        return self._given(*self._observe(x)[:2])
+
+    def _forecast(self, x: Array) -> Normal | StudentT:
+        means, variances, _ = self._observe(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 1)]))
+        return self._given(means[..., -1], variances[..., -1])
+
+    def _log_density(self, x: Array) -> Array:
+        return self._filter(x)._log_density(x)
+
+    def _logit(self, x: Array) -> Array:
+        return self._filter(x)._logit(x)
+
+    def _value(self, t: Array) -> Array:
+        z = self._given(jnp.zeros((), t.dtype), jnp.ones((), t.dtype))._value(t)
+        means, variances, _ = self._run(z, lambda value, _, variance: value * jnp.sqrt(variance))
+        return means + z * jnp.sqrt(variances)
+
+    def filter(self, x: ArrayLike) -> Normal | StudentT:
+        """The distribution of each value of `x` given the earlier ones, as one batched margin."""
+        return evaluate(self, "_filter", as_values(x, "x"))
+
+    def forecast(self, x: ArrayLike) -> Normal | StudentT:
+        """The distribution of the value that follows the series `x`."""
+        return evaluate(self, "_forecast", _one_series(x))
+
+    def after(self, x: ArrayLike) -> Self:
+        """The same model, started where the series `x` ends, so that its paths continue `x`."""
+        return self._with_fields(state=evaluate(self, "_observe", _one_series(x))[2])
+
+    def _field_units(self) -> dict[str, Any]:
+        xp = namespace(self.omega)
+        level = self.omega / xp.maximum(1 - self.persistence, 0.01)
+        return {"mean": xp.sqrt(level) / xp.maximum(1 - self.ar.sum(), 0.05)}
+
+    @classmethod
+    def _from_data(cls, column: Column) -> Self:
+        return cls.of_order()._starts(column)[0]
+
+    def _starts(self, column: Column) -> list[Self]:
+        """Least squares for the mean, and variances of long and of short memory."""
+        p, q, r, s = self._orders
+        mean = column.mean()
+        x = column.x - mean
+        lags = np.lib.stride_tricks.sliding_window_view(np.pad(x, (p, 0)), p + 1)[:, -2::-1]
+        ar = np.linalg.lstsq(lags[:, :p], x)[0]
+        squares = (x - lags[:, :p] @ ar) ** 2
+        # The variance before the first value is an exponentially weighted mean of the first few.
+        early = np.average(squares[:75], weights=0.94 ** np.arange(len(squares[:75])))
+        state = np.repeat([0.0, early or squares.mean()], [p + q, r + s])
+        df = None if self.df is None else np.float64(6.0)
+        starts = []
+        for shock, memory in ((0.05, 0.92), (0.2, 0.5))[: 2 if r else 1]:
+            alpha, beta = np.full(r, shock / max(r, 1)), np.full(s, memory / max(s, 1))
+            omega = squares.mean() * (1 - alpha.sum() - beta.sum())
+            fields = {"mean": mean, "omega": omega, "ar": ar, "ma": np.zeros(q), "df": df}
+            starts.append(self._with_fields(**fields, alpha=alpha, beta=beta, state=state))
+        return starts
+
+
+def _one_series(x: ArrayLike) -> Any:
+    values = as_values(x, "x")
+    if values.ndim != 1:
+        raise ValueError(f"x must be one series, a vector; got shape {values.shape}.")
+    require_finite_past(values, "x", continued=True)
+    return values

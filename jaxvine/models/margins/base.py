@@ -1,0 +1,201 @@
+"""What all margins share: validation, the ends of the support and the public methods."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.model import AbstractModel, Block, Outline
+from jaxvine.core.parameters import join, require_broadcast, show
+from jaxvine.data.arrays import as_parameter, is_traced, shape_tuple, to_logits
+from jaxvine.data.column import Column
+from jaxvine.data.probabilities import logistic_noise, to_probability
+from jaxvine.models.margins.evaluation import as_values, compiled, evaluate, on_numpy
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import namespace
+
+Values = Any
+"""The type of a field that is given as numbers or lists, and reads back as an array."""
+
+
+def array_field(**options: Any) -> Any:
+    """Declare a field that holds floating-point numbers, or `None` for an absent part."""
+    return eqx.field(converter=lambda v: None if v is None else as_parameter(v), **options)
+
+
+class AbstractMargin(AbstractModel):
+    """The distribution of one variable: an immutable pytree. Parameters broadcast against `x`.
+
+    Its hooks are private: for a margin of your own, use a NumPyro distribution.
+    """
+
+    discrete: ClassVar[bool] = False
+    """Whether `log_prob` is the log of a probability instead of a density."""
+    _domains: ClassVar[dict[str, Domain]] = {}
+    _vectors: ClassVar[tuple[str, ...]] = ()
+    """The parameters that are vectors."""
+    _runs_in_numpy: ClassVar[bool] = False
+    """Whether the formulas take NumPy arrays too, and so need no compiling for an eager call."""
+    _broadcasts = True
+    is_copula = False
+    dim = 1
+    names = None
+
+    def __check_init__(self) -> None:
+        scalars = {name: getattr(self, name) for name in self._own if name not in self._vectors}
+        require_broadcast(type(self).__name__, scalars)
+
+    def __repr__(self) -> str:
+        parts = [f"{name}={show(getattr(self, name), longest=5)}" for name in self.domains]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+    # What a family states, for points inside its support and with probabilities as logits.
+
+    @abstractmethod
+    def _log_density(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _logit(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def _value(self, t: Array) -> Array:
+        """The quantile at the finite logit `t`."""
+
+    @classmethod
+    def _from_data(cls, column: Column) -> Self:
+        """All that is not estimated by likelihood, and rough values for what is."""
+        raise TypeError(f"{cls.__name__} cannot be estimated from data; pass an instance.")
+
+    def _starts(self, column: Column) -> list[Self]:
+        """Where the search for this margin's parameters begins."""
+        return [self._from_data(column)]
+
+    def _rebuilt(self, column: Column) -> Self:
+        """The same kind of margin for other data, before its parameters are estimated."""
+        return self
+
+    def _range(self) -> tuple[Any, Any]:
+        return -np.inf, np.inf
+
+    def _contains(self, x: Array) -> Array:
+        lower, upper = self._range()
+        return (x > lower) & (x < upper)
+
+    def _typical(self) -> Any:
+        """A point at which the formulas are safe, to stand in for those outside the support."""
+        return 0.5
+
+    def _field_units(self) -> dict[str, Any]:
+        """The size of a large change in each parameter that is measured in the data's units."""
+        return {}
+
+    def _in_units(self, unit: float) -> Self | None:
+        """The margin of `unit X`, if the family is closed under a change of units."""
+        return None
+
+    def _idle_parameters(self, column: Column) -> tuple[str, ...]:
+        """Those on which the fit to these data has ceased to depend, so that they count as held."""
+        return ()
+
+    def _marks(self) -> np.ndarray:
+        """The values that must be met exactly, ascending: finite bounds, levels and atoms."""
+        ends = np.concatenate([np.ravel(end) for end in self._range()]).astype(np.float64)
+        return np.unique(ends[np.isfinite(ends)])
+
+    @property
+    def _core(self) -> "AbstractMargin":
+        """The margin whose fields hold the parameters."""
+        return self
+
+    @property
+    def has_atoms(self) -> bool:
+        """Whether some values have a positive probability."""
+        return self.discrete
+
+    # The same on the whole real line. `evaluate` calls these by name.
+
+    def _log_prob(self, x: Array, /, *covariates: Array) -> Array:
+        xp, inside = namespace(x), self._contains(x)
+        return xp.where(inside, self._log_density(xp.where(inside, x, self._typical())), -np.inf)
+
+    def _upper_logit(self, x: Array) -> Array:
+        """The logit of `P(X <= x)`."""
+        xp, (lower, upper) = namespace(x), self._range()
+        below, above = x < lower if self.has_atoms else x <= lower, x >= upper
+        value = self._logit(xp.where(below | above, self._typical(), x))
+        return xp.where(below, -np.inf, xp.where(above, np.inf, value))
+
+    def _lower_logit(self, x: Array) -> Array:
+        """The logit of `P(X < x)`."""
+        return self._upper_logit(x)
+
+    def _quantile(self, t: Array) -> Array:
+        xp, (lower, upper) = namespace(t), self._range()
+        value = self._value(xp.where(xp.isfinite(t), t, 0))
+        return xp.where(xp.isfinite(t), value, xp.where(t > 0, upper, xp.where(t < 0, lower, t)))
+
+    # Machinery.
+
+    def _at(self, formula: str, x: Any) -> Any:
+        """One of those formulas: for NumPy arrays in float64, and else in the precision of `x`."""
+        return (on_numpy if namespace(x) is np else compiled)(self, formula, x)
+
+    def _shape_of(self, field: str) -> tuple[int, ...]:
+        return getattr(self, field).shape[-1:] if field in self._vectors else ()
+
+    @property
+    def _slots(self) -> list[tuple[str, str]]:
+        """The field and the label of each flat parameter."""
+        return [
+            (name, f"{name}{index[0] + 1}" if index else name)
+            for name in self.domains
+            for index in np.ndindex(self._core._shape_of(name))
+        ]
+
+    def _units(self, *covariates: Any) -> Any:
+        units = self._field_units()
+        return join([units.get(name, np.ones(()))[..., None] for name, _ in self._slots])
+
+    def _outline(self) -> Outline:
+        block = Block((self._label,), self.parameter_names, self)
+        return Outline("Marginal distribution", ("family",), [block])
+
+    def _read(self, data: Any, argument: str) -> Any:
+        return as_values(data, argument)
+
+    # The public methods.
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A label for each of the `parameters`, which follow the order of `domains`."""
+        return tuple(label for _, label in self._slots)
+
+    @property
+    def domains(self) -> dict[str, Domain]:  # type: ignore[override]
+        """Each parameter's domain, by the name of its field."""
+        return {k: domain for k, domain in self._domains.items() if getattr(self, k) is not None}
+
+    def log_prob(self, x: ArrayLike) -> Float[Array, "*batch"]:
+        """The log density, or log probability; `-inf` outside the support."""
+        return evaluate(self, "_log_prob", as_values(x, "x"))
+
+    def cdf(self, x: ArrayLike) -> Float[Array, "*batch"]:
+        """`P(X <= x)`."""
+        return to_probability(evaluate(self, "_upper_logit", as_values(x, "x")))
+
+    def quantile(self, p: ArrayLike) -> Float[Array, "*batch"]:
+        """The smallest `x` with `cdf(x) >= p`."""
+        values = as_values(p, "p")
+        if not is_traced(values) and not ((values >= 0) & (values <= 1)).all():
+            raise ValueError(f"p must lie in [0, 1]; got {values.min():g} to {values.max():g}.")
+        return evaluate(self, "_quantile", to_logits(values[..., None], 1, argument="p")[..., 0])
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
+        """Draws of shape `(*sample_shape, *batch)`; continuous ones are differentiable."""
+        shape = *shape_tuple(sample_shape), *self.batch_shape
+        return evaluate(self, "_quantile", logistic_noise(key, shape, self._dtype))

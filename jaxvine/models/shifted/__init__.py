@@ -1,0 +1,1 @@
+"""Vines whose parameters are functions of other values."""

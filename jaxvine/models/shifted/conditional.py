@@ -1,0 +1,120 @@
+"""Vines whose parameters depend on covariates."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.covariates import covariate_values, require_finite
+from jaxvine.data.arrays import float_dtype, is_traced
+from jaxvine.data.tables import checked_names
+from jaxvine.models.shifted.base import AbstractShiftedVine, varying_mask
+from jaxvine.models.vine.copulas import checked_vine
+from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.numerics.host import namespace
+from jaxvine.pairs.base import AbstractPairCopula
+
+
+class ConditionalVine(AbstractShiftedVine):
+    """The copula of `U` given covariates `x`, with parameters `g^-1(g(theta) + shift(x))`.
+
+    `theta` are the parameters of `vine`, and `g` is the map of `unconstrain`, so any shift
+    gives a valid vine. The shift is `slopes @ x`, or `module(x)`. Estimate slopes with
+    `jaxvine.fit(model, (u, x))`, and a module with `jaxvine.ml.train(key, model, (u, x))`.
+
+    Args:
+        vine: The vine, or pair copula, at a shift of zero.
+        covariates: Their number, or their names, by which tables are then matched.
+        varying: The parameters that move, as a Boolean mask or as names such as `["rho"]`;
+            by default all.
+        slopes: Of shape `(varying, covariates)`; by default zero.
+        module: Any callable pytree that maps one row of `x` to a shift for each varying
+            parameter. See also `with_network`.
+
+    Examples:
+        >>> from jaxvine import Frank
+        >>> model = ConditionalVine(Frank(2.0), ["wind"], slopes=[[1.5]])
+        >>> model.at([[0.0], [2.0]]).parameters.tolist()
+        [[2.0], [5.0]]
+    """
+
+    covariates: int | tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        vine: VineCopula | AbstractPairCopula,
+        covariates: int | Sequence[str],
+        *,
+        varying: Any = None,
+        slopes: ArrayLike | None = None,
+        module: Callable[[Array], Array] | None = None,
+    ) -> None:
+        if isinstance(covariates, int | np.integer):
+            self.covariates = int(covariates)
+        elif np.ndim(covariates) == 1 and all(isinstance(name, str) for name in covariates):
+            self.covariates = checked_names(covariates, len(covariates), "covariates")
+        else:
+            raise TypeError("covariates must be their number or a list of their names, not data.")
+        if not self._inputs:
+            raise ValueError(f"covariates must count or name at least one; got {covariates!r}.")
+        self.vine, self.module = checked_vine(vine), module
+        self._varying = tuple(np.flatnonzero(varying_mask(self.vine, varying)).tolist())
+        self.slopes = self._checked_slopes(slopes)
+
+    @property
+    def _inputs(self) -> tuple[str, ...]:
+        given = self.covariates
+        return tuple(f"x{k}" for k in range(given)) if isinstance(given, int) else given
+
+    @property
+    def _sees(self) -> np.ndarray:
+        return np.ones((len(self._varying), len(self._inputs)), bool)
+
+    def _apply_module(self, module: Callable[[Array], Array], inputs: Array) -> Array:
+        return module(inputs)
+
+    def at(self, x: ArrayLike) -> VineCopula:
+        """The vine given `x`, of shape `(..., covariates)`: one set of parameters per row."""
+        values, names = covariate_values(self.covariates, x)
+        if not is_traced(values):
+            require_finite(np.asarray(values), names)
+        return self._shifted(jnp.asarray(values, float_dtype(values)))
+
+    def log_prob(self, u: ArrayLike, x: ArrayLike) -> Float[Array, "*batch"]:  # type: ignore[override]
+        """The log density of each row of `u`, given the same row of `x`."""
+        return self.at(x).log_prob(u)
+
+    def sample(  # type: ignore[override]
+        self, key: Array, x: ArrayLike, sample_shape: int | Sequence[int] = ()
+    ) -> Float[Array, "... dim"]:
+        """Draws of shape `(*sample_shape, *rows of x, dim)`."""
+        return self.at(x).sample(key, sample_shape)
+
+    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+        return arrays_of(self._shifted(*covariates)).log_density(logits)
+
+    def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
+        """One draw for each of the `rows` of the covariates."""
+        if not covariates:
+            raise TypeError("A ConditionalVine draws given covariates; use sample(key, x).")
+        return self.sample(key, *covariates)
+
+    def rosenblatt(self, u: ArrayLike, x: ArrayLike) -> Float[Array, "*batch dim"]:
+        """Map draws given `x` to independent uniforms; see `VineCopula.rosenblatt`."""
+        return self.at(x).rosenblatt(u)
+
+    @property
+    def _covariates(self) -> int | tuple[str, ...]:
+        return self.covariates
+
+    def _units(self, *covariates: Any) -> Any:
+        if not covariates or self.module is not None:
+            return super()._units()
+        xp, (x,) = namespace(covariates[0]), covariates
+        per_slope = xp.tile(xp.mean(x**2, 0) ** -0.5, len(self._varying))
+        return xp.concatenate([np.ones(self.vine.parameters.size, x.dtype), per_slope])

@@ -1,0 +1,1 @@
+"""The vine copula, and conditioning on some of its variables."""

@@ -1,0 +1,393 @@
+"""The vine copula."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.model import AbstractModel, Block, Outline
+from jaxvine.core.protocol import effective_parameters, label_of, require_single
+from jaxvine.data.arrays import float_dtype, is_traced, shape_tuple, to_logits
+from jaxvine.data.cells import Cells
+from jaxvine.data.options import require_key
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
+from jaxvine.data.tables import (
+    Names,
+    checked_names,
+    is_frame,
+    read_table,
+    variable_indices,
+)
+from jaxvine.engine import curvature, evaluation, orthants
+from jaxvine.engine.arrays import VineArrays
+from jaxvine.engine.layout import Layout
+from jaxvine.models.vine import conditional, conditional_margin
+from jaxvine.models.vine.assembly import assembled, checked_pairs, elliptical, rearranged
+from jaxvine.models.vine.events import read_event
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import on_host
+from jaxvine.numerics.sobol import shifted_logits, sobol_bits
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.structure.edges import Edge
+from jaxvine.structure.structure import VineStructure, depth
+
+Given = Mapping[Any, Any]
+
+_EDGES_SHOWN = 30
+
+
+class VineCopula(AbstractModel):
+    """A regular vine copula: an immutable pytree with all its parameters in one leaf.
+
+    The density is the product, over the edges `a,b | D`, of `c(F(u_a | u_D), F(u_b | u_D))`
+    (Aas et al., 2009). Points have shape `(..., dim)`; tables are matched by name if the vine
+    has names.
+
+    Args:
+        structure: The trees.
+        pairs: `pairs[tree][edge]`, in the order of `structure.trees`. Fewer trees than the
+            structure has make a truncated vine.
+        names: A name for each variable.
+
+    Attributes:
+        parameters: All parameters on the natural scale, in (tree, edge, parameter) order
+            along the last axis. Leading axes broadcast against the rows.
+
+    Examples:
+        >>> from jaxvine import Clayton, Gaussian
+        >>> vine = VineCopula(VineStructure.dvine([0, 1, 2]), [[Gaussian(0.5), Clayton(2.0)]])
+        >>> vine.sample(jax.random.key(0), (100,)).shape
+        (100, 3)
+    """
+
+    parameters: Float[Array, "*batch parameters"]
+    _tables: tuple[tuple[Array, ...], ...]
+    _layout: Layout = eqx.field(static=True)
+
+    _broadcasts = True
+
+    def __init__(
+        self,
+        structure: VineStructure,
+        pairs: Sequence[Sequence[AbstractPairCopula]],
+        names: Sequence[str] | None = None,
+    ) -> None:
+        flat = checked_pairs(structure, pairs)
+        if len(pairs) < structure.truncation_level:
+            structure = structure.truncate(len(pairs))
+        labels = None if names is None else checked_names(names, structure.dim, "names")
+        vine = assembled(structure, flat, labels)
+        self.parameters, self._tables, self._layout = vine.parameters, vine.tables, vine.layout
+
+    @classmethod
+    def from_correlation(
+        cls,
+        correlation: Any,
+        df: ArrayLike | None = None,
+        *,
+        structure: VineStructure | None = None,
+        names: Sequence[str] | None = None,
+    ) -> "VineCopula":
+        """The multivariate Gaussian copula or, with `df`, the t copula, as a vine.
+
+        Each edge has its partial correlation, and a t edge of tree `k` has `df + k` degrees of
+        freedom; `fit(..., tie_df=True)` keeps them so.
+
+        Args:
+            correlation: The correlation matrix; a table's columns give the names.
+            df: The degrees of freedom.
+            structure: Any full vine gives the same copula; by default a D-vine.
+            names: A name for each variable.
+        """
+        if is_frame(correlation) and set(getattr(correlation, "index", ())) == set(
+            correlation.columns
+        ):
+            correlation = correlation.loc[correlation.columns]
+        matrix, columns = read_table(correlation, "correlation")
+        structure = structure or VineStructure.dvine(range(max(matrix.shape, default=1)))
+        pairs = elliptical(structure, matrix, df)
+        return cls(structure, pairs, columns if names is None else names)
+
+    @property
+    def structure(self) -> VineStructure:
+        """The trees, as far as they have pairs."""
+        return self._layout.structure
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return self.structure.dim
+
+    @property
+    def names(self) -> Names:
+        """The names of the variables, if they have any."""
+        return self._layout.names
+
+    @property
+    def edges(self) -> tuple[Edge, ...]:
+        """The edges of all trees, one tree after the other."""
+        return self.structure.edges
+
+    @property
+    def pairs(self) -> tuple[tuple[AbstractPairCopula, ...], ...]:
+        """The pair copulas, as `pairs[tree][edge]`."""
+        return tuple(tuple(map(self._arrays.pair, tree)) for tree in self._layout.plan.trees)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """A label for each of the `parameters`, such as `rho[USD,JPY | GBP]`."""
+        return self._layout.parameter_names
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of `parameters`."""
+        return self.parameters.shape[:-1]
+
+    def truncate(self, level: int) -> "VineCopula":
+        """The vine of the first `level` trees; later ones become independence, at no cost."""
+        return VineCopula(self.structure, self.pairs[: depth(self.dim, level, "level")], self.names)
+
+    def reorder(self, start: Sequence[int | str]) -> "VineCopula":
+        """The same copula, simulated in an order that begins with the variables of `start`.
+
+        `structure.sampling_orders()` lists the possible orders. The order of `parameters` changes.
+        """
+        indices = variable_indices(start, self.dim, self.names, "start")
+        return self._having(rearranged(self._arrays, self.structure.reorder(indices)))
+
+    @property
+    def _arrays(self) -> VineArrays:
+        return VineArrays(self.parameters, self._tables, self._layout)
+
+    def _having(self, vine: VineArrays) -> Self:
+        return self._with_fields(
+            parameters=vine.parameters, _tables=vine.tables, _layout=vine.layout
+        )
+
+    def _with_flat(self, flat: Any) -> Self:
+        return self._with_fields(parameters=flat)
+
+    @property
+    def _flat_domains(self) -> tuple[Domain, ...]:
+        return self._layout.domains
+
+    @property
+    def _domain_groups(self) -> Mapping[Domain, np.ndarray]:
+        return self._layout.domain_groups
+
+    def _effective_parameters(self) -> float:
+        gridded = (edge for edge, kind in enumerate(self._layout.edge_kinds) if kind.tables)
+        return sum(effective_parameters(self._arrays.pair(edge)) for edge in gridded)
+
+    def _named(self, names: Names) -> Self:
+        if names == self.names:
+            return self
+        own = self._layout
+        return self._with_fields(
+            _layout=Layout(own.structure, own.edge_kinds, own.rotations, names)
+        )
+
+    def _outline(self) -> Outline:
+        blocks = [
+            Block(
+                (str(edge.tree), edge.label(self.names), label_of(pair)), tuple(pair.domains), pair
+            )
+            for edge, pair in zip(self.edges, itertools.chain(*self.pairs), strict=True)
+        ]
+        return Outline(f"Vine copula of {self.dim} variables", ("tree", "edge", "family"), blocks)
+
+    def _read(self, data: Any, argument: str) -> Any:
+        if isinstance(data, Cells):
+            return data.matched(self.names, argument, self.dim)
+        return to_logits(data, self.dim, self.names, argument)
+
+    def _logits(self, u: ArrayLike) -> Array:
+        return to_logits(u, self.dim, self.names)
+
+    def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
+        if isinstance(points, Cells):
+            return self._arrays.cell_log_density(points.logits(self.dim, "u"), points.discrete)
+        return self._arrays.log_density(points)
+
+    def log_prob(self, u: ArrayLike | Cells) -> Float[Array, "*batch"]:
+        """The log density of each row.
+
+        With discrete columns it is the log of the row's probability, less the logs of the
+        marginal probabilities.
+        """
+        return self._log_prob(self._read(u, "u"))
+
+    def scores(self, u: ArrayLike) -> Float[Array, "*batch parameters"]:
+        """The gradient of each row's log density in `parameters`, for the price of one gradient."""
+        return evaluation.scores(
+            *self._arrays.program(), np.flatnonzero(self._layout.used), self._logits(u)
+        )
+
+    def hessian(self, u: ArrayLike, *, weights: ArrayLike | None = None) -> np.ndarray:
+        """The exact Hessian of the log-likelihood (the sum over rows) in `parameters`.
+
+        Equal to `jax.hessian` but far cheaper, because it skips every pair of parameters that
+        cannot interact. It computes in float64 and cannot be traced.
+        """
+        require_single(self)
+        return curvature.hessian(self._arrays, u, weights)
+
+    def cdf(
+        self,
+        u: ArrayLike,
+        *,
+        key: Array | None = None,
+        draws: int = 4096,
+        return_error: bool = False,
+    ) -> Any:
+        """`P(U <= u)` for each row, by quasi-Monte Carlo; differentiable in `u` and `parameters`.
+
+        Args:
+            u: The points.
+            key: Randomises the quasi-random points; by default they are always the same.
+            draws: How many of them; each costs each row about as much as two samples.
+            return_error: Whether to return the standard error as well, as `(cdf, error)`.
+        """
+        key = jax.random.key(0) if key is None else key
+        require_key(key)
+        value, error = orthants.cdf(self._arrays, self._logits(u), key, draws)
+        return (value, error) if return_error else value
+
+    def rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
+        """Map draws from the vine to independent uniforms.
+
+        Column `order[k]` of the result is the cdf of that variable given `order[k + 1:]`.
+        """
+        return to_probability(self._arrays.rosenblatt(self._logits(u)))
+
+    def inverse_rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
+        """Map independent uniforms to draws from the vine."""
+        logits = self._arrays.inverse_rosenblatt(self._logits(u))
+        return to_probability(logits)
+
+    def sample(
+        self,
+        key: Array,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        quasi: bool = False,
+        sharding: jax.NamedSharding | None = None,
+    ) -> Float[Array, "... dim"]:
+        """Draws of shape `(*sample_shape, *batch, dim)`, differentiable in the parameters.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The number of draws, or their shape.
+            quasi: Whether to transform randomised Sobol points, which make averages converge
+                faster than independent draws do, most of all for a power of 2 of them.
+            sharding: How to spread the rows over devices. It does not change the draws.
+        """
+        require_key(key)
+        size, batch = shape_tuple(sample_shape), self.parameters.shape[:-1]
+        shape, dtype = (*size, *batch, self.dim), float_dtype(self.parameters)
+        if quasi:
+            bits = sobol_bits(math.prod(size), self.dim)[:, np.argsort(self.structure.order[::-1])]
+            noise = shifted_logits(key, bits, batch, dtype)
+            noise = jax.device_put(
+                (np.asarray(noise) if on_host(noise) else noise).reshape(shape), sharding
+            )
+        else:
+            noise = logistic_noise(key, shape, dtype, sharding)
+        logits = self._arrays.inverse_rosenblatt(noise)
+        return to_interior_probability(logits)
+
+    def sample_conditional(
+        self,
+        key: Array,
+        given: Given,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        within: Given | None = None,
+    ) -> Float[Array, "... dim"]:
+        """Draws of all variables given some, with shape `(*sample_shape, *batch, dim)`.
+
+        They are exact and differentiable if the given variables start a sampling order. For
+        any other set they come from sequential Monte Carlo, which warns if it mixes poorly
+        (unless it is being traced).
+
+        Args:
+            key: A JAX random key.
+            given: Variables and their values, in (0, 1). Arrays of values broadcast to `batch`.
+            sample_shape: The number of draws, or their shape.
+            within: Variables and ranges `(low, high)` that they lie in; `None` is no limit.
+        """
+        require_key(key)
+        event = read_event(self._arrays, given, within)
+        return conditional.sample(self._arrays, key, event, shape_tuple(sample_shape))
+
+    def conditional_cdf(
+        self,
+        variable: int | str,
+        value: ArrayLike,
+        given: Given,
+        *,
+        within: Given | None = None,
+        key: Array | None = None,
+        draws: int = 20_000,
+    ) -> Float[Array, "*batch"]:
+        """`P(variable <= value | given)`; see `sample_conditional` for `given` and `within`.
+
+        No simulation is needed if `variable` and the given ones together start a sampling
+        order. Otherwise, and with `within`, it is estimated from `draws` draws made with `key`.
+        """
+        arguments = variable, value, given, within, key, draws
+        return conditional_margin.evaluate(self._arrays, *arguments, inverse=False)
+
+    def conditional_quantile(
+        self,
+        variable: int | str,
+        level: ArrayLike,
+        given: Given,
+        *,
+        within: Given | None = None,
+        key: Array | None = None,
+        draws: int = 20_000,
+    ) -> Float[Array, "*batch"]:
+        """The value at which `conditional_cdf` is `level`."""
+        arguments = variable, level, given, within, key, draws
+        return conditional_margin.evaluate(self._arrays, *arguments, inverse=True)
+
+    def __repr__(self) -> str:
+        head = (
+            f"VineCopula(dim={self.dim}, trees={self.structure.truncation_level}, "
+            f"parameters={self._layout.offsets[-1]})"
+        )
+        if is_traced(self.parameters) or not isinstance(self.parameters, Array | np.ndarray):
+            return head
+        host, edges = jax.device_get(self._arrays), self.edges[:_EDGES_SHOWN]
+        labels = [edge.label(self.names) for edge in edges]
+        width = max(map(len, labels), default=0)
+        lines = [
+            f"  tree {edge.tree}  {label:{width}}  {host.pair(index)!r}"
+            for index, (edge, label) in enumerate(zip(edges, labels, strict=True))
+        ]
+        if len(self.edges) > _EDGES_SHOWN:
+            lines.append(f"  ... and {len(self.edges) - _EDGES_SHOWN} more edges")
+        return "\n".join([head, *lines])
+
+
+def arrays_of(vine: VineCopula) -> VineArrays:
+    """The vine as the engine takes it."""
+    return vine._arrays
+
+
+def layout_of(vine: VineCopula) -> Layout:
+    """Its structure, families, rotations and names, as tables."""
+    return vine._layout
+
+
+def with_arrays(vine: VineCopula, arrays: VineArrays) -> VineCopula:
+    """The inverse of `arrays_of`."""
+    return vine._having(arrays)

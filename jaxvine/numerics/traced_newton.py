@@ -1,0 +1,108 @@
+"""`newton.maximize` for one problem, as a pure function of a compiled gradient.
+
+Each round takes a Hessian from differences of that gradient, and carries it over several steps by
+BFGS updates. Under `vmap`, problems that have converged wait for the others.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvine.numerics.newton import is_saddle, newton_step
+
+_REUSES = 15
+
+
+class _State(NamedTuple):
+    """A point, its derivatives, the step from it with its promised gain, and the share to try."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    hessian: Array
+    step: Array
+    gain: Array
+    fraction: Array
+
+
+def maximize_traced(
+    objective: Callable[[Array], tuple[Array, Array, Array]],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    *,
+    max_steps: int,
+    tolerance: float,
+) -> tuple[Array, Array]:
+    """The maximum in a box, and whether a fresh Hessian confirms it.
+
+    Args:
+        objective: The value at a point, its gradient, and the rounding error of the value.
+        start: The first point.
+        lower: The lower bounds. Equal bounds hold a coordinate fixed.
+        upper: The upper bounds.
+        max_steps: The limit on Hessians after the first.
+        tolerance: As for `newton.maximize`.
+    """
+    eps, is_free = float(jnp.finfo(start.dtype).eps), lower < upper
+
+    def state_at(x: Array, value: Array, gradient: Array, hessian: Array) -> _State:
+        step, gain, _ = newton_step(
+            x[None], gradient[None], hessian[None], lower[None], upper[None]
+        )
+        return _State(x, value, gradient, hessian, step[0], gain[0], jnp.ones_like(value))
+
+    def expanded(x: Array) -> _State:
+        widths = eps**0.4 * jnp.where(x + eps**0.4 > upper, -1, 1) * is_free.astype(x.dtype)
+        points = jnp.concatenate([x[None], x[None] + jnp.diag(widths)])
+        values, gradients, _ = lax.map(objective, points)
+        spans = jnp.where(is_free, jnp.diag(points[1:]) - x, 1)
+        slopes = (gradients[1:] - gradients[:1]) / spans[:, None]
+        hessian = jnp.where(is_free[None] & is_free[:, None], (slopes + slopes.T) / 2, 0)
+        return state_at(x, values[0], gradients[0], hessian)
+
+    def attempt(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        count, old = carry
+        x = jnp.clip(old.x + old.fraction * old.step, lower, upper)
+        (value, gradient, rounding), moved = objective(x), x - old.x
+        needed = old.value + 1e-4 * jnp.sum(old.gradient * moved) - rounding
+        is_better = (value >= needed) & jnp.isfinite(value + gradient.sum())
+        new = state_at(
+            x, value, gradient, _updated(old.hessian, moved, (gradient - old.gradient) * is_free)
+        )
+        shorter = old._replace(fraction=old.fraction / 4)
+        return count + 1, jax.tree.map(partial(jnp.where, is_better), new, shorter)
+
+    def is_unfinished(carry: tuple[Array, Array, _State]) -> Array:
+        count, _, state = carry
+        return (count <= max_steps) & (state.gain > tolerance)
+
+    def run_round(carry: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
+        """The next starting point, and the state at this round's own."""
+        count, x, _ = carry
+        fresh = expanded(x)
+
+        def goes_on(carry: tuple[Array, _State]) -> Array:
+            return (
+                (fresh.gain > tolerance) & (carry[1].gain > tolerance / 100) & (carry[0] < _REUSES)
+            )
+
+        return count + 1, lax.while_loop(goes_on, attempt, (jnp.zeros((), int), fresh))[1].x, fresh
+
+    x, unknown = jnp.clip(start, lower, upper), jnp.full((), jnp.inf, start.dtype)
+    blank = _State(x, unknown, x, jnp.diag(x), x, unknown, unknown)
+    last = lax.while_loop(is_unfinished, run_round, (jnp.zeros((), int), x, blank))[2]
+    on_saddle = is_saddle(last.hessian, (last.x > lower) & (last.x < upper), 10 * eps**0.4)
+    return last.x, (last.gain <= tolerance) & jnp.isfinite(last.value) & ~on_saddle
+
+
+def _updated(hessian: Array, step: Array, change: Array) -> Array:
+    """The BFGS update, where the function and its model both curve downwards along the step."""
+    expected = jnp.sum(hessian * step[None], 1)
+    found, promised = jnp.sum(step * change), jnp.sum(step * expected)
+    update = jnp.outer(change, change) / found - jnp.outer(expected, expected) / promised
+    return jnp.where((found < 0) & (promised < 0), hessian + update, hessian)

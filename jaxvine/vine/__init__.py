@@ -1,1 +1,0 @@
-"""The vine copula and the one engine that evaluates it."""

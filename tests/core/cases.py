@@ -1,0 +1,112 @@
+"""A small model of each kind, with data drawn from it. The first of a user's is the manual's."""
+
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+
+import jaxvine as jv
+
+ROWS = 400
+_page = (Path(__file__).parents[2] / "docs" / "models.md").read_text()
+_manual = {"__name__": __name__}
+exec(re.search(r"```python\n(.*?)```", _page, re.S)[1], _manual)
+Equicorrelated = _manual["Equicorrelated"]
+
+
+class Blend(jv.AbstractModel):
+    """It holds other models."""
+
+    parts: tuple[jv.AbstractPairCopula, ...]
+    weight: jax.Array
+
+    domains = {"weight": jv.Domain(0, 1, search=(0.01, 0.99))}
+
+    def log_density(self, u):
+        first, second = (part.log_prob(u) for part in self.parts)
+        return jnp.logaddexp(first + jnp.log(self.weight), second + jnp.log1p(-self.weight))
+
+    def simulate(self, key, rows):
+        keys = jax.random.split(key, 3)
+        draws = (part.sample(k, rows) for part, k in zip(self.parts, keys, strict=False))
+        return jnp.where(jax.random.uniform(keys[2], (rows, 1)) < self.weight, *draws)
+
+
+class Autoregression(jv.AbstractModel):
+    """A series on the scale of the data, with a vector of parameters and a constant."""
+
+    slopes: jax.Array
+    start: jax.Array = eqx.field(default_factory=lambda: np.array([0.5, -0.5]))
+
+    domains = {"slopes": jv.Domain(-1, 1, search=(-0.99, 0.99))}
+    dim, serial, is_copula = 2, True, False
+
+    def log_density(self, x):
+        return norm.logpdf(x - self.slopes[None] * jnp.vstack([self.start, x[:-1]])).sum(1)
+
+    def simulate(self, key, rows):
+        noise = jax.random.normal(key, (rows, 2), self.slopes.dtype)
+        return jax.lax.scan(lambda x, e: (self.slopes * x + e,) * 2, self.start, noise)[1]
+
+
+PAIR = jv.Frank(4.0)
+VINE = jv.VineCopula(jv.VineStructure.dvine([1, 0, 2]), [[PAIR, jv.Frank(-3.0)], [jv.Frank(2.0)]])
+GARCH = jv.margins.ArmaGarch(0.1, 0.3, alpha=[0.3], beta=[0.4], state=[1.0, 1.0])
+NORMALS = [jv.margins.Normal(3e4, 2e3), jv.margins.LogNormal(-5.0, 0.5)]
+CONDITIONAL = jv.ml.ConditionalVine(PAIR, 1, slopes=[[2.0]])
+MOVING = jv.dynamics.TimeVaryingVine(jv.Gaussian(0.3), share=0.7, decay=0.8)
+REGIMES = jv.dynamics.RegimeSwitchingVine([jv.Frank(-6.0), jv.Frank(9.0)], [[0.9, 0.1], [0.2, 0.8]])
+
+MODELS = {
+    "pair": PAIR,
+    "vine": VINE,
+    "margin": NORMALS[0],
+    "garch": GARCH,
+    "joint": jv.JointDistribution(PAIR, NORMALS),
+    "conditional": CONDITIONAL,
+    "non_simplified": jv.ml.NonSimplifiedVine(VINE, slopes=[2.0]),
+    "time_varying": MOVING,
+    "regimes": REGIMES,
+    "serial": jv.dynamics.SerialVine([[[PAIR, jv.Frank(1.0)]] * 2], PAIR),
+    "joint_conditional": jv.JointDistribution(CONDITIONAL, NORMALS),
+    "garch_time_varying": jv.JointDistribution(MOVING, [GARCH, NORMALS[1]]),
+    "garch_regimes": jv.JointDistribution(REGIMES, [GARCH, NORMALS[1]]),
+    "own": Equicorrelated(0.4, dim=3),
+    "own_blend": Blend((jv.Frank(12.0), jv.Frank(-8.0)), 0.6),
+    "own_series": Autoregression([0.6, -0.3]),
+}
+
+
+class Case(NamedTuple):
+    """`arguments` are those of `log_prob`, and `data` is what drivers take."""
+
+    name: str
+    model: Any
+    arguments: tuple[np.ndarray, ...]
+
+    @property
+    def data(self):
+        return self.arguments if self.arguments[1:] else self.arguments[0]
+
+    @property
+    def result(self):
+        return _fit(self.name)
+
+
+@cache
+def case(name):
+    model, generator = MODELS[name], np.random.default_rng(0)
+    covariates = [generator.normal(size=(ROWS, 1))] if "conditional" in name else []
+    draws = np.asarray(model.simulate(jax.random.key(0), ROWS, *covariates))
+    return Case(name, model, (draws, *covariates))
+
+
+@cache
+def _fit(name):
+    return jv.fit(MODELS[name], case(name).data)
