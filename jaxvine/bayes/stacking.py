@@ -1,34 +1,35 @@
 """Distributions that NumPyro's `scan` has stacked over its steps.
 
-`scan` returns one distribution for all steps, in which every array has a new first axis, and under
-a plate it inserts further axes of length 1. NumPyro's own distributions broadcast such arrays.
-Ours also hold grids, lags and parameters of unequal shapes, so they are mapped over the new axes.
+`scan` returns one distribution for all steps, in which every array has a new first axis. NumPyro's
+own distributions broadcast such arrays. Ours also hold grids, lags and parameters of unequal
+shapes, so any distribution with one of ours inside is mapped over the new axes.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, ExpandedDistribution
 from numpyro.distributions.batch_util import promote_batch_shape
 
 
 def over_stack(
-    function: Callable[[Any, Array], Any], tree: Any, value: Any, axes: int, rank: int
+    function: Callable[[Any, Array], Any], tree: Any, value: Any, ranks: Sequence[int]
 ) -> Any:
-    """`function(tree, value)` for each entry of the first `axes` axes of all leaves of `tree`.
+    """`function(tree, value)` for each entry of the first `len(ranks)` axes of `tree`'s leaves.
 
-    In `value` those axes, which broadcast, stand before the last `rank`.
+    In `value` each of those axes, which broadcast, stands before as many others as `ranks` says.
     """
-    if not axes:
+    if not ranks:
         return function(tree, value)
-    value = jnp.expand_dims(value, range(max(0, axes + rank - jnp.ndim(value))))
-    size, place = len(jax.tree.leaves(tree)[0]), value.ndim - axes - rank
-    inner = partial(over_stack, function, axes=axes - 1, rank=rank)
+    value = jnp.expand_dims(value, range(max(0, ranks[0] + 1 - jnp.ndim(value))))
+    size, place = len(jax.tree.leaves(tree)[0]), value.ndim - ranks[0] - 1
+    inner = partial(over_stack, function, ranks=ranks[1:])
     if size == 1:
         return inner(jax.tree.map(lambda leaf: leaf[0], tree), value)
     value = jnp.broadcast_to(value, (*value.shape[:place], size, *value.shape[place + 1 :]))
@@ -49,27 +50,45 @@ class Stackable(Distribution):
         super().__init__(*arguments, **options)
         self._rank = jnp.ndim(jax.tree.leaves(self)[0])
 
+    @property
+    def _gained_axes(self) -> int:
+        """How many leading axes its arrays have gained since it was made."""
+        return jnp.ndim(jax.tree.leaves(self)[0]) - self._rank
 
-class Stacked(Distribution):
-    """`base_dist`, whose first leaf had `rank` axes before all its leaves got further ones."""
 
-    pytree_data_fields = ("base_dist",)
-    pytree_aux_fields = ("rank",)
+class Watched(eqx.Module):
+    """A pytree with arrays that can tell the same, for use inside a transform."""
 
-    def __init__(self, base_dist: Distribution, rank: int) -> None:
-        self.base_dist, self.rank = base_dist, rank
-        super().__init__(self._stack + base_dist.batch_shape, base_dist.event_shape)
+    tree: Any
+    rank: int = eqx.field(static=True)
+
+    def __init__(self, tree: Any) -> None:
+        self.tree, self.rank = tree, jnp.ndim(jax.tree.leaves(tree)[0])
 
     @property
-    def _stack(self) -> tuple[int, ...]:
-        shape = jnp.shape(jax.tree.leaves(self.base_dist)[0])
-        return shape[: len(shape) - self.rank]
+    def _gained_axes(self) -> int:
+        return jnp.ndim(jax.tree.leaves(self.tree)[0]) - self.rank
+
+
+class Stacked(Stackable):
+    """`base_dist`, all of whose arrays have gained `axes` leading axes."""
+
+    pytree_data_fields = ("base_dist",)
+    pytree_aux_fields = ("axes",)
+
+    def __init__(self, base_dist: Distribution, axes: int) -> None:
+        self.base_dist, self.axes = base_dist, axes
+        stack = jnp.shape(jax.tree.leaves(base_dist)[0])[:axes]
+        super().__init__(stack + base_dist.batch_shape, base_dist.event_shape)
+
+    def _ranks(self, rank: int) -> range:
+        return range(rank + self.axes - 1, rank - 1, -1)
 
     @property
     def support(self) -> Any:
         support: Any = self.base_dist.support
         if hasattr(support, "stacked"):
-            return support.stacked(len(self._stack), len(self.base_dist.batch_shape))
+            return support.stacked(self._ranks(len(self.base_dist.shape()) - support.event_dim))
         return support
 
     @property
@@ -77,24 +96,29 @@ class Stacked(Distribution):
         return self.base_dist.has_rsample
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
-        sizes = len(self._stack), len(self.base_dist.shape())
-        return over_stack(lambda one, x: one.log_prob(x), self.base_dist, value, *sizes)
+        ranks = self._ranks(len(self.base_dist.shape()))
+        return over_stack(lambda one, x: one.log_prob(x), self.base_dist, value, ranks)
 
     def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
         def draw(one: Distribution, key: Array) -> Any:
             return one.sample(key, tuple(sample_shape))
 
         function: Any = draw
-        for _ in self._stack:
+        for _ in range(self.axes):
             function = jax.vmap(function, out_axes=len(sample_shape))
-        return function(self.base_dist, jax.random.split(key, self._stack) if self._stack else key)
+        return function(self.base_dist, jax.random.split(key, self.batch_shape[: self.axes]))
 
 
-@promote_batch_shape.register
-def _promote_stackable(distribution: Stackable) -> Distribution:
-    return Stacked(distribution, distribution._rank)
+def _promote(otherwise: Callable[[Any], Distribution], distribution: Distribution) -> Distribution:
+    def is_ours(node: Any) -> bool:
+        return isinstance(node, Stackable | Watched)
+
+    ours = next(filter(is_ours, jax.tree.leaves(distribution, is_leaf=is_ours)), None)
+    if ours is None or not ours._gained_axes:
+        return otherwise(distribution)
+    return Stacked(distribution, ours._gained_axes)
 
 
-@promote_batch_shape.register
-def _promote_stacked(distribution: Stacked) -> Distribution:
-    return Stacked(distribution.base_dist, distribution.rank)
+# NumPyro's rules for the other wrappers, a mask and `to_event`, pass the question on.
+for _kind in (ExpandedDistribution, Distribution):
+    promote_batch_shape.register(_kind, partial(_promote, promote_batch_shape.dispatch(_kind)))

@@ -26,11 +26,11 @@ class Support(constraints.Constraint):
     Args:
         margins: The margins.
         event_dim: 0 for the values of a single margin.
-        stack: The arguments `axes` and `rank` of `over_stack`, for the margins.
+        stack: The `ranks` of `over_stack`, for the margins.
     """
 
     def __init__(
-        self, margins: Sequence[AbstractMargin], event_dim: int = 1, stack: tuple[int, int] = (0, 0)
+        self, margins: Sequence[AbstractMargin], event_dim: int = 1, stack: tuple[int, ...] = ()
     ) -> None:
         self.margins, self._event_dim, self.stack = tuple(margins), event_dim, stack
 
@@ -38,9 +38,10 @@ class Support(constraints.Constraint):
     def event_dim(self) -> int:  # type: ignore[override]
         return self._event_dim
 
-    def stacked(self, axes: int, batch_rank: int) -> "Support":
+    def stacked(self, batch_ranks: Sequence[int]) -> "Support":
         """That of a `Stacked` distribution."""
-        return Support(self.margins, self.event_dim, (axes, batch_rank + 1))
+        stack = (*(rank + 1 for rank in batch_ranks), *self.stack)
+        return Support(self.margins, self.event_dim, stack)
 
     def each(self, formula: str, x: Any) -> Array:
         """Each margin's formula at its column."""
@@ -50,7 +51,7 @@ class Support(constraints.Constraint):
 
         x = as_parameter(x)
         found = over_stack(
-            columnwise, self.margins, x if self.event_dim else x[..., None], *self.stack
+            columnwise, self.margins, x if self.event_dim else x[..., None], self.stack
         )
         return found if self.event_dim else found[..., 0]
 

@@ -173,7 +173,7 @@ class AbstractModel(HashableModule):
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of `parameters`."""
         inner = (part.batch_shape for part in self._parts)
-        return np.broadcast_shapes(*inner, *map(self._batch_of, self._own))
+        return jnp.broadcast_shapes(*inner, *map(self._batch_of, self._own))
 
     def with_parameters(self, flat: ArrayLike) -> Self:
         """The same model with other `parameters`; concrete values are validated."""

@@ -57,7 +57,7 @@ def require_broadcast(family: str, values: Mapping[str, Any]) -> None:
     """Raise unless the parameters have a common batch shape."""
     shapes = {name: np.shape(value) for name, value in values.items()}
     try:
-        np.broadcast_shapes(*shapes.values())
+        jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"{family}: the parameters' shapes must broadcast; got {found}.") from None
@@ -75,7 +75,7 @@ def show(value: Any, *, longest: int = -1) -> str:
 def join(parts: Sequence[Any]) -> Any:
     """Concatenate along the last axis; on the host unless traced, to keep float64 digits."""
     xp: Any = jnp if is_traced(*parts) else np
-    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
     wide = [xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts]
     return xp.concatenate(wide, -1) if parts else np.zeros(0)
 

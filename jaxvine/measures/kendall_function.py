@@ -64,7 +64,7 @@ def _of_pair(pair: AbstractPairCopula, v: Array) -> Array:
     v = v.astype(float_dtype(v))
     inside = (v > 0) & (v < 1)
     level = jnp.where(inside, v, 0.5)
-    shape = np.broadcast_shapes(v.shape, pair.batch_shape)
+    shape = jnp.broadcast_shapes(v.shape, pair.batch_shape)
     nodes, weights = (jnp.asarray(x, v.dtype) for x in _rule())
     gap = jnp.broadcast_to(nodes.reshape(-1, 1, *[1] * len(shape)), (_NODES, 2, *shape))
     gap = gap * (1 - level)

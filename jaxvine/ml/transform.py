@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import Distribution, TransformedDistribution, constraints
-from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
-from jaxvine.bayes.stacking import Stacked
+from jaxvine.bayes.stacking import Watched
 from jaxvine.ml.bijection import Scale, VineBijection
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
@@ -32,8 +30,12 @@ class VineTransform(Transform):
     """
 
     def __init__(self, vine: VineCopula | AbstractPairCopula, *, scale: Scale = "uniform") -> None:
-        self.bijection = VineBijection(vine, scale=scale)
-        self.rank = self.bijection.vine.parameters.ndim
+        self._layer = Watched(VineBijection(vine, scale=scale))
+
+    @property
+    def bijection(self) -> VineBijection:
+        """The map itself."""
+        return self._layer.tree
 
     @property
     def domain(self) -> constraints.Constraint:  # type: ignore[override]
@@ -56,29 +58,15 @@ class VineTransform(Transform):
 
     def forward_shape(self, shape: Any) -> tuple[int, ...]:
         vine = self.bijection.vine
-        return np.broadcast_shapes(tuple(shape), (*vine.parameters.shape[:-1], vine.dim))
+        return jnp.broadcast_shapes(tuple(shape), (*vine.parameters.shape[:-1], vine.dim))
 
     def inverse_shape(self, shape: Any) -> tuple[int, ...]:
         return self.forward_shape(shape)
 
     def tree_flatten(self) -> Any:
-        return (self.bijection,), (("bijection",), {"rank": self.rank})
+        return (self._layer,), (("_layer",), {})
 
     def eq(self, other: object, static: bool = False) -> Any:
         if not isinstance(other, VineTransform):
             return False
         return self.bijection is other.bijection if static else self.bijection == other.bijection
-
-
-_promote_any_other = promote_batch_shape.dispatch(TransformedDistribution)
-
-
-@promote_batch_shape.register
-def _promote(distribution: TransformedDistribution) -> Distribution:
-    """NumPyro overlooks that `scan` has stacked a transform's arrays; see `bayes.stacking`."""
-    for transform in distribution.transforms:
-        layer: Any = transform if isinstance(transform, VineTransform) else transform.inv
-        if isinstance(layer, VineTransform):
-            axes = layer.bijection.vine.parameters.ndim - layer.rank
-            return Stacked(distribution, np.ndim(jax.tree.leaves(distribution)[0]) - axes)
-    return _promote_any_other(distribution)

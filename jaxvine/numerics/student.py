@@ -66,13 +66,16 @@ def log_peak(inverse_df: Array) -> Array:
 
 def _far_excess(squared_score: Array, inverse_df: Array | None) -> Array:
     """`|logit| - w^2/2` in the far tail, by Gauss-Laguerre quadrature of the density."""
-    dtype = squared_score.dtype
-    spread = squared_score[..., None] + 2 * _LAGUERRE_NODES.astype(dtype)
+    nodes, weights = (
+        np.array(x, squared_score.dtype, ndmin=squared_score.ndim + 1)
+        for x in (_LAGUERRE_NODES, _LAGUERRE_WEIGHTS)
+    )
+    spread = squared_score[..., None] + 2 * nodes
     constant: Any = LOG_ROOT_TWO_PI
     if inverse_df is not None:
         spread *= mean_decay(inverse_df[..., None] * spread)
         constant -= log_peak(inverse_df)
-    return constant - log(jnp.sum(_LAGUERRE_WEIGHTS.astype(dtype) * reciprocal(sqrt(spread)), -1))
+    return constant - log(jnp.sum(weights * reciprocal(sqrt(spread)), -1))
 
 
 def _with_far_tail(near: Array, far: Array, x: Array, size: Callable[[], Array]) -> Array:

@@ -151,7 +151,7 @@ class AbstractFamily(AbstractModel):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return np.broadcast_shapes(*(np.shape(value) for value in self._values))
+        return jnp.broadcast_shapes(*(np.shape(value) for value in self._values))
 
     def _flipped(self) -> Self:
         """The copula of the same two variables in the other order."""
@@ -172,7 +172,7 @@ class AbstractFamily(AbstractModel):
 
 
 def _invert(conditional: Any, given: Array, p: Array, pair: AbstractFamily) -> Array:
-    shape = np.broadcast_shapes(given.shape, p.shape, pair.batch_shape)
+    shape = jnp.broadcast_shapes(given.shape, p.shape, pair.batch_shape)
     reach = 4 * (jnp.abs(given) + jnp.abs(p)) + 40
     start = jnp.broadcast_to(p, shape)
     return solve_increasing(lambda x: conditional(x) - p, start, -reach, reach)

@@ -48,6 +48,10 @@ CASES = {
     ),
     "default_prior": lambda t: parameter_prior(jv.StudentT(0.0, 4.0)),
     "flow": flow,
+    "mixture": lambda t: dist.MixtureGeneral(
+        dist.Categorical(jnp.array([t, 1 - t])),
+        [as_distribution(jv.Frank(9 * t)), as_distribution(jv.StudentT(-t, 2 / t))],
+    ),
 }
 QUICK = "scalar", "mixed", "prior"
 EVERY = [pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow]) for name in CASES]
@@ -88,10 +92,10 @@ def test_each_step_has_its_own_parameters(name, shape):
 def test_latent_values(name):
     values = draws(make := CASES[name], (3,))
     model, expected = scanned(make), by_loop(make, values).sum()
-    assert total(model, {"x": values}) == pytest.approx(expected)
+    assert total(model, {"x": jnp.asarray(values)}) == pytest.approx(expected)
     if name == "discrete":
         return
-    free = unconstrain_fn(model, (), {}, {"x": values})["x"]
+    free = unconstrain_fn(model, (), {}, {"x": jnp.asarray(values)})["x"]
     maps = [dist.biject_to(make(t).support) for t in THETA]
     assert_allclose([f(z) for f, z in zip(maps, free, strict=True)], values, rtol=1e-7)
     volumes = (
@@ -110,8 +114,12 @@ def test_other_handlers_around_scan(name):
     assert total(masked) == pytest.approx(terms[:, mask].sum())
     together = scanned(make, values, (), lambda distribution: distribution.expand([3]).to_event(1))
     assert total(together) == pytest.approx(terms.sum())
-    assert total(handlers.condition(scanned(make), {"x": values})) == pytest.approx(terms.sum())
-    trace = handlers.trace(observed).get_trace()
+    assert total(handlers.condition(scanned(make), {"x": jnp.asarray(values)})) == pytest.approx(
+        terms.sum()
+    )
+    trace = handlers.trace(
+        handlers.substitute(scanned(make), {"x": jnp.asarray(values)})
+    ).get_trace()
     assert_allclose(handlers.replay(handlers.seed(scanned(make), 0), trace)(), values)
     renamed = handlers.trace(handlers.scope(observed, "a")).get_trace()["a/x"]
     assert_allclose(renamed["fn"].log_prob(renamed["value"]), terms, atol=1e-10)
@@ -128,9 +136,10 @@ def test_draws_follow_their_step():
         assert_allclose(z.prod(-1).mean((1, 2)), THETA, atol=0.07)
 
 
-def test_nested_scans():
-    make = CASES["mixed"]
-    values = np.stack([draws(make, (3,)), 1 - draws(make, (3,)) ** 2])
+@pytest.mark.parametrize("name", ["mixed", "joint"])
+def test_nested_scans(name):
+    make = CASES[name]
+    values = np.stack([draws(make, (3,)), draws(make, (3,)) ** 2])
 
     def model():
         scan(lambda _, x: (None, scanned(make, x)()), None, values)

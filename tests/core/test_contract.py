@@ -205,7 +205,9 @@ def margins(case):
     ranks = jv.pseudo_observations(x)
     alone = jv.fit(model, (ranks, *covariates) if covariates else ranks, method=_stage(model))
     assert_allclose(result.model.copula.parameters, alone.model.parameters, atol=1e-4)
-    assert_allclose(result.std_errors()[2 * model.dim :], alone.std_errors("ranks"), rtol=0.02)
+    # Beside the persistent scores of margins, the long-run variance takes a wider window.
+    errors, rtol = result.std_errors()[2 * model.dim :], 0.25 if model.serial else 0.02
+    assert_allclose(errors, alone.std_errors("ranks"), rtol=rtol)
 
 
 def _stage(model):

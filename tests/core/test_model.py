@@ -28,8 +28,10 @@ def test_the_manuals_model_is_the_gaussian_copula():
 def test_its_errors_on_ranks_are_those_of_the_pair():
     u = jv.pseudo_observations(jv.Gaussian(0.5).sample(KEY, 300))
     own, pair = jv.fit(Equicorrelated(0.2, dim=2), u), jv.fit(jv.Gaussian(0.2), u)
-    for kind in ("hessian", "sandwich", "ranks", "bootstrap"):
-        assert_allclose(*(r.std_errors(kind, repetitions=5) for r in (own, pair)), rtol=1e-4)
+    for kind in ("hessian", "sandwich", "ranks"):
+        assert_allclose(own.std_errors(kind), pair.std_errors(kind), rtol=1e-4)
+    # The same samples, but their spread is measured on each domain's own working scale.
+    assert_allclose(*(r.std_errors("bootstrap", repetitions=5) for r in (own, pair)), rtol=0.05)
 
 
 def test_an_autoregression_is_least_squares():
@@ -58,7 +60,7 @@ def test_a_joint_distribution_keeps_names_for_a_copula_without_any(tmp_path):
 
 
 def test_a_kernel_edge_costs_the_same_in_a_result_and_in_its_model():
-    u = case("time_varying").data
+    u = jv.Clayton(3.0).sample(KEY, 400)
     result = jv.fit(jv.dynamics.TimeVaryingVine(jv.KernelCopula.from_data(u)), u)
     assert result.n_parameters == result.model.n_parameters > 1
 

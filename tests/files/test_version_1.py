@@ -43,7 +43,8 @@ def test_nothing_is_lost(path, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("path", VALUES, ids=lambda path: path.name)
 def test_densities_are_unchanged(path):
-    model, values = jv.load(str(path).replace(".values", "")), json.loads(path.read_text())
+    model = jv.load(str(path).replace(".values", ""), classes=[Equicorrelated])
+    values = json.loads(path.read_text())
     found = model.log_prob(values["points"], *values.get("covariates", ()))
     assert_allclose(found, values["log_prob"], rtol=0, atol=1e-8)
 

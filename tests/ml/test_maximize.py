@@ -18,7 +18,7 @@ def gaussian_estimate(u, weights):
     z = stats.norm.ppf(u)
     squares, product = (np.average(x, weights=weights) for x in ((z**2).sum(1), z.prod(1)))
     cubic = np.polynomial.Polynomial([product, 1 - squares, product, -1])
-    return optimize.brentq(cubic, 0, 0.99, xtol=1e-15)
+    return optimize.brentq(cubic, -0.5, 0.999, xtol=1e-15)
 
 
 def test_bootstrap_weights_in_one_call_and_derivatives_of_the_estimate():

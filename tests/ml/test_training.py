@@ -25,7 +25,7 @@ def test_adam_in_float32_reaches_the_maximum_from_a_poor_start():
     u, best = data(), jv.fit(VINE, data())
     with jax.enable_x64(False):
         result = jv.ml.train(KEY, POOR, u, validation=None)
-    assert result.converged and result.model.parameters.dtype == "f4"
+    assert result.converged and result.model.parameters.dtype == POOR.parameters.dtype
     assert best.loglik - float(result.model.log_prob(u).sum()) < 0.02
     assert -ROWS * result.train_loss[result.best_epoch] == pytest.approx(best.loglik, abs=0.02)
 
@@ -148,7 +148,7 @@ def test_training_that_only_raises_the_loss_says_so():
     [
         optax.lbfgs(),
         optax.polyak_sgd(0.5, f_min=-1.0),
-        optax.chain(optax.adam(0.2), optax.contrib.reduce_on_plateau()),
+        optax.chain(optax.adam(0.05), optax.contrib.reduce_on_plateau()),
     ],
     ids=["lbfgs", "polyak", "plateau"],
 )

@@ -12,7 +12,7 @@ KEY = jax.random.key(0)
 PAIRS = [
     jv.Frank(-4.0),
     jv.Independence(),
-    jv.Tawn(2.0, 0.4, 0.9, rotation=90),
+    jv.Tawn(0.4, 0.9, 2.0, rotation=90),
     jv.Clayton(2.0, rotation=270),
 ]
 

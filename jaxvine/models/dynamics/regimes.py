@@ -163,7 +163,7 @@ class RegimeForecast(AbstractModel):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of the probabilities and of the vines' parameters."""
-        return np.broadcast_shapes(self.probabilities.shape[:-1], super().batch_shape)
+        return jnp.broadcast_shapes(self.probabilities.shape[:-1], super().batch_shape)
 
     def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
         return _mixture_log_prob(self, logits)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -123,7 +124,7 @@ def read_condition(model: Joint, given: Any, within: Any, *, is_lenient: bool = 
             raise ValueError(f"{label} is {pair!r}, which has no probability.{order}")
     arrays = [end for pair in ends.values() for end in pair]
     try:
-        batch = np.broadcast_shapes(model.batch_shape, *(x.shape for x in arrays))
+        batch = jnp.broadcast_shapes(model.batch_shape, *(x.shape for x in arrays))
     except ValueError:
         shapes = [x.shape for x in arrays[::2]]
         raise ValueError(f"The values in given and within must broadcast; got {shapes}.") from None

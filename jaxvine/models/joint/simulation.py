@@ -64,7 +64,7 @@ def transform(roles: Roles, vine: VineArrays, margins: Margins, *columns: Any) -
             with_flat(margins[j], further[spans[j]].T) if j in spans else margins[j], logits
         )
 
-    batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
     zero = xp.zeros_like(columns[0][..., :1])  # which lends the others the sharding of the noise
     joined = xp.concatenate([xp.broadcast_to(p + zero, (*batch, p.shape[-1])) for p in parts], -1)
     return cell_simulation.simulate(vine.layout, vine.program()[1], roles, rounding, joined)

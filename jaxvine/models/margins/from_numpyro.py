@@ -121,7 +121,7 @@ class NumPyroMargin(AbstractMargin):
     def _value(self, t: Array) -> Array:
         from numpyro.distributions import biject_to, constraints
 
-        t = jnp.broadcast_to(t, np.broadcast_shapes(t.shape, self.batch_shape))
+        t = jnp.broadcast_to(t, jnp.broadcast_shapes(t.shape, self.batch_shape))
         if self.discrete:
             frozen = lax.stop_gradient(self)
             lowest = jnp.maximum(frozen._range()[0], -1 / jnp.finfo(t.dtype).eps)
