@@ -21,7 +21,7 @@ from jaxvine.pairs.formulas import jet_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import corner_kernel
 
-_STRIP, _BLOCK = 128, 8192
+_SEGMENT, _BLOCK = 128, 8192
 
 
 def _in_theta(kernel: Kernel, size: int) -> Kernel:
@@ -55,18 +55,18 @@ class _ManyPairs:
     with_derivatives: bool
 
     def _run(self, kernel: Kernel, a: Any, b: Any, owner: np.ndarray) -> list[Any]:
-        """Each owner's entries fill strips of one length, and each strip is one application."""
+        """Each owner's entries fill segments of one length, and each segment is one application."""
         order, counts = np.argsort(owner, kind="stable"), np.bincount(owner)
-        strips = -(-counts // _STRIP)
-        shifts = _STRIP * (np.cumsum(strips) - strips) - (np.cumsum(counts) - counts)
+        segments = -(-counts // _SEGMENT)
+        shifts = _SEGMENT * (np.cumsum(segments) - segments) - (np.cumsum(counts) - counts)
         place = np.empty(len(owner), int)
         place[order] = np.arange(len(owner)) + np.repeat(shifts, counts)
-        state = np.zeros((2, strips.sum() * _STRIP))
+        state = np.zeros((2, segments.sum() * _SEGMENT))
         state[0, place], state[1, place] = value_of(a), value_of(b)
         signs = np.ones((len(counts), kernel.uniform - self.kind.size))
-        uniforms = np.hstack([signs, self.theta[: len(counts)]]).repeat(strips, 0)
+        uniforms = np.hstack([signs, self.theta[: len(counts)]]).repeat(segments, 0)
         reads = np.arange(2 * len(uniforms)).reshape(2, -1).T
-        found = batch(kernel, state.reshape(-1, _STRIP), reads, uniforms, self.tables)
+        found = batch(kernel, state.reshape(-1, _SEGMENT), reads, uniforms, self.tables)
         found = found.transpose(1, 0, 2).reshape(kernel.outputs, -1).take(place, 1)
         results = (found[k :: kernel.results] for k in range(kernel.results))
         return [Jet(x, len(kernel.moving)) if kernel.order else x[0] for x in results]

@@ -45,12 +45,21 @@ class Clayton(AbstractPairCopula):
     _regular = True
 
     def _log_gap(self, a: Array, b: Array) -> Array:
-        """The log of `m = log(u1 / C)`, in terms of which `hfunc1 = exp(-(1 + theta) m)`."""
+        """The log of `m = log(u1 / C)`, which is `log(1 + theta q) / theta`.
+
+        Here `q = u1^theta (u2^-theta - 1) / theta`. It is computed in logs, because `u^-theta`
+        overflows in the tail, and so that `m` is not 0/0 at `theta = 0`.
+        """
         x, y = softplus(-a), softplus(-b)
         log_q = log_minus_log(b) + log(mean_decay(self.theta * y)) + self.theta * (y - x)
         return log_damped(self.theta, log_q)
 
     def _terms(self, a: Array, b: Array) -> Terms:
+        """With `x = -log u1`, `y = -log u2` and that `m`, the density and `h(u2 | u1)` are
+
+        log c = log(1 + theta) + theta (y - x) + y - (1 + 2 theta) m,
+        h = exp(-(1 + theta) m).
+        """
         theta, x, y = self.theta, softplus(-a), softplus(-b)
         log_gap, log_power = self._log_gap(a, b), jnp.log1p(theta)
         return Terms(

@@ -63,8 +63,8 @@ class StudentT(AbstractPairCopula):
         v_a, v_b = residual_score(w_a, w_b), residual_score(w_b, w_a)
         quadratic = (1 + e) * w_b * w_b - e * w_a * w_a - (1 + 2 * e) * v_b * v_b
         log_density = (quadratic - log(variance)) / 2 - 2 * log_peak(e)
-        stretch, next_e = sqrt(1 + e), e * reciprocal(1 + e)
-        return Terms(log_density, *on_both(logit_of_score, stretch * v_a, stretch * v_b, next_e))
+        rescale, next_e = sqrt(1 + e), e * reciprocal(1 + e)
+        return Terms(log_density, *on_both(logit_of_score, rescale * v_a, rescale * v_b, next_e))
 
     def _solve_b(self, a: Array, p: Array) -> Array:
         e, variance = reciprocal(self.df), (1 - self.rho) * (1 + self.rho)

@@ -131,18 +131,18 @@ class NumPyroMargin(AbstractMargin):
         transform = biject_to(self.distribution.support)
         reach = -np.log(tiny(t)) / 2
         # On the real line the search runs over asinh(x), to span every order of magnitude.
-        stretch = (
+        warp = (
             jnp.sinh
             if isinstance(self.distribution.support, type(constraints.real))
             else jnp.positive
         )
         root = solve_increasing(
-            lambda y: finite(self._logit(transform(stretch(y)))) - t,
+            lambda y: finite(self._logit(transform(warp(y)))) - t,
             jnp.zeros_like(t),
             -reach,
             reach,
         )
-        return transform(stretch(root))
+        return transform(warp(root))
 
 
 def _offers(method: Callable[[Any], Any]) -> bool:
