@@ -141,7 +141,7 @@ def _at_its_peak(estimator: Estimator, model: AbstractModel, data: Data) -> Like
     """The likelihood, with the estimate as its model."""
     nothing_fixed = np.zeros(len(domains_of(model)), bool)
     fitted = estimator(model, data, nothing_fixed).model
-    if effective_parameters(model):
+    if effective_parameters(model) or effective_parameters(fitted):
         # That fit has estimated the grids anew, but the posterior holds them fixed.
         fitted = with_flat(model, fitted.parameters)
         if estimator.method == "mle":

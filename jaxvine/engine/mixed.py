@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvine.kernels.calls import elementwise
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import broadcasting, namespace
 from jaxvine.numerics.masking import frozen, if_any, where_needed
 from jaxvine.numerics.masses import (
     FAR,
@@ -113,6 +113,7 @@ def is_narrow(high: Any, low: Any) -> Any:
     return high - low < float(jnp.finfo(high.dtype).eps) ** (1 / 3)
 
 
+@broadcasting
 def cell_terms(
     pair: Family, a: Any, b: Any, owner: Any, *, with_conditionals: bool = True
 ) -> tuple[Any, Any, Any]:
@@ -258,6 +259,7 @@ def _rule(x: Any, s: Any, is_short: bool) -> tuple[Any, Any]:
     return fractions, xp.concatenate([log_weights + part for part in log_tails(share)])
 
 
+@broadcasting
 def solve_given_cell(pair: OnePair, for_a: bool, given: Any, p: Any, owner: Any) -> Any:
     """The `x` at which `F(x | given)` is `p`, for a cell `given` and finite logits `p`."""
     xp, cell = namespace(p), bounded(given)

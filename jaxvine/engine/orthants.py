@@ -17,6 +17,7 @@ from jaxvine.engine import evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout, Steps, inverse_branches
 from jaxvine.engine.tapes import Program
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import log_add_exp, softplus
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
 from jaxvine.pairs.independence import Independence
@@ -78,6 +79,7 @@ def cdf(vine: VineArrays, bounds: Array, key: Array, draws: int) -> tuple[Array,
 
 
 @jax.jit(static_argnums=0)
+@broadcasting
 def _integrate(
     kinds: tuple[Kind, ...], program: Program, bounds: Array, key: Array, bits: Array
 ) -> tuple[Array, Array]:

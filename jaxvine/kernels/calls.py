@@ -16,7 +16,7 @@ from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.loops import loops_of, may_fuse
 from jaxvine.kernels.machine import Tape
 from jaxvine.kernels.primitive import Work
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import broadcasting, namespace
 
 
 def rowwise(work: Work, columns: Any, shared: Any) -> Any:
@@ -75,6 +75,7 @@ def _traced(kernel: Kernel, *arguments: Array) -> list[Array]:
 
 
 @partial(_traced.defjvp, symbolic_zeros=True)
+@broadcasting
 def _traced_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
     found, size = _on_flat_rows(kernel.derivatives(1, moving), (), primals), kernel.results

@@ -14,6 +14,7 @@ from jaxvine.data.observations import Missing
 from jaxvine.measures.empirical import kendall_transform, share_up_to
 from jaxvine.measures.ranked import ranked
 from jaxvine.models.vine.model import VineCopula
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import at_most
 from jaxvine.numerics.quadrature import gauss_legendre
 from jaxvine.numerics.roots import solve_increasing
@@ -55,6 +56,7 @@ def lambda_function(source: Any, v: ArrayLike, *, missing: Missing = "raise") ->
 
 
 @jax.jit
+@broadcasting
 def _of_pair(pair: AbstractPairCopula, v: Array) -> Array:
     """`K(v) - v` is the integral of `hfunc1 du1` along the curve `C = v`.
 

@@ -33,6 +33,7 @@ from jaxvine.data.tables import aligned
 from jaxvine.fitting.ascent import TOLERANCE
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.vine.copulas import as_vine
+from jaxvine.numerics.host import where_it_lives
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.traced_newton import maximize_traced
 from jaxvine.numerics.working_scale import WorkingScale
@@ -98,10 +99,8 @@ def maximize(
     weights = aligned(weights, data)
     if not is_traced(*jax.tree.leaves(weights)):
         weights = checked_weights(weights, len(points))
-    for name, value in [
-        ("weights", jnp.asarray(weights)[..., None]),
-        *(("x", x) for x in covariates),
-    ]:
+    weights = jnp.asarray(weights)
+    for name, value in [("weights", weights[..., None]), *(("x", x) for x in covariates)]:
         if value.shape[:-1] != (len(points),):
             raise ValueError(f"{name} must have an entry for each of the {len(points)} rows of u.")
     try:
@@ -115,15 +114,9 @@ def maximize(
     if not is_traced(*jax.tree.leaves(model)):
         with jax.ensure_compile_time_eval():
             start = np.where(fixed, start, start_of(model))
-    flat, loglik, converged = _maximum(
-        named(model, None),
-        start,
-        points,
-        jnp.asarray(weights),
-        covariates,
-        tuple(fixed.tolist()),
-        max_steps,
-    )
+    problem = start, points, weights, covariates, tuple(fixed.tolist()), max_steps
+    with where_it_lives(model):
+        flat, loglik, converged = _maximum(named(model, None), *problem)
     return Maximum(with_flat(model, flat), loglik, converged)
 
 

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxvine.numerics.host import broadcasting
+
 Elementwise = Callable[[Array, Any], Array]
 
 
+@broadcasting
 def chain_rule(
     slopes: Sequence[Callable[[], Array]], tangents: Sequence[Any], like: Array
 ) -> Array:
@@ -62,6 +65,7 @@ def _on_both(
 
 
 @partial(_on_both.defjvp, symbolic_zeros=True)
+@broadcasting
 def _on_both_jvp(
     function: Elementwise, orders: tuple[int, int], primals: Any, tangents: Any
 ) -> tuple[Any, Any]:

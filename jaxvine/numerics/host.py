@@ -7,13 +7,15 @@ call on a CPU does its bookkeeping in NumPy, and hands its result to JAX at the 
 import contextlib
 from collections.abc import Callable
 from functools import wraps
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvine.numerics.jets import Jet
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _probe = jax.jit(lambda: 0)
 """Its result is traced inside a `jax.jit`, even one that closes over all its data."""
@@ -47,7 +49,7 @@ def host_or_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., 
 
     Its first `static` arguments are hashable. Either way, its results are JAX arrays.
     """
-    compiled = jax.jit(function, static_argnums=range(static))
+    compiled = jax.jit(broadcasting(function), static_argnums=range(static))
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -67,6 +69,17 @@ def where_it_lives(tree: Any) -> Any:
     return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
 
 
+def broadcasting(function: Function) -> Function:
+    """Let a function's arrays broadcast as NumPy's do, though the user forbids rank promotion."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"):
+            return function(*arguments, **options)
+
+    return cast(Function, call)
+
+
 def with_usual_algebra(function: Callable[..., Any]) -> Callable[..., Any]:
     """Let a function broadcast, and multiply matrices at full precision, whatever the settings.
 
@@ -75,7 +88,7 @@ def with_usual_algebra(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.default_matmul_precision("highest"):
-            return function(*arguments, **options)
+        with jax.default_matmul_precision("highest"):
+            return broadcasting(function)(*arguments, **options)
 
     return call

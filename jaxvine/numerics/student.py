@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from jaxvine.numerics import student_table as tables
 from jaxvine.numerics.batching import anywhere
 from jaxvine.numerics.derivatives import chain_rule, derivative
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.limits import LOG1P_SERIES, SERIES_RADIUS, mean_decay
 from jaxvine.numerics.logarithm import log, log1p, reciprocal, sqrt
 from jaxvine.numerics.logits import at_least, logit, negligible, probability
@@ -31,6 +32,7 @@ _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(5)
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 @partial(jax.jit, static_argnums=(0, 1, 2))
+@broadcasting
 def _surface(
     table: tables.Table, point_order: int, df_order: int, y: Array, eta: Array | None
 ) -> Array:
@@ -64,12 +66,10 @@ def log_peak(inverse_df: Array) -> Array:
     return _surface("log_peak", 0, 0, jnp.zeros_like(inverse_df), tables.df_variable(inverse_df))
 
 
+@broadcasting
 def _far_excess(squared_score: Array, inverse_df: Array | None) -> Array:
     """`|logit| - w^2/2` in the far tail, by Gauss-Laguerre quadrature of the density."""
-    nodes, weights = (
-        np.array(x, squared_score.dtype, ndmin=squared_score.ndim + 1)
-        for x in (_LAGUERRE_NODES, _LAGUERRE_WEIGHTS)
-    )
+    nodes, weights = (x.astype(squared_score.dtype) for x in (_LAGUERRE_NODES, _LAGUERRE_WEIGHTS))
     spread = squared_score[..., None] + 2 * nodes
     constant: Any = LOG_ROOT_TWO_PI
     if inverse_df is not None:
@@ -120,6 +120,7 @@ def _logit_in_df(order: int, w: Array, inverse_df: Array | None) -> Array:
 
 
 @partial(_logit_in_df.defjvp, symbolic_zeros=True)
+@broadcasting
 def _logit_in_df_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     def in_score() -> Array:
         return derivative(lambda w, e: _slope(w, logit_of_score(w, e), e), (0, order), *primals)
@@ -153,6 +154,7 @@ def score_of_logit(t: Array, inverse_df: Array | None) -> Array:
 
 
 @partial(score_of_logit.defjvp, symbolic_zeros=True)
+@broadcasting
 def _score_of_logit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     t, inverse_df = primals
     w = score_of_logit(t, inverse_df)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxvine.core.protocol import dtype_of, in_precision
 from jaxvine.data.arrays import as_parameter, shape_tuple, to_logits
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
-from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.host import broadcasting, host_or_jit, namespace
 from jaxvine.numerics.logits import finite
 from jaxvine.pairs import rotation as rotations
 from jaxvine.pairs.family import AbstractFamily
@@ -113,6 +113,7 @@ class AbstractPairCopula(AbstractFamily):
 
 
 @host_or_jit
+@broadcasting
 def _log_prob(pair: Oriented, logits: Array) -> Array:
     xp = namespace(logits)
     outside = xp.isnan(logits)
@@ -121,6 +122,7 @@ def _log_prob(pair: Oriented, logits: Array) -> Array:
 
 
 @partial(host_or_jit, static=1)
+@broadcasting
 def _conditional(inverse: bool, pair: Oriented, logits: Array) -> Array:
     xp, inside, free = namespace(logits), finite(logits), pair.arguments(logits)[1]
     value = pair.solve(inside, as_probability=True) if inverse else pair.conditional(inside)
@@ -128,6 +130,7 @@ def _conditional(inverse: bool, pair: Oriented, logits: Array) -> Array:
 
 
 @host_or_jit
+@broadcasting
 def _draws(pair: Oriented, logits: Array) -> Array:
     return to_interior_probability(
         namespace(logits).stack([logits[..., 0], pair.solve(logits)], -1)
@@ -135,12 +138,14 @@ def _draws(pair: Oriented, logits: Array) -> Array:
 
 
 @jax.jit(static_argnums=1)
+@broadcasting
 def _concordance(pair: AbstractPairCopula, formula: str) -> Array:
     value = getattr(in_precision(pair, dtype_of(pair)), formula)()
     return jnp.broadcast_to(-value if pair.rotation in (90, 270) else value, pair.batch_shape)
 
 
 @jax.jit
+@broadcasting
 def _tail_dependence(pair: AbstractPairCopula) -> tuple[Array, Array]:
     pair = in_precision(pair, dtype_of(pair))
     lower, upper = pair._cross_tails() if pair.rotation in (90, 270) else pair._tails()

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxvine.core.protocol import in_precision, with_fields
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import broadcasting, namespace
 from jaxvine.numerics.logits import excess, finite, probabilities, probability
 from jaxvine.pairs.family import AbstractFamily
 from jaxvine.pairs.formulas import one_result, solve_kernel, terms_kernel
@@ -96,6 +96,7 @@ def oriented(pair: AbstractFamily, free: int) -> Oriented:
     return Oriented(with_fields(pair, rotation=0), wiring, side == 0 and not pair.exchangeable)
 
 
+@broadcasting
 def _cdf_formula(formula: str, pair: AbstractFamily, logits: Array) -> Array:
     a, b = _unrotate(pair, finite(logits))
     value = getattr(in_precision(pair, logits.dtype), formula)(a, b)
@@ -113,6 +114,7 @@ def _cdf(formula: str, pair: AbstractFamily, logits: Array) -> Array:
     return _cdf_formula(formula, pair, logits)
 
 
+@broadcasting
 def _cdf_jvp(formula: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """In the point, the derivatives are the h-functions, whatever a quadrature would say."""
     (pair, logits), (pair_tangent, logit_tangent) = primals, tangents

@@ -8,11 +8,13 @@ import numpy as np
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.loops import loops_of
+from jaxvine.numerics.host import broadcasting
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kinds import Kind
 
 
 @jax.jit(static_argnums=0)
+@broadcasting
 def _unrotated_tau(kind: Kind, theta: jax.Array, tables: Any) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(lambda values: kind.build(values, tables)._tau())(theta)
 

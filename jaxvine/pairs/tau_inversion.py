@@ -9,10 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvine.data.arrays import as_parameter, is_traced
+from jaxvine.numerics.host import broadcasting
 from jaxvine.pairs.family import Pair
 
 
 @jax.jit(static_argnums=0)
+@broadcasting
 def solve_tau(family: type[Pair], tau: Array, others: dict[str, Array]) -> tuple[Array, Array]:
     """The parameter, and the tau that it really gives."""
     tau, *values = jnp.broadcast_arrays(tau, *others.values())

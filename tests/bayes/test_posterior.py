@@ -51,7 +51,7 @@ def test_svi_matches_quadrature():
 @pytest.mark.slow
 def test_svi_without_the_hessian(monkeypatch):
     monkeypatch.setattr("jaxvine.bayes.sampling._DENSE_LIMIT", 0)
-    monkeypatch.delattr("jaxvine.bayes.target.derivatives")
+    monkeypatch.setattr("jaxvine.fitting.vine.VineLikelihood.derivatives", None)
     check(sample_posterior(KEY, PAIR, U, method="svi"), *quadrature(U))
 
 

@@ -44,7 +44,7 @@ def test_whole_weights_are_copies_of_rows_by_position():
     repeated = jv.ml.VineDensity(**OPTIONS).fit(frame.loc[frame.index.repeat(counts)])
     assert weighted.model_ == repeated.model_ and weighted.result_.bic == repeated.result_.bic
     assert weighted.score(frame, sample_weight=counts) == pytest.approx(
-        repeated.score(X.repeat(counts, 0))
+        repeated.score(frame.loc[frame.index.repeat(counts)])
     )
     same = jv.ml.VineDensity(**OPTIONS).fit(X, sample_weight=0.5)
     assert_allclose(same.model_.parameters, jv.ml.VineDensity(**OPTIONS).fit(X).model_.parameters)

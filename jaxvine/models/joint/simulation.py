@@ -26,7 +26,7 @@ from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.vine import conditional, conditional_margin
 from jaxvine.models.vine.events import Event, mask
 from jaxvine.numerics import tempering
-from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.host import broadcasting, host_or_jit, namespace
 from jaxvine.numerics.logits import finite, logit
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import between, log_mass
@@ -96,6 +96,7 @@ def _head_program(vine: VineArrays, margins: Margins, head: Collection[int]) -> 
     return kinds, conditional.restricted(vine, program, head)
 
 
+@broadcasting
 def sample_logits(
     vine: VineArrays, margins: Margins, key: Array, event: Event, shape: tuple[int, ...]
 ) -> Array:
@@ -198,6 +199,7 @@ def logits_by_density(
     return draws[:count].reshape(*shape, *low.shape)
 
 
+@broadcasting
 def marginal_logits(
     vine: VineArrays,
     margins: Margins,

@@ -15,7 +15,7 @@ from jaxvine.kernels import fallback
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.models.margins.precision import Formulas, narrowed, restored, warn_if_lost
-from jaxvine.numerics.host import on_host
+from jaxvine.numerics.host import broadcasting, on_host
 from jaxvine.numerics.masses import rounding_error
 from jaxvine.numerics.runs import runs
 
@@ -62,6 +62,7 @@ def kernel_of(margin: Formulas, formula: str, dtype: Any = np.float64) -> Kernel
     return Kernel(_of_parameters, static, 1 + own, size - own, 1, precision=precision)
 
 
+@broadcasting
 def _apply(margin: Formulas, formula: str, x: Any) -> Any:
     dtype = float_dtype(x)
     if (kernel := kernel_of(margin, formula, dtype)) is not None:

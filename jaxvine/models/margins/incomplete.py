@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvine.numerics.derivatives import partials
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import at_least, at_most, negligible
 from jaxvine.numerics.polynomial import polynomial
 from jaxvine.numerics.quadrature import gauss_legendre
@@ -100,6 +101,7 @@ def _elementwise_logit(*arguments: Array) -> Array:
 
 
 @_elementwise_logit.defjvp
+@broadcasting
 def _elementwise_logit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Forward mode spares a gradient from keeping the integrand at every node."""
     value, slopes = partials(_logit, *primals)

@@ -22,6 +22,7 @@ from jaxvine.engine.tapes import Program
 from jaxvine.models.vine.assembly import rearranged
 from jaxvine.models.vine.events import Event, mask
 from jaxvine.numerics import tempering
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.masses import between
 from jaxvine.numerics.student import logit_of_score, score_of_logit
@@ -68,6 +69,7 @@ def warn_if_poorly_mixed(memory: Any) -> None:
         )
 
 
+@broadcasting
 def sample_logits(vine: VineArrays, key: Array, event: Event, shape: tuple[int, ...]) -> Array:
     """The logits of conditional draws, `(*shape, *batch, dim)`."""
     vine, head = leading(vine, [event.values, event.ranges])

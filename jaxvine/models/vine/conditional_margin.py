@@ -20,6 +20,7 @@ from jaxvine.engine.sweeps import Kinds
 from jaxvine.engine.tapes import Program
 from jaxvine.models.vine.conditional import leading, marginal, sample_logits
 from jaxvine.models.vine.events import Event, mask, probability_logit, read_event
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 
@@ -49,6 +50,7 @@ def evaluate(
     return to_probability(found)
 
 
+@broadcasting
 def evaluate_logits(
     vine: VineArrays,
     index: int,
