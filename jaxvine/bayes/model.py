@@ -26,11 +26,7 @@ from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
 
 
 def vine_model(
-    model: AbstractModel,
-    u: Any = None,
-    *,
-    priors: Priors = None,
-    n_obs: int | None = None,
+    model: AbstractModel, u: Any = None, *, priors: Priors = None, n_obs: int | None = None
 ) -> None:
     """A NumPyro model of rows from a vine, or any other model, with unknown parameters.
 

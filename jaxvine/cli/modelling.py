@@ -13,11 +13,7 @@ from jaxvine.models.joint.model import JointDistribution
 
 
 def fit_and_report(
-    table: Table,
-    choices: dict[str, Any],
-    outputs: Namespace,
-    *,
-    summary: bool = True,
+    table: Table, choices: dict[str, Any], outputs: Namespace, *, summary: bool = True
 ) -> JointDistribution:
     """Fit with the arguments `choices`, then write `outputs.output` and `outputs.plots`.
 

@@ -24,15 +24,7 @@ import numpy as np
 from jaxvine.kernels.calls import elementwise
 from jaxvine.numerics.host import broadcasting, namespace
 from jaxvine.numerics.masking import frozen, if_any, where_needed
-from jaxvine.numerics.masses import (
-    FAR,
-    between,
-    bounded,
-    is_border,
-    log_mass,
-    log_tails,
-    unbounded,
-)
+from jaxvine.numerics.masses import FAR, between, bounded, is_border, log_mass, log_tails, unbounded
 from jaxvine.numerics.quadrature import gauss_legendre, tanh_sinh
 from jaxvine.numerics.roots import solve_increasing, solve_on_host
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel

@@ -22,11 +22,7 @@ from jaxvine.reporting import progress_bar
 
 
 def _by_likelihood(
-    edges: edgewise.Edges,
-    tau: np.ndarray,
-    fixed: np.ndarray,
-    state: Any,
-    weights: np.ndarray,
+    edges: edgewise.Edges, tau: np.ndarray, fixed: np.ndarray, state: Any, weights: np.ndarray
 ) -> PairFits:
     """The better of two runs: from a guess based on tau, and from the model's own values."""
     count = len(tau)
@@ -40,11 +36,7 @@ def _by_likelihood(
 
 
 def _by_tau(
-    edges: edgewise.Edges,
-    tau: np.ndarray,
-    fixed: np.ndarray,
-    state: Any,
-    weights: np.ndarray,
+    edges: edgewise.Edges, tau: np.ndarray, fixed: np.ndarray, state: Any, weights: np.ndarray
 ) -> PairFits:
     """Invert tau for the first parameter; a t's degrees of freedom then maximise the likelihood."""
     family, theta = edges.kind.family, edges.theta.copy()

@@ -11,13 +11,7 @@ from scipy.special import softmax
 import jaxvine as jv
 from jaxvine.bayes import sample_posterior
 from jaxvine.bayes.posterior import posterior_of
-from tests.bayes.references import (
-    KEY,
-    assert_follows,
-    clayton_data,
-    clayton_log_density,
-    midpoints,
-)
+from tests.bayes.references import KEY, assert_follows, clayton_data, clayton_log_density, midpoints
 
 U = clayton_data(2.0)
 PAIR = jv.Clayton(1.0)

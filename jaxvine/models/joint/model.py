@@ -252,12 +252,7 @@ class JointDistribution(AbstractModel):
         return as_rows(self, columns, known)
 
     def sample_conditional(
-        self,
-        key: Array,
-        given: Any,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        within: Any = None,
+        self, key: Array, given: Any, sample_shape: int | Sequence[int] = (), *, within: Any = None
     ) -> Float[Array, "... dim"]:
         """Draws of all variables, given some; see `VineCopula.sample_conditional` for the method.
 

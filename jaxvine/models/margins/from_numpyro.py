@@ -137,10 +137,7 @@ class NumPyroMargin(AbstractMargin):
             else jnp.positive
         )
         root = solve_increasing(
-            lambda y: finite(self._logit(transform(warp(y)))) - t,
-            jnp.zeros_like(t),
-            -reach,
-            reach,
+            lambda y: finite(self._logit(transform(warp(y)))) - t, jnp.zeros_like(t), -reach, reach
         )
         return transform(warp(root))
 

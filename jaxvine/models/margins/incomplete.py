@@ -78,9 +78,7 @@ def _reach(fall: Callable[[Array], Array], like: Array) -> Array:
 def _logit(d: Array, a: Array, b: Array | None = None) -> Array:
     side = jnp.where(d < 0, -1, 1).astype(d.dtype)
     here = _fall(d, a, b)
-    span = jnp.log1p(
-        lax.stop_gradient(_reach(lambda s: _fall(d + side * s, a, b) - here, d)),
-    )
+    span = jnp.log1p(lax.stop_gradient(_reach(lambda s: _fall(d + side * s, a, b) - here, d)))
     nodes, weights = (jnp.asarray(x, d.dtype) for x in gauss_legendre(_NODES))
 
     def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:

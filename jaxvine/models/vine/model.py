@@ -18,13 +18,7 @@ from jaxvine.data.arrays import float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.options import require_key
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
-from jaxvine.data.tables import (
-    Names,
-    checked_names,
-    is_frame,
-    read_table,
-    variable_indices,
-)
+from jaxvine.data.tables import Names, checked_names, is_frame, read_table, variable_indices
 from jaxvine.engine import curvature, evaluation, orthants
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
