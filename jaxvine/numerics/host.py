@@ -64,8 +64,9 @@ def host_or_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., 
 
 def where_it_lives(tree: Any) -> Any:
     """A context whose default device is the one, if any, to which these arrays are committed."""
-    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed]
-    devices = {device for array in arrays for device in array.devices()}
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
+    placed = [x for x in arrays if not isinstance(x, jax.core.Tracer) and x.committed]
+    devices = {device for array in placed for device in array.devices()}
     return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
 
 
