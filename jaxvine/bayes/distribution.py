@@ -15,7 +15,7 @@ from jaxvine.core.protocol import covariates_of, require_model
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import read_table
 from jaxvine.models.dynamics.regimes import RegimeForecast, RegimeSwitchingVine
-from jaxvine.models.joint.model import JointDistribution, table_schema
+from jaxvine.models.joint.model import JointDistribution, table_schema, without_margins
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.pairs.base import AbstractPairCopula
 
@@ -42,7 +42,7 @@ class ModelDistribution(Stackable):
     @property
     def has_rsample(self) -> bool:
         """Whether draws are differentiable in all parameters, which those of a chain are not."""
-        copula = self.model.copula if isinstance(self.model, JointDistribution) else self.model
+        copula = without_margins(self.model)
         is_mixture = isinstance(copula, RegimeSwitchingVine | RegimeForecast)
         return not (self.support.is_discrete or is_mixture)
 

@@ -22,7 +22,7 @@ from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import read_table
 from jaxvine.models.joint.model import JointDistribution, table_schema
 from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.copulas import pair_as_vine
 
 
 def vine_model(
@@ -49,7 +49,7 @@ def vine_model(
         (3, 10, 2)
     """
     require_model(model)
-    model = as_vine(model) if is_vine_or_pair(model) else model
+    model = pair_as_vine(model)
     if (u is None) == (n_obs is None):
         raise ValueError("Give either u, to condition on it, or n_obs, to simulate rows.")
     if covariates_of(model):

@@ -27,7 +27,7 @@ from jaxvine.core.protocol import (
 from jaxvine.data.arrays import shape_tuple
 from jaxvine.data.options import host_generator, require_key, require_level
 from jaxvine.fitting.summary import Summary, figure, number, parameter_table, report
-from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.joint.model import without_margins
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import unrotated_tau
@@ -166,9 +166,7 @@ class Posterior:
     def tau(self) -> np.ndarray:
         """Kendall's tau of each edge of a vine, with shape `(chains, draws, edges)`."""
         model = self._source.model
-        if not isinstance(
-            model.copula if isinstance(model, JointDistribution) else model, VineCopula
-        ):
+        if not isinstance(without_margins(model), VineCopula):
             raise TypeError(
                 f"A {label_of(model)} has no edges with one tau each; use apply with a function "
                 "of the model."

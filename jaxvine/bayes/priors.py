@@ -25,7 +25,7 @@ from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import domains_of, parts_of, require_model, units_of
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.tables import Names
-from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula, layout_of
 from jaxvine.numerics.domains import Domain
 from jaxvine.pairs.base import AbstractPairCopula
@@ -304,7 +304,7 @@ def parameter_prior(model: AbstractModel, priors: Priors = None) -> ParameterPri
         (2,)
     """
     require_model(model)
-    return prior_of(as_vine(model) if is_vine_or_pair(model) else model, priors)
+    return prior_of(pair_as_vine(model), priors)
 
 
 def min_czado_priors(max_df: float = 100.0) -> dict[Any, Mapping[str, Distribution]]:

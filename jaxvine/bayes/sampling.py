@@ -27,7 +27,7 @@ from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.fit import estimator_for
 from jaxvine.fitting.likelihood import Likelihood
-from jaxvine.models.vine.copulas import as_vine
+from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import where_it_lives
 from jaxvine.pairs.base import AbstractPairCopula
@@ -96,7 +96,7 @@ def sample_posterior(
     shape = checked_lengths(key, chains, draws, warmup)
     require_model(model)
     is_pair = isinstance(model, AbstractPairCopula)
-    model = as_vine(model) if is_pair else model
+    model = pair_as_vine(model)
     require_single(model)
     count = len(domains_of(model))
     is_large = method == "svi" and count > _DENSE_LIMIT and isinstance(model, VineCopula)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxvine.cli import limits
 from jaxvine.files import load
-from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.joint.model import JointDistribution, without_margins
 from jaxvine.models.vine.copulas import as_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
@@ -28,7 +28,7 @@ def open_model(path: str) -> Opened:
     model = load(path)
     if isinstance(model, AbstractPairCopula):
         model = as_vine(model)
-    vine = model.copula if isinstance(model, JointDistribution) else model
+    vine = without_margins(model)
     if not isinstance(vine, VineCopula):
         raise ValueError(
             f"{path} holds a {type(vine).__name__}, not a joint distribution or a copula of one "

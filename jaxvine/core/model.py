@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -291,14 +291,10 @@ class AbstractModel(HashableModule):
         """The degrees of freedom spent on anything but the `parameters`, such as a grid."""
         return sum(part._effective_parameters() for part in self._parts)
 
-    def _filled(self, inner: Iterable[np.ndarray], value: Any) -> np.ndarray:
-        """A vector with the entries `inner` for the parts, and `value` for all other parameters."""
-        first = np.concatenate([np.full(0, value), *inner])
-        return np.append(first, np.full(len(self._flat_domains) - len(first), value))
-
     def _unused(self) -> np.ndarray:
         """The parameters that the likelihood never depends on."""
-        return self._filled((part._unused() for part in self._parts), False)
+        inner = [part._unused() for part in self._parts]
+        return join([*inner, np.zeros(len(self._flat_domains) - sum(map(len, inner)), bool)])
 
     def _units(self, *covariates: Any) -> Any:
         """The size of a large change in each parameter; 1 unless it has the units of some data."""

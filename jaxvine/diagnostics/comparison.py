@@ -10,7 +10,7 @@ from jaxvine.diagnostics.non_nested import Correction, pointwise, vuong
 from jaxvine.diagnostics.results import HypothesisTest, Reported
 from jaxvine.fitting.summary import Summary, number, report
 from jaxvine.fitting.unwrapping import Subject
-from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.joint.model import without_margins
 from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
 from jaxvine.models.vine.model import layout_of
 
@@ -104,7 +104,7 @@ def compare(models: Mapping[str, Subject], data: Any) -> Comparison:
 
 def _families(model: Any) -> Counter[str]:
     model = getattr(model, "model", model)
-    copula = model.copula if isinstance(model, JointDistribution) else model
+    copula = without_margins(model)
     if not is_vine_or_pair(copula):
         return Counter()
     vine = as_vine(copula)

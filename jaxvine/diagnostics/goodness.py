@@ -17,7 +17,7 @@ from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.joint.estimator import second_stage
 from jaxvine.fitting.result import FitResult
-from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.joint.model import without_margins
 from jaxvine.models.margins.base import AbstractMargin
 
 _TESTS = ("white", "information_ratio", "rosenblatt", "empirical_copula", "kendall")
@@ -98,7 +98,7 @@ def goodness_of_fit(
 
 def _chosen(tests: str | Sequence[str] | None, inference: Inference) -> list[str]:
     model, obstacles = inference.model, dict[str, str]()
-    copula = model.copula if isinstance(model, JointDistribution) else model
+    copula = without_margins(model)
     if not inference.free.any():
         reason = "Information matrix tests need a parameter that is neither frozen nor on a bound."
         obstacles |= dict.fromkeys(_OF_PARAMETERS, reason)

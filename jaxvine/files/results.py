@@ -43,16 +43,14 @@ Read = Callable[[Entry], Any]
 
 def write_result(result: Any, write: Write) -> dict[str, Any]:
     """The record of one of the `TYPES`, given how to `write` the models inside it."""
-    writers: Any = _write_regression, _write_posterior, _write_families
-    kind = type(result)
-    return {"type": TYPES[kind], **dict(zip(TYPES, writers, strict=True))[kind](result, write)}
+    kind = TYPES[type(result)]
+    return {"type": kind, **_FORMS[kind][0](result, write)}
 
 
 def read_result(entry: Entry, read: Read) -> Any:
     """The inverse of `write_result`."""
-    readers = _read_regression, _read_posterior, _read_families
     with entry.blamed():
-        return dict(zip(TYPES.values(), readers, strict=True))[entry["type"].value](entry, read)
+        return _FORMS[entry["type"].value][1](entry, read)
 
 
 def _texts(entry: Entry) -> tuple[str, ...]:
@@ -184,3 +182,11 @@ def _read_families(entry: Entry, read: Read) -> FamilyPosterior:
     theta = _shaped(entry["draws"], *choices.shape, max(len(pair.domains) for pair in pairs))
     options = [Option(Kind.of(pair), pair.rotation) for pair in pairs]
     return family_posterior_of(structure, names, options, choices, theta)
+
+
+_FORMS: dict[str, tuple[Callable[..., dict[str, Any]], Callable[..., Any]]] = {
+    "regression": (_write_regression, _read_regression),
+    "posterior": (_write_posterior, _read_posterior),
+    "family_posterior": (_write_families, _read_families),
+}
+"""The writer and the reader of each type of record."""

@@ -16,7 +16,7 @@ from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.ties import Ties
 from jaxvine.fitting.vine import VineEstimator, copula_estimator, sharded_rows
-from jaxvine.models.vine.copulas import as_vine
+from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import where_it_lives
 from jaxvine.pairs.base import AbstractPairCopula
@@ -65,14 +65,14 @@ def fit(
     if tie_df and (method != "mle" or not isinstance(model, VineCopula)):
         raise ValueError("tie_df needs a VineCopula and method='mle'.")
     is_pair = isinstance(model, AbstractPairCopula)
-    given = as_vine(model) if is_pair else model
+    given = pair_as_vine(model)
     require_single(given)
     estimator = estimator_for(given, method, max_steps, progress)
     if method == "mle":
         require_dense(len(domains_of(given)), "Joint maximum likelihood")
     with jax.enable_x64(), where_it_lives(model):
         template, observed = estimator.read(given, data, weights, missing)
-        fixed = _frozen(template, given, frozen)
+        fixed = frozen_mask(frozen, given, template)  # which has the names of the columns
         if tie_df:
             estimator = dataclasses.replace(estimator, ties=Ties.of_df(template, fixed))
         once = estimator
@@ -82,15 +82,15 @@ def fit(
     return dataclasses.replace(result, model=result.model.pairs[0][0]) if is_pair else result
 
 
-def _frozen(template: AbstractModel, given: AbstractModel, frozen: Any) -> np.ndarray:
-    """A mask. Names may be those of the given model, or those that the data's columns give it."""
+def frozen_mask(frozen: Any, model: AbstractModel, alias: AbstractModel) -> np.ndarray:
+    """The argument `frozen`, by the names of `model` or else of the same model as `alias`."""
     if frozen is None:
-        return np.zeros(len(domains_of(given)), bool)
+        return np.zeros(len(domains_of(model)), bool)
     frozen = list(frozen) if isinstance(frozen, Iterator) else frozen
     try:
-        return parameter_mask(given.parameter_names, frozen, "frozen")
+        return parameter_mask(model.parameter_names, frozen, "frozen")
     except ValueError:
-        return parameter_mask(template.parameter_names, frozen, "frozen")
+        return parameter_mask(alias.parameter_names, frozen, "frozen")
 
 
 def estimator_for(

@@ -6,9 +6,9 @@ from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import in_float64, label_of, parts_of, require_single
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.models.dynamics.serial import SerialVine
-from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.joint.model import without_margins
 from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair, pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 
 
@@ -35,7 +35,7 @@ def model_of(subject: Subject) -> Any:
             f"one; got {type(model).__name__}."
         )
     require_single(model)
-    return in_float64(as_vine(model) if is_vine_or_pair(model) else model)
+    return in_float64(pair_as_vine(model))
 
 
 def copula_of(subject: Subject) -> Any:
@@ -45,15 +45,15 @@ def copula_of(subject: Subject) -> Any:
         raise TypeError(
             f"model must be one of several variables; a {label_of(model)} margin has no dependence."
         )
-    return model.copula if isinstance(model, JointDistribution) else model
+    return without_margins(model)
 
 
 def vine_of(subject: Subject) -> VineCopula:
     """The vine, or the one that the model is built on; for a `SerialVine`, its `window`."""
     copula = copula_of(subject)
-    vines = [copula] if is_vine_or_pair(copula) else list(filter(is_vine_or_pair, parts_of(copula)))
     if isinstance(copula, SerialVine):
         return copula.window
+    vines = [copula] if is_vine_or_pair(copula) else list(filter(is_vine_or_pair, parts_of(copula)))
     if len(vines) != 1:
         raise TypeError(
             f"model must be built on one vine, which has the trees and edges, but a "

@@ -19,7 +19,7 @@ from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
 from jaxvine.fitting.likelihood import SparseLikelihood
 from jaxvine.fitting.sequential import fit_sequentially
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.numerics.logits import finite
 
 _NEWTON_LIMIT = 400
@@ -37,28 +37,28 @@ class VineLikelihood(SparseLikelihood):
         self, model: VineCopula, data: Observations, fixed: np.ndarray, sharded: Any = None
     ) -> None:
         super().__init__(model, data, fixed)
-        self.vine, self.sharded = arrays_of(model), sharded
+        self.sharded = sharded
         if sharded is not None or len(fixed) > _NEWTON_LIMIT:
             self.gradient = self._first_order
 
     @cached_property
     def on_device(self) -> device.DeviceRows | None:
         """The rows, if XLA is to evaluate them."""
-        is_plain = self.data.cells is None and device.is_needed(self.vine.layout)
+        is_plain = self.data.cells is None and device.is_needed(layout_of(self.model))
         return device.DeviceRows.of(self.data.logits, self.data.weights) if is_plain else None
 
     def expansions(self, model: VineCopula, stepwise: bool) -> Blocks:
         return curvature.expansions(arrays_of(model), self.data.logits, stepwise=stepwise)
 
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        vine = self.vine.with_parameters(flat)
+        vine = arrays_of(self.model).with_parameters(flat)
         if self.on_device is None or not device.suits_hessian(vine.layout):
             return curvature.derivatives(vine, self.data)
         value, gradient, hessian = map(self.data.total, self.on_device.derivatives(vine))
         return value, gradient, hessian
 
     def _first_order(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
-        vine, data = self.vine.with_parameters(flat), self.data
+        vine, data = arrays_of(self.model).with_parameters(flat), self.data
         if self.sharded is not None:
             return self.sharded.gradient(vine)
         if data.cells is not None:
@@ -114,7 +114,7 @@ class VineEstimator(Estimator):
         vine = found.model
         if data.distributed:
             vine = jax.tree.map(lambda own: data.total(own * len(data.u)) / data.count, vine)
-        likelihood.model, likelihood.vine = vine, arrays_of(vine)
+        likelihood.model = vine
         return self.ascend(likelihood, np.where(fixed, model.parameters, vine.parameters))
 
     def is_stepwise(self, model: VineCopula) -> bool:

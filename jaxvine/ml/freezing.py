@@ -10,7 +10,7 @@ from jaxvine.core.model import AbstractModel
 from jaxvine.core.parameters import parameter_mask
 from jaxvine.core.protocol import domains_of, parts_of
 from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.copulas import pair_as_vine
 
 _INSET = 0.01
 
@@ -44,7 +44,7 @@ def _named(tree: Any, frozen: Any) -> list[np.ndarray]:
     nodes = [node for node in nodes if hasattr(type(node), "parameter_names")]
     if np.asarray(frozen).dtype == bool:  # margins that stand beside other models do not count
         nodes = [node for node in nodes if not isinstance(node, AbstractMargin)] or nodes
-    nodes = [as_vine(node) if is_vine_or_pair(node) else node for node in nodes]
+    nodes = [pair_as_vine(node) for node in nodes]
     parameters = np.concatenate([[], *(np.asarray(node.parameters) for node in nodes)])
     names = [name for node in nodes for name in node.parameter_names]
     return [parameters[parameter_mask(names, frozen, "frozen")]]

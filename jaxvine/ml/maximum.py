@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxvine.core.covariates import covariate_values, split_data
 from jaxvine.core.model import AbstractModel
-from jaxvine.core.parameters import parameter_mask
 from jaxvine.core.protocol import (
     covariates_of,
     domains_of,
@@ -31,13 +30,13 @@ from jaxvine.data.observations import checked_weights
 from jaxvine.data.options import require_count
 from jaxvine.data.tables import aligned
 from jaxvine.fitting.ascent import TOLERANCE
+from jaxvine.fitting.fit import frozen_mask
 from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.vine.copulas import as_vine
+from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.numerics.host import where_it_lives
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.traced_newton import maximize_traced
 from jaxvine.numerics.working_scale import WorkingScale
-from jaxvine.pairs.base import AbstractPairCopula
 
 _SINGLE_TOLERANCE = 1e-5
 """In float32. The estimate is then within 0.003 standard errors of the maximum."""
@@ -103,13 +102,7 @@ def maximize(
     for name, value in [("weights", weights[..., None]), *(("x", x) for x in covariates)]:
         if value.shape[:-1] != (len(points),):
             raise ValueError(f"{name} must have an entry for each of the {len(points)} rows of u.")
-    try:
-        fixed = parameter_mask(model.parameter_names, frozen, "frozen")
-    except ValueError:  # `fit` also knows a pair's parameters by the names that they have in a vine
-        if not isinstance(model, AbstractPairCopula):
-            raise
-        fixed = parameter_mask(as_vine(model).parameter_names, frozen, "frozen")
-    fixed |= unused_of(model)
+    fixed = frozen_mask(frozen, model, pair_as_vine(model)) | unused_of(model)
     start = model.parameters
     if not is_traced(*jax.tree.leaves(model)):
         with jax.ensure_compile_time_eval():

@@ -90,6 +90,6 @@ def with_usual_algebra(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
         with jax.default_matmul_precision("highest"):
-            return broadcasting(function)(*arguments, **options)
+            return function(*arguments, **options)
 
-    return call
+    return broadcasting(call)

@@ -113,7 +113,6 @@ class AbstractPairCopula(AbstractFamily):
 
 
 @host_or_jit
-@broadcasting
 def _log_prob(pair: Oriented, logits: Array) -> Array:
     xp = namespace(logits)
     outside = xp.isnan(logits)
@@ -122,7 +121,6 @@ def _log_prob(pair: Oriented, logits: Array) -> Array:
 
 
 @partial(host_or_jit, static=1)
-@broadcasting
 def _conditional(inverse: bool, pair: Oriented, logits: Array) -> Array:
     xp, inside, free = namespace(logits), finite(logits), pair.arguments(logits)[1]
     value = pair.solve(inside, as_probability=True) if inverse else pair.conditional(inside)
@@ -130,7 +128,6 @@ def _conditional(inverse: bool, pair: Oriented, logits: Array) -> Array:
 
 
 @host_or_jit
-@broadcasting
 def _draws(pair: Oriented, logits: Array) -> Array:
     return to_interior_probability(
         namespace(logits).stack([logits[..., 0], pair.solve(logits)], -1)

@@ -1,6 +1,7 @@
 """Conditioning on the scale of the data: the margins translate, and the vine does the work."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +20,7 @@ from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.margins.access import formula_at
 from jaxvine.models.margins.evaluation import as_values, evaluate, precise
 from jaxvine.models.vine.conditional import sample_logits
-from jaxvine.models.vine.conditional_margin import evaluate_logits, from_draws
+from jaxvine.models.vine.conditional_margin import by_simulation, evaluate_logits
 from jaxvine.models.vine.events import Event, as_mapping, probability_logit
 from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.host import namespace, on_host
@@ -186,9 +187,7 @@ def marginal(
     arguments = index, at, known.event, key, draws
     if not isinstance(model.copula, VineCopula):
         require_count(draws, "draws", 2)
-        key = jax.random.key(0) if key is None else key
-        logits = _sample_logits(model, key, known.event, (draws,))
-        found = from_draws(at.astype(logits.dtype), logits[..., index], inverse)
+        found = by_simulation(partial(_sample_logits, model), *arguments, inverse)
     elif any(model.discrete):
         vine = arrays_of(model.copula)
         found = simulation.marginal_logits(vine, model.margins, *arguments, inverse=inverse)

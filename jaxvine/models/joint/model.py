@@ -43,7 +43,7 @@ from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.evaluation import require_finite_past
 from jaxvine.models.margins.from_numpyro import as_margin
 from jaxvine.models.margins.ordinal import Ordinal
-from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
+from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.reporting import warn
 
@@ -381,7 +381,7 @@ def checked_copula(copula: Any) -> AbstractModel:
             "copula must be a VineCopula, a pair copula or another model of copula data; got "
             f"{copula if isinstance(copula, type) else type(copula)}."
         )
-    return as_vine(copula) if is_vine_or_pair(copula) else copula
+    return pair_as_vine(copula)
 
 
 def require_continuous(
@@ -395,6 +395,11 @@ def require_continuous(
                 f"{label_of(copula)} gives densities and no probabilities. Use a VineCopula, or "
                 "a continuous margin; in fit_joint, give the column the type 'continuous'."
             )
+
+
+def without_margins(model: Any) -> Any:
+    """The copula of a joint distribution, and anything else as it is."""
+    return model.copula if isinstance(model, JointDistribution) else model
 
 
 def table_schema(model: Any) -> Schema:

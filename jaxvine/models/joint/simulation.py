@@ -216,10 +216,8 @@ def marginal_logits(
     at, own = at.astype(event.low.dtype), mask(vine.dim, [index])
     arranged, head = conditional.leading(vine, [event.values, [index]])
     if event.ranges or len(head) > len(event.values) + 1:
-        values = sample_logits(
-            vine, margins, jax.random.key(0) if key is None else key, event, (draws,)
-        )
-        return conditional_margin.from_draws(at, values[..., index], inverse)
+        sample = partial(sample_logits, vine, margins)
+        return conditional_margin.by_simulation(sample, index, at, event, key, draws, inverse)
     if head[-1] != index:
         table = _tabulate(arranged, margins, index, event, head)
         return conditional_margin.read_off(at, *table, inverse)

@@ -5,6 +5,7 @@ all of them can be simulated first in some order, and otherwise estimated from d
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -66,8 +67,7 @@ def evaluate_logits(
     at, own = at.astype(event.low.dtype), mask(vine.dim, [index])
     arranged, head = leading(vine, [event.values, [index]])
     if event.ranges or len(head) > len(event.values) + 1:
-        key = jax.random.key(0) if key is None else key
-        return from_draws(at, sample_logits(vine, key, event, (draws,))[..., index], inverse)
+        return by_simulation(partial(sample_logits, vine), index, at, event, key, draws, inverse)
     if head[-1] != index:
         return read_off(at, *_tabulate(*marginal(arranged, head), event.low, own), inverse)
     known = finite(event.low)
@@ -78,7 +78,21 @@ def evaluate_logits(
     return result[..., index]
 
 
-def from_draws(at: Array, logits: Array, inverse: bool) -> Array:
+def by_simulation(
+    sample: Callable[[Array, Event, tuple[int, ...]], Array],
+    index: int,
+    at: Array,
+    event: Event,
+    key: Array | None,
+    draws: int,
+    inverse: bool,
+) -> Array:
+    """`evaluate_logits` from draws, whose logits `sample(key, event, shape)` gives."""
+    logits = sample(jax.random.key(0) if key is None else key, event, (draws,))
+    return _from_draws(at.astype(event.low.dtype), logits[..., index], inverse)
+
+
+def _from_draws(at: Array, logits: Array, inverse: bool) -> Array:
     """`read_off` from the empirical cdf of draws along the first axis."""
     shares = (jnp.arange(len(logits), dtype=at.dtype) + 0.5) / len(logits)
     return read_off(

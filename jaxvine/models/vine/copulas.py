@@ -24,6 +24,11 @@ def as_vine(model: Any) -> VineCopula:
     return model
 
 
+def pair_as_vine(model: Any) -> Any:
+    """A pair copula as a vine of two variables, and anything else as it is."""
+    return as_vine(model) if isinstance(model, AbstractPairCopula) else model
+
+
 def is_vine_or_pair(node: Any) -> bool:
     """Whether `node` is a vine or a pair copula."""
     return isinstance(node, VineCopula | AbstractPairCopula)
