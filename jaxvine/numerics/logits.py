@@ -129,6 +129,12 @@ def from_log_minus_log(m: Array) -> Array:
     return -log_softplus_inverse(m)
 
 
+def logit_of_log_hazard(m: Array) -> Array:
+    """The logit of `u = 1 - exp(-e^m)`, for any size of `m`; far out it is `e^m` itself."""
+    far = math.log(negligible(m))
+    return jnp.where(m > far, jnp.exp(m), log_softplus_inverse(at_most(m, far)))
+
+
 @jax.jit
 def log_damped(theta: Array, log_q: Array) -> Array:
     """`log(log(1 + theta q) / theta)` for `theta >= 0` and any size of `q`; `log q` at 0."""

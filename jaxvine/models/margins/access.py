@@ -17,7 +17,7 @@ from jaxvine.data.column import Column
 from jaxvine.kernels.calls import batch
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.derived import AbstractDerived
-from jaxvine.models.margins.evaluation import kernel_of, padded_series
+from jaxvine.models.margins.evaluation import arguments_of, kernel_of, padded_series
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.runs import runs
 
@@ -62,6 +62,10 @@ def starts_of(margin: AbstractMargin, column: Column) -> Sequence[AbstractMargin
     return margin._starts(column)
 
 
+def remarks_of(margin: AbstractMargin, label: str) -> tuple[str, ...]:
+    return margin._remarks(label)
+
+
 def idle_of(margin: AbstractMargin, column: Column) -> np.ndarray:
     idle = margin._idle_parameters(column)
     return np.array([name in idle for name, _ in margin._slots], bool)
@@ -102,7 +106,7 @@ def jet(margin: AbstractMargin, formula: str, x: np.ndarray) -> Jet:
         with np.errstate(all="ignore"):
             return getattr(with_fields(margin, base=_Moving(margin.base)), formula)(x)
     if (kernel := kernel_of(margin, formula)) is not None:
-        size, theta = kernel.uniform, np.asarray(margin.parameters, np.float64)
+        size, theta = len(margin.domains), np.array(arguments_of(margin), np.float64)
         second = kernel.derivatives(2, range(1, 1 + size), optimised=False)
         return Jet(batch(second, x[None], np.zeros((1, 1), int), theta[None])[0], size)
     parts = [padded_series(x)] if margin.serial else runs(x, _RUN)

@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.core.model import AbstractModel, Block, Outline
-from jaxvine.core.parameters import join, require_broadcast, show
+from jaxvine.core.parameters import join, require_broadcast, require_domains, show
 from jaxvine.data.arrays import as_parameter, is_traced, shape_tuple, to_logits
 from jaxvine.data.column import Column
 from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.models.margins.evaluation import as_values, compiled, evaluate, on_numpy
+from jaxvine.models.margins.scales import REAL
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.host import namespace
 
@@ -39,6 +40,8 @@ class AbstractMargin(AbstractModel):
     _domains: ClassVar[dict[str, Domain]] = {}
     _vectors: ClassVar[tuple[str, ...]] = ()
     """The parameters that are vectors."""
+    _constants: ClassVar[tuple[str, ...]] = ()
+    """The fields that broadcast as parameters do, but that no likelihood is maximised in."""
     _runs_in_numpy: ClassVar[bool] = False
     """Whether the formulas take NumPy arrays too, and so need no compiling for an eager call."""
     _broadcasts = True
@@ -48,10 +51,13 @@ class AbstractMargin(AbstractModel):
 
     def __check_init__(self) -> None:
         scalars = {name: getattr(self, name) for name in self._own if name not in self._vectors}
-        require_broadcast(type(self).__name__, scalars)
+        constants = {name: getattr(self, name) for name in self._constants}
+        require_broadcast(type(self).__name__, scalars | constants)
+        require_domains(type(self).__name__, dict.fromkeys(constants, REAL), constants.values())
 
     def __repr__(self) -> str:
-        parts = [f"{name}={show(getattr(self, name), longest=5)}" for name in self.domains]
+        names = *self.domains, *self._constants
+        parts = [f"{name}={show(getattr(self, name), longest=5)}" for name in names]
         return f"{type(self).__name__}({', '.join(parts)})"
 
     # What a family states, for points inside its support and with probabilities as logits.
@@ -100,6 +106,10 @@ class AbstractMargin(AbstractModel):
 
     def _idle_parameters(self, column: Column) -> tuple[str, ...]:
         """Those on which the fit to these data has ceased to depend, so that they count as held."""
+        return ()
+
+    def _remarks(self, label: str) -> tuple[str, ...]:
+        """What a reader of its estimates for the column `label` should know."""
         return ()
 
     def _marks(self) -> np.ndarray:
@@ -174,6 +184,12 @@ class AbstractMargin(AbstractModel):
     def parameter_names(self) -> tuple[str, ...]:
         """A label for each of the `parameters`, which follow the order of `domains`."""
         return tuple(label for _, label in self._slots)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape against which `x` broadcasts: the leading axes of `parameters`."""
+        constants = (np.shape(getattr(self, name)) for name in self._constants)
+        return np.broadcast_shapes(super().batch_shape, *constants)
 
     @property
     def domains(self) -> dict[str, Domain]:  # type: ignore[override]

@@ -44,6 +44,9 @@ class AbstractDerived(AbstractMargin):
         others = ~np.isin(column.x, self._marks())
         return self.base._idle_parameters(column.take(others) if others.any() else column)
 
+    def _remarks(self, label: str) -> tuple[str, ...]:
+        return self.base._remarks(label)
+
     def _field_units(self) -> dict[str, Any]:
         return self.base._field_units()
 

@@ -47,15 +47,23 @@ def _of_parameters(
     family: Any, formula: str, _tables: Any, x: Array, *parameters: Array
 ) -> tuple[Array]:
     margin = object.__new__(family)
-    for name, value in zip(family._domains, parameters, strict=True):
+    for name, value in zip((*family._domains, *family._constants), parameters, strict=True):
         object.__setattr__(margin, name, value)
     return (getattr(margin, formula)(x),)
 
 
+def arguments_of(margin: Formulas) -> list[Any]:
+    """What its kernels take after `x`: the parameters, and then the constants."""
+    return [getattr(margin, name) for name in (*margin._domains, *margin._constants)]
+
+
 def kernel_of(margin: Formulas, formula: str, dtype: Any = np.float64) -> Kernel | None:
-    """A formula as a kernel of `(x, *parameters)`, if the margin holds nothing but those."""
-    fields, size = {field.name for field in dataclasses.fields(margin)}, len(margin._domains)
-    if margin.serial or margin._vectors or not size or fields != margin.domains.keys():
+    """A formula as a kernel of `(x, *arguments_of(margin))`, if it holds nothing but those."""
+    fields = {field.name for field in dataclasses.fields(margin)}
+    size = len(margin._domains) + len(margin._constants)
+    if margin.serial or margin._vectors or not size:
+        return None
+    if fields != {*margin.domains, *margin._constants}:
         return None
     own = size if margin.batch_shape else 0
     static, precision = (type(margin), formula), np.dtype(dtype).name
@@ -66,8 +74,7 @@ def kernel_of(margin: Formulas, formula: str, dtype: Any = np.float64) -> Kernel
 def _apply(margin: Formulas, formula: str, x: Any) -> Any:
     dtype = float_dtype(x)
     if (kernel := kernel_of(margin, formula, dtype)) is not None:
-        parameters = (getattr(margin, name) for name in margin._domains)
-        return elementwise(kernel, (), x.astype(dtype), *parameters)[0]
+        return elementwise(kernel, (), x.astype(dtype), *arguments_of(margin))[0]
     cast = jax.tree.map(lambda v: v.astype(dtype) if eqx.is_inexact_array(v) else v, margin)
     function, sharding = lambda own, x: getattr(own, formula)(x), jax.typeof(x).sharding
     if sharding.mesh.explicit_axes and not (margin.serial or margin.batch_shape):

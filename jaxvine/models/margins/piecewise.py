@@ -14,6 +14,7 @@ from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
 from jaxvine.models.margins.base import AbstractMargin, Values, array_field
 from jaxvine.models.margins.ordinal import both_sums, require_partition
+from jaxvine.models.margins.pareto import pareto_excess, pareto_hazard
 from jaxvine.numerics.limits import log1p_ratio, mean_decay
 from jaxvine.numerics.logits import at_least, at_most, probabilities, softplus, tiny
 
@@ -52,14 +53,14 @@ class Tail(NamedTuple):
         if self.shape is None:
             level = _log(self.mass) - z - _log(-jnp.expm1(-self._scaled_gap(self.start)))
             return level - jnp.log(self.scale), level + _log(-jnp.expm1(-self._scaled_gap(x)))
-        hazard = z * log1p_ratio(at_least(self.shape * z, float(jnp.finfo(z.dtype).eps) - 1))
+        hazard = pareto_hazard(z, self.shape)
         beyond = _log(self.mass) - hazard
         return beyond - self.shape * hazard - jnp.log(self.scale), beyond
 
     def value(self, log_beyond: Array) -> Array:
         hazard = at_least(_log(self.mass) - log_beyond, 0.0)
         if self.shape is not None:
-            z = hazard * mean_decay(-self.shape * hazard)
+            z = pareto_excess(hazard, self.shape)
             return self.start + self.direction * self.scale * z
         gap = self._scaled_gap(self.start)
         z = -jnp.logaddexp(-gap, jnp.log(-jnp.expm1(-gap)) - hazard)

@@ -26,6 +26,7 @@ class Formulas(Protocol):
     serial: ClassVar[bool]
     _domains: ClassVar[dict[str, Domain]]
     _vectors: ClassVar[tuple[str, ...]]
+    _constants: ClassVar[tuple[str, ...]]
     _runs_in_numpy: ClassVar[bool]
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
@@ -37,6 +38,8 @@ class Formulas(Protocol):
 
     @property
     def has_atoms(self) -> bool: ...
+
+    def _range(self) -> tuple[Any, Any]: ...
 
     def _marks(self) -> np.ndarray: ...
 
@@ -66,11 +69,12 @@ def narrowed(margin: Formulas, x: np.ndarray, label: str) -> np.ndarray:
     rounded = _single(x)
     warn_if_lost(margin, label, is_certain=bool((np.isinf(rounded) & np.isfinite(x)).any()))
     rounded = np.where((rounded == 0) & (x != 0), np.copysign(_TINY, x), rounded).astype(np.float32)
-    for mark in () if margin.has_atoms else margin._marks():
-        inward = np.nextafter(
-            np.float32(mark), np.where(x < mark, -np.inf, np.inf).astype(np.float32)
-        )
-        rounded = np.where((rounded == np.float32(mark)) & (x != mark), inward, rounded)
+    # In a batch, each member may have ends of its own.
+    ends = margin._range() if margin.batch_shape else margin._marks()
+    for mark in () if margin.has_atoms else ends:
+        end = _single(mark).astype(np.float32)
+        inward = np.nextafter(end, np.where(x < mark, -np.inf, np.inf).astype(np.float32))
+        rounded = np.where((rounded == end) & np.isfinite(end) & (x != mark), inward, rounded)
     return rounded
 
 
