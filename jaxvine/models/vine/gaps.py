@@ -1,0 +1,197 @@
+"""The distribution of the gaps of each row given its observed part, under any copula.
+
+On the normal scores `z` of the gaps, its density is proportional to `c(u) phi(z)`. The integral of
+that is the copula density of the observed part. A Gaussian copula with the same correlations gives
+each row a first proposal, and `numerics.importance` does the rest.
+
+Rows are given by `ends`, the logits `(rows, dim, 2)` of upper and lower ends, with NaN for a gap.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
+
+from jaxvine.numerics import importance, t_mixture
+from jaxvine.numerics.logits import finite
+from jaxvine.numerics.masses import between, bounded, log_tails
+from jaxvine.numerics.t_mixture import COMPONENTS, Mixture
+from jaxvine.reporting import warn
+
+Rounding = Mapping[int, Callable[[np.ndarray, np.ndarray], np.ndarray]]
+"""For each discrete column: from logits `(n,)` and their rows, to the ends `(2, n)` of their cells."""
+
+_PILOT_DRAWS = 2048
+_LARGEST_SCORE = 37.0
+_TOLERANCE, _POOR_ERROR, _POOR_MEMORY = 2e-3, 0.05, 0.3
+_MEAN_POINTS = 64
+
+
+class Copula(NamedTuple):
+    """What is needed of a copula. Its functions also get the row of each point.
+
+    Attributes:
+        log_density: At the ends `(n, dim, 2)` of cells.
+        draw: The logits `(n, dim)` of draws, given a NumPy generator.
+        rounding: The cells of the discrete columns.
+    """
+
+    log_density: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    draw: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    rounding: Rounding
+
+
+def _scores(logits: np.ndarray) -> np.ndarray:
+    return -np.sign(logits) * ndtri_exp(log_tails(-np.abs(logits))[0])
+
+
+def _logits(scores: np.ndarray) -> np.ndarray:
+    log_tail = log_ndtr(-np.minimum(np.abs(scores), _LARGEST_SCORE))
+    return np.sign(scores) * (np.log1p(-np.exp(log_tail)) - log_tail)
+
+
+def _correlation(copula: Copula, rows: int) -> np.ndarray:
+    """That of the normal scores, always from the same random numbers."""
+    draws = copula.draw(np.random.default_rng(0), np.arange(_PILOT_DRAWS) * rows // _PILOT_DRAWS)
+    correlation = np.atleast_2d(np.corrcoef(_scores(finite(draws)).T))
+    return (1 - 1e-9) * correlation + 1e-9 * np.eye(len(correlation))
+
+
+class _Rows:
+    """Some incomplete rows. Each has its gaps first, in as many slots as the most that any has."""
+
+    def __init__(self, copula: Copula, ends: np.ndarray, rows: np.ndarray) -> None:
+        self.copula, self.rows, self.ends = copula, rows, ends[rows]
+        self.is_gap = np.isnan(self.ends[..., 0])
+        self.size = self.is_gap.sum(1)
+        self.slots = np.argsort(~self.is_gap, 1, kind="stable")[:, : self.size.max()]
+
+    def proposal(self, correlation: np.ndarray) -> Mixture:
+        """The conditional distribution under a Gaussian copula.
+
+        A cell whose scores have mean `m` and variance `v` counts as the measurement `m / (1 - v)`
+        with an error of variance `v / (1 - v)`, which gives a standard normal those moments.
+        """
+        known = np.where(self.is_gap[..., None], 0, self.ends)
+        high, low = np.moveaxis(
+            bounded(np.where(known[..., :1] == known[..., 1:], finite(known), known)), -1, 0
+        )
+        first, last = (_scores(between(low, high, np.array(t))) for t in (-1.67, 1.67))
+        rest = np.maximum(1 - ((last - first) / 2) ** 2, 0.01)
+        is_seen, identity = ~self.is_gap, np.eye(len(correlation))
+        inner = correlation + identity * (1 / rest - 1)[:, None]
+        inner = np.where(is_seen[:, None] & is_seen[..., None], inner, identity)
+        across = correlation[self.slots] * is_seen[:, None]
+        slopes = np.linalg.solve(inner, across.mT).mT
+        mean = (slopes @ ((first + last) / 2 / rest)[..., None])[..., 0]
+        prior = correlation[self.slots[..., None], self.slots[:, None]]
+        is_used = np.take_along_axis(self.is_gap, self.slots, 1)
+        covariance = prior - slopes @ across.mT
+        return t_mixture.around(self.size, mean * is_used, covariance, prior)
+
+    def logits(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Whole rows `(rows, n, dim)`, from the scores `(rows, n, slots)` of their gaps."""
+        logits = np.repeat(self.ends[rows, :, None, 0], scores.shape[1], -1)
+        is_used = np.arange(scores.shape[-1]) < self.size[rows, None]
+        logits[self.is_gap[rows]] = _logits(scores.mT[is_used])
+        return logits.mT
+
+    def log_target(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """`log(c(u) phi(z))`, with shape `(rows, n)`."""
+        count, logits = scores.shape[1], self.logits(rows, scores)
+        lower = np.where(self.is_gap[rows, None], logits, self.ends[rows, None, :, 1])
+        ends = np.stack([logits, lower], -1).reshape(-1, logits.shape[-1], 2)
+        owners, is_rounded = np.repeat(self.rows[rows], count), False
+        for j, cell in self.copula.rounding.items():
+            if len(places := np.flatnonzero(np.repeat(self.is_gap[rows, j], count))):
+                ends[places, j], is_rounded = cell(ends[places, j, 0], owners[places]).T, True
+        if is_rounded:  # many points fall into the same cells, and cells are costly
+            keys = np.ascontiguousarray(np.column_stack([owners, ends[..., 0]]))
+            _, first, same = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), True, True)
+            log_density = self.copula.log_density(ends[first], owners[first])[same]
+        else:
+            log_density = self.copula.log_density(ends, owners)
+        log_normal = (
+            -(np.einsum("rnk,rnk->rn", scores, scores) + self.size[rows, None] * np.log(2 * np.pi))
+            / 2
+        )
+        # A density that underflows must not turn the weights of its row into NaN.
+        log_density = np.where(np.isfinite(log_density), log_density, -1e9)
+        return log_density.reshape(-1, count) + log_normal
+
+
+def _groups(
+    copula: Copula, ends: np.ndarray, rows: np.ndarray, points: int
+) -> Iterator[tuple[_Rows, Mixture]]:
+    """The rows in groups with similar numbers of gaps, and their first proposals."""
+    if len(rows):
+        correlation = _correlation(copula, len(ends))
+        order = np.argsort(np.isnan(ends[rows, :, 0]).sum(1), kind="stable")
+        for block in importance.blocks(rows[order], max(points, ends.shape[1])):
+            group = _Rows(copula, ends, block)
+            yield group, group.proposal(correlation)
+
+
+def draws(
+    copula: Copula, ends: np.ndarray, generator: np.random.Generator, count: int
+) -> np.ndarray:
+    """The logits `(count, rows, dim)` of the rows, with independent draws in their gaps."""
+    is_gap = np.isnan(ends[..., 0])
+    logits, memory = np.repeat(ends[None, ..., 0], count, 0), np.zeros(len(ends))
+    if not count:
+        return logits
+    if len(empty := np.flatnonzero(is_gap.all(1))):
+        logits[:, empty] = copula.draw(generator, np.tile(empty, count)).reshape(
+            count, len(empty), -1
+        )
+    incomplete = np.flatnonzero(is_gap.any(1) & ~is_gap.all(1))
+    for group, proposal in _groups(copula, ends, incomplete, count):
+        scores, kept = importance.sample(group.log_target, proposal, generator, count)
+        logits[:, group.rows] = group.logits(np.arange(len(scores)), scores).swapaxes(0, 1)
+        memory[group.rows] = kept.mean(1)
+    _warn_if_poorly_mixed(memory, len(incomplete), count)
+    return logits
+
+
+def _warn_if_poorly_mixed(memory: np.ndarray, rows: int, count: int) -> None:
+    """A single chain may stand still by chance, so a few among many are no sign of a fault."""
+    poor = np.flatnonzero(memory > _POOR_MEMORY)
+    if len(poor) * count >= max(10, 0.05 * rows * (count < 20) * count):
+        warn(
+            f"The draws for {len(poor)} of {rows} incomplete rows, such as row {poor[0]}, are "
+            "poorly mixed, so they may be biased and too alike. That happens where many strongly "
+            "dependent values are missing together, or the observed ones contradict the model."
+        )
+
+
+def log_marginal(copula: Copula, ends: np.ndarray) -> np.ndarray:
+    """The log copula density of the observed part of each row."""
+    observed, logs, errors = (~np.isnan(ends[..., 0])).sum(1), *np.zeros((2, len(ends)))
+    if len(complete := np.flatnonzero(observed == ends.shape[1])):
+        logs[complete] = copula.log_density(ends[complete], complete)
+    # One variable alone is uniform.
+    incomplete = np.flatnonzero((observed > 1) & (observed < ends.shape[1]))
+    for group, proposal in _groups(copula, ends, incomplete, 1):
+        found = importance.log_integrals(group.log_target, proposal, _TOLERANCE)
+        logs[group.rows], errors[group.rows] = found
+    if len(poor := np.flatnonzero(errors > _POOR_ERROR)):
+        warn(
+            f"In {len(poor)} of {len(ends)} rows the integral over the gaps is imprecise: the log "
+            f"density of row {errors.argmax()} has a standard error of {errors.max():.2f}."
+        )
+    return logs
+
+
+def quadrature(
+    copula: Copula, ends: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For conditional means: incomplete rows, their nodes as logits `(rows, n, dim)`, and weights."""
+    incomplete = np.flatnonzero(np.isnan(ends[..., 0]).any(1))
+    for group, proposal in _groups(copula, ends, incomplete, 1):
+        mixture, efficiency, *_ = importance.adapt(group.log_target, proposal)
+        needed = _MEAN_POINTS * np.where(efficiency > 0.4, 1, 8)
+        for count in np.unique(needed).tolist():
+            for rows in importance.blocks(np.flatnonzero(needed == count), COMPONENTS * count):
+                sample = importance.weighted(group.log_target, mixture, rows, count, range(20, 21))
+                yield group.rows[rows], group.logits(rows, sample.points), sample.weights

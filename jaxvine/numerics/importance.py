@@ -1,0 +1,183 @@
+"""Integrals of, and draws from, a different density in each of many rows, all at once.
+
+Each row's proposal `q` is adapted to its target `p` by importance sampling. It then serves
+quasi-Monte Carlo integration, and Metropolis-Hastings chains. Only the rows that need more work
+get it, and all of it is NumPy's, so that nothing is compiled.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvine.numerics import t_mixture
+from jaxvine.numerics.t_mixture import COMPONENTS, DF, Mixture, log_sum
+
+Target = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From some rows and their points `(rows, n, width)` to `log p`: finite, and not normalised."""
+
+BLOCK_POINTS = 2**15
+_ADAPTATION = 8, 16, 32, 32, 64, 64, 128, 128, 256
+"""The points of each component in each round."""
+_INTEGRATION, _COPIES = (16, 64, 256, 1024), 4
+_MOST_STEPS = 300
+
+
+class Weighted(NamedTuple):
+    """Equally many points from each component, with `w = p / mean_c(q_c)` (Veach, 1995)."""
+
+    points: np.ndarray
+    log_target: np.ndarray
+    log_weights: np.ndarray
+    log_components: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The weights, scaled to a sum of 1 in each row."""
+        return np.exp(self.log_weights - log_sum(self.log_weights, 1)[:, None])
+
+
+class Adapted(NamedTuple):
+    """The proposals, their efficiencies `1 / E_p(p / q)`, and points at which chains can start."""
+
+    mixture: Mixture
+    efficiency: np.ndarray
+    starts: np.ndarray
+    log_target: np.ndarray
+
+
+def blocks(rows: np.ndarray, points: int) -> Iterator[np.ndarray]:
+    """Runs of rows that are small enough to get so many points each."""
+    size = max(1, BLOCK_POINTS // max(1, points))
+    return (rows[k : k + size] for k in range(0, len(rows), size))
+
+
+def weighted(
+    target: Target, mixture: Mixture, rows: np.ndarray, count: int, copies: range
+) -> Weighted:
+    """An importance sample for some rows, from `count` points of each copy of each component."""
+    own, width = mixture.take(rows), mixture.means.shape[-1]
+    standard = np.concatenate([t_mixture.standard_points(count, width, k) for k in copies], 1)
+    points = own.placed(standard).reshape(len(rows), -1, width)
+    log_target, log_components = target(rows, points), own.log_components(own.standardized(points))
+    log_weights = log_target - log_sum(log_components, 1) + np.log(COMPONENTS)
+    return Weighted(points, log_target, log_weights, log_components)
+
+
+def _efficiency(mixture: Mixture, sample: Weighted) -> np.ndarray:
+    log_ratio = sample.log_target - mixture.log_density(sample.log_components)
+    log_total, count = log_sum(sample.log_weights, 1), log_ratio.shape[1]
+    return np.exp(2 * log_total - np.log(count) - log_sum(sample.log_weights + log_ratio, 1))
+
+
+def _clipped(sample: Weighted) -> np.ndarray:
+    """The weights; where a few have all the mass, the largest are made equal (Koblents, 2015)."""
+    weights, logs = sample.weights, sample.log_weights
+    least = int(np.sqrt(logs.shape[1]) / 2) + 1
+    flat = np.exp(np.minimum(logs - np.partition(logs, -least, 1)[:, -least, None], 0))
+    is_degenerate = (weights**2).sum(1, keepdims=True) > 1 / least
+    return np.where(is_degenerate, flat / flat.sum(1, keepdims=True), weights)
+
+
+def _chosen(weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+    """For each uniform number `(rows, n)`, an index drawn with its row's weights."""
+    offset = np.arange(len(weights))[:, None]
+    found = np.searchsorted((np.cumsum(weights, 1) + 2 * offset).ravel(), uniform + 2 * offset)
+    return np.minimum(found - offset * weights.shape[1], weights.shape[1] - 1)
+
+
+def adapt(target: Target, mixture: Mixture, uniform: np.ndarray | None = None) -> Adapted:
+    """Refit each row's proposal until it is efficient. `uniform` `(rows, n)` picks the starts."""
+    count, _, width = mixture.means.shape
+    uniform = np.zeros((count, 0)) if uniform is None else uniform
+    mixture, is_active = mixture.take(np.arange(count)), np.ones(count, bool)
+    found = Adapted(mixture, np.zeros(count), np.zeros((*uniform.shape, width)), uniform.copy())
+    for turn, points in enumerate(_ADAPTATION):
+        for rows in blocks(np.flatnonzero(is_active), COMPONENTS * points):
+            own = mixture.take(rows)
+            sample = weighted(target, mixture, rows, points, range(turn, turn + 1))
+            picks = np.arange(len(rows))[:, None], _chosen(sample.weights, uniform[rows])
+            found.starts[rows], found.log_target[rows] = (
+                sample.points[picks],
+                sample.log_target[picks],
+            )
+            found.efficiency[rows] = efficiency = _efficiency(own, sample)
+            # Few points cannot show the faults of a proposal in many dimensions.
+            is_good = (efficiency > 0.7 * 0.9**turn) & (points >= 8 * own.size)
+            is_active[rows] = is_poor = ~is_good & (turn + 1 < len(_ADAPTATION))
+            sample = Weighted(*(field[is_poor] for field in sample))
+            better = t_mixture.refitted(
+                own.take(is_poor), sample.points, _clipped(sample), sample.log_components
+            )
+            for field, new in zip(mixture, better, strict=True):
+                field[rows[is_poor]] = new
+    return found
+
+
+def log_integrals(
+    target: Target, mixture: Mixture, tolerance: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """`log` of the integral of each target, and its standard error from shifted copies."""
+    mixture, count = adapt(target, mixture).mixture, len(mixture.size)
+    logs, errors = np.zeros(count), np.full(count, np.inf)
+    copies = range(len(_ADAPTATION), len(_ADAPTATION) + _COPIES)
+    for points in _INTEGRATION:
+        for rows in blocks(np.flatnonzero(errors > tolerance), COMPONENTS * _COPIES * points):
+            sample = weighted(target, mixture, rows, points, copies)
+            logs[rows] = log_sum(sample.log_weights, 1) - np.log(sample.log_weights.shape[1])
+            shares = sample.weights.reshape(len(rows), COMPONENTS, _COPIES, points).sum((1, 3))
+            errors[rows] = np.sqrt(_COPIES) * shares.std(1, ddof=1)
+    return logs, errors
+
+
+def _proposed(
+    mixture: Mixture, points: np.ndarray, is_local: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """New points, `log q(old) - log q(new)`, and each move's autocorrelation `rho`.
+
+    A move is reversible for `q`. A global one is a fresh draw. A local one draws the component and
+    the t's variance `s` given the old point, and takes the Crank-Nicolson step
+    `y' = rho y + sqrt((1 - rho^2) s) noise` in that component's standard coordinates.
+    """
+    shape, size = is_local.shape, mixture.size[:, None]
+    standard = mixture.standardized(points)
+    log_parts = mixture.log_components(standard) + np.log(mixture.shares)[..., None]
+    log_old = log_sum(log_parts, 1)
+    odds = np.where(
+        is_local[:, None], np.exp(log_parts - log_old[:, None]), mixture.shares[..., None]
+    )
+    component = (np.cumsum(odds[:, :-1], 1) < generator.random(shape)[:, None]).sum(1)
+    chosen = np.arange(shape[0])[:, None], component, np.arange(shape[1])
+    old = standard[chosen] * is_local[..., None]
+    variance = (DF + (old**2).sum(-1)) / generator.chisquare(DF + size * is_local)
+    step = np.where(is_local, np.minimum(1.5 / np.sqrt(size), 1) * 6 ** -generator.random(shape), 1)
+    rho, noise = np.sqrt(1 - step**2), generator.standard_normal(old.shape)
+    moved = rho[..., None] * old + (step * np.sqrt(variance))[..., None] * noise
+    new = mixture.placed(moved[:, None])[chosen]
+    log_new = mixture.log_density(mixture.log_components(mixture.standardized(new)))
+    return new, log_old - log_new, rho
+
+
+def sample(
+    target: Target, mixture: Mixture, generator: np.random.Generator, draws: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draws `(rows, draws, width)`, each from a chain of its own, and their memory of its start.
+
+    A chain starts at a resampled point, and takes more steps the less efficient its proposal is.
+    Its memory is the product of the autocorrelations of the moves that it accepted.
+    """
+    uniform = generator.random((len(mixture.size), draws))
+    mixture, efficiency, points, log_target = adapt(target, mixture, uniform)
+    steps = np.clip(7 / efficiency.clip(1e-3) ** 1.25, 8, _MOST_STEPS)
+    local_share, memory = np.where(efficiency > 0.2, 0.2, 0.5), np.ones(uniform.shape)
+    for step in range(int(np.ceil(steps.max(initial=0)))):
+        rows = np.flatnonzero(steps > step)
+        is_local = generator.random((len(rows), draws)) < local_share[rows, None]
+        new, log_ratio, rho = _proposed(mixture.take(rows), points[rows], is_local, generator)
+        log_new = target(rows, new)
+        log_ratio += log_new - log_target[rows]
+        is_taken = -generator.standard_exponential(is_local.shape) < log_ratio
+        points[rows] = np.where(is_taken[..., None], new, points[rows])
+        log_target[rows] = np.where(is_taken, log_new, log_target[rows])
+        memory[rows] *= np.where(is_taken, rho, 1)
+    return points, memory
