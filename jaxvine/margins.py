@@ -15,6 +15,7 @@ from jaxvine.models.margins.logistic import Logistic
 from jaxvine.models.margins.normal import LogNormal, Normal
 from jaxvine.models.margins.ordinal import Ordinal
 from jaxvine.models.margins.pareto import GeneralizedPareto
+from jaxvine.models.margins.regression import Regression
 from jaxvine.models.margins.rounded import Rounded
 from jaxvine.models.margins.student_t import SkewedT, StudentT
 from jaxvine.models.margins.uniform import Uniform
@@ -40,6 +41,7 @@ __all__ = [
     "Ordinal",
     "ParetoTails",
     "Poisson",
+    "Regression",
     "Rounded",
     "SkewedT",
     "StudentT",

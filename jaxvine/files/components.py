@@ -14,11 +14,13 @@ import numpy as np
 from jaxvine.core.protocol import with_fields
 from jaxvine.files.documents import INFINITIES, Entry
 from jaxvine.models.margins.derived import AbstractDerived
+from jaxvine.models.margins.regression import Regression
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import ROTATIONS
 
 _SPELLINGS = {value: text for text, value in INFINITIES.items()}
 _OWN = "custom"
+_WITH_BASE = AbstractDerived, Regression
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Catalog:
             value = getattr(component, field.name)
             if field.name == "rotation" and isinstance(component, AbstractPairCopula):
                 record |= {"rotation": int(value)} if value else {}
-            elif field.name == "base" and isinstance(component, AbstractDerived):
+            elif field.name == "base" and isinstance(component, _WITH_BASE):
                 record["base"] = self.write(value)
             elif isinstance(value, np.ndarray | np.generic) and not field.metadata.get("static"):
                 arrays[field.name] = value
@@ -67,7 +69,7 @@ class Catalog:
         """The pair or margin of a record, which may also have the members `others`."""
         family, dtype = self._family(entry), entry.get("dtype", "float64")
         own = ["rotation"] * (self.base is AbstractPairCopula)
-        own += ["base"] * issubclass(family, AbstractDerived)
+        own += ["base"] * issubclass(family, _WITH_BASE)
         entry.allow("family", "class", "dtype", "parameters", "settings", *own, *others)
         base = {"base": self.read(entry["base"])} if "base" in own else {}
         if dtype.value not in ("float32", "float64"):

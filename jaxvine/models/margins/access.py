@@ -4,9 +4,10 @@ A `formula` is `"_log_prob"`, `"_upper_logit"`, `"_lower_logit"` or `"_quantile"
 described at the hooks of `AbstractMargin` that they call.
 """
 
+import dataclasses
 import inspect
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -15,17 +16,25 @@ from jax import Array
 from jaxvine.core.protocol import with_fields, with_flat
 from jaxvine.data.column import Column
 from jaxvine.kernels.calls import batch
+from jaxvine.kernels.kernel import Kernel
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.derived import AbstractDerived
 from jaxvine.models.margins.evaluation import arguments_of, kernel_of, padded_series
+from jaxvine.models.margins.regression import Regression
+from jaxvine.models.margins.uniform import Uniform
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.runs import runs
 
 _RUN = 2048
 
 
-def formula_at(margin: AbstractMargin, formula: str, x: Any) -> Any:
-    return margin._at(formula, x)
+def formula_at(margin: AbstractMargin, formula: str, x: Any, *covariates: Any) -> Any:
+    return given(margin, *covariates)._at(formula, x)
+
+
+def given(margin: AbstractMargin, *covariates: Any) -> AbstractMargin:
+    """A `Regression` at its validated covariates, and any other margin as it is."""
+    return margin._given(*covariates) if isinstance(margin, Regression) else margin
 
 
 def range_of(margin: AbstractMargin) -> tuple[Any, Any]:
@@ -34,6 +43,14 @@ def range_of(margin: AbstractMargin) -> tuple[Any, Any]:
 
 def marks_of(margin: AbstractMargin) -> np.ndarray:
     return margin._marks()
+
+
+def is_tabulated(margin: AbstractMargin) -> bool:
+    """Whether it has estimated parts beside its parameters that move a copula as ranks do.
+
+    The ends of a uniform margin do not: their errors are of a smaller order.
+    """
+    return margin._effective_parameters() > 0 and not isinstance(margin, Uniform)
 
 
 def size_of(margin: AbstractMargin) -> float:
@@ -98,8 +115,21 @@ class _Moving:
         return jet(self.margin, formula, x)
 
 
-def jet(margin: AbstractMargin, formula: str, x: np.ndarray) -> Jet:
+def _regression_jet(margin: Regression, formula: str, x: np.ndarray, *covariates: Any) -> Jet:
+    """The chain rule over the base's kernel, in which `loc` and `scale` differ by row."""
+    loc, scale, *others = arguments_of(margin._given(*covariates))
+    size, kernel = 2 + len(others), cast(Kernel, kernel_of(margin.base, formula))
+    by_row = dataclasses.replace(kernel, varying=3, uniform=len(others))
+    second = by_row.derivatives(2, range(1, 1 + size), optimised=False)
+    parts = batch(second, np.stack([x, loc, scale]), np.arange(3)[None], np.array([others], float))
+    return Jet(parts[0], size).of(margin._parameter_jets(*covariates))
+
+
+def jet(margin: AbstractMargin, formula: str, x: np.ndarray, *covariates: np.ndarray) -> Jet:
     """One of the margin's formulas for each row, with derivatives in the margin's parameters."""
+    if isinstance(margin, Regression):
+        with np.errstate(all="ignore"):
+            return _regression_jet(margin, formula, x, *covariates)
     if not margin.domains:
         return Jet.constant(margin._at(formula, x), 0)
     if isinstance(margin, AbstractDerived):

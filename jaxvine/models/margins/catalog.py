@@ -13,6 +13,7 @@ from jaxvine.models.margins.logistic import Logistic
 from jaxvine.models.margins.normal import LogNormal, Normal
 from jaxvine.models.margins.ordinal import Ordinal
 from jaxvine.models.margins.pareto import GeneralizedPareto
+from jaxvine.models.margins.regression import Regression
 from jaxvine.models.margins.rounded import Rounded
 from jaxvine.models.margins.student_t import SkewedT, StudentT
 from jaxvine.models.margins.uniform import Uniform
@@ -41,5 +42,9 @@ MARGINS: dict[str, type[AbstractMargin]] = {
     "arma_garch": ArmaGarch,
 }
 
-DERIVED: dict[str, type[AbstractMargin]] = {"inflated": Inflated, "rounded": Rounded}
+DERIVED: dict[str, type[AbstractMargin]] = {
+    "inflated": Inflated,
+    "rounded": Rounded,
+    "regression": Regression,
+}
 """These are made from another margin, so only files know them by name."""

@@ -23,6 +23,11 @@ class AbstractDerived(AbstractMargin):
                 f"{type(self).__name__}: base must be a margin, such as Gamma(2.0, 1.0), and not "
                 f"that of a time series; got {self.base!r}."
             )
+        if self.base._covariates:
+            raise TypeError(
+                f"{type(self).__name__}: base must not depend on covariates; got {self.base!r}. "
+                "Use base.at(covariates)."
+            )
 
     @property
     def _core(self) -> AbstractMargin:

@@ -71,6 +71,11 @@ class Uniform(AbstractMargin):
 
     @classmethod
     def _from_data(cls, column: Column) -> Self:
+        if column.sides is not None and not np.isfinite(column.bounds or np.inf).all():
+            raise ValueError(
+                f"{column.label} has censored values, which hide the ends of a uniform margin; "
+                "state both bounds, or choose another family."
+            )
         least, most = column.x.min(), column.x.max()
         gap = (most - least) / (len(column.x) - 1)
         estimates = np.array([least - gap, most + gap])

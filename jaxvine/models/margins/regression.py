@@ -1,0 +1,343 @@
+"""A margin whose location and scale depend on covariates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NoReturn, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.covariates import covariate_values, require_finite
+from jaxvine.core.parameters import join, require_domains, show, tagged
+from jaxvine.data.arrays import as_parameter, is_readable, is_traced
+from jaxvine.data.column import Column
+from jaxvine.data.tables import checked_names
+from jaxvine.models.margins.base import AbstractMargin, Values
+from jaxvine.models.margins.evaluation import as_values
+from jaxvine.models.margins.least_squares import require_independent, resistant_slopes
+from jaxvine.models.margins.normal import AbstractLocationScale, LogNormal
+from jaxvine.models.margins.scales import REAL
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import broadcasting
+from jaxvine.numerics.jets import Jet
+
+
+class Regression(AbstractMargin):
+    """The distribution `base`, with a location and a log scale that are linear in covariates `c`.
+
+        loc(c) = base.loc + loc_slopes . (c - center)
+        scale(c) = base.scale exp(scale_slopes . (c - center))
+
+    Its other parameters, such as `df` or `shape`, are constant. A normal base gives linear
+    regression, a log-normal one that of `log X`, and an extreme value one the trends in floods
+    of Coles (2001, chapter 6). A copula then joins what the covariates leave unexplained (Czado,
+    2019). Estimate it with `jaxvine.fit(margin, (x, covariates))`, or in `fit_joint`.
+
+    Args:
+        base: A margin with the parameters `loc` and `scale`; it applies at the `center`.
+        covariates: Their number, or their names, by which tables are then matched.
+        loc_on: The names or positions of those that move the location; by default all.
+        scale_on: Those that move the scale; by default none.
+        loc_slopes: One for each of `loc_on`; by default zero.
+        scale_slopes: One for each of `scale_on`; by default zero.
+        center: A value of each covariate. With slopes other than zero, the default is 0.
+            Otherwise the first fit takes the covariates' means, which suits calendar years.
+
+    Examples:
+        >>> from jaxvine.margins import Normal
+        >>> level = Regression(Normal(10.0, 2.0), ["year"], loc_slopes=[0.1], center=[2000])
+        >>> level.at([2030.0])
+        Normal(loc=13, scale=2)
+    """
+
+    base: AbstractLocationScale
+    loc_slopes: Values
+    scale_slopes: Values
+    center: Values
+    covariates: int | tuple[str, ...] = eqx.field(static=True)
+    loc_on: tuple[str, ...] = eqx.field(static=True)
+    scale_on: tuple[str, ...] = eqx.field(static=True)
+
+    _domains = {"loc_slopes": REAL, "scale_slopes": REAL}
+    _vectors = ("loc_slopes", "scale_slopes")
+
+    def __init__(
+        self,
+        base: AbstractMargin,
+        covariates: int | Sequence[str],
+        *,
+        loc_on: Sequence[int | str] | None = None,
+        scale_on: Sequence[int | str] = (),
+        loc_slopes: ArrayLike | Sequence[float] | None = None,
+        scale_slopes: ArrayLike | Sequence[float] | None = None,
+        center: ArrayLike | Sequence[float] | None = None,
+    ) -> None:
+        if not isinstance(base, AbstractLocationScale):
+            raise TypeError(
+                "Regression: base must be a margin with the parameters loc and scale, such as "
+                f"Normal(0, 1), LogNormal(0, 1) or GeneralizedExtremeValue(0, 1, 0); got {base!r}."
+            )
+        self.base, self.covariates = base, _checked_covariates(covariates)
+        labels = _labels(self.covariates)
+        self.loc_on = labels if loc_on is None else _chosen(labels, loc_on, "loc_on")
+        self.scale_on = _chosen(labels, scale_on, "scale_on")
+        if not (self.loc_on or self.scale_on):
+            raise ValueError("Regression: loc_on and scale_on are both empty; use the base itself.")
+        self.loc_slopes = _checked_slopes(loc_slopes, self.loc_on, "loc")
+        self.scale_slopes = _checked_slopes(scale_slopes, self.scale_on, "scale")
+        slopes = jax.tree.leaves((self.loc_slopes, self.scale_slopes))
+        if center is None and any(not is_readable(own) or np.any(own) for own in slopes):
+            center = 0.0
+        self.center = None if center is None else _checked_center(center, len(labels))
+
+    def __repr__(self) -> str:
+        names = [name for name in (*self._domains, "center") if getattr(self, name) is not None]
+        parts = ", ".join(f"{name}={show(getattr(self, name), longest=5)}" for name in names)
+        return f"Regression({self.base!r}, {list(_labels(self.covariates))}, {parts})"
+
+    # The public methods.
+
+    def at(self, covariates: ArrayLike) -> AbstractMargin:
+        """The plain margin given `covariates`, `(..., covariates)`: a member for each row."""
+        values, names = covariate_values(self.covariates, covariates)
+        if is_readable(values):
+            require_finite(np.asarray(values), names)
+        with np.errstate(over="ignore"):
+            margin = self._given(values)
+        if is_readable(margin.scale) and not np.all((margin.scale > 0) & (margin.scale < np.inf)):
+            raise ValueError(
+                "covariates lie so far from the center that no float can hold the scale; check "
+                f"their units, and the center of {self!r}."
+            )
+        return margin
+
+    def log_prob(self, x: ArrayLike, covariates: Any = None) -> Float[Array, "*batch"]:
+        """The log density of each `x`, given the same row of `covariates`."""
+        return self._for_points(x, "x", covariates).log_prob(x)
+
+    def cdf(self, x: ArrayLike, covariates: Any = None) -> Float[Array, "*batch"]:
+        """`P(X <= x | covariates)`."""
+        return self._for_points(x, "x", covariates).cdf(x)
+
+    def quantile(self, p: ArrayLike, covariates: Any = None) -> Float[Array, "*batch"]:
+        """The inverse of `cdf`."""
+        return self._for_points(p, "p", covariates).quantile(p)
+
+    def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
+        """One draw for each of the `rows` of the covariates."""
+        return self.at(*covariates).sample(key) if covariates else self._refuse()
+
+    def _for_points(self, points: Any, argument: str, covariates: Any) -> AbstractMargin:
+        margin = self._refuse() if covariates is None else self.at(covariates)
+        shape = jnp.shape(as_values(points, argument))
+        sizes = zip(shape[::-1], margin.batch_shape[::-1], strict=False)
+        if any(own != given and 1 not in (own, given) for own, given in sizes):
+            raise ValueError(
+                f"{argument} and covariates must have the same rows; got the shapes {shape} and "
+                f"{(*margin.batch_shape, len(_labels(self.covariates)))}."
+            )
+        return margin
+
+    # The margin of each row.
+
+    def _offsets(self, covariates: Any) -> tuple[Any, Any]:
+        """`c - center` for the covariates of the location, and for those of the scale."""
+        labels = _labels(self.covariates)
+        offsets = covariates if self.center is None else covariates - self.center
+        for_loc, for_scale = (
+            offsets[..., np.array([labels.index(name) for name in names], int)]
+            for names in (self.loc_on, self.scale_on)
+        )
+        return for_loc, for_scale
+
+    @broadcasting
+    def _given(self, *covariates: Any) -> AbstractLocationScale:
+        """`at`, unchecked; on the host in float64 unless something is traced."""
+        if not covariates:
+            self._refuse()
+        xp: Any = jnp if is_traced(*covariates, *jax.tree.leaves(self)) else np
+        own, values = jax.tree.map(_widened if xp is np else as_parameter, (self, covariates[0]))
+        loc_shift, log_factor = (
+            xp.sum(offsets if slopes is None else offsets * slopes, -1)
+            for offsets, slopes in zip(
+                own._offsets(values), (own.loc_slopes, own.scale_slopes), strict=True
+            )
+        )
+        return own.base._with_fields(
+            loc=xp.asarray(own.base.loc + loc_shift),
+            scale=xp.asarray(own.base.scale * xp.exp(log_factor)),
+        )
+
+    def _parameter_jets(self, covariates: np.ndarray) -> list[Jet]:
+        """Each of the base's parameters in every row, with its derivatives in all of ours."""
+        flat = np.asarray(self.parameters, np.float64)
+        moving = (Jet.variable(np.array([value]), k, len(flat)) for k, value in enumerate(flat))
+        loc, scale, *others = (next(moving) for _ in self.base.domains)
+        for_loc, for_scale = self._offsets(covariates)
+        loc_shift = sum(next(moving) * offset for offset in for_loc.T)
+        log_factor = sum(next(moving) * offset for offset in for_scale.T)
+        return [loc + loc_shift, scale * np.exp(log_factor), *others]
+
+    @broadcasting
+    def _log_prob(self, x: Array, /, *covariates: Array) -> Array:
+        return self._given(*covariates)._at("_log_prob", x)
+
+    def _refuse(self, *_points: Any) -> NoReturn:
+        raise TypeError(
+            f"A Regression has no distribution without covariates, {list(_labels(self.covariates))}"
+            ". Pass them, as in log_prob(x, covariates), or use at(covariates)."
+        )
+
+    _log_density = _logit = _value = _at = _refuse  # type: ignore[assignment]
+
+    def _range(self) -> tuple[Any, Any]:
+        """What holds the support at all covariates."""
+        return self.base._range() if isinstance(self.base, LogNormal) else (-np.inf, np.inf)
+
+    # The parameters: the base's, and then the slopes.
+
+    @property
+    def _covariates(self) -> int | tuple[str, ...]:
+        return self.covariates
+
+    @property
+    def _core(self) -> AbstractMargin:
+        return self.base
+
+    @property
+    def _label(self) -> str:
+        return f"Regression {self.base._label}"
+
+    @property
+    def _own(self) -> Mapping[str, Domain]:
+        return super().domains
+
+    @property
+    def domains(self) -> dict[str, Domain]:  # type: ignore[override]
+        """Each parameter's domain, by the name of its field here or in the base."""
+        return {**getattr(self.base, "domains", {}), **self._own}
+
+    @property
+    def _slots(self) -> list[tuple[str, str]]:
+        return [
+            *self.base._slots,
+            *(("loc_slopes", tagged("loc_slope", name)) for name in self.loc_on),
+            *(("scale_slopes", tagged("scale_slope", name)) for name in self.scale_on),
+        ]
+
+    def _units(self, *covariates: Any) -> Any:
+        """A large slope moves the margin by its scale, over one deviation of the covariate."""
+        if not covariates:
+            ones = np.ones(len(self.loc_on)), np.ones(len(self.scale_on))
+            return join([self.base._units(), self.base.scale[..., None] * ones[0], ones[1]])
+        xp: Any = jnp if is_traced(*covariates, *jax.tree.leaves(self)) else np
+        for_loc, for_scale = self._offsets(xp.asarray(covariates[0]))
+        scale = self._given(xp.mean(covariates[0], 0)).scale
+        # At a distant center, the location is an extrapolation, and moves with the slopes.
+        leverage = xp.sqrt(1 + xp.sum((for_loc.mean(0) / for_loc.std(0)) ** 2))
+        own = self.base._with_fields(scale=xp.asarray(scale * leverage))._units()
+        return join([own, scale / for_loc.std(0), 1 / for_scale.std(0)])
+
+    def _in_units(self, unit: float) -> Self:
+        is_linear = self.loc_on and not isinstance(self.base, LogNormal)
+        slopes = unit * self.loc_slopes if is_linear else self.loc_slopes
+        return self._with_fields(base=self.base._in_units(unit), loc_slopes=slopes)
+
+    # Estimation.
+
+    def _rebuilt(self, column: Column) -> Self:
+        if not column.covariates:
+            raise TypeError(
+                f"The margin of {column.label} is a Regression, so the data must be a tuple "
+                "(x, covariates)."
+            )
+        if self.center is not None:
+            return self
+        return self._with_fields(center=np.average(column.covariates[0], 0, column.weights))
+
+    def _starts(self, column: Column) -> list[Self]:
+        """The base's starts for the residuals of a line; also without it, for frozen slopes."""
+        margin, is_log = self._rebuilt(column), isinstance(self.base, LogNormal)
+        for_loc, for_scale = margin._offsets(column.covariates[0])
+        require_independent(for_loc, self.loc_on, "loc_on", column.label)
+        require_independent(for_scale, self.scale_on, "scale_on", column.label)
+        flat = [(base, np.zeros(len(self.loc_on))) for base in self.base._starts(column)]
+        values = np.log(column.x) if is_log else column.x
+        slopes = resistant_slopes(for_loc, column._replace(x=values))
+        # About the means, since at a distant center the exponential might overflow.
+        middle = for_loc.mean(0)
+        residuals = values - (for_loc - middle) @ slopes
+        bases = self.base._starts(column._replace(x=np.exp(residuals) if is_log else residuals))
+        sloped = [(base._with_fields(loc=base.loc - middle @ slopes), slopes) for base in bases]
+        return [
+            margin._with_flat(np.r_[base.parameters, own, np.zeros(len(self.scale_on))])
+            for base, own in (*sloped, *flat)
+        ]
+
+    def _idle_parameters(self, column: Column) -> tuple[str, ...]:
+        return self._given(*column.covariates)._idle_parameters(column)
+
+    def _remarks(self, label: str) -> tuple[str, ...]:
+        if self.center is None or not np.any(self.center):
+            return self.base._remarks(label)
+        pairs = zip(_labels(self.covariates), np.asarray(self.center), strict=True)
+        place = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
+        return f"The loc and scale of {label} are those at {place}.", *self.base._remarks(label)
+
+
+def _widened(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf, np.float64)
+
+
+def _labels(covariates: int | tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(f"x{k}" for k in range(covariates)) if isinstance(covariates, int) else covariates
+
+
+def _checked_covariates(covariates: Any) -> int | tuple[str, ...]:
+    if isinstance(covariates, int | np.integer):
+        checked: int | tuple[str, ...] = int(covariates)
+    elif np.ndim(covariates) == 1 and all(isinstance(name, str) for name in covariates):
+        checked = checked_names(covariates, len(covariates), "covariates")
+    else:
+        raise TypeError("covariates must be their number or a list of their names, not data.")
+    if not _labels(checked):
+        raise ValueError(f"covariates must count or name at least one; got {covariates!r}.")
+    return checked
+
+
+def _chosen(labels: tuple[str, ...], chosen: Any, argument: str) -> tuple[str, ...]:
+    """The labels of the covariates that an argument gives by name or by position."""
+    known: dict[Any, str] = dict(enumerate(labels)) | {label: label for label in labels}
+    items = [chosen] if np.ndim(chosen) == 0 else list(chosen)
+    if unknown := [item for item in items if isinstance(item, bool) or item not in known]:
+        raise ValueError(
+            f"Regression: {argument} has {unknown[0]!r}, which is neither the name nor the "
+            f"position of one of the covariates, {list(labels)}."
+        )
+    return checked_names([known[item] for item in items], len(items), argument)
+
+
+def _checked_slopes(slopes: Any, labels: tuple[str, ...], parameter: str) -> Any:
+    """One for each label, or `None` if there are no labels."""
+    values = as_parameter(np.zeros(len(labels)) if slopes is None else slopes)
+    if values.shape[-1:] != (len(labels),):
+        raise ValueError(
+            f"Regression: {parameter}_slopes must hold one value for each of {parameter}_on, "
+            f"{list(labels)}; got shape {values.shape}."
+        )
+    return values if labels else None
+
+
+def _checked_center(center: Any, count: int) -> Any:
+    values = as_parameter(center)
+    if values.shape not in ((), (count,)):
+        raise ValueError(
+            f"Regression: center must hold one value for each of the {count} covariates; got "
+            f"shape {values.shape}."
+        )
+    require_domains("Regression", {"center": REAL}, [values])
+    return join([values[None]] * count) if values.shape == () else values
