@@ -18,15 +18,29 @@ from jaxvine.core.protocol import (
 )
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
+from jaxvine.data.censoring import (
+    Censored,
+    CensoredPoints,
+    censor,
+    read_sides,
+    sides_of_variable,
+    with_sides,
+)
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import read_table
 from jaxvine.models.joint.model import JointDistribution, table_schema
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.vine.copulas import pair_as_vine
+from jaxvine.models.vine.model import VineCopula
 
 
 def vine_model(
-    model: AbstractModel, u: Any = None, *, priors: Priors = None, n_obs: int | None = None
+    model: AbstractModel,
+    u: Any = None,
+    *,
+    priors: Priors = None,
+    n_obs: int | None = None,
+    censored: Censored = None,
 ) -> None:
     """A NumPyro model of rows from a vine, or any other model, with unknown parameters.
 
@@ -39,6 +53,7 @@ def vine_model(
         u: The data, or `None` to simulate.
         priors: See `parameter_prior`.
         n_obs: The number of rows to simulate if `u` is `None`.
+        censored: Which values of `u` are only bounds; see `fit`.
 
     Examples:
         >>> import jax
@@ -58,15 +73,31 @@ def vine_model(
             "parameter_prior(model), and observe as_distribution(model.at(x))."
         )
     if u is not None:
-        model, u = _read(model, u)
+        model, values = _read(model, u)
+        u = values if censored is None else _censored(model, u, values, censored)
     prior = parameter_prior(model, priors)
     if prior.part_index:
         model = with_flat(model, numpyro.sample("parameters", prior))
     with numpyro.plate("rows", n_obs if u is None else len(u)):
         if isinstance(u, Cells):
             numpyro.factor("u", log_prob_at(model, points_of(model, u, "u")))
+        elif isinstance(u, CensoredPoints):
+            numpyro.factor("u", log_prob_at(model, u))
         else:
             numpyro.sample("u", as_distribution(model), obs=u)
+
+
+def _censored(model: AbstractModel, u: Any, values: Any, censored: Censored) -> Any:
+    """The `values` of `u` with their bounds."""
+    if isinstance(model, VineCopula):
+        return censor(u, censored, model.names, model.dim, "u")
+    if isinstance(model, AbstractMargin):
+        values = points_of(model, values.ravel(), "u")
+        return with_sides(values, sides_of_variable(censored, u, values.shape), 1)
+    if not isinstance(model, JointDistribution):
+        raise TypeError("censored needs a vine, a margin or a JointDistribution.")
+    sides = read_sides(censored, u, values.shape, model.names)
+    return with_sides(points_of(model, values, "u"), sides, model.dim)
 
 
 def _read(model: AbstractModel, u: Any) -> tuple[AbstractModel, Any]:

@@ -21,8 +21,9 @@ from jaxvine.core.protocol import (
     require_single,
     with_flat,
 )
+from jaxvine.data.censoring import Censored
 from jaxvine.data.column import Data
-from jaxvine.data.observations import Missing
+from jaxvine.data.observations import Missing, require_missing
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.fit import estimator_for
@@ -51,6 +52,7 @@ def sample_posterior(
     target_accept: float = 0.85,
     weights: Any = None,
     missing: Missing = "raise",
+    censored: Censored = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Draw the parameters of any model from their posterior; the families stay.
@@ -76,6 +78,7 @@ def sample_posterior(
         target_accept: The acceptance rate that NUTS aims at. Raise it against divergences.
         weights: A weight for each row's log density. Only their ratios matter; 0 drops a row.
         missing: `"drop"` leaves out incomplete rows, which are otherwise an error.
+        censored: Which values are only bounds; see `fit`.
         progress: Whether to show a progress bar; by default, on a terminal.
 
     Examples:
@@ -95,6 +98,7 @@ def sample_posterior(
     warmup = _WARMUP[method] if warmup is None else warmup
     shape = checked_lengths(key, chains, draws, warmup)
     require_model(model)
+    require_missing(missing)
     is_pair = isinstance(model, AbstractPairCopula)
     model = pair_as_vine(model)
     require_single(model)
@@ -105,7 +109,7 @@ def sample_posterior(
     estimator = estimator_for(model, "sequential" if is_large else "mle", 30, progress)
     parameters, records, doubts = np.zeros((*shape, 0)), dict[str, np.ndarray](), tuple[str, ...]()
     with jax.enable_x64(), where_it_lives(model):
-        model, data = estimator.read(model, u, weights, missing, "u")
+        model, data = estimator.read(model, u, weights, missing, censored, "u")
         if data.distributed:
             raise ValueError("u is spread over processes, but all rows are needed in one.")
         prior = prior_of(model, priors, data.covariates)

@@ -1,12 +1,14 @@
 """The columns that a model is conditional on, which travel with its data as `(u, x)`."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import covariates_of
-from jaxvine.data.observations import Missing, checked_weights, local_rows
+from jaxvine.data.gaps import Gaps
+from jaxvine.data.observations import checked_weights, local_rows
 from jaxvine.data.tables import Names, aligned, column_label, read_table
 from jaxvine.reporting import warn
 
@@ -14,60 +16,102 @@ _FAR_FROM_ZERO = 20
 """In standard deviations. The model at zero is then an extrapolation that may leave its range."""
 
 
-def covariate_values(wanted: int | tuple[str, ...], x: Any) -> tuple[Any, Names]:
+def covariate_values(
+    wanted: int | tuple[str, ...], x: Any, argument: str = "x"
+) -> tuple[Any, Names]:
     """An array `(..., covariates)` and its names, given the number or the names of those wanted."""
-    values, names = read_table(x, "x", wanted=None if isinstance(wanted, int) else wanted)
+    values, names = read_table(x, argument, wanted=None if isinstance(wanted, int) else wanted)
     count = wanted if isinstance(wanted, int) else len(wanted)
     if count == 1 and values.ndim < 2 and values.shape != (1,):
         values = values[..., None]
     if values.shape[-1:] != (count,):
-        raise ValueError(f"x must have shape (..., {count}); got {values.shape}.")
+        raise ValueError(f"{argument} must have shape (..., {count}); got {values.shape}.")
     return values, names
 
 
-def require_finite(x: np.ndarray, names: Names) -> None:
+def require_finite(x: np.ndarray, names: Names, argument: str = "x") -> None:
     """Raise, naming the first covariate that is not."""
     rows = x.reshape(-1, x.shape[-1])
     if not np.isfinite(rows).all():
         row, column = np.argwhere(~np.isfinite(rows))[0]
         raise ValueError(
-            f"x must be finite, but {column_label(names, column)} has {rows[row, column]} in "
+            f"{argument} must be finite, but {column_label(names, column)} has {rows[row, column]} in "
             f"row {row}."
         )
 
 
-def split_data(model: AbstractModel, data: Any) -> tuple[Any, ...]:
-    """The arguments of `model.log_prob`: the data and, if it takes them, the covariates."""
-    if not covariates_of(model):
+def _wanted(part: Any) -> int | tuple[str, ...]:
+    return covariates_of(part) if isinstance(part, AbstractModel) else 0
+
+
+def shared_covariates(parts: Iterable[Any]) -> int | tuple[str, ...]:
+    """What several models need together: all that any of them names, or else their one number."""
+    wanted = [own for part in parts if (own := _wanted(part))]
+    named = [own for own in wanted if not isinstance(own, int)]
+    if len(named) == len(wanted):
+        return tuple(dict.fromkeys(name for own in named for name in own)) or 0
+    if named or len(set(wanted)) > 1:
+        raise ValueError(
+            "The margins and the copula must all name their covariates, or else all take the same "
+            f"number of them; got {wanted}."
+        )
+    return wanted[0]
+
+
+def own_covariates(part: Any, names: Any, covariates: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Of the `shared_covariates`, which may have `names`, those that one part takes."""
+    if not (wanted := _wanted(part)):
+        return ()
+    if isinstance(wanted, int) or not isinstance(names, tuple) or wanted == names:
+        return covariates
+    return tuple(x[..., np.array([names.index(name) for name in wanted])] for x in covariates)
+
+
+def _split(wanted: int | tuple[str, ...], data: Any) -> tuple[Any, ...]:
+    if not wanted:
         return (data,)
     if not isinstance(data, tuple) or len(data) != 2:
         raise TypeError("data must be a tuple (u, x) of the model's variables and its covariates.")
     return data
 
 
-def observe_covariates(
-    model: AbstractModel, data: Any, weights: Any, missing: Missing
-) -> tuple[Any, Any, tuple[np.ndarray, ...]]:
-    """The model's own data, the weights, and validated covariates for all rows.
+def split_data(model: AbstractModel, data: Any) -> tuple[Any, ...]:
+    """The arguments of `model.log_prob`: the data and, if it takes them, the covariates."""
+    return _split(covariates_of(model), data)
 
-    Under `missing="drop"`, a row with incomplete covariates gets the weight 0.
+
+def observe_covariates(
+    parts: Sequence[Any], data: Any, weights: Any, missing: Gaps
+) -> tuple[Any, Any, tuple[np.ndarray, ...]]:
+    """The own data of a model's `parts`, the weights, and validated covariates for all rows.
+
+    Unless `missing` is `"raise"`, a row with incomplete covariates gets the weight 0.
     """
-    own, *given = split_data(model, data)
+    own, *given = _split(wanted := shared_covariates(parts), data)
     weights = aligned(weights, own)
     if not given:
         return own, weights, ()
-    values, names = covariate_values(covariates_of(model), given[0])
-    x = local_rows(values, "x")
+    is_copula = all(getattr(part, "is_copula", False) for part in parts if _wanted(part))
+    first, argument = ("u", "x") if is_copula else ("x", "covariates")
+    values, names = covariate_values(wanted, given[0], argument)
+    x = local_rows(values, argument)
     if x.shape[:-1] != (len(own),):
-        raise ValueError(f"u and x must have the same rows; got {len(own)} and shape {x.shape}.")
-    weights = checked_weights(weights, len(x)) * ~(np.isnan(x).any(1) & (missing == "drop"))
-    require_finite(np.where(weights[:, None] > 0, x, 0), names)
+        raise ValueError(
+            f"{first} and {argument} must have the same rows; got {len(own)} and shape {x.shape}."
+        )
+    weights = checked_weights(weights, len(x)) * ~(np.isnan(x).any(1) & (missing != "raise"))
+    require_finite(np.where(weights[:, None] > 0, x, 0), names, argument)
+    copulas = (part for part in parts if _wanted(part) and part.is_copula)
+    columns = (np.arange(x.shape[1]),)
+    of_copulas = {k for part in copulas for k in own_covariates(part, wanted, columns)[0].tolist()}
     for column, used in enumerate(x[weights > 0].T if weights.any() else ()):
         if not np.ptp(used):
-            raise ValueError(f"{column_label(names, column)} of x is constant; leave it out.")
-        if abs(used.mean()) > _FAR_FROM_ZERO * used.std():
+            raise ValueError(
+                f"{column_label(names, column)} of {argument} is constant; leave it out."
+            )
+        if column in of_copulas and abs(used.mean()) > _FAR_FROM_ZERO * used.std():
             warn(
-                f"{column_label(names, column)} of x lies far from 0, where the model's vine "
+                f"{column_label(names, column)} of {argument} lies far from 0, where the model's vine "
                 "applies, and that may distort the estimate. Subtract its mean."
             )
     return own, weights, (x,)

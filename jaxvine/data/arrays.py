@@ -13,6 +13,11 @@ from jaxvine.data.tables import Names, Table, column_label, read_table
 from jaxvine.numerics.host import on_host
 from jaxvine.numerics.logits import logit
 
+_GAPS_ADVICE = (
+    "Drop or fill incomplete rows first. A vine or a JointDistribution fills them with impute, "
+    "and scores them with log_prob(..., missing='marginalize')."
+)
+
 
 def is_traced(*values: Any) -> bool:
     """Whether any of the values is known only when a transformed function runs."""
@@ -60,7 +65,7 @@ def require_unit_interval(values: np.ndarray, names: Names, argument: str) -> No
     rows = values.reshape(-1, values.shape[-1])
     row, column = np.argwhere(~((rows >= 0) & (rows <= 1)))[0]
     advice = (
-        "Drop or fill incomplete rows first."
+        _GAPS_ADVICE
         if np.isnan(rows[row, column])
         else "Turn raw data into copula data with jaxvine.pseudo_observations."
     )
@@ -115,8 +120,7 @@ def require_complete(values: np.ndarray, names: Names, argument: str) -> None:
     if (is_missing := np.isnan(values).reshape(-1, values.shape[-1])).any():
         row, column = np.argwhere(is_missing)[0]
         raise ValueError(
-            f"{argument} is missing in row {row} of {column_label(names, column)}. Drop or fill "
-            "incomplete rows first."
+            f"{argument} is missing in row {row} of {column_label(names, column)}. {_GAPS_ADVICE}"
         )
 
 

@@ -2,11 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.data.observations import Missing, Observations, all_rows, checked_weights, usable_rows
+from jaxvine.data.censoring import require_exact_values, with_sides
+from jaxvine.data.gaps import Gaps
+from jaxvine.data.observations import Observations, all_rows, checked_weights, usable_rows
+from jaxvine.data.product_limit import product_limit
 from jaxvine.data.tables import Names, column_label
 
 Bounds = tuple[float | None, float | None]
@@ -16,11 +20,13 @@ class Column(NamedTuple):
     """The values of one variable.
 
     Attributes:
-        x: Finite, and not all equal.
+        x: Finite, and not all equal. Only a column of a `Sample` may have gaps, which are NaN.
         weights: Positive, with mean 1.
         bounds: The ends of the support, if the user has stated them.
         label: How messages refer to it.
         evident: Ends of the support that are not stated, but follow from the kind of variable.
+        sides: If some values are censored, the side of each; see `data.censoring`.
+        covariates: What its margin is conditional on, row by row.
     """
 
     x: np.ndarray
@@ -28,9 +34,42 @@ class Column(NamedTuple):
     bounds: tuple[float, float] | None = None
     label: str = "x"
     evident: tuple[float, float] | None = None
+    sides: np.ndarray | None = None
+    covariates: tuple[np.ndarray, ...] = ()
 
-    def take(self, rows: np.ndarray) -> "Column":
-        return self._replace(x=self.x[rows], weights=self.weights[rows] / self.weights[rows].mean())
+    def take(self, rows: np.ndarray | slice) -> "Column":
+        return self._replace(
+            x=self.x[rows],
+            weights=self.weights[rows] / self.weights[rows].mean(),
+            sides=None if self.sides is None or not self.sides[rows].any() else self.sides[rows],
+            covariates=tuple(x[rows] for x in self.covariates),
+        )
+
+    def present(self) -> "Column":
+        """The rows that are no gap."""
+        return self.take(~gaps) if (gaps := np.isnan(self.x)).any() else self
+
+    def exact(self) -> "Column":
+        """The rows that are not censored."""
+        return self if self.sides is None else self.take(self.sides == 0)
+
+    def exact_weight(self) -> float:
+        """Their total weight: how often a change of units enters the log-likelihood."""
+        return np.sum(self.weights, where=True if self.sides is None else self.sides == 0)
+
+    def redistributed(self) -> "Column":
+        """Without censoring: each bound has given its weight to the values beyond it.
+
+        That is the product-limit estimate (Efron, 1967). A bound beyond all of them keeps it.
+        """
+        if self.sides is None:
+            return self
+        estimate = product_limit(self.x, self.weights, self.sides)
+        level = estimate.low.clip(max=len(estimate.levels) - 1)
+        is_kept = (estimate.high == estimate.low + 1) & (self.x == estimate.levels[level])
+        own = np.bincount(level[is_kept], self.weights[is_kept])
+        weights = self.weights * (np.diff(estimate.cdf) / own)[level]
+        return self._replace(weights=weights, sides=None).take(is_kept)
 
     def quantile(self, p: Any) -> Any:
         return np.quantile(self.x, p, weights=self.weights, method="inverted_cdf")
@@ -38,7 +77,7 @@ class Column(NamedTuple):
     def distinct(self) -> "Column":
         """Each value once."""
         levels = np.unique(self.x)
-        return self._replace(x=levels, weights=np.ones(len(levels)))
+        return self._replace(x=levels, weights=np.ones(len(levels)), sides=None, covariates=())
 
     def unrounded(self, step: float, limits: tuple[Any, Any] = (-np.inf, np.inf)) -> "Column":
         """Each value's rows, spread evenly over the numbers within `limits` that round to it."""
@@ -69,6 +108,11 @@ class Column(NamedTuple):
         """The stated bounds; else those of amounts or of shares, if the values show them."""
         if (known := self.bounds or self.evident) is not None:
             return known
+        if self.sides is not None:  # the truth behind a bound may lie beyond what the rest show
+            lower, upper = self.exact().support()
+            is_below = np.any(np.where(self.sides < 0, self.x <= lower, self.x < lower))
+            is_above = np.any(np.where(self.sides > 0, self.x >= upper, self.x > upper))
+            return -np.inf if is_below else lower, np.inf if is_above else upper
         low, high = self.x.min(), self.x.max()
         lower = 0.0 if low >= 0 and self._stops_at(0.0) else -np.inf
         if high <= 0:
@@ -113,30 +157,42 @@ class Column(NamedTuple):
             raise ValueError(
                 f"The bounds of {self.label} must be a pair such as (0, None); got {bounds!r}."
             ) from None
-        if not lower <= self.x.min() < self.x.max() <= upper:
+        least, most = np.nanmin(self.x), np.nanmax(self.x)
+        if not lower <= least < most <= upper:
             raise ValueError(
                 f"The bounds of {self.label} are {bounds}, but its values run from "
-                f"{self.x.min():g} to {self.x.max():g}."
+                f"{least:g} to {most:g}."
             )
         return self._replace(bounds=(lower, upper))
 
 
 def read_columns(
-    values: Any, names: Names, weights: Any, missing: Missing
+    values: Any,
+    names: Names,
+    weights: Any,
+    missing: Gaps,
+    sides: np.ndarray | None = None,
+    takes_gaps: bool = False,
 ) -> tuple[list[Column], np.ndarray]:
     """The columns of a vector or matrix `x`, and the positions of the rows that are kept."""
     x = all_rows(values, "x")
     x = x[:, None] if x.ndim == 1 else x
     labels = ["x"] if values.ndim == 1 else [column_label(names, j) for j in range(x.shape[1])]
     weight = checked_weights(weights, len(x))
-    rows = np.flatnonzero(usable_rows(x, weight, missing, "x", names))
+    rows = np.flatnonzero(usable_rows(x, weight, missing, "x", names, takes_gaps))
     weight = weight[rows] / weight[rows].mean()
     columns = [Column(x[rows, j], weight, None, label) for j, label in enumerate(labels)]
+    if sides is not None:
+        own = np.where(np.isnan(x), 0, sides.reshape(x.shape))[rows].T
+        columns = [
+            c._replace(sides=s if s.any() else None) for c, s in zip(columns, own, strict=True)
+        ]
     for column in columns:
+        require_exact_values(column.x, column.sides, column.label)
         if len(faults := rows[np.isinf(column.x)]):
             row = faults[0]
             raise ValueError(f"x must be finite, but {column.label} is infinite in row {row}.")
-        if not np.ptp(column.x):
+        if not np.ptp(column.present().x):
             raise ValueError(f"{column.label} is constant, so it has no distribution to estimate.")
     return columns, rows
 
@@ -150,14 +206,23 @@ class Sample:
         names: Their names.
         covariates: What a model is conditional on, row by row.
         is_vector: Whether the model is a margin, which takes its one column as a vector.
+        covariate_names: The names of the columns of `covariates`.
+        origins: If incomplete rows stand several times, each filled by draws, the original of each.
     """
 
     columns: Sequence[Column]
     names: Names = None
     covariates: tuple[np.ndarray, ...] = ()
     is_vector: bool = False
+    covariate_names: Names = None
+    origins: np.ndarray | None = None
 
     distributed = are_ranks = False
+
+    @classmethod
+    def of(cls, column: Column) -> "Sample":
+        """The data of one margin."""
+        return cls([column], covariates=column.covariates, is_vector=True)
 
     @property
     def weights(self) -> np.ndarray:
@@ -172,23 +237,56 @@ class Sample:
         return self.weights if np.ptp(self.weights) > 1e-12 else None
 
     @property
-    def points(self) -> np.ndarray:
-        """What a model's `log_prob` takes."""
-        return self.columns[0].x if self.is_vector else np.stack([c.x for c in self.columns], 1)
+    def x(self) -> np.ndarray:
+        """The values, with shape `(rows, dim)`."""
+        return np.stack([column.x for column in self.columns], 1)
+
+    @cached_property
+    def gaps(self) -> np.ndarray | None:
+        """Which of them are missing, if any are."""
+        return gaps if (gaps := np.isnan(self.x)).any() else None
+
+    @property
+    def sides(self) -> np.ndarray | None:
+        """Their sides, if any is censored."""
+        if not self.censored_columns:
+            return None
+        exact = np.zeros(self.count, np.int8)
+        return np.stack([exact if c.sides is None else c.sides for c in self.columns], 1)
+
+    @property
+    def censored_columns(self) -> list[int]:
+        return [j for j, column in enumerate(self.columns) if column.sides is not None]
+
+    @property
+    def points(self) -> Any:
+        """What a model's `_log_prob` takes."""
+        if self.is_vector:
+            return with_sides(self.columns[0].x, self.columns[0].sides, 1)
+        return with_sides(self.x, self.sides, len(self.columns))
 
     inputs = points
+
+    def for_margin(self, j: int) -> Column:
+        """What a margin is fitted to: no gaps, and no value repeated only because its row is."""
+        column = self.columns[j]
+        if self.origins is None:
+            return column.present()
+        pairs = np.stack([self.origins, column.x], 1)
+        _, first, group = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        return column._replace(weights=np.bincount(group, column.weights)[group]).take(first)
 
     def total(self, local: Any) -> Any:
         """The sum over the processes, of which there is one."""
         return local
 
-    def resampled(self, rows: np.ndarray) -> "Sample":
-        """A bootstrap sample."""
-        columns, given = (
-            [c.take(rows) for c in self.columns],
-            tuple(x[rows] for x in self.covariates),
-        )
-        return dataclasses.replace(self, columns=columns, covariates=given)
+    def take(self, rows: np.ndarray) -> "Sample":
+        """Some of the rows, which may be repeated."""
+        columns = [column.take(rows) for column in self.columns]
+        given = tuple(x[rows] for x in self.covariates)
+        return dataclasses.replace(self, columns=columns, covariates=given, origins=None)
+
+    resampled = take
 
     def having(self, points: np.ndarray) -> "Sample":
         """Other `points`, with the same weights and covariates."""

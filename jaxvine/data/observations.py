@@ -11,7 +11,10 @@ import numpy as np
 
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
-from jaxvine.data.ranks import are_ranks, pseudo_observations
+from jaxvine.data.censoring import Censored, censor
+from jaxvine.data.gaps import FEWEST_ROWS, KEPT, Gaps, require_values
+from jaxvine.data.product_limit import as_bounds
+from jaxvine.data.ranks import are_ranks, ranked_ends
 from jaxvine.data.tables import Names, aligned, column_label, read_table
 from jaxvine.reporting import warn
 
@@ -27,6 +30,7 @@ class Observations:
 
     Attributes:
         u: Shape `(rows, dim)`, inside (0, 1); in a discrete column, the middle of each cell.
+            A gap is NaN.
         weights: With mean 1 over the rows of all processes. Only a series keeps rows of weight 0,
             as the past of later ones, and they do not count.
         names: The names of the columns.
@@ -55,11 +59,21 @@ class Observations:
         return self.logits.T if self.cells is None else self.cells
 
     @cached_property
+    def gaps(self) -> np.ndarray | None:
+        """Which entries of `u` are missing, if any are."""
+        return gaps if (gaps := np.isnan(self.u)).any() else None
+
+    @cached_property
     def logits(self) -> np.ndarray:
-        """Shape `(dim, rows)`; with `cells`, `(dim, 2, rows)` for the upper and lower ends."""
+        """Shape `(dim, rows)`; with `cells`, `(dim, 2, rows)` for the upper and lower ends.
+
+        A gap holds 0, so that formulas may run over all rows; its results mean nothing.
+        """
         if self.known_logits is not None:
             return self.known_logits
         u = self.u if self.cells is None else np.stack([self.cells.upper, self.cells.lower], 1)
+        if self.gaps is not None:
+            u = np.where(self.gaps if self.cells is None else self.gaps[:, None], 0.5, u)
         with np.errstate(divide="ignore"):
             return np.ascontiguousarray((np.log(u) - np.log1p(-u)).T)
 
@@ -77,20 +91,45 @@ class Observations:
         part = self.take(rows)
         return part.ranked_again() if self.are_ranks else part
 
-    def ranked_again(self) -> "Observations":
-        """The ranks of these rows; a value that was a whole step of the cdf is one again."""
+    @property
+    def ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """The upper and the lower ends of the cells; those of a point are equal."""
+        return (self.u, self.u) if self.cells is None else (self.cells.upper, self.cells.lower)
+
+    @cached_property
+    def censored_columns(self) -> list[int]:
+        """Those with a bound that exact values lie beyond. Other bounds are just steps."""
         if self.cells is None:
-            return dataclasses.replace(self, u=pseudo_observations(self.u), known_logits=None)
-        steps = pseudo_observations(self.u, discrete=range(self.u.shape[1]))
-        is_step, points = self.cells.upper > self.cells.lower, pseudo_observations(self.u)
-        upper, lower = (np.where(is_step, end, points) for end in (steps.upper, steps.lower))
-        cells = dataclasses.replace(self.cells, upper=upper, lower=lower)
-        return Observations((upper + lower) / 2, self.weights, self.names, cells=cells)
+            return []
+        upper, lower = self.ends
+        return [j for j, ends in enumerate(zip(upper.T, lower.T, strict=True)) if as_bounds(*ends)]
+
+    def having(self, upper: np.ndarray, lower: np.ndarray) -> "Observations":
+        """Other `ends`, with the same weights and covariates."""
+        cells = self.cells
+        if cells is not None:
+            cells = dataclasses.replace(cells, upper=upper, lower=lower)
+        return dataclasses.replace(self, u=(upper + lower) / 2, cells=cells, known_logits=None)
+
+    def ranked_again(self, *, weighted: bool = False) -> "Observations":
+        """The ranks of these rows; a step of the cdf, or a censored value, is one again."""
+        weights, (upper, lower) = self.weights if weighted else np.ones(len(self.u)), self.ends
+        columns = [ranked_ends(*ends, weights) for ends in zip(upper.T, lower.T, strict=True)]
+        return self.having(*np.stack(columns, -1))
 
     @cached_property
     def count(self) -> int:
         """The number of rows in all processes."""
         return round(float(self.total(np.float64(np.count_nonzero(self.weights)))))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all values are points, as the fused derivatives of a vine need them."""
+        return self.cells is None and self.gaps is None
+
+    def suffice(self, rows: Any) -> Any:
+        """Whether an edge that gaps leave with this many rows can be estimated."""
+        return rows >= min(FEWEST_ROWS, self.count)
 
     @cached_property
     def uneven_weights(self) -> np.ndarray | None:
@@ -106,7 +145,7 @@ class Observations:
         discrete = np.array(self.cells.discrete)
         if not discrete.all():
             return are_ranks(self.u[:, ~discrete])
-        return np.allclose(self.ranked_again().u, self.u, rtol=0, atol=1e-9)
+        return np.allclose(self.ranked_again().u, self.u, rtol=0, atol=1e-9, equal_nan=True)
 
     def total(self, local: Any) -> Any:
         """The sum of a value over the processes."""
@@ -176,13 +215,29 @@ def checked_weights(weights: Any, rows: int) -> np.ndarray:
     return values
 
 
+def require_missing(missing: Any, takes_gaps: bool = False) -> None:
+    """Raise unless `missing` is a way with incomplete rows that the caller has."""
+    if missing not in ("raise", "drop", *KEPT * takes_gaps):
+        listed = "'raise', 'drop', 'pairwise' or 'impute'" if takes_gaps else "'raise' or 'drop'"
+        advice = " Incomplete rows can be used to fit a vine or a JointDistribution."
+        raise ValueError(f"missing must be {listed}; got {missing!r}." + advice * (missing in KEPT))
+
+
 def usable_rows(
-    values: np.ndarray, weights: np.ndarray, missing: Missing, argument: str, names: Names
+    values: np.ndarray,
+    weights: np.ndarray,
+    missing: Gaps,
+    argument: str,
+    names: Names,
+    takes_gaps: bool = False,
 ) -> np.ndarray:
-    """Which rows are complete and have a positive weight."""
-    if missing not in ("raise", "drop"):
-        raise ValueError(f"missing must be 'raise' or 'drop'; got {missing!r}.")
-    incomplete = np.isnan(values).any(1) & (weights > 0)
+    """Which rows have a positive weight, and are complete or, if gaps are kept, not empty."""
+    require_missing(missing, takes_gaps)
+    gaps = np.isnan(values)
+    if gaps.any():
+        require_values(gaps[weights > 0], names, argument)
+    incomplete = (gaps.all(1) if missing in KEPT else gaps.any(1)) & (weights > 0)
+    other_ways = " With missing='pairwise' or 'impute', incomplete rows are used." * takes_gaps
     if incomplete.any() and missing == "raise":
         rows = np.flatnonzero(incomplete)
         column = column_label(names, int(np.isnan(values[rows[0]]).argmax()))
@@ -190,11 +245,14 @@ def usable_rows(
         raise ValueError(
             f"{argument} has missing values in {len(rows)} row(s): {rows[:10].tolist()}"
             f"{' ...' if len(rows) > 10 else ''}{place}. "
-            "Pass missing='drop' to leave those rows out."
+            f"Pass missing='drop' to leave those rows out.{other_ways}"
         )
     kept = (weights > 0) & ~incomplete
     if kept.sum() < 2:
-        raise ValueError(f"{argument} needs at least 2 usable rows; got {kept.sum()}.")
+        raise ValueError(
+            f"{argument} needs at least 2 usable rows; got {kept.sum()}."
+            + other_ways * bool(missing == "drop" and incomplete.any())
+        )
     return kept
 
 
@@ -224,9 +282,10 @@ def warn_of_ties(data: Observations, argument: str, advice: str) -> None:
     """Warn of each column in which values that count as continuous tie often."""
     rows = slice(None, None, -(-len(data.u) // 10_000))
     for column, values in enumerate(data.u[rows].T):
-        points = values
-        if data.cells is not None:
-            points = values[data.cells.upper[rows, column] == data.cells.lower[rows, column]]
+        upper, lower = (end[rows, column] for end in data.ends)
+        points, values = values[upper == lower], values[~np.isnan(values)]
+        if not len(points):
+            continue
         if tied_share(points) * len(points) / len(values) > HEAVY_TIES:
             most = np.unique(points, return_counts=True)[1].max() / len(values)
             warn(
@@ -253,7 +312,9 @@ def observe(
     dim: int | None = None,
     names: Names = None,
     weights: Any = None,
-    missing: Missing = "raise",
+    missing: Gaps = "raise",
+    takes_gaps: bool = False,
+    censored: Censored = None,
     across_processes: bool = False,
     minds_ties: bool = True,
     covariates: tuple[np.ndarray, ...] = (),
@@ -262,18 +323,27 @@ def observe(
     if isinstance(data, Observations):
         return data
     weights = aligned(weights, data)
+    if censored is not None:
+        options: Any = {"dim": dim, "names": names, "weights": weights, "missing": missing}
+        plain = observe(data, argument, takes_gaps=takes_gaps, minds_ties=False, **options)
+        bounded = censor(data, censored, plain.names, dim, argument)
+        found = observe(bounded, argument, takes_gaps=takes_gaps, **options)
+        # Plain ranks have taken the bounds for exact values.
+        return found.ranked_again() if plain.are_ranks else found
     values, names, cells = read_points(data, argument, names, dim)
     if values.ndim != 2 or not values.shape[1] or values.shape[1] != (dim or values.shape[1]):
         raise ValueError(f"{argument} must have shape (rows, {dim or 'dim'}); got {values.shape}.")
     u = local_rows(values, argument) if across_processes else all_rows(values, argument)
     with failing_together(distributed := len(u) != len(values)):
         weight = checked_weights(weights, len(u))
-        kept = usable_rows(u, weight, missing, argument, names)
+        if distributed and missing in KEPT:
+            raise ValueError(f"missing={missing!r} needs all rows of {argument} in one process.")
+        kept = usable_rows(u, weight, missing, argument, names, takes_gaps)
         u[~kept] = 0.5
-        _require_interior(u, names, argument)
+        _require_interior(np.where(np.isnan(u), 0.5, u), names, argument)
         raw = Observations(u, weight, names, cells=cells, covariates=covariates).take(kept)
         raw = dataclasses.replace(raw, distributed=distributed)
-        if (is_constant := np.ptp(raw.u, axis=0) == 0).any():
+        if (is_constant := np.nanmax(raw.u, 0) == np.nanmin(raw.u, 0)).any():
             column = column_label(names, int(is_constant.argmax()))
             raise ValueError(f"{column} of {argument} is constant; leave it out.")
     if minds_ties:

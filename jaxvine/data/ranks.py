@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxvine.data.cells import Cells
+from jaxvine.data.censoring import Censored, read_sides, require_exact_values
 from jaxvine.data.labelled import read_ordered
-from jaxvine.data.tables import like, variable_indices
+from jaxvine.data.product_limit import as_bounds, censored_ranks
+from jaxvine.data.tables import column_label, like, variable_indices
 
 
 def average_ranks(column: np.ndarray) -> np.ndarray:
@@ -17,7 +19,41 @@ def average_ranks(column: np.ndarray) -> np.ndarray:
     return (np.cumsum(sizes) - (sizes - 1) / 2)[group]
 
 
-def pseudo_observations(x: Any, *, discrete: Iterable[int | str] = ()) -> Any:
+def rank_ends(
+    x: np.ndarray, weights: np.ndarray, is_atom: Any, sides: np.ndarray | None = None
+) -> np.ndarray:
+    """The upper and lower ends, `(2, rows)`, of one column on the scale of its empirical cdf.
+
+    Both are a value's weighted average rank over `n + 1`, unless it `is_atom` and stands for its
+    whole step, or is censored. A gap stays NaN, and does not count.
+    """
+    result, rows = np.full((2, len(x)), np.nan), ~np.isnan(x)
+    if not rows.any():
+        return result
+    is_atom, weights = np.broadcast_to(is_atom, x.shape)[rows], weights[rows] / weights[rows].mean()
+    if sides is not None and sides[rows].any():
+        result[:, rows] = censored_ranks(x[rows], weights, sides[rows], is_atom)
+        return result
+    group = np.unique(x[rows], return_inverse=True)[1]
+    sizes = np.bincount(group, weights)
+    totals = np.cumsum(np.r_[0, sizes])
+    ranks = (totals[1:] - (sizes - 1) / 2) / (len(group) + 1)
+    result[:, rows] = np.where(is_atom, totals[[group + 1, group]] / totals[-1], ranks[group])
+    return result
+
+
+def ranked_ends(upper: np.ndarray, lower: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`rank_ends` of a column of points and cells."""
+    is_wide = upper > lower
+    if not is_wide.any() or (bounds := as_bounds(upper, lower)) is None:
+        return rank_ends((upper + lower) / 2, weights, is_wide)
+    x, sides = bounds
+    return rank_ends(x, weights, is_wide & (sides == 0), sides)
+
+
+def pseudo_observations(
+    x: Any, *, discrete: Iterable[int | str] = (), censored: Censored = None
+) -> Any:
     """Each column's average ranks, divided by one more than its number of values.
 
     Args:
@@ -25,11 +61,14 @@ def pseudo_observations(x: Any, *, discrete: Iterable[int | str] = ()) -> Any:
             missing and are not counted.
         discrete: The columns that hold counts or ordered categories. Each of their values
             stands for its whole step of the empirical cdf.
+        censored: For some columns, a flag for each row: 0 if the value is exact, 1 or True if
+            it is a lower bound, -1 if an upper bound. Their cdf is Kaplan and Meier's, and a
+            bound stands for all of it that lies beyond.
 
     Returns:
         Float64 values in (0, 1), as the same kind of table, or else as a NumPy array. With
-        `discrete` columns, an object for `select`, `fit` and a vine's `log_prob` that holds
-        the `lower` and `upper` ends of the steps, and can be indexed by rows.
+        `discrete` or `censored` columns, an object for `select`, `fit` and a vine's `log_prob`
+        that holds the `lower` and `upper` ends of the steps, and can be indexed by rows.
 
     Examples:
         >>> pseudo_observations([3.0, np.nan, 1.0, 2.0]).tolist()
@@ -39,22 +78,18 @@ def pseudo_observations(x: Any, *, discrete: Iterable[int | str] = ()) -> Any:
     values = np.asarray(table, np.float64)
     if values.ndim not in (1, 2):
         raise ValueError(f"x must be a vector or a matrix; got shape {values.shape}.")
-    result = np.full(values.shape, np.nan)
-    for column, target in zip(np.atleast_2d(values.T), np.atleast_2d(result.T), strict=True):
-        present = ~np.isnan(column)
-        target[present] = average_ranks(column[present]) / (present.sum() + 1)
-    declared = variable_indices(discrete, math.prod(values.shape[1:]), names, "discrete")
-    if not declared:
-        return like(x, result)
-    values, upper = values.reshape(len(values), -1), result.reshape(len(values), -1)
-    lower = upper.copy()
-    for column in declared:
-        present = ~np.isnan(values[:, column])
-        seen = values[present, column]
-        ascending = np.sort(seen)
-        lower[present, column] = np.searchsorted(ascending, seen, "left") / len(seen)
-        upper[present, column] = np.searchsorted(ascending, seen, "right") / len(seen)
-    return Cells(upper, lower, tuple(k in declared for k in range(values.shape[1])), names)
+    dim = math.prod(values.shape[1:])
+    declared, table = variable_indices(discrete, dim, names, "discrete"), values.reshape(-1, dim)
+    sides = read_sides(censored, x, table.shape, names)
+    upper, lower = ends = np.empty((2, *table.shape))
+    for j, column in enumerate(table.T):
+        side = None if sides is None else sides[:, j]
+        require_exact_values(column, side, column_label(names, j))
+        ends[..., j] = rank_ends(column, np.ones(len(column)), j in declared, side)
+    if not declared and sides is None:
+        return like(x, upper.reshape(values.shape))
+    is_censored = np.zeros(dim, bool) if sides is None else sides.any(0)
+    return Cells(upper, lower, [j in declared or bool(is_censored[j]) for j in range(dim)], names)
 
 
 def are_ranks(u: np.ndarray) -> bool:
@@ -65,6 +100,7 @@ def are_ranks(u: np.ndarray) -> bool:
     """
 
     def on_a_grid(column: np.ndarray) -> bool:
+        column = column[~np.isnan(column)]
         if np.allclose(column, average_ranks(column) / (len(column) + 1), rtol=0, atol=1e-6):
             return True
         gaps = np.diff(np.unique(column))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxvine.core.protocol import effective_parameters
 from jaxvine.data.options import require_count, require_key
-from jaxvine.fitting.bootstrap import replicate, simulate_like
+from jaxvine.fitting.bootstrap import replicate, simulate_like, why_not_simulated
 from jaxvine.fitting.inference import Inference, StoredInference
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.unwrapping import copula_of
@@ -30,6 +30,8 @@ def repeatable(result: Any, argument: str) -> Inference:
     if isinstance(inference, StoredInference):
         raise ValueError(f"{argument} comes from a file, which does not hold its data.")
     model, data = inference.model, inference.data
+    if obstacle := why_not_simulated(data):
+        raise ValueError(f"{argument} {obstacle}, so no sample like its data can be simulated.")
     obstacles = {
         "has rows in other processes": data.distributed,
         "has weights, which a simulated sample cannot imitate": np.ptp(data.weights) > 1e-12,

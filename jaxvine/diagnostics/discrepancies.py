@@ -34,7 +34,8 @@ _TINY = np.finfo(np.float64).tiny
 def _dependence(estimator: Estimator, model: Any, data: Any) -> tuple[Any, Observations]:
     """The copula and its data. A margin's has one variable; any other model stands for its own."""
     if isinstance(model, JointDistribution):
-        return model.copula, copula_data(model.margins, data, ranks=estimator.method == "ranks")
+        ranks = estimator.method == "ranks"
+        return model.copula, copula_data(model.margins, data, ranks=ranks, copula=model.copula)
     if isinstance(model, AbstractMargin):
         return VineCopula(VineStructure.dvine([0]), []), copula_data([model], data, ranks=False)
     if model.is_copula:

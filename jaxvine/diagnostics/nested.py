@@ -86,16 +86,17 @@ def likelihood_ratio_test(
 def _same_data(restricted: FitResult, full: FitResult) -> bool:
     first, second = (inference_of(result).data for result in (restricted, full))
     if isinstance(first, Observations) and isinstance(second, Observations):
-        return np.array_equal(first.u, second.u) and np.allclose(first.weights, second.weights)
+        is_alike = np.array_equal(first.u, second.u, equal_nan=True)
+        return is_alike and np.allclose(first.weights, second.weights)
     if isinstance(first, Sample) and isinstance(second, Sample):
         # The codes of labels follow an order that each fit chooses, so they may differ.
         schema = table_schema(full.model)
         numbers = [j for j in range(len(first.columns)) if not schema[j].levels]
-        is_alike = first.points.shape == second.points.shape and np.allclose(
-            first.weights, second.weights
-        )
+        is_alike = first.x.shape == second.x.shape and np.allclose(first.weights, second.weights)
+        is_alike = is_alike and np.array_equal(np.asarray(first.sides), np.asarray(second.sides))
         return is_alike and all(
-            np.allclose(first.columns[j].x, second.columns[j].x, 1e-9, 0) for j in numbers
+            np.allclose(first.columns[j].x, second.columns[j].x, 1e-9, 0, equal_nan=True)
+            for j in numbers
         )
     return False
 

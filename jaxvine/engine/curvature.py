@@ -70,10 +70,13 @@ def score_slopes(
 Blocks = Iterable[tuple[slice, Expansion]]
 
 
-def expansions(vine: VineArrays, logits: np.ndarray, *, stepwise: bool = False) -> Blocks:
+def expansions(
+    vine: VineArrays, logits: np.ndarray, gaps: np.ndarray | None = None, *, stepwise: bool = False
+) -> Blocks:
     """Each block of rows, with its expansion."""
     for block in row_blocks(vine, logits.shape[-1]):
-        yield block, expand(vine, logits[..., block], stepwise=stepwise)
+        own = None if gaps is None else gaps[block]
+        yield block, expand(vine, logits[..., block], own, stepwise=stepwise)
 
 
 def summed(blocks: Blocks, weights: np.ndarray, count: int, with_hessian: bool = True) -> Any:
@@ -94,8 +97,9 @@ def derivatives(
     """The log-likelihood, its gradient and, unless declined, its Hessian."""
     parameters = np.asarray(vine.parameters, np.float64)
     logits = finite(data.logits) if data.cells is None else data.logits
-    found = with_hessian and fused_derivatives(vine.layout, parameters, logits, data.weights)
-    found = found or summed(expansions(vine, logits), data.weights, len(parameters), with_hessian)
+    may_fuse, blocks = with_hessian and data.gaps is None, expansions(vine, logits, data.gaps)
+    found = may_fuse and fused_derivatives(vine.layout, parameters, logits, data.weights)
+    found = found or summed(blocks, data.weights, len(parameters), with_hessian)
     return data.total(found[0]), data.total(found[1]), data.total(found[2])
 
 

@@ -71,14 +71,32 @@ def row_blocks(vine: VineArrays, rows: int) -> Iterator[slice]:
     return (slice(k, k + size) for k in range(0, rows, size))
 
 
-def forward(vine: VineArrays, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's log density, and the value of every slot."""
+def _lacking(vine: VineArrays, gaps: np.ndarray) -> np.ndarray:
+    """For each edge, the rows that lack one of its variables."""
+    plan = vine.layout.plan
+    slots = np.empty((plan.slot_count, len(gaps)), bool)
+    slots[: plan.dim] = gaps.T
+    for tree in plan.trees:
+        slots[plan.outputs[tree]] = slots[plan.inputs[tree]].any(1, keepdims=True)
+    return slots[plan.outputs[:, 0]]
+
+
+def forward(
+    vine: VineArrays, logits: np.ndarray, gaps: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's log density, and the value of every slot.
+
+    With `gaps`, `(rows, dim)`, a row has the terms of those edges whose variables it has.
+    """
+    lacking = None if gaps is None else _lacking(vine, gaps)
     layout = vine.layout
     state = np.empty((layout.plan.slot_count, *logits.shape[1:]))
     state[: len(logits)], total = logits, np.zeros(logits.shape[-1])
     for tree in layout.plan.trees:
         for members, edges in groups(vine, tree):
             log_density, state[layout.writes[members]] = edgewise.terms(edges, state)
+            if lacking is not None:
+                log_density = np.where(lacking[members], 0, log_density)
             total += log_density.sum(0)
     return total, state
 
@@ -102,10 +120,13 @@ def _wired(
     return work, np.stack([2 * source, 2 * source + has_width], 1).ravel()
 
 
-def expand(vine: VineArrays, logits: np.ndarray, *, stepwise: bool = False) -> Expansion:
-    """Expand the joint log-likelihood or, if `stepwise`, each edge's own."""
+def expand(
+    vine: VineArrays, logits: np.ndarray, gaps: np.ndarray | None = None, *, stepwise: bool = False
+) -> Expansion:
+    """Expand the log-likelihood of `forward` or, if `stepwise`, each edge's own."""
     layout, rows = vine.layout, logits.shape[-1]
-    total, state = forward(vine, logits)
+    total, state = forward(vine, logits, gaps)
+    lacking = None if gaps is None else _lacking(vine, gaps)
     work, source = _wired(vine, state)
     jets = in_parallel(lambda group: edgewise.jets(group[1], state.reshape(len(source), -1)), work)
     found = {
@@ -117,6 +138,8 @@ def expand(vine: VineArrays, logits: np.ndarray, *, stepwise: bool = False) -> E
     for edge in sorted(found, reverse=True):
         derivatives, place, group, all_writes = found[edge]
         first, second = (order[place] for order in derivatives)
+        if lacking is not None:
+            first, second = (np.where(lacking[edge], 0, order) for order in (first, second))
         reads, writes = source[group.reads[place]].tolist(), all_writes[place].tolist()
         gradient, packed, jacobian = first[:, 0], second[:, 0], first[:, 1:].swapaxes(0, 1)
         if not stepwise:

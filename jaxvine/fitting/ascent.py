@@ -26,6 +26,7 @@ class Estimate(NamedTuple):
         failures: A sentence for each optimisation that did not converge.
         fixed: Which of its parameters were not estimated.
         hessian: That of the log-likelihood, if the fit ended with it.
+        completed: If gaps were imputed, the rows of the last fit, to which `hessian` belongs.
     """
 
     model: Any
@@ -33,6 +34,7 @@ class Estimate(NamedTuple):
     failures: tuple[str, ...]
     fixed: np.ndarray
     hessian: np.ndarray | None = None
+    completed: Any = None
 
 
 def ascend(

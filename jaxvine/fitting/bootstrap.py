@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from jaxvine.core.model import AbstractModel
 from jaxvine.data.cells import Cells
-from jaxvine.data.column import Sample
+from jaxvine.data.column import Data, Sample
 from jaxvine.data.observations import Observations
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.data.ranks import with_margins
@@ -66,6 +66,14 @@ def _steps(upper: np.ndarray, lower: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.stack([u, u])
     high, low = steps[np.searchsorted(steps[:-1, 0], u)].T
     return np.where((low < u) & (u <= high), [high, low], u)
+
+
+def why_not_simulated(data: Data) -> str | None:
+    """What keeps `simulate_like` from imitating these data, if anything does."""
+    if data.gaps is None and not data.censored_columns:
+        return None
+    flaw = "censored values" if data.gaps is None else "gaps"
+    return f"has {flaw}, and the model does not say how they arise"
 
 
 def simulate_like(key: Array, model: AbstractModel, data: Any) -> Any:

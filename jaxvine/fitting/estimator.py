@@ -1,6 +1,7 @@
 """What an estimator is, and the one that serves any model: maximum likelihood by autodiff."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -17,14 +18,16 @@ from jaxvine.core.protocol import (
 )
 from jaxvine.data.arrays import as_columns
 from jaxvine.data.cells import continuous
+from jaxvine.data.censoring import Censored
 from jaxvine.data.column import Sample, read_columns
-from jaxvine.data.observations import Missing, checked_weights, observe
+from jaxvine.data.gaps import Gaps
+from jaxvine.data.observations import checked_weights, observe
 from jaxvine.data.options import require_count
 from jaxvine.data.tables import read_table
 from jaxvine.fitting.ascent import Estimate, ascend
 from jaxvine.fitting.autodiff import AutodiffLikelihood
-from jaxvine.fitting.likelihood import Likelihood
-from jaxvine.fitting.sandwich import meat_of, ranked_slots
+from jaxvine.fitting.likelihood import Equations, Likelihood
+from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
 from jaxvine.fitting.ties import Ties
 from jaxvine.models.shifted.base import AbstractShiftedVine
 
@@ -69,10 +72,21 @@ class Estimator:
         require_count(self.max_steps, "max_steps", 0)
 
     def read(
-        self, model: Any, data: Any, weights: Any, missing: Missing, argument: str = "data"
+        self,
+        model: Any,
+        data: Any,
+        weights: Any,
+        missing: Gaps,
+        censored: Censored = None,
+        argument: str = "data",
     ) -> tuple[Any, Any]:
         """The model with the names of the columns, and the validated data."""
-        data, weights, covariates = observe_covariates(model, data, weights, missing)
+        if censored is not None:
+            raise TypeError(
+                f"A {label_of(model)} gives densities and no probabilities, so it cannot take "
+                "censored values. A vine, a margin or a JointDistribution of those can."
+            )
+        data, weights, covariates = observe_covariates([model], data, weights, missing)
         data = continuous(as_columns(data) if model.dim == 1 else data, label_of(model))
         if not model.is_copula:
             values, names = read_table(data, argument, model.names, model.dim)
@@ -142,29 +156,42 @@ class Estimator:
         """The first kind that is valid for this estimator and these data."""
         if data.are_ranks:
             return "ranks"
-        return (
-            "sandwich" if self.is_stepwise(model) or data.uneven_weights is not None else "hessian"
-        )
+        is_plain = data.uneven_weights is None and data.gaps is None
+        return "hessian" if is_plain and not self.is_stepwise(model) else "sandwich"
 
     def simulates(self, model: Any) -> bool:
         """Whether the default bootstrap draws from the model, and does not resample rows."""
         return model.serial or isinstance(model, AbstractShiftedVine)
 
+    def equations(
+        self, estimate: Estimate, data: Any, kind: str
+    ) -> tuple[Equations, Iterable[RankedSlot]]:
+        """The estimating equations, and the inputs that this kind takes to come from ranks."""
+        model, stepwise = estimate.model, self.is_stepwise(estimate.model)
+        ranked = list(ranked_slots(data, range(model.dim))) if kind == "ranks" else []
+        equations = self.likelihood(model, data, estimate.fixed).equations(
+            stepwise=stepwise,
+            hessian=None if stepwise else estimate.hessian,
+            with_slopes=bool(ranked),
+        )
+        return equations, ranked
+
     def information(self, estimate: Estimate, data: Any, kind: str) -> Information:
         """The bread and the meat for one of the `kinds`."""
         model, hessian = estimate.model, estimate.hessian
-        likelihood, stepwise = self.likelihood(model, data, estimate.fixed), self.is_stepwise(model)
         if kind == "hessian":
+            likelihood = self.likelihood(model, data, estimate.fixed)
             flat = np.asarray(model.parameters)
             return Information(
                 -(likelihood.derivatives(flat)[2] if hessian is None else hessian), None
             )
-        ranked = list(ranked_slots(data, range(model.dim))) if kind == "ranks" else []
-        equations = likelihood.equations(
-            stepwise=stepwise, hessian=None if stepwise else hessian, with_slopes=bool(ranked)
-        )
+        equations, ranked = self.equations(estimate, data, kind)
         meat = meat_of(equations, data, ranked, serial=model.serial and model.is_copula)
-        return Information(equations.bread, meat, not stepwise)
+        return Information(equations.bread, meat, not self.is_stepwise(model))
+
+    def row_counts(self, model: Any, data: Any) -> list[tuple[Any, int]]:
+        """The parts of the model, in the order of its parameters, and the rows behind each."""
+        return [(model, data.count)]
 
     def remarks(self, model: Any, data: Any) -> tuple[str, ...]:
         """What a reader of the estimates should know."""

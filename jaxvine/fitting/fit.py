@@ -6,13 +6,16 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.parameters import parameter_mask
 from jaxvine.core.protocol import domains_of, require_model, require_single
-from jaxvine.data.observations import Missing
+from jaxvine.data.censoring import Censored
+from jaxvine.data.gaps import Gaps
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.imputation.vine import VineEM
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.ties import Ties
 from jaxvine.fitting.vine import VineEstimator, copula_estimator, sharded_rows
@@ -32,7 +35,9 @@ def fit(
     weights: Any = None,
     frozen: Any = None,
     tie_df: bool = False,
-    missing: Missing = "raise",
+    missing: Gaps = "raise",
+    censored: Censored = None,
+    key: Array | None = None,
     max_steps: int = 100,
     progress: bool | None = None,
 ) -> FitResult:
@@ -51,8 +56,17 @@ def fit(
             `model.parameters`, or names, such as `["df"]` or `["rho[USD,JPY]"]`.
         tie_df: Whether all t pairs share one parameter `df`, with `df + k` in tree `k`. A full
             vine of such pairs is the multivariate t copula. It needs `method="mle"`.
-        missing: `"drop"` leaves out incomplete rows, which are otherwise an error.
-        max_steps: The limit on Newton steps, each with a Hessian, of joint maximum likelihood.
+        missing: Incomplete rows are an error, unless this is `"drop"`, which leaves them out; or,
+            for a vine or a `JointDistribution`, `"pairwise"` or `"impute"`. With `"pairwise"`
+            each margin and edge uses the rows that have its variables, which is valid if values
+            are missing completely at random. `"impute"` is stochastic EM, and valid also if gaps
+            depend on observed values.
+        censored: For some columns, a flag for each row: 0 if the value is exact, 1 or True if it
+            is a lower bound, and -1 if it is an upper bound. Copula data that are ranks are
+            ranked anew, as by `pseudo_observations(x, censored=...)`.
+        key: A JAX random key for the draws of `"impute"`; by default they are always the same.
+        max_steps: The limit on Newton steps, each with a Hessian, of joint maximum likelihood, and
+            on the iterations of `"impute"`.
         progress: Whether to show a progress bar; by default, on a terminal.
 
     Examples:
@@ -71,15 +85,25 @@ def fit(
     if method == "mle":
         require_dense(len(domains_of(given)), "Joint maximum likelihood")
     with jax.enable_x64(), where_it_lives(model):
-        template, observed = estimator.read(given, data, weights, missing)
+        template, observed = estimator.read(given, data, weights, missing, censored)
         fixed = frozen_mask(frozen, given, template)  # which has the names of the columns
         if tie_df:
             estimator = dataclasses.replace(estimator, ties=Ties.of_df(template, fixed))
+        if missing == "impute" and observed.gaps is not None:
+            estimator = _imputing(estimator, key)
         once = estimator
-        if isinstance(estimator, VineEstimator) and method == "mle":
+        if isinstance(estimator, VineEstimator) and method == "mle" and observed.is_plain:
             once = dataclasses.replace(estimator, sharded=sharded_rows(template, data, weights))
         result = fit_result(estimator, once(template, observed, fixed), observed)
     return dataclasses.replace(result, model=result.model.pairs[0][0]) if is_pair else result
+
+
+def _imputing(estimator: Estimator, key: Array | None) -> Estimator:
+    if isinstance(estimator, VineEstimator):
+        return VineEM.around(estimator, key)
+    from jaxvine.fitting.imputation.joint import JointEM
+
+    return JointEM.around(estimator, key)
 
 
 def frozen_mask(frozen: Any, model: AbstractModel, alias: AbstractModel) -> np.ndarray:

@@ -1,17 +1,18 @@
 """The uncertainty of one estimate: by the sandwich, or by the bootstrap."""
 
 import dataclasses
+import math
 from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxvine.core.protocol import effective_parameters
+from jaxvine.core.protocol import domains_of, effective_parameters
 from jaxvine.data.options import require_count
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.ascent import Estimate
-from jaxvine.fitting.bootstrap import replicate, simulate_like
+from jaxvine.fitting.bootstrap import replicate, simulate_like, why_not_simulated
 from jaxvine.fitting.estimator import BOOTSTRAPS, Estimator
 from jaxvine.fitting.likelihood import working_scale
 from jaxvine.fitting.sandwich import Covariance, sandwich
@@ -48,6 +49,17 @@ class Inference:
     def n_parameters(self) -> float:
         """The degrees of freedom that information criteria charge for."""
         return int(np.sum(~self.fixed[self.ties.leaders])) + effective_parameters(self.model)
+
+    @property
+    def bic_penalty(self) -> float:
+        """The sum over the parameters of the log of the number of rows behind each."""
+        is_charged, start, total = np.zeros(len(self.fixed), bool), 0, 0.0
+        is_charged[self.ties.leaders] = ~self.fixed[self.ties.leaders]
+        for part, rows in self.estimator.row_counts(self.model, self.data):
+            stop = start + len(domains_of(part))
+            size = int(is_charged[start:stop].sum()) + effective_parameters(part)
+            start, total = stop, total + size * math.log(max(rows, 1))
+        return total
 
     @property
     def default_kind(self) -> str:
@@ -122,6 +134,8 @@ class Inference:
             raise ValueError(
                 "Resampling rows would shuffle a time series; use kind='parametric_bootstrap'."
             )
+        if simulates and (obstacle := why_not_simulated(self.data)):
+            raise ValueError(f"The fit {obstacle}; use kind='nonparametric_bootstrap'.")
         generator, rows = np.random.default_rng(seed), len(self.data.weights)
         keys = jax.random.split(jax.random.key(seed), repetitions) if simulates else ()
 
@@ -146,7 +160,7 @@ class StoredInference(Inference):
     def __init__(
         self, estimator: Estimator, estimate: Estimate, rows: int, known: Covariance
     ) -> None:
-        super().__init__(estimator, estimate, SimpleNamespace(count=rows, covariates=()))
+        super().__init__(estimator, estimate, SimpleNamespace(count=rows, covariates=(), gaps=None))
         self.known = known
 
     def _computed(self, kind: str, repetitions: int, seed: int) -> Covariance:

@@ -78,8 +78,8 @@ class FitResult:
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion; lower is better."""
-        return math.log(self.n_obs) * self.n_parameters - 2 * self.loglik
+        """Schwarz's criterion; lower is better. In a pairwise fit, each edge counts its rows."""
+        return self._inference.bic_penalty - 2 * self.loglik
 
     def covariance(
         self, kind: CovarianceKind = "auto", *, repetitions: int = _REPETITIONS, seed: int = 0

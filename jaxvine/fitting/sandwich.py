@@ -5,6 +5,9 @@ variance. If margins are estimated by ranks, each row also moves the ranks of al
 its term gains their response (Genest, Ghoudi and Rivest, 1995; tree by tree, Hobaek Haff, 2013):
 
     W_j(i) = mean over k of 1{u_kj >= u_ij} d s_k / d u_kj,    for each variable j.
+
+For a variable with gaps, `i` and `k` run over the rows that have it. For a censored one, the
+response is that of the product-limit estimate (Shih and Louis, 1995).
 """
 
 from collections.abc import Iterable, Iterator
@@ -14,6 +17,7 @@ import numpy as np
 
 from jaxvine.data.column import Sample
 from jaxvine.data.observations import Observations
+from jaxvine.data.product_limit import as_bounds, product_limit
 from jaxvine.fitting.likelihood import Equations
 
 
@@ -68,23 +72,48 @@ def meat_of(
             terms, start = block * weights[start : start + block.shape[1]], start + block.shape[1]
             meat += terms @ terms.T
         return data.total(meat)
-    terms, counts = np.hstack(list(equations.scores)) * weights, weights ** int(weighted_ranks)
-    for slot, u, tie_share, logits in ranked:
-        affected, by_logit = equations.slopes(slot)
-        logit_by_u = np.where(np.isfinite(logits), 2 + 2 * np.cosh(logits.clip(-40, 40)), 0)
-        effect = margin_effect(u, by_logit * logit_by_u, tie_share)
-        terms[affected] += counts * (effect - (effect @ counts)[:, None] / counts.sum())
+    terms = terms_of(equations, weights, ranked, weighted_ranks)
     terms -= terms.mean(1, keepdims=True)
     return long_run_variance(terms) if serial else terms @ terms.T
 
 
+def terms_of(
+    equations: Equations, weights: np.ndarray, ranked: Iterable["RankedSlot"], weighted_ranks: bool
+) -> np.ndarray:
+    """Each row's weighted term, `(parameters, rows)`, with its effect through the ranks."""
+    terms, counts = np.hstack(list(equations.scores)) * weights, weights ** int(weighted_ranks)
+    for slot, u, tie_share, logits, sides in ranked:
+        affected, by_logit = equations.slopes(slot)
+        logit_by_u = np.where(np.isfinite(logits), 2 + 2 * np.cosh(logits.clip(-40, 40)), 0)
+        rows = ~np.isnan(u) if np.isnan(u).any() else slice(None)
+        slopes, own = (by_logit * logit_by_u)[:, rows], counts[rows]
+        if sides is None:
+            effect = margin_effect(u[rows], slopes, tie_share) * (len(own) / own.sum())
+        else:
+            estimate = product_limit(u[rows], own, sides[rows])
+            effect = estimate.influence(slopes, estimate.high if tie_share else estimate.low)
+        response = np.zeros(by_logit.shape)
+        response[:, rows] = own * (effect - (effect @ own)[:, None] / own.sum())
+        terms[affected] += response
+    return terms
+
+
 class RankedSlot(NamedTuple):
-    """An input of the copula, its variable's values, what a tie counts in it, and its logits."""
+    """An input of the copula.
+
+    Attributes:
+        slot: Its place.
+        u: Its variable's values, or bounds.
+        tie_share: What a tie counts in it.
+        logits: Its logits.
+        sides: If some values are censored, which.
+    """
 
     slot: int
     u: np.ndarray
     tie_share: float
     logits: np.ndarray
+    sides: np.ndarray | None
 
 
 def slots(data: Observations, variable: int) -> list[int]:
@@ -99,8 +128,10 @@ def ranked_slots(data: Observations, variables: Iterable[int]) -> Iterator[Ranke
     logits = data.logits.reshape(-1, len(data.u))
     for variable in variables:
         own = slots(data, variable)
+        bounds = as_bounds(*(end[:, variable] for end in data.ends)) if own[1:] else None
+        u, sides = bounds or (data.u[:, variable], None)
         for slot, tie_share in zip(own, (1.0, 0.0) if own[1:] else (0.5,), strict=True):
-            yield RankedSlot(slot, data.u[:, variable], tie_share, logits[slot])
+            yield RankedSlot(slot, u, tie_share, logits[slot], sides)
 
 
 def margin_effect(u: np.ndarray, slopes: np.ndarray, tie_share: float = 0.5) -> np.ndarray:

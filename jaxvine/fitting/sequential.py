@@ -1,19 +1,21 @@
 """Tree-by-tree estimation of a given vine (Aas et al., 2009)."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxvine.data.gaps import FEWEST_ROWS
 from jaxvine.data.observations import Observations
 from jaxvine.engine import edgewise
 from jaxvine.engine.device import DeviceRows, DeviceState
 from jaxvine.engine.expansion import groups
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.pairwise import PairFits, fit_pairs, initial_guess, smoothed
-from jaxvine.fitting.trees import edge_taus
-from jaxvine.models.vine.model import VineCopula, arrays_of, with_arrays
+from jaxvine.fitting.trees import edge_counts, edge_taus, shares
+from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of, with_arrays
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.pairs.family import is_positive, tau_defaults
@@ -56,6 +58,22 @@ def _by_tau(
     return fit_pairs(edges._replace(theta=theta), state, weights, held)
 
 
+def starved_parameters(model: VineCopula, data: Observations) -> np.ndarray:
+    """Those of the edges that gaps leave with too few rows."""
+    return np.repeat(~data.suffice(edge_counts(model.edges, data)), layout_of(model).sizes)
+
+
+def _require_rows(model: VineCopula, data: Observations, fixed: np.ndarray) -> None:
+    if (faults := np.flatnonzero(starved_parameters(model, data) & ~fixed)).size:
+        edge = model.edges[np.searchsorted(layout_of(model).offsets, faults[0], "right") - 1]
+        truncation = f"model.truncate({edge.tree}) or " if edge.tree else ""
+        raise ValueError(
+            f"Only {edge_counts([edge], data)[0]} row(s) have all variables of edge "
+            f"{edge.label(data.names)} in tree {edge.tree}, and missing='pairwise' needs "
+            f"{FEWEST_ROWS}. Use {truncation}missing='impute', or freeze its parameters."
+        )
+
+
 def fit_sequentially(
     model: VineCopula,
     data: Observations,
@@ -70,24 +88,38 @@ def fit_sequentially(
     If those are given as `rows` on a device, the h-functions stay there too.
     """
     vine = jax.tree.map(lambda leaf: np.array(leaf, np.float64), arrays_of(model))
-    layout, weights, loglik, failures = vine.layout, data.weights, 0.0, []
+    layout, loglik, failures = vine.layout, 0.0, []
+    if data.gaps is not None:
+        _require_rows(model, data, fixed)
     # The rows of the compiled engine, which each tree overwrites, bound the memory here too.
     logits, steps = data.logits, layout.forward
     state: Any = DeviceState(rows) if rows else np.concatenate([logits, np.zeros_like(logits)])
 
-    def fit_group(
-        tau: np.ndarray, first: int, group: tuple[np.ndarray, edgewise.Edges]
-    ) -> tuple[PairFits, edgewise.Edges, Any]:
-        members, edges = group
-        edges = smoothed(edges._replace(reads=steps.reads[members]), state, weights)
+    def tasks(tree: np.ndarray) -> Iterator[tuple[np.ndarray, edgewise.Edges, Any, Observations]]:
+        """Edges of one family that have the same rows, and what they read there."""
+        labels = [model.edges[index] for index in tree]
+        for share in shares(labels, steps.reads[tree], state, data):
+            own = tree[share.members]
+            for members, edges in groups(vine, own):
+                reads = share.slots[np.searchsorted(own, members)]
+                yield members, edges._replace(reads=reads), share.state, share.data
+
+    def fit_group(tau: np.ndarray, first: int, task: Any) -> tuple[PairFits, edgewise.Edges, Any]:
+        members, edges, source, own = task
+        if own is data or data.suffice(own.count):
+            edges = smoothed(edges, source, own.weights)
         for stack, table in zip(
             vine.tables[layout.kind_index[members[0]]], edges.tables, strict=True
         ):
             stack[layout.table_index[members]] = table
         held = fixed[layout.cells[members, : edges.kind.size]]
         unrotated = tau[members - first] * edges.signs.prod(1)
-        fits = (_by_tau if itau else _by_likelihood)(edges, unrotated, held, state, weights)
-        edges = edges._replace(theta=fits.theta)
+        fits = PairFits(edges.theta, np.zeros(len(members)), np.ones(len(members), bool))
+        if len(own.weights):
+            fits = (_by_tau if itau else _by_likelihood)(
+                edges, unrotated, held, source, own.weights
+            )
+        edges = edges._replace(reads=steps.reads[members], theta=fits.theta)
         return fits, edges, None if rows else edgewise.terms(edges, state)[1]
 
     with progress_bar("Fitting trees", len(model.edges), "edge", progress) as bar:
@@ -96,9 +128,9 @@ def fit_sequentially(
                 tau = state.rough_taus(steps.reads[tree])
             else:
                 tau = edge_taus(labels, steps.reads[tree], logits if rows else state, data)
-            work, fitted = groups(vine, tree), []
+            work, fitted = list(tasks(tree)), []
             results = in_parallel(partial(fit_group, tau, tree[0]), work)
-            for (members, _), (fits, edges, outputs) in zip(work, results, strict=True):
+            for (members, *_), (fits, edges, outputs) in zip(work, results, strict=True):
                 for k in np.flatnonzero(~fits.converged):
                     label = model.edges[members[k]].label(data.names)
                     where = f"{edges.kind.family.__name__} on edge {label}"

@@ -1,19 +1,73 @@
 """What every tree-by-tree procedure does with a tree's data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxvine.data.cells import centres
+from jaxvine.data.gaps import rows_with
 from jaxvine.data.kendall import kendall_tau
 from jaxvine.data.observations import Observations
 from jaxvine.structure.edges import Edge
+
+
+class Share(NamedTuple):
+    """Edges that can be computed on the same rows, and those rows alone.
+
+    Attributes:
+        members: The places of these edges among all.
+        edges: The edges.
+        slots: Where `state` holds their arguments.
+        state: The logits.
+        data: The weights of the rows and the names of the variables, without gaps.
+    """
+
+    members: np.ndarray
+    edges: Sequence[Edge]
+    slots: np.ndarray
+    state: np.ndarray
+    data: Observations
+
+
+def shares(
+    edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray, data: Observations
+) -> Iterator[Share]:
+    """An edge `a,b | D` has the rows in which `a`, `b` and all of `D` are observed."""
+    if data.gaps is None:
+        yield Share(np.arange(len(edges)), edges, slots, state, data)
+        return
+    incomplete = frozenset(np.flatnonzero(data.gaps.any(0)).tolist())
+    alike: dict[frozenset[int], list[int]] = {}
+    for index, edge in enumerate(edges):
+        alike.setdefault(incomplete & edge.variables, []).append(index)
+    for variables, members in alike.items():
+        rows = rows_with(data.gaps, variables)
+        used, local = np.unique(slots[members], return_inverse=True)
+        own = Observations(np.empty((rows.sum(), 0)), data.weights[rows], data.names)
+        chosen = [edges[index] for index in members]
+        yield Share(
+            np.array(members), chosen, local.reshape(-1, 2), state[used].compress(rows, -1), own
+        )
+
+
+def edge_counts(edges: Sequence[Edge], data: Observations) -> np.ndarray:
+    """The number of rows that each edge has."""
+    if data.gaps is None:
+        return np.full(len(edges), data.count)
+    return np.array([rows_with(data.gaps, edge.variables).sum() for edge in edges], int)
 
 
 def edge_taus(
     edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray, data: Observations
 ) -> np.ndarray:
     """Kendall's tau of each edge's arguments, which `state` holds in `slots`."""
+    if data.gaps is not None:
+        tau = np.zeros(len(edges))
+        for share in shares(edges, slots, state, data):
+            if data.suffice(share.data.count):
+                tau[share.members] = edge_taus(*share[1:])
+        return tau
     weights = None if np.ptp(data.weights) == 0 else data.weights
     logits = centres(state)
     tau = kendall_tau(logits, slots, weights)

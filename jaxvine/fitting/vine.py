@@ -1,6 +1,7 @@
 """Estimating a vine: tree by tree, and then all parameters together with the sparse Hessian."""
 
 import dataclasses
+import itertools
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -11,14 +12,18 @@ from jax import Array
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import in_float64, named
 from jaxvine.data.cells import Cells
-from jaxvine.data.observations import Missing, Observations, failing_together, observe
+from jaxvine.data.censoring import Censored
+from jaxvine.data.gaps import Gaps, require_seen_together
+from jaxvine.data.observations import Observations, failing_together, observe
 from jaxvine.data.tables import read_table
 from jaxvine.engine import curvature, device, evaluation
 from jaxvine.engine.curvature import Blocks
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
 from jaxvine.fitting.likelihood import SparseLikelihood
+from jaxvine.fitting.remarks import on_censoring, on_pairwise
 from jaxvine.fitting.sequential import fit_sequentially
+from jaxvine.fitting.trees import edge_counts
 from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.numerics.logits import finite
 
@@ -44,11 +49,12 @@ class VineLikelihood(SparseLikelihood):
     @cached_property
     def on_device(self) -> device.DeviceRows | None:
         """The rows, if XLA is to evaluate them."""
-        is_plain = self.data.cells is None and device.is_needed(layout_of(self.model))
-        return device.DeviceRows.of(self.data.logits, self.data.weights) if is_plain else None
+        is_used = self.data.is_plain and device.is_needed(layout_of(self.model))
+        return device.DeviceRows.of(self.data.logits, self.data.weights) if is_used else None
 
     def expansions(self, model: VineCopula, stepwise: bool) -> Blocks:
-        return curvature.expansions(arrays_of(model), self.data.logits, stepwise=stepwise)
+        data = self.data
+        return curvature.expansions(arrays_of(model), data.logits, data.gaps, stepwise=stepwise)
 
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         vine = arrays_of(self.model).with_parameters(flat)
@@ -61,7 +67,7 @@ class VineLikelihood(SparseLikelihood):
         vine, data = arrays_of(self.model).with_parameters(flat), self.data
         if self.sharded is not None:
             return self.sharded.gradient(vine)
-        if data.cells is not None:
+        if not data.is_plain:
             return curvature.derivatives(vine, data, with_hessian=False)[:2]
         if self.on_device is not None:
             value, gradient = self.on_device.gradient(vine)
@@ -86,14 +92,23 @@ class VineEstimator(Estimator):
     }
 
     def read(
-        self, model: Any, data: Any, weights: Any, missing: Missing, argument: str = "data"
+        self,
+        model: Any,
+        data: Any,
+        weights: Any,
+        missing: Gaps,
+        censored: Censored = None,
+        argument: str = "data",
     ) -> tuple[Any, Any]:
         options: Any = {
             "weights": weights,
             "missing": missing,
+            "takes_gaps": True,
+            "censored": censored,
             "across_processes": self.method == "mle",
         }
         observed = observe(data, argument, dim=model.dim, names=model.names, **options)
+        require_seen_together(observed.gaps, observed.names, (e.conditioned for e in model.edges))
         return named(in_float64(model), observed.names), observed
 
     def likelihood(
@@ -129,6 +144,15 @@ class VineEstimator(Estimator):
                 f"kind={kind!r} needs a likelihood estimate; 'itau' needs 'bootstrap'."
             )
         return super().information(estimate, data, kind)
+
+    def row_counts(self, model: VineCopula, data: Observations) -> list[tuple[Any, int]]:
+        if data.gaps is None:
+            return super().row_counts(model, data)
+        counts = edge_counts(model.edges, data).tolist()
+        return list(zip(itertools.chain(*model.pairs), counts, strict=True))
+
+    def remarks(self, model: VineCopula, data: Observations) -> tuple[str, ...]:
+        return on_pairwise(model, data) + on_censoring(model, data.censored_columns)
 
 
 def sharded_rows(model: VineCopula, data: Any, weights: Any) -> device.DeviceRows | None:

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from jaxvine.core.covariates import observe_covariates
+from jaxvine.core.covariates import observe_covariates, own_covariates, shared_covariates
 from jaxvine.core.model import AbstractModel
+from jaxvine.data.censoring import Censored, read_sides
 from jaxvine.data.codings import UNKNOWN, Coding, Schema, plain_label, sorted_levels
 from jaxvine.data.column import Column, Sample, read_columns
+from jaxvine.data.gaps import Gaps
 from jaxvine.data.grids import Grid, grid_of
 from jaxvine.data.labelled import read_labelled
-from jaxvine.data.observations import Missing
 from jaxvine.data.options import or_empty
-from jaxvine.data.tables import Names, aligned, in_order, variable_indices
+from jaxvine.data.tables import Names, in_order, variable_indices
 from jaxvine.fitting.joint.ordering import best_orders
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.recognition import Kind, Reading, recognise
@@ -30,7 +31,7 @@ class Variable(NamedTuple):
     """One column, ready for its margin.
 
     Attributes:
-        column: Its numbers, or the codes of its labels.
+        column: Its numbers, or the codes of its labels, with any gaps.
         reading: Its kind.
         coding: What the numbers stand for.
         wanted: The user's choice of margins.
@@ -52,32 +53,58 @@ class Described(NamedTuple):
     rows: np.ndarray
     schema: Schema
     covariates: tuple[np.ndarray, ...] = ()
+    covariate_names: Names = None
 
     @property
     def sample(self) -> Sample:
-        return Sample([variable.column for variable in self.variables], self.names, self.covariates)
+        columns = [variable.column for variable in self.variables]
+        return Sample(columns, self.names, self.covariates, covariate_names=self.covariate_names)
+
+    def having(self, sample: Sample) -> "Described":
+        """The same variables, with the values of a sample of the same rows."""
+        pairs = zip(self.variables, sample.columns, strict=True)
+        return self._replace(variables=[v._replace(column=column) for v, column in pairs])
 
 
 def read_sample(
-    x: Any, argument: str, model: AbstractModel | None, weights: Any, missing: Missing
+    x: Any,
+    argument: str,
+    model: AbstractModel | None,
+    weights: Any,
+    missing: Gaps,
+    censored: Censored = None,
+    *,
+    margins: Any = None,
+    takes_gaps: bool = False,
 ) -> tuple[Sample, np.ndarray, Schema]:
-    """The validated columns that a model has, or else all; the rows that are kept; the schema."""
-    dim, wanted, covariates = None, None, tuple[np.ndarray, ...]()
-    if model is not None:
-        dim, wanted = model.dim, model.names
-        x, weights, covariates = observe_covariates(model, x, weights, missing)
+    """The validated columns that a model has, or else all; the rows that are kept; the schema.
+
+    The option `margins` of `fit_joint` tells whether further covariates come with the table.
+    """
+    dim, wanted = (None, None) if model is None else (model.dim, model.names)
+    margins = list(margins.values()) if isinstance(margins, Mapping) else margins
+    parts = [model, *(margins if isinstance(margins, list | tuple) else [margins])]
+    if isinstance(model, JointDistribution):
+        parts = [model.copula, *model.margins]
+    x, weights, covariates = observe_covariates(parts, x, weights, missing)
     known = table_schema(model) if isinstance(model, JointDistribution) else None
     values, names, schema = read_labelled(x, argument, wanted, dim, known)
     if values.ndim != 2 or not values.shape[1] or values.shape[1] != (dim or values.shape[1]):
         raise ValueError(f"{argument} must have shape (rows, {dim or 'dim'}); got {values.shape}.")
-    columns, rows = read_columns(values, names, aligned(weights, x), missing)
+    sides = read_sides(censored, x, values.shape, names)
+    columns, rows = read_columns(values, names, weights, missing, sides, takes_gaps)
     for j, column in enumerate(columns):
         if schema[j].levels and UNKNOWN in column.x:
             raise ValueError(
                 f"{column.label} of {argument} has a label that is not among the model's, "
                 f"{list(schema[j].levels or ())}; use fit_joint."
             )
-    return Sample(columns, names, tuple(given[rows] for given in covariates)), rows, schema
+    shared, covariates = shared_covariates(parts), tuple(given[rows] for given in covariates)
+    labels = shared if isinstance(shared, tuple) else None
+    if isinstance(model, JointDistribution):
+        given = (own_covariates(margin, labels, covariates) for margin in model.margins)
+        columns = [c._replace(covariates=own) for c, own in zip(columns, given, strict=True)]
+    return Sample(columns, names, covariates, covariate_names=labels), rows, schema
 
 
 def describe(
@@ -104,10 +131,17 @@ def describe(
         column, coding, kind = _labelled(
             columns[j].bounded(limits.get(j)), schema[j], stated.get(j)
         )
+        if column.sides is not None and kind == "unordered":
+            raise ValueError(
+                f"{column.label} is censored, but its levels have no order; list them in types."
+            )
+        given = own_covariates(wanted, sample.covariate_names, sample.covariates)
+        column = column._replace(covariates=given)
         if kind is None and choice.is_group(wanted):
             kind = "discrete" if j in declared else None if recognises else "atoms"
         variables.append(_variable(column, coding, kind, wanted, j in declared))
-    return Described(_in_best_order(variables, target), names, rows, schema, sample.covariates)
+    variables = _in_best_order(variables, target)
+    return Described(variables, names, rows, schema, sample.covariates, sample.covariate_names)
 
 
 def _variable(
@@ -119,13 +153,16 @@ def _variable(
         is_group or isinstance(wanted, Ordinal) or wanted in ("ordinal", Ordinal)
     ):
         raise ValueError(f"{column.label} holds labels, so its margin cannot be {wanted!r}.")
+    exact = column.present().exact()
     if kind is None and not is_group:
-        reading = Reading("continuous", grid_of(np.unique(column.x)))
-    elif (reading := recognise(column, kind)).kind == "rounded" and reading.grid is not None:
-        column = column._replace(x=reading.grid.nearest(column.x))  # 3 * 0.1 is to be 0.3
-        reading = recognise(column, "rounded")
+        reading = Reading("continuous", grid_of(np.unique(exact.x)))
+    elif (reading := recognise(exact, kind)).kind == "rounded" and reading.grid is not None:
+        nearest = reading.grid.nearest(column.x)  # 3 * 0.1 is to be 0.3
+        is_bound = column.sides is not None and ~np.isclose(nearest, column.x) & (column.sides != 0)
+        column = column._replace(x=np.where(is_bound, column.x, nearest))
+        reading = recognise(exact := column.present().exact(), "rounded")
     is_guessed = kind is None and reading.is_discrete and reading.kind != "binary"
-    coding = _with_grid(coding._replace(is_guessed=is_guessed), column, reading)
+    coding = _with_grid(coding._replace(is_guessed=is_guessed), exact, reading)
     return Variable(column, reading, coding, wanted, is_declared)
 
 
@@ -148,9 +185,10 @@ def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Codi
         )
     if coding.levels is None and (is_order or stated == "unordered"):
         entries = coding.entries(column.x)
-        coding = Coding("plain", sorted_levels(entries))
+        coding = Coding("plain", sorted_levels(coding.entries(column.present().x)))
         column = column._replace(x=coding.codes(entries), bounds=None)
-    if not is_order and stated == "binary" and len(np.unique(column.x)) > 2:
+    rows, count = len(column.present().x), len(np.unique(column.present().x))
+    if not is_order and stated == "binary" and count > 2:
         raise ValueError(f"{column.label} is declared 'binary', but has more than two values.")
     if coding.levels is None:
         return column, coding, stated
@@ -158,11 +196,9 @@ def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Codi
         return *_reordered(column, coding, tuple(map(plain_label, stated))), "ordered"
     if stated not in (None, "binary", "ordered", "unordered"):
         raise ValueError(f"{column.label} holds labels, so its type cannot be {stated!r}.")
-    if stated is None and (count := len(np.unique(column.x))) > max(
-        _MOST_LABELS, len(column.x) / 2
-    ):
+    if stated is None and count > max(_MOST_LABELS, rows / 2):
         raise TypeError(
-            f"{column.label} has {count} different labels in {len(column.x)} rows, such as "
+            f"{column.label} has {count} different labels in {rows} rows, such as "
             f"{coding.levels[0]!r}, so it seems to hold names or dates. Leave it out, make it "
             "numeric, or give it the type 'unordered'."
         )
@@ -203,14 +239,17 @@ def with_all_levels(margin: AbstractMargin, variable: Variable) -> AbstractMargi
     size = len(variable.coding.levels or ())
     if not isinstance(margin, Ordinal) or len(margin.levels) >= size:
         return margin
-    counts = np.bincount(variable.column.x.astype(int), variable.column.weights, size)
+    counts = np.zeros(size)
+    counts[np.asarray(margin.levels, int)] = len(variable.column.present().x) * np.asarray(
+        margin.probabilities
+    )
     counts[counts == 0] = 0.5 / np.sum(counts == 0)
     return Ordinal(np.arange(size), counts / counts.sum())
 
 
 def note_on(variable: Variable, margin: AbstractMargin) -> str:
     """A line on the column's type, bounds and margin."""
-    column, (kind, grid, _), coding, *_ = variable
+    column, (kind, grid, _), coding = variable.column.present(), variable.reading, variable.coding
     if kind in ("continuous", "atoms"):
         kind = "continuous" if not margin.has_atoms else "atoms"
         if margin.discrete:
@@ -228,6 +267,11 @@ def note_on(variable: Variable, margin: AbstractMargin) -> str:
         shown = " < ".join(map(str, coding.levels[:12])) + " < ..." * (len(coding.levels) > 12)
         extent = f"levels {'taken as ' * (kind == 'unordered')}{shown}"
     label = column.label[0].upper() + column.label[1:]
+    flaws = {
+        "missing": len(variable.column.x) - len(column.x),
+        "censored": 0 if column.sides is None else np.count_nonzero(column.sides),
+    }
+    extent += "".join(f"; {count} {word}" for word, count in flaws.items() if count)
     return f"{label}: {words.get(kind, kind)}; {extent}; margin {margin!r}."
 
 

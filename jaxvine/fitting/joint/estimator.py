@@ -1,17 +1,19 @@
 """The estimators of margins and a copula together."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import effective_parameters, in_float64, named, spans_of
+from jaxvine.core.protocol import in_float64, label_of, named, spans_of
+from jaxvine.data.censoring import Censored
 from jaxvine.data.codings import Schema
 from jaxvine.data.column import Sample
-from jaxvine.data.observations import Missing, Observations, warn_of_ties
+from jaxvine.data.gaps import Gaps, require_seen_together
+from jaxvine.data.observations import Observations, warn_of_ties
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
@@ -24,18 +26,21 @@ from jaxvine.fitting.joint.likelihood import (
     log_likelihood,
     stagewise,
 )
-from jaxvine.fitting.likelihood import Likelihood
+from jaxvine.fitting.likelihood import Equations, Likelihood
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.estimator import MarginEstimator
 from jaxvine.fitting.margins.likelihood import MarginFit
-from jaxvine.fitting.sandwich import meat_of, ranked_slots
+from jaxvine.fitting.remarks import on_censoring, on_pairwise
+from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
 from jaxvine.fitting.vine import copula_estimator
+from jaxvine.models.joint.density import require_cells
 from jaxvine.models.joint.model import (
     JointDistribution,
     require_continuous,
     table_schema,
     with_schema,
 )
+from jaxvine.models.margins.access import is_tabulated
 from jaxvine.models.vine.model import VineCopula
 
 _TIES_ADVICE = (
@@ -55,9 +60,17 @@ class JointEstimator(Estimator):
     }
 
     def read(
-        self, model: Any, data: Any, weights: Any, missing: Missing, argument: str = "data"
+        self,
+        model: Any,
+        data: Any,
+        weights: Any,
+        missing: Gaps,
+        censored: Censored = None,
+        argument: str = "data",
     ) -> tuple[Any, Any]:
-        sample, rows, schema = read_sample(data, argument, model, weights, missing)
+        found = read_sample(data, argument, model, weights, missing, censored, takes_gaps=True)
+        sample, rows, schema = found
+        require_identified(model.copula, sample)
         for margin, column in zip(model.margins, sample.columns, strict=True):
             choice.require_unbroken(model.copula if model.copula.serial else margin, column, rows)
         checked_ranks(model.margins, sample, argument)
@@ -73,13 +86,18 @@ class JointEstimator(Estimator):
         return copula_estimator(copula, method, self.max_steps, self.progress)
 
     def __call__(self, model: JointDistribution, data: Sample, fixed: np.ndarray) -> Estimate:
-        *spans, last = spans_of(model)
-        fits = [
-            choice.fit_family(margin, column, self.max_steps, fixed[span])
-            for margin, column, span in zip(model.margins, data.columns, spans, strict=True)
-        ]
-        copula = self.given_margins(fits, data, model.copula, fixed[last])
+        fits = self.of_margins(model, data, fixed)
+        copula = self.given_margins(fits, data, model.copula, fixed[spans_of(model)[-1]])
         return self.joined(fits, data, copula, table_schema(model))
+
+    def of_margins(
+        self, model: JointDistribution, data: Sample, fixed: np.ndarray
+    ) -> list[MarginFit]:
+        """The first stage."""
+        return [
+            choice.fit_family(margin, data.for_margin(j), self.max_steps, fixed[span])
+            for j, (margin, span) in enumerate(zip(model.margins, spans_of(model), strict=False))
+        ]
 
     def given_margins(
         self, fits: Sequence[MarginFit], sample: Sample, copula: AbstractModel, fixed: np.ndarray
@@ -87,7 +105,12 @@ class JointEstimator(Estimator):
         """The second stage."""
         margins = [fit.margin for fit in fits]
         require_continuous(copula, margins, sample.names)
-        data = copula_data(margins, sample, ranks=self.method != "ifm")
+        if sample.gaps is not None and not isinstance(copula, VineCopula):
+            raise ValueError(
+                f"missing='pairwise' needs a vine, and the copula is a {label_of(copula)}; use "
+                "'impute' or 'drop'."
+            )
+        data = copula_data(margins, sample, ranks=self.method != "ifm", copula=copula)
         return self.of_copula(copula)(named(in_float64(copula), sample.names), data, fixed)
 
     def joined(
@@ -118,40 +141,70 @@ class JointEstimator(Estimator):
     def _ranked(self, model: JointDistribution) -> list[int]:
         """To first order, a nonparametric margin affects the copula just as ranks do."""
         margins = enumerate(model.margins)
-        return [
-            j for j, margin in margins if self.method == "ranks" or effective_parameters(margin)
-        ]
+        return [j for j, margin in margins if self.method == "ranks" or is_tabulated(margin)]
 
     def default_kind(self, model: JointDistribution, data: Sample) -> str:
         is_plain = self.method == "mle" and not self._ranked(model) and data.uneven_weights is None
-        return "hessian" if is_plain else "sandwich"
+        return "hessian" if is_plain and data.gaps is None else "sandwich"
 
     def simulates(self, model: JointDistribution) -> bool:
         return model.serial or super().simulates(model.copula)
 
-    def information(self, estimate: Estimate, data: Sample, kind: str) -> Information:
-        if kind == "hessian":
-            return super().information(estimate, data, kind)
-        model = estimate.model
-        observed = copula_data(model.margins, data, ranks=self.method == "ranks")
+    def equations(
+        self, estimate: Estimate, data: Sample, kind: str
+    ) -> tuple[Equations, Iterable[RankedSlot]]:
+        model, ranks = estimate.model, self.method == "ranks"
+        observed = copula_data(model.margins, data, ranks=ranks, copula=model.copula)
         if self.method == "mle":
             likelihood = self.likelihood(model, data, estimate.fixed)
             equations = likelihood.equations(hessian=estimate.hessian)
         else:
             fixed = estimate.fixed[spans_of(model)[-1]]
             second = self.of_copula(model.copula).likelihood(model.copula, observed, fixed)
-            own = second.equations(stepwise=True)
-            equations = stagewise(model, data, observed, own, ranks=self.method == "ranks")
-        ranked = ranked_slots(observed, self._ranked(model))
-        meat = meat_of(equations, data, ranked, serial=model.copula.serial, weighted_ranks=True)
+            equations = stagewise(
+                model, data, observed, second.equations(stepwise=True), ranks=ranks
+            )
+        return equations, ranked_slots(observed, self._ranked(model))
+
+    def information(self, estimate: Estimate, data: Sample, kind: str) -> Information:
+        if kind == "hessian":
+            return super().information(estimate, data, kind)
+        (equations, ranked), copula = self.equations(estimate, data, kind), estimate.model.copula
+        meat = meat_of(equations, data, ranked, serial=copula.serial, weighted_ranks=True)
         return Information(equations.bread, meat, self.method == "mle")
 
+    def row_counts(self, model: JointDistribution, data: Sample) -> list[tuple[Any, int]]:
+        if data.gaps is None:
+            return super().row_counts(model, data)
+        own = zip(model.margins, np.sum(~data.gaps, 0).tolist(), strict=True)
+        return [*own, *self.of_copula(model.copula).row_counts(model.copula, gap_pattern(data))]
+
     def remarks(self, model: JointDistribution, data: Sample) -> tuple[str, ...]:
-        return sum(map(choice.remarks_on, model.margins, data.columns), ())
+        remarks = sum(map(choice.remarks_on, model.margins, data.columns), ())
+        if not isinstance(vine := model.copula, VineCopula):
+            return remarks
+        return (
+            remarks
+            + on_pairwise(vine, gap_pattern(data))
+            + on_censoring(vine, data.censored_columns)
+        )
 
     def unmeasurable(self, model: JointDistribution) -> np.ndarray:
         own = map(MarginEstimator().unmeasurable, model.margins)
         return np.concatenate([*own, super().unmeasurable(model.copula)])
+
+
+def gap_pattern(sample: Sample) -> Observations:
+    """Copula data of which only the gaps mean anything."""
+    return Observations(np.where(np.isnan(sample.x), np.nan, 0.5), sample.weights, sample.names)
+
+
+def require_identified(copula: AbstractModel, sample: Sample) -> None:
+    """Raise if the sample has gaps or bounds that this copula cannot be fitted to."""
+    for j in sample.censored_columns:
+        require_cells(copula, sample.columns[j].label)
+    pairs = (e.conditioned for e in copula.edges) if isinstance(copula, VineCopula) else None
+    require_seen_together(sample.gaps, sample.names, pairs)
 
 
 def checked_ranks(margins: Sequence[Any], sample: Sample, argument: str) -> Observations:
@@ -165,6 +218,6 @@ def second_stage(joint: Inference) -> Inference:
     """The fit of the copula to ranks, which does not depend on the margins' parameters."""
     model, last = joint.model, spans_of(joint.model)[-1]
     with jax.enable_x64():
-        ranks = copula_data(model.margins, joint.data, ranks=True)
+        ranks = copula_data(model.margins, joint.data, ranks=True, copula=model.copula)
     estimator = JointEstimator(max_steps=joint.estimator.max_steps).of_copula(model.copula)
     return Inference(estimator, Estimate(model.copula, np.nan, (), joint.fixed[last]), ranks)

@@ -2,25 +2,33 @@
 
 import dataclasses
 import inspect
+import operator
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Literal
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import domains_of, require_single
-from jaxvine.data.column import Bounds
-from jaxvine.data.observations import Missing
+from jaxvine.core.protocol import domains_of, require_single, with_fields
+from jaxvine.data.censoring import Censored
+from jaxvine.data.column import Bounds, Sample
+from jaxvine.data.gaps import Gaps
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.imputation.joint import JointEM
 from jaxvine.fitting.joint.columns import Described, describe, note_on, read_sample, with_all_levels
-from jaxvine.fitting.joint.estimator import JointEstimator, checked_ranks
+from jaxvine.fitting.joint.estimator import JointEstimator, checked_ranks, require_identified
 from jaxvine.fitting.joint.likelihood import copula_data
 from jaxvine.fitting.margins import automatic, choice
 from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.result import FitResult, fit_result, inference_of
+from jaxvine.fitting.selection.criteria import Criterion
 from jaxvine.fitting.selection.families import resolve_families
 from jaxvine.fitting.selection.select import select
 from jaxvine.models.joint.model import checked_copula
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.reporting import progress_bar, warn
 
 
@@ -34,7 +42,9 @@ def fit_joint(
     method: Literal["ranks", "ifm", "mle"] = "ranks",
     copula: AbstractModel | None = None,
     weights: Any = None,
-    missing: Missing = "raise",
+    missing: Gaps = "raise",
+    censored: Censored = None,
+    key: Array | None = None,
     max_steps: int = 100,
     progress: bool | None = None,
     **options: Any,
@@ -62,10 +72,15 @@ def fit_joint(
             `"ifm"` fits it to the margins' cdfs (Joe and Xu, 1996). `"mle"` goes on from
             `"ranks"` to maximise the likelihood in all parameters together.
         copula: Any model of copula data, whose structure and families are kept; by default
-            `select` chooses a vine. If it takes covariates, `x` is a tuple `(table, covariates)`.
+            `select` chooses a vine. If it or a margin takes covariates, `x` is a tuple
+            `(table, covariates)`.
         weights: A weight for each row. Only their ratios matter; 0 drops a row.
-        missing: `"drop"` leaves out incomplete rows, which are otherwise an error.
-        max_steps: The limit on Newton steps.
+        missing: `"drop"`, `"pairwise"` or `"impute"` for incomplete rows, which are otherwise an
+            error; see `fit`.
+        censored: For some columns, a flag for each row: 0 if the value is exact, 1 or True if it
+            is a lower bound, and -1 if it is an upper bound.
+        key: A JAX random key for the draws of `"impute"`; by default they are always the same.
+        max_steps: The limit on Newton steps, and on the iterations of `"impute"`.
         progress: Whether to show a progress bar; by default, on a terminal.
         **options: For `select`, such as `families` or `truncation`. `criterion="bic"` also
             chooses the margins.
@@ -86,8 +101,14 @@ def fit_joint(
         require_single(copula)
         for name in options.keys() - {"criterion"}:
             raise ValueError(f"{name} is for selecting a copula, but copula is given.")
-    found = read_sample(x, "x", copula, weights, missing)
+    found = read_sample(
+        x, "x", copula, weights, missing, censored, margins=margins, takes_gaps=True
+    )
     table = describe(found, margins=margins, types=types, discrete=discrete, bounds=bounds)
+    if copula is not None:
+        require_identified(copula, table.sample)
+    if missing == "impute" and table.sample.gaps is not None:
+        return _imputed(table, copula, estimator, options, key)
     return fit_described(table, copula, estimator, options)
 
 
@@ -98,28 +119,76 @@ def fit_described(
     options: Mapping[str, Any],
 ) -> FitResult:
     """`fit_joint`, for validated arguments."""
+    with jax.enable_x64():
+        found, notes, converged = _chosen(table, copula, estimator, options)
+    notes += tuple(map(note_on, table.variables, found.model.margins))
+    result = fit_result(estimator, found, table.sample, notes)
+    return dataclasses.replace(result, converged=result.converged and converged)
+
+
+def _chosen(
+    table: Described,
+    copula: AbstractModel | None,
+    estimator: JointEstimator,
+    options: Mapping[str, Any],
+) -> tuple[Estimate, tuple[str, ...], bool]:
+    """The estimate, notes on it, and whether a selected vine has converged."""
     criterion = "bic" if options.get("criterion") in ("bic", "mbicv") else "aic"
     sample, judge = table.sample, choice.Judge(criterion, estimator.max_steps, "margins")
-    notes, converged = tuple[str, ...](), True
+    fits, doubts = _fit_margins(table, judge, estimator.progress)
+    margins = [fit.margin for fit in fits]
+    ranks, notes, converged = checked_ranks(margins, sample, "x"), tuple[str, ...](), True
+    if copula is None:
+        data = copula_data(margins, sample, ranks=False) if estimator.method == "ifm" else ranks
+        selected = select(data, progress=estimator.progress, **options)
+        first = inference_of(selected)
+        second = first.estimate._replace(failures=())  # `select` has warned
+        remarks = first.estimator.remarks(first.model, data)  # the joint result makes its own
+        notes = tuple(note for note in selected.notes if note not in remarks)
+        converged = selected.converged or estimator.method == "mle"
+    else:
+        for column in sample.columns:
+            choice.require_unbroken(copula, column, table.rows)
+        second = estimator.given_margins(
+            fits, sample, copula, np.zeros(len(domains_of(copula)), bool)
+        )
+    schema = table.schema.having([variable.coding for variable in table.variables])
+    return estimator.joined(fits, sample, second, schema), notes + doubts, converged
+
+
+def _imputed(
+    table: Described,
+    copula: AbstractModel | None,
+    estimator: JointEstimator,
+    options: Mapping[str, Any],
+    key: Array | None,
+) -> FitResult:
+    """`fit_described` by stochastic EM. Models are chosen from ranks, which is quickest."""
+    imputing, sample = JointEM.around(estimator, key), table.sample
+    quick = JointEstimator("ifm" if estimator.method == "ifm" else "ranks", estimator.max_steps)
+
+    def choose(rows: Sample, given: Any = copula, **changes: Any) -> tuple[Estimate, Any]:
+        return _chosen(table.having(rows), given, quick, {**options, **changes})[:2]
+
+    # Only a vine can be fitted pairwise, so one of those makes the first draws.
+    gaussian = partial(choose, given=None, families=["gaussian"])
+    starts = [choose, gaussian]
+    if copula is not None:
+        own = copula.structure if isinstance(copula, VineCopula) else "rvine"
+        starts = [partial(gaussian, structure=own)]
+        for column in sample.columns:
+            choice.require_unbroken(copula, column, table.rows)
+    criterion = Criterion(options.get("criterion", "aic"), sample.count)
     with jax.enable_x64():
-        fits, doubts = _fit_margins(table, judge, estimator.progress)
-        margins = [fit.margin for fit in fits]
-        ranks = checked_ranks(margins, sample, "x")
-        if copula is None:
-            data = copula_data(margins, sample, ranks=False) if estimator.method == "ifm" else ranks
-            selected = select(data, progress=estimator.progress, **options)
-            second = inference_of(selected).estimate._replace(failures=())  # `select` has warned
-            notes, converged = selected.notes, selected.converged or estimator.method == "mle"
-        else:
-            choice.require_unbroken(copula, sample.columns[0], table.rows)
-            second = estimator.given_margins(
-                fits, sample, copula, np.zeros(len(domains_of(copula)), bool)
+        found, notes = imputing.selected(starts, choose, sample, criterion)
+        margins = tuple(map(with_all_levels, found.model.margins, table.variables))
+        if any(map(operator.is_not, margins, found.model.margins)):
+            model = with_fields(found.model, margins=margins)
+            found = found._replace(
+                model=model, loglik=imputing.observed_loglik(model, sample, None)
             )
-        schema = table.schema.having([variable.coding for variable in table.variables])
-        found = estimator.joined(fits, sample, second, schema)
-    notes += doubts + tuple(map(note_on, table.variables, found.model.margins))
-    result = fit_result(estimator, found, sample, notes)
-    return dataclasses.replace(result, converged=result.converged and converged)
+    notes += tuple(map(note_on, table.variables, margins))
+    return fit_result(imputing, found, sample, notes)
 
 
 def _fit_margins(
@@ -129,11 +198,11 @@ def _fit_margins(
     fits, doubts = [], tuple[str, ...]()
     with progress_bar("Margins", len(table.variables), "column", progress) as bar:
         for variable in table.variables:
-            column = variable.column
+            column = variable.column.present()
             fit = automatic.choose(variable.wanted, column, variable.reading, judge)[0]
             if variable.is_declared:
                 choice.require_discrete(fit, column)
-            choice.require_unbroken(fit.margin, column, table.rows)
+            choice.require_unbroken(fit.margin, variable.column, table.rows)
             fits.append(fit._replace(margin=with_all_levels(fit.margin, variable)))
             doubts += (own := choice.doubts_on(fit.margin, column))
             if own and choice.is_group(variable.wanted):

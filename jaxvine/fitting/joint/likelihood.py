@@ -1,26 +1,31 @@
 """The joint likelihood to second order. Call everything here under `jax.enable_x64()`.
 
 To the chain rule, a margin is one more edge: it reads nothing, and writes its variable's
-logit. So the vine's sparse Hessian and scores serve the whole model.
+logit. So the vine's sparse Hessian and scores serve the whole model. A row with gaps has the
+terms of those margins and edges whose variables it has.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
 
-from jaxvine.core.protocol import spans_of
+from jaxvine.core.covariates import own_covariates
+from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import covariates_of, spans_of
 from jaxvine.data.cells import Cells
 from jaxvine.data.column import Column, Sample
 from jaxvine.data.observations import Observations
+from jaxvine.data.ranks import rank_ends
 from jaxvine.engine.curvature import Blocks
 from jaxvine.engine.expansion import Expansion, Local, expand, forward, row_blocks
 from jaxvine.fitting.autodiff import AutodiffLikelihood
 from jaxvine.fitting.likelihood import Equations, SparseLikelihood
+from jaxvine.fitting.margins.terms import cell_ends, log_terms, on_column
 from jaxvine.fitting.sandwich import slots
 from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.margins.access import formula_at, jet, marks_of
+from jaxvine.models.margins.access import marks_of
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.jets import Jet
@@ -29,60 +34,70 @@ from jaxvine.numerics.logits import negligible
 _NO_SLOT = -1
 
 
-def _formulas(margin: AbstractMargin) -> tuple[str, ...]:
-    return ("_upper_logit", "_lower_logit") if margin.has_atoms else ("_upper_logit",)
-
-
 def rank_logits(column: Column, atoms: np.ndarray | None) -> np.ndarray:
-    """Two rows: weighted average ranks over `n + 1`, or the ends of an atom's step.
-
-    `None` makes every value an atom.
-    """
-    (levels, weights, group), count = column.frequencies(), len(column.x)
-    totals = np.cumsum(np.r_[0, weights])
-    steps = np.stack([totals[1:], totals[:-1]]) / totals[-1]
-    is_atom = atoms is None or np.isin(levels, atoms)
-    return logit(np.where(is_atom, steps, (totals[1:] - (weights - 1) / 2) / (count + 1)))[:, group]
+    """`ranks.rank_ends` as logits, with 0 at a gap. `None` makes every value an atom."""
+    is_atom = atoms is None or np.isin(column.x, atoms)
+    ends = rank_ends(column.x, column.weights, is_atom, column.sides)
+    return np.where(np.isnan(ends), 0, logit(ends))
 
 
 def _rank_logits(margin: AbstractMargin, column: Column) -> np.ndarray:
-    if margin.serial:
-        column = column._replace(x=formula_at(margin, "_upper_logit", column.x))
+    if margin.serial or covariates_of(margin):
+        residuals = on_column(margin, "_upper_logit", column)
+        column = column._replace(x=np.where(np.isnan(column.x), np.nan, residuals))
     atoms = marks_of(margin) if margin.has_atoms else np.zeros(0)
     return rank_logits(column, None if margin.discrete else atoms)
 
 
 def _cdf_logits(margin: AbstractMargin, column: Column) -> np.ndarray:
-    ends = np.array([formula_at(margin, formula, column.x) for formula in _formulas(margin)])[
-        [0, -1]
-    ]
+    ends = np.array(cell_ends(margin, column))
     return np.where(np.isinf(ends) & (ends[0] == ends[1]), np.sign(ends) * negligible(ends), ends)
 
 
-def copula_data(margins: Sequence[AbstractMargin], sample: Sample, *, ranks: bool) -> Observations:
-    """What the copula is fitted to: the margins' cdfs, or else ranks (of a series' residuals)."""
+def copula_data(
+    margins: Sequence[AbstractMargin],
+    sample: Sample,
+    *,
+    ranks: bool,
+    copula: AbstractModel | None = None,
+) -> Observations:
+    """The margins' cdfs or else ranks (of residuals), with any covariates of the `copula`."""
     logits = np.array(list(map(_rank_logits if ranks else _cdf_logits, margins, sample.columns)))
-    return observations(logits, tuple(margin.has_atoms for margin in margins), sample)
+    pairs = zip(margins, sample.columns, strict=True)
+    has_cells = tuple(margin.has_atoms or column.sides is not None for margin, column in pairs)
+    given = own_covariates(copula, sample.covariate_names, sample.covariates)
+    return observations(logits, has_cells, sample, given)
 
 
-def observations(logits: np.ndarray, discrete: tuple[bool, ...], sample: Sample) -> Observations:
+def observations(
+    logits: np.ndarray,
+    discrete: tuple[bool, ...],
+    sample: Sample,
+    covariates: tuple[np.ndarray, ...] = (),
+) -> Observations:
     """Copula data from the logits `(dim, 2, rows)` of upper and lower ends."""
-    upper, lower = expit(logits).transpose(1, 2, 0)
+    ends = expit(logits).transpose(1, 2, 0)
+    upper, lower = ends if sample.gaps is None else np.where(sample.gaps[None], np.nan, ends)
     u = np.clip((upper + lower) / 2, np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
     cells = Cells(upper, lower, discrete, sample.names) if any(discrete) else None
     known = logits if any(discrete) else np.ascontiguousarray(logits[:, 0])
-    return Observations(u, sample.weights, sample.names, False, cells, known, sample.covariates)
+    return Observations(u, sample.weights, sample.names, False, cells, known, covariates)
+
+
+def _gaps_in(data: Observations, block: slice) -> np.ndarray | None:
+    return None if data.gaps is None else data.gaps[block]
 
 
 def log_likelihood(model: JointDistribution, sample: Sample) -> float:
     """On the scale of the data."""
-    pairs = zip(model.margins, sample.columns, strict=True)
-    own = sum(formula_at(margin, "_log_prob", column.x) for margin, column in pairs)
-    data = copula_data(model.margins, sample, ranks=False)
+    own = sum(map(log_terms, model.margins, sample.columns))
+    data = copula_data(model.margins, sample, ranks=False, copula=model.copula)
     if isinstance(model.copula, VineCopula):
         vine = arrays_of(model.copula)
         blocks = row_blocks(vine, len(data.u))
-        copula = np.concatenate([forward(vine, data.logits[..., block])[0] for block in blocks])
+        copula = np.concatenate(
+            [forward(vine, data.logits[..., block], _gaps_in(data, block))[0] for block in blocks]
+        )
     else:
         flat = np.asarray(model.copula.parameters)
         copula = np.asarray(
@@ -91,12 +106,16 @@ def log_likelihood(model: JointDistribution, sample: Sample) -> float:
     return float((own + copula) @ sample.weights)
 
 
-def _jets(
-    margin: AbstractMargin, formula: str, x: np.ndarray, blocks: Sequence[slice]
-) -> Iterator[Jet]:
-    whole = jet(margin, formula, x) if margin.serial else None
-    for block in blocks:
-        yield jet(margin, formula, x[block]) if whole is None else whole[block]
+def _by_block(
+    function: Callable[..., Any], margin: AbstractMargin, column: Column, blocks: Sequence[slice]
+) -> Iterator[Any]:
+    """The jets that a function of `margins.terms` gives; a series cannot be cut beforehand."""
+    if not margin.serial:
+        return (function(margin, column.take(block), jets=True) for block in blocks)
+    whole = function(margin, column, jets=True)
+    if isinstance(whole, Jet):
+        return (whole[block] for block in blocks)
+    return ([end[block] for end in whole] for block in blocks)
 
 
 def _margin_edge(
@@ -120,11 +139,11 @@ class JointLikelihood(SparseLikelihood):
         vine, data = arrays_of(model.copula), copula_data(model.margins, self.data, ranks=False)
         blocks = list(row_blocks(vine, len(data.u)))
         pairs = list(zip(model.margins, self.data.columns, strict=True))
-        densities = [_jets(margin, "_log_prob", column.x, blocks) for margin, column in pairs]
-        logits = [[_jets(m, formula, c.x, blocks) for formula in _formulas(m)] for m, c in pairs]
+        densities = [_by_block(log_terms, *pair, blocks) for pair in pairs]
+        logits = [_by_block(cell_ends, *pair, blocks) for pair in pairs]
         inputs = {slot for j in range(model.dim) for slot in slots(data, j)}
         for block in blocks:
-            copula = expand(vine, data.logits[..., block])
+            copula = expand(vine, data.logits[..., block], _gaps_in(data, block))
             total, adjoints, edges = copula.log_density, dict[int, np.ndarray](), []
             for edge in copula.edges:
                 for slot, slope in zip(edge.reads, edge.gradient, strict=False):
@@ -134,10 +153,8 @@ class JointLikelihood(SparseLikelihood):
                 own = next(densities[j])
                 total = total + own.value
                 if len(own.gradient):
-                    ends = zip(slots(data, j), logits[j], strict=True)
-                    edges.append(
-                        _margin_edge(span, own, {k: next(end) for k, end in ends}, adjoints)
-                    )
+                    ends = dict(zip(slots(data, j), next(logits[j]), strict=False))
+                    edges.append(_margin_edge(span, own, ends, adjoints))
             for edge in copula.edges:
                 span = slice(edge.span.start + last.start, edge.span.stop + last.start)
                 edges.append(edge._replace(span=span))
@@ -152,8 +169,8 @@ class JointAutodiffLikelihood(AutodiffLikelihood):
 
         def slopes(j: int) -> tuple[np.ndarray, np.ndarray]:
             """Only a margin without parameters is asked about: `d logit / dx = f / (F (1 - F))`."""
-            margin, x = self.model.margins[j], self.data.columns[j].x
-            logits, log_density = (formula_at(margin, f, x) for f in ("_upper_logit", "_log_prob"))
+            margin, column = self.model.margins[j], self.data.columns[j]
+            logits, log_density = cell_ends(margin, column)[0], log_terms(margin, column)
             affected, by_value = found.slopes(j)
             return affected, by_value * np.exp(-log_density) * expit(logits) * expit(-logits)
 
@@ -178,11 +195,12 @@ def stagewise(
     for j, (margin, column, span) in enumerate(
         zip(model.margins, sample.columns, spans, strict=True)
     ):
-        if not margin.domains:
+        if span.start == span.stop:
             continue
-        own = jet(margin, "_log_prob", column.x)
+        own = log_terms(margin, column, jets=True)
         bread[span, span], scores[span] = -own.hessian @ sample.weights, own.gradient
-        for slot, formula in () if ranks else zip(slots(data, j), _formulas(margin), strict=True):
+        ends = () if ranks else cell_ends(margin, column, jets=True)
+        for slot, end in zip(slots(data, j), ends, strict=False):
             affected, by_logit = slopes(slot)
-            bread[affected, span] -= by_logit @ jet(margin, formula, column.x).gradient.T
+            bread[affected, span] -= by_logit @ end.gradient.T
     return Equations(bread, [scores], slopes)

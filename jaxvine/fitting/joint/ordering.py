@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtri
 
-from jaxvine.data.ranks import average_ranks
+from jaxvine.data.ranks import pseudo_observations
 
 
 def best_orders(
@@ -17,7 +17,7 @@ def best_orders(
     discriminant, or the first canonical variate. Other unordered columns count by indicators.
 
     Args:
-        x: The table, with codes from 0 in those columns.
+        x: The table, with codes from 0 in those columns. A gap counts as the column's average.
         weights: The weights of the rows.
         sizes: The number of levels of each such column.
         target: If given, the one column whose dependence matters.
@@ -25,9 +25,11 @@ def best_orders(
     root = np.sqrt(weights / weights.sum())[:, None]
 
     def features(j: int) -> np.ndarray:
-        if j in sizes:
-            return 1.0 * (x[:, j, None] == np.arange(sizes[j]))
-        return ndtri(average_ranks(x[:, j]) / (len(x) + 1))[:, None]
+        is_gap = np.isnan(x[:, j, None])
+        if j not in sizes:
+            return np.where(is_gap, 0, ndtri(pseudo_observations(x[:, j]))[:, None])
+        indicators = 1.0 * (x[:, j, None] == np.arange(sizes[j]))
+        return np.where(is_gap, np.average(indicators, 0, weights * ~is_gap[:, 0]), indicators)
 
     def whitened(columns: np.ndarray) -> np.ndarray:
         centred = root * (columns - np.average(columns, 0, weights))

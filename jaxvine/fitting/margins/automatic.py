@@ -12,7 +12,8 @@ from jaxvine.fitting.margins.choice import Judge
 from jaxvine.fitting.margins.likelihood import MarginFit, estimate
 from jaxvine.fitting.margins.misfit import DOUBTFUL, misfit
 from jaxvine.fitting.margins.recognition import Reading
-from jaxvine.models.margins.access import formula_at, from_data
+from jaxvine.fitting.margins.terms import log_terms
+from jaxvine.models.margins.access import from_data
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.counts import NegativeBinomial, Poisson
 from jaxvine.models.margins.gamma import Beta
@@ -62,7 +63,7 @@ def _has_groundless_bound(fit: MarginFit, column: Column, judge: Judge) -> bool:
     if not isinstance(fit.margin, Beta) or column.support()[1] < np.inf:
         return False
     wider = choice.fit_family(Beta, column._replace(x=column.x / 1.5), judge.max_steps)
-    return fit.loglik < wider.loglik - len(column.x) * np.log(1.5) + 2
+    return fit.loglik < wider.loglik - column.exact_weight() * np.log(1.5) + 2
 
 
 def _beside(column: Column, atoms: np.ndarray) -> Column:
@@ -70,12 +71,20 @@ def _beside(column: Column, atoms: np.ndarray) -> Column:
     levels, counts = np.unique(column.x, return_counts=True)
     ends, inside = levels[[0, -1]], counts[1:-1][np.isin(levels[1:-1], atoms)]
     is_limit = np.isin(ends, atoms) & (counts[[0, -1]] > inside.max(initial=0) / 2)
-    lower, upper = np.where(is_limit, ends, column.support())
+    lower, upper = np.where(is_limit & ~_is_open(column), ends, column.support())
     return column.take(~np.isin(column.x, atoms))._replace(evident=(lower, upper))
 
 
+def _is_open(column: Column) -> np.ndarray:
+    """For each end of the values, whether censoring hides what lies beyond it."""
+    if column.sides is None:
+        return np.zeros(2, bool)
+    ends = (-1, column.x.min()), (1, column.x.max())
+    return np.array([np.any((column.sides == side) & (column.x == end)) for side, end in ends])
+
+
 def _inflated(base: AbstractMargin, column: Column, atoms: np.ndarray) -> AbstractMargin:
-    return Inflated(base, atoms, frequencies(column, atoms)) if len(atoms) else base
+    return Inflated(base, atoms, frequencies(column.redistributed(), atoms)) if len(atoms) else base
 
 
 def _with_atoms(wanted: Any, column: Column, atoms: np.ndarray, judge: Judge) -> Choice:
@@ -92,8 +101,9 @@ def _with_atoms(wanted: Any, column: Column, atoms: np.ndarray, judge: Judge) ->
 
     def whole(fit: MarginFit) -> MarginFit:
         margin = _inflated(fit.margin, column, atoms)
-        loglik = float(formula_at(margin, "_log_prob", column.x) @ column.weights)
-        return fit._replace(margin=margin, loglik=loglik)
+        if column.sides is not None:  # a bound may stand for atoms and other values alike
+            return estimate(margin, column, None, judge.max_steps)
+        return fit._replace(margin=margin, loglik=float(log_terms(margin, column) @ column.weights))
 
     return whole(best), list(map(whole, fits))
 
@@ -104,6 +114,7 @@ def _closed_ends(column: Column, grid: Grid) -> tuple[float, float]:
     ends, inner = counts[[0, -1]], counts[[1, -2]]
     # Were the counts to go on falling, at twice their last rate, several rows would lie beyond.
     is_closed = (ends >= 2 * _MANY_ROWS) | (ends * np.minimum(1, ends / inner) / 2 >= _FEW_ROWS)
+    is_closed &= ~_is_open(column)
     lower, upper = column.bounds or np.where(is_closed, levels[[0, -1]], column.support())
     if column.bounds is None and grid == Grid(1.0) and levels[0] >= 0:
         is_scale = levels[0] == 1 and levels[-1] <= 10 and is_closed[1]  # such as marks from 1 to 5
@@ -121,6 +132,7 @@ def _by_frequencies(column: Column, grid: Grid, ends: tuple[float, float]) -> Ab
 
     That share is about the one of the values that were seen once (Good, 1953).
     """
+    column = column.redistributed()
     levels, counts = np.unique(column.x, return_counts=True)
     has_holes = np.ptp(grid.place(levels)) > len(levels) - 0.5
     if ends == (levels[0], levels[-1]) and (counts.min() >= _FEW_ROWS or not has_holes):
@@ -146,12 +158,13 @@ def _counts(column: Column, atoms: np.ndarray) -> list[AbstractMargin]:
 def _on_a_grid(wanted: Any, column: Column, grid: Grid, atoms: np.ndarray, judge: Judge) -> Choice:
     levels, counts = np.unique(column.x, return_counts=True)
     ends, is_group = _closed_ends(column, grid), choice.is_group(wanted)
-    if is_group and counts.min() >= _MANY_ROWS and len(levels) <= _MOST_LEVELS:
+    is_full = counts.min() >= _MANY_ROWS and not _is_open(column).any()
+    if is_group and is_full and len(levels) <= _MOST_LEVELS:
         fits = _fitted([_by_frequencies(column, grid, ends)], column, judge)
         return fits[0], fits
     limited, fits = column._replace(bounds=None, evident=column.bounds or (-np.inf, np.inf)), []
     if is_group and grid == Grid(1.0) and levels[0] >= 0:
-        found = _fitted(_counts(column, atoms), column, judge)
+        found = _fitted(_counts(column.redistributed(), atoms), column, judge)
         fits = [fit for fit in found if choice.respects_bounds(fit, limited)]
     if fits and fits[0].converged and misfit(fits[0].margin, column).evidence < DOUBTFUL:
         return fits[0], fits
@@ -159,7 +172,7 @@ def _on_a_grid(wanted: Any, column: Column, grid: Grid, atoms: np.ndarray, judge
     if not is_group or len(np.unique(column.x[others])) >= FEWEST_OTHERS:
         base = _continuous(wanted, _unrounded(column.take(others), grid, ends), judge)[0].margin
         fits += _fitted([_inflated(Rounded(base, *grid), column, atoms)], column, judge)
-    if is_group and (len(levels) <= _MOST_LEVELS or not fits):
+    if is_group and ((len(levels) <= _MOST_LEVELS and not _is_open(column).any()) or not fits):
         fits += _fitted([_by_frequencies(column, grid, ends)], column, judge)
     if not fits:
         raise ValueError(f"No rounded margin has a finite likelihood for {column.label}.")

@@ -8,20 +8,25 @@ import numpy as np
 from scipy.special import expit
 
 from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import effective_parameters, label_of
+from jaxvine.core.protocol import covariates_of, effective_parameters, label_of
 from jaxvine.data.column import Column
 from jaxvine.fitting.margins.likelihood import MarginFit, estimate
 from jaxvine.fitting.margins.misfit import CERTAIN, misfit
-from jaxvine.models.margins.access import formula_at, from_data, range_of, rebuilt
+from jaxvine.fitting.margins.terms import log_terms
+from jaxvine.models.margins.access import formula_at, from_data, range_of, rebuilt, remarks_of
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.catalog import MARGINS
+from jaxvine.models.margins.censoring import require_no_past
 from jaxvine.models.margins.from_numpyro import as_margin, is_numpyro
+from jaxvine.models.margins.piecewise import AbstractPiecewise
+from jaxvine.models.margins.uniform import Uniform
 from jaxvine.reporting import warn
 
 _GROUPS = ("auto", "parametric")
 _DISCRETE = ("poisson", "negative_binomial", "ordinal")
 _FEW_STRAYS = 0.01
 """So few rows, expected on the wrong side of a bound, are next to nothing."""
+_UNSEEN_SHARE = 0.005
 _BOUND_PRICE = 3.0
 """The gain in log-likelihood that is evidence of a bound: a likelihood ratio of 20."""
 
@@ -43,8 +48,10 @@ def fit_family(
     family: Any, column: Column, max_steps: int, fixed: np.ndarray | None = None, **options: Any
 ) -> MarginFit:
     """Fit what `resolve` returns. A NumPyro distribution is taken as known."""
+    is_uniform = family is Uniform or isinstance(family, Uniform)  # which refuses bounds itself
+    plain = column if is_uniform else column.redistributed()
     if isinstance(family, type):
-        margin = from_data(family, column, **options)
+        margin = from_data(family, plain, **options)
     else:
         margin = as_margin(family, "family")
         if margin.batch_shape:
@@ -52,15 +59,35 @@ def fit_family(
         if is_numpyro(family):
             fixed = np.ones(len(margin.parameter_names), bool)
         elif fixed is None or not fixed.any():
-            margin, fixed = rebuilt(margin, column), None
+            margin, fixed = rebuilt(margin, plain), None
+    if column.sides is not None:
+        require_no_past(margin, column.label)
+        if isinstance(margin, AbstractPiecewise) and fixed is None:
+            _require_seen_tails(margin, column, plain)
     found = estimate(margin, column, fixed, max_steps)
     if not math.isfinite(found.loglik):
-        impossible = column.x[np.isneginf(formula_at(margin, "_log_prob", column.x))]
+        impossible = column.x[np.isneginf(log_terms(margin, column))]
         message = f"{margin!r} has no finite likelihood for {column.label}"
         if impossible.size:
             raise ValueError(f"{message}: {impossible[0]:g} is outside its support.")
         raise FloatingPointError(f"{message}.")
     return found
+
+
+def _require_seen_tails(margin: AbstractMargin, column: Column, plain: Column) -> None:
+    """Raise if much of the probability lies beyond all exact values, where it has no shape."""
+    exact = column.exact().x
+    for word, last, is_beyond in (
+        ("below", exact.min(), plain.x < exact.min()),
+        ("above", exact.max(), plain.x > exact.max()),
+    ):
+        share = np.average(is_beyond, weights=plain.weights)
+        if share > max(_UNSEEN_SHARE, 2 / len(column.x)):
+            raise ValueError(
+                f"{share:.0%} of the distribution of {column.label} lies {word} {last:g}, where "
+                f"all values are censored, so a {label_of(margin)} cannot be estimated. Use a "
+                "parametric margin."
+            )
 
 
 def is_discrete(choice: Any) -> bool:
@@ -131,6 +158,11 @@ class Judge(NamedTuple):
         return self.ranked(fits, column)
 
 
+def _varies(margin: AbstractMargin) -> bool:
+    """Whether each row has a distribution of its own."""
+    return margin.serial or bool(covariates_of(margin))
+
+
 def _stray_rows(margin: AbstractMargin, column: Column, lower: float, upper: float) -> float:
     """How many of the column's rows the margin expects outside these bounds."""
     below = formula_at(
@@ -156,7 +188,7 @@ def first_within_bounds(fits: list[MarginFit], column: Column, *, stated_only: b
     """The first that respects the column's support; inferred bounds yield if none does."""
     for only in (stated_only, True):
         for fit in fits:
-            is_free = fit.margin.discrete or fit.margin.serial or (only and column.bounds is None)
+            is_free = fit.margin.discrete or _varies(fit.margin) or (only and column.bounds is None)
             if is_free or respects_bounds(fit, column):
                 return fit
     raise ValueError(
@@ -193,7 +225,7 @@ def failures_of(fit: MarginFit, column: Column) -> tuple[str, ...]:
 
 def doubts_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:
     """A sentence, if the margin visibly misses the data."""
-    if margin.serial or (found := misfit(margin, column)).evidence < CERTAIN:
+    if _varies(margin) or (found := misfit(margin, column)).evidence < CERTAIN:
         return ()
     return (
         f"The margin of {column.label}, {label_of(margin)}, misses the data: "
@@ -213,11 +245,16 @@ def remarks_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:
     """What a reader of the estimates should know."""
     if getattr(margin, "persistence", 0) >= 1:
         return (f"alpha and beta of {column.label} sum to 1 or more: it has no long-run variance.",)
-    return ()
+    return remarks_of(margin, column.label)
 
 
 def require_unbroken(margin: AbstractModel, column: Column, rows: np.ndarray) -> None:
-    """Raise if rows were dropped from the middle of a time series."""
+    """Raise if a time series has gaps, or rows were dropped from its middle."""
+    if margin.serial and (gaps := rows[np.isnan(column.x)]).size:
+        raise ValueError(
+            f"{column.label} is a time series, and needs the value that is missing in row "
+            f"{gaps[0]}; fill the gap, or remove the row yourself."
+        )
     if margin.serial and (before_gaps := rows[:-1][np.diff(rows) > 1]).size:
         raise ValueError(
             f"{column.label} is a time series, so row {before_gaps[0] + 1} cannot be left out "

@@ -5,16 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxvine.core.covariates import observe_covariates
 from jaxvine.core.protocol import domains_of, in_float64
+from jaxvine.data.censoring import sides_of_variable
 from jaxvine.data.column import Column, Sample, read_columns
-from jaxvine.data.observations import Missing
-from jaxvine.data.tables import aligned, read_table
+from jaxvine.data.gaps import Gaps
+from jaxvine.data.tables import read_table
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.likelihood import Likelihood
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.likelihood import MarginFit, MarginLikelihood, is_extreme
-from jaxvine.models.margins.access import size_of
+from jaxvine.models.margins.access import is_tabulated, size_of
 from jaxvine.models.margins.base import AbstractMargin
 
 
@@ -23,11 +25,17 @@ class MarginEstimator(Estimator):
     """Maximum likelihood from starts that the data suggest; other margins are built anew."""
 
     def read(
-        self, model: Any, data: Any, weights: Any, missing: Missing, argument: str = "data"
+        self,
+        model: Any,
+        data: Any,
+        weights: Any,
+        missing: Gaps,
+        censored: Any = None,
+        argument: str = "data",
     ) -> tuple[Any, Any]:
-        column, rows = read_variable(data, None, weights, missing)
+        column, rows = read_variable(data, None, weights, missing, censored, model)
         choice.require_unbroken(model, column, rows)
-        return in_float64(model), Sample([column], is_vector=True)
+        return in_float64(model), Sample.of(column)
 
     def likelihood(self, model: AbstractMargin, data: Sample, fixed: np.ndarray) -> Likelihood:
         return MarginLikelihood(model, data, fixed)
@@ -37,7 +45,9 @@ class MarginEstimator(Estimator):
         return as_estimate(choice.fit_family(model, column, self.max_steps, fixed), column)
 
     def method_name(self, model: AbstractMargin) -> str:
-        return "maximum likelihood" if model.domains else "nonparametric"
+        return (
+            "nonparametric" if is_tabulated(model) and not model.domains else "maximum likelihood"
+        )
 
     method_label = method_name
 
@@ -53,13 +63,21 @@ def as_estimate(fit: MarginFit, column: Column) -> Estimate:
     return Estimate(fit.margin, fit.loglik, choice.failures_of(fit, column), fit.fixed)
 
 
-def read_variable(x: Any, bounds: Any, weights: Any, missing: Missing) -> tuple[Column, np.ndarray]:
-    """The validated values of one variable, and the positions of those that are kept."""
+def read_variable(
+    x: Any, bounds: Any, weights: Any, missing: Gaps, censored: Any, family: Any = None
+) -> tuple[Column, np.ndarray]:
+    """The validated values of one variable, and the positions of those that are kept.
+
+    If the `family` takes covariates, `x` is a tuple of the values and those.
+    """
+    x, weights, covariates = observe_covariates([family], x, weights, missing)
     values, names = read_table(x, "x")
     if not values.ndim or values.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"x must be one variable, a vector; got shape {values.shape}. For a table, use "
             "jaxvine.fit_joint."
         )
-    (column,), rows = read_columns(values, names, aligned(weights, x), missing)
+    sides = sides_of_variable(censored, x, values.shape[:1])
+    (column,), rows = read_columns(values, names, weights, missing, sides, takes_gaps=True)
+    column = column._replace(covariates=tuple(given[rows] for given in covariates))
     return column.bounded(bounds), rows

@@ -25,6 +25,7 @@ def fit(
     bounds: Bounds | None = None,
     weights: Any = None,
     missing: Missing = "raise",
+    censored: Any = None,
     max_steps: int = 100,
     **options: Any,
 ) -> FitResult:
@@ -33,11 +34,13 @@ def fit(
     Args:
         family: A name such as `"gamma"`, a class, or a margin to estimate again with the
             same settings, such as `ArmaGarch.of_order(ar=1)`.
-        x: The values of one variable.
+        x: The values of one variable; with covariates, a tuple `(values, covariates)`.
         bounds: The support of a nonparametric margin, with `None` for no bound. By default
             0 or 1 is a bound if the values tie on it, crowd against it or are skewed away from it.
         weights: A weight for each value. Only their ratios matter; 0 drops a value.
         missing: `"drop"` leaves out missing values, which are otherwise an error.
+        censored: A flag for each value: 0 if it is exact, 1 or True if it is a lower bound, and
+            -1 if it is an upper bound. A bound adds `log P(X >= x)` or `log P(X <= x)`.
         max_steps: The limit on Newton steps.
         **options: `smoothing` (1) multiplies the bandwidth of `"kernel"`; `tail` (0.1) is the
             share of the data in each of `"pareto_tails"`.
@@ -47,10 +50,8 @@ def fit(
         Normal(loc=2, scale=1)
     """
     require_count(max_steps, "max_steps", 0)
-    family, (column, rows) = (
-        choice.resolve(family, "family"),
-        read_variable(x, bounds, weights, missing),
-    )
+    family = choice.resolve(family, "family")
+    column, rows = read_variable(x, bounds, weights, missing, censored, family)
     for name in options.keys() - (options_of(family) if isinstance(family, type) else set()):
         raise TypeError(f"{name!r} is not an option of {getattr(family, '__name__', family)}.")
     with jax.enable_x64():
@@ -68,6 +69,7 @@ def select(
     bounds: Bounds | None = None,
     weights: Any = None,
     missing: Missing = "raise",
+    censored: Any = None,
     max_steps: int = 100,
 ) -> FitResult:
     """Fit several margins and keep the best; the result's `notes` rank them.
@@ -90,11 +92,11 @@ def select(
     require_count(max_steps, "max_steps", 0)
     if criterion not in ("aic", "bic"):
         raise ValueError(f"criterion must be 'aic' or 'bic'; got {criterion!r}.")
-    column, rows = read_variable(x, bounds, weights, missing)
+    column, rows = read_variable(x, bounds, weights, missing, censored)
     is_group, judge = choice.is_group(families), choice.Judge(criterion, max_steps, "families")
     reading = Reading("continuous")
     if is_group:
-        reading = recognise(column, "discrete" if discrete else "atoms")
+        reading = recognise(column.exact(), "discrete" if discrete else "atoms")
     with jax.enable_x64():
         best, fits = automatic.choose(families, column, reading, judge)
         doubts = choice.doubts_on(best.margin, column)
@@ -112,5 +114,4 @@ def select(
 
 def _result(fit: MarginFit, column: Column, rows: np.ndarray, notes: tuple[str, ...]) -> FitResult:
     choice.require_unbroken(fit.margin, column, rows)
-    sample = Sample([column], is_vector=True)
-    return fit_result(MarginEstimator(), as_estimate(fit, column), sample, notes)
+    return fit_result(MarginEstimator(), as_estimate(fit, column), Sample.of(column), notes)

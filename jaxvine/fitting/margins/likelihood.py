@@ -12,7 +12,8 @@ from jaxvine.core.protocol import effective_parameters, in_float64, with_flat
 from jaxvine.data.column import Column, Sample
 from jaxvine.fitting.ascent import ascend
 from jaxvine.fitting.likelihood import Equations, Likelihood
-from jaxvine.models.margins.access import formula_at, idle_of, in_units, jet, starts_of
+from jaxvine.fitting.margins.terms import log_terms
+from jaxvine.models.margins.access import idle_of, in_units, starts_of
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.numerics.jets import Jet
 
@@ -35,16 +36,18 @@ class MarginLikelihood(Likelihood):
 
     def __init__(self, model: AbstractMargin, data: Sample, fixed: np.ndarray) -> None:
         super().__init__(model, data, fixed)
-        (column,) = data.columns
-        self.values, self.weights = column.frequencies()[:2] if model.has_atoms else column[:2]
+        (self.column,) = data.columns
+        if model.has_atoms and self.column.sides is None and not self.column.covariates:
+            self.column = Column(*self.column.frequencies()[:2])
 
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        sums = jet(with_flat(self.model, flat), "_log_prob", self.values).parts @ self.weights
+        terms = log_terms(with_flat(self.model, flat), self.column, jets=True)
+        sums = terms.parts @ self.column.weights
         total = Jet(sums[:, None], len(flat))
         return total.value[0], total.gradient[:, 0], total.hessian[..., 0]
 
     def equations(self, **_options: Any) -> Equations:
-        rows = jet(self.model, "_log_prob", self.data.columns[0].x)
+        rows = log_terms(self.model, self.data.columns[0], jets=True)
         nothing = np.zeros(0, int), np.zeros((0, self.data.count))
         return Equations(-rows.hessian @ self.data.weights, [rows.gradient], lambda _: nothing)
 
@@ -61,15 +64,15 @@ def estimate(
     given = np.asarray(margin.parameters, np.float64)
     held = np.zeros(len(given), bool) if fixed is None else fixed
     if held.all():
-        loglik = float(formula_at(margin, "_log_prob", column.x) @ column.weights)
+        loglik = float(log_terms(margin, column) @ column.weights)
         return MarginFit(margin, loglik, bool(np.isfinite(loglik)), held)
     unit = 2.0 ** round(np.log2(column.deviation()))
     if is_extreme(unit) and (scaled := in_units(margin, 1 / unit)) is not None:
         found = estimate(scaled, column._replace(x=column.x / unit), fixed, max_steps)
-        loglik = found.loglik - np.log(unit) * column.weights.sum()
+        loglik = found.loglik - np.log(unit) * column.exact_weight()
         return found._replace(margin=in_units(found.margin, unit) or margin, loglik=loglik)
-    starts, maxima = list(map(in_float64, starts_of(margin, column))), []
-    likelihood = MarginLikelihood(starts[0], Sample([column]), held)
+    starts, maxima = list(map(in_float64, starts_of(margin, column.redistributed()))), []
+    likelihood = MarginLikelihood(starts[0], Sample.of(column), held)
     for start in np.unique([np.where(held, given, own.parameters) for own in starts], axis=0):
         with contextlib.suppress(FloatingPointError):
             maxima.append(ascend(likelihood, start, max_steps=max_steps))

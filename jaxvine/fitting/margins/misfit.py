@@ -31,8 +31,10 @@ class Misfit(NamedTuple):
 
 def misfit(margin: AbstractMargin, column: Column) -> Misfit:
     """A difference is visible from 0.04 in probability, or from a factor of 1.4 in the odds."""
+    inset, column = column.sides is not None, column.redistributed()
     levels, weights, _ = column.frequencies()
-    some = np.unique(np.linspace(0, len(levels) - 1, 2000).astype(int))
+    # An outermost level of censored data may stand for all that lies beyond it.
+    some = np.unique(np.linspace(inset, len(levels) - 1 - inset, 2000).astype(int))
     x, above = levels[some], (np.cumsum(weights) / weights.sum())[some]
     expected = expit(formula_at(margin, "_upper_logit", x))
     # Ties may be rounded values, of which a continuous margin can have any share on either side.

@@ -36,10 +36,18 @@ class Criterion:
         if not 0 < self.psi0 < 1:
             raise ValueError(f"psi0 must lie in (0, 1); got {self.psi0!r}.")
 
+    def counting(self, rows: int) -> "Criterion":
+        """The same criterion, for an edge that has this many rows."""
+        return dataclasses.replace(self, n_obs=max(rows, 1))
+
+    @property
+    def each(self) -> float:
+        """The price of one parameter."""
+        return {"loglik": 0.0, "aic": 1.0}.get(self.name, math.log(self.n_obs) / 2)
+
     def price(self, kind: Kind, tree: int, n_parameters: float | None = None) -> float:
         """The log-likelihood that a fit must reach to be as good as independence."""
-        each = {"loglik": 0.0, "aic": 1.0}.get(self.name, math.log(self.n_obs) / 2)
-        price = each * (kind.size if n_parameters is None else n_parameters)
+        price = self.each * (kind.size if n_parameters is None else n_parameters)
         if self.name == "mbicv" and kind != INDEPENDENCE:
             log_prior = (tree + 1) * math.log(self.psi0)
             price -= log_prior - math.log(-math.expm1(log_prior))

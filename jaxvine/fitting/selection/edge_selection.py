@@ -10,6 +10,7 @@ from jaxvine.data.observations import Observations
 from jaxvine.fitting.selection.criteria import INDEPENDENT, Criterion, rejects_independence
 from jaxvine.fitting.selection.families import Family
 from jaxvine.fitting.selection.pair_selection import Candidate, fit_candidates
+from jaxvine.fitting.trees import shares
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.student_t import StudentT
 from jaxvine.reporting import warn
@@ -46,7 +47,29 @@ class PairSearch:
         state: np.ndarray,
         data: Observations,
     ) -> list[Candidate]:
-        """The best fit for each edge, whose arguments `state` holds in `slots`."""
+        """The best fit for each edge, whose arguments `state` holds in `slots`.
+
+        One that gaps leave with too few rows is independence.
+        """
+        if data.gaps is None:
+            return self._on_all_rows(edges, slots, tau, state, data)
+        best = [INDEPENDENT] * len(edges)
+        for members, own, places, logits, rows in shares(edges, slots, state, data):
+            if data.suffice(rows.count):
+                search = dataclasses.replace(self, criterion=self.criterion.counting(rows.count))
+                found = search._on_all_rows(own, places, tau[members], logits, rows)
+                for index, fit in zip(members.tolist(), found, strict=True):
+                    best[index] = fit
+        return best
+
+    def _on_all_rows(
+        self,
+        edges: Sequence[Edge],
+        slots: np.ndarray,
+        tau: np.ndarray,
+        state: np.ndarray,
+        data: Observations,
+    ) -> list[Candidate]:
         strong = np.abs(tau) >= self.threshold
         tested = np.flatnonzero(strong & rejects_independence(tau, data, self.independence_level))
         families = list(self.families)

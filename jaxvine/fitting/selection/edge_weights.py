@@ -9,7 +9,7 @@ from scipy.special import expit
 from jaxvine.data.cells import centres
 from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import average_ranks
-from jaxvine.fitting.trees import edge_taus
+from jaxvine.fitting.trees import edge_taus, shares
 from jaxvine.structure.edges import Edge
 
 EdgeWeight = Literal["tau", "spearman", "tail"] | Callable[..., Any]
@@ -25,6 +25,12 @@ def edge_weights(
     """A measure of dependence for each edge, whose arguments `state` holds in `slots`."""
     if measure == "tau":
         return edge_taus(edges, slots, state, data)
+    if data.gaps is not None:
+        strength = np.zeros(len(edges))
+        for share in shares(edges, slots, state, data):
+            if data.suffice(share.data.count):
+                strength[share.members] = edge_weights(measure, *share[1:])
+        return strength
     logits = centres(state)
     if callable(measure):
         options = {} if data.uneven_weights is None else {"weights": data.weights}
@@ -43,7 +49,7 @@ def _weighted_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     if np.ptp(weights) == 0:
         return (average_ranks(values) - 0.5) / len(values)
     group = np.unique(values, return_inverse=True)[1]
-    mass = np.bincount(group, weights) / len(values)
+    mass = np.bincount(group, weights) / weights.sum()
     return (np.cumsum(mass) - mass / 2)[group]
 
 
@@ -58,4 +64,4 @@ def _corner_share(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
     width = len(weights) ** (-1 / 3)
     tails = np.concatenate([u < width, u > 1 - width]).astype(float)
     shares = (tails * weights @ tails.T).reshape(2, len(u), 2, len(u))
-    return shares.max((0, 2)) / (width * len(weights))
+    return shares.max((0, 2)) / (width * weights.sum())

@@ -32,6 +32,7 @@ class TreeSearch:
         dim = data.u.shape[1]
         if structure == "top_down":
             scores = ndtri(expit(centres(data.logits)))
+            # A gap has the score 0, which shrinks correlations but keeps their matrix valid.
             covariance = np.atleast_2d(np.cov(scores, aweights=data.weights))
             structure = VineStructure.from_trees(top_down_trees(covariance), dim=dim)
         if isinstance(structure, VineStructure):

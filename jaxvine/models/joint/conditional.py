@@ -104,7 +104,7 @@ def require_static(model: Any) -> None:
             "use model.forecast(x) for the row that follows x."
         )
     if covariates_of(model):
-        raise ValueError("The model's copula depends on covariates; use model.at(covariates).")
+        raise ValueError("The model depends on covariates; use model.at(covariates).")
 
 
 def read_condition(model: Joint, given: Any, within: Any, *, is_lenient: bool = False) -> Condition:

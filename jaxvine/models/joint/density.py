@@ -1,16 +1,21 @@
 """The way from the scale of the data to that of the copula, and the joint density."""
 
+import operator
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import log_prob_of_points
+from jaxvine.core.model import AbstractModel, log_prob_of_points
+from jaxvine.core.protocol import label_of
 from jaxvine.data.cells import Cells
+from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.probabilities import to_interior_probability, to_probability
+from jaxvine.data.tables import column_label
 from jaxvine.models.joint import columnwise
 from jaxvine.models.joint.columnwise import Joint
-from jaxvine.models.vine.model import arrays_of
+from jaxvine.models.margins.censoring import censored_ends, censored_terms, require_no_past
+from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.host import host_or_jit, namespace
 
 
@@ -33,12 +38,42 @@ def to_copula(model: Joint, x: Any) -> Array | Cells:
 
 def log_prob(model: Joint, x: Any) -> Array:
     """See `JointDistribution.log_prob`."""
+    if isinstance(x, CensoredPoints):
+        return _censored_log_prob(model, x)
     own = columnwise.apply(model, "_log_prob", x)
     upper = columnwise.apply(model, "_upper_logit", x)
     if not any(model.discrete):
         return _total(own, log_prob_of_points(model.copula, upper))
     ends = _ends(own, upper, _lower_logits(model, x, upper))
     return _total(own, arrays_of(model.copula).cell_log_density(ends, model.discrete))
+
+
+def _censored_log_prob(model: Joint, points: CensoredPoints) -> Array:
+    for j in np.flatnonzero(points.columns).tolist():
+        require_no_past(model.margins[j], label := column_label(model.names, j))
+        require_cells(model.copula, label)
+    own, upper = (columnwise.apply(model, name, points.x) for name in ("_log_prob", "_upper_logit"))
+    own, ends = _censored(own, upper, _lower_logits(model, points.x, upper), points.sides)
+    has_cells = tuple(map(operator.or_, model.discrete, points.columns))
+    return _total(own, arrays_of(model.copula).cell_log_density(ends, has_cells))
+
+
+def require_cells(copula: AbstractModel, label: str) -> None:
+    """Raise unless the copula can take the censored values of a column."""
+    if not isinstance(copula, VineCopula):
+        raise ValueError(
+            f"{label} has censored values, but a {label_of(copula)} gives densities and no "
+            "probabilities. Use a VineCopula."
+        )
+
+
+@host_or_jit
+def _censored(own: Array, upper: Array, lower: Array, sides: Any) -> tuple[Array, Array]:
+    """The margins' terms and the cells, as for `_ends`."""
+    xp = namespace(own)
+    sides = xp.broadcast_to(sides, own.shape)
+    terms, ends = censored_terms(own, upper, lower, sides), censored_ends(upper, lower, sides)
+    return terms, xp.where(xp.isneginf(terms)[..., None], 0, xp.stack(ends, -1))
 
 
 @host_or_jit

@@ -1,7 +1,7 @@
 """A copula with margins."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -11,15 +11,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxvine.core.covariates import covariate_values, own_covariates, shared_covariates
 from jaxvine.core.model import AbstractModel, Block, Outline
-from jaxvine.core.parameters import tagged
+from jaxvine.core.parameters import join, tagged
 from jaxvine.core.protocol import (
     broadcasts,
-    covariates_of,
     label_of,
     named,
     outline_of,
     require_consistent,
+    units_of,
     with_fields,
 )
 from jaxvine.data.arrays import (
@@ -30,13 +31,14 @@ from jaxvine.data.arrays import (
     shape_tuple,
     to_logits,
 )
+from jaxvine.data.censoring import CensoredPoints, read_sides, with_sides
 from jaxvine.data.codings import Schema
 from jaxvine.data.labelled import read_labelled, unknown_labels, write_labelled
 from jaxvine.data.options import require_count, require_key
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.data.tables import Names, checked_names, column_label, positions, schema_of
 from jaxvine.models.dynamics.base import AbstractDynamicVine, Continued
-from jaxvine.models.joint import columnwise, conditional, density, simulation
+from jaxvine.models.joint import boxes, columnwise, conditional, density, imputation, simulation
 from jaxvine.models.joint.rounding import as_rows
 from jaxvine.models.margins.access import marks_of
 from jaxvine.models.margins.base import AbstractMargin
@@ -103,6 +105,7 @@ class JointDistribution(AbstractModel):
         self._schema = schema_of(levels or {}, copula.dim, self._names)
         self._require_labels()
         require_continuous(copula, self.margins, self._names)
+        shared_covariates([copula, *self.margins])  # which raises if they cannot share them
 
     def _require_labels(self) -> None:
         for j, (margin, coding) in enumerate(zip(self.margins, self._schema.codings, strict=False)):
@@ -169,18 +172,78 @@ class JointDistribution(AbstractModel):
                     require_finite_past(rows[..., j], f"In x, {column_label(self.names, j)}")
         return as_parameter(values) if isinstance(values, Array) else values
 
-    def log_prob(self, x: ArrayLike, covariates: ArrayLike | None = None) -> Float[Array, "*batch"]:
+    def log_prob(
+        self,
+        x: ArrayLike,
+        covariates: ArrayLike | None = None,
+        *,
+        censored: Mapping[int | str, Any] | None = None,
+        missing: Literal["raise", "marginalize"] = "raise",
+    ) -> Float[Array, "*batch"]:
         """The log density of each row; in discrete columns, its log probability.
 
         Args:
             x: The rows.
-            covariates: Those of each row, if the copula is a `ConditionalVine`.
+            covariates: Those of each row, if the copula or a margin depends on any.
+            censored: For some columns, a flag for each row: 0 if the value is exact, 1 or True if
+                it is a lower bound, and -1 if it is an upper bound. For a bound, the density is
+                integrated over all that lies beyond it.
+            missing: `"marginalize"` gives an incomplete row the density of the values that it
+                has. That is a numerical integral, which cannot be traced.
         """
         if covariates is None and self._covariates:
-            raise TypeError(
-                "The model's copula depends on covariates; use log_prob(x, covariates)."
-            )
-        return self._log_prob(self._read(x), *(() if covariates is None else (covariates,)))
+            raise TypeError("The model depends on covariates; use log_prob(x, covariates).")
+        if missing != "raise":
+            model = self if covariates is None else self.at(covariates)
+            return imputation.log_prob(model, x, missing, censored)
+        points = x if isinstance(x, CensoredPoints) else self._read(x)
+        if censored is not None:
+            points = with_sides(points, read_sides(censored, x, points.shape, self.names), self.dim)
+        return self._log_prob(points, *(() if covariates is None else (covariates,)))
+
+    def impute(
+        self,
+        key: Array,
+        x: Any,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        censored: Mapping[int | str, Any] | None = None,
+    ) -> Any:
+        """Fill each gap of `x` with a draw given the rest of its row."""
+        return imputation.impute(self, key, x, shape_tuple(sample_shape), censored)
+
+    def probability(
+        self,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        key: Array | None = None,
+        draws: int = 4096,
+        return_error: bool = False,
+    ) -> Any:
+        """`P(lower < X <= upper)`."""
+        value, error = boxes.probability(self, lower, upper, key, draws)
+        return (value, error) if return_error else value
+
+    def cdf(
+        self,
+        x: ArrayLike,
+        *,
+        key: Array | None = None,
+        draws: int = 4096,
+        return_error: bool = False,
+    ) -> Any:
+        """`P(X <= x)` for each row; the arguments are those of `probability`."""
+        value, error = boxes.probability(self, None, self._read(x), key, draws)
+        return (value, error) if return_error else value
+
+    def rosenblatt(self, x: ArrayLike, *, key: Array | None = None) -> Float[Array, "*batch dim"]:
+        """Map draws from the model to independent uniforms."""
+        return boxes.rosenblatt(self, self._read(x), key)
+
+    def inverse_rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
+        """Map independent uniforms to draws from the model."""
+        return boxes.inverse_rosenblatt(self, u)
 
     def to_copula(self, x: ArrayLike) -> Any:
         """Each column's cdf, in the form that the copula's `log_prob`, `select` and `fit` take."""
@@ -208,11 +271,11 @@ class JointDistribution(AbstractModel):
     def _draw_logits(self, key: Array, sample_shape: Any, sharding: Any = None) -> Array:
         """Draws on the scale of the copula, before discrete ones are rounded."""
         shape = (*shape_tuple(sample_shape), *self.batch_shape, self.dim)
+        if self._covariates:
+            raise TypeError("The model depends on covariates; use at(covariates).sample.")
         if isinstance(self.copula, VineCopula):
             noise = logistic_noise(key, shape, self._dtype, sharding)
             return simulation.draw(arrays_of(self.copula), self.margins, noise)
-        if self._covariates:
-            raise TypeError("The model's copula depends on covariates; use at(covariates).sample.")
         u = self.copula.sample(key, shape[: -1 - len(self.copula.batch_shape)])
         return jax.device_put(jnp.broadcast_to(to_logits(u, self.dim), shape), sharding)
 
@@ -328,10 +391,18 @@ class JointDistribution(AbstractModel):
         return self._over_series(x, "after", Continued if is_known else None)
 
     def at(self, covariates: ArrayLike) -> "JointDistribution":
-        """The distribution given the covariates of its `ConditionalVine`, one for each row."""
-        if not self._covariates:
-            raise TypeError(f"The copula, a {label_of(self.copula)}, has no covariates.")
-        return self._with_fields(copula=self.copula.at(covariates))
+        """The distribution given the covariates of its margins and copula, one for each row."""
+        if not (wanted := self._covariates):
+            raise TypeError(
+                f"The copula, a {label_of(self.copula)}, has no covariates, and nor has a margin."
+            )
+        shared = (covariate_values(wanted, covariates, "covariates")[0],)
+
+        def given(part: Any) -> Any:
+            own = own_covariates(part, wanted, shared)
+            return part.at(*own) if own else part
+
+        return self._with_fields(margins=tuple(map(given, self.margins)), copula=given(self.copula))
 
     def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
         """Independent rows, one path of a series, or one draw for each row of the covariates."""
@@ -342,7 +413,11 @@ class JointDistribution(AbstractModel):
 
     @property
     def _covariates(self) -> int | tuple[str, ...]:
-        return covariates_of(self.copula)
+        return shared_covariates([self.copula, *self.margins])
+
+    def _units(self, *covariates: Any) -> Any:
+        wanted = self._covariates
+        return join([units_of(p, *own_covariates(p, wanted, covariates)) for p in self._parts])
 
     def _named(self, names: Names) -> Self:
         return self._with_fields(copula=named(self.copula, names), _names=names)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -16,13 +16,14 @@ from jaxvine.core.model import AbstractModel, Block, Outline
 from jaxvine.core.protocol import effective_parameters, label_of, require_single
 from jaxvine.data.arrays import float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.cells import Cells
+from jaxvine.data.censoring import censor
 from jaxvine.data.options import require_key
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
 from jaxvine.data.tables import Names, checked_names, is_frame, read_table, variable_indices
 from jaxvine.engine import curvature, evaluation, orthants
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
-from jaxvine.models.vine import conditional, conditional_margin
+from jaxvine.models.vine import boxes, conditional, conditional_margin, imputation
 from jaxvine.models.vine.assembly import assembled, checked_pairs, elliptical, rearranged
 from jaxvine.models.vine.events import read_event
 from jaxvine.numerics.domains import Domain
@@ -210,13 +211,39 @@ class VineCopula(AbstractModel):
             return self._arrays.cell_log_density(points.logits(self.dim, "u"), points.discrete)
         return self._arrays.log_density(points)
 
-    def log_prob(self, u: ArrayLike | Cells) -> Float[Array, "*batch"]:
+    def log_prob(
+        self,
+        u: ArrayLike | Cells,
+        *,
+        censored: Mapping[int | str, Any] | None = None,
+        missing: Literal["raise", "marginalize"] = "raise",
+    ) -> Float[Array, "*batch"]:
         """The log density of each row.
 
         With discrete columns it is the log of the row's probability, less the logs of the
         marginal probabilities.
         """
+        u = censor(u, censored, self.names, self.dim, "u")
+        if missing != "raise":
+            return imputation.log_prob(self._arrays, u, missing)
         return self._log_prob(self._read(u, "u"))
+
+    def impute(self, key: Array, u: Any, sample_shape: int | Sequence[int] = ()) -> Any:
+        """Fill each gap of `u` with a draw given the rest of its row."""
+        return imputation.impute(self._arrays, key, u, shape_tuple(sample_shape))
+
+    def probability(
+        self,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        key: Array | None = None,
+        draws: int = 4096,
+        return_error: bool = False,
+    ) -> Any:
+        """`P(lower < U <= upper)`."""
+        value, error = boxes.probability(self._arrays, lower, upper, key, draws)
+        return (value, error) if return_error else value
 
     def scores(self, u: ArrayLike) -> Float[Array, "*batch parameters"]:
         """The gradient of each row's log density in `parameters`, for the price of one gradient."""

@@ -1,0 +1,1 @@
+"""Estimation from incomplete rows by stochastic EM."""

@@ -1,0 +1,251 @@
+"""Stochastic EM (Celeux and Diebolt, 1985; Wei and Tanner, 1990), around any estimator.
+
+Each iteration fills the gaps with a few draws given the rest of their rows, and estimates from
+the completed rows. Once the estimates have stopped drifting, the draws of several iterations are
+pooled for a last fit. That solves `sum_i E[s_i(theta) | observed] = 0` for the estimator's own
+equations, which holds at the truth if values are missing at random (Rubin, 1976).
+"""
+
+import dataclasses
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxvine.core.protocol import effective_parameters
+from jaxvine.data.options import host_generator
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.estimator import Estimator, Information
+from jaxvine.fitting.imputation.information import allowing_for_gaps
+from jaxvine.fitting.likelihood import working_scale
+from jaxvine.fitting.sandwich import terms_of
+from jaxvine.fitting.selection.criteria import Criterion
+from jaxvine.reporting import FitWarning, progress_bar, warn
+
+_DRAWS, _DRAWN_ROWS = 4, 20_000
+"""Each iteration has this many draws of a row; fewer, if they would make more than so many rows."""
+_WINDOW = 8
+"""The iterations over which drift is judged."""
+_POOLED = 6
+"""The iterations whose draws make the last fit."""
+_SELECTIONS, _BETWEEN_SELECTIONS = 2, 4
+
+Choose = Callable[[Any], tuple[Estimate, tuple[str, ...]]]
+"""From data to a selected model, and notes on it."""
+
+
+class Completed(NamedTuple):
+    """The complete rows, and then all incomplete ones again and again, filled by other draws.
+
+    Attributes:
+        data: Those rows. The draws of a row share its weight.
+        draws: How often each incomplete row stands there.
+    """
+
+    data: Any
+    draws: int
+
+
+def stacking(data: Any, draws: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of `Completed`, its original and its weight."""
+    is_incomplete = data.gaps.any(1)
+    origins = np.r_[np.flatnonzero(~is_incomplete), np.tile(np.flatnonzero(is_incomplete), draws)]
+    weights = (data.weights / np.where(is_incomplete, draws, 1))[origins]
+    return origins, weights / weights.mean()
+
+
+def is_drifting(path: np.ndarray, rows: int) -> bool:
+    """Whether some coordinate has moved one way over the last iterations, and by enough to matter.
+
+    Noise alone keeps a sum of steps below twice the root of the sum of their squares.
+    """
+    steps = np.diff(path[-_WINDOW - 1 :], axis=0)
+    bar = np.maximum(2 * np.linalg.norm(steps, axis=0), 0.1 / math.sqrt(rows))
+    return len(steps) < _WINDOW or bool(np.any(np.abs(steps.sum(0)) > bar))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class StochasticEM(Estimator, ABC):
+    """`max_steps` also limits the iterations.
+
+    Attributes:
+        inner: The estimator for complete rows.
+        key: The source of the draws.
+    """
+
+    inner: Any = None
+    key: Any = None
+
+    def __post_init__(self) -> None:
+        """`inner` has validated the options."""
+
+    @classmethod
+    def around(cls, inner: Estimator, key: Any) -> "StochasticEM":
+        """With the options of `inner`."""
+        key, quiet = jax.random.key(0) if key is None else key, {"progress": False}
+        options = inner.method, inner.max_steps, inner.progress, inner.ties
+        return cls(*options, dataclasses.replace(inner, **quiet), key)
+
+    # What vines and joint distributions state.
+
+    @abstractmethod
+    def start(self, model: Any, data: Any, fixed: np.ndarray) -> Any:
+        """A first model, from the observed values alone."""
+
+    @abstractmethod
+    def drawn(
+        self, model: Any, data: Any, latest: Any, generator: np.random.Generator, draws: int
+    ) -> np.ndarray:
+        """The incomplete rows, filled: `(draws, rows, dim, ...)`.
+
+        `latest` holds the completed rows that the model was fitted to, if it was.
+        """
+
+    @abstractmethod
+    def completed(self, data: Any, filled: np.ndarray) -> Any:
+        """The `data` of `Completed`."""
+
+    @abstractmethod
+    def observed_loglik(self, model: Any, data: Any, latest: Any) -> float:
+        """The log-likelihood with the gaps integrated out."""
+
+    @abstractmethod
+    def values(self, data: Any) -> np.ndarray:
+        """The values, `(rows, dim)`."""
+
+    @abstractmethod
+    def margin_scores(self, model: Any, data: Any, completed: Any) -> np.ndarray:
+        """The normal scores `(variables, rows)` of those whose margins are not parametric."""
+
+    # The algorithm.
+
+    def __call__(self, model: Any, data: Any, fixed: np.ndarray) -> Estimate:
+        if data.gaps is None:  # as a bootstrap sample may be
+            return self.inner(model, data, fixed)
+        return self.converged(self.start(model, data, fixed), data, fixed, host_generator(self.key))
+
+    def _iterations(
+        self, model: Any, data: Any, fixed: np.ndarray, generator: np.random.Generator
+    ) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each iteration's model, and the draws that it was fitted to."""
+        draws, latest = int(np.clip(_DRAWN_ROWS // data.gaps.any(1).sum(), 1, _DRAWS)), None
+        while True:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                filled = self.drawn(model, data, latest, generator, draws)
+            model = self.inner(model, latest := self.completed(data, filled), fixed).model
+            yield model, filled
+
+    def _position(self, model: Any, data: Any, filled: np.ndarray) -> np.ndarray:
+        """The parameters and, to follow nonparametric margins, the mean rank of the draws."""
+        x, gaps = self.values(data), data.gaps[data.gaps.any(1)]
+        draws = filled if filled.ndim == 3 else filled.mean(-1)
+        ranks = [
+            np.mean(np.searchsorted(np.sort(x[:, j]), draws[:, gaps[:, j], j])) / len(x)
+            for j in np.flatnonzero(gaps.any(0))
+        ]
+        scale = working_scale(model, data.covariates)
+        return np.r_[scale.working(np.asarray(model.parameters)), ranks]
+
+    def converged(
+        self, model: Any, data: Any, fixed: np.ndarray, generator: np.random.Generator
+    ) -> Estimate:
+        """Iterate from `model` until the drift ends, and then fit to the pooled draws."""
+        iterations, path, pooled = self._iterations(model, data, fixed, generator), [], []
+        with progress_bar("Imputing", None, "iteration", self.progress) as bar:
+            is_settled = False
+            while not is_settled and len(path) < self.max_steps:
+                model, filled = next(iterations)
+                path.append(self._position(model, data, filled))
+                is_settled = not is_drifting(np.array(path), data.count)
+                bar.update()
+            # The longer the drift was visible, the longer it lingers unseen.
+            for _ in range(max(0, len(path) - _WINDOW - 1) // 2 + _POOLED):
+                model, filled = next(iterations)
+                pooled = [*pooled[1 - _POOLED :], filled]
+                bar.update()
+        filled = np.concatenate(pooled)
+        found = self.inner(model, latest := self.completed(data, filled), fixed)
+        failures = found.failures + (
+            f"Stochastic EM was still drifting after max_steps={self.max_steps} iterations; raise "
+            "that, or leave out the columns with most gaps.",
+        ) * (not is_settled)
+        loglik, completed = self.observed_loglik(found.model, data, latest), (latest, len(filled))
+        return found._replace(loglik=loglik, failures=failures, completed=Completed(*completed))
+
+    def selected(
+        self, starts: Sequence[Choose], choose: Choose, data: Any, criterion: Criterion
+    ) -> tuple[Estimate, tuple[str, ...]]:
+        """Choose a model from rows that an earlier choice has filled (Friedman, 1998); estimate it.
+
+        Draws favour the families that made them, so the search may stay near its start. Several
+        are therefore tried, and judged by the likelihood of the observed values.
+
+        Args:
+            starts: Ways to choose a first model from the data with their gaps.
+            choose: The way to choose one from complete rows.
+            data: The data.
+            criterion: What a parameter costs.
+        """
+        generator, original, found = host_generator(self.key), np.argsort(stacking(data, 1)[0]), []
+        for start in starts:
+            rows = data
+            for step in (start, *[choose] * _SELECTIONS):
+                with warnings.catch_warnings(record=True) as doubts:
+                    warnings.simplefilter("always", FitWarning)
+                    estimate, notes = step(rows)
+                iterations = self._iterations(estimate.model, data, estimate.fixed, generator)
+                model, filled = [next(iterations) for _ in range(_BETWEEN_SELECTIONS)][-1]
+                rows = self.completed(data, filled[:1]).take(original)
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                loglik = self.observed_loglik(model, data, self.completed(data, filled))
+            size = np.sum(~estimate.fixed) + effective_parameters(model)
+            found.append((loglik - criterion.each * size, model, estimate.fixed, notes, doubts))
+        _, model, fixed, notes, doubts = max(found, key=lambda candidate: candidate[0])
+        for doubt in doubts:
+            if doubt.category is FitWarning:
+                warn(str(doubt.message))
+        return self.converged(model, data, fixed, generator), notes
+
+    # Standard errors.
+
+    def default_kind(self, model: Any, data: Any) -> str:
+        kind = self.inner.default_kind(model, data)
+        return "sandwich" if kind == "hessian" else kind
+
+    def kinds(self, model: Any) -> dict[str, str]:
+        kinds = self.inner.kinds(model).items()
+        return {kind: f"{label}, allowing for gaps" for kind, label in kinds if kind != "hessian"}
+
+    def information(self, estimate: Estimate, data: Any, kind: str) -> Information:
+        if self.method == "itau":
+            return self.inner.information(estimate, data, kind)  # which says what to use
+        stack, draws = estimate.completed
+        equations, ranked = self.inner.equations(estimate, stack, kind)
+        terms = terms_of(equations, stack.weights, ranked, weighted_ranks=True)
+        z = self.margin_scores(estimate.model, data, stack)
+        moments = np.vstack([z, z**2]) * stack.weights
+        moments -= np.outer(moments.mean(1), stack.weights)
+        scale = working_scale(estimate.model, data.covariates)
+        is_free = ~(estimate.fixed | scale.on_bound(np.asarray(estimate.model.parameters)))
+        used = np.vstack([terms[is_free], moments])
+        meat, free = np.zeros(equations.bread.shape), slice(is_free.sum())
+        incomplete = int(data.gaps.any(1).sum())
+        meat[np.ix_(is_free, is_free)] = allowing_for_gaps(used, incomplete, draws)[free, free]
+        return Information(equations.bread, meat, False)
+
+    def method_label(self, model: Any) -> str:
+        return f"{self.inner.method_label(model)}; gaps by stochastic EM"
+
+    def remarks(self, model: Any, data: Any) -> tuple[str, ...]:
+        return (
+            f"Stochastic EM: {data.gaps.sum()} values are missing, in {data.gaps.any(1).sum()} of "
+            f"the {data.count} rows. The estimates are valid if gaps depend on observed values "
+            "only, and the model fits.",
+        )
+
+    def unmeasurable(self, model: Any) -> np.ndarray:
+        return self.inner.unmeasurable(model)

@@ -1,0 +1,88 @@
+"""The mean of one variable of a joint distribution, given others; eager, in float64."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvine.data.tables import Position, column_label
+from jaxvine.models.joint import conditional, simulation
+from jaxvine.models.joint.columnwise import Joint
+from jaxvine.models.joint.conditional import Condition
+from jaxvine.models.margins.access import formula_at
+from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.margins.from_numpyro import NumPyroMargin
+from jaxvine.models.vine.conditional_margin import evaluate_logits
+from jaxvine.models.vine.model import arrays_of
+from jaxvine.numerics.masses import between, bounded
+
+_NODES, _NODES_WITH_ATOMS = 193, 1025
+_REACH, _NUMPYRO_REACH = 24.0, 8.0
+"""The largest normal score of a node. NumPyro's quantiles end where a probability rounds to 1."""
+_MOST_LEVELS = 1000
+_LEVEL_LOGIT = 30.0
+"""Levels are listed between the quantiles at minus and plus this logit."""
+
+
+def levels_of(margin: AbstractMargin) -> np.ndarray | None:
+    """The values of a discrete margin, ascending, unless they are too many to sum over."""
+    levels = np.unique(formula_at(margin, "_quantile", np.array([-_LEVEL_LOGIT, _LEVEL_LOGIT])))
+    while len(levels) <= _MOST_LEVELS:
+        above = bounded(formula_at(margin, "_upper_logit", levels))[:-1]
+        below = bounded(formula_at(margin, "_lower_logit", levels))[1:]
+        middles = between(above, below, np.zeros(()))[above < below]
+        found = (
+            np.union1d(levels, formula_at(margin, "_quantile", middles)) if middles.size else levels
+        )
+        if len(found) == len(levels):
+            return levels
+        levels = found
+    return None
+
+
+def by_levels(
+    model: Joint, index: int, known: Condition, levels: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """`sum_k values[k] P(X = levels[k] | known)`; the last level takes all that lies beyond."""
+    at = levels.reshape(-1, *[1] * (known.event.low.ndim - 1))
+    cdf = np.asarray(
+        conditional.marginal(model, Position(index), at, known, None, 2, inverse=False)
+    )
+    return values[0] + np.tensordot(np.diff(values), 1 - cdf[:-1], 1)
+
+
+def _quantiles(model: Joint, index: int, logits: np.ndarray, known: Condition) -> np.ndarray:
+    """The conditional quantiles at the logits of levels, which keep the far upper tail."""
+    vine, arguments = arrays_of(model.copula), (index, jnp.asarray(logits), known.event, None, 2)
+    if any(model.discrete):
+        found = simulation.marginal_logits(vine, model.margins, *arguments, inverse=True)
+    else:
+        found = evaluate_logits(vine, *arguments, inverse=True)
+    return formula_at(model.margins[index], "_quantile", np.asarray(found))
+
+
+def by_quantiles(model: Joint, index: int, known: Condition) -> np.ndarray:
+    """The integral of the conditional quantile `Q(Phi(z)) phi(z)` over the normal score `z`.
+
+    The trapezoid rule in `asinh z` converges fast if the margin is smooth. An integrand that has
+    not died away at the ends means that there is no mean.
+    """
+    from scipy.special import log_ndtr
+
+    margin = model.margins[index]
+    reach = _NUMPYRO_REACH if isinstance(margin, NumPyroMargin) else _REACH
+    steps = np.linspace(-1, 1, _NODES_WITH_ATOMS if margin.has_atoms else _NODES)
+    scores = 2 * np.sinh(steps * np.arcsinh(reach / 2))
+    weights = np.exp(-(scores**2) / 2) * np.hypot(2, scores)
+    weights = (weights / weights.sum()).reshape(-1, *[1] * (known.event.low.ndim - 1))
+    logits = (log_ndtr(scores) - log_ndtr(-scores)).reshape(weights.shape)
+    quantiles = _quantiles(model, index, logits, known)
+    median = quantiles[len(steps) // 2]
+    with np.errstate(invalid="ignore"):
+        terms = weights * (quantiles - median)
+        is_settled = abs(terms[[0, -1]]).sum(0) <= 1e-5 * abs(terms).sum(0)
+    if not (is_valid := is_settled & np.isfinite(terms).all(0)).all():
+        raise ValueError(
+            f"{column_label(model.names, index)} has no conditional mean in {np.sum(~is_valid)} of "
+            f"{is_valid.size} rows, or one too large to integrate: its margin, {margin!r}, has too "
+            "heavy a tail. Use quantiles, such as the median, or fit a margin with a lighter tail."
+        )
+    return median + terms.sum(0)
