@@ -9,6 +9,8 @@ from jaxvine.cli.console import tell
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
+_WITH_GAPS = ["drop", "pairwise", "impute"]
+_ON_GAPS = "fit the complete rows, fit each edge to the rows that it has, or use stochastic EM"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,9 +39,21 @@ def parser() -> argparse.ArgumentParser:
     fit = command("fit", "Fit margins and a vine to a table, and print the estimates.")
     fit.add_argument("data", metavar="DATA", help="a CSV, TSV or xlsx file, a column per variable")
     _add_outputs(fit)
-    _add_data_options(fit.add_argument_group("data").add_argument)
-    _add_model_options(fit.add_argument_group("model").add_argument)
+    add = fit.add_argument_group("data").add_argument
+    _add_data_options(add)
+    add("--log-returns", action="store_true", help="model the log returns of these prices")
+    add(
+        "--missing",
+        choices=["raise", *_WITH_GAPS],
+        default="raise",
+        help=f"stop at an incomplete row (the default), or else {_ON_GAPS}",
+    )
+    add = fit.add_argument_group("model").add_argument
+    _add_model_options(add)
+    add("--no-summary", action="store_true", help="skip the table and its standard errors")
     _add_dialect_options(fit.add_argument_group("file format (detected if not given)").add_argument)
+
+    _add_impute_options(command("impute", "Fill the gaps of a table, and write it as CSV."))
 
     sample = command("sample", "Simulate from a saved model, as CSV.")
     sample.add_argument("model", metavar="MODEL.json")
@@ -60,6 +74,24 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
+def _add_impute_options(impute: argparse.ArgumentParser) -> None:
+    add = impute.add_argument
+    add("data", metavar="DATA", help="a CSV, TSV or xlsx file, a column per variable")
+    add("--model", metavar="MODEL.json", help="a saved model (default: fit one to DATA)")
+    either = impute.add_mutually_exclusive_group().add_argument
+    either("-n", type=_whole(1), help="write so many completed copies, numbered in a first column")
+    either("--mean", action="store_true", help="fill in means and likeliest labels, not draws")
+    add("--seed", type=_whole(0), help="makes the draws repeatable")
+    add("-o", "--output", metavar="FILE.csv", help="default: standard output")
+    _add_data_options(impute.add_argument_group("data").add_argument)
+    add = impute.add_argument_group("model (without --model)").add_argument
+    add("--missing", choices=_WITH_GAPS, default="pairwise", help=f"{_ON_GAPS} (default: pairwise)")
+    _add_model_options(add)
+    _add_dialect_options(
+        impute.add_argument_group("file format (detected if not given)").add_argument
+    )
+
+
 def _add_outputs(command: argparse.ArgumentParser) -> None:
     command.add_argument("-o", "--output", metavar="MODEL.json", help="save the model there")
     command.add_argument("--plots", metavar="FOLDER", help="draw the model and its fit there")
@@ -67,7 +99,6 @@ def _add_outputs(command: argparse.ArgumentParser) -> None:
 
 def _add_data_options(add: Callable[..., Any]) -> None:
     add("--columns", **_many("NAME"), help="the variables (default: all but dates and labels)")
-    add("--log-returns", action="store_true", help="model the log returns of these prices")
     add("--discrete", **_many("NAME"), help="all columns of counts, categories or labels")
     add(
         "--types",
@@ -75,12 +106,6 @@ def _add_data_options(add: Callable[..., Any]) -> None:
         help="continuous, atoms, count, rounded, ordered, unordered, or levels as in low,mid,high",
     )
     add("--bounds", **_many("NAME=LOW:HIGH"), help="the support; leave out an end that is open")
-    add(
-        "--missing",
-        choices=["raise", "drop"],
-        default="raise",
-        help="stop at an incomplete row (the default), or drop it",
-    )
 
 
 def _add_model_options(add: Callable[..., Any]) -> None:
@@ -111,7 +136,6 @@ def _add_model_options(add: Callable[..., Any]) -> None:
         help="fit the copula to ranks (the default), to the fitted margins, or jointly with them "
         "by maximum likelihood",
     )
-    add("--no-summary", action="store_true", help="skip the table and its standard errors")
 
 
 def _add_dialect_options(add: Callable[..., Any]) -> None:

@@ -8,11 +8,30 @@ from typing import Any
 import numpy as np
 
 from jaxvine.cli.console import tell
-from jaxvine.cli.reading import Data, Dialect, pick, read_data
+from jaxvine.cli.reading import Data, Dialect, Source, pick, read_with_source
 
 
 def run(options: Namespace) -> None:
     """Read, fit, save and report."""
+    data = read(options, options.columns, options.discrete or [])[0]
+    if options.missing == "drop" and "arma_garch" in " ".join(options.margins or []).lower():
+        _require_unbroken(data)
+    values = observations(data, log_returns=options.log_returns, missing=options.missing)
+    choices = fit_choices(data, options)
+
+    from jaxvine.cli.modelling import fit_and_report
+    from jaxvine.data.tables import Table
+
+    table = Table(values, data.names, data.levels)
+    fit_and_report(table, choices, options, summary=not options.no_summary)
+    if options.output is None:
+        tell("note", "The model was not saved; --output MODEL.json does that.")
+
+
+def read(
+    options: Namespace, columns: Sequence[str] | None, discrete: Sequence[str]
+) -> tuple[Data, Source]:
+    """Read the data file in the dialect of the options, and print the notes on it."""
     dialect = Dialect(
         options.encoding,
         options.delimiter,
@@ -21,15 +40,18 @@ def run(options: Namespace) -> None:
         options.sheet,
         options.na,
     )
-    types, bounds = _assignments(options.types, "--types"), _assignments(options.bounds, "--bounds")
-    data = read_data(options.data, options.columns, dialect, options.discrete or [], list(types))
+    typed = list(_assignments(options.types, "--types"))
+    data, source = read_with_source(options.data, columns, dialect, discrete, typed)
     for note in data.notes:
         tell("note", note)
     if options.output:
         require_distinct(options.output, options.data)
-    if options.missing == "drop" and "arma_garch" in " ".join(options.margins or []).lower():
-        _require_unbroken(data)
-    values = observations(data, log_returns=options.log_returns, missing=options.missing)
+    return data, source
+
+
+def fit_choices(data: Data, options: Namespace) -> dict[str, Any]:
+    """The keyword arguments of `fit_joint`."""
+    types, bounds = _assignments(options.types, "--types"), _assignments(options.bounds, "--bounds")
     discrete = pick(data.names, options.discrete or [], "--discrete")
     labelled = [data.names.index(name) for name in data.levels]
     choices: dict[str, Any] = {
@@ -40,18 +62,13 @@ def run(options: Namespace) -> None:
         "criterion": options.criterion,
         "method": options.method,
     }
-
     choices |= {"types": _by_name(data.names, types, "--types", _type)} if types else {}
     choices |= {"bounds": _by_name(data.names, bounds, "--bounds", _bounds)} if bounds else {}
+    choices |= {} if options.missing in ("raise", "drop") else {"missing": options.missing}
 
-    from jaxvine.cli.modelling import fit_and_report
-    from jaxvine.data.tables import Position, Table
+    from jaxvine.data.tables import Position
 
-    choices["discrete"] = list(map(Position, discrete)) or None
-    table = Table(values, data.names, data.levels)
-    fit_and_report(table, choices, options, summary=not options.no_summary)
-    if options.output is None:
-        tell("note", "The model was not saved; --output MODEL.json does that.")
+    return choices | {"discrete": list(map(Position, discrete)) or None}
 
 
 def require_distinct(output: str, source: str) -> None:
@@ -61,7 +78,7 @@ def require_distinct(output: str, source: str) -> None:
 
 
 def observations(data: Data, *, log_returns: bool, missing: str) -> np.ndarray:
-    """The complete rows to fit, oldest first."""
+    """The rows to fit, oldest first."""
 
     def first(offending: np.ndarray) -> str:
         row, column = np.argwhere(offending)[0]
@@ -71,7 +88,7 @@ def observations(data: Data, *, log_returns: bool, missing: str) -> np.ndarray:
     if gaps.any() and missing == "raise":
         raise ValueError(
             f"{first(gaps)} has no value; --missing drop leaves out incomplete rows, of which "
-            f"there are {gaps.any(1).sum()}."
+            f"there are {gaps.any(1).sum()}. --missing pairwise and --missing impute use them."
         )
     for name in data.levels if log_returns else ():
         raise ValueError(f"Column {name!r} holds labels, but --log-returns needs prices.")
@@ -86,6 +103,8 @@ def observations(data: Data, *, log_returns: bool, missing: str) -> np.ndarray:
     if log_returns:
         # Before rows are dropped, so that no return spans a gap.
         values = np.diff(np.log(values), axis=0)
+    if missing not in ("raise", "drop"):
+        return values
     complete = ~np.isnan(values).any(1)
     if not complete.all():
         kind = "returns" if log_returns else "data"

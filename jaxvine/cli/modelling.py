@@ -3,6 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 from jaxvine.cli import figures
 from jaxvine.cli.console import show, tell
 from jaxvine.data.tables import Table
@@ -30,5 +32,6 @@ def fit_and_report(
         tell("note", f"Saved the model to {outputs.output}.")
     show(result.summary() if summary else repr(result))
     if outputs.plots is not None:
-        figures.draw(outputs.plots, result.model, table)
+        complete = table[~np.isnan(table.values).any(1)]
+        figures.draw(outputs.plots, result.model, complete if len(complete) > 1 else None)
     return result.model

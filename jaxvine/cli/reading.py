@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvine.cli import limits, numerals
-from jaxvine.cli.grids import read_grid
+from jaxvine.cli.grids import Grid, Row, read_grid
 from jaxvine.cli.numerals import Cell, is_missing, is_number, to_number
 from jaxvine.cli.outline import Outline, find_table
 
@@ -53,6 +53,22 @@ class Data(NamedTuple):
     levels: dict[str, list[str]]
 
 
+class Source(NamedTuple):
+    """The text behind `Data`, for writing the file back.
+
+    Attributes:
+        grid: All rows, as they were before `--na` was applied.
+        names: Of all columns.
+        places: Where each column of the data stands among them.
+        decimal: The decimal mark.
+    """
+
+    grid: Grid
+    names: list[str]
+    places: list[int]
+    decimal: str
+
+
 def read_data(
     path: str,
     columns: Sequence[str] | None,
@@ -61,6 +77,17 @@ def read_data(
     typed: Sequence[str] = (),
 ) -> Data:
     """The chosen columns of a CSV, TSV or xlsx file; by default measurements, and those named."""
+    return read_with_source(path, columns, dialect, discrete, typed)[0]
+
+
+def read_with_source(
+    path: str,
+    columns: Sequence[str] | None,
+    dialect: Dialect,
+    discrete: Sequence[str] = (),
+    typed: Sequence[str] = (),
+) -> tuple[Data, Source]:
+    """`read_data`, and the text from which the numbers came."""
     notes: list[str] = []
     try:
         grid = read_grid(path, dialect.encoding, dialect.delimiter, dialect.sheet, notes)
@@ -70,7 +97,7 @@ def read_data(
             _require_dimension(glimpsed - _SPARE_COLUMNS)
         table = find_table(grid, dialect.header_line, notes)
         if dialect.na:
-            _blank_out(table, dialect.na, dialect.decimal)
+            table = _blanked(table, dialect.na, dialect.decimal)
         named = pick(table.names, discrete, "--discrete") + pick(table.names, typed, "--types")
         if columns is None:
             chosen = _measurements(table, named, notes)
@@ -98,7 +125,8 @@ def read_data(
     others = [column for column in range(len(table.names)) if column not in chosen]
     backwards = any(_runs_backwards(table, column) for column in others)
     labels = {table.names[column]: own for column, own in levels.items()}
-    return Data(names, values, [row.line for row in table.body], backwards, notes, labels)
+    data = Data(names, values, [row.line for row in table.body], backwards, notes, labels)
+    return data, Source(grid, table.names, chosen, mark)
 
 
 def pick(names: Sequence[str], wanted: Sequence[str], option: str) -> list[int]:
@@ -122,12 +150,14 @@ def _cells(table: Outline, column: int, count: int | None = None) -> list[Cell]:
     return [row.cells[column] for row in table.body[:count]]
 
 
-def _blank_out(table: Outline, spellings: Sequence[str], decimal: str | None) -> None:
+def _blanked(table: Outline, spellings: Sequence[str], decimal: str | None) -> Outline:
     codes = {to_number(spelling, decimal or ".") for spelling in spellings} - {None}
-    for row in table.body:
-        for column, cell in enumerate(row.cells):
-            if cell in spellings or (codes and to_number(cell, decimal or ".") in codes):
-                row.cells[column] = ""
+
+    def kept(cell: Cell) -> Cell:
+        is_gap = cell in spellings or (codes and to_number(cell, decimal or ".") in codes)
+        return "" if is_gap else cell
+
+    return Outline(table.names, [Row(row.line, list(map(kept, row.cells))) for row in table.body])
 
 
 def _labels(table: Outline, column: int, *, is_declared: bool) -> list[str]:

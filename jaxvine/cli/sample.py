@@ -3,12 +3,9 @@
 import csv
 import io
 import math
-import re
 import secrets
-import sys
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -19,13 +16,11 @@ from jaxvine.cli.console import tell
 from jaxvine.cli.fit import require_distinct
 from jaxvine.cli.models import Opened, open_model
 from jaxvine.cli.reading import pick
-from jaxvine.files.atomic import replacing
+from jaxvine.cli.writing import as_plain_text, write
 from jaxvine.models.joint.model import JointDistribution, draw_rows, table_schema
 
 _BLOCK = 2**20
 """Draws held in memory at once, as rows times variables."""
-_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])""")
-"""Where a spreadsheet might start a cell and find a formula. Some split at semicolons."""
 
 
 def run(options: Namespace) -> None:
@@ -40,16 +35,9 @@ def run(options: Namespace) -> None:
     if options.output is not None:
         require_distinct(options.output, options.model)
     seed = secrets.randbelow(10**9) if options.seed is None else options.seed
-    # The header waits for the first draws, so that a refused condition prints nothing.
-    pending = _record(opened.labels) + "\n"
-    target = nullcontext(sys.stdout.buffer) if options.output is None else replacing(options.output)
-    with target as stream, jax.enable_x64():
-        for block in _draws(opened, given, options.n, seed):
-            rest = memoryview((pending + _lines(block, opened)).encode(errors="backslashreplace"))
-            while rest:  # under `python -u`, one call may write only a part
-                rest = rest[stream.write(rest) :]
-            pending = ""
-        stream.flush()
+    blocks = (_lines(block, opened) for block in _draws(opened, given, options.n, seed))
+    with jax.enable_x64():
+        write(options.output, _record(opened.labels) + "\n", blocks)
     if options.seed is None:
         tell("note", f"--seed {seed} repeats these draws.")
 
@@ -105,7 +93,7 @@ def _draws(
 
 def _record(cells: Sequence[str]) -> str:
     text = io.StringIO()
-    csv.writer(text).writerow(_FORMULA.sub(lambda match: match[0] + "'", cell) for cell in cells)
+    csv.writer(text).writerow(map(as_plain_text, cells))
     return text.getvalue().removesuffix("\r\n")
 
 

@@ -12,6 +12,7 @@ from jaxvine.models.shifted.nonsimplified import NonSimplifiedVine
 
 if TYPE_CHECKING:
     from jaxvine.ml.estimator import VineDensity
+    from jaxvine.ml.imputer import VineImputer
     from jaxvine.ml.transform import VineTransform
 
 __all__ = [
@@ -21,13 +22,14 @@ __all__ = [
     "TrainResult",
     "VineBijection",
     "VineDensity",
+    "VineImputer",
     "VineTransform",
     "dependence_penalty",
     "maximize",
     "train",
 ]
 
-_HOMES = {"VineDensity": "estimator", "VineTransform": "transform"}
+_HOMES = {"VineDensity": "estimator", "VineImputer": "imputer", "VineTransform": "transform"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,23 +1,31 @@
 """Incomplete rows on the scale of the data: the margins translate, and the copula does the work."""
 
+import math
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxvine.core.model import log_prob_of_points
 from jaxvine.core.protocol import with_flat
-from jaxvine.data.labelled import unknown_labels
+from jaxvine.data.arrays import float_dtype
+from jaxvine.data.censoring import Censored, read_sides
+from jaxvine.data.filling import filled, is_table
+from jaxvine.data.labelled import read_labelled, unknown_labels
+from jaxvine.data.options import host_generator
 from jaxvine.data.tables import column_label
 from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.joint.conditional import require_static
+from jaxvine.models.joint.rounding import as_rows
 from jaxvine.models.margins.access import formula_at
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.precision import restored
 from jaxvine.models.vine import gaps, imputation
 from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.logits import finite
+from jaxvine.numerics.masses import bounded, log_mass
 from jaxvine.reporting import warn
 
 _EDGE = 9.2
@@ -49,7 +57,7 @@ def _cell(margin: AbstractMargin, logits: np.ndarray, rows: np.ndarray) -> np.nd
 
 
 def _copula(model: Joint, ends: np.ndarray) -> gaps.Copula:
-    has_cells = (ends[..., 0] > ends[..., 1]).any(0)
+    has_cells = np.asarray((ends[..., 0] > ends[..., 1]).any(0))
     if isinstance(model.copula, VineCopula):
         rounding = {j: partial(_cell, m) for j, m in enumerate(model.margins) if m.has_atoms}
         vine = arrays_of(_of_rows(model.copula, np.arange(len(ends))))
@@ -108,9 +116,23 @@ def _conditions(model: Joint, x: np.ndarray, sides: np.ndarray | None) -> np.nda
     return ends
 
 
-def _require_rows(model: Joint, x: np.ndarray) -> None:
+def read_rows(model: Joint, x: Any) -> np.ndarray:
+    """The numbers and codes of `x` as a NumPy array `(..., dim)`, with NaN for a gap."""
     require_static(model)
-    imputation.require_rows(model.batch_shape, len(x))
+    values = read_labelled(x, "x", model.names, model.dim, model._schema)[0]
+    if values.shape[-1:] != (model.dim,):
+        raise ValueError(f"x must have shape (..., {model.dim}); got {values.shape}.")
+    imputation.require_usable(model, model.batch_shape, values)
+    return np.asarray(values)
+
+
+def _flat(
+    model: Joint, x: Any, values: np.ndarray, censored: Censored
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """The `values` of `x` as a float64 matrix, and their sides."""
+    sides = read_sides(censored, x, values.shape, model.names)
+    rows = values.reshape(-1, model.dim).astype(np.float64)
+    return rows, None if sides is None else sides.reshape(rows.shape)
 
 
 def completed(
@@ -129,7 +151,7 @@ def completed(
         draws: How many copies.
         sides: Which values are censored; see `data.censoring`.
     """
-    _require_rows(model, x)
+    x = read_rows(model, x)
     result, is_gap = np.repeat(x[None], draws, 0), np.isnan(x)
     with jax.enable_x64():
         ends = _conditions(model, x, sides)
@@ -140,3 +162,68 @@ def completed(
         values = _at(margin, "_quantile", logits[:, rows, j].ravel(), np.tile(rows, draws))
         result[:, rows, j] = values.reshape(draws, len(rows))
     return result
+
+
+def predicted(model: Joint, x: np.ndarray) -> np.ndarray:
+    """`x` with the conditional mean in each gap or, for labels, the most probable level."""
+    result, is_gap = x.copy(), np.isnan(x)
+    with jax.enable_x64():
+        ends = _conditions(model, x, None)
+        ends[~is_gap.any(1)] = 0
+        # A margin may have no mean, so its tails are cut off well beyond the row's own values.
+        reach = np.maximum(np.where(np.isfinite(ends), abs(ends), 0).max((1, 2)) + 2, _EDGE)
+        for rows, logits, weights in gaps.quadrature(_copula(model, ends), ends):
+            logits = logits.clip(-reach[rows, None, None], reach[rows, None, None])
+            for j in np.flatnonzero(is_gap[rows].any(0)).tolist():
+                own, coding = is_gap[rows, j], model._schema[j]
+                owners = np.repeat(rows[own], weights.shape[1])
+                values = _at(model.margins[j], "_quantile", logits[own, :, j].ravel(), owners)
+                is_label = bool(coding.levels) or coding.storage == "boolean"
+                summary = _modes if is_label else np.vecdot
+                result[rows[own], j] = summary(values.reshape(own.sum(), -1), weights[own])
+    return result
+
+
+def _modes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    levels = np.unique(codes)
+    return levels[np.argmax([np.vecdot(codes == level, weights) for level in levels], 0)]
+
+
+def rounded(model: Joint, x: np.ndarray, complete: np.ndarray) -> np.ndarray:
+    """The rows of `x`, with the values of `complete` in their gaps, to the decimals of the data."""
+    return np.where(np.isnan(x), as_rows(model, list(complete.T[:, None]), None), x)
+
+
+def impute(model: Joint, key: Array, x: Any, shape: tuple[int, ...], censored: Censored) -> Any:
+    """See `JointDistribution.impute`."""
+    values = read_rows(model, x)
+    rows, sides = _flat(model, x, values, censored)
+    draws = completed(model, rows, host_generator(key), math.prod(shape), sides)
+    if shape or not is_table(x):
+        return draws.reshape(*shape, *values.shape)
+    return filled(x, rounded(model, rows, draws[0]), np.isnan(rows), model.names, model._schema)
+
+
+def log_prob(model: Joint, x: Any, missing: Any, censored: Censored) -> Array:
+    """The observed margins' terms, and the log of the copula's integral over the gaps."""
+    imputation.require_marginalize(missing)
+    values = read_rows(model, x)
+    flat, sides = _flat(model, x, values, censored)
+    logs, ends = np.zeros(flat.shape), _ends(model, flat, sides)
+    for j, margin in enumerate(model.margins):
+        rows = np.flatnonzero(~np.isnan(flat[:, j]))
+        logs[rows, j] = _at(margin, "_log_prob", restored(margin, flat[rows, j]), rows)
+        if count := unknown_labels(flat[:, j], model._schema[j]).sum():
+            warn(
+                f"In {count} row(s), {column_label(model.names, j)} of x has a label that is not "
+                "among the model's, and so has no probability."
+            )
+    if sides is not None:
+        is_bound = (sides != 0) & ~np.isnan(flat)
+        upper, lower = bounded(ends[is_bound]).T
+        logs[is_bound] = np.where(upper > lower, log_mass(upper, lower), -np.inf)
+    total = logs.sum(1)
+    ends[total == -np.inf] = np.nan  # such a row needs no integral
+    with jax.enable_x64():
+        total += gaps.log_marginal(_copula(model, ends), ends)
+    return jax.device_put(total.reshape(values.shape[:-1]).astype(float_dtype(values)))

@@ -20,7 +20,7 @@ from jaxvine.numerics.t_mixture import COMPONENTS, Mixture
 from jaxvine.reporting import warn
 
 Rounding = Mapping[int, Callable[[np.ndarray, np.ndarray], np.ndarray]]
-"""For each discrete column: from logits `(n,)` and their rows, to the ends `(2, n)` of their cells."""
+"""For each discrete column, a map from logits `(n,)` and their rows to their cells `(2, n)`."""
 
 _PILOT_DRAWS = 2048
 _LARGEST_SCORE = 37.0
@@ -186,7 +186,7 @@ def log_marginal(copula: Copula, ends: np.ndarray) -> np.ndarray:
 def quadrature(
     copula: Copula, ends: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For conditional means: incomplete rows, their nodes as logits `(rows, n, dim)`, and weights."""
+    """For conditional means: rows with gaps, the logits `(rows, n, dim)` of nodes, and weights."""
     incomplete = np.flatnonzero(np.isnan(ends[..., 0]).any(1))
     for group, proposal in _groups(copula, ends, incomplete, 1):
         mixture, efficiency, *_ = importance.adapt(group.log_target, proposal)

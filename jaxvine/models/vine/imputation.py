@@ -1,12 +1,21 @@
 """Incomplete rows of copula data: draws for their gaps, and the density of what is observed."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from scipy.special import expit, logit
 
+from jaxvine.data.arrays import float_dtype, is_traced, require_unit_interval
+from jaxvine.data.cells import Cells
+from jaxvine.data.codings import Schema
+from jaxvine.data.filling import filled, is_table
+from jaxvine.data.options import host_generator
+from jaxvine.data.tables import read_table
 from jaxvine.engine import cell_simulation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.models.vine import gaps
@@ -49,15 +58,15 @@ def as_copula(
 
 
 def _step(steps: np.ndarray, logits: np.ndarray, _rows: np.ndarray) -> np.ndarray:
-    upper, lower = steps[np.searchsorted(steps[:, 0], logits).clip(max=len(steps) - 1)].T
+    upper, lower = steps.T[:, np.searchsorted(steps[:, 0], logits).clip(max=len(steps) - 1)]
     return np.where((lower < logits) & (logits <= upper), [upper, lower], logits)
 
 
 def observed_steps(ends: np.ndarray, discrete: Sequence[bool]) -> Rounding:
     """A rounding to the cells that each column shows in other rows; between them, to points.
 
-    Cells that overlap, or a single one among points that it contains, are censored values and no
-    steps of a margin. Their column stays continuous.
+    Cells that overlap one another, or contain a point, are censored values and no steps of a
+    margin. Their column stays continuous.
     """
     rounding = {}
     for j in np.flatnonzero(discrete).tolist():
@@ -90,10 +99,71 @@ def completed(
         return gaps.draws(as_copula(vine, discrete, rounding), ends, generator, draws)
 
 
-def require_rows(batch_shape: tuple[int, ...], rows: int) -> None:
-    """Raise unless the model has one set of parameters, or one for each row."""
-    if batch_shape not in ((), (rows,)):
-        raise ValueError(
-            f"With gaps, the model must have one set of parameters, or one for each of the {rows} "
-            f"rows; got the batch shape {batch_shape}."
+def require_usable(model: Any, batch: tuple[int, ...], rows: np.ndarray | Array) -> None:
+    """Raise unless all is concrete, and the parameters' `batch` shape is empty or the rows'."""
+    if is_traced(rows, *jax.tree.leaves(model)):
+        raise TypeError(
+            "Rows with gaps cannot be traced, as the work depends on where the gaps are. Call "
+            "this outside jit, grad and vmap, or use sample_conditional for one pattern."
         )
+    if batch and (len(batch) > 1 or batch != rows.shape[:-1]):
+        raise ValueError(
+            "With gaps, the model must have one set of parameters, or one for each row; got the "
+            f"batch shape {batch} for data of shape {rows.shape}."
+        )
+
+
+def require_marginalize(missing: Any) -> None:
+    """Raise for any other `missing` argument of `log_prob` than its two values."""
+    if missing != "marginalize":
+        raise ValueError(f"missing must be 'raise' or 'marginalize'; got {missing!r}.")
+
+
+def _read(vine: VineArrays, u: Any) -> tuple[Cells, np.ndarray, np.dtype]:
+    """The data as cells in float64, their `ends`, and the precision that they came in."""
+    if isinstance(u, Cells):
+        cells = u.matched(vine.names, "u", vine.dim)
+    else:
+        values, names = read_table(u, "u", vine.names, vine.dim)
+        cells = Cells(values, values, (False,) * vine.dim, names)
+    if cells.shape[-1:] != (vine.dim,):
+        raise ValueError(f"u must have shape (..., {vine.dim}); got {cells.shape}.")
+    require_usable(vine, vine.parameters.shape[:-1], cells.upper)
+    upper = np.asarray(cells.upper, np.float64)
+    lower = np.where(cells.discrete, np.asarray(cells.lower, np.float64), upper)
+    is_gap = np.isnan(upper) | np.isnan(lower)
+    for end in upper, lower:
+        require_unit_interval(np.where(is_gap, 0.5, end), cells.names, "u")
+    found = Cells(upper, lower, cells.discrete, cells.names)
+    found.require_mass("u")
+    ends = np.where(is_gap[..., None], np.nan, logit(np.stack([upper, lower], -1)))
+    return found, ends.reshape(-1, vine.dim, 2), float_dtype(cells.upper)
+
+
+def impute(vine: VineArrays, key: Array, u: Any, shape: tuple[int, ...]) -> Any:
+    """See `VineCopula.impute`."""
+    cells, ends, _ = _read(vine, u)
+    rounding, is_gap = observed_steps(ends, cells.discrete), np.isnan(ends[..., 0])
+    logits = completed(vine, ends, cells.discrete, host_generator(key), math.prod(shape), rounding)
+    drawn = np.stack([expit(logits).clip(np.finfo(float).tiny, 1 - np.finfo(float).epsneg)] * 2)
+    for j, cell in rounding.items():
+        drawn[..., j] = expit(cell(logits[..., j], np.arange(len(ends))))
+    upper, lower = (
+        np.where(is_gap, new, old.reshape(is_gap.shape)).reshape(*shape, *cells.shape)
+        for new, old in zip(drawn, (cells.upper, cells.lower), strict=True)
+    )
+    if isinstance(u, Cells):
+        return Cells(upper, lower, cells.discrete, cells.names)
+    if shape or not is_table(u):
+        return upper
+    return filled(u, upper.reshape(is_gap.shape), is_gap, vine.names, Schema())
+
+
+def log_prob(vine: VineArrays, u: Any, missing: Any) -> Array:
+    """See `VineCopula.log_prob`."""
+    require_marginalize(missing)
+    cells, ends, dtype = _read(vine, u)
+    with jax.enable_x64():
+        copula = as_copula(vine, cells.discrete, observed_steps(ends, cells.discrete))
+        logs = gaps.log_marginal(copula, ends)
+    return jax.device_put(logs.reshape(cells.shape[:-1]).astype(dtype))

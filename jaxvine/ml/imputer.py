@@ -1,0 +1,112 @@
+"""Filling gaps from a vine copula distribution, as a scikit-learn transformer."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from jaxvine.data.filling import filled
+from jaxvine.data.tables import Table, is_frame
+from jaxvine.fitting.joint.fitting import fit_joint
+from jaxvine.models.joint import imputation
+from jaxvine.models.joint.model import table_schema
+
+try:
+    from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+except ImportError as error:
+    raise ImportError("VineImputer needs scikit-learn: pip install 'jaxvine[sklearn]'.") from error
+
+
+class VineImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    """Fills each gap from its distribution given the rest of its row, under margins and a vine.
+
+    By default a gap gets its conditional mean or, in a column of labels or Booleans, its most
+    probable level. Observed values stay as they are. The result is a float64 matrix, unless the
+    data have labels: then it is a table like the input. Arguments that are not listed here are
+    those of `jaxvine.fit_joint` and `jaxvine.select`.
+
+    Args:
+        missing: How the fit treats incomplete rows: `"pairwise"`, `"impute"` or `"drop"`.
+        sample_posterior: Whether to fill in draws, with the decimals of the data. They keep the
+            spread and the dependence, which means understate and overstate.
+        random_state: For those draws, as usual in scikit-learn.
+
+    Attributes:
+        model_: The fitted `JointDistribution`.
+        result_: The `FitResult`, with its summary and standard errors.
+
+    Examples:
+        >>> x = np.random.default_rng(0).normal(size=(30, 2))
+        >>> imputer = VineImputer(margins="normal", families=["gaussian"]).fit(x)
+        >>> imputer.transform([[0.5, np.nan]]).shape
+        (1, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        missing: Any = "pairwise",
+        sample_posterior: bool = False,
+        random_state: Any = None,
+        margins: Any = "auto",
+        types: Any = None,
+        discrete: Any = None,
+        bounds: Any = None,
+        method: Any = "ranks",
+        families: Any = "classic",
+        criterion: str = "aic",
+        structure: Any = "rvine",
+        truncation: Any = None,
+    ) -> None:
+        self.missing = missing
+        self.sample_posterior = sample_posterior
+        self.random_state = random_state
+        self.margins = margins
+        self.types = types
+        self.discrete = discrete
+        self.bounds = bounds
+        self.method = method
+        self.families = families
+        self.criterion = criterion
+        self.structure = structure
+        self.truncation = truncation
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        tags.non_deterministic = bool(self.sample_posterior)
+        return tags
+
+    def _checked(self, X: Any, *, reset: bool) -> Any:
+        """A table stays as it is, since it may hold labels; any other input becomes a matrix."""
+        if is_frame(X) or isinstance(X, Table):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        options = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 1 + reset}
+        return validate_data(self, X, reset=reset, dtype=np.float64, **options)
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose and estimate the margins and the vine. `y` is ignored."""
+        options = self.get_params(deep=False)
+        del options["sample_posterior"], options["random_state"]
+        self.result_ = fit_joint(self._checked(X, reset=True), progress=False, **options)
+        self.model_ = self.result_.model
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """`X` with its gaps filled."""
+        check_is_fitted(self)
+        model, given = self.model_, self._checked(X, reset=False)
+        # A matrix holds labels here, as it did in the fit, but a model would take them for codes.
+        is_matrix = isinstance(given, np.ndarray)
+        table = dict(enumerate(given.T)) if is_matrix else given
+        x = imputation.read_rows(model, table).astype(np.float64)
+        if self.sample_posterior:
+            seed = check_random_state(self.random_state).randint(2**31 - 1)
+            draw = imputation.completed(model, x, np.random.default_rng(seed), 1)[0]
+            complete = imputation.rounded(model, x, draw)
+        else:
+            complete = imputation.predicted(model, x)
+        if not model.levels:
+            return complete
+        result = filled(table, complete, np.isnan(x), model.names, table_schema(model))
+        return np.column_stack(list(result.values())).astype(np.float64) if is_matrix else result
