@@ -59,6 +59,11 @@ PAIR = jv.Frank(4.0)
 VINE = jv.VineCopula(jv.VineStructure.dvine([1, 0, 2]), [[PAIR, jv.Frank(-3.0)], [jv.Frank(2.0)]])
 GARCH = jv.margins.ArmaGarch(0.1, 0.3, alpha=[0.3], beta=[0.4], state=[1.0, 1.0])
 NORMALS = [jv.margins.Normal(3e4, 2e3), jv.margins.LogNormal(-5.0, 0.5)]
+GEV = jv.margins.GeneralizedExtremeValue(10.0, 2.0, 0.1)
+PARETO = jv.margins.GeneralizedPareto(2.0, 0.3, loc=5.0)
+TREND = jv.margins.Regression(
+    jv.margins.Logistic(1.0, 2.0), 1, scale_on=[0], loc_slopes=[0.5], scale_slopes=[0.2]
+)
 CONDITIONAL = jv.ml.ConditionalVine(PAIR, 1, slopes=[[2.0]])
 MOVING = jv.dynamics.TimeVaryingVine(jv.Gaussian(0.3), share=0.7, decay=0.8)
 REGIMES = jv.dynamics.RegimeSwitchingVine([jv.Frank(-6.0), jv.Frank(9.0)], [[0.9, 0.1], [0.2, 0.8]])
@@ -67,6 +72,8 @@ MODELS = {
     "pair": PAIR,
     "vine": VINE,
     "margin": NORMALS[0],
+    "gev": GEV,
+    "conditional_margin": TREND,
     "garch": GARCH,
     "joint": jv.JointDistribution(PAIR, NORMALS),
     "conditional": CONDITIONAL,
@@ -75,6 +82,7 @@ MODELS = {
     "regimes": REGIMES,
     "serial": jv.dynamics.SerialVine([[[PAIR, jv.Frank(1.0)]] * 2], PAIR),
     "joint_conditional": jv.JointDistribution(CONDITIONAL, NORMALS),
+    "joint_conditional_margin": jv.JointDistribution(PAIR, [TREND, PARETO]),
     "garch_time_varying": jv.JointDistribution(MOVING, [GARCH, NORMALS[1]]),
     "garch_regimes": jv.JointDistribution(REGIMES, [GARCH, NORMALS[1]]),
     "own": Equicorrelated(0.4, dim=3),

@@ -21,7 +21,7 @@ from tests.references.differences import central_difference
 
 matplotlib.use("Agg")
 KEY = jax.random.key(1)
-MARGINS = "margin", "garch"
+MARGINS = "margin", "gev", "conditional_margin", "garch"
 SERIES = (
     "garch",
     "time_varying",
@@ -31,11 +31,17 @@ SERIES = (
     "garch_regimes",
     "own_series",
 )
-WITH_COVARIATES = "conditional", "joint_conditional"
+WITH_COVARIATES = (
+    "conditional",
+    "joint_conditional",
+    "conditional_margin",
+    "joint_conditional_margin",
+)
 NO_COPULAS = (
     *MARGINS,
     "joint",
     "joint_conditional",
+    "joint_conditional_margin",
     "garch_time_varying",
     "garch_regimes",
     "own_series",

@@ -10,7 +10,7 @@ from scipy import stats
 import jaxvine as jv
 from jaxvine import margins
 from jaxvine.margins import GeneralizedExtremeValue, GeneralizedPareto, Uniform
-from jaxvine.models.margins.access import formula_at, jet, remarks_of
+from jaxvine.models.margins.access import formula_at, jet
 from tests.margins.cases import CLOSED, CONTINUOUS, draws
 
 P = np.array([1e-12, 1e-5, 0.02, 0.3, 0.5, 0.8, 0.999, 1 - 1e-7])
@@ -137,7 +137,7 @@ def test_a_frozen_shape_finds_a_start_that_holds_the_data(shape):
 def test_a_likelihood_without_a_maximum_ends_on_the_bound_and_says_so(name):
     result = margins.fit(name, draws(stats.beta(3, 0.5), 200))
     assert result.converged and result.on_bound[-1] and np.isfinite(result.loglik)
-    assert "has no maximum" in remarks_of(result.model, "x")[0]
+    assert any("has no maximum" in note for note in result.notes)
 
 
 def test_the_ends_of_a_uniform_are_unbiased_and_leave_room_for_the_extremes():
@@ -223,6 +223,7 @@ def test_constants_broadcast_like_parameters():
     ("call", "message"),
     [
         (lambda: Uniform(1.0, 1.0), "lower must be less than upper"),
+        (lambda: margins.fit("uniform", [1, 2, 3], censored=[False, False, True]), "hide the ends"),
         (lambda: Uniform(0.0, np.inf), "upper must lie in"),
         (lambda: GeneralizedPareto(1.0, 0.1, loc=np.nan), "loc must lie in"),
         (lambda: margins.fit("weibull", [0, 1, 2]), "Weibull needs positive values, but x has 0"),

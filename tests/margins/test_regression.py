@@ -98,7 +98,7 @@ def test_extreme_values_with_trends_match_scipys_optimiser():
     "base",
     [
         GeneralizedExtremeValue(10.0, 2.0, -0.3),
-        margins.StudentT(10.0, 2.0, 1.2),
+        margins.StudentT(10.0, 2.0, 1.8),
         pytest.param(margins.SkewedT(10.0, 2.0, 4.0, 0.4), marks=pytest.mark.slow),
         pytest.param(margins.JohnsonSU(10.0, 2.0, -1.0, 1.0), marks=pytest.mark.slow),
     ],
@@ -114,6 +114,20 @@ def test_the_maximum_does_not_depend_on_the_center_or_on_units(base):
     assert_allclose(centred.model.center, GIVEN.mean())
     assert_allclose([distant.loglik, scaled.loglik + ROWS * np.log(1e6)], centred.loglik)
     assert_allclose(distant.std_errors()[-3:], centred.std_errors()[-3:], rtol=1e-3)
+
+
+def test_censored_values_give_the_tobit_model():
+    y, limit = LOC + 2 * NOISE, 11.0
+
+    def minus_loglik(p):
+        peer = stats.norm(p[0] + p[2] * (RAIN - 4), p[1])
+        return -np.where(y > limit, peer.logsf(limit), peer.logpdf(y)).sum()
+
+    margin = Regression(Normal(0, 1), ["rain"], center=4)
+    result = jv.fit(margin, (np.minimum(y, limit), GIVEN), censored=y > limit)
+    theirs = optimize.minimize(minus_loglik, [10, 2, 0.7])
+    assert result.converged and result.loglik == pytest.approx(-theirs.fun, abs=1e-7)
+    assert_allclose(result.model.parameters, theirs.x, rtol=1e-5)
 
 
 def test_frozen_slopes_give_the_fit_of_the_base():
@@ -175,7 +189,7 @@ LINE = Regression(Normal(0, 1), 2)
         (lambda: FLOOD.sample(jax.random.key(0), 5), r"use at\(covariates\)"),
         (lambda: FLOOD.cdf(FLOWS[:5], GIVEN), "must have the same rows"),
         (lambda: FLOOD.at(GIVEN[["year"]]), "no column 'rain'"),
-        (lambda: FLOOD.at([np.nan, 1.0]), "must be finite"),
+        (lambda: FLOOD.at([np.nan, 1.0]), "covariates must be finite"),
         (lambda: FLOOD.at([1e9, 1.0]), "no float can hold the scale"),
         (lambda: jv.fit(FLOOD, FLOWS), "must be a tuple"),
         (lambda: jv.fit(LINE, (FLOWS, np.c_[YEAR, YEAR - 1950])), "'x1' is a linear function"),

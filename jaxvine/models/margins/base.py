@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -189,7 +190,7 @@ class AbstractMargin(AbstractModel):
     def batch_shape(self) -> tuple[int, ...]:
         """The shape against which `x` broadcasts: the leading axes of `parameters`."""
         constants = (np.shape(getattr(self, name)) for name in self._constants)
-        return np.broadcast_shapes(super().batch_shape, *constants)
+        return jnp.broadcast_shapes(super().batch_shape, *constants)
 
     @property
     def domains(self) -> dict[str, Domain]:  # type: ignore[override]

@@ -15,6 +15,7 @@ from jaxvine.models.margins.pareto import (
     pareto_hazard,
     remarks_on_shape,
     short_of_end,
+    start_shape,
     support_end,
 )
 from jaxvine.models.margins.scales import POSITIVE, REAL
@@ -88,5 +89,5 @@ class GeneralizedExtremeValue(AbstractLocationScale):
 
     def _starts(self, column: Column) -> list[Self]:
         """The shape that quantiles suggest; 0, which holds any data; its own, if that is frozen."""
-        others = (self._with_shape(column, shape) for shape in (0.0, float(self.shape)))
+        others = (self._with_shape(column, shape) for shape in (0.0, start_shape(self.shape)))
         return [self._from_data(column), *others]

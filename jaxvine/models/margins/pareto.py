@@ -48,6 +48,11 @@ def short_of_end(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
     return at_most(at_least(x, lower + step), upper - step)
 
 
+def start_shape(shape: Any) -> float:
+    """A margin's own shape as a start, short of where its quantiles would overflow."""
+    return float(np.clip(shape, -10, 10))
+
+
 def remarks_on_shape(shape: Any, label: str) -> tuple[str, ...]:
     """A sentence, if maximum likelihood is not regular at this shape (Smith, 1985)."""
     if shape <= TAIL_SHAPE.search[0]:
@@ -131,5 +136,5 @@ class GeneralizedPareto(AbstractMargin):
 
     def _starts(self, column: Column) -> list[Self]:
         """A heavy tail, which holds any data, and its own shape, which may be frozen."""
-        shapes = 0.1, float(self.shape)
+        shapes = 0.1, start_shape(self.shape)
         return [self._with_shape(column, shape, float(self.loc)) for shape in shapes]

@@ -17,7 +17,7 @@ from jaxvine.data.arrays import as_parameter, is_readable, is_traced
 from jaxvine.data.column import Column
 from jaxvine.data.tables import checked_names
 from jaxvine.models.margins.base import AbstractMargin, Values
-from jaxvine.models.margins.evaluation import as_values
+from jaxvine.models.margins.evaluation import arguments_of, as_values
 from jaxvine.models.margins.least_squares import require_independent, resistant_slopes
 from jaxvine.models.margins.normal import AbstractLocationScale, LogNormal
 from jaxvine.models.margins.scales import REAL
@@ -103,9 +103,9 @@ class Regression(AbstractMargin):
 
     def at(self, covariates: ArrayLike) -> AbstractMargin:
         """The plain margin given `covariates`, `(..., covariates)`: a member for each row."""
-        values, names = covariate_values(self.covariates, covariates)
+        values, names = covariate_values(self.covariates, covariates, "covariates")
         if is_readable(values):
-            require_finite(np.asarray(values), names)
+            require_finite(np.asarray(values), names, "covariates")
         with np.errstate(over="ignore"):
             margin = self._given(values)
         if is_readable(margin.scale) and not np.all((margin.scale > 0) & (margin.scale < np.inf)):
@@ -174,9 +174,10 @@ class Regression(AbstractMargin):
 
     def _parameter_jets(self, covariates: np.ndarray) -> list[Jet]:
         """Each of the base's parameters in every row, with its derivatives in all of ours."""
-        flat = np.asarray(self.parameters, np.float64)
+        own = (getattr(self, name) for name in self._own)
+        flat = np.hstack([*arguments_of(self.base), *own], dtype=np.float64)
         moving = (Jet.variable(np.array([value]), k, len(flat)) for k, value in enumerate(flat))
-        loc, scale, *others = (next(moving) for _ in self.base.domains)
+        loc, scale, *others = (next(moving) for _ in self.base._domains)
         for_loc, for_scale = self._offsets(covariates)
         loc_shift = sum(next(moving) * offset for offset in for_loc.T)
         log_factor = sum(next(moving) * offset for offset in for_scale.T)
@@ -229,6 +230,16 @@ class Regression(AbstractMargin):
             *(("scale_slopes", tagged("scale_slope", name)) for name in self.scale_on),
         ]
 
+    def _with_flat(self, flat: Any) -> Self:
+        # Every Newton step comes here, and the general walk through the pytree would dominate it.
+        names = self.base._domains
+        first, second = len(names), len(names) + len(self.loc_on)
+        return self._with_fields(
+            base=self.base._with_fields(**{name: flat[..., k] for k, name in enumerate(names)}),
+            loc_slopes=flat[..., first:second] if self.loc_on else None,
+            scale_slopes=flat[..., second:] if self.scale_on else None,
+        )
+
     def _units(self, *covariates: Any) -> Any:
         """A large slope moves the margin by its scale, over one deviation of the covariate."""
         if not covariates:
@@ -260,12 +271,12 @@ class Regression(AbstractMargin):
         return self._with_fields(center=np.average(column.covariates[0], 0, column.weights))
 
     def _starts(self, column: Column) -> list[Self]:
-        """The base's starts for the residuals of a line; also without it, for frozen slopes."""
+        """The base's starts for the residuals of a line, and one for slopes frozen at 0."""
         margin, is_log = self._rebuilt(column), isinstance(self.base, LogNormal)
         for_loc, for_scale = margin._offsets(column.covariates[0])
         require_independent(for_loc, self.loc_on, "loc_on", column.label)
         require_independent(for_scale, self.scale_on, "scale_on", column.label)
-        flat = [(base, np.zeros(len(self.loc_on))) for base in self.base._starts(column)]
+        level = self.base._starts(column)[-1], np.zeros(len(self.loc_on))
         values = np.log(column.x) if is_log else column.x
         slopes = resistant_slopes(for_loc, column._replace(x=values))
         # About the means, since at a distant center the exponential might overflow.
@@ -275,7 +286,7 @@ class Regression(AbstractMargin):
         sloped = [(base._with_fields(loc=base.loc - middle @ slopes), slopes) for base in bases]
         return [
             margin._with_flat(np.r_[base.parameters, own, np.zeros(len(self.scale_on))])
-            for base, own in (*sloped, *flat)
+            for base, own in (*sloped, level)
         ]
 
     def _idle_parameters(self, column: Column) -> tuple[str, ...]:
