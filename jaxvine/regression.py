@@ -23,7 +23,7 @@ from jaxvine.fitting.selection.covariates import forward_selection
 from jaxvine.fitting.selection.criteria import Criterion
 from jaxvine.fitting.selection.edge_selection import PairSearch
 from jaxvine.fitting.selection.families import Families, resolve_families
-from jaxvine.models.joint import conditional
+from jaxvine.models.joint import conditional, conditional_mean
 from jaxvine.models.joint.model import table_schema
 from jaxvine.models.vine.events import probability_logit
 from jaxvine.structure.structure import VineStructure
@@ -71,6 +71,33 @@ class QuantileRegression:
         """`P(response <= value)` in each row of `x`, for one value or for one per row."""
         with jax.enable_x64():
             return self._evaluate(x, aligned(value, x), inverse=False)
+
+    def mean(self, x: Any) -> np.ndarray:
+        """The response's conditional mean in each row of `x`, which is as for `quantile`.
+
+        It is a sum over the levels of a discrete response, and otherwise the integral of the
+        conditional quantiles. For a Boolean response it is the probability of `True`.
+
+        Raises:
+            ValueError: If the response holds text, or its tail is too heavy to have a mean.
+        """
+        model, (given, rows) = self.result.model, self._covariates(x)
+        margin, labels = model.margins[0], table_schema(model)[0].levels
+        if any(isinstance(label, str) for label in labels or ()):
+            raise ValueError(
+                f"The response {self.response!r} has the labels {list(labels or ())}, and so no "
+                "mean. Use cdf for their probabilities, or give them as numbers."
+            )
+        with jax.enable_x64():
+            known = conditional.read_condition(model, given, None, is_lenient=True)
+            if labels:
+                levels = np.array(labels, object), np.array(labels, np.float64)
+                found = conditional_mean.by_levels(model, 0, known, *levels)
+            elif margin.discrete and (values := conditional_mean.levels_of(margin)) is not None:
+                found = conditional_mean.by_levels(model, 0, known, values, values)
+            else:
+                found = conditional_mean.by_quantiles(model, 0, known)
+        return np.array(np.broadcast_to(found, (rows,)))
 
     def _named(self, x: Any) -> Any:
         """A table with names as it is, and a matrix with those of the columns that were fitted."""

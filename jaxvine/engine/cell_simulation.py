@@ -5,7 +5,7 @@ drawn, and later ones are conditioned on that whole cell, as the likelihood is. 
 of the continuous vine gives another distribution, unless no edge conditions on a discrete variable.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from jaxvine.engine.mixed import MixedKind
 from jaxvine.engine.tapes import Program
 from jaxvine.numerics.host import namespace
 from jaxvine.numerics.logits import finite
-from jaxvine.numerics.masses import between, bounded
+from jaxvine.numerics.masses import between, bounded, log_mass
 from jaxvine.pairs.rotation import ARGUMENTS
 
 Rounding = Callable[[int, Any, Any], Any]
@@ -33,18 +33,26 @@ class Roles(NamedTuple):
         given: Those whose cells are known.
         ranges: Those that are drawn between two limits.
         wanted: Those that are needed; by default all.
+        is_weighted: Whether the log probability of the ranges, each given the variables before
+            it, is wanted too.
     """
 
     discrete: tuple[bool, ...]
     given: frozenset[int] = frozenset()
     ranges: frozenset[int] = frozenset()
     wanted: frozenset[int] | None = None
+    is_weighted: bool = False
 
 
-def conditions_on_cells(layout: Layout, discrete: Sequence[bool]) -> bool:
-    """Whether a dependent edge has a discrete variable in its conditioning set."""
-    edges = zip(layout.structure.edges, layout.kind_index, strict=True)
-    return any(kind and any(discrete[v] for v in edge.conditioning_set) for edge, kind in edges)
+def conditions_on_cells(
+    layout: Layout, discrete: Sequence[bool], among: Collection[int] | None = None
+) -> bool:
+    """Whether a dependent edge, `among` these variables, conditions on a discrete variable."""
+    inside = frozenset(range(layout.plan.dim) if among is None else among)
+    return any(
+        kind and edge.variables <= inside and any(discrete[v] for v in edge.conditioning_set)
+        for edge, kind in zip(layout.structure.edges, layout.kind_index, strict=True)
+    )
 
 
 class _Step(NamedTuple):
@@ -108,7 +116,13 @@ def _table(layout: Layout, roles: Roles) -> tuple[list[tuple[Any, ...]], Steps, 
 
 def _within(step: Arguments) -> tuple[Any, Any, Any]:
     (high, low), noise = bounded(step.first), step.second[0]
-    return namespace(noise).zeros_like(noise), as_cell(between(low, high, noise)), step.second
+    return log_mass(high, low), as_cell(between(low, high, noise)), step.second
+
+
+def _without_density(operation: cell_sweeps.Operation, step: Arguments) -> tuple[Any, Any, Any]:
+    """Only the probabilities of ranges are summed."""
+    log_density, first, second = operation(step)
+    return namespace(log_density).zeros_like(log_density), first, second
 
 
 def _rounded(rounding: Callable[[Any], Any], step: Arguments) -> tuple[Any, Any, Any]:
@@ -120,6 +134,8 @@ def simulate(
     layout: Layout, program: Program, roles: Roles, rounding: Rounding, columns: Any
 ) -> Any:
     """The logits of draws before they are rounded; those of given variables mean nothing.
+
+    If `roles.is_weighted`, a last column holds the log probability of the ranges.
 
     Args:
         layout: The vine's layout.
@@ -139,7 +155,8 @@ def simulate(
         index, is_mixed, *side = details
         kind = MixedKind.around(layout.kinds[index]) if is_mixed else layout.kinds[index]
         formula = cell_sweeps.edge_inverse if side else cell_sweeps.edge_terms
-        return partial(formula, kind, tables[index] if index else (), *side)
+        own = tables[index] if index else ()
+        return partial(_without_density, partial(formula, kind, own, *side))
 
     def sweep(x: Any, program: Program) -> Any:
         xp, noise = namespace(x), x[:dim]
@@ -151,6 +168,9 @@ def simulate(
         state = xp.concatenate([limits, empty, xp.stack([noise, noise], 1), limits[:1]])
         operations = [operation(program.tables, x[3 * dim :], *key) for key in keys]
         theta = program.theta[edges] if len(program.theta) else xp.zeros((len(edges), 0), x.dtype)
-        return cell_sweeps.run(operations, steps, theta, state)[1][-1 - dim : -1, 0].astype(x.dtype)
+        log_weight, state = cell_sweeps.run(operations, steps, theta, state)
+        draws = state[-1 - dim : -1, 0]
+        found = xp.concatenate([draws, log_weight[None]]) if roles.is_weighted else draws
+        return found.astype(x.dtype)
 
     return evaluation.over_points(sweep, program, columns)

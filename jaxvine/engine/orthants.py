@@ -1,99 +1,261 @@
-"""The joint cdf, by Genz's (1992) separation of variables.
+"""The probability of a box, of which the cdf's orthant is one, by randomised quasi-Monte Carlo.
 
-Simulate each variable below its bound, given the earlier ones. The product of the conditional
-probabilities of the bounds has mean `C(u)`; it is smooth, and relatively precise in the tail.
+An `Integrand` turns noise into a draw inside the box and a weight whose mean is the probability.
+For a vine that is `engine.separation`. Its weights are nearly constant unless a late variable's
+limits are unlikely given typical values of the early ones. Pilot draws find that out, and then
+fit a proposal for the normal scores of the noise (`numerics.proposals`).
+
+The final draws are independent of the pilot's, so the estimate is unbiased, and so is its
+derivative with the proposal held fixed. Independent shifts of the Sobol points give its error.
 """
 
-from functools import lru_cache
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvine.data.arrays import is_traced
+from jaxvine.data.limits import in_working_precision
 from jaxvine.data.options import require_count
-from jaxvine.data.probabilities import to_probability
-from jaxvine.engine import evaluation
 from jaxvine.engine.arrays import VineArrays
-from jaxvine.engine.layout import Layout, Steps, inverse_branches
-from jaxvine.engine.tapes import Program
-from jaxvine.numerics.host import broadcasting
-from jaxvine.numerics.logits import log_add_exp, softplus
+from jaxvine.engine.separation import Separation
+from jaxvine.kernels.calls import elementwise
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.numerics import proposals
+from jaxvine.numerics.host import host_or_jit, namespace, on_host, with_usual_algebra
+from jaxvine.numerics.masking import if_any
+from jaxvine.numerics.masses import FAR, bounded
+from jaxvine.numerics.proposals import Noise, Proposal, log_total
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
-from jaxvine.pairs.independence import Independence
-from jaxvine.pairs.kinds import Kind
+from jaxvine.numerics.student import logit_of_score, score_of_logit
 
-_REPLICATES = 16
+REPLICATES = 16
 _ROWS_AT_ONCE = 2**15
+_MOST_PILOTS = 10
+_PLAIN_SHARE = 0.7
+"""Noise needs no proposal if this share of its draws is effective."""
+_GOOD_SHARE, _FAIR_SHARE, _PROGRESS = 0.5, 0.1, 1.2
+"""Pilots end at a good effective share, or at a fair one that has ceased to grow by this factor."""
+
+Tilting = tuple[Proposal, Any]
+"""Each box's proposal, and whether it needs one."""
 
 
-class _Product(Independence):
-    """Not a copula: the step that multiplies two probabilities, posing as an inverse."""
+class Integrand(Protocol):
+    """A pytree that draws inside a box."""
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
-        return -log_add_exp(log_add_exp(-a, -p), -a - p)
+    @property
+    def order(self) -> tuple[int, ...]:
+        """The variables that it draws, each from one coordinate of the noise."""
+
+    @property
+    def active(self) -> int:
+        """On how many leading coordinates of the noise the weight depends."""
+
+    def __call__(self, low: Any, high: Any, noise: Any) -> tuple[Any, Any]:
+        """From the `bounded` logits of all limits and logistic noise, to log weights and draws."""
 
 
-@lru_cache(maxsize=16)
-def _steps(layout: Layout) -> tuple[Steps, np.ndarray]:
-    """The inverse sweep, with each column preceded by its bound's way up through the trees.
+def _to_score(_tables: Any, logits: Array) -> tuple[Array]:
+    return (score_of_logit(logits, None),)
 
-    The bounds take the first `dim` slots and move all others along. Also gives each step's edge.
+
+def _to_logit(_tables: Any, scores: Array) -> tuple[Array]:
+    return (logit_of_score(scores, None),)
+
+
+def _apply(formula: Callable[..., Any], x: Any) -> Any:
+    return elementwise(Kernel(formula, (), 1, 0, 1), (), x)[0]
+
+
+def _heavy(logits: Any) -> Noise:
+    return proposals.heavy_noise(logits, _apply(_to_score, logits))
+
+
+class _Boxes(NamedTuple):
+    """A batch of boxes, none of them empty, and the way to draw inside them."""
+
+    integrand: Integrand
+    low: Any
+    high: Any
+
+    def draw(self, tilting: Tilting, noise: Any) -> tuple[Any, Any, Any]:
+        """For noise `(draws, dim)`: the logs of both factors of the weights, and the draws."""
+        proposal, is_tilted = tilting
+        xp, batch, active = namespace(noise), is_tilted.shape, self.integrand.active
+        shape = len(noise), *batch, noise.shape[-1]
+        plain = xp.broadcast_to(noise.reshape(len(noise), *[1] * len(batch), -1), shape)
+        unweighted = plain, xp.zeros(shape[:-1], noise.dtype)
+
+        def tilted() -> tuple[Any, Any]:
+            scores, log_ratio = proposals.propose(proposal, _heavy(noise[:, :active]))
+            # Beyond this score the ratio underflows, so only the h-functions' range matters.
+            reach = math.sqrt(-2 * math.log(jnp.finfo(noise.dtype).tiny))
+            moved = _apply(_to_logit, xp.clip(scores, -reach, reach))
+            moved = xp.concatenate([moved, plain[..., active:]], -1)
+            return xp.where(is_tilted[..., None], moved, plain), xp.where(is_tilted, log_ratio, 0)
+
+        logits, log_ratio = if_any(is_tilted, tilted, unweighted) if active else unweighted
+        return log_ratio, *self.integrand(self.low, self.high, logits)
+
+
+def _blocks(noise: Any, rows: int) -> Any:
+    """The noise, cut along its first axis into equal blocks that bound the memory."""
+    most = max(1, _ROWS_AT_ONCE // max(1, rows * math.prod(noise.shape[1:-1])))
+    size = max(k for k in range(1, min(most, len(noise)) + 1) if len(noise) % k == 0)
+    return noise.reshape(-1, size, *noise.shape[1:])
+
+
+def _pilot(boxes: _Boxes, proposal: Proposal, noise: Any) -> tuple[Any, Any]:
+    """The logs of the ratio of densities and of the integrand, for each draw."""
+    xp = namespace(noise)
+    every = xp.ones(boxes.low.shape[:-1], bool)
+
+    def logs(block: Any) -> Any:
+        return xp.stack(boxes.draw((proposal, every), block)[:2], 1)
+
+    blocks = _blocks(noise, every.size)
+    found = np.stack(list(map(logs, blocks))) if xp is np else lax.map(logs, blocks)
+    found = xp.where(found > -FAR, found, -FAR).reshape(len(noise), 2, *every.shape)
+    return found[:, 0], found[:, 1]
+
+
+class _Search(NamedTuple):
+    """After some pilots, each box's proposal, its effective share, and what it still needs."""
+
+    pilots: Any
+    proposal: Proposal
+    share: Any
+    is_tilted: Any
+    is_open: Any
+
+
+@host_or_jit
+@with_usual_algebra
+def _fitted(integrand: Integrand, low: Any, high: Any, noise: Any) -> Tilting:
+    """Fit the proposals, with pilot noise `(draws, pilots, dim)`."""
+    xp, active, batch = namespace(noise), integrand.active, low.shape[:-1]
+    start = proposals.wide_proposal(xp.zeros(batch, noise.dtype), max(1, active))
+    if not active:
+        return start, xp.zeros(batch, bool)
+    boxes = _checked(integrand, low, high)[0]
+
+    def improve(state: _Search) -> _Search:
+        log_ratio, log_value = _pilot(boxes, state.proposal, noise[:, state.pilots])
+        log_weights = log_ratio + log_value
+        # E[f]^2 / E[f^2] is the effective share that draws without any proposal would have.
+        plain = 2 * log_total(log_weights) - log_total(log_weights + log_value)
+        is_easy = (state.pilots == 0) & (plain - log_total(log_ratio) > math.log(_PLAIN_SHARE))
+        share = proposals.effective_share(log_weights)
+        is_fitted = (share > _GOOD_SHARE) | (share > _FAIR_SHARE) & (
+            share < _PROGRESS * state.share
+        )
+        heavy = _heavy(noise[:, state.pilots, :active])
+        mean, root = proposals.refitted(state.proposal, heavy, log_weights)
+        proposal = Proposal(
+            xp.where(state.is_open[..., None], mean, state.proposal.mean),
+            xp.where(state.is_open[..., None, None], root, state.proposal.root),
+        )
+        is_open = state.is_open & ~is_easy & ~is_fitted
+        return _Search(state.pilots + 1, proposal, share, state.is_tilted & ~is_easy, is_open)
+
+    def is_unfinished(state: _Search) -> Any:
+        return (state.pilots < _MOST_PILOTS) & state.is_open.any()
+
+    every = xp.ones(batch, bool)
+    state = _Search(0, start, xp.zeros(batch, noise.dtype), every, every)
+    if xp is np:
+        while is_unfinished(state):
+            state = improve(state)
+    else:
+        state = lax.while_loop(is_unfinished, improve, state)
+    return state.proposal, xp.asarray(state.is_tilted)
+
+
+def _checked(integrand: Integrand, low: Any, high: Any) -> tuple[_Boxes, Any]:
+    """The boxes with the whole cube in the place of an empty one, and which those are."""
+    xp, is_empty = namespace(low), (low >= high).any(-1, keepdims=True)
+    low, high = xp.where(is_empty, -FAR, bounded(low)), xp.where(is_empty, FAR, bounded(high))
+    return _Boxes(integrand, low, high), is_empty[..., 0]
+
+
+@host_or_jit
+@with_usual_algebra
+def _integrate(integrand: Integrand, low: Any, high: Any, tilting: Tilting, noise: Any) -> Any:
+    xp, (boxes, is_empty) = namespace(noise), _checked(integrand, low, high)
+
+    def add(total: Any, block: Any) -> tuple[Any, None]:
+        log_ratio, log_value, _ = boxes.draw(tilting, block.reshape(-1, block.shape[-1]))
+        return total + xp.exp(log_ratio + log_value).reshape(len(block), *total.shape).sum(0), None
+
+    total = xp.zeros((REPLICATES, *is_empty.shape), noise.dtype)
+    if xp is np:
+        for block in _blocks(noise, is_empty.size):
+            total = add(total, block)[0]
+    else:
+        total = lax.scan(jax.checkpoint(add), total, _blocks(noise, is_empty.size))[0]
+    # Under jit a limit outside the cube is not refused, and must not pass for a number.
+    is_invalid = xp.isnan(low).any(-1) | xp.isnan(high).any(-1)
+    means = xp.where(is_invalid, np.nan, xp.where(is_empty, 0, total / len(noise)))
+    fixed = means if xp is np else lax.stop_gradient(means)
+    scale = xp.where(fixed.max(0) > 0, fixed.max(0), 1)  # squares would underflow
+    return means.mean(0), scale * (fixed / scale).std(0, ddof=1) / REPLICATES**0.5
+
+
+def _noise(integrand: Integrand, key: Array, draws: int, dtype: Any) -> tuple[Array, Array]:
+    """Logistic noise for the pilots and for the replicates, each `(draws, copies, dim)`."""
+    require_count(draws, "draws", REPLICATES)
+    dim, (pilot_key, key) = len(integrand.order), jax.random.split(key)
+    pilot = 1 << (max(512, draws // 8, 128 * integrand.active) - 1).bit_length()
+    return (
+        shifted_logits(pilot_key, sobol_bits(min(pilot, 4096), dim), (_MOST_PILOTS,), dtype),
+        shifted_logits(key, sobol_bits(-(-draws // REPLICATES), dim), (REPLICATES,), dtype),
+    )
+
+
+def probability(
+    integrand: Integrand, low: Any, high: Any, key: Array, draws: int, dtype: Any
+) -> tuple[Array, Array]:
+    """The probability between the logits `low` and `high`, and its standard error.
+
+    Both have shape `(*batch, dim)`, whose batch includes that of any parameters. The results have
+    the precision `dtype`.
     """
-    dim, branches = layout.plan.dim, inverse_branches(layout.kinds)
-    inverse, edges = layout.inverse, layout.simulation_order
-    spare, rows = dim + layout.plan.slot_count, []
-    for column in range(dim - 1, -1, -1):
-        variable = layout.structure.order[column]
-        own = np.flatnonzero(layout.plan.columns[edges] == column)
-        for k in own[::-1]:
-            index, for_a = branches[inverse.branch[k, 0]]
-            mirror = branches.index((index, not (for_a or layout.kinds[index].family.exchangeable)))
-            reads, writes = (variable, dim + inverse.reads[k, 0]), (spare, variable)
-            signs = inverse.signs[k, ::-1]
-            rows.append(((0, mirror), inverse.table[k], reads, writes, signs, edges[k]))
-        noise = dim + layout.plan.final[variable]
-        rows.append(((len(branches), 0), 0, (variable, noise), (noise, spare), (1, 1), 0))
-        for k in own:
-            slots = dim + inverse.reads[k], dim + inverse.writes[k]
-            rows.append((inverse.branch[k], inverse.table[k], *slots, inverse.signs[k], edges[k]))
-    *steps, edge = (np.array(column, np.int32) for column in zip(*rows, strict=True))
-    return Steps(*steps), edge
+
+    def integral(inputs: tuple[Integrand, Array], low: Any, high: Any) -> Any:
+        boxes, (pilot, noise) = (inputs[0], low, high), _noise(*inputs, draws, low.dtype)
+        # Outside jit that leaves concrete values, so a gradient compiles nothing for the pilots.
+        fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, boxes)
+        return _integrate(*boxes, _fitted(*fixed, pilot), noise)
+
+    return in_working_precision(integral, (integrand, key), low, high, dtype)
+
+
+def weighted_draws(
+    integrand: Integrand, low: np.ndarray, high: np.ndarray, key: Array, draws: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The logits `(replicates, draws, variables)` of draws inside one box, and their weights.
+
+    In each replicate the weights sum to an estimate of its probability. Nothing may be traced.
+    """
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        pilot, noise = map(np.asarray, _noise(integrand, key, draws, np.float64))
+        boxes = _checked(jax.tree.map(np.asarray, integrand), low, high)[0]
+        flat = noise.swapaxes(0, 1).reshape(-1, noise.shape[-1])
+        tilting = jax.tree.map(np.asarray, _fitted(integrand, low, high, pilot))
+        log_ratio, log_value, logits = boxes.draw(tilting, flat)
+        weights = np.exp(log_ratio + log_value).reshape(REPLICATES, -1) / len(noise)
+    return logits.reshape(*weights.shape, -1), weights
 
 
 def cdf(vine: VineArrays, bounds: Array, key: Array, draws: int) -> tuple[Array, Array]:
     """The cdf at the logits `bounds`, and its standard error."""
-    require_count(draws, "draws", _REPLICATES)
-    layout, dim = vine.layout, vine.dim
-    shape = jnp.broadcast_shapes(bounds.shape[:-1], vine.parameters.shape[:-1])
-    bounds = jnp.broadcast_to(bounds, (*shape, dim))
-    if len(layout.kinds) == 1:
-        value = jnp.exp(-softplus(-bounds).sum(-1))
-        return value, jnp.zeros_like(value)
-    steps, edges = _steps(layout)
-    final = np.concatenate([np.arange(dim), dim + layout.plan.final])
-    theta = vine.parameters[..., layout.cells[edges]]
-    program = Program(steps, theta, (*vine.tables, ()), final)
-    bits = sobol_bits(-(-draws // _REPLICATES), dim)[:, np.argsort(layout.structure.order[::-1])]
-    return _integrate((*layout.kinds, Kind(_Product)), program, bounds, key, bits)
-
-
-@jax.jit(static_argnums=0)
-@broadcasting
-def _integrate(
-    kinds: tuple[Kind, ...], program: Program, bounds: Array, key: Array, bits: Array
-) -> tuple[Array, Array]:
-    dim, copies = bounds.shape[-1], (_REPLICATES, *(1,) * (bounds.ndim - 1))
-    noise = shifted_logits(key, bits, copies, bounds.dtype)
-    size = max(1, _ROWS_AT_ONCE * dim // max(1, _REPLICATES * bounds.size))
-    size = max(k for k in range(1, min(size, len(noise)) + 1) if len(noise) % k == 0)
-
-    def add(total: Array, noise: Array) -> tuple[Array, None]:
-        both = jnp.concatenate(jnp.broadcast_arrays(bounds, noise), -1)
-        conditional = evaluation.inverse_rosenblatt_logits(kinds, program, both)[..., :dim]
-        return total + to_probability(conditional).prod(-1).sum(0), None
-
-    start = jnp.zeros((_REPLICATES, *bounds.shape[:-1]), bounds.dtype)
-    blocks = noise.reshape(-1, size, *noise.shape[1:])
-    means = lax.scan(jax.checkpoint(add), start, blocks)[0] / len(noise)
-    return means.mean(0), lax.stop_gradient(means).std(0, ddof=1) / _REPLICATES**0.5
+    xp: Any = np if on_host(bounds) else jnp
+    shape = jnp.broadcast_shapes(bounds.shape, (*vine.parameters.shape[:-1], vine.dim))
+    integrand = Separation(vine, (frozenset(), frozenset(range(vine.dim))))
+    low, high = np.full(shape, -np.inf), xp.broadcast_to(bounds, shape)
+    return probability(integrand, low, high, key, draws, bounds.dtype)

@@ -14,9 +14,11 @@ from jaxtyping import Float
 
 from jaxvine.core.protocol import dtype_of, in_precision
 from jaxvine.data.arrays import as_parameter, shape_tuple, to_logits
+from jaxvine.data.limits import corners, in_working_precision, read_unit_box, reported
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.numerics.host import broadcasting, host_or_jit, namespace
 from jaxvine.numerics.logits import finite
+from jaxvine.pairs import rectangles
 from jaxvine.pairs import rotation as rotations
 from jaxvine.pairs.family import AbstractFamily
 from jaxvine.pairs.rotation import ARGUMENTS, Oriented, oriented
@@ -62,6 +64,26 @@ class AbstractPairCopula(AbstractFamily):
     def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """`P(U1 <= u1, U2 <= u2)`."""
         return rotations.cdf(self, self._read(u))
+
+    def probability(
+        self, lower: Any = None, upper: Any = None, *, return_error: bool = False
+    ) -> Any:
+        """`P(lower < U <= upper)` by quadrature, with relative precision in every corner.
+
+        Args:
+            lower: An array `(..., 2)`, a list with `None` for no limit, or a dict by position.
+            upper: Likewise.
+            return_error: Whether to return an estimate of the error too, as `(value, error)`.
+
+        Examples:
+            >>> from jaxvine import Gumbel
+            >>> f"{Gumbel(2.0).probability(lower=[1 - 1e-9, 1 - 1e-9]):.3e}"
+            '5.858e-10'
+        """
+        box = read_unit_box(lower, upper, 2, None, self.batch_shape, self._dtype)
+        views = oriented(self, 0), oriented(self, 1)
+        found = in_working_precision(rectangles.probability, views, *corners(box, 2), box.dtype)
+        return reported(*found, return_error, "Take the error into account with return_error=True.")
 
     def hfunc1(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """`P(U2 <= u2 | U1 = u1)`."""

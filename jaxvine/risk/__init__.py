@@ -1,7 +1,11 @@
-"""Value at risk, expected shortfall, stress tests and back-tests. A loss is minus a return."""
+"""Value at risk, expected shortfall, stress tests, back-tests and joint return periods.
+
+A loss is minus a return.
+"""
 
 from jaxvine.risk.backtests import Backtest, christoffersen_test, kupiec_test
 from jaxvine.risk.portfolio import Portfolio, minimum_shortfall
+from jaxvine.risk.return_periods import return_period
 from jaxvine.risk.stress import StressTest, covar, stress_test
 from jaxvine.risk.tail import RiskEstimate, expected_shortfall, value_at_risk
 
@@ -15,6 +19,7 @@ __all__ = [
     "expected_shortfall",
     "kupiec_test",
     "minimum_shortfall",
+    "return_period",
     "stress_test",
     "value_at_risk",
 ]
