@@ -181,7 +181,8 @@ def mutual_information(case):
     found, model = jv.measures.mutual_information(KEY, case.result, draws=4000), case.result.model
     u, *covariates = case.arguments
     if not model.is_copula:
-        u, model = model.to_copula(u), model.copula
+        model = model.at(*covariates) if covariates else model
+        u, model, covariates = model.to_copula(u), model.copula, []
     assert found.value == pytest.approx(float(model.log_prob(u, *covariates).mean()), abs=0.1)
 
 

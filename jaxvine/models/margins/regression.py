@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxvine.core.covariates import covariate_values, require_finite
 from jaxvine.core.parameters import join, require_domains, show, tagged
+from jaxvine.core.protocol import with_fields
 from jaxvine.data.arrays import as_parameter, is_readable, is_traced
 from jaxvine.data.column import Column
 from jaxvine.data.tables import checked_names
@@ -167,7 +168,8 @@ class Regression(AbstractMargin):
                 own._offsets(values), (own.loc_slopes, own.scale_slopes), strict=True
             )
         )
-        return own.base._with_fields(
+        return with_fields(
+            own.base,
             loc=xp.asarray(own.base.loc + loc_shift),
             scale=xp.asarray(own.base.scale * xp.exp(log_factor)),
         )
@@ -235,7 +237,7 @@ class Regression(AbstractMargin):
         names = self.base._domains
         first, second = len(names), len(names) + len(self.loc_on)
         return self._with_fields(
-            base=self.base._with_fields(**{name: flat[..., k] for k, name in enumerate(names)}),
+            base=with_fields(self.base, **{name: flat[..., k] for k, name in enumerate(names)}),
             loc_slopes=flat[..., first:second] if self.loc_on else None,
             scale_slopes=flat[..., second:] if self.scale_on else None,
         )
@@ -250,7 +252,7 @@ class Regression(AbstractMargin):
         scale = self._given(xp.mean(covariates[0], 0)).scale
         # At a distant center, the location is an extrapolation, and moves with the slopes.
         leverage = xp.sqrt(1 + xp.sum((for_loc.mean(0) / for_loc.std(0)) ** 2))
-        own = self.base._with_fields(scale=xp.asarray(scale * leverage))._units()
+        own = with_fields(self.base, scale=xp.asarray(scale * leverage))._units()
         return join([own, scale / for_loc.std(0), 1 / for_scale.std(0)])
 
     def _in_units(self, unit: float) -> Self:
@@ -283,7 +285,7 @@ class Regression(AbstractMargin):
         middle = for_loc.mean(0)
         residuals = values - (for_loc - middle) @ slopes
         bases = self.base._starts(column._replace(x=np.exp(residuals) if is_log else residuals))
-        sloped = [(base._with_fields(loc=base.loc - middle @ slopes), slopes) for base in bases]
+        sloped = [(with_fields(base, loc=base.loc - middle @ slopes), slopes) for base in bases]
         return [
             margin._with_flat(np.r_[base.parameters, own, np.zeros(len(self.scale_on))])
             for base, own in (*sloped, level)

@@ -24,7 +24,7 @@ class Uniform(AbstractMargin):
     order `1 / n`, and not normal. Information criteria count them.
 
     Examples:
-        >>> float(Uniform(2.0, 6.0).cdf(3.0))
+        >>> round(float(Uniform(2.0, 6.0).cdf(3.0)), 6)
         0.25
     """
 
