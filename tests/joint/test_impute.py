@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
+from scipy.special import logsumexp
 
 import jaxvine as jv
 from jaxvine import margins
@@ -79,6 +80,13 @@ def test_discrete_gaps_follow_the_models_probabilities(rest):
     draws = MIXED.impute(KEY, row, 6000)
     found = np.bincount((draws[:, :2] @ [20, 1]).astype(int), minlength=60) / 6000
     assert_allclose(found, mass / mass.sum(), atol=0.02)
+
+
+def test_one_gap_with_few_levels_is_summed_exactly():
+    kinds = MIXED.log_prob([[kind, 3, 9.0, 0.7] for kind in range(3)])
+    counts = MIXED.log_prob([[2, count, 13.0, 0.4] for count in range(40)])
+    found = MIXED.log_prob([[NAN, 3, 9.0, 0.7], [2, NAN, 13.0, 0.4]], missing="marginalize")
+    assert_allclose(found, [logsumexp(kinds), logsumexp(counts)], atol=1e-9)
 
 
 def test_a_label_and_a_number_that_are_both_missing():

@@ -15,7 +15,7 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from jaxvine.numerics import importance, t_mixture
 from jaxvine.numerics.logits import finite
-from jaxvine.numerics.masses import between, bounded, log_tails
+from jaxvine.numerics.masses import between, bounded, log_mass, log_tails
 from jaxvine.numerics.t_mixture import COMPONENTS, Mixture
 from jaxvine.reporting import warn
 
@@ -24,8 +24,19 @@ Rounding = Mapping[int, Callable[[np.ndarray, np.ndarray], np.ndarray]]
 
 _PILOT_DRAWS = 2048
 _LARGEST_SCORE = 37.0
-_TOLERANCE, _POOR_ERROR, _POOR_MEMORY = 2e-3, 0.05, 0.3
-_MEAN_POINTS = 64
+_POOR_ERROR, _POOR_MEMORY = 0.05, 0.3
+_MOST_LEVELS, _FAR_LOGIT = 40, 40.0
+
+
+class _Effort(NamedTuple):
+    """The standard error of a log density, and the nodes of a mean for each component."""
+
+    tolerance: float
+    nodes: int
+
+
+_ON_POINTS, _ON_CELLS = _Effort(0.002, 64), _Effort(0.01, 32)
+"""The density on cells costs up to a hundred times as much, and its steps slow convergence."""
 
 
 class Copula(NamedTuple):
@@ -165,15 +176,45 @@ def _warn_if_poorly_mixed(memory: np.ndarray, rows: int, count: int) -> None:
         )
 
 
+def _effort(copula: Copula) -> _Effort:
+    return _ON_CELLS if copula.rounding else _ON_POINTS
+
+
+def _summed(
+    copula: Copula, ends: np.ndarray, rows: np.ndarray, column: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`log sum_A |A| c(A, rest)` over the cells of a row's only gap, and the rows that have few."""
+    cells, logits = [], np.full(len(rows), -_FAR_LOGIT)
+    while len(cells) < _MOST_LEVELS and (is_open := logits < _FAR_LOGIT).any():
+        cell = np.full((2, len(rows)), np.nan)
+        cell[:, is_open] = copula.rounding[column](logits[is_open], rows[is_open])
+        # A point ends the walk with NaN: the column is not discrete throughout.
+        after = np.where(cell[0] > cell[1], cell[0] + 1e-9, np.nan)
+        cells, logits = [*cells, cell], np.where(is_open, after, logits)
+    is_whole = logits >= _FAR_LOGIT
+    rows, (upper, lower) = rows[is_whole], np.stack(cells, -1)[:, is_whole]
+    is_cell = ~np.isnan(upper)
+    owners, terms = rows[np.nonzero(is_cell)[0]], np.full(upper.shape, -np.inf)
+    points = ends[owners]
+    points[:, column] = np.stack([upper[is_cell], lower[is_cell]], -1)
+    terms[is_cell] = log_mass(*bounded(points[:, column].T)) + copula.log_density(points, owners)
+    return np.logaddexp.reduce(terms, 1), rows
+
+
 def log_marginal(copula: Copula, ends: np.ndarray) -> np.ndarray:
     """The log copula density of the observed part of each row."""
     observed, logs, errors = (~np.isnan(ends[..., 0])).sum(1), *np.zeros((2, len(ends)))
     if len(complete := np.flatnonzero(observed == ends.shape[1])):
         logs[complete] = copula.log_density(ends[complete], complete)
     # One variable alone is uniform.
-    incomplete = np.flatnonzero((observed > 1) & (observed < ends.shape[1]))
-    for group, proposal in _groups(copula, ends, incomplete, 1):
-        found = importance.log_integrals(group.log_target, proposal, _TOLERANCE)
+    is_left = (observed > 1) & (observed < ends.shape[1])
+    for j in copula.rounding:
+        is_only_gap = is_left & np.isnan(ends[:, j, 0]) & (observed == ends.shape[1] - 1)
+        for block in importance.blocks(np.flatnonzero(is_only_gap), _MOST_LEVELS):
+            sums, rows = _summed(copula, ends, block, j)
+            logs[rows], is_left[rows] = sums, False
+    for group, proposal in _groups(copula, ends, np.flatnonzero(is_left), 1):
+        found = importance.log_integrals(group.log_target, proposal, _effort(copula).tolerance)
         logs[group.rows], errors[group.rows] = found
     if len(poor := np.flatnonzero(errors > _POOR_ERROR)):
         warn(
@@ -190,7 +231,7 @@ def quadrature(
     incomplete = np.flatnonzero(np.isnan(ends[..., 0]).any(1))
     for group, proposal in _groups(copula, ends, incomplete, 1):
         mixture, efficiency, *_ = importance.adapt(group.log_target, proposal)
-        needed = _MEAN_POINTS * np.where(efficiency > 0.4, 1, 8)
+        needed = _effort(copula).nodes * np.where(efficiency > 0.4, 1, 4)
         for count in np.unique(needed).tolist():
             for rows in importance.blocks(np.flatnonzero(needed == count), COMPONENTS * count):
                 sample = importance.weighted(group.log_target, mixture, rows, count, range(20, 21))
