@@ -47,7 +47,6 @@ for kind, label in events.items():
     show(f"  {label}", jv.risk.return_period(model, levels, kind).value)
 both = jv.risk.return_period(model, levels, "all", variables=["peak", "volume"])
 show("  peak and volume exceed their levels", both.value)
-show("  all three would, were they independent", [*years[:2] ** 3])
 
 # Any other event is a box: here a high peak that passes quickly.
 flash = {"lower": {"peak": levels["peak"][1]}, "upper": {"days": 10.0}}

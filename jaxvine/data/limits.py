@@ -96,7 +96,7 @@ def read_side(
         present = ((j, x) for j, x in entries.items() if x is not None)
         columns = {int(j): _numbers(x, schema[j], free, labels[j]) for j, x in present}
     else:
-        has_codes = isinstance(side, Array | np.ndarray) and side.dtype.kind in "iuf"
+        has_codes = isinstance(side, Array) or (type(side) is np.ndarray and side.dtype.kind == "f")
         values = side if has_codes else read_labelled(side, argument, names, dim, schema)[0]
         if values.shape[-1:] != (dim,):
             raise ValueError(

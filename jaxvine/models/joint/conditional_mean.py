@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import log_ndtr
 
 from jaxvine.data.tables import Position, column_label
 from jaxvine.models.joint import conditional, simulation
@@ -65,8 +66,6 @@ def by_quantiles(model: Joint, index: int, known: Condition) -> np.ndarray:
     The trapezoid rule in `asinh z` converges fast if the margin is smooth. An integrand that has
     not died away at the ends means that there is no mean.
     """
-    from scipy.special import log_ndtr
-
     margin = model.margins[index]
     reach = _NUMPYRO_REACH if isinstance(margin, NumPyroMargin) else _REACH
     steps = np.linspace(-1, 1, _NODES_WITH_ATOMS if margin.has_atoms else _NODES)
