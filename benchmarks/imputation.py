@@ -1,11 +1,11 @@
 """Filling masked cells of real tables, beside scikit-learn's IterativeImputer.
 
-python -m benchmarks.imputation FOLDER [--seeds N] [--missing pairwise] [--tables NAME ...]
+python -m benchmarks.imputation FOLDER [--seeds N] [--missing M] [--families ...] [--tables ...]
 
 FOLDER holds the CSV files named in `TABLES`. A tenth of the cells is masked at random, and each
 method is fitted to the masked table. Errors are those of point predictions: the root mean square
 in units of each column's standard deviation, and the share of wrong labels. Intervals run between
-the extremes of 19 draws, which hold a twentieth with probability 90%; ties are broken at random.
+the extremes of 19 draws, which enclose one more with probability 90%; ties are broken at random.
 """
 
 import argparse
@@ -34,24 +34,27 @@ TABLES = {
 }
 
 
-def ours(table, numbers, seed, missing):
+def ours(table, numbers, seed, choices):
     """Point predictions, the time to fit and make them, and a function that draws the numbers."""
     start = time.perf_counter()
-    imputer = jv.ml.VineImputer(missing=missing).set_output(transform="pandas")
+    imputer = jv.ml.VineImputer(**choices).set_output(transform="pandas")
     points, model = imputer.fit_transform(table), imputer.model_
     places = [model.names.index(name) for name in numbers]
     seconds = time.perf_counter() - start
     return points, seconds, lambda: model.impute(jax.random.key(seed), table, DRAWS)[..., places]
 
 
-def peers(table, numbers, seed, _missing):
-    """Its defaults, on standardised numbers and an indicator for each label."""
+def peers(table, numbers, seed, _choices):
+    """Its defaults, on standardised numbers and an indicator for each label but the first.
+
+    With the first too, the indicators of a gap would only predict one another.
+    """
     mean, scale = table[numbers].mean(), table[numbers].std()
     parts = {"": (table[numbers] - mean) / scale} | {
         name: pd.get_dummies(table[name], dtype=float).where(table[name].notna(), axis=0)
         for name in table.columns.drop(numbers)
     }
-    coded = pd.concat(parts.values(), axis=1)
+    coded = pd.concat([x.iloc[:, 1:] if name else x for name, x in parts.items()], axis=1)
 
     def completed(**options):
         return IterativeImputer(**options).set_output(transform="pandas").fit_transform(coded)
@@ -64,16 +67,20 @@ def peers(table, numbers, seed, _missing):
 
     start = time.perf_counter()
     found = completed()
-    labels = {name: found[part.columns].idxmax(axis=1) for name, part in parts.items() if name}
+    labels = {
+        name: found[rest].assign(**{first: 1 - found[rest].sum(axis=1)}).idxmax(axis=1)
+        for name, (first, *rest) in parts.items()
+        if name
+    }
     return (found[numbers] * scale + mean).assign(**labels), time.perf_counter() - start, draws
 
 
-def scores(method, table, seed, missing):
+def scores(method, table, seed, choices):
     generator = np.random.default_rng(seed)
     is_masked = (generator.random(table.shape) < MASKED) & table.notna()
     numbers = list(table.select_dtypes("number"))
     labels, scale = table.columns.drop(numbers), table[numbers].std().to_numpy()
-    points, seconds, draw = method(table.mask(is_masked), numbers, seed, missing)
+    points, seconds, draw = method(table.mask(is_masked), numbers, seed, choices)
     start = time.perf_counter()
     draws, draw_seconds = draw(), time.perf_counter() - start
 
@@ -93,7 +100,8 @@ def scores(method, table, seed, missing):
 
 def main(options):
     harness.print_machine()
-    print(f"jaxvine with missing={options.missing!r} / IterativeImputer; {options.seeds} masks")
+    choices = {"missing": options.missing, "families": options.families}
+    print(f"jaxvine with {choices} / IterativeImputer; {options.seeds} masks")
     header = "RMSE", "wrong labels", "90% coverage", "width", "fit and fill", f"{DRAWS} draws"
     harness.print_header("table", *header, "masks won")
     formats = (
@@ -104,7 +112,7 @@ def main(options):
         table = TABLES[name](pd.read_csv(options.folder / f"{name}.csv"))
         found = np.array(
             [
-                [scores(method, table, seed, options.missing) for method in (ours, peers)]
+                [scores(method, table, seed, choices) for method in (ours, peers)]
                 for seed in range(options.seeds)
             ]
         )
@@ -123,6 +131,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--missing", choices=["drop", "pairwise", "impute"], default="pairwise")
+    parser.add_argument("--families", nargs="+", default=["classic"])
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     warnings.simplefilter("ignore", ConvergenceWarning)
     main(parser.parse_args())
