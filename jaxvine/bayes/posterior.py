@@ -21,10 +21,12 @@ from jaxvine.core.protocol import (
     covariates_of,
     domains_of,
     label_of,
+    log_prob_at,
     outline_of,
     with_flat,
 )
 from jaxvine.data.arrays import shape_tuple
+from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.options import host_generator, require_key, require_level
 from jaxvine.fitting.summary import Summary, figure, number, parameter_table, report
 from jaxvine.models.joint.model import without_margins
@@ -208,7 +210,10 @@ class Posterior:
         model = self._source.model
         data = self._source.data if u is None else split_data(model, u)
         with jax.enable_x64():
-            values = np.array([with_flat(model, theta).log_prob(*data) for theta in flat])
+            score: Any = (
+                log_prob_at if isinstance(data[0], CensoredPoints) else type(model).log_prob
+            )
+            values = np.array([score(with_flat(model, theta), *data) for theta in flat])
         return values.reshape(shape + values.shape[1:])
 
     def log_prob(self, u: Any, *, draws: int | None = None) -> np.ndarray:

@@ -9,11 +9,29 @@ from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import covariates_of
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.observations import checked_weights, local_rows
-from jaxvine.data.tables import Names, aligned, column_label, read_table
+from jaxvine.data.tables import Names, aligned, checked_names, column_label, read_table
 from jaxvine.reporting import warn
 
 _FAR_FROM_ZERO = 20
 """In standard deviations. The model at zero is then an extrapolation that may leave its range."""
+
+
+def covariate_labels(covariates: int | tuple[str, ...]) -> tuple[str, ...]:
+    """Their names, or else `x0`, `x1`, ..."""
+    return tuple(f"x{k}" for k in range(covariates)) if isinstance(covariates, int) else covariates
+
+
+def checked_covariates(covariates: Any) -> int | tuple[str, ...]:
+    """A model's argument `covariates`: their number, or their names."""
+    if isinstance(covariates, int | np.integer):
+        checked: int | tuple[str, ...] = int(covariates)
+    elif np.ndim(covariates) == 1 and all(isinstance(name, str) for name in covariates):
+        checked = checked_names(covariates, len(covariates), "covariates")
+    else:
+        raise TypeError("covariates must be their number or a list of their names, not data.")
+    if not covariate_labels(checked):
+        raise ValueError(f"covariates must count or name at least one; got {covariates!r}.")
+    return checked
 
 
 def covariate_values(
@@ -35,8 +53,8 @@ def require_finite(x: np.ndarray, names: Names, argument: str = "x") -> None:
     if not np.isfinite(rows).all():
         row, column = np.argwhere(~np.isfinite(rows))[0]
         raise ValueError(
-            f"{argument} must be finite, but {column_label(names, column)} has {rows[row, column]} in "
-            f"row {row}."
+            f"{argument} must be finite, but {column_label(names, column)} has "
+            f"{rows[row, column]} in row {row}."
         )
 
 
@@ -71,7 +89,10 @@ def _split(wanted: int | tuple[str, ...], data: Any) -> tuple[Any, ...]:
     if not wanted:
         return (data,)
     if not isinstance(data, tuple) or len(data) != 2:
-        raise TypeError("data must be a tuple (u, x) of the model's variables and its covariates.")
+        raise TypeError(
+            "data must be a tuple (u, x) of the model's variables and its covariates, such as "
+            "(table, table[['year']])."
+        )
     return data
 
 
@@ -111,7 +132,7 @@ def observe_covariates(
             )
         if column in of_copulas and abs(used.mean()) > _FAR_FROM_ZERO * used.std():
             warn(
-                f"{column_label(names, column)} of {argument} lies far from 0, where the model's vine "
-                "applies, and that may distort the estimate. Subtract its mean."
+                f"{column_label(names, column)} of {argument} lies far from 0, where the model's "
+                "vine applies, and that may distort the estimate. Subtract its mean."
             )
     return own, weights, (x,)

@@ -31,6 +31,7 @@ from jaxvine.data.arrays import (
     to_values,
 )
 from jaxvine.data.cells import continuous
+from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.options import require_key
 from jaxvine.data.tables import Names, in_order
 from jaxvine.numerics.domains import Domain, group_by_domain
@@ -346,6 +347,10 @@ class AbstractModel(HashableModule):
                 f"{points.shape[:1]}; got {jnp.shape(values)}."
             )
         return values
+
+    def _censored_log_prob(self, points: CensoredPoints, /, *covariates: Array) -> Array:
+        """`_log_prob` on the scale of the data, where some values are only bounds."""
+        raise TypeError(f"A {self._label} cannot take censored values.")
 
     def _cast(self, dtype: Any) -> Self:
         return jax.tree.map(lambda x: jnp.asarray(x, dtype) if eqx.is_inexact_array(x) else x, self)

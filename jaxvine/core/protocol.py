@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxvine.core.model import AbstractModel, Outline
 from jaxvine.data.arrays import is_traced
+from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.tables import Names
 from jaxvine.numerics.domains import Domain
 
@@ -114,6 +115,8 @@ def points_of(model: AbstractModel, data: Any, argument: str) -> Any:
 
 
 def log_prob_at(model: AbstractModel, points: Any, *covariates: Any) -> Array:
+    if isinstance(points, CensoredPoints):
+        return model._censored_log_prob(points, *covariates)
     return model._log_prob(points, *covariates)
 
 

@@ -97,7 +97,7 @@ def with_sides(x: Any, sides: np.ndarray | None, dim: int) -> Any:
     """`x` as it is, or with its `sides` if there are any."""
     if sides is None:
         return x
-    return CensoredPoints(x, sides, tuple(sides.reshape(-1, dim).any(0).tolist()))
+    return CensoredPoints(x, sides, tuple(bool(own.any()) for own in sides.reshape(-1, dim).T))
 
 
 def censor(u: Any, censored: Censored, names: Names, dim: int | None, argument: str) -> Any:

@@ -18,7 +18,7 @@ FEWEST_ROWS = 10
 
 def rows_with(gaps: np.ndarray, variables: Iterable[int]) -> np.ndarray:
     """Which rows have all these variables; `gaps` has shape `(rows, dim)`."""
-    return ~gaps[:, list(variables)].any(1)
+    return ~np.any(gaps[:, list(variables)], axis=1)
 
 
 def require_values(gaps: np.ndarray, names: Names, argument: str) -> None:

@@ -23,7 +23,7 @@ def or_empty(option: Any) -> Any:
     return option if hasattr(option, "shape") else option or {}
 
 
-def require_key(key: Any) -> None:
+def require_key(key: Any, argument: str = "The first argument") -> None:
     """Raise unless `key` is a single JAX random key."""
     dtype, ndim = getattr(key, "dtype", float), getattr(key, "ndim", None)
     is_key = (
@@ -33,7 +33,7 @@ def require_key(key: Any) -> None:
     )
     if not is_key:
         raise TypeError(
-            f"The first argument must be one random key; got {type(key).__name__}. Make one "
+            f"{argument} must be one random key; got {type(key).__name__}. Make one "
             "from a seed with jax.random.key(0)."
         )
 

@@ -88,8 +88,8 @@ def pseudo_observations(
         ends[..., j] = rank_ends(column, np.ones(len(column)), j in declared, side)
     if not declared and sides is None:
         return like(x, upper.reshape(values.shape))
-    is_censored = np.zeros(dim, bool) if sides is None else sides.any(0)
-    return Cells(upper, lower, [j in declared or bool(is_censored[j]) for j in range(dim)], names)
+    has_cells = (j in declared or (sides is not None and sides[:, j].any()) for j in range(dim))
+    return Cells(upper, lower, tuple(map(bool, has_cells)), names)
 
 
 def are_ranks(u: np.ndarray) -> bool:

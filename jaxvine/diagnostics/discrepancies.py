@@ -60,10 +60,10 @@ class Discrepancies:
     @cached_property
     def _eigenvalues(self) -> np.ndarray:
         """Of `A^-1 B`: the outer product of the scores, relative to minus the Hessian."""
-        (model, _, _, fixed, hessian), ties = self.estimate, self.original.ties
+        model, fixed, ties = self.estimate.model, self.estimate.fixed, self.original.ties
         free = ~(fixed | self.original.scale.on_bound(np.asarray(model.parameters)))[ties.leaders]
         likelihood = self.original.estimator.likelihood(model, self.fitted_data, fixed)
-        equations = likelihood.equations(hessian=hessian, with_slopes=False)
+        equations = likelihood.equations(hessian=self.estimate.hessian, with_slopes=False)
         bread, meat = map(ties.collect, (equations.bread, meat_of(equations, self.fitted_data)))
         if not free.any():
             return np.ones(1)

@@ -21,12 +21,10 @@ from jax import Array, lax
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.limits import in_working_precision
 from jaxvine.data.options import require_count
-from jaxvine.engine.arrays import VineArrays
-from jaxvine.engine.separation import Separation
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics import proposals
-from jaxvine.numerics.host import host_or_jit, namespace, on_host, with_usual_algebra
+from jaxvine.numerics.host import host_or_jit, namespace, with_usual_algebra
 from jaxvine.numerics.masking import if_any
 from jaxvine.numerics.masses import FAR, bounded
 from jaxvine.numerics.proposals import Noise, Proposal, log_total
@@ -250,12 +248,3 @@ def weighted_draws(
         log_ratio, log_value, logits = boxes.draw(tilting, flat)
         weights = np.exp(log_ratio + log_value).reshape(REPLICATES, -1) / len(noise)
     return logits.reshape(*weights.shape, -1), weights
-
-
-def cdf(vine: VineArrays, bounds: Array, key: Array, draws: int) -> tuple[Array, Array]:
-    """The cdf at the logits `bounds`, and its standard error."""
-    xp: Any = np if on_host(bounds) else jnp
-    shape = jnp.broadcast_shapes(bounds.shape, (*vine.parameters.shape[:-1], vine.dim))
-    integrand = Separation(vine, (frozenset(), frozenset(range(vine.dim))))
-    low, high = np.full(shape, -np.inf), xp.broadcast_to(bounds, shape)
-    return probability(integrand, low, high, key, draws, bounds.dtype)

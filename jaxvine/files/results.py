@@ -13,6 +13,7 @@ from jaxvine.core.model import AbstractModel
 from jaxvine.core.parameters import require_inside
 from jaxvine.core.protocol import covariates_of, domains_of, in_float64, with_fields
 from jaxvine.data.cells import Cells
+from jaxvine.data.censoring import CensoredPoints, with_sides
 from jaxvine.data.tables import checked_names
 from jaxvine.files.arguments import read_array, write_array
 from jaxvine.files.components import plain
@@ -105,6 +106,8 @@ def _read_regression(entry: Entry, read: Read) -> QuantileRegression:
 def _write_posterior(posterior: Posterior, write: Write) -> dict[str, Any]:
     model, is_pair, (points, *covariates), weights, records = source_of(posterior)
     data: dict[str, Any] = {"weights": write_array(weights, "weights")}
+    if isinstance(points, CensoredPoints):
+        points, data["sides"] = points.x, write_array(points.sides.astype(int), "censored")
     if isinstance(points, Cells):
         data |= {
             "lower": write_array(points.lower, "u"),
@@ -129,11 +132,15 @@ def _read_posterior(entry: Entry, read: Read) -> Posterior:
         raise entry["model"].fault("is not the model of a posterior")
     if entry["method"].expect(str) not in METHODS:
         raise entry["method"].fault(f"must be one of {list(METHODS)}")
-    data.allow("points", "lower", "discrete", "weights", "covariates")
+    data.allow("points", "lower", "discrete", "sides", "weights", "covariates")
     points: Any = read_array(data["points"])
     if "lower" in data.value:
         discrete = tuple(flag.expect(bool) for flag in data["discrete"].elements(model.dim))
         points = Cells(points, _shaped(data["lower"], *points.shape), discrete, model.names)
+    if "sides" in data.value:
+        if not np.isin(sides := _shaped(data["sides"], *points.shape), (-1, 0, 1)).all():
+            raise data["sides"].fault("must hold -1, 0 and 1")
+        points = with_sides(points, sides.astype(np.int8), model.dim)
     covariates = [_shaped(data["covariates"], len(points), None)] if covariates_of(model) else []
     draws = _shaped(entry["draws"], None, None, len(model.parameter_names))
     require_inside(group_by_domain(domains_of(model)), draws, model.parameter_names.__getitem__)

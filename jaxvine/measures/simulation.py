@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.protocol import covariates_of, label_of
+from jaxvine.core.covariates import own_covariates
+from jaxvine.core.protocol import covariates_of, label_of, with_fields
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import to_interior_probability
@@ -20,6 +21,7 @@ from jaxvine.fitting.sandwich import long_run_variance
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of
 from jaxvine.measures.concordance import kendall_tau
 from jaxvine.models.joint.model import JointDistribution, draw_logits
+from jaxvine.models.margins.logistic import Logistic
 
 
 class MonteCarloEstimate(NamedTuple):
@@ -30,12 +32,12 @@ class MonteCarloEstimate(NamedTuple):
 
 
 def _covariates(subject: Subject, rows: int) -> tuple[np.ndarray, ...]:
-    """For a model that needs them, those of its fit, again and again."""
+    """For a copula that needs them, those of its fit, again and again."""
+    copula, model = copula_of(subject), model_of(subject)
     if isinstance(subject, FitResult):
-        return tuple(
-            np.resize(x, (rows, x.shape[1])) for x in inference_of(subject).data.covariates
-        )
-    if covariates_of(model_of(subject)):
+        given = own_covariates(copula, covariates_of(model), inference_of(subject).data.covariates)
+        return tuple(np.resize(x, (rows, x.shape[1])) for x in given)
+    if covariates_of(copula):
         raise TypeError(
             "model has no distribution without covariates. Pass model.at(x) for one row of them, "
             "or the result of its fit for the average over the fitted rows."
@@ -47,10 +49,13 @@ def draws_of(key: Array, subject: Subject, rows: int) -> np.ndarray:
     """Draws on the copula's scale, true to the likelihood; of a series, one path."""
     copula, model = copula_of(subject), model_of(subject)
     if isinstance(model, JointDistribution) and any(model.discrete):
+        # Only the steps of discrete margins matter here, and those take no covariates.
+        margins = tuple(Logistic(0.0, 1.0) if covariates_of(m) else m for m in model.margins)
+        model = with_fields(model, margins=margins)
         with jax.enable_x64():
             return np.asarray(to_interior_probability(draw_logits(model, key, rows)))
     data = inference_of(subject).data if isinstance(subject, FitResult) else None
-    cells = data.cells if isinstance(data, Observations) else None
+    cells = data.cells if isinstance(data, Observations) and not data.censored_columns else None
     draws = simulate(key, copula, rows, cells, _covariates(subject, rows))
     return draws if copula.is_copula else pseudo_observations(draws)
 

@@ -1,7 +1,7 @@
 """QQ plots of margins."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
-from jaxvine.core.protocol import label_of
+from jaxvine.core.covariates import split_data
+from jaxvine.core.protocol import covariates_of, label_of
 from jaxvine.data.observations import local_rows
 from jaxvine.data.options import require_level
 from jaxvine.data.tables import column_label, read_table
@@ -33,11 +34,13 @@ def qq(
     """Each column's sorted values against its margin's quantiles.
 
     The band is pointwise, from the distribution of the order statistics, and takes the margin as
-    known. For a time-series margin, the panel shows the normal scores of its one-step cdfs.
+    known. For a margin that depends on the past or on covariates, the panel shows the normal
+    scores of each row's own cdf.
 
     Args:
         model: A joint distribution, one margin, or the result of fitting either.
-        data: On the model's scale. Missing values are left out, column by column.
+        data: On the model's scale. Missing values are left out, column by column. With covariates,
+            a tuple `(x, covariates)`.
         columns: Up to 64 names or positions; by default all.
         level: The probability of the band.
         figure: An empty figure to draw on. It is resized.
@@ -49,6 +52,8 @@ def qq(
             "model must be a JointDistribution or a margin, which have quantiles to compare; got "
             f"{label_of(found)}."
         )
+    data, *covariates = split_data(found, data) if _has_covariates(found) else (data,)
+    found = cast(Any, found).at(*covariates) if covariates else found
     margins = found.margins if isinstance(found, JointDistribution) else [found]
     values, names = read_table(coded(data, found), "data", found.names)
     x = local_rows(values, "data")
@@ -72,22 +77,34 @@ def qq(
         if levels := getattr(found, "levels", {}).get(labels[column]):
             for axis in ax.xaxis, ax.yaxis:
                 axis.set_ticks(range(len(levels)), [shortened(str(k), 9) for k in levels], **PLAIN)
-        family = label_of(margin) + (" scores" if margin.serial else "")
+        family = label_of(margin) + (" scores" if _varies(margin) else "")
         ax.set_title(f"{shortened(labels[column], 16)}: {family}", size=9, **PLAIN)
     figure.supxlabel("quantile of the model", size=10)
     figure.supylabel("observed", size=10)
     return figure
 
 
+def _has_covariates(model: Any) -> bool:
+    return any(map(covariates_of, getattr(model, "margins", [model])))
+
+
+def _varies(margin: AbstractMargin) -> bool:
+    return margin.serial or bool(margin.batch_shape)
+
+
 def _curves(margin: AbstractMargin, x: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
     """The observed order statistics, and the lower limit, median and upper limit of each."""
-    observed = ndtri(np.asarray(margin.cdf(x))) if margin.serial else x[~np.isnan(x)]
+    is_gap = np.isnan(x) & (not margin.serial)
+    observed = ndtri(np.asarray(margin.cdf(np.where(is_gap, 0, x)))) if _varies(margin) else x
+    observed = observed[~is_gap]
     count = len(observed)
     # Of many rows, the tails keep every point and the centre is thinned.
     spaced = np.sin(np.linspace(0, np.pi / 2, _MOST_POINTS)) ** 2 * (count - 1)
     order = np.arange(count) if count <= _MOST_POINTS else np.unique(spaced.round().astype(int))
     p = betaincinv(order + 1, count - order, [[(1 - level) / 2], [0.5], [(1 + level) / 2]])
-    return np.sort(observed)[order], *np.asarray(ndtri(p) if margin.serial else margin.quantile(p))
+    return np.sort(observed)[order], *np.asarray(
+        ndtri(p) if _varies(margin) else margin.quantile(p)
+    )
 
 
 def _draw(

@@ -12,6 +12,7 @@ from jaxvine.data.column import Sample
 from jaxvine.fitting.imputation.stochastic_em import StochasticEM, stacking
 from jaxvine.fitting.joint.estimator import JointEstimator, gap_pattern
 from jaxvine.fitting.joint.likelihood import copula_data
+from jaxvine.fitting.margins.choice import fit_family
 from jaxvine.fitting.sequential import starved_parameters
 from jaxvine.models.joint import imputation
 from jaxvine.models.joint.model import JointDistribution
@@ -25,11 +26,11 @@ class JointEM(StochasticEM):
 
     def start(self, model: JointDistribution, data: Sample, fixed: np.ndarray) -> JointDistribution:
         pairwise, copula = JointEstimator("ranks", self.max_steps), model.copula
-        fits = pairwise.of_margins(model, data, fixed)
+        margins = tuple(fit.margin for fit in pairwise.of_margins(model, data, fixed))
         if isinstance(copula, VineCopula):
             held = fixed[spans_of(model)[-1]] | starved_parameters(copula, gap_pattern(data))
-            copula = pairwise.given_margins(fits, data, copula, held).model
-        return with_fields(model, margins=tuple(fit.margin for fit in fits), copula=copula)
+            copula = pairwise.given_margins(margins, data, copula, held).model
+        return with_fields(model, margins=margins, copula=copula)
 
     def drawn(
         self, model: Any, data: Any, latest: Any, generator: np.random.Generator, draws: int
@@ -38,6 +39,16 @@ class JointEM(StochasticEM):
         given = own_covariates(model, own.covariate_names, own.covariates)
         model = model.at(*given) if given else model
         return imputation.completed(model, own.x, generator, draws, own.sides)
+
+    def improved(self, model: Any, data: Any, completed: Any, fixed: np.ndarray) -> Any:
+        if self.method == "mle":
+            return super().improved(model, data, completed, fixed)
+        (*spans, last), margins = spans_of(model), list(model.margins)
+        for j in np.flatnonzero(data.gaps.any(0)).tolist():  # the others stay as they are
+            column = completed.for_margin(j)
+            margins[j] = fit_family(margins[j], column, self.max_steps, fixed[spans[j]]).margin
+        copula = self.inner.given_margins(margins, completed, model.copula, fixed[last]).model
+        return with_fields(model, margins=tuple(margins), copula=copula)
 
     def completed(self, data: Sample, filled: np.ndarray) -> Sample:
         origins, weights = stacking(data, len(filled))
@@ -49,7 +60,7 @@ class JointEM(StochasticEM):
         return dataclasses.replace(found, columns=columns, origins=origins)
 
     def observed_loglik(self, model: JointDistribution, data: Sample, latest: Any) -> float:
-        censored = {j: data.columns[j].sides for j in data.censored_columns}
+        censored: Any = {j: data.columns[j].sides for j in data.censored_columns}
         rows = model.log_prob(data.x, *data.covariates, censored=censored, missing="marginalize")
         return float(np.asarray(rows) @ data.weights)
 

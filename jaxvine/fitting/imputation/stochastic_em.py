@@ -17,14 +17,14 @@ import jax
 import numpy as np
 
 from jaxvine.core.protocol import effective_parameters
-from jaxvine.data.options import host_generator
+from jaxvine.data.options import host_generator, require_key
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
 from jaxvine.fitting.imputation.information import allowing_for_gaps
 from jaxvine.fitting.likelihood import working_scale
 from jaxvine.fitting.sandwich import terms_of
 from jaxvine.fitting.selection.criteria import Criterion
-from jaxvine.reporting import FitWarning, progress_bar, warn
+from jaxvine.reporting import FitWarning, progress_bar
 
 _DRAWS, _DRAWN_ROWS = 4, 20_000
 """Each iteration has this many draws of a row; fewer, if they would make more than so many rows."""
@@ -32,7 +32,8 @@ _WINDOW = 8
 """The iterations over which drift is judged."""
 _POOLED = 6
 """The iterations whose draws make the last fit."""
-_SELECTIONS, _BETWEEN_SELECTIONS = 2, 4
+_BETWEEN_SELECTIONS = 4
+"""The iterations after which a provisional model fills the rows for the next choice."""
 
 Choose = Callable[[Any], tuple[Estimate, tuple[str, ...]]]
 """From data to a selected model, and notes on it."""
@@ -86,9 +87,10 @@ class StochasticEM(Estimator, ABC):
     @classmethod
     def around(cls, inner: Estimator, key: Any) -> "StochasticEM":
         """With the options of `inner`."""
-        key, quiet = jax.random.key(0) if key is None else key, {"progress": False}
+        key = jax.random.key(0) if key is None else key
+        require_key(key, "key")
         options = inner.method, inner.max_steps, inner.progress, inner.ties
-        return cls(*options, dataclasses.replace(inner, **quiet), key)
+        return cls(*options, dataclasses.replace(inner, progress=False), key)
 
     # What vines and joint distributions state.
 
@@ -128,6 +130,13 @@ class StochasticEM(Estimator, ABC):
             return self.inner(model, data, fixed)
         return self.converged(self.start(model, data, fixed), data, fixed, host_generator(self.key))
 
+    def improved(self, model: Any, data: Any, completed: Any, fixed: np.ndarray) -> Any:
+        """The M step. Maximum likelihood goes on from where it was."""
+        if self.method != "mle" or effective_parameters(model) or fixed.all():
+            return self.inner(model, completed, fixed).model
+        likelihood = self.inner.likelihood(model, completed, fixed)
+        return self.inner.ascend(likelihood, np.asarray(model.parameters)).model
+
     def _iterations(
         self, model: Any, data: Any, fixed: np.ndarray, generator: np.random.Generator
     ) -> Iterator[tuple[Any, np.ndarray]]:
@@ -136,7 +145,7 @@ class StochasticEM(Estimator, ABC):
         while True:
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 filled = self.drawn(model, data, latest, generator, draws)
-            model = self.inner(model, latest := self.completed(data, filled), fixed).model
+            model = self.improved(model, data, latest := self.completed(data, filled), fixed)
             yield model, filled
 
     def _position(self, model: Any, data: Any, filled: np.ndarray) -> np.ndarray:
@@ -154,7 +163,8 @@ class StochasticEM(Estimator, ABC):
         self, model: Any, data: Any, fixed: np.ndarray, generator: np.random.Generator
     ) -> Estimate:
         """Iterate from `model` until the drift ends, and then fit to the pooled draws."""
-        iterations, path, pooled = self._iterations(model, data, fixed, generator), [], []
+        iterations = self._iterations(model, data, fixed, generator)
+        path, pooled = list[np.ndarray](), list[np.ndarray]()
         with progress_bar("Imputing", None, "iteration", self.progress) as bar:
             is_settled = False
             while not is_settled and len(path) < self.max_steps:
@@ -190,25 +200,26 @@ class StochasticEM(Estimator, ABC):
             data: The data.
             criterion: What a parameter costs.
         """
-        generator, original, found = host_generator(self.key), np.argsort(stacking(data, 1)[0]), []
-        for start in starts:
-            rows = data
-            for step in (start, *[choose] * _SELECTIONS):
-                with warnings.catch_warnings(record=True) as doubts:
-                    warnings.simplefilter("always", FitWarning)
-                    estimate, notes = step(rows)
-                iterations = self._iterations(estimate.model, data, estimate.fixed, generator)
-                model, filled = [next(iterations) for _ in range(_BETWEEN_SELECTIONS)][-1]
-                rows = self.completed(data, filled[:1]).take(original)
-            with warnings.catch_warnings(action="ignore", category=FitWarning):
-                loglik = self.observed_loglik(model, data, self.completed(data, filled))
+        generator, original = host_generator(self.key), np.argsort(stacking(data, 1)[0])
+
+        def advanced(estimate: Estimate) -> tuple[Any, np.ndarray]:
+            iterations = self._iterations(estimate.model, data, estimate.fixed, generator)
+            return [next(iterations) for _ in range(_BETWEEN_SELECTIONS)][-1]
+
+        def chosen(filled: np.ndarray) -> tuple[Estimate, tuple[str, ...]]:
+            return choose(self.completed(data, filled[:1]).take(original))
+
+        def tried(start: Choose) -> tuple[float, np.ndarray]:
+            estimate = chosen(advanced(start(data)[0])[1])[0]
+            model, filled = advanced(estimate)
+            loglik = self.observed_loglik(model, data, self.completed(data, filled))
             size = np.sum(~estimate.fixed) + effective_parameters(model)
-            found.append((loglik - criterion.each * size, model, estimate.fixed, notes, doubts))
-        _, model, fixed, notes, doubts = max(found, key=lambda candidate: candidate[0])
-        for doubt in doubts:
-            if doubt.category is FitWarning:
-                warn(str(doubt.message))
-        return self.converged(model, data, fixed, generator), notes
+            return loglik - criterion.each * size, filled
+
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            _, filled = max(map(tried, starts), key=lambda found: found[0])
+        estimate, notes = chosen(filled)
+        return self.converged(estimate.model, data, estimate.fixed, generator), notes
 
     # Standard errors.
 

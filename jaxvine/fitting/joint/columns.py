@@ -83,7 +83,7 @@ def read_sample(
     """
     dim, wanted = (None, None) if model is None else (model.dim, model.names)
     margins = list(margins.values()) if isinstance(margins, Mapping) else margins
-    parts = [model, *(margins if isinstance(margins, list | tuple) else [margins])]
+    parts = [model, *(own for wanted in choice.listed(margins) for own in choice.listed(wanted))]
     if isinstance(model, JointDistribution):
         parts = [model.copula, *model.margins]
     x, weights, covariates = observe_covariates(parts, x, weights, missing)
@@ -135,8 +135,10 @@ def describe(
             raise ValueError(
                 f"{column.label} is censored, but its levels have no order; list them in types."
             )
-        given = own_covariates(wanted, sample.covariate_names, sample.covariates)
-        column = column._replace(covariates=given)
+        family = choice.with_covariates(choice.listed(wanted))
+        column = column._replace(
+            covariates=own_covariates(family, sample.covariate_names, sample.covariates)
+        )
         if kind is None and choice.is_group(wanted):
             kind = "discrete" if j in declared else None if recognises else "atoms"
         variables.append(_variable(column, coding, kind, wanted, j in declared))

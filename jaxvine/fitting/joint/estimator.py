@@ -87,7 +87,8 @@ class JointEstimator(Estimator):
 
     def __call__(self, model: JointDistribution, data: Sample, fixed: np.ndarray) -> Estimate:
         fits = self.of_margins(model, data, fixed)
-        copula = self.given_margins(fits, data, model.copula, fixed[spans_of(model)[-1]])
+        margins = [fit.margin for fit in fits]
+        copula = self.given_margins(margins, data, model.copula, fixed[spans_of(model)[-1]])
         return self.joined(fits, data, copula, table_schema(model))
 
     def of_margins(
@@ -100,10 +101,9 @@ class JointEstimator(Estimator):
         ]
 
     def given_margins(
-        self, fits: Sequence[MarginFit], sample: Sample, copula: AbstractModel, fixed: np.ndarray
+        self, margins: Sequence[Any], sample: Sample, copula: AbstractModel, fixed: np.ndarray
     ) -> Estimate:
         """The second stage."""
-        margins = [fit.margin for fit in fits]
         require_continuous(copula, margins, sample.names)
         if sample.gaps is not None and not isinstance(copula, VineCopula):
             raise ValueError(

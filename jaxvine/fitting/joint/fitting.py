@@ -18,6 +18,7 @@ from jaxvine.data.column import Bounds, Sample
 from jaxvine.data.gaps import Gaps
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.imputation.joint import JointEM
+from jaxvine.fitting.imputation.stochastic_em import Choose
 from jaxvine.fitting.joint.columns import Described, describe, note_on, read_sample, with_all_levels
 from jaxvine.fitting.joint.estimator import JointEstimator, checked_ranks, require_identified
 from jaxvine.fitting.joint.likelihood import copula_data
@@ -150,7 +151,7 @@ def _chosen(
         for column in sample.columns:
             choice.require_unbroken(copula, column, table.rows)
         second = estimator.given_margins(
-            fits, sample, copula, np.zeros(len(domains_of(copula)), bool)
+            margins, sample, copula, np.zeros(len(domains_of(copula)), bool)
         )
     schema = table.schema.having([variable.coding for variable in table.variables])
     return estimator.joined(fits, sample, second, schema), notes + doubts, converged
@@ -172,7 +173,7 @@ def _imputed(
 
     # Only a vine can be fitted pairwise, so one of those makes the first draws.
     gaussian = partial(choose, given=None, families=["gaussian"])
-    starts = [choose, gaussian]
+    starts: list[Choose] = [choose, gaussian]
     if copula is not None:
         own = copula.structure if isinstance(copula, VineCopula) else "rvine"
         starts = [partial(gaussian, structure=own)]

@@ -106,15 +106,28 @@ def is_group(choice: Any) -> bool:
     return isinstance(choice, str) and choice in _GROUPS
 
 
-def _listed(choice: Any) -> list[Any]:
+def listed(choice: Any) -> list[Any]:
+    """The one or several families of a choice."""
     return [choice] if isinstance(choice, str) or not isinstance(choice, Collection) else [*choice]
+
+
+def with_covariates(families: Sequence[Any]) -> AbstractMargin | None:
+    """One of the families that take covariates, if any does. They must agree on those."""
+    found = {covariates_of(f): f for f in families if isinstance(f, AbstractMargin)}
+    found.pop(0, None)
+    if len(found) > 1:
+        raise ValueError(
+            f"The families for one column must take the same covariates; got {list(found)}. "
+            "Choose among those with loc_on and scale_on."
+        )
+    return next(iter(found.values()), None)
 
 
 def is_complete(choice: Any) -> bool:
     """Whether a choice is to be fitted as it is: it is discrete, known, or has its own atoms."""
     return is_discrete(choice) or any(
         is_numpyro(family) or getattr(family, "has_atoms", False) is True
-        for family in _listed(choice)
+        for family in listed(choice)
     )
 
 
@@ -136,7 +149,7 @@ class Judge(NamedTuple):
 
     def fit_all(self, choice: Any, column: Column, *, may_fail: bool = False) -> list[MarginFit]:
         """Those of one or several families that can be fitted, best first."""
-        families = sorted((resolve(family, self.argument) for family in _listed(choice)), key=repr)
+        families = sorted((resolve(family, self.argument) for family in listed(choice)), key=repr)
         if not families:
             raise ValueError(f"{self.argument} is empty for {column.label}.")
         fits, errors = [], []

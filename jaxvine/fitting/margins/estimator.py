@@ -1,6 +1,7 @@
 """The estimator of one margin."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,9 @@ from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.likelihood import Likelihood
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.likelihood import MarginFit, MarginLikelihood, is_extreme
-from jaxvine.models.margins.access import is_tabulated, size_of
+from jaxvine.models.margins.access import size_of
 from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.margins.uniform import Uniform
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +35,7 @@ class MarginEstimator(Estimator):
         censored: Any = None,
         argument: str = "data",
     ) -> tuple[Any, Any]:
-        column, rows = read_variable(data, None, weights, missing, censored, model)
+        column, rows = read_variable(data, None, weights, missing, censored, [model])
         choice.require_unbroken(model, column, rows)
         return in_float64(model), Sample.of(column)
 
@@ -45,9 +47,9 @@ class MarginEstimator(Estimator):
         return as_estimate(choice.fit_family(model, column, self.max_steps, fixed), column)
 
     def method_name(self, model: AbstractMargin) -> str:
-        return (
-            "nonparametric" if is_tabulated(model) and not model.domains else "maximum likelihood"
-        )
+        if model.domains:
+            return "maximum likelihood"
+        return "unbiased ends" if isinstance(model, Uniform) else "nonparametric"
 
     method_label = method_name
 
@@ -64,13 +66,15 @@ def as_estimate(fit: MarginFit, column: Column) -> Estimate:
 
 
 def read_variable(
-    x: Any, bounds: Any, weights: Any, missing: Gaps, censored: Any, family: Any = None
+    x: Any, bounds: Any, weights: Any, missing: Gaps, censored: Any, families: Sequence[Any]
 ) -> tuple[Column, np.ndarray]:
     """The validated values of one variable, and the positions of those that are kept.
 
-    If the `family` takes covariates, `x` is a tuple of the values and those.
+    If one of the `families` takes covariates, `x` is a tuple of the values and those.
     """
-    x, weights, covariates = observe_covariates([family], x, weights, missing)
+    x, weights, covariates = observe_covariates(
+        [choice.with_covariates(families)], x, weights, missing
+    )
     values, names = read_table(x, "x")
     if not values.ndim or values.shape[1:] not in ((), (1,)):
         raise ValueError(

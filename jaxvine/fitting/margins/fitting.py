@@ -5,7 +5,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxvine.core.protocol import label_of
+from jaxvine.core.protocol import covariates_of, label_of
 from jaxvine.data.column import Bounds, Column, Sample
 from jaxvine.data.observations import Missing
 from jaxvine.data.options import require_count
@@ -51,7 +51,7 @@ def fit(
     """
     require_count(max_steps, "max_steps", 0)
     family = choice.resolve(family, "family")
-    column, rows = read_variable(x, bounds, weights, missing, censored, family)
+    column, rows = read_variable(x, bounds, weights, missing, censored, [family])
     for name in options.keys() - (options_of(family) if isinstance(family, type) else set()):
         raise TypeError(f"{name!r} is not an option of {getattr(family, '__name__', family)}.")
     with jax.enable_x64():
@@ -92,7 +92,7 @@ def select(
     require_count(max_steps, "max_steps", 0)
     if criterion not in ("aic", "bic"):
         raise ValueError(f"criterion must be 'aic' or 'bic'; got {criterion!r}.")
-    column, rows = read_variable(x, bounds, weights, missing, censored)
+    column, rows = read_variable(x, bounds, weights, missing, censored, choice.listed(families))
     is_group, judge = choice.is_group(families), choice.Judge(criterion, max_steps, "families")
     reading = Reading("continuous")
     if is_group:
@@ -114,4 +114,5 @@ def select(
 
 def _result(fit: MarginFit, column: Column, rows: np.ndarray, notes: tuple[str, ...]) -> FitResult:
     choice.require_unbroken(fit.margin, column, rows)
+    column = column if covariates_of(fit.margin) else column._replace(covariates=())
     return fit_result(MarginEstimator(), as_estimate(fit, column), Sample.of(column), notes)

@@ -16,7 +16,8 @@ from jaxvine.models.margins.censoring import censored_ends, censored_terms
 
 def on_column(margin: AbstractMargin, formula: str, column: Column, *, jets: bool = False) -> Any:
     """One formula at each value, as if it were exact; 0 at a gap."""
-    evaluate, given = jet if jets else formula_at, column.covariates * bool(covariates_of(margin))
+    evaluate: Any = jet if jets else formula_at
+    given = column.covariates * bool(covariates_of(margin))
     if not (gaps := np.isnan(column.x)).any():
         return evaluate(margin, formula, column.x, *given)
     return np.where(gaps, 0, evaluate(margin, formula, np.where(gaps, 0, column.x), *given))

@@ -143,7 +143,7 @@ def _tree_by_tree(
     chosen: dict[Edge, Candidate] = {}
     total = levels * (2 * dim - levels - 1) // 2
     with progress_bar("Selecting", total, "edge", progress) as bar:
-        for level in range(levels):
+        for _ in range(levels):
             allowed, slot = search.allowed(trees), {node: k for k, node in enumerate(nodes)}
             require_seen_together(data.gaps, data.names, (edge.conditioned for edge in allowed))
             slots = np.array([[slot[node] for node in tree_lists.arguments(e)] for e in allowed])

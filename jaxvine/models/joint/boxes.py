@@ -131,7 +131,7 @@ def integrate(model: Joint, box: Box, key: Array | None, draws: int) -> tuple[Ar
 
 
 def probability(
-    model: Any, lower: Any, upper: Any, key: Array | None, draws: int, return_error: bool = True
+    model: Any, lower: Any, upper: Any, key: Array | None, draws: int, return_error: bool
 ) -> Any:
     """See `JointDistribution.probability`."""
     require_static(model)

@@ -38,8 +38,6 @@ def to_copula(model: Joint, x: Any) -> Array | Cells:
 
 def log_prob(model: Joint, x: Any) -> Array:
     """See `JointDistribution.log_prob`."""
-    if isinstance(x, CensoredPoints):
-        return _censored_log_prob(model, x)
     own = columnwise.apply(model, "_log_prob", x)
     upper = columnwise.apply(model, "_upper_logit", x)
     if not any(model.discrete):
@@ -48,7 +46,8 @@ def log_prob(model: Joint, x: Any) -> Array:
     return _total(own, arrays_of(model.copula).cell_log_density(ends, model.discrete))
 
 
-def _censored_log_prob(model: Joint, points: CensoredPoints) -> Array:
+def censored_log_prob(model: Joint, points: CensoredPoints) -> Array:
+    """The same where some values are bounds, each of which is a cell to the vine."""
     for j in np.flatnonzero(points.columns).tolist():
         require_no_past(model.margins[j], label := column_label(model.names, j))
         require_cells(model.copula, label)

@@ -17,6 +17,7 @@ from jaxvine.core.parameters import join, tagged
 from jaxvine.core.protocol import (
     broadcasts,
     label_of,
+    log_prob_at,
     named,
     outline_of,
     require_consistent,
@@ -196,10 +197,9 @@ class JointDistribution(AbstractModel):
         if missing != "raise":
             model = self if covariates is None else self.at(covariates)
             return imputation.log_prob(model, x, missing, censored)
-        points = x if isinstance(x, CensoredPoints) else self._read(x)
-        if censored is not None:
-            points = with_sides(points, read_sides(censored, x, points.shape, self.names), self.dim)
-        return self._log_prob(points, *(() if covariates is None else (covariates,)))
+        points, given = self._read(x), () if covariates is None else (covariates,)
+        sides = read_sides(censored, x, points.shape, self.names)
+        return log_prob_at(self, with_sides(points, sides, self.dim), *given)
 
     def impute(
         self,
@@ -221,9 +221,13 @@ class JointDistribution(AbstractModel):
         draws: int = 4096,
         return_error: bool = False,
     ) -> Any:
-        """`P(lower < X <= upper)`."""
-        value, error = boxes.probability(self, lower, upper, key, draws)
-        return (value, error) if return_error else value
+        """`P(lower < X <= upper)`; the arguments are those of `VineCopula.probability`.
+
+        Limits are values or labels, and may be infinite. A discrete value equal to `lower` is left
+        out, so "3 or more" is `lower=2`. The result agrees with `log_prob` and `sample`. It has no
+        derivatives if an edge conditions on a discrete variable.
+        """
+        return boxes.probability(self, lower, upper, key, draws, return_error)
 
     def cdf(
         self,
@@ -233,16 +237,19 @@ class JointDistribution(AbstractModel):
         draws: int = 4096,
         return_error: bool = False,
     ) -> Any:
-        """`P(X <= x)` for each row; the arguments are those of `probability`."""
-        value, error = boxes.probability(self, None, self._read(x), key, draws)
-        return (value, error) if return_error else value
+        """`P(X <= x)` for each row, which is `probability(upper=x)`."""
+        return boxes.probability(self, None, self._read(x), key, draws, return_error)
 
     def rosenblatt(self, x: ArrayLike, *, key: Array | None = None) -> Float[Array, "*batch dim"]:
-        """Map draws from the model to independent uniforms."""
+        """Map draws from the model to independent uniforms, in the order of the copula's transform.
+
+        A discrete value becomes a random point within its step of the conditional cdf, which needs
+        `key`.
+        """
         return boxes.rosenblatt(self, self._read(x), key)
 
     def inverse_rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
-        """Map independent uniforms to draws from the model."""
+        """Map independent uniforms to draws from the model; it undoes `rosenblatt` for any key."""
         return boxes.inverse_rosenblatt(self, u)
 
     def to_copula(self, x: ArrayLike) -> Any:
@@ -410,6 +417,9 @@ class JointDistribution(AbstractModel):
 
     def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
         return density.log_prob(self.at(*covariates) if covariates else self, points)
+
+    def _censored_log_prob(self, points: CensoredPoints, /, *covariates: Array) -> Array:
+        return density.censored_log_prob(self.at(*covariates) if covariates else self, points)
 
     @property
     def _covariates(self) -> int | tuple[str, ...]:

@@ -14,15 +14,20 @@ from jaxtyping import Float
 from jaxvine.core.model import AbstractModel, Block, Outline
 from jaxvine.core.parameters import join, require_broadcast, require_domains, show
 from jaxvine.data.arrays import as_parameter, is_traced, shape_tuple, to_logits
+from jaxvine.data.censoring import CensoredPoints, sides_of_variable, with_sides
 from jaxvine.data.column import Column
 from jaxvine.data.probabilities import logistic_noise, to_probability
+from jaxvine.models.margins.censoring import censored_terms, require_no_past
 from jaxvine.models.margins.evaluation import as_values, compiled, evaluate, on_numpy
 from jaxvine.models.margins.scales import REAL
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import host_or_jit, namespace
 
 Values = Any
 """The type of a field that is given as numbers or lists, and reads back as an array."""
+
+
+_censored_terms = host_or_jit(censored_terms)
 
 
 def array_field(**options: Any) -> Any:
@@ -179,6 +184,11 @@ class AbstractMargin(AbstractModel):
     def _read(self, data: Any, argument: str) -> Any:
         return as_values(data, argument)
 
+    def _censored_log_prob(self, points: CensoredPoints, /, *covariates: Array) -> Array:
+        require_no_past(self, "x")
+        formulas = "_log_prob", "_upper_logit", "_lower_logit"
+        return _censored_terms(*(evaluate(self, name, points.x) for name in formulas), points.sides)
+
     # The public methods.
 
     @property
@@ -197,9 +207,18 @@ class AbstractMargin(AbstractModel):
         """Each parameter's domain, by the name of its field."""
         return {k: domain for k, domain in self._domains.items() if getattr(self, k) is not None}
 
-    def log_prob(self, x: ArrayLike) -> Float[Array, "*batch"]:
-        """The log density, or log probability; `-inf` outside the support."""
-        return evaluate(self, "_log_prob", as_values(x, "x"))
+    def log_prob(self, x: ArrayLike, *, censored: Any = None) -> Float[Array, "*batch"]:
+        """The log density, or log probability; `-inf` outside the support.
+
+        Args:
+            x: The values.
+            censored: A flag for each. With 1 or True the result is `log P(X >= x)`, and with -1
+                it is `log P(X <= x)`.
+        """
+        values = as_values(x, "x")
+        if (sides := sides_of_variable(censored, x, values.shape)) is None:
+            return evaluate(self, "_log_prob", values)
+        return self._censored_log_prob(with_sides(values, sides, 1))
 
     def cdf(self, x: ArrayLike) -> Float[Array, "*batch"]:
         """`P(X <= x)`."""

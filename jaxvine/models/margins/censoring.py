@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import label_of
-from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.numerics.host import namespace
 from jaxvine.numerics.masses import bounded, log_tails, unbounded
 
@@ -22,11 +22,12 @@ def censored_ends(upper: Any, lower: Any, sides: Any) -> tuple[Any, Any]:
 def censored_terms(log_prob: Any, upper: Any, lower: Any, sides: Any) -> Any:
     """`log_prob` for an exact value, and `log P(X >= x)` or `log P(X <= x)` for a bound."""
     xp = namespace(upper)
+    sides = xp.broadcast_to(sides, upper.shape)
     beyond = log_tails(bounded(xp.where(sides > 0, -lower, xp.where(sides < 0, upper, 0))))[0]
     return xp.where(sides == 0, log_prob, unbounded(beyond))
 
 
-def require_no_past(margin: AbstractMargin, label: str) -> None:
+def require_no_past(margin: AbstractModel, label: str) -> None:
     """Raise if a censored column is a series, whose later rows need its exact values."""
     if margin.serial:
         raise ValueError(

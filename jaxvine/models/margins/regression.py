@@ -11,10 +11,16 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.covariates import covariate_values, require_finite
+from jaxvine.core.covariates import (
+    checked_covariates,
+    covariate_labels,
+    covariate_values,
+    require_finite,
+)
 from jaxvine.core.parameters import join, require_domains, show, tagged
 from jaxvine.core.protocol import with_fields
 from jaxvine.data.arrays import as_parameter, is_readable, is_traced
+from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.column import Column
 from jaxvine.data.tables import checked_names
 from jaxvine.models.margins.base import AbstractMargin, Values
@@ -82,8 +88,8 @@ class Regression(AbstractMargin):
                 "Regression: base must be a margin with the parameters loc and scale, such as "
                 f"Normal(0, 1), LogNormal(0, 1) or GeneralizedExtremeValue(0, 1, 0); got {base!r}."
             )
-        self.base, self.covariates = base, _checked_covariates(covariates)
-        labels = _labels(self.covariates)
+        self.base, self.covariates = base, checked_covariates(covariates)
+        labels = covariate_labels(self.covariates)
         self.loc_on = labels if loc_on is None else _chosen(labels, loc_on, "loc_on")
         self.scale_on = _chosen(labels, scale_on, "scale_on")
         if not (self.loc_on or self.scale_on):
@@ -98,7 +104,7 @@ class Regression(AbstractMargin):
     def __repr__(self) -> str:
         names = [name for name in (*self._domains, "center") if getattr(self, name) is not None]
         parts = ", ".join(f"{name}={show(getattr(self, name), longest=5)}" for name in names)
-        return f"Regression({self.base!r}, {list(_labels(self.covariates))}, {parts})"
+        return f"Regression({self.base!r}, {list(covariate_labels(self.covariates))}, {parts})"
 
     # The public methods.
 
@@ -116,9 +122,11 @@ class Regression(AbstractMargin):
             )
         return margin
 
-    def log_prob(self, x: ArrayLike, covariates: Any = None) -> Float[Array, "*batch"]:
+    def log_prob(
+        self, x: ArrayLike, covariates: Any = None, *, censored: Any = None
+    ) -> Float[Array, "*batch"]:
         """The log density of each `x`, given the same row of `covariates`."""
-        return self._for_points(x, "x", covariates).log_prob(x)
+        return self._for_points(x, "x", covariates).log_prob(x, censored=censored)
 
     def cdf(self, x: ArrayLike, covariates: Any = None) -> Float[Array, "*batch"]:
         """`P(X <= x | covariates)`."""
@@ -139,7 +147,7 @@ class Regression(AbstractMargin):
         if any(own != given and 1 not in (own, given) for own, given in sizes):
             raise ValueError(
                 f"{argument} and covariates must have the same rows; got the shapes {shape} and "
-                f"{(*margin.batch_shape, len(_labels(self.covariates)))}."
+                f"{(*margin.batch_shape, len(covariate_labels(self.covariates)))}."
             )
         return margin
 
@@ -147,7 +155,7 @@ class Regression(AbstractMargin):
 
     def _offsets(self, covariates: Any) -> tuple[Any, Any]:
         """`c - center` for the covariates of the location, and for those of the scale."""
-        labels = _labels(self.covariates)
+        labels = covariate_labels(self.covariates)
         offsets = covariates if self.center is None else covariates - self.center
         for_loc, for_scale = (
             offsets[..., np.array([labels.index(name) for name in names], int)]
@@ -189,10 +197,15 @@ class Regression(AbstractMargin):
     def _log_prob(self, x: Array, /, *covariates: Array) -> Array:
         return self._given(*covariates)._at("_log_prob", x)
 
+    @broadcasting
+    def _censored_log_prob(self, points: CensoredPoints, /, *covariates: Array) -> Array:
+        return self._given(*covariates)._censored_log_prob(points)
+
     def _refuse(self, *_points: Any) -> NoReturn:
         raise TypeError(
-            f"A Regression has no distribution without covariates, {list(_labels(self.covariates))}"
-            ". Pass them, as in log_prob(x, covariates), or use at(covariates)."
+            "A Regression has no distribution without covariates, "
+            f"{list(covariate_labels(self.covariates))}. Pass them, as in "
+            "log_prob(x, covariates), or use at(covariates)."
         )
 
     _log_density = _logit = _value = _at = _refuse  # type: ignore[assignment]
@@ -297,29 +310,13 @@ class Regression(AbstractMargin):
     def _remarks(self, label: str) -> tuple[str, ...]:
         if self.center is None or not np.any(self.center):
             return self.base._remarks(label)
-        pairs = zip(_labels(self.covariates), np.asarray(self.center), strict=True)
+        pairs = zip(covariate_labels(self.covariates), np.asarray(self.center), strict=True)
         place = ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
         return f"The loc and scale of {label} are those at {place}.", *self.base._remarks(label)
 
 
 def _widened(leaf: Any) -> np.ndarray:
     return np.asarray(leaf, np.float64)
-
-
-def _labels(covariates: int | tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(f"x{k}" for k in range(covariates)) if isinstance(covariates, int) else covariates
-
-
-def _checked_covariates(covariates: Any) -> int | tuple[str, ...]:
-    if isinstance(covariates, int | np.integer):
-        checked: int | tuple[str, ...] = int(covariates)
-    elif np.ndim(covariates) == 1 and all(isinstance(name, str) for name in covariates):
-        checked = checked_names(covariates, len(covariates), "covariates")
-    else:
-        raise TypeError("covariates must be their number or a list of their names, not data.")
-    if not _labels(checked):
-        raise ValueError(f"covariates must count or name at least one; got {covariates!r}.")
-    return checked
 
 
 def _chosen(labels: tuple[str, ...], chosen: Any, argument: str) -> tuple[str, ...]:

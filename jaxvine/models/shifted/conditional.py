@@ -10,9 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.covariates import covariate_values, require_finite
+from jaxvine.core.covariates import (
+    checked_covariates,
+    covariate_labels,
+    covariate_values,
+    require_finite,
+)
 from jaxvine.data.arrays import float_dtype, is_traced
-from jaxvine.data.tables import checked_names
 from jaxvine.models.shifted.base import AbstractShiftedVine, varying_mask
 from jaxvine.models.vine.copulas import checked_vine
 from jaxvine.models.vine.model import VineCopula, arrays_of
@@ -54,22 +58,14 @@ class ConditionalVine(AbstractShiftedVine):
         slopes: ArrayLike | None = None,
         module: Callable[[Array], Array] | None = None,
     ) -> None:
-        if isinstance(covariates, int | np.integer):
-            self.covariates = int(covariates)
-        elif np.ndim(covariates) == 1 and all(isinstance(name, str) for name in covariates):
-            self.covariates = checked_names(covariates, len(covariates), "covariates")
-        else:
-            raise TypeError("covariates must be their number or a list of their names, not data.")
-        if not self._inputs:
-            raise ValueError(f"covariates must count or name at least one; got {covariates!r}.")
+        self.covariates = checked_covariates(covariates)
         self.vine, self.module = checked_vine(vine), module
         self._varying = tuple(np.flatnonzero(varying_mask(self.vine, varying)).tolist())
         self.slopes = self._checked_slopes(slopes)
 
     @property
     def _inputs(self) -> tuple[str, ...]:
-        given = self.covariates
-        return tuple(f"x{k}" for k in range(given)) if isinstance(given, int) else given
+        return covariate_labels(self.covariates)
 
     @property
     def _sees(self) -> np.ndarray:

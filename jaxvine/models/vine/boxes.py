@@ -124,7 +124,7 @@ def probability(
     upper: Any,
     key: Array | None,
     draws: int,
-    return_error: bool = True,
+    return_error: bool,
 ) -> Any:
     """See `VineCopula.probability`."""
     batch, dtype = vine.parameters.shape[:-1], float_dtype(vine.parameters)

@@ -20,7 +20,7 @@ from jaxvine.data.censoring import censor
 from jaxvine.data.options import require_key
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
 from jaxvine.data.tables import Names, checked_names, is_frame, read_table, variable_indices
-from jaxvine.engine import curvature, evaluation, orthants
+from jaxvine.engine import curvature, evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
 from jaxvine.models.vine import boxes, conditional, conditional_margin, imputation
@@ -222,6 +222,14 @@ class VineCopula(AbstractModel):
 
         With discrete columns it is the log of the row's probability, less the logs of the
         marginal probabilities.
+
+        Args:
+            u: The points, or cells from `pseudo_observations`.
+            censored: For some columns, a flag for each row: 0 if the value is exact, 1 or True if
+                it is a lower bound, and -1 if it is an upper bound. A bound is a cell that reaches
+                to 1 or to 0.
+            missing: `"marginalize"` gives an incomplete row the density of the values that it
+                has. That is a numerical integral, which cannot be traced.
         """
         u = censor(u, censored, self.names, self.dim, "u")
         if missing != "raise":
@@ -241,9 +249,20 @@ class VineCopula(AbstractModel):
         draws: int = 4096,
         return_error: bool = False,
     ) -> Any:
-        """`P(lower < U <= upper)`."""
-        value, error = boxes.probability(self._arrays, lower, upper, key, draws)
-        return (value, error) if return_error else value
+        """`P(lower < U <= upper)`, by quasi-Monte Carlo, with relative precision in every corner.
+
+        It is differentiable in the limits and in `parameters`.
+
+        Args:
+            lower: An array `(..., dim)`, a table, a list with `None` for no limit, or a dict that
+                names only some variables. Arrays broadcast.
+            upper: Likewise. A reversed box is an error, and an empty one has probability 0.
+            key: Randomises the quasi-random points; by default they are always the same.
+            draws: How many of them.
+            return_error: Whether to return `(probability, standard error)`. Otherwise an error
+                above 5% gives a warning.
+        """
+        return boxes.probability(self._arrays, lower, upper, key, draws, return_error)
 
     def scores(self, u: ArrayLike) -> Float[Array, "*batch parameters"]:
         """The gradient of each row's log density in `parameters`, for the price of one gradient."""
@@ -276,9 +295,7 @@ class VineCopula(AbstractModel):
             draws: How many of them; each costs each row about as much as two samples.
             return_error: Whether to return the standard error as well, as `(cdf, error)`.
         """
-        key = jax.random.key(0) if key is None else key
-        require_key(key)
-        value, error = orthants.cdf(self._arrays, self._logits(u), key, draws)
+        value, error = boxes.cdf(self._arrays, self._logits(u), key, draws)
         return (value, error) if return_error else value
 
     def rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
