@@ -24,7 +24,7 @@ _MOST_STEPS = 300
 
 
 class Weighted(NamedTuple):
-    """Equally many points from each component, with `w = p / mean_c(q_c)` (Veach, 1995)."""
+    """Equally many points from each component, with the weights `w = p / mean_c(q_c)`."""
 
     points: np.ndarray
     log_target: np.ndarray
@@ -71,7 +71,7 @@ def _efficiency(mixture: Mixture, sample: Weighted) -> np.ndarray:
 
 
 def _clipped(sample: Weighted) -> np.ndarray:
-    """The weights; where a few have all the mass, the largest are made equal (Koblents, 2015)."""
+    """The weights; where a few have all the mass, the largest are made equal."""
     weights, logs = sample.weights, sample.log_weights
     least = int(np.sqrt(logs.shape[1]) / 2) + 1
     flat = np.exp(np.minimum(logs - np.partition(logs, -least, 1)[:, -least, None], 0))
