@@ -184,7 +184,7 @@ def _summed(
     copula: Copula, ends: np.ndarray, rows: np.ndarray, column: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """`log sum_A |A| c(A, rest)` over the cells of a row's only gap, and the rows that have few."""
-    cells, logits = [], np.full(len(rows), -_FAR_LOGIT)
+    cells, logits = list[np.ndarray](), np.full(len(rows), -_FAR_LOGIT)
     while len(cells) < _MOST_LEVELS and (is_open := logits < _FAR_LOGIT).any():
         cell = np.full((2, len(rows)), np.nan)
         cell[:, is_open] = copula.rounding[column](logits[is_open], rows[is_open])
