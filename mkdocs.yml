@@ -12,6 +12,7 @@ nav:
       - Inference: inference.md
       - Bayesian vines: bayes.md
       - Real tables: tables.md
+      - Gaps and censoring: gaps.md
       - Margins: margins.md
       - Conditioning and discrete data: conditioning.md
       - Risk: risk.md

@@ -77,7 +77,7 @@ def _copula(model: Joint, ends: np.ndarray) -> gaps.Copula:
         with np.errstate(divide="ignore"):
             return finite(np.log(u) - np.log1p(-u))
 
-    return gaps.Copula(log_density, draw, {})
+    return gaps.Copula(log_density, draw, {}, draw)
 
 
 def _ends(model: Joint, x: np.ndarray, sides: np.ndarray | None) -> np.ndarray:

@@ -209,7 +209,21 @@ class JointDistribution(AbstractModel):
         *,
         censored: Mapping[int | str, Any] | None = None,
     ) -> Any:
-        """Fill each gap of `x` with a draw given the rest of its row."""
+        """Fill each gap of `x` with a draw given the rest of its row.
+
+        Rows may have any patterns of gaps, and observed cells come back untouched. Each draw comes
+        from a Markov chain of its own; poor mixing gives a warning. It cannot be traced.
+
+        Args:
+            key: A JAX random key.
+            x: A table, a matrix or one row, with NaN or `None` for a gap.
+            sample_shape: The number of independent completions, or their shape.
+            censored: As for `log_prob`. Such values are conditioned on as ranges, and kept.
+
+        Returns:
+            For a table and no `sample_shape`, the same kind of table, with the data's decimals.
+            Otherwise float64 numbers and codes `(*sample_shape, rows, dim)`, in the model's order.
+        """
         return imputation.impute(self, key, x, shape_tuple(sample_shape), censored)
 
     def probability(

@@ -65,7 +65,7 @@ def kernel_of(margin: Formulas, formula: str, dtype: Any = np.float64) -> Kernel
         return None
     if fields != {*margin.domains, *margin._constants}:
         return None
-    own = size if margin.batch_shape else 0
+    own = size if any(map(np.ndim, arguments_of(margin))) else 0
     static, precision = (type(margin), formula), np.dtype(dtype).name
     return Kernel(_of_parameters, static, 1 + own, size - own, 1, precision=precision)
 

@@ -46,11 +46,13 @@ class Copula(NamedTuple):
         log_density: At the ends `(n, dim, 2)` of cells.
         draw: The logits `(n, dim)` of draws, given a NumPy generator.
         rounding: The cells of the discrete columns.
+        pilot: Like `draw`, but it may ignore those cells, which are costly.
     """
 
     log_density: Callable[[np.ndarray, np.ndarray], np.ndarray]
     draw: Callable[[np.random.Generator, np.ndarray], np.ndarray]
     rounding: Rounding
+    pilot: Callable[[np.random.Generator, np.ndarray], np.ndarray]
 
 
 def _scores(logits: np.ndarray) -> np.ndarray:
@@ -64,7 +66,7 @@ def _logits(scores: np.ndarray) -> np.ndarray:
 
 def _correlation(copula: Copula, rows: int) -> np.ndarray:
     """That of the normal scores, always from the same random numbers."""
-    draws = copula.draw(np.random.default_rng(0), np.arange(_PILOT_DRAWS) * rows // _PILOT_DRAWS)
+    draws = copula.pilot(np.random.default_rng(0), np.arange(_PILOT_DRAWS) * rows // _PILOT_DRAWS)
     correlation = np.atleast_2d(np.corrcoef(_scores(finite(draws)).T))
     return (1 - 1e-9) * correlation + 1e-9 * np.eye(len(correlation))
 

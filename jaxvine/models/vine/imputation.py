@@ -41,11 +41,15 @@ def as_copula(
             logs[has_cell] = of_rows(rows[has_cell]).cell_log_density(ends[has_cell], discrete)
         return logs
 
+    def pilot(generator: np.random.Generator, rows: np.ndarray) -> np.ndarray:
+        noise = generator.logistic(size=(len(rows), vine.dim))
+        return np.asarray(of_rows(rows).inverse_rosenblatt(noise))
+
     def draw(generator: np.random.Generator, rows: np.ndarray) -> np.ndarray:
-        own, noise = of_rows(rows), generator.logistic(size=(len(rows), vine.dim))
         roles = cell_simulation.Roles(tuple(j in cells for j in range(vine.dim)))
         if not cell_simulation.conditions_on_cells(vine.layout, roles.discrete):
-            return np.asarray(own.inverse_rosenblatt(noise))
+            return pilot(generator, rows)
+        own, noise = of_rows(rows), generator.logistic(size=(len(rows), vine.dim))
         columns = np.column_stack([noise, np.zeros((len(rows), 2 * vine.dim)), rows])
 
         def rounded(j: int, logits: np.ndarray, further: np.ndarray) -> np.ndarray:
@@ -54,7 +58,7 @@ def as_copula(
         with np.errstate(all="ignore"):
             return cell_simulation.simulate(vine.layout, own.program()[1], roles, rounded, columns)
 
-    return gaps.Copula(log_density, draw, cells)
+    return gaps.Copula(log_density, draw, cells, pilot)
 
 
 def _step(steps: np.ndarray, logits: np.ndarray, _rows: np.ndarray) -> np.ndarray:

@@ -237,7 +237,11 @@ class VineCopula(AbstractModel):
         return self._log_prob(self._read(u, "u"))
 
     def impute(self, key: Array, u: Any, sample_shape: int | Sequence[int] = ()) -> Any:
-        """Fill each gap of `u` with a draw given the rest of its row."""
+        """Fill each gap of `u` with a draw given the rest of its row.
+
+        See `JointDistribution.impute`. Data with discrete columns come back as such; a gap there
+        gets one of the cells that other rows show.
+        """
         return imputation.impute(self._arrays, key, u, shape_tuple(sample_shape))
 
     def probability(
