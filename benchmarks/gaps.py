@@ -98,7 +98,7 @@ def at_random(options):
 
 
 def conditioning(_options):
-    """A Gaussian D-vine whose middle variable is censored above a limit: the exact terms are known."""
+    """A Gaussian D-vine with its middle variable censored above a limit, against exact terms."""
     print_header("Correlations", "Censored", "Error of a censored row's term", "Bias", "If a leaf")
     for rho, partial in (0.5, 0.3), (0.8, 0.5):
         pairs = [[jv.Gaussian(rho)] * 2, [jv.Gaussian(partial)]]

@@ -35,6 +35,10 @@ OF_PAIRS = {
 }
 OF_JOINTS = {
     "density": lambda joint: joint.log_prob(np.array([[2.0, 0.3, 1.0], [0.0, -1.0, 3.0]])),
+    "censored": lambda joint: joint.log_prob(np.full((2, 3), 2.0), censored={1: [1, -1]}),
+    "bound": lambda joint: joint.margins[2].log_prob(THREE, censored=[1, 0, -1]),
+    "cell": lambda joint: joint.copula.log_prob(np.full((2, 3), 0.5), censored={1: [1, 0]}),
+    "box": lambda joint: joint.copula.probability({0: THREE}, {2: 0.5}),
     "sample": lambda joint: joint.sample(KEY, (2, 4)),
     "conditional": lambda joint: joint.sample_conditional(KEY, {0: 2.0, 2: THREE}, 4),
     "quantile": lambda joint: joint.conditional_quantile(1, U[:, :, 0], {0: 2.0, 2: THREE}),

@@ -11,6 +11,8 @@ import numpy as np
 from scipy.linalg import solve_banded
 
 _TOLERANCE = 1e-12
+_ROUNDING = 1e-6
+"""By this much, float32 may make the steps of one margin overlap."""
 
 
 class ProductLimit(NamedTuple):
@@ -104,11 +106,19 @@ def censored_ranks(
 
 
 def as_bounds(upper: np.ndarray, lower: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The values and sides behind a column of cells, if one of them reaches over another."""
+    """The values and sides behind a column of cells, if it is censored; otherwise `None`.
+
+    It is censored if a cell that reaches to 0 or 1 covers another value, and no other cell does.
+    Steps of one margin never overlap, and those of margins that differ by row do so anywhere.
+    """
     middle, is_wide = (upper + lower) / 2, upper > lower
     sides = np.where(is_wide & (upper == 1), 1, np.where(is_wide & (lower == 0), -1, 0))
+    is_exact = (sides == 0) & ~np.isnan(middle)
     distinct = np.unique(middle[~np.isnan(middle)])
     inside = np.searchsorted(distinct, upper, "left") - np.searchsorted(distinct, lower, "right")
-    if not np.any((sides != 0) & (inside > 1)) or not np.any((sides == 0) & ~np.isnan(middle)):
+    if not (is_exact.any() and np.any((sides != 0) & (inside > 1) & (upper - lower > _ROUNDING))):
+        return None
+    steps = np.unique(np.stack([lower, upper], 1)[is_exact & is_wide], axis=0)
+    if np.any(steps[:-1, 1] > steps[1:, 0] + _ROUNDING):
         return None
     return np.where(sides > 0, lower, np.where(sides < 0, upper, middle)), sides

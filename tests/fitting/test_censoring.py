@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 import jaxvine as jv
 from jaxvine import margins
-from jaxvine.data.product_limit import product_limit
+from jaxvine.data.product_limit import as_bounds, product_limit
 from tests.references.differences import central_difference
 
 MATRIX = np.array([[1, 0.6, 0.3], [0.6, 1, 0.5], [0.3, 0.5, 1]])
@@ -155,7 +155,7 @@ def test_a_detection_limit_is_neither_an_atom_nor_a_bound():
     chosen = margins.select(x, censored=sides).model
     assert not chosen.has_atoms
     assert chosen.quantile(0.1) == pytest.approx(0.5 + ndtri(0.1), abs=0.12)
-    with pytest.raises(ValueError, match="of x lies below .* Use a parametric margin"):
+    with pytest.raises(ValueError, match=r"of x lies below .* Use a parametric margin"):
         margins.fit("kernel", x, censored=sides)
 
 
@@ -213,6 +213,16 @@ def test_selection_sees_through_censoring():
     assert abs(jv.fit(truth, plain).model.theta - uncensored) > 5 * error
 
 
+def test_steps_that_differ_by_row_are_no_bounds():
+    generator = np.random.default_rng(0)
+    rates = generator.uniform(1, 3, (200, 2))
+    counts, by_row = generator.poisson(rates), stats.poisson(rates)
+    upper, lower = by_row.cdf(counts), by_row.cdf(counts - 1)
+    assert as_bounds(upper[:, 0], lower[:, 0]) is None
+    cells = jv.pseudo_observations(counts, discrete=[0], censored={0: rates[:, 0] > 2.5})
+    assert as_bounds(cells.upper[:, 0], cells.lower[:, 0]) is not None
+
+
 def test_numpyro_has_the_same_likelihood():
     table = claims(100)
     model, flags = fit_claims(table).model, {"loss": table.censored}
@@ -248,7 +258,7 @@ def test_bad_flags_are_named():
             function(x, censored={"loss": flags[1:]})
         with pytest.raises(ValueError, match=r"must hold 0 \(exact\).*row 0 has 2"):
             function(x, censored={"loss": flags + 2})
-        with pytest.raises(ValueError, match="censored.*'los'"):
+        with pytest.raises(ValueError, match=r"censored.*'los'"):
             function(x, censored={"los": flags})
         with pytest.raises(TypeError, match="censored must be a dict"):
             function(x, censored=flags)

@@ -55,9 +55,9 @@ def test_selection_agrees_with_the_peer(criterion):
 def test_a_gap_in_every_row_leaves_enough():
     u = np.array(VINE.sample(jax.random.key(0), 2000))
     u[np.arange(2000), np.arange(2000) % 4] = np.nan
-    with pytest.raises(ValueError, match="at least 2 usable rows.*'pairwise'"):
+    with pytest.raises(ValueError, match=r"at least 2 usable rows.*'pairwise'"):
         jv.select(u, missing="drop")
-    with pytest.warns(jv.FitWarning, match="1 edge.s. have fewer than 10 rows.* in tree 2"):
+    with pytest.warns(jv.FitWarning, match=r"1 edge.s. have fewer than 10 rows.* in tree 2"):
         result = jv.select(u, missing="pairwise", structure=VINE.structure)
     assert isinstance(result.model.pairs[2][0], jv.Independence)
     assert float(result.model.pairs[0][0].tau()) == pytest.approx(0.5, abs=0.05)
@@ -144,7 +144,7 @@ def test_margins_and_copula_together():
 def test_a_table_of_labels_counts_and_gaps():
     table = jv.datasets.penguins(complete=False).to_pandas()
     table = table.mask(np.random.default_rng(0).random(table.shape) < 0.1)
-    with pytest.raises(ValueError, match="missing='drop'.*'pairwise' or 'impute'"):
+    with pytest.raises(ValueError, match=r"missing='drop'.*'pairwise' or 'impute'"):
         jv.fit_joint(table)
     result = jv.fit_joint(table, missing="pairwise", truncation=2, families=["gaussian", "frank"])
     assert result.converged and result.n_obs == table.notna().any(axis=1).sum()
@@ -168,20 +168,20 @@ def test_bad_patterns_are_named(missing):
     table = pd.DataFrame(masked(0.0, 100), columns=list("abcd"))
     apart = table.assign(a=table.a.where(table.index < 50), c=table.c.where(table.index >= 50))
     for function in jv.select, jv.fit_joint, lambda x, **options: jv.fit(VINE, x, **options):
-        with pytest.raises(ValueError, match="column 'b' of .* is empty"):
+        with pytest.raises(ValueError, match=r"column 'b' of .* is empty"):
             function(table.assign(b=np.nan), missing=missing)
-        with pytest.raises(ValueError, match="column '[ac]' and column '[ac]' are never observed"):
+        with pytest.raises(ValueError, match=r"column '[ac]' and column '[ac]' are never observed"):
             function(apart, missing=missing)
     assert jv.fit(VINE.truncate(1), apart, missing=missing).converged
-    with pytest.raises(ValueError, match="missing must be 'raise' or 'drop'.*a vine"):
+    with pytest.raises(ValueError, match=r"missing must be 'raise' or 'drop'.*a vine"):
         jv.rank_families(table[["a", "b"]], missing=missing)
-    with pytest.raises(ValueError, match="time series, and needs the value .* row 50"):
+    with pytest.raises(ValueError, match=r"time series, and needs the value .* row 50"):
         jv.fit_joint(apart[["a", "b"]], margins="arma_garch", missing=missing)
 
 
 def test_nothing_is_simulated_in_the_place_of_gaps():
     result = jv.fit(VINE, masked(rows=200), missing="pairwise")
-    with pytest.raises(ValueError, match="has gaps.*nonparametric_bootstrap"):
+    with pytest.raises(ValueError, match=r"has gaps.*nonparametric_bootstrap"):
         result.std_errors("parametric_bootstrap")
     with pytest.raises(ValueError, match="result has gaps"):
         jv.diagnostics.goodness_of_fit(jax.random.key(0), result)

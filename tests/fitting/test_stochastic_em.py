@@ -125,6 +125,14 @@ def test_a_table_with_labels():
     assert np.isfinite(result.std_errors()[~result.on_bound]).all()
 
 
+@pytest.mark.slow
+def test_the_bootstrap_imputes_again():
+    u = jv.pseudo_observations(at_random(400))
+    result = jv.fit(jv.Gaussian(0.1), u, missing="impute")
+    errors = result.std_errors("bootstrap", repetitions=40)
+    assert errors[0] == pytest.approx(result.std_errors()[0], rel=0.35)
+
+
 def test_the_key_decides_the_draws():
     u, key = ndtr(at_random(200)), jax.random.key(3)
     rhos = [
