@@ -21,7 +21,9 @@ HEALTH = ["poor", "fair", "good"]
 
 def survey(size=600, seed=0):
     """The regions' true order is west, north, south; by the alphabet, north comes first."""
-    z = np.random.default_rng(seed).multivariate_normal(np.zeros(7), 0.5 + 0.5 * np.eye(7), size).T
+    # The default root of this matrix, which has equal eigenvalues, differs between processors.
+    root = np.linalg.cholesky(0.5 + 0.5 * np.eye(7))
+    z = root @ np.random.default_rng(seed).normal(size=(size, 7)).T
     return pd.DataFrame(
         {
             "region": np.array(["west", "north", "south"])[np.digitize(z[0], [-0.5, 0.5])],
