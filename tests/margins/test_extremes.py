@@ -54,7 +54,11 @@ EXACT = [
 ]
 
 
-@pytest.mark.parametrize(("margin", "formulas"), EXACT, ids=lambda value: repr(value)[:60])
+def label(case):
+    return getattr(case, "__name__", repr(case))
+
+
+@pytest.mark.parametrize(("margin", "formulas"), EXACT, ids=label)
 def test_two_derivatives_match_mpmath_through_a_shape_of_zero(margin, formulas):
     x, point = np.asarray(margin.quantile([0.01, 0.6, 0.97])), margin.parameters.tolist()
     units = np.eye(len(point), dtype=int)
@@ -71,7 +75,7 @@ def test_two_derivatives_match_mpmath_through_a_shape_of_zero(margin, formulas):
         assert_allclose(found.hessian, second, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize(("margin", "formulas"), EXACT, ids=lambda value: repr(value)[:60])
+@pytest.mark.parametrize(("margin", "formulas"), EXACT, ids=label)
 def test_both_tails_keep_their_relative_precision(margin, formulas):
     logits = np.array([-300.0, -40.0, 0.0, 40.0, 300.0 if margin.shape > -0.1 else 60.0])
     x = formula_at(margin, "_quantile", logits)
