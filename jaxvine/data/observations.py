@@ -340,7 +340,7 @@ def observe(
             raise ValueError(f"missing={missing!r} needs all rows of {argument} in one process.")
         kept = usable_rows(u, weight, missing, argument, names, takes_gaps)
         u[~kept] = 0.5
-        _require_interior(np.where(np.isnan(u), 0.5, u), names, argument)
+        _require_interior(np.where(np.isnan(u), 0.5, u) if missing in KEPT else u, names, argument)
         raw = Observations(u, weight, names, cells=cells, covariates=covariates).take(kept)
         raw = dataclasses.replace(raw, distributed=distributed)
         if (is_constant := np.nanmax(raw.u, 0) == np.nanmin(raw.u, 0)).any():

@@ -38,6 +38,13 @@ def require_key(key: Any, argument: str = "The first argument") -> None:
         )
 
 
+def checked_key(key: Any) -> Any:
+    """An optional argument `key`; by default the random numbers are always the same."""
+    key = jax.random.key(0) if key is None else key
+    require_key(key, "key")
+    return key
+
+
 def host_generator(key: Any) -> np.random.Generator:
     """A NumPy generator that depends on `key` alone."""
     require_key(key)

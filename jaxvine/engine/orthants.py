@@ -26,8 +26,8 @@ from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics import proposals
 from jaxvine.numerics.host import host_or_jit, namespace, with_usual_algebra
 from jaxvine.numerics.masking import if_any
-from jaxvine.numerics.masses import FAR, bounded
-from jaxvine.numerics.proposals import Noise, Proposal, log_total
+from jaxvine.numerics.masses import FAR, bounded, log_sum
+from jaxvine.numerics.proposals import Noise, Proposal
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 
@@ -146,8 +146,8 @@ def _fitted(integrand: Integrand, low: Any, high: Any, noise: Any) -> Tilting:
         log_ratio, log_value = _pilot(boxes, state.proposal, noise[:, state.pilots])
         log_weights = log_ratio + log_value
         # E[f]^2 / E[f^2] is the effective share that draws without any proposal would have.
-        plain = 2 * log_total(log_weights) - log_total(log_weights + log_value)
-        is_easy = (state.pilots == 0) & (plain - log_total(log_ratio) > math.log(_PLAIN_SHARE))
+        plain = 2 * log_sum(log_weights) - log_sum(log_weights + log_value)
+        is_easy = (state.pilots == 0) & (plain - log_sum(log_ratio) > math.log(_PLAIN_SHARE))
         share = proposals.effective_share(log_weights)
         is_fitted = (share > _GOOD_SHARE) | (share > _FAIR_SHARE) & (
             share < _PROGRESS * state.share

@@ -17,6 +17,7 @@ from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.data.ranks import with_margins
 from jaxvine.engine import cell_simulation
 from jaxvine.engine.cell_simulation import Roles, conditions_on_cells
+from jaxvine.models.vine.imputation import step_around
 from jaxvine.models.vine.model import arrays_of, layout_of
 from jaxvine.reporting import progress_bar
 
@@ -62,10 +63,7 @@ def simulate(
 def _steps(upper: np.ndarray, lower: np.ndarray, u: np.ndarray) -> np.ndarray:
     """The ends of the step, among those of a column of data, in which each `u` lies; else `u`."""
     steps = np.unique(np.stack([upper, lower], 1)[upper > lower], axis=0)
-    if not len(steps):
-        return np.stack([u, u])
-    high, low = steps[np.searchsorted(steps[:-1, 0], u)].T
-    return np.where((low < u) & (u <= high), [high, low], u)
+    return step_around(steps, u) if len(steps) else np.stack([u, u])
 
 
 def why_not_simulated(data: Data) -> str | None:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvine.numerics import t_mixture
-from jaxvine.numerics.t_mixture import COMPONENTS, DF, Mixture, log_sum
+from jaxvine.numerics.masses import log_sum
+from jaxvine.numerics.t_mixture import COMPONENTS, DF, Mixture
 
 Target = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """From some rows and their points `(rows, n, width)` to `log p`: finite, and not normalised."""

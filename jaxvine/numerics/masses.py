@@ -43,6 +43,12 @@ def log_add(s: Any, t: Any) -> Any:
     return xp.where(first, s, t) + xp.log1p(xp.exp(xp.where(first, -gap, gap)))
 
 
+def log_sum(logs: Any, axis: int = 0) -> Any:
+    """`log(sum(exp(logs)))` of finite terms; several times as fast as SciPy's."""
+    xp, top = namespace(logs), logs.max(axis, keepdims=True)
+    return xp.log(xp.exp(logs - top).sum(axis)) + top.squeeze(axis)
+
+
 def log_tails(t: Any) -> tuple[Any, Any]:
     """`log u` and `log(1 - u)` for the logit `t`."""
     xp, upper = namespace(t), t > 0

@@ -12,7 +12,7 @@ import math
 from typing import Any, NamedTuple
 
 from jaxvine.numerics.host import namespace
-from jaxvine.numerics.masses import log_tails
+from jaxvine.numerics.masses import log_sum, log_tails
 
 _CLIPPED = 1 / 16
 """The share of the pilot draws whose weights are made equal."""
@@ -66,15 +66,9 @@ def propose(proposal: Proposal, noise: Noise) -> tuple[Any, Any]:
     return draws, log_normal + log_volume - own
 
 
-def log_total(logs: Any) -> Any:
-    """The log of the sum over the draws."""
-    xp, top = namespace(logs), logs.max(0)
-    return top + xp.log(xp.exp(logs - top).sum(0))
-
-
 def effective_share(log_weights: Any) -> Any:
     """Kish's effective sample size, as a share of the draws."""
-    ratio = 2 * log_total(log_weights) - log_total(2 * log_weights)
+    ratio = 2 * log_sum(log_weights) - log_sum(2 * log_weights)
     return namespace(log_weights).exp(ratio) / len(log_weights)
 
 

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, stdtrit
 
+from jaxvine.numerics.masses import log_sum
+
 COMPONENTS = 4
 DF = 7.0
 _LEAST_SHARE = 0.02
@@ -59,12 +61,6 @@ class Mixture(NamedTuple):
     def log_density(self, log_components: np.ndarray) -> np.ndarray:
         """`log q`, with shape `(rows, n)`."""
         return log_sum(log_components + np.log(self.shares)[..., None], 1)
-
-
-def log_sum(logs: np.ndarray, axis: int) -> np.ndarray:
-    """`log(sum(exp(logs)))` of finite terms; several times as fast as SciPy's."""
-    top = logs.max(axis, keepdims=True)
-    return np.log(np.exp(logs - top).sum(axis)) + top.squeeze(axis)
 
 
 def _mixture(

@@ -12,6 +12,7 @@ from jaxvine.core.protocol import dtype_of, label_of, require_single
 from jaxvine.data.arrays import is_readable, is_traced
 from jaxvine.data.codings import Schema
 from jaxvine.data.limits import Box, Side, as_box, read_side, unit_logits, warn_if_imprecise
+from jaxvine.data.options import checked_key
 from jaxvine.data.tables import column_label, variable_indices
 from jaxvine.engine import orthants
 from jaxvine.engine.arrays import VineArrays
@@ -78,7 +79,7 @@ def return_period(
         raise ValueError(f"tail must be 'upper' or 'lower'; got {tail!r}.")
     if not is_traced(interval) and not np.all((np.asarray(interval) > 0) & np.isfinite(interval)):
         raise ValueError(f"interval must be a positive time, such as 1 (year); got {interval!r}.")
-    model, key = _checked(model), boxes.checked_key(key)
+    model, key = _checked(model), checked_key(key)
     levels, sign = _read_levels(model, x, variables), 1 if tail == "upper" else -1
     estimator = {"any": _any_beyond, "all": _all_beyond, "kendall": _beyond_surface}[kind]
     p, error = estimator(model, levels, sign, key, draws)

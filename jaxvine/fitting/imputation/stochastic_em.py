@@ -13,11 +13,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxvine.core.protocol import effective_parameters
-from jaxvine.data.options import host_generator, require_key
+from jaxvine.data.options import checked_key, host_generator
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
 from jaxvine.fitting.imputation.information import allowing_for_gaps
@@ -87,10 +86,8 @@ class StochasticEM(Estimator, ABC):
     @classmethod
     def around(cls, inner: Estimator, key: Any) -> "StochasticEM":
         """With the options of `inner`."""
-        key = jax.random.key(0) if key is None else key
-        require_key(key, "key")
         options = inner.method, inner.max_steps, inner.progress, inner.ties
-        return cls(*options, dataclasses.replace(inner, progress=False), key)
+        return cls(*options, dataclasses.replace(inner, progress=False), checked_key(key))
 
     # What vines and joint distributions state.
 

@@ -189,8 +189,8 @@ def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Codi
         entries = coding.entries(column.x)
         coding = Coding("plain", sorted_levels(coding.entries(column.present().x)))
         column = column._replace(x=coding.codes(entries), bounds=None)
-    rows, count = len(column.present().x), len(np.unique(column.present().x))
-    if not is_order and stated == "binary" and count > 2:
+    seen = column.present().x
+    if not is_order and stated == "binary" and len(np.unique(seen)) > 2:
         raise ValueError(f"{column.label} is declared 'binary', but has more than two values.")
     if coding.levels is None:
         return column, coding, stated
@@ -198,9 +198,9 @@ def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Codi
         return *_reordered(column, coding, tuple(map(plain_label, stated))), "ordered"
     if stated not in (None, "binary", "ordered", "unordered"):
         raise ValueError(f"{column.label} holds labels, so its type cannot be {stated!r}.")
-    if stated is None and count > max(_MOST_LABELS, rows / 2):
+    if stated is None and (count := len(np.unique(seen))) > max(_MOST_LABELS, len(seen) / 2):
         raise TypeError(
-            f"{column.label} has {count} different labels in {rows} rows, such as "
+            f"{column.label} has {count} different labels in {len(seen)} rows, such as "
             f"{coding.levels[0]!r}, so it seems to hold names or dates. Leave it out, make it "
             "numeric, or give it the type 'unordered'."
         )

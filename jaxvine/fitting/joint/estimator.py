@@ -183,11 +183,9 @@ class JointEstimator(Estimator):
         remarks = sum(map(choice.remarks_on, model.margins, data.columns), ())
         if not isinstance(vine := model.copula, VineCopula):
             return remarks
-        return (
-            remarks
-            + on_pairwise(vine, gap_pattern(data))
-            + on_censoring(vine, data.censored_columns)
-        )
+        if data.gaps is not None:
+            remarks += on_pairwise(vine, gap_pattern(data))
+        return remarks + on_censoring(vine, data.censored_columns)
 
     def unmeasurable(self, model: JointDistribution) -> np.ndarray:
         own = map(MarginEstimator().unmeasurable, model.margins)

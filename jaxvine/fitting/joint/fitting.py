@@ -108,6 +108,8 @@ def fit_joint(
     table = describe(found, margins=margins, types=types, discrete=discrete, bounds=bounds)
     if copula is not None:
         require_identified(copula, table.sample)
+        for variable in table.variables:
+            choice.require_unbroken(copula, variable.column, table.rows)
     if missing == "impute" and table.sample.gaps is not None:
         return _imputed(table, copula, estimator, options, key)
     return fit_described(table, copula, estimator, options)
@@ -148,8 +150,6 @@ def _chosen(
         notes = tuple(note for note in selected.notes if note not in remarks)
         converged = selected.converged or estimator.method == "mle"
     else:
-        for column in sample.columns:
-            choice.require_unbroken(copula, column, table.rows)
         second = estimator.given_margins(
             margins, sample, copula, np.zeros(len(domains_of(copula)), bool)
         )
@@ -177,8 +177,6 @@ def _imputed(
     if copula is not None:
         own = copula.structure if isinstance(copula, VineCopula) else "rvine"
         starts = [partial(gaussian, structure=own)]
-        for column in sample.columns:
-            choice.require_unbroken(copula, column, table.rows)
     criterion = Criterion(options.get("criterion", "aic"), sample.count)
     with jax.enable_x64():
         found, notes = imputing.selected(starts, choose, sample, criterion)

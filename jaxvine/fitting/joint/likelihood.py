@@ -18,8 +18,9 @@ from jaxvine.data.cells import Cells
 from jaxvine.data.column import Column, Sample
 from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import rank_ends
+from jaxvine.engine import curvature
 from jaxvine.engine.curvature import Blocks
-from jaxvine.engine.expansion import Expansion, Local, expand, forward, row_blocks
+from jaxvine.engine.expansion import Expansion, Local, forward, row_blocks
 from jaxvine.fitting.autodiff import AutodiffLikelihood
 from jaxvine.fitting.likelihood import Equations, SparseLikelihood
 from jaxvine.fitting.margins.terms import cell_ends, log_terms, on_column
@@ -84,20 +85,16 @@ def observations(
     return Observations(u, sample.weights, sample.names, False, cells, known, covariates)
 
 
-def _gaps_in(data: Observations, block: slice) -> np.ndarray | None:
-    return None if data.gaps is None else data.gaps[block]
-
-
 def log_likelihood(model: JointDistribution, sample: Sample) -> float:
     """On the scale of the data."""
     own = sum(map(log_terms, model.margins, sample.columns))
     data = copula_data(model.margins, sample, ranks=False, copula=model.copula)
     if isinstance(model.copula, VineCopula):
         vine = arrays_of(model.copula)
-        blocks = row_blocks(vine, len(data.u))
-        copula = np.concatenate(
-            [forward(vine, data.logits[..., block], _gaps_in(data, block))[0] for block in blocks]
-        )
+        copula = np.empty(len(data.u))
+        for block in row_blocks(vine, len(data.u)):
+            gaps = None if data.gaps is None else data.gaps[block]
+            copula[block] = forward(vine, data.logits[..., block], gaps)[0]
     else:
         flat = np.asarray(model.copula.parameters)
         copula = np.asarray(
@@ -142,8 +139,7 @@ class JointLikelihood(SparseLikelihood):
         densities = [_by_block(log_terms, *pair, blocks) for pair in pairs]
         logits = [_by_block(cell_ends, *pair, blocks) for pair in pairs]
         inputs = {slot for j in range(model.dim) for slot in slots(data, j)}
-        for block in blocks:
-            copula = expand(vine, data.logits[..., block], _gaps_in(data, block))
+        for block, copula in curvature.expansions(vine, data.logits, data.gaps):
             total, adjoints, edges = copula.log_density, dict[int, np.ndarray](), []
             for edge in copula.edges:
                 for slot, slope in zip(edge.reads, edge.gradient, strict=False):

@@ -256,8 +256,6 @@ def require_discrete(fit: MarginFit, column: Column) -> None:
 
 def remarks_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:
     """What a reader of the estimates should know."""
-    if getattr(margin, "persistence", 0) >= 1:
-        return (f"alpha and beta of {column.label} sum to 1 or more: it has no long-run variance.",)
     return remarks_of(margin, column.label)
 
 

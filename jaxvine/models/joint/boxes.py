@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxvine.core.model import AbstractModel, log_prob_of_points
-from jaxvine.core.protocol import covariates_of, dtype_of, label_of
+from jaxvine.core.protocol import dtype_of, label_of
 from jaxvine.data.arrays import is_traced, to_logits
 from jaxvine.data.limits import Box, Side, as_box, corners, read_side, reported
+from jaxvine.data.options import checked_key
 from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.data.tables import column_label
 from jaxvine.engine import evaluation, orthants
@@ -26,7 +27,7 @@ from jaxvine.engine.orthants import Integrand
 from jaxvine.engine.separation import Limited, Separation, leading_variables
 from jaxvine.models.joint import columnwise, density, simulation
 from jaxvine.models.joint.columnwise import Joint
-from jaxvine.models.joint.conditional import require_static
+from jaxvine.models.joint.conditional import require_no_covariates, require_static
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.evaluation import precise
 from jaxvine.models.vine import boxes
@@ -121,7 +122,7 @@ def as_logits(model: Joint, side: Side) -> Side:
 def integrate(model: Joint, box: Box, key: Array | None, draws: int) -> tuple[Array, Array]:
     """The probability of a box of logits, and its standard error."""
     if not isinstance(model.copula, VineCopula):
-        arguments = *corners(box, model.dim), boxes.checked_key(key), draws, box.dtype
+        arguments = *corners(box, model.dim), checked_key(key), draws, box.dtype
         return orthants.probability(_Density(model.copula), *arguments)
     is_shared = not any(margin.has_atoms and margin.batch_shape for margin in model.margins)
     build = partial(integrand_for, tuple(model.margins))
@@ -144,11 +145,6 @@ def probability(
     return reported(*integrate(model, box, key, draws), return_error, boxes.ADVICE)
 
 
-def _require_no_covariates(model: Any) -> None:
-    if covariates_of(model):
-        raise ValueError("The model depends on covariates; use model.at(covariates).")
-
-
 def _transform_of(model: Joint, method: str) -> Any:
     """A method of a copula that is no vine."""
     if not hasattr(model.copula, method):
@@ -164,7 +160,7 @@ def rosenblatt(model: Joint, x: Any, key: Array | None) -> Array:
     A discrete value becomes `F(x- | earlier) + V (F(x | earlier) - F(x- | earlier))`, with `V`
     uniform (Brockwell, 2007).
     """
-    _require_no_covariates(model)
+    require_no_covariates(model)
     if not isinstance(model.copula, VineCopula):
         return _transform_of(model, "rosenblatt")(density.to_copula(model, x))
     vine, upper = arrays_of(model.copula), columnwise.apply(model, "_upper_logit", x)
@@ -177,7 +173,7 @@ def rosenblatt(model: Joint, x: Any, key: Array | None) -> Array:
         )
     lower = columnwise.apply(model, "_lower_logit", x)
     shape = jnp.broadcast_shapes(upper.shape, (*model.batch_shape, model.dim))
-    noise = logistic_noise(boxes.checked_key(key), shape, upper.dtype)
+    noise = logistic_noise(checked_key(key), shape, upper.dtype)
     kinds, program = evaluation.cell_program(vine.layout, vine.program()[1], model.discrete)
     return to_probability(_randomised(kinds, program, upper, lower, noise))
 
@@ -194,7 +190,7 @@ def _randomised(kinds: Any, program: Any, upper: Any, lower: Any, noise: Any) ->
 
 def inverse_rosenblatt(model: Joint, u: Any) -> Array:
     """See `JointDistribution.inverse_rosenblatt`."""
-    _require_no_covariates(model)
+    require_no_covariates(model)
     if not isinstance(model.copula, VineCopula):
         draws = _transform_of(model, "inverse_rosenblatt")(u)
         return columnwise.apply(model, "_quantile", to_logits(draws, model.dim))

@@ -27,7 +27,7 @@ from jaxvine.numerics.host import namespace, on_host
 from jaxvine.numerics.masses import between, bounded
 from jaxvine.reporting import warn
 
-_EDGE = 9.2
+EDGE_LOGIT = 9.2
 """The logit of the quantile, one in 10,000, that stands in for a value beyond a bound."""
 
 
@@ -76,7 +76,7 @@ def _value_logits(model: Joint, j: int, value: Any, label: str, is_lenient: bool
     if is_unknown.any():
         fault = f"{label} has a label that the model does not know, and was ignored"
     warn(f"In {impossible.sum()} of {impossible.size} rows, {fault}.")
-    edge = formula_at(margin, "_quantile", np.where(low > 0, _EDGE, -_EDGE))
+    edge = formula_at(margin, "_quantile", np.where(low > 0, EDGE_LOGIT, -EDGE_LOGIT))
     return [
         np.where(is_unknown, whole, np.where(is_beyond, near, own)).astype(low.dtype)
         for whole, near, own in zip(
@@ -103,6 +103,11 @@ def require_static(model: Any) -> None:
             f"The model has {cause}, so its distribution depends on the past; "
             "use model.forecast(x) for the row that follows x."
         )
+    require_no_covariates(model)
+
+
+def require_no_covariates(model: Any) -> None:
+    """Raise if a row's distribution depends on covariates."""
     if covariates_of(model):
         raise ValueError("The model depends on covariates; use model.at(covariates).")
 

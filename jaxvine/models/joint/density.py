@@ -52,7 +52,8 @@ def censored_log_prob(model: Joint, points: CensoredPoints) -> Array:
         require_no_past(model.margins[j], label := column_label(model.names, j))
         require_cells(model.copula, label)
     own, upper = (columnwise.apply(model, name, points.x) for name in ("_log_prob", "_upper_logit"))
-    own, ends = _censored(own, upper, _lower_logits(model, points.x, upper), points.sides)
+    own, upper, lower = _censored(own, upper, _lower_logits(model, points.x, upper), points.sides)
+    ends = _ends(own, upper, lower)
     has_cells = tuple(map(operator.or_, model.discrete, points.columns))
     return _total(own, arrays_of(model.copula).cell_log_density(ends, has_cells))
 
@@ -67,12 +68,10 @@ def require_cells(copula: AbstractModel, label: str) -> None:
 
 
 @host_or_jit
-def _censored(own: Array, upper: Array, lower: Array, sides: Any) -> tuple[Array, Array]:
-    """The margins' terms and the cells, as for `_ends`."""
-    xp = namespace(own)
-    sides = xp.broadcast_to(sides, own.shape)
-    terms, ends = censored_terms(own, upper, lower, sides), censored_ends(upper, lower, sides)
-    return terms, xp.where(xp.isneginf(terms)[..., None], 0, xp.stack(ends, -1))
+def _censored(own: Array, upper: Array, lower: Array, sides: Any) -> tuple[Array, Array, Array]:
+    """The margins' terms, and the upper and lower ends of the cells."""
+    sides = namespace(own).broadcast_to(sides, own.shape)
+    return censored_terms(own, upper, lower, sides), *censored_ends(upper, lower, sides)
 
 
 @host_or_jit

@@ -17,7 +17,7 @@ from jaxvine.data.labelled import read_labelled, unknown_labels
 from jaxvine.data.options import host_generator
 from jaxvine.data.tables import column_label
 from jaxvine.models.joint.columnwise import Joint
-from jaxvine.models.joint.conditional import require_static
+from jaxvine.models.joint.conditional import EDGE_LOGIT, require_static
 from jaxvine.models.joint.rounding import as_rows
 from jaxvine.models.margins.access import formula_at
 from jaxvine.models.margins.base import AbstractMargin
@@ -27,9 +27,6 @@ from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.masses import bounded, log_mass
 from jaxvine.reporting import warn
-
-_EDGE = 9.2
-"""The logit of the quantile, one in 10,000, that stands in for a value beyond a bound."""
 
 
 def _of_rows(part: Any, rows: np.ndarray) -> Any:
@@ -111,7 +108,7 @@ def _conditions(model: Joint, x: np.ndarray, sides: np.ndarray | None) -> np.nda
                 "kept, and the gaps were filled as for a value nearby that is."
             )
         rows = np.flatnonzero(is_impossible)
-        ends[rows, j] = _cell(margin, np.clip(upper[rows], -_EDGE, _EDGE), rows).T
+        ends[rows, j] = _cell(margin, np.clip(upper[rows], -EDGE_LOGIT, EDGE_LOGIT), rows).T
         ends[is_unknown, j] = np.nan
     return ends
 
@@ -171,7 +168,7 @@ def predicted(model: Joint, x: np.ndarray) -> np.ndarray:
         ends = _conditions(model, x, None)
         ends[~is_gap.any(1)] = 0
         # A margin may have no mean, so its tails are cut off well beyond the row's own values.
-        reach = np.maximum(np.where(np.isfinite(ends), abs(ends), 0).max((1, 2)) + 2, _EDGE)
+        reach = np.maximum(np.where(np.isfinite(ends), abs(ends), 0).max((1, 2)) + 2, EDGE_LOGIT)
         for rows, logits, weights in gaps.quadrature(_copula(model, ends), ends):
             logits = logits.clip(-reach[rows, None, None], reach[rows, None, None])
             for j in np.flatnonzero(is_gap[rows].any(0)).tolist():

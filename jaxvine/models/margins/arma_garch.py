@@ -202,6 +202,11 @@ class ArmaGarch(AbstractMargin):
     def _from_data(cls, column: Column) -> Self:
         return cls.of_order()._starts(column)[0]
 
+    def _remarks(self, label: str) -> tuple[str, ...]:
+        if self.persistence >= 1:
+            return (f"alpha and beta of {label} sum to 1 or more: it has no long-run variance.",)
+        return ()
+
     def _starts(self, column: Column) -> list[Self]:
         """Least squares for the mean, and variances of long and of short memory."""
         p, q, r, s = self._orders

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxvine.data.arrays import float_dtype, is_readable
 from jaxvine.data.limits import Box, as_box, corners, read_unit_box, reported
-from jaxvine.data.options import require_key
+from jaxvine.data.options import checked_key
 from jaxvine.engine import orthants
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.orthants import Integrand
@@ -27,19 +27,6 @@ Build = Callable[[VineArrays, Limited], Integrand]
 
 ADVICE = "Raise draws, or take the error into account with return_error=True."
 _BOXES_AT_ONCE = 64
-
-
-def checked_key(key: Array | None) -> Array:
-    """The `key` argument; by default the quasi-random points are always the same."""
-    if key is None:
-        return jax.random.key(0)
-    try:
-        require_key(key)
-    except TypeError:
-        raise TypeError(
-            f"key must be a random key, such as jax.random.key(0); got {key!r}."
-        ) from None
-    return key
 
 
 def _log_masses(low: Any, high: Any) -> np.ndarray:

@@ -61,9 +61,10 @@ def as_copula(
     return gaps.Copula(log_density, draw, cells, pilot)
 
 
-def _step(steps: np.ndarray, logits: np.ndarray, _rows: np.ndarray) -> np.ndarray:
-    upper, lower = steps.T[:, np.searchsorted(steps[:, 0], logits).clip(max=len(steps) - 1)]
-    return np.where((lower < logits) & (logits <= upper), [upper, lower], logits)
+def step_around(steps: np.ndarray, x: np.ndarray, _rows: Any = None) -> np.ndarray:
+    """The ends of the one among the ascending `steps` `(n, 2)` that holds each `x`; else `x`."""
+    upper, lower = steps.T[:, np.searchsorted(steps[:, 0], x).clip(max=len(steps) - 1)]
+    return np.where((lower < x) & (x <= upper), [upper, lower], x)
 
 
 def observed_steps(ends: np.ndarray, discrete: Sequence[bool]) -> Rounding:
@@ -77,7 +78,7 @@ def observed_steps(ends: np.ndarray, discrete: Sequence[bool]) -> Rounding:
         seen = np.unique(ends[~np.isnan(ends[:, j, 0]), j], axis=0)
         steps = seen[seen[:, 0] > seen[:, 1]]
         if len(steps) and (seen[:-1, 0] <= seen[1:, 1] + 1e-4).all():
-            rounding[j] = partial(_step, steps)
+            rounding[j] = partial(step_around, steps)
     return rounding
 
 
