@@ -27,6 +27,7 @@ class PairSearch:
     independence_level: float | None = None
     threshold: float = 0.0
     max_df: float | None = None
+    measure: str = "tau"
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:

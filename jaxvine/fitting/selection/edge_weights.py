@@ -13,6 +13,16 @@ from jaxvine.fitting.trees import edge_taus, shares
 from jaxvine.structure.edges import Edge
 
 EdgeWeight = Literal["tau", "spearman", "tail"] | Callable[..., Any]
+IndependenceTest = Literal["tau"]
+
+
+def screening_measure(test: IndependenceTest | None, edge_weight: EdgeWeight) -> str:
+    """The measure by which weak edges are pruned, from the arguments of `select`."""
+    if not callable(edge_weight) and edge_weight not in ("tau", "spearman", "tail"):
+        raise ValueError(
+            f"edge_weight must be 'tau', 'spearman', 'tail' or a function; got {edge_weight!r}."
+        )
+    return test or "tau"
 
 
 def edge_weights(

@@ -22,7 +22,12 @@ from jaxvine.fitting.remarks import on_starved
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.selection.criteria import Criterion, vuong_prefers
 from jaxvine.fitting.selection.edge_selection import PairSearch
-from jaxvine.fitting.selection.edge_weights import EdgeWeight, edge_weights
+from jaxvine.fitting.selection.edge_weights import (
+    EdgeWeight,
+    IndependenceTest,
+    edge_weights,
+    screening_measure,
+)
 from jaxvine.fitting.selection.families import Families, resolve_families
 from jaxvine.fitting.selection.pair_selection import Candidate, conditionals
 from jaxvine.fitting.selection.tree_selection import Structure, TreeSearch
@@ -45,6 +50,7 @@ def select(
     structure: Structure = "rvine",
     truncation: int | Literal["mbicv", "vuong"] | None = None,
     independence_level: float | None = None,
+    independence_test: IndependenceTest | None = None,
     weights: Any = None,
     rotations: bool = True,
     edge_weight: EdgeWeight = "tau",
@@ -99,10 +105,7 @@ def select(
         90
     """
     classes = resolve_families(families)
-    if not callable(edge_weight) and edge_weight not in ("tau", "spearman", "tail"):
-        raise ValueError(
-            f"edge_weight must be 'tau', 'spearman', 'tail' or a function; got {edge_weight!r}."
-        )
+    measure = screening_measure(independence_test, edge_weight)
     if isinstance(truncation, str) and truncation not in ("mbicv", "vuong"):
         raise ValueError(f"truncation must be a number, 'mbicv' or 'vuong'; got {truncation!r}.")
     data = observe(u, "u", weights=weights, missing=missing, takes_gaps=True, censored=censored)
@@ -110,7 +113,7 @@ def select(
     first = variable_indices(conditioning, dim, data.names, "conditioning")
 
     def choose(rows: Observations, among: Any = classes) -> tuple[Estimate, tuple[str, ...]]:
-        pairs = PairSearch(among, judge, rotations, independence_level, threshold, max_df)
+        pairs = PairSearch(among, judge, rotations, independence_level, threshold, max_df, measure)
         trees = TreeSearch.of(structure, rows, first)
         found = _tree_by_tree(rows, trees, pairs, edge_weight, truncation, progress)
         if starved := on_starved(found.model, rows):
