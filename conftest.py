@@ -48,11 +48,14 @@ def both_paths(request, monkeypatch):
         yield request.param
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_programs():
-    """Each program that a test jits holds memory maps, of which Linux allows a process 65,530."""
+    """Each program that a test jits holds memory maps, of which Linux allows a process 65,530.
+
+    They are counted after every test, since one file alone can make over 40,000.
+    """
     yield
     if os.path.exists("/proc/self/maps"):
-        with open("/proc/self/maps") as maps:
-            if sum(1 for _ in maps) > 25_000:
+        with open("/proc/self/maps", "rb") as maps:
+            if maps.read().count(b"\n") > 30_000:
                 jax.clear_caches()
