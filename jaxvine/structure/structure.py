@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvine.data.options import host_generator
-from jaxvine.structure import correlations, orders
+from jaxvine.structure import correlations, orders, population
 from jaxvine.structure import trees as tree_lists
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.plan import Plan, make_plan
@@ -103,15 +103,42 @@ class VineStructure:
         return cls(order, array)
 
     @classmethod
-    def random(cls, key: jax.Array, dim: int, *, truncation: int | None = None) -> "VineStructure":
-        """A vine of random spanning trees. Every vine can occur, though not equally often."""
-        generator = host_generator(key)
+    def random(
+        cls, key: jax.Array, dim: int, *, truncation: int | None = None, uniform: bool = False
+    ) -> "VineStructure":
+        """A vine of random spanning trees. Every vine can occur, though not equally often.
+
+        Args:
+            key: A JAX random key.
+            dim: The number of variables.
+            truncation: The number of trees, by default all.
+            uniform: Whether all `count(dim)` vines are to be equally likely. With `truncation`,
+                the result is the first trees of such a vine.
+        """
+        generator, levels = host_generator(key), depth(dim, truncation)
+        if uniform:
+            return cls.from_trees(population.uniform_vine(generator, dim)[:levels], dim=dim)
         trees: list[list[Edge]] = []
-        for _ in range(depth(dim, truncation)):
+        for _ in range(levels):
             edges = tree_lists.candidates(dim, trees[-1] if trees else None)
             chosen = tree_lists.spanning_tree(edges, generator.random(len(edges)))
             trees.append([edges[index] for index in chosen])
         return cls(*tree_lists.to_array(dim, trees, generator.random(dim).tolist()))
+
+    @classmethod
+    def all(cls, dim: int, *, truncation: int | None = None) -> Iterator["VineStructure"]:
+        """Every regular vine once, one after the other: 24 of four variables, 23,040 of six.
+
+        Args:
+            dim: The number of variables.
+            truncation: The number of trees, by default all.
+
+        Examples:
+            >>> [vine.edges[-1].label() for vine in VineStructure.all(3)]
+            ['1,2 | 0', '0,2 | 1', '0,1 | 2']
+        """
+        vines = population.every_vine(dim, depth(dim, truncation))
+        return (cls(*tree_lists.to_array(dim, trees)) for trees in vines)
 
     @staticmethod
     def count(dim: int) -> int:

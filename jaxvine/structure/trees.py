@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,23 @@ from jaxvine.structure.edges import Edge
 
 Node = tuple[int, frozenset[int]]
 """A conditional distribution: one variable, given a set of others."""
+
+Trees = tuple[tuple[Edge, ...], ...]
+"""A vine in the one form that `canonical` gives it, so that equal vines are equal tuples."""
+
+
+def edge_of(first: int, second: int, given: Iterable[int] = ()) -> Edge:
+    """The edge `first,second | given`, with its variables in ascending order."""
+    given = tuple(sorted(given))
+    return Edge(len(given), (min(first, second), max(first, second)), given)
+
+
+def canonical(trees: Iterable[Iterable[Edge]]) -> Trees:
+    """The same trees, whatever the order and the direction of their edges."""
+    return tuple(
+        tuple(sorted(edge_of(*edge.conditioned, edge.conditioning_set) for edge in tree))
+        for tree in trees
+    )
 
 
 def arguments(edge: Edge) -> tuple[Node, Node]:

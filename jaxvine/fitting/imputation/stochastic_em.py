@@ -184,7 +184,12 @@ class StochasticEM(Estimator, ABC):
         return found._replace(loglik=loglik, failures=failures, completed=Completed(*completed))
 
     def selected(
-        self, starts: Sequence[Choose], choose: Choose, data: Any, criterion: Criterion
+        self,
+        starts: Sequence[Choose],
+        choose: Choose,
+        data: Any,
+        criterion: Criterion,
+        rivals: Sequence[Choose] = (),
     ) -> tuple[Estimate, tuple[str, ...]]:
         """Choose a model from rows that an earlier choice has filled (Friedman, 1998); estimate it.
 
@@ -196,6 +201,7 @@ class StochasticEM(Estimator, ABC):
             choose: The way to choose one from complete rows.
             data: The data.
             criterion: What a parameter costs.
+            rivals: Slower ways than `choose`, which compete with it on the last rows only.
         """
         generator, original = host_generator(self.key), np.argsort(stacking(data, 1)[0])
 
@@ -203,20 +209,26 @@ class StochasticEM(Estimator, ABC):
             iterations = self._iterations(estimate.model, data, estimate.fixed, generator)
             return [next(iterations) for _ in range(_BETWEEN_SELECTIONS)][-1]
 
-        def chosen(filled: np.ndarray) -> tuple[Estimate, tuple[str, ...]]:
-            return choose(self.completed(data, filled[:1]).take(original))
+        def chosen(filled: np.ndarray, way: Choose = choose) -> tuple[Estimate, tuple[str, ...]]:
+            return way(self.completed(data, filled[:1]).take(original))
+
+        def size(estimate: Estimate) -> float:
+            return np.sum(~estimate.fixed) + effective_parameters(estimate.model)
 
         def tried(start: Choose) -> tuple[float, np.ndarray]:
             estimate = chosen(advanced(start(data)[0])[1])[0]
             model, filled = advanced(estimate)
             loglik = self.observed_loglik(model, data, self.completed(data, filled))
-            size = np.sum(~estimate.fixed) + effective_parameters(model)
-            return loglik - criterion.each * size, filled
+            return loglik - criterion.each * size(estimate._replace(model=model)), filled
+
+        def finished(way: Choose) -> tuple[Estimate, tuple[str, ...]]:
+            estimate, notes = chosen(filled, way)
+            return self.converged(estimate.model, data, estimate.fixed, generator), notes
 
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             _, filled = max(map(tried, starts), key=lambda found: found[0])
-        estimate, notes = chosen(filled)
-        return self.converged(estimate.model, data, estimate.fixed, generator), notes
+        results = map(finished, [choose, *rivals])
+        return max(results, key=lambda found: found[0].loglik - criterion.each * size(found[0]))
 
     # Standard errors.
 

@@ -147,6 +147,14 @@ def fit_candidates(
 
 def conditionals(chosen: Sequence[Candidate], slots: np.ndarray, state: np.ndarray) -> np.ndarray:
     """Each edge's first argument given its second, and the reverse: `(edges, 2, rows)`."""
+    return evaluated(chosen, slots, state)[1]
+
+
+def evaluated(
+    chosen: Sequence[Candidate], slots: np.ndarray, state: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each edge's log density in each row, and its `conditionals`."""
+    log_density = np.empty((len(chosen), state.shape[-1]))
     result = np.empty((len(chosen), 2, *state.shape[1:]))
     members: dict[tuple[Kind, int], list[int]] = {}
     for edge, candidate in enumerate(chosen):
@@ -157,9 +165,9 @@ def conditionals(chosen: Sequence[Candidate], slots: np.ndarray, state: np.ndarr
         theta = np.array([chosen[edge].theta for edge in group])
         edges = edgewise.Edges(first.kind, *_wiring(slots[group], rotations), theta, first.tables)
         places = np.array([ARGUMENTS[rotation] for rotation in rotations])
-        result[np.array(group)[:, None], places] = edgewise.terms(edges, state)[1]
+        log_density[group], result[np.array(group)[:, None], places] = edgewise.terms(edges, state)
 
     edgewise.prepare_terms(kind for kind, _ in members if state.ndim == 2)
     for group in members.values():
         fill(group)
-    return result
+    return log_density, result

@@ -9,27 +9,29 @@ from scipy.special import expit, ndtri
 
 from jaxvine.data.cells import centres
 from jaxvine.data.observations import Observations
+from jaxvine.fitting.selection.constraints import Constraints
 from jaxvine.structure import trees as tree_lists
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.paths import heaviest_path
 from jaxvine.structure.structure import VineStructure, preferring
 from jaxvine.structure.top_down import top_down_trees
+from jaxvine.structure.trees import Trees
 
 Structure = Literal["rvine", "cvine", "dvine", "top_down"] | VineStructure
 
 
 @dataclasses.dataclass(frozen=True)
 class TreeSearch:
-    """The search for a structure in which the variables of `first` can be simulated first."""
+    """The search for a structure of one kind that meets some constraints."""
 
     structure: Structure
     dim: int
-    first: frozenset[int]
+    constraints: Constraints
 
     @classmethod
-    def of(cls, structure: Structure, data: Observations, first: Sequence[int]) -> "TreeSearch":
+    def of(cls, structure: Structure, data: Observations, constraints: Constraints) -> "TreeSearch":
         """Validate the arguments of `select`; the top-down method finds its structure at once."""
-        dim = data.u.shape[1]
+        dim, first = data.u.shape[1], constraints.first
         if structure == "top_down":
             scores = ndtri(expit(centres(data.logits)))
             # A gap has the score 0, which shrinks correlations but keeps their matrix valid.
@@ -48,7 +50,7 @@ class TreeSearch:
                 "structure must be 'rvine', 'cvine', 'dvine', 'top_down' or a VineStructure; "
                 f"got {structure!r}."
             )
-        return cls(structure, dim, frozenset(first))
+        return cls(structure, dim, constraints)
 
     @property
     def levels(self) -> int:
@@ -64,10 +66,7 @@ class TreeSearch:
 
     def choose(self, edges: Sequence[Edge], weights: np.ndarray) -> list[int]:
         """The indices of the heaviest tree among the `allowed` edges."""
-        if self.first:
-            # Edges among these variables outweigh all others, so they form a vine of their own.
-            inside = np.array([edge.variables <= self.first for edge in edges])
-            weights = weights + inside * self.dim * (1 + weights.max())
+        weights = self.constraints.favoured(edges, weights, self.dim)
         pairs = np.array([edge.conditioned for edge in edges])
         if self.structure == "cvine":
             totals = np.bincount(pairs.ravel(), np.repeat(weights, 2), self.dim)
@@ -82,6 +81,17 @@ class TreeSearch:
 
     def finish(self, trees: Sequence[Sequence[Edge]]) -> VineStructure:
         """The structure of the chosen trees."""
+        first = [self.constraints.first]
         if isinstance(self.structure, VineStructure):
-            return preferring(self.structure.truncate(len(trees)), [self.first])
-        return preferring(VineStructure(*tree_lists.to_array(self.dim, trees)), [self.first])
+            return preferring(self.structure.truncate(len(trees)), first)
+        return preferring(VineStructure(*tree_lists.to_array(self.dim, trees)), first)
+
+    def admits(self, trees: Trees) -> bool:
+        """Whether a vine is of the kind that is sought, and meets the constraints."""
+        if self.structure in ("cvine", "dvine"):
+            degrees = [np.bincount(np.ravel([e.conditioned for e in tree])).max() for tree in trees]
+            if self.structure == "dvine" and degrees[0] > 2:
+                return False
+            if self.structure == "cvine" and degrees != list(map(len, trees)):
+                return False
+        return self.constraints.fault(trees) is None

@@ -1,0 +1,112 @@
+"""The arguments of `select`, validated, and the way from them to a result."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from jax import Array
+
+from jaxvine.data.observations import Observations, observe
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.imputation.stochastic_em import Choose
+from jaxvine.fitting.imputation.vine import VineEM
+from jaxvine.fitting.remarks import on_starved
+from jaxvine.fitting.result import FitResult, fit_result
+from jaxvine.fitting.selection.constraints import Constraints, read_edges
+from jaxvine.fitting.selection.criteria import Criterion
+from jaxvine.fitting.selection.dissmann import PairRules, greedy_vine
+from jaxvine.fitting.selection.edge_selection import PairSearch
+from jaxvine.fitting.selection.edge_weights import EdgeWeight, screening_measure
+from jaxvine.fitting.selection.families import families_by_tree
+from jaxvine.fitting.selection.tree_selection import Structure, TreeSearch
+from jaxvine.fitting.vine import VineEstimator
+from jaxvine.pairs.gaussian import Gaussian
+from jaxvine.reporting import warn
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SelectionTask:
+    """Data, and the rules by which a vine is chosen for them. Use it under `jax.enable_x64()`.
+
+    Attributes:
+        imputes: Whether the data have gaps, which stochastic EM is to fill.
+    """
+
+    data: Observations
+    rules: PairRules
+    structure: Structure
+    constraints: Constraints
+    edge_weight: EdgeWeight
+    truncation: int | str | None
+    imputes: bool
+    key: Array | None
+    progress: bool | None
+
+    @classmethod
+    def of(cls, u: Any, **options: Any) -> "SelectionTask":
+        """From every argument of `select`."""
+
+        def picked(*names: str) -> dict[str, Any]:
+            return {name: options[name] for name in names}
+
+        families, truncation = families_by_tree(options["families"]), options["truncation"]
+        measure = screening_measure(options["independence_test"], options["edge_weight"])
+        if isinstance(truncation, str) and truncation not in ("mbicv", "vuong"):
+            raise ValueError(
+                f"truncation must be a number, 'mbicv' or 'vuong'; got {truncation!r}."
+            )
+        data = observe(u, "u", takes_gaps=True, **picked("weights", "missing", "censored"))
+        dim, names = data.u.shape[1], data.names
+        search = PairSearch(
+            families[0],
+            Criterion(options["criterion"], data.count, options["psi0"]),
+            measure=measure,
+            **picked("rotations", "independence_level", "threshold", "max_df"),
+        )
+        independent = read_edges(options["independent"], dim, names, "independent")
+        return cls(
+            data=data,
+            rules=PairRules(search, families, frozenset(independent)),
+            constraints=Constraints.of(
+                dim, names, **picked("required", "forbidden", "roots", "conditioning")
+            ),
+            imputes=options["missing"] == "impute" and data.gaps is not None,
+            **picked("structure", "edge_weight", "truncation", "key", "progress"),
+        )
+
+    def fresh_rules(self) -> PairRules:
+        """The `rules`, with no notes on failed fits yet."""
+        search = dataclasses.replace(self.rules.search, notes=[])
+        return dataclasses.replace(self.rules, search=search)
+
+    def greedy(self, rows: Observations, rules: PairRules) -> Estimate:
+        """Dissmann's vine for some rows."""
+        trees = TreeSearch.of(self.structure, rows, self.constraints)
+        return greedy_vine(rows, trees, rules, self.edge_weight, self.truncation, self.progress)
+
+    def choose(self, rows: Observations, **changes: Any) -> tuple[Estimate, tuple[str, ...]]:
+        """The same, with its notes and warnings; `changes` are to the rules."""
+        rules = dataclasses.replace(self.fresh_rules(), **changes)
+        found = self.greedy(rows, rules)
+        return found, reported(found, rules, rows)
+
+    def result(self, better: Choose | None = None) -> FitResult:
+        """That of `select`, or of a `better` way to choose a vine."""
+        estimator: Estimator = VineEstimator("sequential", progress=self.progress)
+        if self.imputes:
+            estimator = VineEM.around(estimator, self.key)
+            starts: Sequence[Choose] = self.choose, partial(self.choose, families={0: [Gaussian]})
+            judge, rivals = self.rules.search.criterion, [better] if better else []
+            estimate, notes = estimator.selected(starts, self.choose, self.data, judge, rivals)
+        else:
+            estimate, notes = (better or self.choose)(self.data)
+        return fit_result(estimator, estimate, self.data, notes)
+
+
+def reported(found: Estimate, rules: PairRules, rows: Observations) -> tuple[str, ...]:
+    """Warn of dropped candidates and of edges without rows, and give the notes on them."""
+    if starved := on_starved(found.model, rows):
+        warn(starved[0])
+    return rules.search.report() + starved
