@@ -27,6 +27,7 @@ from .fitting.result import FitResult
 from .fitting.selection.ranking import rank_families
 from .fitting.selection.select import select
 from .models.joint.model import JointDistribution
+from .models.mixture.model import Mixture
 from .models.vine.model import VineCopula
 from .models.vine.stack import stack
 from .numerics.domains import Domain
@@ -75,6 +76,7 @@ __all__ = [
     "Joe",
     "JointDistribution",
     "KernelCopula",
+    "Mixture",
     "StudentT",
     "Table",
     "Tawn",

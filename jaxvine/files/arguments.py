@@ -22,6 +22,7 @@ from jaxvine.models.dynamics.regimes import RegimeForecast, RegimeSwitchingVine
 from jaxvine.models.dynamics.serial import SerialVine
 from jaxvine.models.dynamics.time_varying import TimeVaryingVine
 from jaxvine.models.dynamics.window import SerialForecast
+from jaxvine.models.mixture.model import Mixture, shares_of
 from jaxvine.models.shifted.base import AbstractShiftedVine, Network
 from jaxvine.models.shifted.conditional import ConditionalVine
 from jaxvine.models.shifted.nonsimplified import NonSimplifiedVine
@@ -91,6 +92,18 @@ def _regimes(vines: Any, chain: np.ndarray) -> RegimeSwitchingVine:
     return with_fields(model.with_parameters(flat.astype(chain.dtype)), vines=model.vines)
 
 
+def _of_mixture(model: Mixture) -> dict[str, Any]:
+    # The way through the weights would change the last digits.
+    return {"components": model.components, "shares": shares_of(model), "names": model.names}
+
+
+def _mixture(components: Any, shares: np.ndarray, names: Any) -> Mixture:
+    model = Mixture(components, names=names)
+    if shares.shape[-1:] != (len(components) - 1,):
+        raise ValueError(f"shares must hold {len(components) - 1} values; got {shares.shape}")
+    return with_fields(model, _shares=shares)
+
+
 def fields_of(model: AbstractModel) -> dict[str, Any]:
     """The arguments of a dataclass's own constructor."""
     return {
@@ -115,6 +128,7 @@ FORMS = {
     "non_simplified": Form(NonSimplifiedVine, _of_shifted, partial(_shifted, NonSimplifiedVine)),
     "time_varying": Form(TimeVaryingVine, _named("vine", "share", "decay")),
     "regime_switching": Form(RegimeSwitchingVine, _of_regimes, _regimes),
+    "mixture": Form(Mixture, _of_mixture, _mixture),
     "serial": Form(SerialVine, _named("lags", "vine")),
     "continued": Form(Continued, _named("model", "past")),
     "regime_forecast": Form(RegimeForecast, _named("vines", "probabilities")),

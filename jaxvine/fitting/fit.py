@@ -24,7 +24,7 @@ from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import where_it_lives
 from jaxvine.pairs.base import AbstractPairCopula
 
-Method = Literal["mle", "sequential", "itau", "ranks", "ifm"]
+Method = Literal["mle", "sequential", "itau", "irho", "ranks", "ifm"]
 
 
 def fit(
@@ -49,8 +49,8 @@ def fit(
         data: One row per observation: in (0, 1) for a copula, and `(u, x)` with covariates. For
             a vine and `"mle"`, the rows may be sharded over devices or processes.
         method: `"mle"` maximises the joint likelihood. For a vine it starts from `"sequential"`,
-            which maximises each edge's own, tree by tree; `"itau"` inverts Kendall's tau instead.
-            A `JointDistribution` takes the methods of `fit_joint`.
+            which maximises each edge's own, tree by tree; `"itau"` inverts Kendall's tau instead,
+            and `"irho"` Spearman's rho. A `JointDistribution` takes the methods of `fit_joint`.
         weights: A weight for each row. Only their ratios matter; 0 drops a row.
         frozen: Parameters that keep the model's values: a Boolean mask over
             `model.parameters`, or names, such as `["df"]` or `["rho[USD,JPY]"]`.

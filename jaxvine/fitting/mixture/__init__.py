@@ -1,0 +1,1 @@
+"""Estimating mixtures: averages of vines, and clusters."""

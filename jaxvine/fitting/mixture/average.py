@@ -1,0 +1,117 @@
+"""The average, with equal weights, of vines that were each fitted to all the data."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from scipy.linalg import block_diag
+
+from jaxvine.core.protocol import spans_of
+from jaxvine.data.observations import Observations
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.likelihood import Equations, Likelihood
+from jaxvine.fitting.mixture.likelihood import MixtureLikelihood
+from jaxvine.fitting.mixture.terms import vine_terms
+from jaxvine.fitting.result import FitResult, fit_result
+from jaxvine.fitting.sandwich import RankedSlot, ranked_slots
+from jaxvine.fitting.vine import VineEstimator, VineLikelihood
+from jaxvine.models.mixture.model import Mixture, shares_of
+from jaxvine.models.mixture.weights import bayes_rule
+
+_EACH = VineEstimator("sequential")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class AverageEstimator(Estimator):
+    """Each component solves its own equations, tree by tree. The weights stay as they are."""
+
+    method: str = "sequential"
+
+    methods: ClassVar[dict[str, str]] = {
+        "sequential": "each component alone, by maximum likelihood, tree by tree"
+    }
+
+    def __call__(self, model: Mixture, data: Observations, fixed: np.ndarray) -> Estimate:
+        parts = zip(model.components, spans_of(model), strict=True)
+        return _averaged([_EACH(vine, data, fixed[span]) for vine, span in parts], data)
+
+    def likelihood(self, model: Mixture, data: Observations, fixed: np.ndarray) -> Likelihood:
+        return MixtureLikelihood(model, data, fixed, VineLikelihood, vine_terms)
+
+    def is_stepwise(self, model: Mixture) -> bool:
+        return True
+
+    def kinds(self, model: Mixture) -> dict[str, str]:
+        # The estimate is no maximum of the mixture's likelihood, whose Hessian so says nothing.
+        return {kind: label for kind, label in super().kinds(model).items() if kind != "hessian"}
+
+    def equations(
+        self, estimate: Estimate, data: Observations, kind: str
+    ) -> tuple[Equations, Iterable[RankedSlot]]:
+        """Those of all components, stacked, so that the meat holds their covariances."""
+        model, spans = estimate.model, spans_of(estimate.model)
+        parts = [
+            VineLikelihood(vine, data, estimate.fixed[span]).equations(stepwise=True)
+            for vine, span in zip(model.components, spans, strict=True)
+        ]
+        idle = len(spans) - 1
+        bread = block_diag(*(part.bread for part in parts), np.zeros((idle, idle)))
+        scores = [*(np.hstack(list(part.scores)) for part in parts), np.zeros((idle, len(data.u)))]
+
+        def slopes(slot: int) -> tuple[np.ndarray, np.ndarray]:
+            affected, by_logit = zip(*(part.slopes(slot) for part in parts), strict=True)
+            places = [own + span.start for own, span in zip(affected, spans, strict=True)]
+            return np.concatenate(places), np.concatenate(by_logit)
+
+        ranked = list(ranked_slots(data, range(model.dim))) if kind == "ranks" else []
+        return Equations(bread, [np.concatenate(scores)], slopes), ranked
+
+    def row_counts(self, model: Mixture, data: Observations) -> list[tuple[Any, int]]:
+        return [count for vine in model.components for count in _EACH.row_counts(vine, data)]
+
+    def remarks(self, model: Mixture, data: Observations) -> tuple[str, ...]:
+        own = [remark for vine in model.components for remark in _EACH.remarks(vine, data)]
+        if len(model.components) == 1:
+            return tuple(own)
+        # One remark of each kind is enough; they begin alike.
+        remarks = list({remark[:9]: remark for remark in reversed(own)}.values())[::-1]
+        remarks.append(
+            "The AIC and BIC of an average count the parameters of every component, which "
+            "overstates its cost. Compare it with other models by the likelihood of held-out rows."
+        )
+        if data.gaps is not None:
+            remarks.append(
+                "In the log-likelihood, each component gives an incomplete row the terms of the "
+                "edges whose variables it has. For the density of the observed values, use "
+                "log_prob(u, missing='marginalize')."
+            )
+        return tuple(remarks)
+
+
+def _averaged(estimates: Sequence[Estimate], data: Observations) -> Estimate:
+    model = Mixture([estimate.model for estimate in estimates])
+    with np.errstate(all="ignore"):
+        logs = bayes_rule(shares_of(model), [vine_terms(own, data) for own in model.components])[0]
+    failures = tuple(
+        f"Component {k}: {failure}" for k, own in enumerate(estimates) for failure in own.failures
+    )
+    fixed = np.concatenate([*(own.fixed for own in estimates), np.ones(len(estimates) - 1, bool)])
+    return Estimate(model, float(logs @ data.weights), failures, fixed)
+
+
+def average_result(
+    estimates: Sequence[Estimate], data: Observations, notes: tuple[str, ...]
+) -> FitResult:
+    """The result whose model is the mixture of these vines, with equal and fixed weights.
+
+    Args:
+        estimates: Vines that were each fitted to `data`, tree by tree.
+        data: The rows. Where they have gaps, a component's density is that of its pairwise
+            likelihood: the product over the edges whose variables the row has.
+        notes: Further notes for the result.
+    """
+    with jax.enable_x64():
+        return fit_result(AverageEstimator(), _averaged(estimates, data), data, notes)

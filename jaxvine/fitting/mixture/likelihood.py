@@ -1,0 +1,134 @@
+"""The likelihood of a mixture to second order, from the sparse derivatives of its components.
+
+With memberships `r_k`, and `g_k` and `H_k` the derivatives of `log(w_k f_k)`, a row's score is
+`g = sum_k r_k g_k`, and its Hessian is `sum_k r_k (H_k + g_k g_k') - g g'` (Louis, 1982).
+Call everything here under `jax.enable_x64()`.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvine.core.protocol import spans_of, with_flat
+from jaxvine.engine.chain_rule import add_hessian
+from jaxvine.engine.curvature import score_rows, score_slopes
+from jaxvine.engine.expansion import Expansion
+from jaxvine.fitting.likelihood import Equations, Likelihood
+from jaxvine.models.mixture.model import Mixture, full_components
+from jaxvine.models.mixture.weights import bayes_rule
+
+_NEGLIGIBLE = 1e-30
+"""A component is not expanded in rows with a smaller membership, where it may have no density."""
+
+
+class _Part(NamedTuple):
+    """A component: the places of its parameters and of the shares, and `g_k` in those."""
+
+    places: np.ndarray
+    scores: np.ndarray
+    blocks: Sequence[tuple[np.ndarray, Expansion]]
+
+
+class MixtureLikelihood(Likelihood):
+    """That of components whose own likelihoods are sparse.
+
+    Args:
+        of_component: Gives a component's `SparseLikelihood`, from it, data and what is fixed.
+        log_densities: Gives its term in each row of the data.
+    """
+
+    def __init__(
+        self,
+        model: Mixture,
+        data: Any,
+        fixed: np.ndarray,
+        of_component: Callable[[Any, Any, np.ndarray], Any],
+        log_densities: Callable[[Any, Any], np.ndarray],
+    ) -> None:
+        super().__init__(model, data, fixed)
+        self.of_component, self.log_densities = of_component, log_densities
+        self.components, self.spans = full_components(model), spans_of(model)
+        self.shares = np.arange(self.spans[-1].stop, len(fixed))
+
+    def _expanded(self, flat: np.ndarray) -> tuple[float, np.ndarray, list[_Part]]:
+        """The log-likelihood, the memberships `(components, rows)`, and the components."""
+        models = [with_flat(c, flat[s]) for c, s in zip(self.components, self.spans, strict=True)]
+        shares, parts = flat[self.shares], []
+        logs, memberships = bayes_rule(shares, [self.log_densities(m, self.data) for m in models])
+        for k, (model, span) in enumerate(zip(models, self.spans, strict=True)):
+            rows, size = np.flatnonzero(memberships[:, k] > _NEGLIGIBLE), span.stop - span.start
+            scores, blocks = np.zeros((size + len(shares), len(logs))), []
+            scores[size:] = _share_slopes(shares, k)[:, None]
+            if len(rows):
+                own = self.data if len(rows) == len(logs) else self.data.take(rows)
+                likelihood = self.of_component(model, own, self.fixed[span])
+                blocks = [(rows[block], e) for block, e in likelihood.expansions(model, False)]
+            for block, expansion in blocks:
+                scores[:size, block] = score_rows(expansion, size)
+            parts.append(_Part(np.r_[span, self.shares], scores, blocks))
+        return float(logs @ self.data.weights), memberships.T, parts
+
+    def _scores(self, memberships: np.ndarray, parts: Sequence[_Part]) -> np.ndarray:
+        scores = np.zeros((len(self.fixed), memberships.shape[1]))
+        for own, part in zip(memberships, parts, strict=True):
+            scores[part.places] += own * part.scores
+        return scores
+
+    def _hessian(
+        self, memberships: np.ndarray, parts: Sequence[_Part], scores: np.ndarray
+    ) -> np.ndarray:
+        matrix = -(scores * self.data.weights) @ scores.T
+        for weights, part in zip(memberships * self.data.weights, parts, strict=True):
+            size = len(part.places) - len(self.shares)
+            own = np.zeros((len(part.places),) * 2)
+            for block, expansion in part.blocks:
+                add_hessian(own[:size, :size], expansion, weights[block])
+            # The second derivative of log s, and of log(1 - s), is minus the square of the first.
+            own[size:, size:] = -np.diag(part.scores[size:, 0] ** 2) * weights.sum()
+            matrix[np.ix_(part.places, part.places)] += (
+                own + (part.scores * weights) @ part.scores.T
+            )
+        return (matrix + matrix.T) / 2
+
+    def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, memberships, parts = self._expanded(flat)
+        scores = self._scores(memberships, parts)
+        return value, scores @ self.data.weights, self._hessian(memberships, parts, scores)
+
+    def equations(
+        self, *, stepwise: bool = False, hessian: np.ndarray | None = None, with_slopes: bool = True
+    ) -> Equations:
+        _, memberships, parts = self._expanded(np.asarray(self.model.parameters))
+        scores = self._scores(memberships, parts)
+
+        def slopes(slot: int) -> tuple[np.ndarray, np.ndarray]:
+            """An input moves each `g_k`, and the memberships through each `log f_k`."""
+            found, mean = np.zeros(scores.shape), np.zeros(scores.shape[1])
+            for own, part in zip(memberships, parts, strict=True):
+                for block, expansion in part.blocks:
+                    affected, by_logit = score_slopes(expansion, slot)
+                    found[np.ix_(part.places[affected], block)] += own[block] * by_logit
+                    moved = own[block] * _input_slope(expansion, slot)
+                    found[np.ix_(part.places, block)] += moved * part.scores[:, block]
+                    mean[block] += moved
+            return np.arange(len(scores)), (found - mean * scores) * self.data.weights
+
+        if hessian is None:
+            hessian = self._hessian(memberships, parts, scores)
+        return Equations(-hessian, [scores], slopes)
+
+
+def _share_slopes(shares: np.ndarray, component: int) -> np.ndarray:
+    """The gradient of `log w_k`; 0 in a share that leaves the component no weight."""
+    places = np.arange(len(shares))
+    factors = np.where(places == component, shares, shares - 1)
+    return np.divide(
+        1, factors, np.zeros(len(shares)), where=(places <= component) & (factors != 0)
+    )
+
+
+def _input_slope(expansion: Expansion, slot: int) -> Any:
+    """The derivative of each row's log density in an input's logit."""
+    reading = (zip(edge.reads, edge.gradient, strict=False) for edge in expansion.edges)
+    return sum(slope for pairs in reading for read, slope in pairs if read == slot)

@@ -1,0 +1,220 @@
+"""A finite mixture of models."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.model import AbstractModel, Block, Outline, log_prob_of_points
+from jaxvine.core.parameters import show, tagged
+from jaxvine.core.protocol import broadcasts, label_of, log_prob_at, named, outline_of, points_of
+from jaxvine.data.arrays import as_columns, as_parameter, is_readable, shape_tuple
+from jaxvine.data.cells import Cells
+from jaxvine.data.censoring import CensoredPoints
+from jaxvine.data.options import require_key
+from jaxvine.data.tables import Names, checked_names
+from jaxvine.models.mixture import simulation
+from jaxvine.models.mixture.components import (
+    checked_components,
+    having,
+    in_full,
+    is_joint,
+    shared_names,
+)
+from jaxvine.models.mixture.weights import SHARE, posterior, share_names, to_shares, to_weights
+from jaxvine.numerics.domains import Domain
+
+Censored = Mapping[int | str, Any] | None
+Missing = Literal["raise", "marginalize"]
+
+
+class Mixture(AbstractModel):
+    """Each row comes from one of several models: `f(x) = sum_k w_k f_k(x)`.
+
+    A mixture of copulas is a copula. It can average over structures (Vatter and Nagler), or stand
+    for clusters (Kim et al., 2013; Sahin and Czado, 2022), which `select_mixture` finds.
+
+    The `parameters` are those of each component in turn, and then `weight[0]`,
+    `weight[1 | not 0]`, ...: the probability of each component but the last, given none before it.
+
+    Args:
+        components: Models of the same variables: all copulas, or all on the scale of the data.
+            Structures and families may differ. Margins give a model of rows `(..., 1)`, which also
+            takes a vector of values.
+        weights: The probability of each component; by default all are equal.
+        names: A name for each variable; by default those of the components.
+
+    Examples:
+        >>> from jaxvine import Frank
+        >>> mixture = Mixture([Frank(9.0), Frank(-9.0)], [0.7, 0.3])
+        >>> mixture.membership([[0.1, 0.1], [0.1, 0.9]]).argmax(1).tolist()
+        [0, 1]
+    """
+
+    components: tuple[Any, ...]
+    _shares: Array
+    names: Names = eqx.field(static=True)
+
+    domains: ClassVar[dict[str, Domain]] = {"_shares": SHARE}
+
+    def __init__(
+        self,
+        components: Sequence[AbstractModel],
+        weights: ArrayLike | Sequence[float] | None = None,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        parts = checked_components(components)
+        self.names = shared_names(parts)
+        if names is not None:
+            self.names = checked_names(names, parts[0].dim, "names")
+        self.components = tuple(named(part, self.names) for part in parts)
+        self._shares = to_shares(weights, len(parts))
+
+    @property
+    def weights(self) -> Float[Array, "*batch components"]:
+        """The probability of each component."""
+        return to_weights(self._shares)
+
+    @property
+    def is_copula(self) -> bool:  # type: ignore[override]
+        """Whether the components are copulas."""
+        return self.components[0].is_copula
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Those of each component in turn, and then those of the weights."""
+        inner = (
+            tagged(name, f"component {k}")
+            for k, component in enumerate(self.components)
+            for name in component.parameter_names
+        )
+        return *inner, *share_names(len(self.components))
+
+    def log_prob(
+        self, x: ArrayLike | Cells, *, censored: Censored = None, missing: Missing = "raise"
+    ) -> Float[Array, "*batch"]:
+        """The log density of each row.
+
+        Args:
+            x: The rows, in any form that the components take, such as discrete cells.
+            censored: Which values are only bounds; see `VineCopula.log_prob`.
+            missing: `"marginalize"` gives an incomplete row the density of the values that it has.
+        """
+        return posterior(self._shares, self._log_densities(x, censored, missing))[0]
+
+    def membership(
+        self, x: ArrayLike | Cells, *, censored: Censored = None, missing: Missing = "raise"
+    ) -> Float[Array, "*batch components"]:
+        """The probability that each row came from each component, `w_k f_k(x) / f(x)`.
+
+        The arguments are those of `log_prob`. A row that no component can give is an error, or NaN
+        if it is traced.
+
+        Returns:
+            An array `(rows, components)`, whose rows sum to 1.
+        """
+        found = posterior(self._shares, self._log_densities(x, censored, missing))[1]
+        if is_readable(found) and (is_lost := np.isnan(np.asarray(found)).any(-1)).any():
+            raise ValueError(
+                f"Row {np.flatnonzero(is_lost)[0]} lies outside the support of every component, "
+                "so it belongs to none. Leave out the rows whose log_prob is -inf."
+            )
+        return found
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
+        """Draws of shape `(*sample_shape, *batch, dim)`. They have no derivative in the weights."""
+        require_key(key)
+        shape = shape_tuple(sample_shape)
+        return simulation.sample(
+            key, self._full, self.weights, shape, self.batch_shape, self._dtype
+        )
+
+    def __repr__(self) -> str:
+        head = f"Mixture(dim={self.dim}, components={len(self.components)})"
+        if not isinstance(self._shares, Array | np.ndarray):
+            return head
+        weights = self.weights if is_readable(self._shares) else None
+        lines = [
+            f"  {'' if weights is None else show(weights[..., k]):9} {component!r}".split("\n")[0]
+            for k, component in enumerate(self.components)
+        ]
+        return "\n".join([head, *lines])
+
+    @property
+    def _full(self) -> list[Any]:
+        return [in_full(component, self.names) for component in self.components]
+
+    @property
+    def _broadcasts(self) -> bool:  # type: ignore[override]
+        return all(map(broadcasts, self.components))
+
+    def _shape_of(self, field: str) -> tuple[int, ...]:
+        return (len(self.components) - 1,)
+
+    def _as_rows(self, data: Any) -> Any:
+        """For one variable, a number is a row, and a vector is a column."""
+        if self.dim > 1 or isinstance(data, Cells | Mapping) or np.shape(data) == (1,):
+            return data
+        return as_columns(data) if np.ndim(data) else as_parameter(data)[None]
+
+    def _read(self, data: Any, argument: str) -> Any:
+        full = self._full
+        if isinstance(data, Cells):
+            return points_of(having(full, "impute", "Discrete data")[0], data, argument)
+        if not self.is_copula and (reader := next(filter(is_joint, full), None)) is not None:
+            return points_of(reader, self._as_rows(data), argument)
+        return super()._read(self._as_rows(data), argument)
+
+    def _log_densities(self, x: Any, censored: Any, missing: Missing) -> list[Array]:
+        """Those of each component, by its own quickest path."""
+        if censored is None and missing == "raise":
+            return self._at(self._read(x, "x"))
+        if self.dim == 1 and not (censored is None or isinstance(censored, Mapping)):
+            censored = {0: censored}
+        parts = having(self._full, "impute", "missing" if censored is None else "censored")
+        return [own.log_prob(self._as_rows(x), censored=censored, missing=missing) for own in parts]
+
+    def _at(self, points: Any) -> list[Array]:
+        if isinstance(points, Cells | CensoredPoints):
+            parts = having(self._full, "impute", "Discrete or censored data")
+            return [log_prob_at(part, points) for part in parts]
+        parts = self.components if self.is_copula else self._full
+        return [log_prob_of_points(part, points) for part in parts]
+
+    def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
+        return posterior(self._shares, self._at(points))[0]
+
+    def _censored_log_prob(self, points: CensoredPoints, /, *covariates: Array) -> Array:
+        return self._log_prob(points)
+
+    def _outline(self) -> Outline:
+        outlines = [outline_of(part) for part in self._full]
+        header = max((outline.header for outline in outlines), key=len) or ("family",)
+
+        def placed(first: str, cells: tuple[str, ...]) -> tuple[str, ...]:
+            return first, *[""] * (len(header) - len(cells)), *cells
+
+        blocks = [
+            block._replace(place=placed(str(k), block.place or (label_of(part),)))
+            for k, (part, outline) in enumerate(zip(self.components, outlines, strict=True))
+            for block in outline.blocks
+        ]
+        if names := share_names(len(outlines)):
+            blocks.append(Block(placed("", ("Mixture",)), names))
+        title = f"Mixture of {len(outlines)} component(s), of dimension {self.dim}"
+        return Outline(title, ("component", *header), blocks)
+
+
+def full_components(mixture: Mixture) -> list[Any]:
+    """The components, with pairs as vines and margins as joint distributions."""
+    return mixture._full
+
+
+def shares_of(mixture: Mixture) -> Any:
+    """The last of its parameters, from which the weights follow."""
+    return mixture._shares
