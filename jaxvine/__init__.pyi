@@ -23,6 +23,7 @@ from .files import (
 )
 from .fitting.fit import fit
 from .fitting.joint.fitting import fit_joint
+from .fitting.mixture.selection import select_mixture
 from .fitting.result import FitResult
 from .fitting.selection.ranking import rank_families
 from .fitting.selection.select import select
@@ -93,6 +94,7 @@ __all__ = [
     "rank_families",
     "save",
     "select",
+    "select_mixture",
     "stack",
     "to_pyvinecopulib",
     "to_r_matrices",

@@ -17,6 +17,8 @@ from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.data.ranks import with_margins
 from jaxvine.engine import cell_simulation
 from jaxvine.engine.cell_simulation import Roles, conditions_on_cells
+from jaxvine.models.mixture.model import Mixture, full_components
+from jaxvine.models.mixture.weights import draw_labels, picked
 from jaxvine.models.vine.imputation import step_around
 from jaxvine.models.vine.model import arrays_of, layout_of
 from jaxvine.reporting import progress_bar
@@ -44,6 +46,10 @@ def simulate(
     with jax.enable_x64():
         if covariates:
             return np.asarray(model.simulate(key, rows, *covariates))
+        if cells is not None and isinstance(model, Mixture):
+            label_key, key = jax.random.split(key)
+            labels = np.asarray(draw_labels(label_key, model.weights, (rows,), np.float64))
+            return picked(labels, [simulate(key, v, rows, cells) for v in full_components(model)])
         if cells is None or not conditions_on_cells(layout_of(model), cells.discrete):
             return np.asarray(model.sample(key, rows))
         vine = arrays_of(model)

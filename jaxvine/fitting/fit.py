@@ -16,9 +16,11 @@ from jaxvine.data.gaps import Gaps
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.vine import VineEM
+from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.ties import Ties
 from jaxvine.fitting.vine import VineEstimator, copula_estimator, sharded_rows
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import where_it_lives
@@ -45,7 +47,8 @@ def fit(
 
     Args:
         model: The model. The parameters of a vine, a pair or a margin need only be valid; those
-            of any other model are the start.
+            of any other model are the start. If that of a `Mixture` leads to no sound maximum,
+            others are taken from clusters of the data.
         data: One row per observation: in (0, 1) for a copula, and `(u, x)` with covariates. For
             a vine and `"mle"`, the rows may be sharded over devices or processes.
         method: `"mle"` maximises the joint likelihood. For a vine it starts from `"sequential"`,
@@ -121,15 +124,20 @@ def estimator_for(
     model: AbstractModel, method: str = "mle", max_steps: int = 100, progress: bool | None = False
 ) -> Estimator:
     """The estimator that uses what is known of the model's structure."""
+    if isinstance(model, Mixture) and model.is_copula:
+        return MixtureEstimator(method, max_steps, progress)
     if model.is_copula:
         return copula_estimator(model, method, max_steps, progress)
     # Those who fit only copulas need not wait for the margins to be imported.
     from jaxvine.fitting.joint.estimator import JointEstimator
     from jaxvine.fitting.margins.estimator import MarginEstimator
+    from jaxvine.fitting.mixture.tables import TableMixtureEstimator
     from jaxvine.models.joint.model import JointDistribution
     from jaxvine.models.margins.base import AbstractMargin
 
     if isinstance(model, JointDistribution):
         return JointEstimator("ifm" if method == "sequential" else method, max_steps, progress)
+    if isinstance(model, Mixture):
+        return TableMixtureEstimator(method, max_steps, progress)
     family = MarginEstimator if isinstance(model, AbstractMargin) else Estimator
     return family(method, max_steps, progress)

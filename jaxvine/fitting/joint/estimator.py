@@ -30,6 +30,7 @@ from jaxvine.fitting.likelihood import Equations, Likelihood
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.estimator import MarginEstimator
 from jaxvine.fitting.margins.likelihood import MarginFit
+from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.remarks import on_censoring, on_pairwise
 from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
 from jaxvine.fitting.vine import copula_estimator
@@ -41,6 +42,7 @@ from jaxvine.models.joint.model import (
     with_schema,
 )
 from jaxvine.models.margins.access import is_tabulated
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.model import VineCopula
 
 _TIES_ADVICE = (
@@ -82,6 +84,8 @@ class JointEstimator(Estimator):
 
     def of_copula(self, copula: AbstractModel) -> Estimator:
         """The estimator of the second stage."""
+        if isinstance(copula, Mixture):
+            return MixtureEstimator("mle", self.max_steps, self.progress)
         method = "sequential" if isinstance(copula, VineCopula) else "mle"
         return copula_estimator(copula, method, self.max_steps, self.progress)
 

@@ -123,26 +123,32 @@ def fit_described(
 ) -> FitResult:
     """`fit_joint`, for validated arguments."""
     with jax.enable_x64():
-        found, notes, converged = _chosen(table, copula, estimator, options)
+        found, notes, converged = chosen(table, copula, estimator, options)
     notes += tuple(map(note_on, table.variables, found.model.margins))
     result = fit_result(estimator, found, table.sample, notes)
     return dataclasses.replace(result, converged=result.converged and converged)
 
 
-def _chosen(
+def chosen(
     table: Described,
     copula: AbstractModel | None,
     estimator: JointEstimator,
     options: Mapping[str, Any],
+    share: float = 1.0,
 ) -> tuple[Estimate, tuple[str, ...], bool]:
-    """The estimate, notes on it, and whether a selected vine has converged."""
+    """The estimate, notes on it, and whether a selected vine has converged.
+
+    For a component of a mixture, criteria count only its `share` of the log-likelihood.
+    """
     criterion = "bic" if options.get("criterion") in ("bic", "mbicv") else "aic"
-    sample, judge = table.sample, choice.Judge(criterion, estimator.max_steps, "margins")
+    sample, judge = table.sample, choice.Judge(criterion, estimator.max_steps, "margins", share)
     fits, doubts = _fit_margins(table, judge, estimator.progress)
     margins = [fit.margin for fit in fits]
     ranks, notes, converged = checked_ranks(margins, sample, "x"), tuple[str, ...](), True
     if copula is None:
         data = copula_data(margins, sample, ranks=False) if estimator.method == "ifm" else ranks
+        if share != 1:
+            data = dataclasses.replace(data, weights=share * data.weights)
         selected = select(data, progress=estimator.progress, **options)
         first = inference_of(selected)
         second = first.estimate._replace(failures=())  # `select` has warned
@@ -169,7 +175,7 @@ def _imputed(
     quick = JointEstimator("ifm" if estimator.method == "ifm" else "ranks", estimator.max_steps)
 
     def choose(rows: Sample, given: Any = copula, **changes: Any) -> tuple[Estimate, Any]:
-        return _chosen(table.having(rows), given, quick, {**options, **changes})[:2]
+        return chosen(table.having(rows), given, quick, {**options, **changes})[:2]
 
     # Only a vine can be fitted pairwise, so one of those makes the first draws.
     gaussian = partial(choose, given=None, families=["gaussian"])

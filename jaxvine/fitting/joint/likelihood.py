@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from jaxvine.core.covariates import own_covariates
-from jaxvine.core.model import AbstractModel
+from jaxvine.core.model import AbstractModel, log_prob_of_points
 from jaxvine.core.protocol import covariates_of, spans_of
 from jaxvine.data.cells import Cells
 from jaxvine.data.column import Column, Sample
@@ -28,6 +28,7 @@ from jaxvine.fitting.sandwich import slots
 from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.margins.access import marks_of
 from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.logits import negligible
@@ -87,6 +88,11 @@ def observations(
 
 def log_likelihood(model: JointDistribution, sample: Sample) -> float:
     """On the scale of the data."""
+    return float(log_densities(model, sample) @ sample.weights)
+
+
+def log_densities(model: JointDistribution, sample: Sample) -> np.ndarray:
+    """Its term in each row."""
     own = sum(map(log_terms, model.margins, sample.columns))
     data = copula_data(model.margins, sample, ranks=False, copula=model.copula)
     if isinstance(model.copula, VineCopula):
@@ -95,12 +101,14 @@ def log_likelihood(model: JointDistribution, sample: Sample) -> float:
         for block in row_blocks(vine, len(data.u)):
             gaps = None if data.gaps is None else data.gaps[block]
             copula[block] = forward(vine, data.logits[..., block], gaps)[0]
+    elif isinstance(model.copula, Mixture):
+        copula = np.asarray(log_prob_of_points(model.copula, data.inputs))
     else:
         flat = np.asarray(model.copula.parameters)
         copula = np.asarray(
             AutodiffLikelihood(model.copula, data, np.ones(len(flat), bool)).at(flat).rows
         )
-    return float((own + copula) @ sample.weights)
+    return own + np.where(own == -np.inf, 0, copula)
 
 
 def _by_block(

@@ -132,16 +132,20 @@ def is_complete(choice: Any) -> bool:
 
 
 class Judge(NamedTuple):
-    """How margins are fitted and compared, and the `argument` that messages blame."""
+    """How margins are fitted and compared, and the `argument` that messages blame.
+
+    A component of a mixture answers only for its `share` of the rows.
+    """
 
     criterion: str
     max_steps: int
     argument: str
+    share: float = 1.0
 
     def score(self, fit: MarginFit, column: Column) -> float:
         """Half the criterion; lower is better."""
         penalty = math.log(len(column.x)) / 2 if self.criterion == "bic" else 1.0
-        return penalty * fit.n_parameters - fit.loglik
+        return penalty * fit.n_parameters - self.share * fit.loglik
 
     def ranked(self, fits: Sequence[MarginFit], column: Column) -> list[MarginFit]:
         """Best first; those that did not converge come last."""

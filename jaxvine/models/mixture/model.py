@@ -1,6 +1,6 @@
 """A finite mixture of models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -13,19 +13,30 @@ from jaxvine.core.model import AbstractModel, Block, Outline, log_prob_of_points
 from jaxvine.core.parameters import show, tagged
 from jaxvine.core.protocol import broadcasts, label_of, log_prob_at, named, outline_of, points_of
 from jaxvine.data.arrays import as_columns, as_parameter, is_readable, shape_tuple
-from jaxvine.data.cells import Cells
+from jaxvine.data.cells import Cells, continuous
 from jaxvine.data.censoring import CensoredPoints
-from jaxvine.data.options import require_key
+from jaxvine.data.labelled import write_labelled
+from jaxvine.data.limits import reported
+from jaxvine.data.options import require_count, require_key
 from jaxvine.data.tables import Names, checked_names
-from jaxvine.models.mixture import simulation
+from jaxvine.models.mixture import conditional, simulation, transform
 from jaxvine.models.mixture.components import (
     checked_components,
     having,
     in_full,
     is_joint,
+    schema_of,
     shared_names,
 )
-from jaxvine.models.mixture.weights import SHARE, posterior, share_names, to_shares, to_weights
+from jaxvine.models.mixture.weights import (
+    SHARE,
+    averaged,
+    posterior,
+    share_names,
+    to_shares,
+    to_weights,
+)
+from jaxvine.models.vine.boxes import ADVICE
 from jaxvine.numerics.domains import Domain
 
 Censored = Mapping[int | str, Any] | None
@@ -134,6 +145,114 @@ class Mixture(AbstractModel):
             key, self._full, self.weights, shape, self.batch_shape, self._dtype
         )
 
+    def sample_table(self, key: Array, rows: int, given: Any = None, *, within: Any = None) -> Any:
+        """Draws as a table with names and labels; see `JointDistribution.sample_table`."""
+        if self.is_copula:
+            raise TypeError("sample_table is for a Mixture on the scale of the data; use sample.")
+        first = having(self._full, "sample_table")[0]
+        return write_labelled(
+            draw_rows(self, key, rows, given, within), self.names, schema_of(first)
+        )
+
+    def probability(
+        self,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        key: Array | None = None,
+        draws: int = 4096,
+        return_error: bool = False,
+    ) -> Any:
+        """`P(lower < X <= upper)`, the mean of the components'; see `VineCopula.probability`."""
+        options = {"key": key, "draws": draws, "return_error": True}
+        parts = having(self._full, "probability")
+        found = [own.probability(lower, upper, **options) for own in parts]
+        return reported(*self._averaged(found), return_error, ADVICE)
+
+    def cdf(
+        self,
+        x: ArrayLike,
+        *,
+        key: Array | None = None,
+        draws: int = 4096,
+        return_error: bool = False,
+    ) -> Any:
+        """`P(X <= x)` for each row; see `VineCopula.cdf`."""
+        options, rows = {"key": key, "draws": draws, "return_error": True}, self._as_rows(x)
+        value, error = self._averaged(
+            [own.cdf(rows, **options) for own in having(self._full, "cdf")]
+        )
+        return (value, error) if return_error else value
+
+    def _averaged(self, found: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """The components share their random points, so their errors are added as they are."""
+        values, errors = zip(*found, strict=True)
+        return averaged(self._shares, values), averaged(self._shares, errors)
+
+    @property
+    def rosenblatt(self) -> Callable[[ArrayLike], Float[Array, "*batch dim"]]:
+        """The method that maps draws to independent uniforms; see `VineCopula.rosenblatt`.
+
+        Only a mixture of continuous vines that can be simulated in one order has it, as any of two
+        variables does.
+        """
+        parts = self._full
+        if (order := transform.common_order(parts)) is None:
+            raise AttributeError(
+                "This Mixture has no rosenblatt, which needs continuous vines that can all be "
+                "simulated in one order. Select them with the same structure."
+            )
+
+        def rosenblatt(x: ArrayLike) -> Array:
+            points = self._read(continuous(x, "Mixture"), "x")
+            return transform.rosenblatt(parts, self._shares, order, points)
+
+        return rosenblatt
+
+    def sample_conditional(
+        self, key: Array, given: Any, sample_shape: int | Sequence[int] = (), *, within: Any = None
+    ) -> Float[Array, "... dim"]:
+        """Draws of all variables given some; see `VineCopula.sample_conditional`.
+
+        Each component is weighted by how likely it makes the conditions. It cannot be traced.
+        """
+        require_key(key)
+        parts, shape = having(self._full, "sample_conditional"), shape_tuple(sample_shape)
+        return conditional.sample(parts, self._shares, key, given, shape, within)
+
+    def conditional_cdf(
+        self,
+        variable: int | str,
+        value: ArrayLike,
+        given: Any,
+        *,
+        within: Any = None,
+        key: Array | None = None,
+        draws: int = 20_000,
+    ) -> Float[Array, "*batch"]:
+        """`P(variable <= value | given)`; see `VineCopula.conditional_cdf`. It cannot be traced."""
+        parts = having(self._full, "conditional_cdf")
+        options = {"within": within, "key": key, "draws": draws}
+        return conditional.cdf(parts, self._shares, variable, value, given, **options)
+
+    def impute(
+        self,
+        key: Array,
+        x: Any,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        censored: Censored = None,
+    ) -> Any:
+        """Fill each gap with a draw given the rest of its row; see `JointDistribution.impute`."""
+        require_key(key)
+        parts, options = having(self._full, "impute"), {"censored": censored}
+        if self.is_copula:
+            if censored is not None:
+                raise TypeError("censored is for raw data; pass it to pseudo_observations.")
+            options = {}
+        memberships = self.membership(x, censored=censored, missing="marginalize")
+        return conditional.impute(parts, memberships, key, x, shape_tuple(sample_shape), **options)
+
     def __repr__(self) -> str:
         head = f"Mixture(dim={self.dim}, components={len(self.components)})"
         if not isinstance(self._shares, Array | np.ndarray):
@@ -213,6 +332,15 @@ class Mixture(AbstractModel):
 def full_components(mixture: Mixture) -> list[Any]:
     """The components, with pairs as vines and margins as joint distributions."""
     return mixture._full
+
+
+def draw_rows(
+    mixture: Mixture, key: Array, rows: int, given: Any = None, within: Any = None
+) -> np.ndarray:
+    """The numbers and codes of `sample_table`."""
+    require_key(key)
+    require_count(rows, "rows", 0)
+    return conditional.draw_rows(mixture._full, mixture._shares, key, rows, given, within)
 
 
 def shares_of(mixture: Mixture) -> Any:

@@ -1,0 +1,126 @@
+"""EM in which each component's structure and families are chosen anew at every step.
+
+That step is no exact maximisation, so EM only searches. Newton's method then finds the maximum for
+what was chosen, and the two take turns while the criterion improves.
+"""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxvine.core.protocol import effective_parameters, outline_of, spans_of
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.mixture.estimator import LEAST_MEMBERSHIP, MixtureEstimator
+from jaxvine.models.mixture.model import Mixture
+from jaxvine.reporting import show_step
+
+_EM_STEPS = 15
+_ROUNDS = 5
+_FINALISTS = 2
+_WORTHWHILE = 1.0
+"""EM stops when the criterion falls by less."""
+_IN_REACH = 20.0
+"""A start that EM leaves further behind the best is pursued only if those before it fail."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """Use it under `jax.enable_x64()`.
+
+    Attributes:
+        estimator: That of the mixtures.
+        data: The rows.
+        choose: Selects a component, given each row's weight times its membership.
+        criterion: `"aic"` or `"bic"`.
+        bar: A progress bar.
+    """
+
+    estimator: MixtureEstimator
+    data: Any
+    choose: Callable[[np.ndarray], Estimate]
+    criterion: str
+    bar: Any
+
+    def score(self, estimate: Estimate) -> float:
+        """The criterion; lower is better."""
+        price = 2 if self.criterion == "aic" else math.log(self.data.count)
+        size = np.sum(~estimate.fixed) + effective_parameters(estimate.model)
+        return float(price * size - 2 * estimate.loglik)
+
+    def rank(self, estimate: Estimate) -> tuple[bool, float]:
+        """A key by which any sound estimate comes before all that have failed."""
+        return bool(estimate.failures), self.score(estimate)
+
+    def best(self, starts: Iterable[np.ndarray]) -> Estimate:
+        """The best maximum from these first memberships."""
+        runs, errors, found = [], [], list[Estimate]()
+        for memberships in starts:
+            try:
+                runs.append(self._run(memberships))
+            except (ValueError, FloatingPointError) as error:  # as when a component is empty
+                errors.append(error)
+        for run in (runs := sorted(runs, key=self.score)):
+            sound = sum(not own.failures for own in found)
+            is_behind = self.score(run) > self.score(runs[0]) + _IN_REACH
+            if sound >= _FINALISTS or (sound and is_behind):
+                break
+            try:
+                found.append(self._polished(run))
+            except FloatingPointError as error:
+                errors.append(error)
+        if not found:
+            raise errors[0]
+        return min(found, key=self.rank)
+
+    def largest_first(self, estimate: Estimate) -> Estimate:
+        """The same maximum, with the components in the order of their weights."""
+        model = estimate.model
+        order, spans = np.argsort(-model.weights, kind="stable"), spans_of(model)
+        if (np.diff(order) > 0).all():
+            return estimate
+        model = Mixture([model.components[k] for k in order], model.weights[order])
+        fixed = [*(estimate.fixed[spans[k]] for k in order), estimate.fixed[spans[-1].stop :]]
+        return self.estimator.local(model, self.data, np.concatenate(fixed))
+
+    def _step(self, memberships: np.ndarray) -> tuple[Estimate, np.ndarray]:
+        """The mixture that these memberships give, and its own."""
+        weights = np.maximum(memberships, LEAST_MEMBERSHIP).T * self.data.weights
+        parts = [self.choose(own) for own in weights]
+        model = Mixture([part.model for part in parts], weights.sum(1) / weights.sum())
+        loglik, memberships = self.estimator.expectation(model, self.data)
+        if not math.isfinite(loglik):
+            raise FloatingPointError("The likelihood of the mixture is not finite.")
+        show_step(self.bar, loglik)
+        fixed = np.concatenate([*(part.fixed for part in parts), np.zeros(len(parts) - 1, bool)])
+        return Estimate(model, loglik, (), fixed), memberships
+
+    def _run(self, memberships: np.ndarray) -> Estimate:
+        best, memberships = self._step(memberships)
+        for _ in range(_EM_STEPS if memberships.shape[1] > 1 else 0):
+            found, memberships = self._step(memberships)
+            gain, best = self.score(best) - self.score(found), min(best, found, key=self.score)
+            if gain < _WORTHWHILE:
+                break
+        return best
+
+    def _polished(self, start: Estimate) -> Estimate:
+        best = self.estimator.local(start.model, self.data, start.fixed)
+        with contextlib.suppress(ValueError, FloatingPointError):
+            for _ in range(_ROUNDS if len(start.model.components) > 1 else 0):
+                start = self._step(self.estimator.expectation(best.model, self.data)[1])[0]
+                if _form(start.model) == _form(best.model):
+                    break
+                found = self.estimator.local(start.model, self.data, start.fixed)
+                if self.rank(found) >= self.rank(best):
+                    break
+                best = found
+        return best
+
+
+def _form(model: Mixture) -> list[Any]:
+    """Its structures and families."""
+    return [block.place for block in outline_of(model).blocks]

@@ -1,0 +1,73 @@
+"""The Rosenblatt transform of a mixture of vines that can all be simulated in one order.
+
+With `f_k` the density of the earlier variables under component `k`,
+`F(x_j | earlier) = sum_k w_k f_k F_k(x_j | earlier) / sum_k w_k f_k`.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxvine.data.probabilities import to_probability
+from jaxvine.engine import evaluation
+from jaxvine.models.mixture.components import is_joint
+from jaxvine.models.mixture.weights import bayes_rule
+from jaxvine.models.vine.conditional import marginal
+from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.numerics.host import host_or_jit, namespace
+
+_FEW_VARIABLES = 5
+"""Up to this many, all sampling orders of the first vine are tried."""
+
+
+def _vine(component: Any) -> Any:
+    return component.copula if is_joint(component) else component
+
+
+def common_order(components: Sequence[Any]) -> list[int] | None:
+    """An order in which all can be simulated, if they are continuous vines and one is found."""
+    vines = list(map(_vine, components))
+    has_atoms = any(is_joint(own) and any(own.discrete) for own in components)
+    if has_atoms or not all(isinstance(vine, VineCopula) for vine in vines):
+        return None
+    orders = [vine.structure.order[::-1] for vine in vines]
+    if vines[0].dim <= _FEW_VARIABLES:
+        orders += vines[0].structure.sampling_orders()
+    for order in orders:
+        with contextlib.suppress(ValueError):
+            for vine in vines:
+                vine.structure.reorder(order)
+            return list(order)
+    return None
+
+
+def _parts(component: Any, order: Sequence[int], points: Any) -> tuple[Any, list[Any]]:
+    """Its own transform, and the log density of the first 0, 1, ... variables of the order."""
+    vine, logits, own = arrays_of(_vine(component).reorder(order)), points, None
+    if is_joint(component):
+        from jaxvine.models.joint import columnwise
+
+        logits, own = (
+            columnwise.apply(component, f, points) for f in ("_upper_logit", "_log_prob")
+        )
+    heads = [evaluation.log_density(*marginal(vine, order[:k]), logits) for k in range(len(order))]
+    if own is not None:
+        heads = [head + own[..., np.array(order[:k], int)].sum(-1) for k, head in enumerate(heads)]
+    return to_probability(vine.rosenblatt(logits)), heads
+
+
+@host_or_jit
+def _combined(shares: Any, parts: Any, places: Any) -> Array:
+    xp = namespace(places)
+    logs = [xp.stack(heads, -1)[..., places] for _, heads in parts]
+    memberships = bayes_rule(shares[..., None, :], logs)[1]
+    return (memberships * xp.stack([own for own, _ in parts], -1)).sum(-1).clip(0, 1)
+
+
+def rosenblatt(components: Sequence[Any], shares: Any, order: Sequence[int], points: Any) -> Array:
+    """At the logits of a copula's points, or at values on the scale of the data."""
+    parts = [_parts(component, order, points) for component in components]
+    return _combined(shares, parts, np.argsort(order))
