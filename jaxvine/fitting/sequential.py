@@ -14,13 +14,18 @@ from jaxvine.engine.device import DeviceRows, DeviceState
 from jaxvine.engine.expansion import groups
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.pairwise import PairFits, fit_pairs, initial_guess, smoothed
-from jaxvine.fitting.trees import edge_counts, edge_taus, shares
+from jaxvine.fitting.trees import edge_counts, edge_rhos, edge_taus, shares
 from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of, with_arrays
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.pairs.family import is_positive, tau_defaults
+from jaxvine.pairs.rho_inversion import solve_rho
 from jaxvine.pairs.tau_inversion import solve_tau
 from jaxvine.reporting import progress_bar
+
+INVERSIONS = ("itau", "irho")
+"""The methods that match a rank correlation, and so solve no likelihood equations."""
+_TURNS = 20
 
 
 def _by_likelihood(
@@ -43,9 +48,7 @@ def _by_tau(
     """Invert tau for the first parameter; a t's degrees of freedom then maximise the likelihood."""
     family, theta = edges.kind.family, edges.theta.copy()
     if edges.kind.size:
-        others = tau_defaults(family)
-        if edges.kind.size > 1 + len(others):
-            raise ValueError(f"method='itau' cannot identify the parameters of {family.__name__}.")
+        others = _unidentified(edges, "itau")
         scale = WorkingScale(list(family.domains.values()))
         reachable = np.clip(tau, 0 if is_positive(family) else -1 + 1e-9, 1 - 1e-9)
         arrays = {name: np.float64(value) for name, value in others.items()}
@@ -56,6 +59,46 @@ def _by_tau(
         theta[:, 0] = np.where(fixed[:, 0], theta[:, 0], solved)
     held = fixed | (np.arange(edges.kind.size) == 0)
     return fit_pairs(edges._replace(theta=theta), state, weights, held)
+
+
+def _by_rho(
+    edges: edgewise.Edges, rho: np.ndarray, fixed: np.ndarray, state: Any, weights: np.ndarray
+) -> PairFits:
+    """Invert Spearman's rho for the first parameter.
+
+    Unlike tau, a t's rho depends a little on its degrees of freedom. These maximise the
+    likelihood, so the two steps take turns until the first parameter has settled.
+    """
+    family, theta = edges.kind.family, edges.theta.copy()
+    held = fixed | (np.arange(edges.kind.size) == 0)
+    if not edges.kind.size:
+        return fit_pairs(edges, state, weights, held)
+    _unidentified(edges, "irho")
+    scale = WorkingScale(list(family.domains.values()))
+    gaussian_tau = 2 / np.pi * np.arcsin(np.clip(2 * np.sin(np.pi / 6 * rho), -1, 1))
+    moving = ~fixed[:, 0]
+    theta[moving, 0] = initial_guess(family, gaussian_tau)[moving, 0]
+    for turn in range(_TURNS):
+        before = theta[:, 0].copy()
+        for k in np.flatnonzero(moving):
+            theta[k, 0] = solve_rho(edges.kind, rho[k], theta[k], (scale.low[0], scale.high[0]))
+        fits = fit_pairs(edges._replace(theta=theta), state, weights, held)
+        moving &= ~held.all(1) & ((np.abs(theta[:, 0] - before) > 1e-7) | (turn == 0))
+        theta = fits.theta.copy()
+        if not moving.any():
+            break
+    return fits._replace(converged=fits.converged & ~moving)
+
+
+def _unidentified(edges: edgewise.Edges, method: str) -> dict[str, float]:
+    """Defaults for the parameters beyond the first, or an error if the family has none."""
+    family = edges.kind.family
+    if edges.kind.size > 1 + len(others := tau_defaults(family)):
+        raise ValueError(
+            f"method={method!r} cannot identify the parameters of {family.__name__}; use "
+            "'sequential' or 'mle'."
+        )
+    return others
 
 
 def starved_parameters(model: VineCopula, data: Observations) -> np.ndarray:
@@ -80,13 +123,15 @@ def fit_sequentially(
     fixed: np.ndarray,
     rows: DeviceRows | None,
     *,
-    itau: bool,
+    method: str = "sequential",
     progress: bool | None,
 ) -> Estimate:
     """Estimate each tree from the h-functions of the one before, on this process's rows.
 
-    If those are given as `rows` on a device, the h-functions stay there too.
+    If those are given as `rows` on a device, the h-functions stay there too. The `method`
+    is one of the `INVERSIONS`; with any other, each edge maximises its likelihood.
     """
+    fit_edges = {"itau": _by_tau, "irho": _by_rho}.get(method, _by_likelihood)
     vine = jax.tree.map(lambda leaf: np.array(leaf, np.float64), arrays_of(model))
     layout, loglik, failures = vine.layout, 0.0, []
     if data.gaps is not None:
@@ -116,9 +161,7 @@ def fit_sequentially(
         unrotated = tau[members - first] * edges.signs.prod(1)
         fits = PairFits(edges.theta, np.zeros(len(members)), np.ones(len(members), bool))
         if len(own.weights):
-            fits = (_by_tau if itau else _by_likelihood)(
-                edges, unrotated, held, source, own.weights
-            )
+            fits = fit_edges(edges, unrotated, held, source, own.weights)
         edges = edges._replace(reads=steps.reads[members], theta=fits.theta)
         return fits, edges, None if rows else edgewise.terms(edges, state)[1]
 
@@ -128,6 +171,8 @@ def fit_sequentially(
                 tau = state.rough_taus(steps.reads[tree])
             else:
                 tau = edge_taus(labels, steps.reads[tree], logits if rows else state, data)
+            if method == "irho":  # tau has served to refuse columns that are the same
+                tau = edge_rhos(labels, steps.reads[tree], state, data)
             work, fitted = list(tasks(tree)), []
             results = in_parallel(partial(fit_group, tau, tree[0]), work)
             for (members, *_), (fits, edges, outputs) in zip(work, results, strict=True):

@@ -9,6 +9,7 @@ from jaxvine.data.cells import centres
 from jaxvine.data.gaps import rows_with
 from jaxvine.data.kendall import kendall_tau
 from jaxvine.data.observations import Observations
+from jaxvine.data.ranks import average_ranks
 from jaxvine.structure.edges import Edge
 
 
@@ -82,3 +83,27 @@ def edge_taus(
                 "leave one out."
             )
     return tau
+
+
+def edge_rhos(
+    edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray, data: Observations
+) -> np.ndarray:
+    """Spearman's rho of each edge's arguments, which `state` holds in `slots`."""
+    rho = np.zeros(len(edges))
+    for members, _, own, logits, rows in shares(edges, slots, state, data):
+        if data.suffice(rows.count):
+            used, local = np.unique(own, return_inverse=True)
+            u = np.array([weighted_ranks(row, rows.weights) for row in centres(logits[used])]) - 0.5
+            products = u * rows.weights @ u.T
+            scale = np.sqrt(np.maximum(np.diag(products), 1e-300))
+            rho[members] = (products / np.outer(scale, scale))[*local.reshape(-1, 2).T]
+    return rho
+
+
+def weighted_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The share of the weight below each value, in which ties count half."""
+    if np.ptp(weights) == 0:
+        return (average_ranks(values) - 0.5) / len(values)
+    group = np.unique(values, return_inverse=True)[1]
+    mass = np.bincount(group, weights) / weights.sum()
+    return (np.cumsum(mass) - mass / 2)[group]

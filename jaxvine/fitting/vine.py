@@ -22,7 +22,7 @@ from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
 from jaxvine.fitting.likelihood import SparseLikelihood
 from jaxvine.fitting.remarks import on_censoring, on_pairwise
-from jaxvine.fitting.sequential import fit_sequentially
+from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially
 from jaxvine.fitting.trees import edge_counts
 from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.numerics.logits import finite
@@ -89,6 +89,7 @@ class VineEstimator(Estimator):
     methods: ClassVar[dict[str, str]] = Estimator.methods | {
         "sequential": "maximum likelihood, tree by tree",
         "itau": "inversion of Kendall's tau",
+        "irho": "inversion of Spearman's rho",
     }
 
     def read(
@@ -117,10 +118,12 @@ class VineEstimator(Estimator):
         return VineLikelihood(model, data, fixed, self.sharded)
 
     def __call__(self, model: VineCopula, data: Observations, fixed: np.ndarray) -> Estimate:
-        likelihood, itau = self.likelihood(model, data, fixed), self.method == "itau"
-        rows = None if itau else likelihood.on_device
+        likelihood = self.likelihood(model, data, fixed)
+        rows = None if self.method in INVERSIONS else likelihood.on_device
         with failing_together(data.distributed):
-            found = fit_sequentially(model, data, fixed, rows, itau=itau, progress=self.progress)
+            found = fit_sequentially(
+                model, data, fixed, rows, method=self.method, progress=self.progress
+            )
         is_joint = self.method == "mle" and (model.structure.truncation_level > 1 or self.ties)
         if not (data.distributed or (is_joint and not fixed.all())):
             return found
@@ -136,12 +139,12 @@ class VineEstimator(Estimator):
         return self.method != "mle" and model.structure.truncation_level > 1
 
     def default_kind(self, model: VineCopula, data: Observations) -> str:
-        return "bootstrap" if self.method == "itau" else super().default_kind(model, data)
+        return "bootstrap" if self.method in INVERSIONS else super().default_kind(model, data)
 
     def information(self, estimate: Estimate, data: Observations, kind: str) -> Information:
-        if self.method == "itau" and kind != "hessian":
+        if self.method in INVERSIONS and kind != "hessian":
             raise ValueError(
-                f"kind={kind!r} needs a likelihood estimate; 'itau' needs 'bootstrap'."
+                f"kind={kind!r} needs a likelihood estimate; {self.method!r} needs 'bootstrap'."
             )
         return super().information(estimate, data, kind)
 

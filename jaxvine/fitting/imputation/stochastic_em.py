@@ -23,6 +23,7 @@ from jaxvine.fitting.imputation.information import allowing_for_gaps
 from jaxvine.fitting.likelihood import working_scale
 from jaxvine.fitting.sandwich import terms_of
 from jaxvine.fitting.selection.criteria import Criterion
+from jaxvine.fitting.sequential import INVERSIONS
 from jaxvine.reporting import FitWarning, progress_bar
 
 _DRAWS, _DRAWN_ROWS = 4, 20_000
@@ -241,7 +242,7 @@ class StochasticEM(Estimator, ABC):
         return {kind: f"{label}, allowing for gaps" for kind, label in kinds if kind != "hessian"}
 
     def information(self, estimate: Estimate, data: Any, kind: str) -> Information:
-        if self.method == "itau":
+        if self.method in INVERSIONS:
             return self.inner.information(estimate, data, kind)  # which says what to use
         stack, draws = estimate.completed
         equations, ranked = self.inner.equations(estimate, stack, kind)
