@@ -1,17 +1,19 @@
 """Tests of independence."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
 from jaxvine.data.kendall import kendall_tau
+from jaxvine.data.non_monotone import MEASURES
 from jaxvine.data.observations import Missing
 from jaxvine.data.options import host_generator, require_count
 from jaxvine.diagnostics.results import HypothesisTest, simulated_p_value
 from jaxvine.measures.empirical import count_below, share_up_to
+from jaxvine.measures.non_monotone import columns_of
 from jaxvine.measures.ranked import ranked
 from jaxvine.reporting import progress_bar, warn
 
@@ -19,27 +21,50 @@ _TIED_SHARE = 0.05
 """With this share of tied pairs, the standard deviation of tau-b is off by about 2.5%."""
 
 
-def independence_test(data: Any, *, missing: Missing = "raise") -> HypothesisTest:
-    """Test two variables for independence, by Kendall's tau (Genest and Favre, 2007).
+def independence_test(
+    data: Any,
+    *,
+    method: Literal["tau", "hoeffding", "xi", "cramer_von_mises"] = "tau",
+    missing: Missing = "raise",
+) -> HypothesisTest:
+    """Test two variables for independence, with an asymptotic p-value.
 
-    The statistic `tau sqrt(9 n (n - 1) / (4 n + 10))` is about standard normal. The test sees
-    monotone dependence only, and warns if the data have too many ties for it.
+    - `"tau"`: `tau sqrt(9 n (n - 1) / (4 n + 10))`, which is about standard normal (Genest and
+      Favre, 2007). It sees monotone dependence only, and warns if there are too many ties for it.
+    - `"hoeffding"`: Hoeffding's (1948) D, as in `measures.hoeffding_d`.
+    - `"cramer_von_mises"`: 90 times the integral of `(C_n(u, v) - u v)^2` (Deheuvels, 1981).
+    - `"xi"`: the larger of Chatterjee's (2021) xi in the two directions. It is the best of these
+      for a function that oscillates, and the worst for weak monotone dependence.
+
+    The last three see any dependence, and are valid with ties.
 
     Args:
         data: Two columns, on any scale.
+        method: The statistic.
         missing: `"drop"` leaves out incomplete rows, which are otherwise an error.
+
+    Returns:
+        The test, with its `statistic` and `p_value`.
 
     Examples:
         >>> from jaxvine.datasets import fx_returns
         >>> round(independence_test(fx_returns()[["USD", "AUD"]]).p_value, 2)
         0.55
+        >>> x = np.linspace(-1, 1, 100)
+        >>> independence_test(np.c_[x, x**2], method="hoeffding").p_value < 1e-6
+        True
     """
+    if method not in (methods := ("tau", *MEASURES)):
+        raise ValueError(f"method must be one of {methods}; got {method!r}.")
     sample = ranked(data, dim=2, missing=missing)
+    if method != "tau":
+        measure = MEASURES[method]
+        return HypothesisTest(measure.label, "independence", *measure.test(*columns_of(sample)))
     n, tau = sample.count, kendall_tau(sample.u.T, np.array([[0, 1]]))[0]
     sizes = [np.unique(column, return_counts=True)[1] for column in sample.u.T]
     notes: tuple[str, ...] = ()
     if sum(size @ (size - 1) for size in sizes) > _TIED_SHARE * n * (n - 1):
-        notes = ("With so many ties this p-value is too small; use mutual_independence_test.",)
+        notes = ("With so many ties this p-value is too small; use method='hoeffding'.",)
         warn(notes[0])
     statistic = float(tau) * math.sqrt(9 * n * (n - 1) / (4 * n + 10))
     p_value = 2 * float(ndtr(-abs(statistic)))

@@ -53,6 +53,52 @@ class HypothesisTest(Reported):
         return report("", self._facts(), _HEADER, [self._row()], self.notes)
 
 
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EdgeTest(HypothesisTest):
+    """The simplifying test of one edge, with the partition of the rows that gave its statistic.
+
+    Attributes:
+        groups: The conditions that define each group, on the copula's scale; `mean` is that of
+            all conditioning variables.
+        counts: The number of rows in each.
+        correlations: The correlation of the edge's two arguments in each.
+    """
+
+    groups: tuple[str, ...]
+    counts: tuple[int, ...]
+    correlations: tuple[float, ...]
+
+    def _rows(self) -> list[list[str]]:
+        rows = [
+            ["", group, str(count), number(correlation, 3), "", ""]
+            for group, count, correlation in zip(
+                self.groups, self.counts, self.correlations, strict=True
+            )
+        ]
+        rows[0][0], *rows[0][-2:] = self._row()
+        return rows
+
+    def _report(self) -> Summary:
+        return report("", self._facts(), _EDGE_HEADER, self._rows(), self.notes, 2)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SimplifyingTest(HypothesisTest):
+    """The simplifying test of a whole vine.
+
+    Attributes:
+        edges: The test of each edge, by its label: `found.edges["USD,CAD | AUD"].p_value`. These
+            p-values are not adjusted for their number.
+    """
+
+    edges: Mapping[str, EdgeTest]
+
+    def _report(self) -> Summary:
+        whole = {"Statistic": number(self.statistic), "p-value": number(self.p_value)}
+        rows = [row for test in self.edges.values() for row in test._rows()]
+        return report(self.name, self._facts() | whole, _EDGE_HEADER, rows, self.notes, 2)
+
+
 class GoodnessOfFit(Reported, Mapping[str, HypothesisTest]):
     """Tests that shared one bootstrap, by name: `found["white"].p_value`."""
 
@@ -74,6 +120,7 @@ class GoodnessOfFit(Reported, Mapping[str, HypothesisTest]):
 
 
 _HEADER = ["test", "statistic", "p-value"]
+_EDGE_HEADER = ["edge", "group", "rows", "correlation", *_HEADER[1:]]
 
 
 def simulated_p_value(

@@ -3,11 +3,14 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from jaxvine.data.non_monotone import MEASURES
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.selection.criteria import INDEPENDENT, Criterion, rejects_independence
+from jaxvine.fitting.selection.edge_weights import edge_weights, ranked_arguments
 from jaxvine.fitting.selection.families import Family
 from jaxvine.fitting.selection.pair_selection import Candidate, fit_candidates
 from jaxvine.fitting.trees import shares
@@ -71,8 +74,7 @@ class PairSearch:
         state: np.ndarray,
         data: Observations,
     ) -> list[Candidate]:
-        strong = np.abs(tau) >= self.threshold
-        tested = np.flatnonzero(strong & rejects_independence(tau, data, self.independence_level))
+        tested = np.flatnonzero(self._seem_dependent(edges, slots, tau, state, data))
         families = list(self.families)
         if self.max_df is not None and StudentT in families and Gaussian not in families:
             families.append(Gaussian)
@@ -92,6 +94,25 @@ class PairSearch:
             tree, label = edges[index].tree, edges[index].label(data.names)
             best[index] = self.criterion.best(self._eligible(fits), tree, label, self.notes)
         return best
+
+    def _seem_dependent(
+        self,
+        edges: Sequence[Edge],
+        slots: np.ndarray,
+        tau: np.ndarray,
+        state: np.ndarray,
+        data: Observations,
+    ) -> np.ndarray:
+        """Which edges reach the `threshold` in the `measure`, and fail its test of independence."""
+        level = self.independence_level
+        if self.measure == "tau" or (level is None and not self.threshold):
+            return (np.abs(tau) >= self.threshold) & rejects_independence(tau, data, level)
+        if level is None:
+            name: Any = self.measure
+            return edge_weights(name, edges, slots, state, data) >= self.threshold
+        test, pairs = MEASURES[self.measure].test, ranked_arguments(edges, slots, state, data)
+        values, p_values = np.transpose([test(*pair) if pair else (0, 1) for pair in pairs])
+        return (np.maximum(values, 0) >= self.threshold) & (p_values < level)
 
     def _eligible(self, fits: list[Candidate]) -> list[Candidate]:
         limit = np.inf if self.max_df is None else self.max_df

@@ -1,28 +1,39 @@
 """How strongly the arguments of candidate edges depend on each other."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from scipy.special import expit
 
 from jaxvine.data.cells import centres
+from jaxvine.data.non_monotone import MEASURES, Ranks
 from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import average_ranks
-from jaxvine.fitting.trees import edge_taus, shares
+from jaxvine.fitting.conditional_correlation import compare_correlations, has_cells
+from jaxvine.fitting.trees import edge_rhos, edge_taus, shares, weighted_ranks
 from jaxvine.structure.edges import Edge
 
-EdgeWeight = Literal["tau", "spearman", "tail"] | Callable[..., Any]
-IndependenceTest = Literal["tau"]
+IndependenceTest = Literal["tau", "hoeffding", "xi", "cramer_von_mises"]
+EdgeWeight = IndependenceTest | Literal["spearman", "tail", "simplifying"] | Callable[..., Any]
+
+_TESTS = ("tau", *MEASURES)
+_WEIGHTS = ("tau", "spearman", "tail", *MEASURES, "simplifying")
+_SHARE_OF_P_VALUES = 0.6
+"""In the score of Kraus and Czado (2017), who recommend this value."""
+_SEED = 20_170_315
 
 
 def screening_measure(test: IndependenceTest | None, edge_weight: EdgeWeight) -> str:
     """The measure by which weak edges are pruned, from the arguments of `select`."""
-    if not callable(edge_weight) and edge_weight not in ("tau", "spearman", "tail"):
+    if not callable(edge_weight) and edge_weight not in _WEIGHTS:
         raise ValueError(
-            f"edge_weight must be 'tau', 'spearman', 'tail' or a function; got {edge_weight!r}."
+            f"edge_weight must be one of {_WEIGHTS} or a function; got {edge_weight!r}."
         )
-    return test or "tau"
+    if test is not None and test not in _TESTS:
+        raise ValueError(f"independence_test must be one of {_TESTS} or None; got {test!r}.")
+    return test or (str(edge_weight) if edge_weight in _TESTS else "tau")
 
 
 def edge_weights(
@@ -35,12 +46,20 @@ def edge_weights(
     """A measure of dependence for each edge, whose arguments `state` holds in `slots`."""
     if measure == "tau":
         return edge_taus(edges, slots, state, data)
+    if measure == "spearman":
+        return edge_rhos(edges, slots, state, data)
+    if measure == "simplifying":
+        return _simplifying_scores(edges, slots, state, data)
     if data.gaps is not None:
         strength = np.zeros(len(edges))
         for share in shares(edges, slots, state, data):
             if data.suffice(share.data.count):
                 strength[share.members] = edge_weights(measure, *share[1:])
         return strength
+    if isinstance(measure, str) and measure in MEASURES:
+        # A negative estimate of these is chance, and no sign of dependence.
+        value, pairs = MEASURES[measure].value, ranked_arguments(edges, slots, state, data)
+        return np.array([0.0 if pair is None else max(value(*pair), 0.0) for pair in pairs])
     logits = centres(state)
     if callable(measure):
         options = {} if data.uneven_weights is None else {"weights": data.weights}
@@ -50,23 +69,59 @@ def edge_weights(
             label = edges[index].label(data.names)
             raise ValueError(f"edge_weight gave {values[index]} for edge {label}.")
         return values
-    u = np.array([_weighted_ranks(row, data.weights) for row in logits])
-    matrix = (_spearman if measure == "spearman" else _corner_share)(u, data.weights)
-    return matrix[slots[:, 0], slots[:, 1]]
+    u = np.array([weighted_ranks(row, data.weights) for row in logits])
+    return _corner_share(u, data.weights)[slots[:, 0], slots[:, 1]]
 
 
-def _weighted_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    if np.ptp(weights) == 0:
-        return (average_ranks(values) - 0.5) / len(values)
-    group = np.unique(values, return_inverse=True)[1]
-    mass = np.bincount(group, weights) / weights.sum()
-    return (np.cumsum(mass) - mass / 2)[group]
+def ranked_arguments(
+    edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray, data: Observations
+) -> Iterator[tuple[Ranks, Ranks] | None]:
+    """Both arguments of each edge, on rows without gaps; `None` if they can show no dependence.
+
+    Beyond the first tree, the middles of two cells both move with the conditioning variables,
+    which looks like dependence. A uniform draw from a cell is independent of those, so one
+    takes the place of the argument with the narrower cells.
+    """
+
+    @functools.cache
+    def middles(slot: int) -> Ranks:
+        return Ranks(centres(state[[slot]])[0], data.weights)
+
+    @functools.cache
+    def draws(slot: int) -> Ranks:
+        upper, lower = expit(state[slot])
+        uniform = np.random.default_rng(_SEED).random(len(upper))
+        return Ranks(lower + uniform * (upper - lower), data.weights)
+
+    for edge, pair in zip(edges, slots.tolist(), strict=True):
+        sources = [middles, middles]
+        if edge.tree and state.ndim == 3:
+            widths = np.ptp(expit(state[pair]), axis=1) @ data.weights
+            sources[widths.argmin()] = draws if widths.min() > 0 else middles
+        x, y = (source(slot) for source, slot in zip(sources, pair, strict=True))
+        yield (x, y) if x.is_informative and y.is_informative else None
 
 
-def _spearman(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    products = (u - 0.5) * weights @ (u - 0.5).T
-    scale = np.sqrt(np.maximum(np.diag(products), 1e-300))
-    return products / np.outer(scale, scale)
+def _simplifying_scores(
+    edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray, data: Observations
+) -> np.ndarray:
+    """`0.6 rank(p-value) + 0.4 rank(|tau|)` among the candidates of one tree, over their number.
+
+    The p-value is that of a constant conditional correlation, with the arguments taken as known
+    (Kraus and Czado, 2017). An edge that cannot be tested has the rank of its |tau| twice.
+    """
+    tau = edge_taus(edges, slots, state, data)
+    if not edges[0].tree:
+        return tau
+    statistics = np.full(len(edges), np.nan)
+    for index, (edge, pair) in enumerate(zip(edges, slots, strict=True)):
+        if not has_cells(edge, data) and (found := compare_correlations(edge, state[pair], data)):
+            statistics[index] = found.statistic
+    by_tau, tested = average_ranks(np.abs(tau)) / len(edges), np.isfinite(statistics)
+    by_test = by_tau.copy()
+    # Unlike p-values, statistics do not underflow into ties.
+    by_test[tested] = average_ranks(-statistics[tested]) / max(tested.sum(), 1)
+    return _SHARE_OF_P_VALUES * by_test + (1 - _SHARE_OF_P_VALUES) * by_tau
 
 
 def _corner_share(u: np.ndarray, weights: np.ndarray) -> np.ndarray:

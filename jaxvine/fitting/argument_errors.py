@@ -1,0 +1,102 @@
+"""How the errors of a vine's parameters, and of ranks, reach a statistic of an edge's arguments.
+
+Put the statistic's equation below those that the estimate solves. The bread is then block
+triangular, and the statistic's row of the sandwich gives row `i` of the data the share
+
+    own_i + ranks_i + (d statistic / d theta) B^-1 s_i,
+
+where `ranks_i` and the terms `s_i` are those of `fitting.sandwich` (Kurz and Spanhel, 2022).
+"""
+
+import numpy as np
+
+from jaxvine.engine.curvature import expansions
+from jaxvine.engine.expansion import Local, forward
+from jaxvine.fitting.inference import Inference
+from jaxvine.fitting.likelihood import Equations
+from jaxvine.fitting.sandwich import sandwich, terms_of
+from jaxvine.models.vine.model import arrays_of
+
+
+class ArgumentErrors:
+    """For a vine that was estimated by likelihood. Use it under `jax.enable_x64()`."""
+
+    def __init__(self, inference: Inference) -> None:
+        self.data = data = inference.data
+        vine, kind = arrays_of(inference.model), "ranks" if data.are_ranks else "sandwich"
+        equations, ranked = inference.estimator.equations(inference.estimate, data, kind)
+        self.layout, self.ranked = vine.layout, list(ranked)
+        terms = terms_of(equations, data.weights, self.ranked, weighted_ranks=False)
+        self.influence = _solved(inference, equations.bread, terms)
+        self.state = forward(vine, data.logits)[1]
+        self.blocks = [
+            (
+                rows,
+                {slot: (k, e) for k, e in enumerate(map(_slim, found.edges)) for slot in e.writes},
+            )
+            for rows, found in expansions(vine, data.logits, data.gaps, stepwise=True)
+        ]
+
+    def arguments(self, edge: int) -> np.ndarray:
+        """The logits of an edge's two arguments."""
+        return self.state[self.layout.plan.inputs[edge]]
+
+    def corrected(self, edge: int, own: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Each row's whole share in the errors of some statistics, `(statistics, rows)`.
+
+        Args:
+            edge: The edge, whose arguments must be points.
+            own: The shares if those were known.
+            slopes: The derivatives in the logits of both arguments, `(2, statistics, rows)`.
+        """
+        reads = self.layout.sources[self.layout.plan.inputs[edge]] * (self.state.ndim - 1)
+        gradient, by_input = np.zeros((len(own), len(self.influence))), dict[int, np.ndarray]()
+        for rows, writers in self.blocks:
+            adjoints = dict(zip(reads.tolist(), slopes[..., rows], strict=True))
+            for slot, slope in _pulled_back(adjoints, writers, gradient).items():
+                by_input.setdefault(slot, np.zeros(own.shape))[:, rows] = slope
+        every = np.arange(len(own))
+        equations = Equations(np.eye(len(own)), [own], lambda slot: (every, by_input[slot]))
+        ranked = [entry for entry in self.ranked if entry.slot in by_input]
+        # The weights are in `own` and in the slopes already.
+        direct = terms_of(equations, np.ones(own.shape[1]), ranked, weighted_ranks=False)
+        moving = gradient.any(0)
+        return direct + gradient[:, moving] @ self.influence[moving]
+
+
+def _slim(edge: Local) -> Local:
+    """Without the second derivatives, which take most of the memory."""
+    return edge._replace(jacobian=edge.jacobian.copy(), gradient=np.zeros(0), curvature=np.zeros(0))
+
+
+def _pulled_back(
+    adjoints: dict[int, np.ndarray], writers: dict[int, tuple[int, Local]], gradient: np.ndarray
+) -> dict[int, np.ndarray]:
+    """From slopes in any slots to those in the data; those in parameters join `gradient`."""
+    while pending := [writers[slot] for slot in adjoints if slot in writers]:
+        _, edge = max(pending, key=lambda entry: entry[0])
+        ports = len(edge.reads)
+        for slot, jacobian in zip(edge.writes, edge.jacobian, strict=True):
+            if (adjoint := adjoints.pop(slot, None)) is not None:
+                gradient[:, edge.span] += adjoint @ jacobian[ports:].T
+                for source, slope in zip(edge.reads, jacobian[:ports], strict=True):
+                    adjoints[source] = adjoints.get(source, 0) + adjoint * slope
+    return adjoints
+
+
+def _solved(inference: Inference, bread: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """`B^-1 s_i` for each row; 0 for a parameter that is frozen, on a bound or without effect."""
+    ties, used = inference.ties, inference.free & (np.diag(bread) != 0)
+    groups, places = np.unique(ties.group[used], return_inverse=True)
+    block, influence = ties.collect(bread)[np.ix_(groups, groups)], np.zeros(terms.shape)
+    if not used.any():
+        return influence
+    if sandwich(block, None, symmetric=False).notes:
+        raise FloatingPointError(
+            "The estimate is not a strict maximum, or a parameter is not identified, so its "
+            "error is unknown. Freeze the parameter, or choose a simpler family."
+        )
+    summed = np.zeros((len(groups), terms.shape[1]))
+    np.add.at(summed, places, terms[used])
+    influence[used] = np.linalg.solve(block, summed)[places]
+    return influence

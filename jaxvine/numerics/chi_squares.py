@@ -1,0 +1,38 @@
+"""The distribution of a weighted sum of independent chi-squared variables."""
+
+import numpy as np
+from scipy.optimize import brentq
+
+_STEP = 0.08
+_NODES = np.arange(0, 8, _STEP)
+_BEND = 0.5
+"""Below 1, so that the integrand also falls along the path when the sum is nearly normal."""
+
+
+def chi_squares_tail(x: float, weights: np.ndarray) -> float:
+    """`P(sum_j weights[j] Z_j^2 > x)` for independent standard normal `Z`, also far in the tail.
+
+    It is the integral of `M(s) exp(-s x) / (2 pi i s)` upwards across the real axis, where
+    `M(s) = prod_j (1 - 2 s weights[j])^(-1/2)`. On a hyperbola through the saddle point the
+    integrand hardly oscillates, and the trapezoidal rule converges geometrically (Rice, 1980).
+
+    Args:
+        x: The limit.
+        weights: Not negative, and not all 0.
+    """
+    x, weights = x / weights.max(), weights / weights.max()
+    if x < 1e-30 or x > 1e4 + 10 * weights.sum():
+        return float(x < 1)
+
+    def slope(s: float) -> float:
+        return np.sum(weights / (1 - 2 * s * weights)) - x - 1 / s
+
+    # Left of the pole at 0 the integral is minus the lower tail, which is then the smaller one.
+    is_upper = x > weights.sum()
+    bracket = (1e-12, 0.5 - 1e-12) if is_upper else (-(len(weights) + 2) / x, -1e-12)
+    saddle = brentq(slope, *bracket, rtol=1e-6, maxiter=500)
+    width = (2 * np.sum((weights / (1 - 2 * saddle * weights)) ** 2) + saddle**-2) ** -0.5
+    s = saddle + width * (_BEND * (np.cosh(_NODES) - 1) + 1j * np.sinh(_NODES))
+    speed = width * (_BEND * np.sinh(_NODES) + 1j * np.cosh(_NODES))
+    values = (np.exp(-np.log(1 - 2 * np.outer(s, weights)).sum(1) / 2 - s * x) * speed / s).imag
+    return float((not is_upper) + (values.sum() - values[0] / 2) * _STEP / np.pi)
