@@ -77,6 +77,11 @@ def _saved_model(options: Namespace) -> JointDistribution:
         raise ValueError(f"{options.model} holds a time series, whose gaps cannot be filled.")
     if isinstance(model, JointDistribution):
         return model
+    if not model.is_copula:
+        raise ValueError(
+            f"{options.model} holds a mixture of distributions; open it with jaxvine.load, and "
+            "call its impute."
+        )
     return JointDistribution(model, [Uniform(0.0, 1.0)] * model.dim)
 
 

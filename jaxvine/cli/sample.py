@@ -18,6 +18,7 @@ from jaxvine.cli.models import Opened, open_model
 from jaxvine.cli.reading import pick
 from jaxvine.cli.writing import as_plain_text, write
 from jaxvine.models.joint.model import JointDistribution, draw_rows, table_schema
+from jaxvine.models.mixture import model as mixture
 
 _BLOCK = 2**20
 """Draws held in memory at once, as rows times variables."""
@@ -43,7 +44,7 @@ def run(options: Namespace) -> None:
 
 
 def _conditions(items: Sequence[str], opened: Opened) -> dict[int | str, float]:
-    labels, variables = opened.labels, opened.vine.names or range(opened.vine.dim)
+    labels, variables = opened.labels, opened.model.names or range(opened.model.dim)
     given: dict[int | str, float] = {}
     for item in items:
         name, _, text = item.rpartition("=")
@@ -81,6 +82,8 @@ def _draws(
         key = jax.random.fold_in(key, index) if index else key
         if isinstance(model, JointDistribution):
             draws: Any = draw_rows(model, key, size, given or None)
+        elif not model.is_copula:
+            draws = mixture.draw_rows(model, key, size, given or None)
         else:
             draws = model.sample_conditional(key, given, size) if given else model.sample(key, size)
         block = np.asarray(draws)[: count - start]
@@ -99,7 +102,9 @@ def _record(cells: Sequence[str]) -> str:
 
 def _lines(block: np.ndarray, opened: Opened) -> str:
     """Every digit of each number, whole numbers without a decimal point, and labels as text."""
-    is_discrete, columns = getattr(opened.model, "discrete", [False] * block.shape[1]), []
+    model = opened.model
+    first = mixture.full_components(model)[0] if isinstance(model, mixture.Mixture) else model
+    is_discrete, columns = getattr(first, "discrete", [False] * block.shape[1]), []
     for j, column in enumerate(block.T.tolist()):
         coding = table_schema(opened.model)[j]
         if coding.levels or coding.storage == "boolean":

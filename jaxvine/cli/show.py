@@ -1,6 +1,8 @@
 """`jaxvine show`: a saved model as tables."""
 
 from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import jax
 
@@ -8,21 +10,45 @@ from jaxvine.cli import figures
 from jaxvine.cli.console import show
 from jaxvine.cli.models import open_model
 from jaxvine.fitting.summary import number, report
-from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.joint.model import JointDistribution, without_margins
+from jaxvine.models.mixture.model import Mixture, full_components
+from jaxvine.models.vine.model import VineCopula
 
 
 def run(options: Namespace) -> None:
-    """Print the margins, if there are any, and the edges."""
-    model, vine, labels = open_model(options.model)
+    """Print the margins, if there are any, and the edges; of a mixture, those of each component."""
+    model, labels = open_model(options.model)
     if options.plots is not None:
+        if isinstance(without_margins(model), Mixture):
+            raise ValueError(
+                f"--plots draws one vine, but {options.model} holds a mixture. Open it with "
+                "jaxvine.load, and plot its components."
+            )
         figures.prepare(options.plots)
-    if isinstance(model, JointDistribution):
+    show("\n\n".join(_tables(model, labels)))
+    if options.plots is not None:
+        figures.draw(options.plots, model)
+
+
+def _tables(model: Any, labels: Sequence[str], suffix: str = "") -> Iterator[str]:
+    if isinstance(model, Mixture):
+        rows = [[str(k), number(weight)] for k, weight in enumerate(model.weights)]
+        yield report(f"Mixture{suffix}", {}, ["Component", "Weight"], rows)
+        for k, component in enumerate(full_components(model)):
+            yield from _tables(component, labels, f" of component {k}{suffix}")
+    elif isinstance(model, JointDistribution):
         rows = [
             [label, repr(margin), "yes" if discrete else "no"]
             for label, margin, discrete in zip(labels, model.margins, model.discrete, strict=True)
         ]
         notes = [f"Levels of {k}: {', '.join(map(str, v))}." for k, v in model.levels.items()]
-        show(report("Margins", {}, ["Variable", "Margin", "Discrete"], rows, notes, 2) + "\n")
+        yield report(f"Margins{suffix}", {}, ["Variable", "Margin", "Discrete"], rows, notes, 2)
+        yield from _tables(model.copula, labels, suffix)
+    else:
+        yield _edges(model, labels, f"Vine copula{suffix}")
+
+
+def _edges(vine: VineCopula, labels: Sequence[str], title: str) -> str:
     pairs = [pair for tree in vine.pairs for pair in tree]
     with jax.enable_x64():
         rows = [
@@ -34,6 +60,4 @@ def run(options: Namespace) -> None:
         "Trees": f"{vine.structure.truncation_level} of {vine.dim - 1}",
         "Parameters": str(vine.parameters.size),
     }
-    show(report("Vine copula", facts, ["Tree", "Edge", "Pair copula", "Tau"], rows, text_columns=3))
-    if options.plots is not None:
-        figures.draw(options.plots, model)
+    return report(title, facts, ["Tree", "Edge", "Pair copula", "Tau"], rows, text_columns=3)

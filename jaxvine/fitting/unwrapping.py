@@ -8,6 +8,7 @@ from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.models.dynamics.serial import SerialVine
 from jaxvine.models.joint.model import without_margins
 from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair, pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 
@@ -41,11 +42,15 @@ def model_of(subject: Subject) -> Any:
 def copula_of(subject: Subject) -> Any:
     """The model of the dependence: a joint distribution's copula, or any other model itself."""
     model = model_of(subject)
-    if isinstance(model, AbstractMargin):
+    if isinstance(model, AbstractMargin) or _is_of_margins(model):
         raise TypeError(
             f"model must be one of several variables; a {label_of(model)} margin has no dependence."
         )
     return without_margins(model)
+
+
+def _is_of_margins(model: Any) -> bool:
+    return isinstance(model, Mixture) and isinstance(model.components[0], AbstractMargin)
 
 
 def vine_of(subject: Subject) -> VineCopula:
@@ -53,6 +58,13 @@ def vine_of(subject: Subject) -> VineCopula:
     copula = copula_of(subject)
     if isinstance(copula, SerialVine):
         return copula.window
+    if isinstance(copula, Mixture) and copula.components[1:]:
+        raise TypeError(
+            "model must be built on one vine, which has the trees and edges, but this is a Mixture "
+            f"of {len(copula.components)}. Pass one of its components."
+        )
+    if isinstance(copula, Mixture):
+        return vine_of(copula.components[0])
     vines = [copula] if is_vine_or_pair(copula) else list(filter(is_vine_or_pair, parts_of(copula)))
     if len(vines) != 1:
         raise TypeError(

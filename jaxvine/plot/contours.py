@@ -18,6 +18,7 @@ from jaxvine.data.observations import Missing
 from jaxvine.engine.expansion import forward
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of, vine_of
 from jaxvine.measures.ranked import ranked
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.copulas import as_vine
 from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.pairs.base import AbstractPairCopula
@@ -72,6 +73,11 @@ def contour(
     model, variables = copula_of(pair), model_of(pair).names
     if model.dim != 2:
         raise ValueError(f"pair must have 2 variables; got {model.dim}. See contour_matrix.")
+    if isinstance(model, Mixture) and not model.is_copula:
+        raise TypeError(
+            "A Mixture on the scale of the data has no copula density to draw. Pass one of its "
+            "components; plot.pairs shows draws from any model."
+        )
     if model.serial or covariates_of(model) or not model.is_copula:
         raise TypeError(
             f"A {label_of(model)} has no one copula density to draw. Pass its forecast(u) if it is "

@@ -21,7 +21,7 @@ from tests.references.differences import central_difference
 
 matplotlib.use("Agg")
 KEY = jax.random.key(1)
-MARGINS = "margin", "gev", "conditional_margin", "garch"
+MARGINS = "margin", "gev", "conditional_margin", "garch", "mixture_of_margins"
 SERIES = (
     "garch",
     "time_varying",
@@ -45,8 +45,13 @@ NO_COPULAS = (
     "garch_time_varying",
     "garch_regimes",
     "own_series",
+    "mixture_of_joints",
+    "joint_mixture",
 )
-NOT_ONE_VINE = "regimes", "garch_regimes", "own", "own_blend", "own_series"
+NOT_ONE_VINE = (
+    *("regimes", "garch_regimes", "own", "own_blend", "own_series"),
+    *("mixture", "mixture_of_joints", "mixture_of_own", "joint_mixture"),
+)
 
 
 def loglik(case, model):
@@ -262,7 +267,7 @@ REFUSALS = {
     numpyro_distribution: dict.fromkeys(WITH_COVARIATES, "no distribution without covariates"),
     measures: dict.fromkeys(MARGINS, "margin has no dependence"),
     mutual_information: dict.fromkeys(MARGINS, "margin has no dependence")
-    | {"own_series": "does not state its margins"},
+    | dict.fromkeys(("own_series", "mixture_of_joints"), "does not state its margins"),
     scatter_plot: dict.fromkeys(MARGINS, "margin has no dependence"),
     plot_of_trees: dict.fromkeys(MARGINS, "margin has no dependence")
     | dict.fromkeys(NOT_ONE_VINE, "must be built on one vine"),

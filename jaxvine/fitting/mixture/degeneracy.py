@@ -23,7 +23,7 @@ _SAME = 0.1
 def degeneracies(
     model: Mixture, fixed: np.ndarray, log_densities: Sequence[np.ndarray], weights: np.ndarray
 ) -> tuple[str, ...]:
-    """A sentence for each flaw of an estimate, given each component's terms and the rows' weights."""
+    """A sentence for each flaw of an estimate, given the components' terms in weighted rows."""
     spans, found = spans_of(model), []
     if len(spans) == 1:
         return ()

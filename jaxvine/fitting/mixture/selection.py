@@ -19,7 +19,7 @@ from jaxvine.data.options import host_generator, require_count, require_key
 from jaxvine.data.tables import column_label
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.joint.columns import describe, read_sample
-from jaxvine.fitting.joint.estimator import JointEstimator
+from jaxvine.fitting.joint.estimator import JointEstimator, checked_ranks
 from jaxvine.fitting.joint.fitting import chosen
 from jaxvine.fitting.mixture.em import Search
 from jaxvine.fitting.mixture.estimator import MixtureEstimator
@@ -63,7 +63,7 @@ def select_mixture(
         components: Their number, or several numbers, such as `range(1, 5)`, to choose from.
         margins: `None` says that the data are copula data, whose clusters differ only in their
             dependence. Anything else says that they are raw, and gives each cluster margins of its
-            own, as in `fit_joint`: `"parametric"` chooses their families, and `"normal"` fixes them.
+            own, as in `fit_joint`: `"parametric"` chooses families, and `"normal"` fixes them.
         criterion: What compares families, starts and numbers of components.
         starts: How many first partitions to try for each number; equal ones are tried once.
         weights: A weight for each row. Only their ratios matter; 0 drops a row.
@@ -107,6 +107,9 @@ def select_mixture(
             generator = host_generator(jax.random.fold_in(key, count))
             found[count] = search.best(first_memberships(generator, rows, count, starts))
         best = search.largest_first(min(found.values(), key=search.rank))
+    if margins is not None:
+        with jax.enable_x64():
+            checked_ranks(best.model.components[0].margins, rows, "data")
     scores = (
         f"{count}: {search.score(own):.1f}" + " (degenerate or not converged)" * bool(own.failures)
         for count, own in found.items()
@@ -147,9 +150,9 @@ def _of_copula_data(
         values, names, _ = read_labelled(u, "data")
         if values.ndim == 2 and (is_raw := np.asarray((values < 0) | (values > 1)).any(0)).any():
             raise ValueError(
-                f"{column_label(names, int(is_raw.argmax()))} of data is not in [0, 1]. For clusters "
-                "of raw data, pass margins='parametric'; for clusters that differ only in their "
-                "dependence, pass pseudo_observations(data)."
+                f"{column_label(names, int(is_raw.argmax()))} of data is not in [0, 1]. For "
+                "clusters of raw data, pass margins='parametric'; for clusters that differ only in "
+                "their dependence, pass pseudo_observations(data)."
             )
     data = observe(u, "data", weights=weights, missing=missing, censored=censored)
 

@@ -458,12 +458,15 @@ class JointDistribution(AbstractModel):
             Block(("margin", str(name), label_of(margin)), margin.parameter_names, margin)
             for name, margin in zip(self.names or range(self.dim), self.margins, strict=True)
         ]
+        inner = outline_of(self.copula)
         blocks += [
             block._replace(place=block.place or ("copula", "", label_of(self.copula)))
-            for block in outline_of(self.copula).blocks
+            for block in inner.blocks
         ]
+        header = (*inner.header[:-3], "tree", "variables", "family")  # a mixture's is longer
+        blocks = [b._replace(place=("",) * (len(header) - len(b.place)) + b.place) for b in blocks]
         title = f"Joint distribution of {self.dim} variables"
-        return Outline(title, ("tree", "variables", "family"), blocks)
+        return Outline(title, header, blocks)
 
     def __repr__(self) -> str:
         labels = [str(name) for name in self.names or range(self.dim)]
@@ -503,7 +506,7 @@ def without_margins(model: Any) -> Any:
 
 def table_schema(model: Any) -> Schema:
     """What the numbers of a model's rows stand for; without a table behind it, for themselves."""
-    return model._schema if isinstance(model, JointDistribution) else Schema()
+    return getattr(model, "_schema", Schema()) if isinstance(model, AbstractModel) else Schema()
 
 
 def with_schema(model: JointDistribution, schema: Schema) -> JointDistribution:

@@ -39,7 +39,7 @@ def is_joint(component: Any) -> bool:
 
 def schema_of(component: Any) -> Schema:
     """What the numbers of its rows stand for."""
-    return component._schema if is_joint(component) else Schema()
+    return getattr(component, "_schema", Schema())
 
 
 def having(components: Sequence[Any], method: str, purpose: str | None = None) -> Sequence[Any]:

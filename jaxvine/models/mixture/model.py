@@ -15,6 +15,7 @@ from jaxvine.core.protocol import broadcasts, label_of, log_prob_at, named, outl
 from jaxvine.data.arrays import as_columns, as_parameter, is_readable, shape_tuple
 from jaxvine.data.cells import Cells, continuous
 from jaxvine.data.censoring import CensoredPoints
+from jaxvine.data.codings import Schema
 from jaxvine.data.labelled import write_labelled
 from jaxvine.data.limits import reported
 from jaxvine.data.options import require_count, require_key
@@ -95,6 +96,11 @@ class Mixture(AbstractModel):
     def is_copula(self) -> bool:  # type: ignore[override]
         """Whether the components are copulas."""
         return self.components[0].is_copula
+
+    @property
+    def levels(self) -> dict[int | str, tuple[Any, ...]]:
+        """For each variable that has labels, that of the codes 0, 1, 2, ..."""
+        return self._schema.levels(self.names or range(self.dim))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -194,7 +200,7 @@ class Mixture(AbstractModel):
         """The method that maps draws to independent uniforms; see `VineCopula.rosenblatt`.
 
         Only a mixture of continuous vines that can be simulated in one order has it, as any of two
-        variables does.
+        variables does. It follows the order of the first component that all others can follow.
         """
         parts = self._full
         if (order := transform.common_order(parts)) is None:
@@ -269,6 +275,10 @@ class Mixture(AbstractModel):
         return [in_full(component, self.names) for component in self.components]
 
     @property
+    def _schema(self) -> Schema:
+        return schema_of(self.components[0])
+
+    @property
     def _broadcasts(self) -> bool:  # type: ignore[override]
         return all(map(broadcasts, self.components))
 
@@ -313,7 +323,8 @@ class Mixture(AbstractModel):
 
     def _outline(self) -> Outline:
         outlines = [outline_of(part) for part in self._full]
-        header = max((outline.header for outline in outlines), key=len) or ("family",)
+        header = max((outline.header for outline in outlines), key=len)
+        header = header if len(header) >= 3 else ("tree", "edge", "family")
 
         def placed(first: str, cells: tuple[str, ...]) -> tuple[str, ...]:
             return first, *[""] * (len(header) - len(cells)), *cells
