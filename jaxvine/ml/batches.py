@@ -66,7 +66,8 @@ def read_rows(
         raise ValueError(f"missing must be 'raise' or 'drop'; got {missing!r}.")
     items = data if isinstance(data, tuple) else (data,)
     wanted = None if model is None else model.names
-    if isinstance(model, JointDistribution) and (is_frame(items[0]) or isinstance(items[0], Table)):
+    is_coded = isinstance(model, JointDistribution) or table_schema(model).codings
+    if model is not None and is_coded and (is_frame(items[0]) or isinstance(items[0], Table)):
         codes = read_labelled(items[0], argument, wanted, model.dim, table_schema(model))[0]
         items = codes, *items[1:]
     arrays = tuple(_on_host(x, argument, None if k else wanted) for k, x in enumerate(items))

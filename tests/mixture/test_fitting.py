@@ -67,6 +67,24 @@ def test_censored_values():
     assert_allclose(jv.fit(start, x, censored=is_bound).model.parameters, expected.x, rtol=1e-5)
 
 
+def test_the_shares_of_levels_are_estimated():
+    def cluster(mean, chance):
+        margins = {"sex": jv.margins.Ordinal([0, 1], [1 - chance, chance]), "x": Normal(mean, 1.0)}
+        return jv.JointDistribution(jv.Independence(), margins, levels={"sex": ["f", "m"]})
+
+    table = jv.Mixture([cluster(0.0, 0.2), cluster(4.0, 0.7)]).sample_table(KEY, 400)
+    x, is_male = table["x"].to_numpy(), (table["sex"] == "m").to_numpy()
+
+    def loss(p):
+        own = lambda q: stats.norm.pdf(x, *q[:2]) * stats.bernoulli.pmf(is_male, q[2])  # noqa: E731
+        return -np.log(p[6] * own(p[:3]) + (1 - p[6]) * own(p[3:6])).sum()
+
+    bounds = [(-9, 9), (0.1, 9), (0.01, 0.99)] * 2 + [(0.01, 0.99)]
+    expected = optimize.minimize(loss, [0, 1, 0.5, 4, 1, 0.5, 0.5], bounds=bounds)
+    found = jv.fit(jv.Mixture([cluster(1.0, 0.5), cluster(3.0, 0.5)]), table)
+    assert found.loglik == pytest.approx(-expected.fun, abs=1e-3) and found.n_parameters == 7
+
+
 def test_frozen_weights():
     found = jv.fit(COPULAS, COPULAS.sample(KEY, 500), frozen=["weight"])
     assert_allclose(found.model.weights, WEIGHTS)

@@ -180,8 +180,8 @@ def test_command_line(model, tmp_path, capsys):
     jv.save(model, path := str(tmp_path / "model.json"))
     assert not main(["show", path])
     assert "Vine copula of component 1" in capsys.readouterr().out
-    assert not main(["sample", path, "-n", "50", "--seed", "1", "-o", out := f"{path}.csv"])
-    table = pd.read_csv(out)
+    assert not main(["sample", path, "-n", "50", "--seed", "1", "-o", f"{path}.csv"])
+    table = pd.read_csv(f"{path}.csv")
     assert np.isfinite(model.log_prob(table if model.names else table.to_numpy())).all()
 
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxvine.data.arrays import as_columns
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored
 from jaxvine.data.column import Data
@@ -167,6 +168,7 @@ def _of_copula_data(
 def _of_table(
     x: Any, margins: Any, weights: Any, missing: Missing, censored: Censored, options: Any
 ) -> tuple[Data, Choose]:
+    x = x if isinstance(x, Mapping | tuple) else as_columns(x)
     found = read_sample(x, "data", None, weights, missing, censored, margins=margins)
     # The kinds of the columns are read once, so that the components' densities can be added.
     kinds = {name: options.pop(name, None) for name in _OF_COLUMNS}

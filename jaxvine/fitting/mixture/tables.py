@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.core.protocol import in_float64, named
+from jaxvine.core.protocol import in_float64, named, with_fields
 from jaxvine.data.arrays import as_columns
-from jaxvine.data.column import Sample
+from jaxvine.data.column import Column, Sample
 from jaxvine.data.gaps import Gaps
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
@@ -16,11 +16,14 @@ from jaxvine.fitting.joint.columns import read_sample
 from jaxvine.fitting.joint.estimator import JointEstimator, checked_ranks
 from jaxvine.fitting.joint.likelihood import JointLikelihood, log_densities
 from jaxvine.fitting.likelihood import Likelihood
-from jaxvine.fitting.mixture.estimator import MixtureEstimator
+from jaxvine.fitting.mixture.estimator import LEAST_MEMBERSHIP, MixtureEstimator
 from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.margins.access import is_tabulated
+from jaxvine.models.margins.ordinal import Ordinal
 from jaxvine.models.mixture.model import Mixture, full_components
 from jaxvine.models.vine.model import VineCopula
+
+_SETTLED = 1e-4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,10 +67,53 @@ class TableMixtureEstimator(MixtureEstimator):
         estimator = JointEstimator("ifm") if is_joint else Estimator()
         return estimator(component, reweighted(data, weights), fixed)
 
+    def local(self, model: Mixture, data: Sample, fixed: np.ndarray) -> Estimate:
+        """The shares of levels are no parameters, so EM steps for them take turns with Newton's."""
+        found = super().local(model, data, fixed)
+        if not any(isinstance(margin, Ordinal) for margin in _margins(model)):
+            return found
+        for _ in range(self.max_steps):
+            if found.failures:
+                return found
+            previous, found = found, super().local(self._recounted(found.model, data), data, fixed)
+            if abs(found.loglik - previous.loglik) < _SETTLED:
+                return found
+        failure = f"The shares of the levels did not settle (max_steps={self.max_steps})."
+        return found._replace(failures=(*found.failures, failure))
+
+    def _recounted(self, model: Mixture, data: Sample) -> Mixture:
+        """The model in which each `Ordinal` has the frequencies among its component's rows."""
+        weights = np.maximum(self.expectation(model, data)[1], LEAST_MEMBERSHIP).T * data.weights
+
+        def recounted(margin: Any, column: Column) -> Any:
+            if not isinstance(margin, Ordinal):
+                return margin
+            column = column.redistributed()
+            counts = column.weights @ (column.x[:, None] == np.asarray(margin.levels))
+            counts = np.maximum(counts, LEAST_MEMBERSHIP)
+            return Ordinal(margin.levels, counts / counts.sum())
+
+        components = []
+        for component, own in zip(model.components, weights, strict=True):
+            columns = reweighted(data, own / own.mean()).columns
+            if isinstance(component, JointDistribution):
+                margins = tuple(map(recounted, component.margins, columns))
+                component = with_fields(component, margins=margins)
+            components.append(recounted(component, columns[0]))
+        return with_fields(model, components=tuple(components))
+
     def remarks(self, model: Mixture, data: Sample) -> tuple[str, ...]:
-        margins = (m for own in full_components(model) for m in getattr(own, "margins", ()))
-        held = "Nonparametric margins are taken as known, in the estimates and their errors."
-        return super().remarks(model, data) + (held,) * any(map(is_tabulated, margins))
+        own = (
+            "Only the bootstrap allows for the estimated shares of levels."
+            if isinstance(margin, Ordinal)
+            else "Nonparametric margins are held while the likelihood is maximised."
+            for margin in filter(is_tabulated, _margins(model))
+        )
+        return *super().remarks(model, data), *dict.fromkeys(own)
+
+
+def _margins(model: Mixture) -> list[Any]:
+    return [margin for own in full_components(model) for margin in getattr(own, "margins", ())]
 
 
 def reweighted(sample: Sample, weights: np.ndarray) -> Sample:

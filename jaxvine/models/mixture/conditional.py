@@ -15,7 +15,8 @@ from jaxvine.data.options import or_empty
 from jaxvine.data.tables import variable_index, variable_indices
 from jaxvine.models.mixture.components import is_joint, schema_of
 from jaxvine.models.mixture.weights import bayes_rule, draw_labels, picked
-from jaxvine.models.vine.events import as_mapping
+from jaxvine.models.vine.events import as_mapping, read_event
+from jaxvine.models.vine.model import VineCopula, arrays_of
 
 
 def weights_given(components: Sequence[Any], shares: Any, given: Any, within: Any) -> np.ndarray:
@@ -27,6 +28,8 @@ def weights_given(components: Sequence[Any], shares: Any, given: Any, within: An
             "A Mixture cannot be conditioned under jit, grad or vmap, since its new weights are "
             "numerical integrals."
         )
+    if isinstance(first, VineCopula):
+        read_event(arrays_of(first), given, within)  # for its errors, which name the argument
     logs: list[Any] = [np.zeros(())] * len(components)
     with jax.enable_x64(), np.errstate(all="ignore"):
         if given:
