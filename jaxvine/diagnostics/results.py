@@ -69,17 +69,15 @@ class EdgeTest(HypothesisTest):
     correlations: tuple[float, ...]
 
     def _rows(self) -> list[list[str]]:
-        rows = [
-            ["", group, str(count), number(correlation, 3), "", ""]
-            for group, count, correlation in zip(
-                self.groups, self.counts, self.correlations, strict=True
-            )
+        name, *outcome = self._row()
+        groups = zip(self.groups, self.counts, self.correlations, strict=True)
+        return [
+            [name, *outcome, "", ""],
+            *([f"  {group}", "", "", str(count), number(r, 3)] for group, count, r in groups),
         ]
-        rows[0][0], *rows[0][-2:] = self._row()
-        return rows
 
     def _report(self) -> Summary:
-        return report("", self._facts(), _EDGE_HEADER, self._rows(), self.notes, 2)
+        return report("", self._facts(), _EDGE_HEADER, self._rows(), self.notes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -96,7 +94,7 @@ class SimplifyingTest(HypothesisTest):
     def _report(self) -> Summary:
         whole = {"Statistic": number(self.statistic), "p-value": number(self.p_value)}
         rows = [row for test in self.edges.values() for row in test._rows()]
-        return report(self.name, self._facts() | whole, _EDGE_HEADER, rows, self.notes, 2)
+        return report(self.name, self._facts() | whole, _EDGE_HEADER, rows, self.notes)
 
 
 class GoodnessOfFit(Reported, Mapping[str, HypothesisTest]):
@@ -120,7 +118,7 @@ class GoodnessOfFit(Reported, Mapping[str, HypothesisTest]):
 
 
 _HEADER = ["test", "statistic", "p-value"]
-_EDGE_HEADER = ["edge", "group", "rows", "correlation", *_HEADER[1:]]
+_EDGE_HEADER = ["edge and groups", *_HEADER[1:], "rows", "correlation"]
 
 
 def simulated_p_value(

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from jaxvine.core.protocol import label_of
 from jaxvine.data.gaps import Gaps
+from jaxvine.data.observations import HEAVY_TIES, tied_share
 from jaxvine.data.tables import Names
 from jaxvine.diagnostics.results import EdgeTest, SimplifyingTest
 from jaxvine.engine.curvature import require_dense
@@ -34,7 +35,7 @@ from jaxvine.reporting import warn
 from jaxvine.structure.edges import Edge
 
 _NAME = "Constant conditional correlation"
-_NULL = "no pair copula depends on the values of its conditioning variables"
+_NULL = "no pair copula varies with its conditioning values"
 
 
 def simplifying_test(
@@ -77,7 +78,7 @@ def simplifying_test(
     found: dict[Edge, Comparison] = {}
     discrete, starved = list[Edge](), list[Edge]()
     with jax.enable_x64(), np.errstate(all="ignore"):
-        errors = ArgumentErrors(inference)
+        errors = ArgumentErrors(inference, weighted_ranks=not model_of(model).is_copula)
         for index, edge in enumerate(vine.edges[vine.dim - 1 :], vine.dim - 1):
             arguments, correction = errors.arguments(index), partial(errors.corrected, index)
             if has_cells(edge, rows):
@@ -171,7 +172,7 @@ def _spectrum(influence: np.ndarray) -> np.ndarray:
 def _edge_test(edge: Edge, outcome: Comparison, names: Names) -> EdgeTest:
     return EdgeTest(
         edge.label(names),
-        "this pair copula does not depend on the values of its conditioning variables",
+        "this pair copula does not vary with its conditioning values",
         outcome.statistic,
         float(chdtrc(1, outcome.statistic)),
         groups=tuple(_described(group, names) for group in outcome.groups),
@@ -208,6 +209,12 @@ def _doubts(inference: Inference, tested: Sequence[Edge]) -> tuple[str, ...]:
         notes.append(
             "The error of a nonparametric pair is not allowed for, so these p-values are rough: "
             f"{_listed(after, vine.names)}."
+        )
+    tied = {j for j, u in enumerate(inference.data.u.T) if tied_share(u[~np.isnan(u)]) > HEAVY_TIES}
+    if coarse := [edge for edge in tested if tied & set(edge.conditioned)]:
+        notes.append(
+            "Heavy ties in a variable that counts as continuous can make the test reject: "
+            f"{_listed(coarse, vine.names)}. Declare it with discrete=[...]."
         )
     if inference.estimate.failures:
         notes.append("The fit did not converge, so the p-values are not reliable.")

@@ -19,14 +19,21 @@ from jaxvine.models.vine.model import arrays_of
 
 
 class ArgumentErrors:
-    """For a vine that was estimated by likelihood. Use it under `jax.enable_x64()`."""
+    """For a vine that was estimated by likelihood. Use it under `jax.enable_x64()`.
 
-    def __init__(self, inference: Inference) -> None:
+    Args:
+        inference: The fit.
+        weighted_ranks: Whether its data are ranks in which each row counts as much as its weight.
+            Plain ranks are recognised.
+    """
+
+    def __init__(self, inference: Inference, *, weighted_ranks: bool = False) -> None:
         self.data = data = inference.data
-        vine, kind = arrays_of(inference.model), "ranks" if data.are_ranks else "sandwich"
+        self.weighted_ranks, vine = weighted_ranks, arrays_of(inference.model)
+        kind = "ranks" if weighted_ranks or data.are_ranks else "sandwich"
         equations, ranked = inference.estimator.equations(inference.estimate, data, kind)
         self.layout, self.ranked = vine.layout, list(ranked)
-        terms = terms_of(equations, data.weights, self.ranked, weighted_ranks=False)
+        terms = terms_of(equations, data.weights, self.ranked, weighted_ranks)
         self.influence = _solved(inference, equations.bread, terms)
         self.state = forward(vine, data.logits)[1]
         self.blocks = [
@@ -55,11 +62,11 @@ class ArgumentErrors:
             adjoints = dict(zip(reads.tolist(), slopes[..., rows], strict=True))
             for slot, slope in _pulled_back(adjoints, writers, gradient).items():
                 by_input.setdefault(slot, np.zeros(own.shape))[:, rows] = slope
-        every = np.arange(len(own))
-        equations = Equations(np.eye(len(own)), [own], lambda slot: (every, by_input[slot]))
+        every, weights = np.arange(len(own)), self.data.weights
+        scores = [own / weights]
+        equations = Equations(np.eye(len(own)), scores, lambda slot: (every, by_input[slot]))
         ranked = [entry for entry in self.ranked if entry.slot in by_input]
-        # The weights are in `own` and in the slopes already.
-        direct = terms_of(equations, np.ones(own.shape[1]), ranked, weighted_ranks=False)
+        direct = terms_of(equations, weights, ranked, self.weighted_ranks)
         moving = gradient.any(0)
         return direct + gradient[:, moving] @ self.influence[moving]
 

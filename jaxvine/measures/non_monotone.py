@@ -51,9 +51,10 @@ def chatterjee_xi(data: Any, *, weights: Any = None, missing: Missing = "raise")
         A matrix like that of `kendall_tau`, but not symmetric.
 
     Examples:
-        >>> x = np.linspace(-1, 1.001, 1000)
-        >>> chatterjee_xi(np.c_[x, x**2]).round(2).tolist()
-        [[1.0, 0.99], [0.25, 1.0]]
+        >>> x = np.random.default_rng(0).normal(size=1000)
+        >>> xi = chatterjee_xi(np.c_[x, x**2])
+        >>> bool(xi[0, 1] > 0.99 and xi[1, 0] < 0.3)
+        True
     """
     sample = ranked(data, weights=weights, missing=missing)
     columns = columns_of(sample)

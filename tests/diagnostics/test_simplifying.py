@@ -85,6 +85,27 @@ def test_each_rows_share_is_the_effect_of_its_weight_on_the_whole_procedure(meth
     assert not np.allclose(own[0, :4], expected, atol=1e-4)
 
 
+def test_so_it_is_with_the_weighted_ranks_of_a_joint_distribution():
+    x, weights = draws(FOUR, 300), np.tile([0.4, 1.6], 150)
+    members = x[:, 1] + x[:, 2] > 1
+
+    def fitted(weights):
+        u = np.average(x <= x[:, None], axis=1, weights=weights) - 0.1 / 300
+        return jv.fit(FOUR, u, method="sequential", weights=weights), u
+
+    def procedure(row, step):
+        moved = weights * (1 + step * (np.arange(300) == row))
+        result, u = fitted(moved)
+        return fisher_z(last_arguments(result.model, u), moved * members)
+
+    errors = ArgumentErrors(inference_of(fitted(weights)[0]), weighted_ranks=True)
+    points = expit(errors.arguments(5))
+    _, own, slopes = _Rows(points, weights).linearised(members[None])
+    found = errors.corrected(5, own, slopes * (points * (1 - points))[:, None])[0, :4]
+    expected = [(procedure(row, 0.02) - procedure(row, -0.02)) / 0.04 for row in range(4)]
+    assert_allclose(found, expected, atol=1e-5)
+
+
 def test_with_nothing_estimated_the_statistic_is_walds_with_the_jackknifes_variance():
     u = draws(CLAYTON, 1000)
     edge = simplifying_test(jv.fit(CLAYTON, u, frozen=["theta"])).edges["0,2 | 1"]
@@ -136,6 +157,7 @@ def test_the_ways_to_call_it_agree():
         simplifying_test(CLAYTON, u),
         simplifying_test(CLAYTON, u, weights=np.full(300, 7.0)),
         simplifying_test(jv.fit(CLAYTON, u, method="itau")),
+        simplifying_test(jv.fit(joint, stats.norm.ppf(np.r_[x, x]), weights=np.arange(600) < 300)),
         simplifying_test(jv.fit(joint, stats.norm.ppf(x), method="ifm")),
     ):
         assert_allclose(found.statistic, expected, rtol=1e-5)
@@ -182,6 +204,15 @@ def test_notes_on_bounds_truncation_and_kernels():
     )
     with pytest.warns(jv.FitWarning, match=r"nonparametric .*: 0,2 \| 1; 0,3 \| 1,2\.$"):
         simplifying_test(smooth, u)
+
+
+def test_undeclared_ties_are_a_reason_for_doubt():
+    x = draws(CLAYTON, 200)
+    x[:, 0] = np.maximum(x[:, 0], 0.4)
+    with pytest.warns(jv.FitWarning, match="heavy ties"):
+        result = jv.fit(CLAYTON, jv.pseudo_observations(x))
+    with pytest.warns(jv.FitWarning, match=r"Heavy ties .*: 0,2 \| 1"):
+        simplifying_test(result)
 
 
 def test_what_cannot_be_tested():
