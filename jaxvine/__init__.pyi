@@ -25,6 +25,8 @@ from .fitting.fit import fit
 from .fitting.joint.fitting import fit_joint
 from .fitting.mixture.selection import select_mixture
 from .fitting.result import FitResult
+from .fitting.search.search import search
+from .fitting.selection.market_sector import market_sector
 from .fitting.selection.ranking import rank_families
 from .fitting.selection.select import select
 from .models.joint.model import JointDistribution
@@ -89,10 +91,12 @@ __all__ = [
     "from_pyvinecopulib",
     "from_r_matrices",
     "load",
+    "market_sector",
     "pseudo_observations",
     "quantile_regression",
     "rank_families",
     "save",
+    "search",
     "select",
     "select_mixture",
     "stack",

@@ -15,6 +15,9 @@ from jaxvine.engine import evaluation
 from jaxvine.engine.layout import Layout, Steps, steps_among
 from jaxvine.engine.mixed import MixedKind
 from jaxvine.engine.tapes import Program
+from jaxvine.fitting.selection.families import Families, resolve_families
+from jaxvine.pairs.family import variants
+from jaxvine.pairs.independence import INDEPENDENCE, Independence
 from jaxvine.pairs.kinds import Kind
 from jaxvine.structure.structure import VineStructure
 
@@ -31,6 +34,32 @@ class Option(NamedTuple):
         flags = [name for name, value in self.kind.static if value is True]
         turn = [str(self.rotation)] if self.rotation else []
         return " ".join([self.kind.family.__name__, *flags, *turn])
+
+
+def options_and_prior(
+    families: Families, rotations: bool, independence: float
+) -> tuple[list[Option], np.ndarray]:
+    """The options, independence first, and the logs of their prior probabilities."""
+    if not 0 < independence < 1:
+        raise ValueError(f"prior_independence must lie in (0, 1); got {independence!r}.")
+    others = [family for family in resolve_families(families) if family is not Independence]
+    if not others:
+        raise ValueError("families must hold a family other than independence.")
+    options, shares = [Option(INDEPENDENCE, 0)], [independence]
+    for family in others:
+        if not family.domains:
+            raise ValueError(
+                f"families has {family.__name__}, which has no parameters to put a prior on; "
+                "leave it out, as families='parametric' does."
+            )
+        forms = [
+            Option(Kind.of(variant), rotation)
+            for variant in variants(family)
+            for rotation in (family.rotations if rotations else (0,))
+        ]
+        options += forms
+        shares += [(1 - independence) / len(others) / len(forms)] * len(forms)
+    return options, np.log(shares)
 
 
 class FamilyChoices(eqx.Module):

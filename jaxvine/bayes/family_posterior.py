@@ -25,7 +25,7 @@ from jaxvine.structure.structure import VineStructure, plan_of
 
 _RELIABLE_SHARE = 0.02
 """Below this share of the draws, which model was visited most is a matter of luck."""
-_OPEN = 0.05
+OPEN = 0.05
 """Probabilities nearer to 0 or 1 than this rest on too few switches for R-hat to judge."""
 
 
@@ -177,7 +177,7 @@ def family_posterior_of(
     """The draws of each edge's option and its parameters, with their diagnostics."""
     labels = tuple(option.label for option in options)
     shares = np.stack([(choices == k).mean((0, 1)) for k in range(len(options))], 1)
-    edge, option = np.nonzero((shares > _OPEN) & (shares < 1 - _OPEN))
+    edge, option = np.nonzero((shares > OPEN) & (shares < 1 - OPEN))
     notes: tuple[str, ...] = ()
     if edge.size:
         indicators = 1.0 * (choices[..., edge] == option)

@@ -7,45 +7,16 @@ import numpy as np
 from jax import Array
 
 from jaxvine.bayes.chains import checked_lengths
-from jaxvine.bayes.family_choices import FamilyChoices, Option
+from jaxvine.bayes.family_choices import FamilyChoices, Option, options_and_prior
 from jaxvine.bayes.family_posterior import FamilyPosterior, family_posterior_of
 from jaxvine.bayes.jumps import ModelSpace, run_jumps
 from jaxvine.bayes.priors import Placement, Priors, build_prior, parameters_of
 from jaxvine.bayes.proposals import pilot
 from jaxvine.data.observations import Missing, observe
-from jaxvine.fitting.selection.families import Families, resolve_families
+from jaxvine.fitting.selection.families import Families
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.pairs.family import variants
-from jaxvine.pairs.independence import INDEPENDENCE, Independence
-from jaxvine.pairs.kinds import Kind
 from jaxvine.reporting import progress_bar, warn
 from jaxvine.structure.structure import VineStructure
-
-
-def _options(
-    families: Families, rotations: bool, independence: float
-) -> tuple[list[Option], np.ndarray]:
-    """The options, independence first, and the logs of their prior probabilities."""
-    if not 0 < independence < 1:
-        raise ValueError(f"prior_independence must lie in (0, 1); got {independence!r}.")
-    others = [family for family in resolve_families(families) if family is not Independence]
-    if not others:
-        raise ValueError("families must hold a family other than independence.")
-    options, shares = [Option(INDEPENDENCE, 0)], [independence]
-    for family in others:
-        if not family.domains:
-            raise ValueError(
-                f"families has {family.__name__}, which has no parameters to put a prior on; "
-                "leave it out, as families='parametric' does."
-            )
-        forms = [
-            Option(Kind.of(variant), rotation)
-            for variant in variants(family)
-            for rotation in (family.rotations if rotations else (0,))
-        ]
-        options += forms
-        shares += [(1 - independence) / len(others) / len(forms)] * len(forms)
-    return options, np.log(shares)
 
 
 def _places(options: list[Option], edges: int) -> np.ndarray:
@@ -109,7 +80,7 @@ def sample_families(
         raise TypeError(
             f"structure must be a VineStructure or a VineCopula; got {type(structure).__name__}."
         )
-    options, log_prior = _options(families, rotations, prior_independence)
+    options, log_prior = options_and_prior(families, rotations, prior_independence)
     data = observe(u, "u", dim=structure.dim, names=names, weights=weights, missing=missing)
     edges = structure.edges
     places = _places(options, len(edges))

@@ -144,7 +144,7 @@ class Records:
         if kind in FORMS:
             entry.allow("type", "arguments")
             return self._read_arguments(entry, FORMS[kind].build or FORMS[kind].family)
-        if kind in ("regression", "posterior", "family_posterior"):
+        if kind in ("regression", "posterior", "family_posterior", "structure_posterior"):
             from jaxvine.files import results
 
             return results.read_result(entry, self.read)

@@ -9,12 +9,18 @@ import numpy as np
 from jaxvine.bayes.family_choices import Option
 from jaxvine.bayes.family_posterior import FamilyPosterior, draws_behind, family_posterior_of
 from jaxvine.bayes.posterior import METHODS, Posterior, Source, posterior_of, source_of
+from jaxvine.bayes.structure_posterior import (
+    StructurePosterior,
+    StructureRecord,
+    record_of,
+    structure_posterior_of,
+)
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.parameters import require_inside
 from jaxvine.core.protocol import covariates_of, domains_of, in_float64, with_fields
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import CensoredPoints, with_sides
-from jaxvine.data.tables import checked_names
+from jaxvine.data.tables import Names, checked_names
 from jaxvine.files.arguments import read_array, write_array
 from jaxvine.files.components import plain
 from jaxvine.files.documents import Entry
@@ -23,6 +29,7 @@ from jaxvine.fitting.inference import StoredInference
 from jaxvine.fitting.joint.estimator import JointEstimator
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.sandwich import Covariance
+from jaxvine.fitting.selection.constraints import read_edges
 from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import group_by_domain
@@ -36,7 +43,9 @@ TYPES = {
     QuantileRegression: "regression",
     Posterior: "posterior",
     FamilyPosterior: "family_posterior",
+    StructurePosterior: "structure_posterior",
 }
+_STRUCTURE_ARRAYS = ("shares", "theta", "vines", "weights", "visits", "choices")
 
 Write = Callable[[Any], dict[str, Any]]
 Read = Callable[[Entry], Any]
@@ -155,17 +164,36 @@ def _read_posterior(entry: Entry, read: Read) -> Posterior:
     return dataclasses.replace(posterior, notes=_texts(entry["notes"]))
 
 
+def _example(kind: Kind, rotation: int) -> AbstractFamily:
+    """A pair that stands for a candidate."""
+    (pair,) = (own for own in variants(kind.family) if Kind.of(own) == kind)
+    return in_float64(with_fields(pair, rotation=rotation))
+
+
+def _options(entry: Entry, read: Read) -> list[Option]:
+    pairs = list(map(read, entry.elements()))
+    if not pairs or not all(isinstance(pair, AbstractPairCopula) for pair in pairs):
+        raise entry.fault("must hold pair copulas")
+    return [Option(Kind.of(pair), pair.rotation) for pair in pairs]
+
+
+def _names(entry: Entry, dim: int) -> Names:
+    return None if entry.value is None else checked_names(_texts(entry), dim, "names")
+
+
+def _indices(entry: Entry, count: int, what: str, *shape: int | None) -> np.ndarray:
+    array = _shaped(entry, *shape)
+    if array.dtype.kind != "i" or not np.isin(array, range(count)).all():
+        raise entry.fault(f"must count the {count} {what} from 0")
+    return array
+
+
 def _write_families(posterior: FamilyPosterior, write: Write) -> dict[str, Any]:
     options, theta = draws_behind(posterior)
-
-    def example(kind: Kind, rotation: int) -> AbstractFamily:
-        (pair,) = (own for own in variants(kind.family) if Kind.of(own) == kind)
-        return in_float64(with_fields(pair, rotation=rotation))
-
     return {
         "structure": write(posterior.structure),
         "names": None if posterior.names is None else list(posterior.names),
-        "candidates": [write(example(*option)) for option in options],
+        "candidates": [write(_example(*option)) for option in options],
         "choices": write_array(posterior.choices, "the choices"),
         "draws": write_array(theta, "the draws"),
     }
@@ -173,27 +201,56 @@ def _write_families(posterior: FamilyPosterior, write: Write) -> dict[str, Any]:
 
 def _read_families(entry: Entry, read: Read) -> FamilyPosterior:
     entry.allow("type", "structure", "names", "candidates", "choices", "draws")
-    structure, pairs = read(entry["structure"]), list(map(read, entry["candidates"].elements()))
-    if not isinstance(structure, VineStructure) or not all(
-        isinstance(p, AbstractPairCopula) for p in pairs
-    ):
-        raise entry.fault("must hold a structure, and pair copulas as its candidates")
-    names = (
-        None
-        if entry["names"].value is None
-        else checked_names(_texts(entry["names"]), structure.dim, "names")
-    )
-    choices = _shaped(entry["choices"], None, None, len(structure.edges))
-    if choices.dtype.kind != "i" or not np.isin(choices, range(len(pairs))).all():
-        raise entry["choices"].fault(f"must count the {len(pairs)} candidates from 0")
-    theta = _shaped(entry["draws"], *choices.shape, max(len(pair.domains) for pair in pairs))
-    options = [Option(Kind.of(pair), pair.rotation) for pair in pairs]
+    if not isinstance(structure := read(entry["structure"]), VineStructure):
+        raise entry["structure"].fault("must be a structure")
+    options, edges = _options(entry["candidates"], read), len(structure.edges)
+    choices = _indices(entry["choices"], len(options), "candidates", None, None, edges)
+    theta = _shaped(entry["draws"], *choices.shape, max(option.kind.size for option in options))
+    names = _names(entry["names"], structure.dim)
     return family_posterior_of(structure, names, options, choices, theta)
+
+
+def _write_structures(posterior: StructurePosterior, write: Write) -> dict[str, Any]:
+    record = record_of(posterior)
+    return {
+        "dim": record.dim,
+        "names": None if record.names is None else list(record.names),
+        "candidates": [write(_example(*option)) for option in record.options],
+        "edges": [[*edge.conditioned, *edge.conditioning_set] for edge in record.edges],
+        "notes": list(posterior.notes),
+        **{name: write_array(getattr(record, name), name) for name in _STRUCTURE_ARRAYS},
+    }
+
+
+def _read_structures(entry: Entry, read: Read) -> StructurePosterior:
+    entry.allow("type", "dim", "names", "candidates", "edges", "notes", *_STRUCTURE_ARRAYS)
+    dim, options = entry["dim"].expect(int), _options(entry["candidates"], read)
+    listed = [[v.expect(int) for v in edge.elements()] for edge in entry["edges"].elements()]
+    edges = read_edges([(*own[:2], own[2:]) for own in listed], dim, None, "edges")
+    vines = _indices(entry["vines"], len(edges), "edges", None, None)
+    visits = _indices(entry["visits"], len(vines), "vines", None, None)
+    shares = _shaped(entry["shares"], len(edges), len(options))
+    record = StructureRecord(
+        dim=dim,
+        names=_names(entry["names"], dim),
+        options=tuple(options),
+        edges=tuple(edges),
+        shares=shares,
+        theta=_shaped(entry["theta"], *shares.shape, max(own.kind.size for own in options)),
+        vines=vines,
+        weights=_shaped(entry["weights"], len(vines)),
+        visits=visits,
+        choices=_indices(
+            entry["choices"], len(options), "candidates", *visits.shape, vines.shape[1]
+        ),
+    )
+    return structure_posterior_of(record, _texts(entry["notes"]))
 
 
 _FORMS: dict[str, tuple[Callable[..., dict[str, Any]], Callable[..., Any]]] = {
     "regression": (_write_regression, _read_regression),
     "posterior": (_write_posterior, _read_posterior),
     "family_posterior": (_write_families, _read_families),
+    "structure_posterior": (_write_structures, _read_structures),
 }
 """The writer and the reader of each type of record."""

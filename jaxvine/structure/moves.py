@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,13 +50,9 @@ def exchange(generator: np.random.Generator, trees: Trees, edge: Edge) -> Move:
     """
     dim, level = len(trees[0]) + 1, edge.tree
     rest = [other for other in trees[level] if other != edge]
-    # Edges with other conditioning sets cannot join the halves; see `_parts`.
-    allowed = [
-        other
-        for other in candidates(dim, trees[level - 1] if level else None)
-        if other.conditioning_set == edge.conditioning_set
-    ]
-    halves = _parts(allowed, rest)[edge.conditioning_set]
+    # Only edges with the same conditioning set can join the halves; see `_parts`.
+    alike = [other for other in trees[level] if other.conditioning_set == edge.conditioning_set]
+    halves = _parts(alike, [other for other in alike if other != edge])[edge.conditioning_set]
     joins = [edge_of(a, b, edge.conditioning_set) for a, b in itertools.product(*halves)]
     joins.remove(edge)
     if not joins:
@@ -82,7 +78,7 @@ def exchange(generator: np.random.Generator, trees: Trees, edge: Edge) -> Move:
 Parts = dict[tuple[int, ...], list[list[int]]]
 
 
-def _parts(allowed: Sequence[Edge], kept: Collection[Edge]) -> Parts:
+def _parts(allowed: Sequence[Edge], kept: Sequence[Edge]) -> Parts:
     """For each conditioning set, its conditioned variables, grouped as `kept` connects them.
 
     Allowed edges with one conditioning set form a complete graph, and no cycle leaves it. So a
@@ -92,9 +88,9 @@ def _parts(allowed: Sequence[Edge], kept: Collection[Edge]) -> Parts:
     for edge in allowed:
         part_of[edge.conditioning_set].update((v, v) for v in edge.conditioned)
     for edge in kept:
-        if own := part_of.get(edge.conditioning_set):
-            first, second = (own[v] for v in edge.conditioned)
-            own.update([(v, first) for v, part in own.items() if part == second])
+        own = part_of[edge.conditioning_set]
+        first, second = (own[v] for v in edge.conditioned)
+        own.update([(v, first) for v, part in own.items() if part == second])
     return {
         given: [[v for v in own if own[v] == part] for part in sorted(set(own.values()))]
         for given, own in part_of.items()

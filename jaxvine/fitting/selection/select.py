@@ -1,6 +1,6 @@
 """Selecting a vine: structure, families and parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import jax
@@ -59,14 +59,20 @@ def select(
         truncation: The number of trees, by default all. `"mbicv"` stops before the first tree
             that does not improve that criterion, and `"vuong"` before the first later tree
             whose gain in `criterion` is not significant at 5% (Brechmann et al., 2012).
-        independence_level: If given, an edge is independence unless a test on tau rejects
+        independence_level: If given, an edge is independence unless `independence_test` rejects
             that at this level.
+        independence_test: The measure behind `independence_level` and `threshold`: `"tau"`, or
+            `"hoeffding"`, `"xi"` or `"cramer_von_mises"`, which also see dependence that is not
+            monotone. By default `edge_weight` if that is one of these, and otherwise `"tau"`.
         weights: A weight for each row. Only their ratios matter; 0 drops a row.
         rotations: Whether to try rotated families.
-        edge_weight: The measure whose absolute value trees maximise: `"tau"`, `"spearman"`,
-            `"tail"` (the share of points in the fullest corner), or a function of an edge's
-            `(rows, 2)` data, which also gets `weights=` if rows are weighted.
-        threshold: An edge with a smaller |tau| is independence.
+        edge_weight: The measure whose absolute value trees maximise: `"tau"`; `"spearman"`;
+            `"tail"` (the share of points in the fullest corner); `"hoeffding"`, `"xi"` or
+            `"cramer_von_mises"`, which see a U shape; `"simplifying"`, which prefers edges whose
+            conditional correlation is constant (Kraus and Czado, 2017); or a function of an
+            edge's `(rows, 2)` data, which also gets `weights=` if rows are weighted.
+        threshold: An edge is independence if |tau|, or the measure of `independence_test`, is
+            smaller.
         max_df: If given, a t pair with more degrees of freedom yields to the Gaussian.
         psi0: For the mBICV, the prior probability that an edge of the first tree is dependent.
         conditioning: Variables that the vine must be able to simulate first, so that
@@ -91,3 +97,11 @@ def select(
     task = SelectionTask.of(**locals())
     with jax.enable_x64():
         return task.result()
+
+
+def with_defaults(options: Mapping[str, Any], caller: str) -> dict[str, Any]:
+    """All options of `select`, for a function that passes some on."""
+    defaults = select.__kwdefaults__ or {}
+    if unknown := sorted(options.keys() - defaults.keys()):
+        raise TypeError(f"{unknown[0]!r} is an option of neither {caller} nor select.")
+    return {**defaults, **options}

@@ -33,10 +33,7 @@ class TreeSearch:
         """Validate the arguments of `select`; the top-down method finds its structure at once."""
         dim, first = data.u.shape[1], constraints.first
         if structure == "top_down":
-            scores = ndtri(expit(centres(data.logits)))
-            # A gap has the score 0, which shrinks correlations but keeps their matrix valid.
-            covariance = np.atleast_2d(np.cov(scores, aweights=data.weights))
-            structure = VineStructure.from_trees(top_down_trees(covariance), dim=dim)
+            structure = VineStructure.from_trees(top_down_trees(score_covariance(data)), dim=dim)
         if isinstance(structure, VineStructure):
             if structure.dim != dim:
                 raise ValueError(f"structure has {structure.dim} variables, but u has {dim}.")
@@ -88,10 +85,17 @@ class TreeSearch:
 
     def admits(self, trees: Trees) -> bool:
         """Whether a vine is of the kind that is sought, and meets the constraints."""
-        if self.structure in ("cvine", "dvine"):
+        if trees and self.structure in ("cvine", "dvine"):
             degrees = [np.bincount(np.ravel([e.conditioned for e in tree])).max() for tree in trees]
             if self.structure == "dvine" and degrees[0] > 2:
                 return False
             if self.structure == "cvine" and degrees != list(map(len, trees)):
                 return False
         return self.constraints.fault(trees) is None
+
+
+def score_covariance(data: Observations) -> np.ndarray:
+    """That of the normal scores. A gap counts as 0, which shrinks it but keeps it valid."""
+    logits = centres(data.logits)
+    scores = np.sign(logits) * -ndtri(expit(-np.abs(logits)))
+    return np.atleast_2d(np.cov(scores, aweights=data.weights))

@@ -1,0 +1,199 @@
+"""A posterior over structures and families, and predictions that average over them."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvine.bayes.chains import thinned
+from jaxvine.bayes.family_choices import Option
+from jaxvine.data.tables import Names
+from jaxvine.fitting.selection.constraints import read_edges
+from jaxvine.fitting.summary import Summary, number, report
+from jaxvine.models.mixture.model import Mixture
+from jaxvine.models.vine.assembly import arranged
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.structure.edges import Edge
+from jaxvine.structure.structure import VineStructure
+
+_SHOWN = 0.05
+"""A summary leaves out edges that are less probable."""
+
+
+class StructureRecord(NamedTuple):
+    """All that a posterior knows. A *fit* is an edge together with the vine below it.
+
+    Attributes:
+        dim: The number of variables.
+        names: Their names.
+        options: The candidates on every edge.
+        edges: That of each fit, with its variables in ascending order.
+        shares: The probability of each option in each fit, `(fits, options)`.
+        theta: The estimates of each, `(fits, options, width)`.
+        vines: The fits of each structure, `(structures, edges)`; the best structure is first.
+        weights: The probability of each structure.
+        visits: The structure of each draw, `(chains, draws)`.
+        choices: Its option on each edge, `(chains, draws, edges)`.
+    """
+
+    dim: int
+    names: Names
+    options: tuple[Option, ...]
+    edges: tuple[Edge, ...]
+    shares: np.ndarray
+    theta: np.ndarray
+    vines: np.ndarray
+    weights: np.ndarray
+    visits: np.ndarray
+    choices: np.ndarray
+
+    def structure(self, index: int) -> VineStructure:
+        """One of the structures."""
+        edges = [self.edges[fit] for fit in self.vines[index]]
+        trees = [[e for e in edges if e.tree == t] for t in sorted({e.tree for e in edges})]
+        return VineStructure.from_trees(trees, dim=self.dim)
+
+    def vine(self, index: int, choice: Sequence[int]) -> VineCopula:
+        """The same with these options on its edges, at their estimates."""
+        structure, pairs = self.structure(index), {}
+        for fit, option in zip(self.vines[index], choice, strict=True):
+            kind, rotation = self.options[option]
+            values = [np.array(value) for value in self.theta[fit, option, : kind.size]]
+            pairs[self.edges[fit]] = kind.build(values, (), rotation)
+        return VineCopula(structure, arranged(structure, pairs), self.names)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class StructurePosterior:
+    """The posterior of a vine's structure and families; see `sample_structures`.
+
+    Attributes:
+        edges: Every edge that has some probability, by tree and then with the likeliest first.
+        probabilities: The probability that the vine has each of them.
+        candidates: A label for each family and rotation; the first is `"Independence"`.
+        family_probabilities: That of each candidate, given the edge: `(edges, candidates)`.
+        notes: Every reason to doubt the draws.
+    """
+
+    edges: tuple[Edge, ...]
+    probabilities: np.ndarray
+    candidates: tuple[str, ...]
+    family_probabilities: np.ndarray
+    notes: tuple[str, ...]
+    _record: StructureRecord
+
+    @property
+    def names(self) -> Names:
+        """The names of the variables, if they have any."""
+        return self._record.names
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chains agree on every edge with a probability between 0.05 and 0.95."""
+        return not self.notes
+
+    @cached_property
+    def structures(self) -> dict[VineStructure, float]:
+        """The probability of each structure that has some, with the likeliest first."""
+        record = self._record
+        order = np.argsort(-record.weights, kind="stable")
+        return {record.structure(k): float(record.weights[k]) for k in order}
+
+    def edge_probability(
+        self, first: int | str, second: int | str, given: Sequence[int | str] = ()
+    ) -> float:
+        """The probability that the vine has the edge `first,second | given`, by names or numbers.
+
+        That is whether it joins them there, be it by an independence copula.
+        """
+        (edge,) = read_edges([(first, second, given)], self._record.dim, self.names, "The edge")
+        return float(self.probabilities[self.edges.index(edge)]) if edge in self.edges else 0.0
+
+    def most_probable(self) -> VineCopula:
+        """The best structure that any chain has met, with the likeliest family on each edge."""
+        record = self._record
+        return record.vine(0, record.shares[record.vines[0]].argmax(1))
+
+    def draw(self, chain: int, index: int) -> VineCopula:
+        """One draw: a structure and families, with the estimates of their parameters."""
+        record = self._record
+        return record.vine(record.visits[chain, index], record.choices[chain, index])
+
+    def average(self, draws: int | None = 25) -> Mixture:
+        """The predictive distribution: the mixture of so many evenly spaced draws of each chain."""
+        record = self._record
+        visits, choices = (thinned(own, draws)[1] for own in (record.visits, record.choices))
+        counts = Counter(zip(visits.tolist(), map(tuple, choices.tolist()), strict=True))
+        weights = np.array(list(counts.values())) / len(visits)
+        return Mixture([record.vine(*draw) for draw in counts], weights)
+
+    def log_prob(self, u: Any, *, draws: int | None = 25) -> np.ndarray:
+        """The log predictive density of each row of copula data, under `average(draws)`."""
+        with jax.enable_x64():
+            return np.asarray(self.average(draws).log_prob(u))
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> np.ndarray:
+        """Rows from the predictive distribution, `average()`."""
+        with jax.enable_x64():
+            return np.asarray(self.average().sample(key, sample_shape))
+
+    def summary(self) -> Summary:
+        """A table of the edges with a probability of 0.05 or more, and their likeliest families."""
+        rows = [
+            [
+                str(edge.tree),
+                edge.label(self.names),
+                f"{probability:.3f}",
+                f"{shares[0]:.3f}",
+                self.candidates[shares.argmax()],
+                f"{shares.max():.3f}",
+            ]
+            for edge, probability, shares in zip(
+                self.edges, self.probabilities, self.family_probabilities, strict=True
+            )
+            if probability >= _SHOWN
+        ]
+        header = ["tree", "edge", "P(edge)", "P(independence)", "most probable", "P"]
+        record = self._record
+        facts = {
+            "Method": "Markov chains over structures, with Schwarz's approximation on each edge",
+            "Converged": "yes" if self.converged else "NO",
+            "Draws": "{} x {}".format(*record.visits.shape),
+            "Structures drawn": str(len(np.unique(record.visits))),
+            "Probability of the best": number(record.weights[0], 3),
+        }
+        title = f"Structures of a vine copula of {record.dim} variables"
+        return report(title, facts, header, rows, self.notes, 2)
+
+    def __repr__(self) -> str:
+        chains, draws = self._record.visits.shape
+        return (
+            f"StructurePosterior(dim={self._record.dim}, chains={chains}, draws={draws}, "
+            f"converged={self.converged})"
+        )
+
+
+def structure_posterior_of(record: StructureRecord, notes: tuple[str, ...]) -> StructurePosterior:
+    """Sum the probabilities of the fits of each edge."""
+    by_fit = np.bincount(
+        record.vines.ravel(), np.repeat(record.weights, record.vines.shape[1]), len(record.edges)
+    )
+    mass: dict[Edge, np.ndarray] = {}
+    for edge, weight, shares in zip(record.edges, by_fit, record.shares, strict=True):
+        if weight > 0:
+            mass[edge] = mass.get(edge, 0) + weight * shares
+    edges = tuple(sorted(mass, key=lambda edge: (edge.tree, -round(mass[edge].sum(), 12), edge)))
+    joint = np.reshape([mass[edge] for edge in edges], (len(edges), len(record.options)))
+    totals, labels = joint.sum(1), tuple(option.label for option in record.options)
+    given = joint / totals[:, None]
+    return StructurePosterior(edges, totals.clip(max=1), labels, given, notes, record)
+
+
+def record_of(posterior: StructurePosterior) -> StructureRecord:
+    """The argument of `structure_posterior_of`."""
+    return posterior._record

@@ -1,0 +1,1 @@
+"""Looking at many structures for one data set."""
