@@ -42,15 +42,11 @@ def model_of(subject: Subject) -> Any:
 def copula_of(subject: Subject) -> Any:
     """The model of the dependence: a joint distribution's copula, or any other model itself."""
     model = model_of(subject)
-    if isinstance(model, AbstractMargin) or _is_of_margins(model):
+    if isinstance(model, AbstractMargin):
         raise TypeError(
             f"model must be one of several variables; a {label_of(model)} margin has no dependence."
         )
     return without_margins(model)
-
-
-def _is_of_margins(model: Any) -> bool:
-    return isinstance(model, Mixture) and isinstance(model.components[0], AbstractMargin)
 
 
 def vine_of(subject: Subject) -> VineCopula:

@@ -67,8 +67,12 @@ TREND = jv.margins.Regression(
 CONDITIONAL = jv.ml.ConditionalVine(PAIR, 1, slopes=[[2.0]])
 MOVING = jv.dynamics.TimeVaryingVine(jv.Gaussian(0.3), share=0.7, decay=0.8)
 REGIMES = jv.dynamics.RegimeSwitchingVine([jv.Frank(-6.0), jv.Frank(9.0)], [[0.9, 0.1], [0.2, 0.8]])
-MIXTURE = jv.Mixture([jv.Frank(12.0), jv.Frank(-8.0)], [0.6, 0.4])
-SHIFTED = [jv.margins.Normal(3.8e4, 2e3), jv.margins.LogNormal(-4.0, 0.5)]
+CLUSTERS = [
+    jv.JointDistribution(PAIR, [NORMALS[0], jv.margins.Exponential(1.0)]),
+    jv.JointDistribution(
+        jv.Independence(), [jv.margins.Normal(4e4, 2e3), jv.margins.Exponential(3.0)]
+    ),
+]
 
 MODELS = {
     "pair": PAIR,
@@ -87,13 +91,9 @@ MODELS = {
     "joint_conditional_margin": jv.JointDistribution(PAIR, [TREND, PARETO]),
     "garch_time_varying": jv.JointDistribution(MOVING, [GARCH, NORMALS[1]]),
     "garch_regimes": jv.JointDistribution(REGIMES, [GARCH, NORMALS[1]]),
-    "mixture": MIXTURE,
-    "mixture_of_joints": jv.Mixture(
-        [jv.JointDistribution(PAIR, NORMALS), jv.JointDistribution(jv.Frank(-3.0), SHIFTED)]
-    ),
-    "mixture_of_margins": jv.Mixture([NORMALS[0], SHIFTED[0]], [0.7, 0.3]),
+    "mixture": jv.Mixture([jv.Frank(12.0), jv.Frank(-8.0)], [0.6, 0.4]),
+    "mixture_of_joints": jv.Mixture(CLUSTERS),
     "mixture_of_own": jv.Mixture([Equicorrelated(0.8, dim=2), jv.Frank(-8.0)]),
-    "joint_mixture": jv.JointDistribution(MIXTURE, NORMALS),
     "own": Equicorrelated(0.4, dim=3),
     "own_blend": Blend((jv.Frank(12.0), jv.Frank(-8.0)), 0.6),
     "own_series": Autoregression([0.6, -0.3]),

@@ -21,7 +21,7 @@ from tests.references.differences import central_difference
 
 matplotlib.use("Agg")
 KEY = jax.random.key(1)
-MARGINS = "margin", "gev", "conditional_margin", "garch", "mixture_of_margins"
+MARGINS = "margin", "gev", "conditional_margin", "garch"
 SERIES = (
     "garch",
     "time_varying",
@@ -46,11 +46,10 @@ NO_COPULAS = (
     "garch_regimes",
     "own_series",
     "mixture_of_joints",
-    "joint_mixture",
 )
 NOT_ONE_VINE = (
     *("regimes", "garch_regimes", "own", "own_blend", "own_series"),
-    *("mixture", "mixture_of_joints", "mixture_of_own", "joint_mixture"),
+    *("mixture", "mixture_of_joints", "mixture_of_own"),
 )
 
 

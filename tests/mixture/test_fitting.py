@@ -135,6 +135,32 @@ def test_the_number_and_the_families_of_clusters_of_copula_data():
     assert jv.select_mixture(KEY, u, range(1, 4), families=families).model == found.model
 
 
+@pytest.mark.parametrize("margins", [None, "normal"], ids=str)
+def test_families_that_em_alone_would_miss(margins):
+    truth = jv.Mixture([jv.Clayton(6.0), jv.Gumbel(1.6)])
+    if margins:
+        truth = jv.Mixture(
+            [jv.JointDistribution(c, [Normal(0.0, 1.0)] * 2) for c in truth.components]
+        )
+    x, families = truth.sample(KEY, 1000), ["gaussian", "clayton", "gumbel", "frank"]
+    found = jv.select_mixture(KEY, x, margins=margins, families=families)
+    assert found.bic < jv.fit(truth, x).bic + 1e-3
+
+
+def test_as_the_copula_of_a_table():
+    table = pd.DataFrame(stats.norm.ppf(U), columns=["a", "b"])
+    found = jv.fit_joint(table, margins="normal", copula=jv.Mixture([jv.Frank(1.0)] * 2))
+    assert found.loglik == pytest.approx(float(found.model.log_prob(table).sum()))
+    assert_allclose(np.sort(found.model.copula.weights), [0.3, 0.7], atol=0.06)
+    assert "weight[0]" in found.summary()
+
+
+def test_goodness_of_fit_of_margins():
+    x, start = two_normals(), jv.Mixture([Normal(990.0, 60.0), Normal(1280.0, 70.0)])
+    tests = jv.diagnostics.goodness_of_fit(KEY, jv.fit(start, x), repetitions=9)
+    assert 0.7 < tests["information_ratio"].statistic < 1.3
+
+
 def test_a_component_pays_for_parameters_with_its_own_rows():
     generator = np.random.default_rng(3)
     small = np.linalg.qr(np.c_[np.ones(50), generator.normal(size=(50, 2))])[0][:, 1:] * 50**0.5
@@ -145,6 +171,7 @@ def test_a_component_pays_for_parameters_with_its_own_rows():
     assert isinstance(copula.pairs[0][0], jv.Independence)
 
 
+@pytest.mark.slow
 def test_penguins():
     penguins = jv.datasets.penguins()
     x = penguins[["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]]
@@ -153,6 +180,7 @@ def test_penguins():
     assert adjusted_rand_score(penguins["species"], clusters) > 0.93
 
 
+@pytest.mark.slow
 def test_clusters_of_discrete_data():
     u = jv.pseudo_observations(np.c_[U[:, 0], np.floor(6 * U[:, 1])], discrete=[1])
     found = jv.select_mixture(KEY, u, families=["frank"])

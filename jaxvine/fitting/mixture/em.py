@@ -7,7 +7,7 @@ what was chosen, and the two take turns while the criterion improves.
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,19 @@ import numpy as np
 from jaxvine.core.protocol import effective_parameters, outline_of, spans_of
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.mixture.estimator import LEAST_MEMBERSHIP, MixtureEstimator
+from jaxvine.fitting.mixture.swaps import proposals, swapped
 from jaxvine.models.mixture.model import Mixture
 from jaxvine.reporting import show_step
+
+Place = tuple[int, int]
+"""A component, and an edge of its first tree."""
 
 _EM_STEPS = 15
 _ROUNDS = 5
 _FINALISTS = 2
+_RUNNERS_UP = 3
+_SMALL = 60
+"""With more parameters, runners-up are not worth a maximisation each."""
 _WORTHWHILE = 1.0
 """EM stops when the criterion falls by less."""
 _IN_REACH = 20.0
@@ -36,6 +43,7 @@ class Search:
         data: The rows.
         choose: Selects a component, given each row's weight times its membership.
         criterion: `"aic"` or `"bic"`.
+        options: Those for `select`.
         bar: A progress bar.
     """
 
@@ -43,6 +51,7 @@ class Search:
     data: Any
     choose: Callable[[np.ndarray], Estimate]
     criterion: str
+    options: Mapping[str, Any]
     bar: Any
 
     def score(self, estimate: Estimate) -> float:
@@ -74,7 +83,50 @@ class Search:
                 errors.append(error)
         if not found:
             raise errors[0]
-        return min(found, key=self.rank)
+        best = min(found, key=self.rank)
+        with contextlib.suppress(ValueError, FloatingPointError):
+            for _ in range(_ROUNDS * (len(best.model.components) > 1 and not best.failures)):
+                if (better := self._with_other_families(best)) is None:
+                    break
+                best = better
+        return best
+
+    def _with_other_families(self, best: Estimate) -> Estimate | None:
+        """A better maximum with other families in the first trees, if one is found."""
+        found, runners_up = self._swept(best)
+        goal = False, self.score(best) - 1e-3
+        if self.rank(found) < goal:
+            return found
+        # A family may gain only once the other parameters, and other families, have moved with it.
+        places = sorted(runners_up, key=lambda place: self.score(runners_up[place]))
+        for place in places[: _RUNNERS_UP * (len(best.fixed) <= _SMALL)]:
+            found = self._maximum(runners_up[place])
+            if not found.failures and self.rank(found := self._swept(found, place)[0]) < goal:
+                return found
+        return None
+
+    def _swept(
+        self, start: Estimate, kept: Place | None = None
+    ) -> tuple[Estimate, dict[Place, Estimate]]:
+        """The maximum after all swaps that gain at once, and for each edge the best other one."""
+        memberships = self.estimator.expectation(start.model, self.data)[1]
+        weights = np.maximum(memberships, LEAST_MEMBERSHIP).T * self.data.weights
+        current, runners_up = start, dict[Place, Estimate]()
+        for swap in proposals(start.model, self.data, weights, self.options):
+            if (place := (swap.component, swap.edge)) == kept:
+                continue
+            trial = swapped(current, swap)
+            trial = trial._replace(loglik=self.estimator.expectation(trial.model, self.data)[0])
+            if self.score(trial) < self.score(current):
+                current = trial
+            elif math.isfinite(trial.loglik):
+                runners_up[place] = min(runners_up.get(place, trial), trial, key=self.score)
+        return start if current is start else self._maximum(current), runners_up
+
+    def _maximum(self, start: Estimate) -> Estimate:
+        found = self.estimator.local(start.model, self.data, start.fixed)
+        show_step(self.bar, found.loglik)
+        return found
 
     def largest_first(self, estimate: Estimate) -> Estimate:
         """The same maximum, with the components in the order of their weights."""
@@ -108,13 +160,13 @@ class Search:
         return best
 
     def _polished(self, start: Estimate) -> Estimate:
-        best = self.estimator.local(start.model, self.data, start.fixed)
+        best = self._maximum(start)
         with contextlib.suppress(ValueError, FloatingPointError):
             for _ in range(_ROUNDS if len(start.model.components) > 1 else 0):
                 start = self._step(self.estimator.expectation(best.model, self.data)[1])[0]
                 if _form(start.model) == _form(best.model):
                     break
-                found = self.estimator.local(start.model, self.data, start.fixed)
+                found = self._maximum(start)
                 if self.rank(found) >= self.rank(best):
                     break
                 best = found

@@ -13,7 +13,7 @@ from jax import Array
 from jaxvine.data.arrays import as_columns
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored
-from jaxvine.data.column import Data
+from jaxvine.data.column import Data, Sample
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.observations import Missing, observe
 from jaxvine.data.options import host_generator, require_count, require_key
@@ -27,7 +27,7 @@ from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.mixture.starts import first_memberships
 from jaxvine.fitting.mixture.tables import TableMixtureEstimator, reweighted
 from jaxvine.fitting.result import FitResult, fit_result, inference_of
-from jaxvine.fitting.selection.families import resolve_families
+from jaxvine.fitting.selection.families import families_by_tree
 from jaxvine.fitting.selection.select import select
 from jaxvine.reporting import FitWarning, progress_bar
 
@@ -102,13 +102,13 @@ def select_mixture(
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", FitWarning)  # they are about models that do not stay
-        search, found = Search(estimator, rows, choose, criterion, bar), {}
+        search, found = Search(estimator, rows, choose, criterion, options, bar), {}
         for count in counts:
             bar.set_description(f"{count} component(s)", refresh=False)
             generator = host_generator(jax.random.fold_in(key, count))
             found[count] = search.best(first_memberships(generator, rows, count, starts))
         best = search.largest_first(min(found.values(), key=search.rank))
-    if margins is not None:
+    if isinstance(rows, Sample):
         with jax.enable_x64():
             checked_ranks(best.model.components[0].margins, rows, "data")
     scores = (
@@ -141,7 +141,7 @@ def _require_options(options: Mapping[str, Any], margins: Any) -> None:
                 "copula data, pass discrete to pseudo_observations."
             )
     if "families" in options:
-        resolve_families(options["families"])
+        families_by_tree(options["families"])
 
 
 def _of_copula_data(
