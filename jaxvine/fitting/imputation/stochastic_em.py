@@ -222,13 +222,14 @@ class StochasticEM(Estimator, ABC):
             loglik = self.observed_loglik(model, data, self.completed(data, filled))
             return loglik - criterion.each * size(estimate._replace(model=model)), filled
 
-        def finished(way: Choose) -> tuple[Estimate, tuple[str, ...]]:
-            estimate, notes = chosen(filled, way)
-            return self.converged(estimate.model, data, estimate.fixed, generator), notes
-
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             _, filled = max(map(tried, starts), key=lambda found: found[0])
-        results = map(finished, [choose, *rivals])
+        choices = (chosen(filled, way) for way in (choose, *rivals))
+        distinct = {estimate.model: (estimate.fixed, notes) for estimate, notes in choices}
+        results = [
+            (self.converged(model, data, fixed, generator), notes)
+            for model, (fixed, notes) in distinct.items()
+        ]
         return max(results, key=lambda found: found[0].loglik - criterion.each * size(found[0]))
 
     # Standard errors.
