@@ -13,7 +13,7 @@ penguins = jv.datasets.penguins()
 measurements = penguins[["bill_length_mm", "bill_depth_mm", "flipper_length_mm", "body_mass_g"]]
 
 result = jv.select_mixture(
-    jax.random.key(0), measurements, range(1, 5), margins="normal", families=["gaussian", "frank"]
+    jax.random.key(0), measurements, range(1, 5), margins="normal", families="gaussian", starts=2
 )
 print(*result.notes, sep="\n")
 

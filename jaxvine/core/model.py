@@ -32,6 +32,7 @@ from jaxvine.data.arrays import (
 )
 from jaxvine.data.cells import continuous
 from jaxvine.data.censoring import CensoredPoints
+from jaxvine.data.codings import Schema
 from jaxvine.data.options import require_key
 from jaxvine.data.tables import Names, in_order
 from jaxvine.numerics.domains import Domain, group_by_domain
@@ -319,6 +320,11 @@ class AbstractModel(HashableModule):
     def _covariates(self) -> int | tuple[str, ...]:
         """The number or the names of the columns that it is conditional on."""
         return 0
+
+    @property
+    def _table_schema(self) -> Schema:
+        """What the numbers of its rows stand for."""
+        return Schema()
 
     @property
     def _label(self) -> str:

@@ -15,6 +15,7 @@ from jax import Array
 from jaxvine.core.model import AbstractModel, Outline
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.censoring import CensoredPoints
+from jaxvine.data.codings import Schema
 from jaxvine.data.tables import Names
 from jaxvine.numerics.domains import Domain
 
@@ -96,6 +97,10 @@ def effective_parameters(model: AbstractModel) -> float:
 
 def covariates_of(model: AbstractModel) -> int | tuple[str, ...]:
     return model._covariates
+
+
+def row_schema(model: AbstractModel) -> Schema:
+    return model._table_schema
 
 
 def label_of(model: AbstractModel) -> str:

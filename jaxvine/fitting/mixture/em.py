@@ -26,7 +26,7 @@ _EM_STEPS = 15
 _ROUNDS = 5
 _FINALISTS = 2
 _RUNNERS_UP = 3
-_SMALL = 60
+_SMALL = 20
 """With more parameters, runners-up are not worth a maximisation each."""
 _WORTHWHILE = 1.0
 """EM stops when the criterion falls by less."""

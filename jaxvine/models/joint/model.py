@@ -21,6 +21,7 @@ from jaxvine.core.protocol import (
     named,
     outline_of,
     require_consistent,
+    row_schema,
     units_of,
     with_fields,
 )
@@ -439,6 +440,10 @@ class JointDistribution(AbstractModel):
     def _covariates(self) -> int | tuple[str, ...]:
         return shared_covariates([self.copula, *self.margins])
 
+    @property
+    def _table_schema(self) -> Schema:
+        return self._schema
+
     def _units(self, *covariates: Any) -> Any:
         wanted = self._covariates
         return join([units_of(p, *own_covariates(p, wanted, covariates)) for p in self._parts])
@@ -506,7 +511,7 @@ def without_margins(model: Any) -> Any:
 
 def table_schema(model: Any) -> Schema:
     """What the numbers of a model's rows stand for; without a table behind it, for themselves."""
-    return getattr(model, "_schema", Schema()) if isinstance(model, AbstractModel) else Schema()
+    return row_schema(model) if isinstance(model, AbstractModel) else Schema()
 
 
 def with_schema(model: JointDistribution, schema: Schema) -> JointDistribution:
@@ -521,6 +526,8 @@ def draw_logits(model: JointDistribution, key: Array, rows: int) -> Array:
     return model._draw_logits(key, rows)
 
 
-def draw_rows(model: JointDistribution, key: Array, rows: int, given: Any = None) -> np.ndarray:
+def draw_rows(
+    model: JointDistribution, key: Array, rows: int, given: Any = None, within: Any = None
+) -> np.ndarray:
     """The numbers and codes of `sample_table`."""
-    return model._draw_rows(key, rows, given)
+    return model._draw_rows(key, rows, given, within)

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import covariates_of, label_of, named, require_model
+from jaxvine.core.protocol import covariates_of, label_of, named, require_model, row_schema
 from jaxvine.data.arrays import is_readable
-from jaxvine.data.codings import Schema
 from jaxvine.data.tables import Names, column_label
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula
@@ -35,11 +34,6 @@ def is_joint(component: Any) -> bool:
     from jaxvine.models.joint.model import JointDistribution
 
     return isinstance(component, JointDistribution)
-
-
-def schema_of(component: Any) -> Schema:
-    """What the numbers of its rows stand for."""
-    return getattr(component, "_schema", Schema())
 
 
 def having(components: Sequence[Any], method: str, purpose: str | None = None) -> Sequence[Any]:
@@ -125,4 +119,4 @@ def _kinds(component: AbstractModel) -> list[str]:
         is_known = atoms is not None and is_readable(atoms)
         return "continuous with atoms" + (f" at {np.asarray(atoms).tolist()}" if is_known else "")
 
-    return [kind(margin, schema_of(full)[j].levels) for j, margin in enumerate(full.margins)]
+    return [kind(margin, row_schema(full)[j].levels) for j, margin in enumerate(full.margins)]

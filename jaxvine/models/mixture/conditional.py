@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxvine.core.protocol import row_schema
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.cells import Cells
 from jaxvine.data.filling import filled, is_table
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.options import or_empty
 from jaxvine.data.tables import variable_index, variable_indices
-from jaxvine.models.mixture.components import is_joint, schema_of
+from jaxvine.models.mixture.components import is_joint
 from jaxvine.models.mixture.weights import bayes_rule, draw_labels, picked
 from jaxvine.models.vine.events import as_mapping, read_event
 from jaxvine.models.vine.model import VineCopula, arrays_of
@@ -35,7 +36,7 @@ def weights_given(components: Sequence[Any], shares: Any, given: Any, within: An
         if given:
             places = variable_indices(given, first.dim, first.names, "given")
             codes = [
-                schema_of(first)[j].codes(x) for j, x in zip(places, given.values(), strict=True)
+                row_schema(first)[j].codes(x) for j, x in zip(places, given.values(), strict=True)
             ]
             values = np.stack(np.broadcast_arrays(*map(np.asarray, codes)), -1)
             rows = np.full((*values.shape[:-1], first.dim), np.nan)
@@ -97,9 +98,13 @@ def draw_rows(
     components: Sequence[Any], shares: Any, key: Array, rows: int, given: Any, within: Any
 ) -> np.ndarray:
     """The numbers and codes of `Mixture.sample_table`, for joint distributions."""
+    from jaxvine.models.joint import model as joint
+
     weights = weights_given(components, shares, {} if given is None else given, within)
     label_key, key = jax.random.split(key)
-    draws = [own._draw_rows(key, rows, given, within) for own in _possible(components, weights)]
+    draws = [
+        joint.draw_rows(own, key, rows, given, within) for own in _possible(components, weights)
+    ]
     labels = draw_labels(label_key, weights, (rows, *weights.shape[:-1]), np.float32)
     # The draws for each entry of the conditions stand together.
     return picked(np.moveaxis(np.asarray(labels), 0, -1).ravel(), draws)
@@ -133,7 +138,7 @@ def impute(
     found = jax.tree.map(lambda *own: picked(np.asarray(labels), own), *draws)
     if shape or isinstance(x, Cells) or not is_table(x):
         return found if shape else found[0]
-    schema = schema_of(first)
+    schema = row_schema(first)
     rows = np.asarray(read_labelled(x, "x", first.names, first.dim, schema)[0]).reshape(
         -1, first.dim
     )

@@ -11,7 +11,15 @@ from jaxtyping import Float
 
 from jaxvine.core.model import AbstractModel, Block, Outline, log_prob_of_points
 from jaxvine.core.parameters import show, tagged
-from jaxvine.core.protocol import broadcasts, label_of, log_prob_at, named, outline_of, points_of
+from jaxvine.core.protocol import (
+    broadcasts,
+    label_of,
+    log_prob_at,
+    named,
+    outline_of,
+    points_of,
+    row_schema,
+)
 from jaxvine.data.arrays import as_columns, as_parameter, is_readable, shape_tuple
 from jaxvine.data.cells import Cells, continuous
 from jaxvine.data.censoring import CensoredPoints
@@ -26,7 +34,6 @@ from jaxvine.models.mixture.components import (
     having,
     in_full,
     is_joint,
-    schema_of,
     shared_names,
 )
 from jaxvine.models.mixture.weights import (
@@ -100,7 +107,7 @@ class Mixture(AbstractModel):
     @property
     def levels(self) -> dict[int | str, tuple[Any, ...]]:
         """For each variable that has labels, that of the codes 0, 1, 2, ..."""
-        return self._schema.levels(self.names or range(self.dim))
+        return self._table_schema.levels(self.names or range(self.dim))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -157,7 +164,7 @@ class Mixture(AbstractModel):
             raise TypeError("sample_table is for a Mixture on the scale of the data; use sample.")
         first = having(self._full, "sample_table")[0]
         return write_labelled(
-            draw_rows(self, key, rows, given, within), self.names, schema_of(first)
+            draw_rows(self, key, rows, given, within), self.names, row_schema(first)
         )
 
     def probability(
@@ -275,8 +282,8 @@ class Mixture(AbstractModel):
         return [in_full(component, self.names) for component in self.components]
 
     @property
-    def _schema(self) -> Schema:
-        return schema_of(self.components[0])
+    def _table_schema(self) -> Schema:
+        return row_schema(self.components[0])
 
     @property
     def _broadcasts(self) -> bool:  # type: ignore[override]
