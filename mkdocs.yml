@@ -15,6 +15,7 @@ nav:
       - Gaps and censoring: gaps.md
       - Margins: margins.md
       - Conditioning and discrete data: conditioning.md
+      - Mixtures and clusters: mixtures.md
       - Risk: risk.md
       - Machine learning: ml.md
       - Time series: dynamics.md
