@@ -15,8 +15,14 @@ from jaxvine.core.protocol import covariates_of, require_model
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import read_table
 from jaxvine.models.dynamics.regimes import RegimeForecast, RegimeSwitchingVine
-from jaxvine.models.joint.model import JointDistribution, table_schema, without_margins
+from jaxvine.models.joint.model import (
+    JointDistribution,
+    reads_labels,
+    table_schema,
+    without_margins,
+)
 from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.pairs.base import AbstractPairCopula
 
 _CUBE = constraints.independent(constraints.unit_interval, 1)
@@ -41,9 +47,9 @@ class ModelDistribution(Stackable):
 
     @property
     def has_rsample(self) -> bool:
-        """Whether draws are differentiable in all parameters, which those of a chain are not."""
+        """Whether draws are differentiable in all parameters, which a mixture's are not."""
         copula = without_margins(self.model)
-        is_mixture = isinstance(copula, RegimeSwitchingVine | RegimeForecast)
+        is_mixture = isinstance(copula, Mixture | RegimeSwitchingVine | RegimeForecast)
         return not (self.support.is_discrete or is_mixture)
 
     def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
@@ -51,7 +57,7 @@ class ModelDistribution(Stackable):
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         model, names = self.model, self.model.names
-        if isinstance(model, JointDistribution):
+        if reads_labels(model):
             points = read_labelled(value, "value", names, model.dim, table_schema(model))[0]
         else:
             is_named = not isinstance(model, AbstractPairCopula | AbstractMargin)

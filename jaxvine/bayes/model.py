@@ -28,7 +28,7 @@ from jaxvine.data.censoring import (
 )
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import read_table
-from jaxvine.models.joint.model import JointDistribution, table_schema
+from jaxvine.models.joint.model import JointDistribution, reads_labels, table_schema
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula
@@ -105,7 +105,7 @@ def _read(model: AbstractModel, u: Any) -> tuple[AbstractModel, Any]:
     if isinstance(u, Cells):
         u = u.matched(model.names, "u")
         names = u.names
-    elif isinstance(model, JointDistribution):
+    elif reads_labels(model):
         u, names, _ = read_labelled(u, "u", model.names, model.dim, table_schema(model))
     else:
         u, names = read_table(u, "u", wanted=model.names)

@@ -107,9 +107,8 @@ def sample_structures(
     require_missing(missing)
     depth(1, truncation)  # which refuses the rules by which `select` can stop
     options, log_prior = options_and_prior(families, rotations, prior_independence)
-    classes = list(dict.fromkeys(option.kind.family for option in options))
     given = {
-        "families": classes,
+        "families": _families(options),
         "rotations": rotations,
         "criterion": "bic",
         "truncation": truncation,
@@ -149,7 +148,11 @@ def sample_structures(
     return structure_posterior_of(record, notes)
 
 
-class _Families(NamedTuple):
+def _families(options: Sequence[Option]) -> list[Any]:
+    return list(dict.fromkeys(option.kind.family for option in options))
+
+
+class _EdgePosterior(NamedTuple):
     """On one edge, each option's probability and estimates, and whether its fit has converged."""
 
     shares: np.ndarray
@@ -161,8 +164,7 @@ def _evidence(
     data: Observations, options: Sequence[Option], log_prior: np.ndarray, rotations: bool
 ) -> EdgeStore:
     """An edge scores the log of its likelihood, summed over families."""
-    classes = list(dict.fromkeys(option.kind.family for option in options))
-    sizes = np.array([option.kind.size for option in options])
+    classes, sizes = _families(options), np.array([option.kind.size for option in options])
     offsets, place = log_prior - sizes * math.log(data.count) / 2, options.index
 
     def judge(edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray) -> list[Verdict]:
@@ -175,7 +177,7 @@ def _evidence(
                 logs[k], theta[k, : sizes[k]] = fit.loglik + offsets[k], fit.theta
                 converged[k] = fit.converged
             total = float(np.logaddexp.reduce(logs))
-            detail = _Families(np.exp(logs - total), theta, converged)
+            detail = _EdgePosterior(np.exp(logs - total), theta, converged)
             verdicts.append(Verdict(usable[int(logs.argmax())], total, detail))
         return verdicts
 
@@ -195,10 +197,8 @@ def _record(
     best, *others = sorted(scores, key=lambda trees: -scores[trees])
     vines = [best, *(t for t in others if t in drawn or total[t] > _NEGLIGIBLE * len(chains))]
     used, numbers = np.unique(np.array(store.fitted(vines), int), return_inverse=True)
-    numbers, index = (
-        numbers.reshape(len(vines), sum(map(len, best))),
-        {t: k for k, t in enumerate(vines)},
-    )
+    numbers = numbers.reshape(len(vines), sum(map(len, best)))
+    index = {trees: k for k, trees in enumerate(vines)}
     details, width = [store.verdicts[k].detail for k in used], max(o.kind.size for o in options)
     shares = np.reshape([own.shares for own in details], (len(used), len(options)))
     theta = np.reshape([own.theta for own in details], (*shares.shape, width))
@@ -216,7 +216,7 @@ def _record(
     failures = dict.fromkeys(
         f"The fit of {options[k].label} on edge {edges[fit].label(names)} did not converge."
         for fit in np.unique(numbers[visits]).tolist()
-        for k in np.flatnonzero(~details[fit].converged & (shares[fit] > OPEN))
+        for k in np.flatnonzero(~details[fit].converged & (shares[fit] > OPEN)).tolist()
     )
     parts = tuple(options), edges, shares, theta, numbers, weights, visits, choices
     return StructureRecord(store.data.u.shape[1], names, *parts), tuple(failures)[:3]

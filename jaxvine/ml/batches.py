@@ -11,7 +11,7 @@ from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.observations import Missing, checked_weights
 from jaxvine.data.tables import Table, is_frame, read_table
-from jaxvine.models.joint.model import JointDistribution, table_schema
+from jaxvine.models.joint.model import reads_labels, table_schema
 
 _CHUNK = 2**16
 """Rows are checked this many at a time, so that a memory map is never copied whole."""
@@ -66,8 +66,11 @@ def read_rows(
         raise ValueError(f"missing must be 'raise' or 'drop'; got {missing!r}.")
     items = data if isinstance(data, tuple) else (data,)
     wanted = None if model is None else model.names
-    is_coded = isinstance(model, JointDistribution) or table_schema(model).codings
-    if model is not None and is_coded and (is_frame(items[0]) or isinstance(items[0], Table)):
+    if (
+        model is not None
+        and reads_labels(model)
+        and (is_frame(items[0]) or isinstance(items[0], Table))
+    ):
         codes = read_labelled(items[0], argument, wanted, model.dim, table_schema(model))[0]
         items = codes, *items[1:]
     arrays = tuple(_on_host(x, argument, None if k else wanted) for k, x in enumerate(items))

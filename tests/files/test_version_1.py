@@ -51,7 +51,7 @@ def test_densities_are_unchanged(path):
 
 def test_every_type_family_and_margin_has_a_file():
     types = {"pair", "margin", "structure", "vine", "joint", "table", "custom", *FORMS}
-    types |= {"regression", "posterior", "family_posterior"}
+    types |= {"regression", "posterior", "family_posterior", "structure_posterior"}
     assert {record(p)["type"] for p in FILES} == types
     evaluated = [record(Path(str(path).replace(".values", ""))) for path in VALUES]
     evaluated = [model.get("model", model) for model in evaluated]

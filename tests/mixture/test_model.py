@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from numpyro import handlers
 from scipy import stats
 
 import jaxvine as jv
@@ -169,6 +170,15 @@ def test_labels():
     assert_allclose(shares, [0.9 / 1.1, 0.1 / 0.9], atol=0.03)
     filled = LABELLED.impute(KEY, pd.DataFrame({"sex": [None] * 400, "mass": 10.0}))
     assert (filled["sex"] == "m").mean() == pytest.approx(0.8, abs=0.07)
+
+
+def test_numpyro_reads_labels_and_knows_that_draws_have_no_slope_in_the_weights():
+    rows = pd.DataFrame({"mass": [0.0, 10.0], "sex": ["f", "m"]})
+    expected = np.log([0.5 * 0.9, 0.5 * 0.8]) + stats.norm.logpdf(0)
+    assert_allclose(jv.bayes.as_distribution(LABELLED).log_prob(rows), expected)
+    site = handlers.trace(handlers.seed(jv.bayes.vine_model, 0)).get_trace(LABELLED, rows)["u"]
+    assert_array_equal(site["value"], [[0, 0], [1, 10]])
+    assert not jv.bayes.as_distribution(COPULAS).has_rsample
 
 
 @pytest.mark.parametrize(

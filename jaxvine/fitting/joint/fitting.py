@@ -26,7 +26,7 @@ from jaxvine.fitting.margins import automatic, choice
 from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.result import FitResult, fit_result, inference_of
 from jaxvine.fitting.selection.criteria import Criterion
-from jaxvine.fitting.selection.families import resolve_families
+from jaxvine.fitting.selection.families import families_by_tree
 from jaxvine.fitting.selection.select import select
 from jaxvine.models.joint.model import checked_copula
 from jaxvine.models.vine.model import VineCopula
@@ -97,7 +97,7 @@ def fit_joint(
     for name in options.keys() - (inspect.signature(select).parameters.keys() - {"u"}):
         raise TypeError(f"{name!r} is an option of neither fit_joint nor select.")
     if "families" in options:
-        resolve_families(options["families"])  # a typo should not have to wait for the margins
+        families_by_tree(options["families"])  # a typo should not have to wait for the margins
     if copula is not None:
         require_single(copula)
         for name in options.keys() - {"criterion"}:

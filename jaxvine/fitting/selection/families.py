@@ -33,7 +33,9 @@ def _is_number(key: object) -> bool:
 def resolve_families(families: FamiliesByTree) -> list[Family]:
     """The classes meant by classes, names and names of groups, in order and without repeats."""
     if isinstance(families, Mapping) and any(map(_is_number, families)):
-        raise ValueError("families can differ by tree only in select, search and fit_joint.")
+        raise ValueError(
+            "families can differ by tree only in select, search, select_mixture and fit_joint."
+        )
     items: Any = (
         families if isinstance(families, Iterable) and not isinstance(families, str) else [families]
     )

@@ -514,6 +514,11 @@ def table_schema(model: Any) -> Schema:
     return row_schema(model) if isinstance(model, AbstractModel) else Schema()
 
 
+def reads_labels(model: AbstractModel) -> bool:
+    """Whether its tables may hold labels, which become codes."""
+    return isinstance(model, JointDistribution) or bool(row_schema(model).codings)
+
+
 def with_schema(model: JointDistribution, schema: Schema) -> JointDistribution:
     """The same distribution, for tables of this kind."""
     model = with_fields(model, _schema=schema)
