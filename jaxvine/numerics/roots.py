@@ -89,3 +89,29 @@ def solve_on_host(
         going = _is_moving(new, last_step)
         rows, last_step, lower, upper = rows[going], last_step[going], lower[going], upper[going]
     return result
+
+
+def first_float(holds: Callable[[np.ndarray], np.ndarray], low: Any, high: Any) -> np.ndarray:
+    """The least number in `[low, high]` from which on a condition `holds`; else `high`.
+
+    Each step cuts the floating-point numbers between the ends into 16 runs, on a new first axis.
+    That settles four bits however heavy a tail is, and finds a jump exactly.
+    """
+    dtype = np.asarray(low).dtype
+    bits = np.dtype(f"i{dtype.itemsize}")
+
+    def place(x: Any) -> np.ndarray:
+        return np.sign(x).astype(bits) * np.asarray(np.abs(x)).view(bits)
+
+    def number(place: Any) -> np.ndarray:
+        return np.asarray(np.sign(place).astype(dtype) * np.asarray(np.abs(place)).view(dtype))
+
+    low, high = place(low), place(high)
+    counts = np.arange(16, dtype=bits).reshape(-1, *[1] * low.ndim)
+    while np.any(low < high):
+        step = np.maximum((high >> 4) - (low >> 4), 1)  # high - low may overflow
+        points = np.minimum(low + counts * step, high)
+        is_reached = holds(number(points))
+        high = np.where(is_reached, points, high).min(0)
+        low = np.minimum(np.where(is_reached, low, points + 1).max(0), high)
+    return number(high)

@@ -126,6 +126,21 @@ def test_conditioning(model):
     assert stats.kstest(cases.conditional_cdf(model, rows, 2, [0, 1]), "uniform").pvalue > 0.001
 
 
+@both
+def test_conditional_quantiles(model):
+    levels, z = np.array([0.01, 0.5, 0.97]), np.array([1.5, -1.0, 0.0])
+    x = on_scale(model, z)
+    found = model.conditional_quantile(2, levels, {0: x[0], 1: x[1]}, key=KEY)
+    rows = np.column_stack([np.tile(z[:2], (3, 1)), scores(model, found)])
+    assert_allclose(cases.conditional_cdf(model, rows, 2, [0, 1]), levels, atol=1e-3)
+
+
+def test_conditional_quantiles_of_labels_and_at_the_ends():
+    assert_array_equal(LABELLED.conditional_quantile("sex", [0.54, 0.56], {"mass": 5.0}), [0, 1])
+    found = LABELLED.conditional_quantile("mass", [0, 0.45 / 1.1, 1], {"sex": "f"})
+    assert_allclose(found, [-np.inf, 0, np.inf], atol=1e-7)
+
+
 def test_conditioning_on_a_range():
     many = np.asarray(JOINTS.sample(KEY, 100_000))
     draws = JOINTS.sample_conditional(KEY, {}, 3000, within={"b": (1.0, None)})

@@ -18,6 +18,7 @@ from jaxvine.models.mixture.components import is_joint
 from jaxvine.models.mixture.weights import bayes_rule, draw_labels, picked
 from jaxvine.models.vine.events import as_mapping, read_event
 from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.numerics.roots import first_float
 
 
 def weights_given(components: Sequence[Any], shares: Any, given: Any, within: Any) -> np.ndarray:
@@ -82,10 +83,8 @@ def sample(
     components: Sequence[Any], shares: Any, key: Array, given: Any, shape: Any, within: Any
 ) -> Array:
     """See `Mixture.sample_conditional`."""
-    (label_key, key), weights = (
-        jax.random.split(key),
-        weights_given(components, shares, given, within),
-    )
+    label_key, key = jax.random.split(key)
+    weights = weights_given(components, shares, given, within)
     draws = [
         np.asarray(own.sample_conditional(key, given, shape, within=within))
         for own in _possible(components, weights)
@@ -123,8 +122,32 @@ def cdf(
     """See `Mixture.conditional_cdf`."""
     weights = weights_given(components, shares, given, options["within"])
     parts = _possible(components, weights)
-    found = np.stack([own.conditional_cdf(variable, value, given, **options) for own in parts], -1)
+    found = _each(parts, "conditional_cdf", variable, value, given, options)
     return jax.device_put((weights * found).sum(-1).astype(found.dtype))
+
+
+def quantile(
+    components: Sequence[Any], shares: Any, variable: Any, level: Any, given: Any, **options: Any
+) -> Array:
+    """See `Mixture.conditional_quantile`. It lies between those of the components."""
+    weights = weights_given(components, shares, given, options["within"])
+    parts, first = _possible(components, weights), components[0]
+    ends = _each(parts, "conditional_quantile", variable, level, given, options)
+    coding = row_schema(first)[variable_index(variable, first.dim, first.names, "variable")]
+
+    def is_reached(x: np.ndarray) -> np.ndarray:
+        value = x if coding.levels is None else coding.entries(np.floor(x))
+        found = _each(parts, "conditional_cdf", variable, value, given, options)
+        # A sum that rounds to 1 does not mark the end of the support.
+        return ((weights * found).sum(-1) >= level) & (np.asarray(level) < 1)
+
+    return jax.device_put(first_float(is_reached, ends.min(-1), ends.max(-1)))
+
+
+def _each(
+    parts: Sequence[Any], method: str, variable: Any, point: Any, given: Any, options: Any
+) -> np.ndarray:
+    return np.stack([getattr(own, method)(variable, point, given, **options) for own in parts], -1)
 
 
 def impute(

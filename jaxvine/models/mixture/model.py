@@ -248,6 +248,21 @@ class Mixture(AbstractModel):
         options = {"within": within, "key": key, "draws": draws}
         return conditional.cdf(parts, self._shares, variable, value, given, **options)
 
+    def conditional_quantile(
+        self,
+        variable: int | str,
+        level: ArrayLike,
+        given: Any,
+        *,
+        within: Any = None,
+        key: Array | None = None,
+        draws: int = 20_000,
+    ) -> Float[Array, "*batch"]:
+        """The least value at which `conditional_cdf` reaches `level`. It cannot be traced."""
+        parts = having(self._full, "conditional_quantile")
+        options = {"within": within, "key": key, "draws": draws}
+        return conditional.quantile(parts, self._shares, variable, level, given, **options)
+
     def impute(
         self,
         key: Array,
