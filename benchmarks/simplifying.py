@@ -88,7 +88,8 @@ def print_sizes(cases, repetitions):
 def size(repetitions):
     shapes = [(dim, rows) for dim in (3, 5) for rows in (500, 1000)]
     cases = [(*shape, fitted) for shape in shapes for fitted in (known, ranks)]
-    print_sizes([*cases, (3, 100, ranks), (5, 100, ranks), (5, 200, ranks)], repetitions)
+    others = [(3, 100), (5, 100), (5, 200), (8, 1000)]
+    print_sizes(cases + [(*shape, ranks) for shape in others], repetitions)
 
 
 def variants(repetitions):
@@ -101,14 +102,21 @@ def kernels(repetitions):
 
 
 def power(repetitions):
-    shifts = {"0.2 z": lambda z: 0.2 * z, "0.3 (z^2 - 1)": lambda z: 0.3 * (z**2 - 1)}
-    print_header("Shift", "Variables", "Rows", "Vine", "Last edge")
+    shifts = {
+        "0.2 z": lambda z: 0.2 * z,
+        "0.5 z": lambda z: 0.5 * z,
+        "0.3 (z² - 1)": lambda z: 0.3 * (z**2 - 1),
+        "0.6 (z² - 1)": lambda z: 0.6 * (z**2 - 1),
+    }
+    shapes = [(dim, rows) for dim in (3, 5) for rows in (500, 1000)]
+    print_header("Shift", *(f"{dim} variables, {rows} rows" for dim, rows in shapes))
     for name, shift in shifts.items():
-        for dim in (3, 5):
+        cells = []
+        for dim, rows in shapes:
             truth = varying(dim, shift)
-            for rows in (500, 1000):
-                whole, edges = rejections(truth, truth.vine, rows, ranks, repetitions // 5, rows)
-                print_row(name, dim, rows, f"{whole:.0f}", f"{edges[-1]:.0f}")
+            whole, edges = rejections(truth, truth.vine, rows, ranks, repetitions // 5, rows)
+            cells.append(f"{whole:.0f}" + f" ({edges[-1]:.0f})" * (len(edges) > 1))
+        print_row(name, *cells)
 
 
 def main():
