@@ -8,6 +8,7 @@ nav:
   - Getting started: index.md
   - Guides:
       - Selecting and fitting: selection.md
+      - Better structures: structures.md
       - Families: families.md
       - Inference: inference.md
       - Bayesian vines: bayes.md
