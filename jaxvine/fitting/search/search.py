@@ -73,7 +73,7 @@ def search(
     Examples:
         >>> import jaxvine as jv
         >>> u = jv.pseudo_observations(jv.datasets.fx_returns()[["USD", "JPY", "GBP", "AUD"]])
-        >>> search(jax.random.key(0), u).aic <= select(u).aic
+        >>> jv.search(jax.random.key(0), u).aic <= jv.select(u).aic
         True
     """
     generator = host_generator(key)
