@@ -11,7 +11,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pandas as pd
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
@@ -51,7 +50,7 @@ def tables(paths):
     yield "FX", fx
     yield "FX, first nine", fx[:, :9]
     for path in paths:
-        values = pd.read_csv(path).select_dtypes("number").to_numpy(float)
+        values = copula_data(path)
         noise = np.random.default_rng(0).random(values.shape)
         order = np.lexsort((noise, values), axis=0)
         yield Path(path).stem, (np.argsort(order, 0) + 1) / (len(values) + 1)
@@ -155,10 +154,11 @@ def posterior():
             distances.append(np.abs(exact - approximate).sum() / 2)
         print_row(rows, f"{np.median(distances):.3f}", f"{max(distances):.3f}")
     print_header("FX variables", "Converged", "Probability of the best", "Time")
+    fx = copula_data()
     for dim in (5, 6, 7, 9):
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=jv.FitWarning):
-            found = jv.bayes.sample_structures(KEY, copula_data()[:, :dim])
+            found = jv.bayes.sample_structures(KEY, fx[:, :dim])
         best, duration = max(found.structures.values()), time.perf_counter() - start
         print_row(dim, "yes" if found.converged else "no", f"{best:.2f}", show(duration))
 
