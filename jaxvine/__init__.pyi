@@ -26,9 +26,11 @@ from .fitting.joint.fitting import fit_joint
 from .fitting.mixture.selection import select_mixture
 from .fitting.result import FitResult
 from .fitting.search.search import search
+from .fitting.selection.factors import select_factors
 from .fitting.selection.market_sector import market_sector
 from .fitting.selection.ranking import rank_families
 from .fitting.selection.select import select
+from .models.factor import FactorCopula
 from .models.joint.model import JointDistribution
 from .models.mixture.model import Mixture
 from .models.vine.model import VineCopula
@@ -70,6 +72,7 @@ __all__ = [
     "Clayton",
     "Domain",
     "Edge",
+    "FactorCopula",
     "FitResult",
     "FitWarning",
     "Frank",
@@ -98,6 +101,7 @@ __all__ = [
     "save",
     "search",
     "select",
+    "select_factors",
     "select_mixture",
     "stack",
     "to_pyvinecopulib",

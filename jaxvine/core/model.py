@@ -94,6 +94,8 @@ class AbstractModel(HashableModule):
 
     _broadcasts: ClassVar[bool] = False
     """Whether parameters may have leading axes, which broadcast against the rows."""
+    _takes_cells: ClassVar[bool] = False
+    """Whether it is a copula that gives the probabilities of discrete values, by `_cell_log_prob`."""
     _is_container: ClassVar[bool] = False
     """Whether `unconstrain` passes through it, as through a user's module."""
 
@@ -353,6 +355,10 @@ class AbstractModel(HashableModule):
                 f"{points.shape[:1]}; got {jnp.shape(values)}."
             )
         return values
+
+    def _cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
+        """The log of the mean density over cells, at the logits `(..., dim, 2)` of their ends."""
+        raise TypeError(f"A {self._label} needs continuous data here, not discrete cells.")
 
     def _censored_log_prob(self, points: CensoredPoints, /, *covariates: Array) -> Array:
         """`_log_prob` on the scale of the data, where some values are only bounds."""

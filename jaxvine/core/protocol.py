@@ -5,6 +5,7 @@ at the hook of `AbstractModel` that it calls.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -123,6 +124,14 @@ def log_prob_at(model: AbstractModel, points: Any, *covariates: Any) -> Array:
     if isinstance(points, CensoredPoints):
         return model._censored_log_prob(points, *covariates)
     return model._log_prob(points, *covariates)
+
+
+def takes_cells(model: AbstractModel) -> bool:
+    return model._takes_cells
+
+
+def cell_log_prob(model: AbstractModel, ends: Any, discrete: Sequence[bool]) -> Array:
+    return model._cell_log_prob(ends, discrete)
 
 
 def in_precision(model: Model, dtype: Any) -> Model:

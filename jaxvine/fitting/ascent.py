@@ -13,9 +13,6 @@ from jaxvine.numerics.quasi_newton import climb
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.reporting import progress_bar, show_step
 
-TOLERANCE = 1e-10
-"""A fit has converged when a Newton step promises less than this gain in log-likelihood."""
-
 
 class Estimate(NamedTuple):
     """A fitted model.
@@ -90,10 +87,10 @@ def ascend(
                 lower,
                 upper,
                 max_hessians=max_steps,
-                tolerance=TOLERANCE / 100,
+                tolerance=likelihood.tolerance / 100,
             )
         found = maximize(
-            newton, x[None], lower, upper, max_steps=max_steps - used, tolerance=TOLERANCE
+            newton, x[None], lower, upper, max_steps=max_steps - used, tolerance=likelihood.tolerance
         )
     (x,), (loglik,), (converged,) = found
     if np.isnan(loglik):

@@ -14,6 +14,7 @@ from jaxvine.core.protocol import (
     named,
     restarts_of,
     start_of,
+    takes_cells,
     unused_of,
 )
 from jaxvine.data.arrays import as_columns
@@ -87,7 +88,8 @@ class Estimator:
                 "censored values. A vine, a margin or a JointDistribution of those can."
             )
         data, weights, covariates = observe_covariates([model], data, weights, missing)
-        data = continuous(as_columns(data) if model.dim == 1 else data, label_of(model))
+        data = as_columns(data) if model.dim == 1 else data
+        data = data if takes_cells(model) else continuous(data, label_of(model))
         if not model.is_copula:
             values, names = read_table(data, argument, model.names, model.dim)
             if values.shape[1:] != (model.dim,):

@@ -19,7 +19,8 @@ from jaxvine.fitting.imputation.vine import VineEM
 from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.ties import Ties
-from jaxvine.fitting.vine import VineEstimator, copula_estimator, sharded_rows
+from jaxvine.fitting.copulas import copula_estimator
+from jaxvine.fitting.vine import VineEstimator, sharded_rows
 from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula

@@ -13,6 +13,8 @@ from jaxvine.engine.chain_rule import add_hessian
 from jaxvine.engine.curvature import Blocks, score_rows, score_slopes, summed
 from jaxvine.numerics.working_scale import WorkingScale
 
+TOLERANCE = 1e-10
+
 _KEPT_CELLS = 2**22
 """Up to this many rows x parameters, expansions are kept instead of redone for each variable."""
 
@@ -40,9 +42,11 @@ class Likelihood(ABC):
     Attributes:
         scale: The coordinates in which to maximise it.
         gradient: The value and the gradient alone, if the Hessian costs many times as much.
+        tolerance: A fit has converged when a Newton step promises less than this gain.
     """
 
     gradient: FirstOrder | None = None
+    tolerance: float = TOLERANCE
 
     def __init__(self, model: Any, data: Any, fixed: np.ndarray) -> None:
         self.model, self.data, self.fixed = model, data, fixed

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvine.engine import edgewise
-from jaxvine.engine.device import DeviceState
 from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.pairs.family import AbstractFamily, is_positive, rough_parameters
@@ -49,7 +48,8 @@ def fit_pairs(
 
     Args:
         edges: The edges, with starting values.
-        state: The slots that they read, as an array or as a `DeviceState`.
+        state: The slots that they read, as an array; or, like a `DeviceState`, something that
+            has the `likelihood` of `edgewise` as a method.
         weights: The weights of the rows.
         fixed: Which parameters keep their starting values; broadcasts against `edges.theta`.
     """
@@ -67,18 +67,15 @@ def fit_together(
 
     For `is_hopeless`, see `numerics.newton.maximize`.
     """
-    given = np.concatenate([edges.theta for edges in groups])
-    if not given.shape[1] and isinstance(state, DeviceState):  # only independence gets here
+    given, is_array = np.concatenate([e.theta for e in groups]), isinstance(state, np.ndarray)
+    if not given.shape[1] and not is_array:  # only independence gets here
         return PairFits(given, np.zeros(len(given)), np.ones(len(given), bool))
     if not given.shape[1]:
         loglik = np.concatenate([edgewise.terms(edges, state)[0] @ weights for edges in groups])
         return PairFits(given, loglik, np.isfinite(loglik))
     scale = WorkingScale([list(e.kind.family.domains.values()) for e in groups for _ in e.theta])
     start = scale.working(given)
-    if isinstance(state, DeviceState):
-        likelihood = state.likelihood(*groups)
-    else:
-        likelihood = edgewise.likelihood(groups, state, weights)
+    likelihood = edgewise.likelihood(groups, state, weights) if is_array else state.likelihood(*groups)
     held = np.broadcast_to(False if fixed is None else fixed, start.shape)
     points, slopes, bends = (
         start.copy(),

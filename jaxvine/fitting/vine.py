@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import in_float64, named
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored
@@ -167,13 +166,4 @@ def sharded_rows(model: VineCopula, data: Any, weights: Any) -> device.DeviceRow
         return None
     return device.DeviceRows.sharded(
         values, 1.0 if weights is None else read_table(weights, "weights")[0]
-    )
-
-
-def copula_estimator(
-    model: AbstractModel, method: str, max_steps: int, progress: bool | None
-) -> Estimator:
-    """The estimator for a model of copula data."""
-    return (VineEstimator if isinstance(model, VineCopula) else Estimator)(
-        method, max_steps, progress
     )

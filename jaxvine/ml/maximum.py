@@ -29,7 +29,7 @@ from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.observations import checked_weights
 from jaxvine.data.options import require_count
 from jaxvine.data.tables import aligned
-from jaxvine.fitting.ascent import TOLERANCE
+from jaxvine.fitting.likelihood import TOLERANCE
 from jaxvine.fitting.fit import frozen_mask
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.vine.copulas import pair_as_vine

@@ -33,7 +33,7 @@ from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.remarks import on_censoring, on_pairwise
 from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
-from jaxvine.fitting.vine import copula_estimator
+from jaxvine.fitting.copulas import copula_estimator
 from jaxvine.models.joint.density import require_cells
 from jaxvine.models.joint.model import (
     JointDistribution,

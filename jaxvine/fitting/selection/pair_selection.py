@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,7 +89,7 @@ def fit_candidates(
     families: Sequence[Family],
     slots: np.ndarray,
     tau: np.ndarray,
-    state: np.ndarray,
+    state: Any,
     weights: np.ndarray,
     *,
     rotations: bool,

@@ -66,7 +66,7 @@ class VineCopula(AbstractModel):
     _tables: tuple[tuple[Array, ...], ...]
     _layout: Layout = eqx.field(static=True)
 
-    _broadcasts = True
+    _broadcasts = _takes_cells = True
 
     def __init__(
         self,
@@ -208,8 +208,11 @@ class VineCopula(AbstractModel):
 
     def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
         if isinstance(points, Cells):
-            return self._arrays.cell_log_density(points.logits(self.dim, "u"), points.discrete)
+            return self._cell_log_prob(points.logits(self.dim, "u"), points.discrete)
         return self._arrays.log_density(points)
+
+    def _cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
+        return self._arrays.cell_log_density(ends, discrete)
 
     def log_prob(
         self,

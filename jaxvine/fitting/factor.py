@@ -1,0 +1,225 @@
+"""Maximum likelihood for factor copulas, with exact derivatives under the integral.
+
+Let `g` be the log density of a row given the factors. The row's score is the posterior mean of
+that of `g`, and its Hessian is `E[g''] + Var[g']` (Louis, 1982). Each variable's share of `g`
+depends on its own links alone, so `E[g'']` is a small block for each.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxvine.core.protocol import cell_log_prob, spans_of, with_flat
+from jaxvine.data.observations import Observations
+from jaxvine.engine import factors
+from jaxvine.engine.factors import Factors, Nodes, Posterior, Precision, starts_of
+from jaxvine.engine.links import Link
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.likelihood import Equations, Likelihood
+from jaxvine.fitting.sandwich import slots
+from jaxvine.models.factor import FactorCopula, factors_of
+from jaxvine.numerics.jets import Jet
+from jaxvine.pairs.gaussian import Gaussian
+from jaxvine.pairs.independence import Independence
+
+
+def discrete_of(data: Observations) -> Sequence[bool]:
+    """Which columns are cells."""
+    return [False] * data.u.shape[1] if data.cells is None else data.cells.discrete
+
+
+class _Spread(NamedTuple):
+    """A term of `Var[g']`: in some directions, `g'` less its mean at nodes with these rows."""
+
+    places: np.ndarray
+    deviations: np.ndarray
+    posterior: np.ndarray
+    rows: np.ndarray
+
+
+class _Expansion(NamedTuple):
+    """A block of rows. Directions are the parameters and then, if wanted, the ends of the data."""
+
+    scores: np.ndarray
+    curvatures: list[tuple[np.ndarray, np.ndarray]]
+    spreads: list[_Spread]
+
+
+def _widened(jet: Jet, size: int) -> Jet:
+    """The same jet, with further directions in which it does not move."""
+    if jet.size == size:
+        return jet
+    more = (0, size - jet.size)
+    gradient, hessian = np.pad(jet.gradient, (more, (0, 0))), np.pad(jet.hessian, (more, more, (0, 0)))
+    return Jet.assembled(jet.value, gradient, hessian)
+
+
+def _through_group(link: Link, given: Sequence[Jet], nodes: Nodes) -> tuple[Jet, np.ndarray]:
+    """A second link's posterior mean log density, and each node's deviation from its gradient.
+
+    The directions are those of the ends `given` the common factor, and then its own parameters.
+    """
+    ends, size = np.stack([end.value for end in given]), given[0].size + link.form.kind.size
+    (own,) = link.jets(ends[:, nodes.owner], nodes.t, in_ends=True)
+    mean = Jet(nodes.mean(own.parts), own.size)
+    inner = [_widened(end, size) for end in given]
+    inner += [Jet.variable(0.0, k, size) for k in range(given[0].size, size)]
+    centred = own.gradient - mean.gradient[:, nodes.owner]
+    earlier = sum(end.gradient[:, nodes.owner] * x for end, x in zip(given, centred, strict=False))
+    return mean.of(inner), np.vstack([earlier, centred[len(given) :]])
+
+
+class FactorLikelihood(Likelihood):
+    """The nodes stay while the parameters stay near, so that the value is smooth at the maximum.
+
+    Args:
+        precision: By default, fine enough for estimates.
+    """
+
+    def __init__(
+        self,
+        model: FactorCopula,
+        data: Observations,
+        fixed: np.ndarray,
+        precision: Precision | None = None,
+    ) -> None:
+        super().__init__(model, data, fixed)
+        self.ends, self.discrete = factors.as_ends(data.logits), discrete_of(data)
+        self.precision = precision or factors.fine(factors_of(model, self.discrete))
+        self._spans = [np.arange(span.start, span.stop) for span in spans_of(model)]
+        self._placed: tuple[np.ndarray, list[Posterior]] = np.full(len(fixed), np.inf), []
+        if precision is not None:
+            self.tolerance = 0.05
+
+    def posteriors(self, flat: np.ndarray) -> tuple[Factors, list[Posterior]]:
+        """The links with these parameters, and the factors given each block of rows."""
+        links, x = factors_of(with_flat(self.model, flat), self.discrete), self.scale.working(flat)
+        if self._placed[1] and np.abs(x - self._placed[0]).max(initial=0) < 0.03:
+            return links, [block.under(links, self.ends) for block in self._placed[1]]
+        self._placed = x, factors.posteriors(links, self.ends, self.precision)
+        return links, self._placed[1]
+
+    def _expand(self, links: Factors, block: Posterior, in_data: bool) -> _Expansion:
+        count, dim, common = len(self.fixed), self.model.dim, block.common
+        ends = self.ends[..., block.rows]
+        gradient = np.zeros((count + in_data * dim * ends.shape[1], len(common.t)))
+        curvatures, spreads = [], []
+
+        def visit(j: int, second: Link | None, nodes: Nodes) -> tuple[np.ndarray, Any]:
+            link, at = links.common.links[j], ends[j][:, common.owner]
+            own, *given = link.jets(at, common.t, in_ends=in_data, hands_on=second is not None)
+            inputs = [count + slot for slot in slots(self.data, j) if in_data]
+            places, deviations = np.append(inputs, self._spans[j]).astype(int), None
+            if second is not None:
+                mean, deviations = _through_group(second, given, nodes)
+                own, places = _widened(own, mean.size) + mean, np.append(places, self._spans[dim + j])
+            gradient[places] = own.gradient
+            curvatures.append((places, Jet(common.mean(own.parts), own.size).hessian))
+            return places, deviations
+
+        grouped = set()
+        for star, nodes in zip(links.groups, block.groups, strict=True):
+            found = [visit(j, link, nodes) for j, link in zip(star.variables, star.links, strict=True)]
+            places, deviations = map(np.concatenate, zip(*found, strict=True))
+            joint = nodes.posterior * common.posterior[nodes.owner]
+            spreads.append(_Spread(places, deviations, joint, common.owner[nodes.owner]))
+            grouped.update(star.variables)
+        for j in set(range(dim)) - grouped:
+            visit(j, None, common)
+        scores = common.mean(gradient)
+        gradient -= scores[:, common.owner]
+        spreads.append(_Spread(np.arange(len(gradient)), gradient, common.posterior, common.owner))
+        return _Expansion(scores[:count], curvatures, spreads)
+
+    def _expansions(self, flat: np.ndarray, in_data: bool) -> Iterator[tuple[Posterior, _Expansion]]:
+        links, blocks = self.posteriors(flat)
+        return ((block, self._expand(links, block, in_data)) for block in blocks)
+
+    def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        value, gradient, hessian = 0.0, np.zeros(len(flat)), np.zeros((len(flat),) * 2)
+        for block, (scores, curvatures, spreads) in self._expansions(flat, False):
+            weights = self.data.weights[block.rows]
+            value, gradient = value + block.log_density @ weights, gradient + scores @ weights
+            for places, curvature in curvatures:
+                hessian[np.ix_(places, places)] += curvature @ weights
+            for places, deviations, posterior, rows in spreads:
+                deviations *= np.sqrt(posterior * weights[rows])
+                hessian[np.ix_(places, places)] += deviations @ deviations.T
+        return value, gradient, hessian
+
+    def equations(
+        self, *, stepwise: bool = False, hessian: np.ndarray | None = None, with_slopes: bool = True
+    ) -> Equations:
+        flat, weights = np.asarray(self.model.parameters), self.data.weights
+        hessian, count = self.derivatives(flat)[2] if hessian is None else hessian, len(flat)
+        shape = self.ends[..., 0].size * with_slopes, count, len(weights)
+        scores, slopes = [], np.zeros(shape, np.float32)  # 80 MB for 100 t links and 1,000 rows
+        for block, expansion in self._expansions(flat, with_slopes):
+            scores.append(expansion.scores)
+            if with_slopes:
+                _add_slopes(slopes[..., block.rows], expansion)
+        every = np.arange(count)
+        return Equations(-hessian, scores, lambda slot: (every, slopes[slot] * weights))
+
+
+def _add_slopes(slopes: np.ndarray, expansion: _Expansion) -> None:
+    """Each row's second derivatives in an end of its data and a parameter."""
+    count = slopes.shape[1]
+
+    def split(places: np.ndarray) -> tuple[np.ndarray, Any]:
+        is_end = places >= count
+        return is_end, np.ix_(places[is_end] - count, places[~is_end])
+
+    for places, curvature in expansion.curvatures:
+        is_end, cells = split(places)
+        slopes[cells] += curvature[np.ix_(is_end, ~is_end)]
+    for places, deviations, posterior, rows in expansion.spreads:
+        is_end, cells = split(places)
+        left, right = deviations[is_end] * posterior, deviations[~is_end]
+        runs = itertools.pairwise([*starts_of(rows), len(rows)])
+        slopes[cells] += np.stack([left[:, a:b] @ right[:, a:b].T for a, b in runs], -1)
+
+
+def unidentified(model: FactorCopula) -> list[int]:
+    """Links, counted through `links` and then `second`, that must be held to identify the rest.
+
+    Of a factor's only two links just the product matters, exactly so if they are Gaussian. And two
+    Gaussian factors of the same variables can be rotated.
+    """
+    pairs, dim = [*model.links, *(model.second or ())], model.dim
+    stars = [range(dim), *([dim + j for j in group] for group in model.groups or ())]
+    used = [[k for k in star if not isinstance(pairs[k], Independence)] for star in stars]
+
+    def strongest(star: Sequence[int]) -> int:
+        return max(star, key=lambda k: abs(float(pairs[k].tau())))
+
+    held = [strongest(star) for star in used if len(star) == 2]
+    for star in used[1:]:
+        is_gaussian = all(isinstance(pairs[k], Gaussian) for k in used[0] + star)
+        if is_gaussian and star[2:] and set(used[0]) == {k - dim for k in star}:
+            held.append(min(star, key=lambda k: abs(float(pairs[k].tau()))))
+    return held
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FactorEstimator(Estimator):
+    """Newton's method, first on few nodes."""
+
+    def likelihood(self, model: Any, data: Any, fixed: np.ndarray) -> Likelihood:
+        return FactorLikelihood(model, data, fixed)
+
+    def roughly(self, model: FactorCopula, data: Observations, fixed: np.ndarray) -> Estimate:
+        """An estimate within a fraction of a standard error of the maximum."""
+        likelihood = FactorLikelihood(model, data, fixed, factors.ROUGH)
+        quick = dataclasses.replace(self, max_steps=min(self.max_steps, 30))
+        return quick.ascend(likelihood, np.asarray(model.parameters))
+
+    def __call__(self, model: FactorCopula, data: Observations, fixed: np.ndarray) -> Estimate:
+        start = self.roughly(model, data, fixed).model
+        found = super().__call__(start, data, fixed)
+        rows = cell_log_prob(found.model, np.moveaxis(data.logits, -1, 0), discrete_of(data))
+        return found._replace(loglik=float(np.asarray(rows) @ data.weights))

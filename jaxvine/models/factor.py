@@ -1,0 +1,297 @@
+"""Factor copulas: variables that are independent given latent factors."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+from scipy.special import expit, log_expit, ndtri_exp
+
+from jaxvine.core.model import AbstractModel, Block, Outline, log_prob_of_points
+from jaxvine.core.parameters import tagged
+from jaxvine.core.protocol import in_float64, in_precision, label_of, require_single
+from jaxvine.data.arrays import to_logits
+from jaxvine.data.cells import Cells
+from jaxvine.data.tables import Names, checked_names, column_label, variable_indices
+from jaxvine.engine import factors
+from jaxvine.engine.factors import Factors, Nodes
+from jaxvine.models.vine.assembly import assembled, require_pairs
+from jaxvine.numerics.host import broadcasting, namespace, on_host
+from jaxvine.numerics.logits import interior_probability
+from jaxvine.numerics.masses import log_tails
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.independence import Independence
+from jaxvine.reporting import warn
+from jaxvine.structure.structure import VineStructure
+
+Groups = tuple[tuple[int, ...], ...]
+
+_ACCEPTED_ERROR = 1e-6
+
+
+class FactorCopula(AbstractModel):
+    """A one-factor, two-factor or bi-factor copula (Krupskii and Joe, 2013 and 2015).
+
+    The variables are independent given latent uniform factors. With one factor `V`,
+
+        c(u) = int_0^1 prod_j c_j(u_j, v) dv.
+
+    With `second`, each variable also depends on the factor `W` of its group, given `V`. The
+    integrand then gains, for each group, the term `int prod_j c'_j(h_j(u_j | v), w) dw`. The
+    integrals have their own nodes in each row, and are refined until they are right to 1e-6.
+
+    Args:
+        links: For each variable a pair copula, whose second argument is the common factor.
+        second: For each variable a pair copula, whose second argument is its group's factor.
+        groups: The variables of each group, by name or number, in a list or a dict; or a label
+            for each variable. By default all are one group, which is the two-factor copula. A
+            variable in no group must have `Independence()` in `second`.
+        names: A name for each variable.
+
+    Examples:
+        >>> from jaxvine import Clayton, Gumbel, StudentT
+        >>> model = FactorCopula([Gumbel(2.0), StudentT(0.7, 4), Clayton(1.0)])
+        >>> model.parameter_names
+        ('theta[0]', 'rho[1]', 'df[1]', 'theta[2]')
+        >>> model.factor_scores(model.sample(jax.random.key(0), 50)).shape
+        (50, 1)
+    """
+
+    links: tuple[AbstractPairCopula, ...]
+    second: tuple[AbstractPairCopula, ...] | None
+    groups: Groups | None = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+
+    _is_container = _takes_cells = True
+
+    def __init__(
+        self,
+        links: Sequence[AbstractPairCopula],
+        second: Sequence[AbstractPairCopula] | None = None,
+        *,
+        groups: Any = None,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self.links = require_pairs(links, "links", "variable")
+        self.names = None if names is None else checked_names(names, self.dim, "names")
+        if second is None:
+            if groups is not None:
+                raise ValueError("groups needs second, a link of each variable to its group.")
+            self.second = self.groups = None
+            return
+        self.second = require_pairs(second, "second", "variable")
+        if len(second) != self.dim:
+            raise ValueError(f"second must have {self.dim} pairs, as links has; got {len(second)}.")
+        self.groups = read_groups(groups, self.dim, self.names)
+        for j in set(range(self.dim)).difference(*self.groups):
+            if not isinstance(second[j], Independence):
+                raise ValueError(
+                    f"{column_label(self.names, j)} is in none of the groups, so second[{j}] must "
+                    f"be Independence(); got {second[j]!r}."
+                )
+
+    @property
+    def dim(self) -> int:
+        """The number of variables."""
+        return len(self.links)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Such as `rho[USD]` for one of the `links`, and `rho[USD; second]`."""
+        return tuple(
+            tagged(name, f"{variable}{level}")
+            for level, pairs in (("", self.links), ("; second", self.second or ()))
+            for variable, pair in zip(self.names or range(self.dim), pairs, strict=False)
+            for name in pair.domains
+        )
+
+    def log_prob(self, u: ArrayLike | Cells) -> Float[Array, "*batch"]:
+        """The log density of each row of `u`, `(..., dim)`.
+
+        With discrete columns, from `pseudo_observations`, it is the log of the row's probability
+        less the logs of the marginal probabilities.
+        """
+        points = self._read(u, "u")
+        if isinstance(points, Cells) or on_host(self, points):
+            return self._log_prob(points)
+        return log_prob_of_points(self, points)
+
+    def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:
+        """`P(U <= u)`, with relative precision: the same integrals, over h-functions."""
+        upper = to_logits(u, self.dim, self.names)
+        inside = jnp.where(upper == -np.inf, 0, upper)
+        ends = jnp.stack([inside, jnp.full_like(upper, -np.inf)], -1)
+        log_cdf = self._cell_log_prob(ends, [True] * self.dim) + log_tails(upper)[0].sum(-1)
+        return jnp.exp(log_cdf)
+
+    def factor_scores(
+        self,
+        u: ArrayLike | Cells,
+        *,
+        scale: Literal["normal", "uniform"] = "normal",
+        return_error: bool = False,
+    ) -> Any:
+        """The mean of each factor given each row, `(..., factors)`. It cannot be traced.
+
+        The common factor comes first, and then those of the `groups`.
+
+        Args:
+            u: The points, or cells from `pseudo_observations`.
+            scale: Whether the factors are standard normal or uniform. With Gaussian links, the
+                former are the regression scores of classical factor analysis.
+            return_error: Whether to return their standard deviations too, as `(mean, sd)`.
+        """
+        if scale not in ("normal", "uniform"):
+            raise ValueError(f"scale must be 'normal' or 'uniform'; got {scale!r}.")
+        require_single(self)
+
+        def moments(nodes: Nodes) -> np.ndarray:
+            t = nodes.t
+            x = expit(t) if scale == "uniform" else -np.sign(t) * ndtri_exp(log_expit(-abs(t)))
+            return nodes.mean(np.stack([x, x * x]))
+
+        with jax.enable_x64(), np.errstate(all="ignore"):
+            logits, discrete = self._logits(self._read(u, "u"))
+            ends, batch = _as_rows(np.asarray(logits, np.float64), any(discrete))
+            own = factors_of(in_float64(self), discrete)
+            blocks = factors.posteriors(own, ends, factors.fine(own))
+            found = [
+                [moments(block.common), *(block.common.mean(moments(x)) for x in block.groups)]
+                for block in blocks
+            ]
+        count = 1 + len(self.groups or ())
+        mean, square = np.concatenate([np.zeros((count, 2, 0)), *found], -1).transpose(1, 2, 0)
+        mean, sd = (x.reshape(*batch, count) for x in (mean, np.sqrt(abs(square - mean**2))))
+        return (mean, sd) if return_error else mean
+
+    def simulate(self, key: Array, rows: int) -> Float[Array, "rows dim"]:
+        """Draw the factors, and each variable given its own, by inverting h-functions."""
+        groups = self.groups or ()
+        noise = jax.random.logistic(key, (rows, self.dim + 1 + len(groups)), self._dtype)
+        logits = noise[:, : self.dim]
+        for k, group in enumerate(groups, self.dim + 1):
+            members, pairs = np.array(group, np.int32), [(self.second or ())[j] for j in group]
+            logits = logits.at[:, members].set(_drawn(pairs, logits[:, members], noise[:, k]))
+        return interior_probability(_drawn(self.links, logits, noise[:, self.dim]))
+
+    def __repr__(self) -> str:
+        lines = [f"  {factor}  {variable}  {pair!r}" for factor, variable, pair in self._table()]
+        head = f"FactorCopula(dim={self.dim}, factors={1 + len(self.groups or ())})"
+        more = [f"  ... and {len(lines) - 30} more links"] * (len(lines) > 30)
+        return "\n".join([head, *lines[:30], *more])
+
+    def _table(self) -> list[tuple[str, str, AbstractPairCopula]]:
+        """The factor, the variable and the pair of each link, in the order of the parameters."""
+        labels = list(map(str, self.names or range(self.dim)))
+        factor = {j: f"group {k}" for k, group in enumerate(self.groups or ()) for j in group}
+        if self.groups == (tuple(range(self.dim)),):
+            factor = dict.fromkeys(factor, "second")
+        return [("common", *link) for link in zip(labels, self.links, strict=True)] + [
+            (factor[j], labels[j], pair) for j, pair in enumerate(self.second or ()) if j in factor
+        ]
+
+    def _outline(self) -> Outline:
+        blocks = [
+            Block((factor, variable, label_of(pair)), tuple(pair.domains), pair)
+            for factor, variable, pair in self._table()
+        ]
+        kind = "One" if not self.groups else "Two" if blocks[-1].place[0] == "second" else "Bi"
+        title = f"{kind}-factor copula of {self.dim} variables"
+        return Outline(title, ("factor", "variable", "family"), blocks)
+
+    def _read(self, data: Any, argument: str) -> Any:
+        if isinstance(data, Cells):
+            return data.matched(self.names, argument, self.dim)
+        return to_logits(data, self.dim, self.names, argument)
+
+    def _logits(self, points: Any) -> tuple[Array, Sequence[bool]]:
+        """Those of points or of cells, and which columns are discrete."""
+        if not isinstance(points, Cells):
+            return points, [False] * self.dim
+        ends = points.logits(self.dim, "u")
+        return ends if any(points.discrete) else ends[..., 0], points.discrete
+
+    def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
+        return self._cell_log_prob(*self._logits(points))
+
+    def _cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
+        """It also takes the logits of points, if no column is `discrete`."""
+        if not on_host(self, ends):
+            return _traced(in_precision(self, ends.dtype), ends, tuple(discrete))[0]
+        with jax.enable_x64(), np.errstate(all="ignore"):
+            value, error = _log_density(in_float64(self), np.asarray(ends, np.float64), discrete)
+        warn_if_imprecise(error.ravel())
+        return jax.device_put(value.astype(ends.dtype))
+
+
+def factors_of(model: FactorCopula, discrete: Sequence[bool]) -> Factors:
+    """The model as the engine takes it."""
+    return Factors.of(model.links, model.second or (), model.groups or (), discrete)
+
+
+def _as_rows(logits: Any, on_cells: bool) -> tuple[Any, tuple[int, ...]]:
+    """The `ends` of the engine, and the shape that their rows came in."""
+    batch = logits.shape[: -1 - on_cells]
+    rows = logits.reshape(-1, *logits.shape[len(batch) :])
+    return factors.as_ends(namespace(logits).moveaxis(rows, 0, -1)), batch
+
+
+@broadcasting
+def _log_density(model: FactorCopula, logits: Any, discrete: Sequence[bool]) -> tuple[Any, Any]:
+    """A NaN marks a point outside the cube."""
+    xp, outside = namespace(logits), namespace(logits).isnan(logits)
+    ends, batch = _as_rows(xp.where(outside, 0, logits), any(discrete))
+    build = partial(factors_of, discrete=discrete)
+    value, error = (x.reshape(batch) for x in factors.log_density(build, model, ends))
+    return xp.where(outside.any(tuple(range(len(batch), logits.ndim))), -np.inf, value), error
+
+
+_traced = jax.jit(_log_density, static_argnums=2)
+
+
+def warn_if_imprecise(errors: np.ndarray) -> None:
+    """Report rows whose integrals have not settled with the most nodes that there are."""
+    if len(rows := np.flatnonzero(~(errors <= _ACCEPTED_ERROR))):
+        warn(
+            f"The integral over the factors has not settled in {len(rows)} row(s), first in row "
+            f"{rows[0]}: its logarithm may be off by {errors[rows].max():.1g}. A link is nearly "
+            "comonotone, or not smooth."
+        )
+
+
+def _drawn(pairs: Sequence[AbstractPairCopula], noise: Array, factor: Array) -> Array:
+    """The logits whose h-functions given the factor are `noise`: a C-vine's first tree."""
+    star = VineStructure.cvine(range(len(pairs), -1, -1), truncation=1)
+    points = jnp.column_stack([noise, factor])
+    return assembled(star, pairs, None).inverse_rosenblatt(points)[:, :-1]
+
+
+def read_groups(groups: Any, dim: int, names: Names) -> Groups:
+    """The argument `groups`, as the numbers of each group's variables."""
+    if groups is None:
+        return (tuple(range(dim)),)
+
+    def is_label(item: Any) -> bool:
+        return isinstance(item, str) or not isinstance(item, Iterable)
+
+    items = [] if is_label(groups) else list(groups.values() if isinstance(groups, Mapping) else groups)
+    if items and all(map(is_label, items)):
+        # A dict or a pandas Series of labels says which variable has each.
+        keys = list(groups.keys()) if hasattr(groups, "keys") else range(dim)
+        if len(keys) == len(items):
+            labelled = list(zip(keys, items, strict=True))
+            items = [[j for j, own in labelled if own == label] for label in dict.fromkeys(items)]
+    if not items or any(is_label(item) or not len(item) for item in items):
+        raise ValueError(
+            "groups must list the variables of each group, as in [['a', 'b', 'c'], ['d', 'e', "
+            f"'f']], or give a label for each of the {dim} variables; got {groups!r}."
+        )
+    found = iter(variable_indices(list(itertools.chain(*items)), dim, names, "groups"))
+    return tuple(tuple(int(next(found)) for _ in item) for item in items)
