@@ -26,10 +26,13 @@ from .fitting.joint.fitting import fit_joint
 from .fitting.mixture.selection import select_mixture
 from .fitting.result import FitResult
 from .fitting.search.search import search
+from .fitting.selection.arcs import prune_arcs
 from .fitting.selection.factors import select_factors
 from .fitting.selection.market_sector import market_sector
 from .fitting.selection.ranking import rank_families
 from .fitting.selection.select import select
+from .models.archimedean.model import ArchimedeanCopula
+from .models.belief_net.model import BeliefNet
 from .models.factor import FactorCopula
 from .models.joint.model import JointDistribution
 from .models.mixture.model import Mixture
@@ -55,6 +58,7 @@ from .pairs.user_defined import AbstractArchimedeanCopula, AbstractCdfCopula
 from .regression import quantile_regression
 from .reporting import FitWarning
 from .structure.edges import Edge
+from .structure.lkj import random_correlation
 from .structure.structure import VineStructure
 
 __version__: str
@@ -69,6 +73,8 @@ __all__ = [
     "AbstractModel",
     "AbstractPairCopula",
     "AliMikhailHaq",
+    "ArchimedeanCopula",
+    "BeliefNet",
     "Clayton",
     "Domain",
     "Edge",
@@ -95,8 +101,10 @@ __all__ = [
     "from_r_matrices",
     "load",
     "market_sector",
+    "prune_arcs",
     "pseudo_observations",
     "quantile_regression",
+    "random_correlation",
     "rank_families",
     "save",
     "search",

@@ -4,7 +4,7 @@ from jaxvine.bayes.distribution import as_distribution
 from jaxvine.bayes.family_posterior import FamilyPosterior
 from jaxvine.bayes.model import vine_model
 from jaxvine.bayes.posterior import Posterior
-from jaxvine.bayes.priors import min_czado_priors, parameter_prior
+from jaxvine.bayes.priors import lkj_priors, min_czado_priors, parameter_prior
 from jaxvine.bayes.sampling import sample_posterior
 from jaxvine.bayes.selection import sample_families
 from jaxvine.bayes.structure_posterior import StructurePosterior
@@ -15,6 +15,7 @@ __all__ = [
     "Posterior",
     "StructurePosterior",
     "as_distribution",
+    "lkj_priors",
     "min_czado_priors",
     "parameter_prior",
     "sample_families",

@@ -11,18 +11,15 @@ from numpyro.distributions import Distribution, constraints
 from jaxvine.bayes.stacking import Stackable
 from jaxvine.bayes.support import Support
 from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import covariates_of, require_model
+from jaxvine.core.protocol import covariates_of, has_differentiable_draws, require_model
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import read_table
-from jaxvine.models.dynamics.regimes import RegimeForecast, RegimeSwitchingVine
 from jaxvine.models.joint.model import (
     JointDistribution,
     reads_labels,
     table_schema,
-    without_margins,
 )
 from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.mixture.model import Mixture
 from jaxvine.pairs.base import AbstractPairCopula
 
 _CUBE = constraints.independent(constraints.unit_interval, 1)
@@ -48,9 +45,7 @@ class ModelDistribution(Stackable):
     @property
     def has_rsample(self) -> bool:
         """Whether draws are differentiable in all parameters, which a mixture's are not."""
-        copula = without_margins(self.model)
-        is_mixture = isinstance(copula, Mixture | RegimeSwitchingVine | RegimeForecast)
-        return not (self.support.is_discrete or is_mixture)
+        return has_differentiable_draws(self.model) and not self.support.is_discrete
 
     def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
         return self.model.sample(key, sample_shape)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, Uniform
+from numpyro.distributions import Beta, Distribution, TransformedDistribution, Uniform
+from numpyro.distributions.transforms import AffineTransform
 
 from jaxvine.bayes.coordinates import SearchBox
 from jaxvine.bayes.scalar_prior import (
@@ -25,7 +26,8 @@ from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import domains_of, parts_of, require_model, units_of
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.tables import Names
-from jaxvine.models.vine.copulas import pair_as_vine
+from jaxvine.models.archimedean.model import ArchimedeanCopula
+from jaxvine.models.vine.copulas import checked_vine, pair_as_vine
 from jaxvine.models.vine.model import VineCopula, layout_of
 from jaxvine.numerics.domains import Domain
 from jaxvine.pairs.base import AbstractPairCopula
@@ -34,6 +36,7 @@ from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.student_t import StudentT
 from jaxvine.structure.edges import Edge
+from jaxvine.structure.lkj import beta_shapes
 
 Priors = Mapping[Any, Any] | None
 
@@ -237,6 +240,7 @@ def prior_of(
 
     def inside(part: AbstractModel) -> list[Parameter | None]:
         """The parameters that pair copulas have, and `None` for each other one."""
+        part = part.pair if isinstance(part, ArchimedeanCopula) else part
         if isinstance(part, AbstractPairCopula):
             return [*parameters_of(Placement(-1, Kind.of(part), part.rotation))]
         found: list[Parameter | None] = []
@@ -321,3 +325,36 @@ def min_czado_priors(max_df: float = 100.0) -> dict[Any, Mapping[str, Distributi
         raise ValueError(f"max_df must lie in ({low:g}, {high:g}]; got {max_df!r}.")
     rho = Uniform(-1.0, 1.0)
     return {Gaussian: {"rho": rho}, StudentT: {"rho": rho, "df": Uniform(low, float(max_df))}}
+
+
+def lkj_priors(
+    vine: VineCopula | AbstractPairCopula, concentration: float = 1.0
+) -> dict[Any, Mapping[str, Distribution]]:
+    """Priors for the `rho` of each edge, under which the correlation matrix has the LKJ law.
+
+    They are those of `jaxvine.random_correlation`, and mean the same on every full structure.
+
+    Args:
+        vine: A vine of Gaussian or t pairs. Any other pair keeps its default prior.
+        concentration: 1 makes all correlation matrices equally likely.
+
+    Examples:
+        >>> vine = VineCopula.from_correlation(np.eye(4))
+        >>> parameter_prior(vine, lkj_priors(vine, 2.0)).event_shape
+        (6,)
+    """
+    vine = checked_vine(vine)
+    shapes, layout = beta_shapes(vine.structure, concentration), layout_of(vine)
+    stretch = AffineTransform(-1.0, 2.0, domain=Beta.support)
+    laws = {
+        tree: TransformedDistribution(Beta(shapes[edges[0]], shapes[edges[0]]), stretch)
+        for tree, edges in enumerate(layout.plan.trees)
+    }
+    priors: dict[Any, Mapping[str, Distribution]] = {
+        edge: {"rho": laws[edge.tree]}
+        for edge, kind in zip(vine.edges, layout.edge_kinds, strict=True)
+        if issubclass(kind.family, Gaussian | StudentT)
+    }
+    if not priors:
+        raise ValueError("vine has no Gaussian or t pair, and so no partial correlation.")
+    return priors

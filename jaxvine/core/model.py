@@ -95,7 +95,7 @@ class AbstractModel(HashableModule):
     _broadcasts: ClassVar[bool] = False
     """Whether parameters may have leading axes, which broadcast against the rows."""
     _takes_cells: ClassVar[bool] = False
-    """Whether it is a copula that gives the probabilities of discrete values, by `_cell_log_prob`."""
+    """Whether it is a copula that takes discrete values, by `_cell_log_prob`."""
     _is_container: ClassVar[bool] = False
     """Whether `unconstrain` passes through it, as through a user's module."""
 
@@ -317,6 +317,11 @@ class AbstractModel(HashableModule):
         """The same model, for variables with these names."""
         model = self._map_parts(lambda part: part._named(names) if part.dim == self.dim else part)
         return model._with_fields(names=names)
+
+    @property
+    def _has_differentiable_draws(self) -> bool:
+        """Whether draws of continuous variables have the right derivative in every parameter."""
+        return all(part._has_differentiable_draws for part in self._parts)
 
     @property
     def _covariates(self) -> int | tuple[str, ...]:

@@ -1,6 +1,7 @@
 """Checking, joining, picking and showing parameters."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from jax import Array
 
 from jaxvine.data.arrays import is_readable, is_traced
 from jaxvine.numerics.domains import Domain
+
+_LISTED = 30
 
 
 def require_domains(family: str, domains: Mapping[str, Domain], values: Iterable[Any]) -> None:
@@ -70,6 +73,15 @@ def show(value: Any, *, longest: int = -1) -> str:
     if value.ndim == 1 and value.size <= longest:
         return f"[{', '.join(f'{entry:.6g}' for entry in np.asarray(value))}]"
     return f"{float(value):.6g}" if value.ndim == 0 else f"<array of shape {value.shape}>"
+
+
+def listing(head: str, entries: Iterable[tuple[str, Any]], count: int, noun: str) -> str:
+    """The `repr` of a model of many pairs: a line for each of the first, with its label."""
+    shown = list(itertools.islice(entries, _LISTED))
+    width = max((len(label) for label, _ in shown), default=0)
+    lines = [f"  {label:{width}}  {pair!r}" for label, pair in shown]
+    more = [f"  ... and {count - _LISTED} more {noun}"] * (count > _LISTED)
+    return "\n".join([head, *lines, *more])
 
 
 def join(parts: Sequence[Any]) -> Any:

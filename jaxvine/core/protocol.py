@@ -126,6 +126,10 @@ def log_prob_at(model: AbstractModel, points: Any, *covariates: Any) -> Array:
     return model._log_prob(points, *covariates)
 
 
+def has_differentiable_draws(model: AbstractModel) -> bool:
+    return model._has_differentiable_draws
+
+
 def takes_cells(model: AbstractModel) -> bool:
     return model._takes_cells
 

@@ -14,14 +14,19 @@ import jax
 import numpy as np
 
 from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import spans_of, with_fields
+from jaxvine.core.protocol import named, spans_of, with_fields
+from jaxvine.data.tables import checked_names
 from jaxvine.files.components import plain
 from jaxvine.files.documents import Entry
+from jaxvine.models.archimedean.model import ArchimedeanCopula
+from jaxvine.models.belief_net.model import BeliefNet
 from jaxvine.models.dynamics.base import Continued
 from jaxvine.models.dynamics.regimes import RegimeForecast, RegimeSwitchingVine
 from jaxvine.models.dynamics.serial import SerialVine
+from jaxvine.models.dynamics.stochastic import StochasticVine
 from jaxvine.models.dynamics.time_varying import TimeVaryingVine
 from jaxvine.models.dynamics.window import SerialForecast
+from jaxvine.models.factor import FactorCopula
 from jaxvine.models.mixture.model import Mixture, shares_of
 from jaxvine.models.shifted.base import AbstractShiftedVine, Network
 from jaxvine.models.shifted.conditional import ConditionalVine
@@ -104,6 +109,17 @@ def _mixture(components: Any, shares: np.ndarray, names: Any) -> Mixture:
     return with_fields(model, _shares=shares)
 
 
+def _of_belief_net(net: BeliefNet) -> dict[str, Any]:
+    arcs = [(*arc, pair) for arc, pair in zip(net.arcs, net.pairs, strict=True)]
+    return {"arcs": arcs, "dim": net.dim, "names": net.names}
+
+
+def _by_numbers(family: Any, names: Any, **arguments: Any) -> AbstractModel:
+    """A file counts variables from 0. Names come last, as they too may look like numbers."""
+    model = family(**arguments)
+    return model if names is None else named(model, checked_names(names, model.dim, "names"))
+
+
 def fields_of(model: AbstractModel) -> dict[str, Any]:
     """The arguments of a dataclass's own constructor."""
     return {
@@ -130,6 +146,14 @@ FORMS = {
     "regime_switching": Form(RegimeSwitchingVine, _of_regimes, _regimes),
     "mixture": Form(Mixture, _of_mixture, _mixture),
     "serial": Form(SerialVine, _named("lags", "vine")),
+    "stochastic": Form(StochasticVine, _named("vine", "spread", "persistence", "nodes")),
+    "factor": Form(
+        FactorCopula,
+        _named("links", "second", "groups", "names"),
+        partial(_by_numbers, FactorCopula),
+    ),
+    "archimedean": Form(ArchimedeanCopula, _named("pair", "dim", "names")),
+    "belief_net": Form(BeliefNet, _of_belief_net, partial(_by_numbers, BeliefNet)),
     "continued": Form(Continued, _named("model", "past")),
     "regime_forecast": Form(RegimeForecast, _named("vines", "probabilities")),
     "serial_forecast": Form(SerialForecast, _named("window", "past_logits", "names")),

@@ -18,6 +18,7 @@ from jaxvine.files.components import Catalog, full_name, plain, setting
 from jaxvine.files.documents import Entry
 from jaxvine.files.exchange import on_host, wrong_type
 from jaxvine.files.schemas import read_schema, write_schema
+from jaxvine.models.dynamics.averaged import AveragedPair
 from jaxvine.models.joint.model import JointDistribution, table_schema, with_schema
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.catalog import DERIVED, MARGINS
@@ -35,7 +36,7 @@ class Records:
     """
 
     def __init__(self, classes: Sequence[type] = ()) -> None:
-        self.pairs = Catalog(AbstractPairCopula, BY_NAME, classes)
+        self.pairs = Catalog(AbstractPairCopula, BY_NAME | {"averaged": AveragedPair}, classes)
         self.margins = Catalog(AbstractMargin, MARGINS | DERIVED, classes)
         self.models = Catalog(AbstractModel, {}, classes)
 

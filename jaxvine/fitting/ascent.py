@@ -90,7 +90,12 @@ def ascend(
                 tolerance=likelihood.tolerance / 100,
             )
         found = maximize(
-            newton, x[None], lower, upper, max_steps=max_steps - used, tolerance=likelihood.tolerance
+            newton,
+            x[None],
+            lower,
+            upper,
+            max_steps=max_steps - used,
+            tolerance=likelihood.tolerance,
         )
     (x,), (loglik,), (converged,) = found
     if np.isnan(loglik):

@@ -20,7 +20,7 @@ from jaxvine.engine.cell_simulation import Roles, conditions_on_cells
 from jaxvine.models.mixture.model import Mixture, full_components
 from jaxvine.models.mixture.weights import draw_labels, picked
 from jaxvine.models.vine.imputation import step_around
-from jaxvine.models.vine.model import arrays_of, layout_of
+from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.reporting import progress_bar
 
 
@@ -50,7 +50,8 @@ def simulate(
             label_key, key = jax.random.split(key)
             labels = np.asarray(draw_labels(label_key, model.weights, (rows,), np.float64))
             return picked(labels, [simulate(key, v, rows, cells) for v in full_components(model)])
-        if cells is None or not conditions_on_cells(layout_of(model), cells.discrete):
+        is_vine = isinstance(model, VineCopula)
+        if cells is None or not (is_vine and conditions_on_cells(layout_of(model), cells.discrete)):
             return np.asarray(model.sample(key, rows))
         vine = arrays_of(model)
         noise = np.asarray(logistic_noise(key, (rows, vine.dim), np.float64))

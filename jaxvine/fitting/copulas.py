@@ -1,13 +1,19 @@
 """Which estimator knows the structure of a model of copula data."""
 
 from jaxvine.core.model import AbstractModel
+from jaxvine.fitting.belief_net import BeliefNetEstimator
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.factor import FactorEstimator
 from jaxvine.fitting.vine import VineEstimator
+from jaxvine.models.belief_net.model import BeliefNet
 from jaxvine.models.factor import FactorCopula
 from jaxvine.models.vine.model import VineCopula
 
-_ESTIMATORS = {VineCopula: VineEstimator, FactorCopula: FactorEstimator}
+_ESTIMATORS = {
+    VineCopula: VineEstimator,
+    FactorCopula: FactorEstimator,
+    BeliefNet: BeliefNetEstimator,
+}
 
 
 def copula_estimator(

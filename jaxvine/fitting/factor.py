@@ -54,7 +54,10 @@ def _widened(jet: Jet, size: int) -> Jet:
     if jet.size == size:
         return jet
     more = (0, size - jet.size)
-    gradient, hessian = np.pad(jet.gradient, (more, (0, 0))), np.pad(jet.hessian, (more, more, (0, 0)))
+    gradient, hessian = (
+        np.pad(jet.gradient, (more, (0, 0))),
+        np.pad(jet.hessian, (more, more, (0, 0))),
+    )
     return Jet.assembled(jet.value, gradient, hessian)
 
 
@@ -116,14 +119,19 @@ class FactorLikelihood(Likelihood):
             places, deviations = np.append(inputs, self._spans[j]).astype(int), None
             if second is not None:
                 mean, deviations = _through_group(second, given, nodes)
-                own, places = _widened(own, mean.size) + mean, np.append(places, self._spans[dim + j])
+                own, places = (
+                    _widened(own, mean.size) + mean,
+                    np.append(places, self._spans[dim + j]),
+                )
             gradient[places] = own.gradient
             curvatures.append((places, Jet(common.mean(own.parts), own.size).hessian))
             return places, deviations
 
         grouped = set()
         for star, nodes in zip(links.groups, block.groups, strict=True):
-            found = [visit(j, link, nodes) for j, link in zip(star.variables, star.links, strict=True)]
+            found = [
+                visit(j, link, nodes) for j, link in zip(star.variables, star.links, strict=True)
+            ]
             places, deviations = map(np.concatenate, zip(*found, strict=True))
             joint = nodes.posterior * common.posterior[nodes.owner]
             spreads.append(_Spread(places, deviations, joint, common.owner[nodes.owner]))
@@ -135,7 +143,9 @@ class FactorLikelihood(Likelihood):
         spreads.append(_Spread(np.arange(len(gradient)), gradient, common.posterior, common.owner))
         return _Expansion(scores[:count], curvatures, spreads)
 
-    def _expansions(self, flat: np.ndarray, in_data: bool) -> Iterator[tuple[Posterior, _Expansion]]:
+    def _expansions(
+        self, flat: np.ndarray, in_data: bool
+    ) -> Iterator[tuple[Posterior, _Expansion]]:
         links, blocks = self.posteriors(flat)
         return ((block, self._expand(links, block, in_data)) for block in blocks)
 

@@ -14,12 +14,12 @@ from jaxvine.core.protocol import domains_of, require_model, require_single
 from jaxvine.data.censoring import Censored
 from jaxvine.data.gaps import Gaps
 from jaxvine.engine.curvature import require_dense
+from jaxvine.fitting.copulas import copula_estimator
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.vine import VineEM
 from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.ties import Ties
-from jaxvine.fitting.copulas import copula_estimator
 from jaxvine.fitting.vine import VineEstimator, sharded_rows
 from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.copulas import pair_as_vine

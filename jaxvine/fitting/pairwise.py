@@ -75,7 +75,9 @@ def fit_together(
         return PairFits(given, loglik, np.isfinite(loglik))
     scale = WorkingScale([list(e.kind.family.domains.values()) for e in groups for _ in e.theta])
     start = scale.working(given)
-    likelihood = edgewise.likelihood(groups, state, weights) if is_array else state.likelihood(*groups)
+    likelihood = (
+        edgewise.likelihood(groups, state, weights) if is_array else state.likelihood(*groups)
+    )
     held = np.broadcast_to(False if fixed is None else fixed, start.shape)
     points, slopes, bends = (
         start.copy(),

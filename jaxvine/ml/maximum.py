@@ -29,8 +29,8 @@ from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.observations import checked_weights
 from jaxvine.data.options import require_count
 from jaxvine.data.tables import aligned
-from jaxvine.fitting.likelihood import TOLERANCE
 from jaxvine.fitting.fit import frozen_mask
+from jaxvine.fitting.likelihood import TOLERANCE
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.numerics.host import where_it_lives

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy.special import expit, log_expit, ndtri_exp
 
 from jaxvine.core.model import AbstractModel, Block, Outline, log_prob_of_points
-from jaxvine.core.parameters import tagged
+from jaxvine.core.parameters import listing, tagged
 from jaxvine.core.protocol import in_float64, in_precision, label_of, require_single
 from jaxvine.data.arrays import to_logits
 from jaxvine.data.cells import Cells
@@ -182,10 +182,9 @@ class FactorCopula(AbstractModel):
         return interior_probability(_drawn(self.links, logits, noise[:, self.dim]))
 
     def __repr__(self) -> str:
-        lines = [f"  {factor}  {variable}  {pair!r}" for factor, variable, pair in self._table()]
+        entries = [(f"{factor}  {variable}", pair) for factor, variable, pair in self._table()]
         head = f"FactorCopula(dim={self.dim}, factors={1 + len(self.groups or ())})"
-        more = [f"  ... and {len(lines) - 30} more links"] * (len(lines) > 30)
-        return "\n".join([head, *lines[:30], *more])
+        return listing(head, entries, len(entries), "links")
 
     def _table(self) -> list[tuple[str, str, AbstractPairCopula]]:
         """The factor, the variable and the pair of each link, in the order of the parameters."""
@@ -281,7 +280,9 @@ def read_groups(groups: Any, dim: int, names: Names) -> Groups:
     def is_label(item: Any) -> bool:
         return isinstance(item, str) or not isinstance(item, Iterable)
 
-    items = [] if is_label(groups) else list(groups.values() if isinstance(groups, Mapping) else groups)
+    items = (
+        [] if is_label(groups) else list(groups.values() if isinstance(groups, Mapping) else groups)
+    )
     if items and all(map(is_label, items)):
         # A dict or a pandas Series of labels says which variable has each.
         keys = list(groups.keys()) if hasattr(groups, "keys") else range(dim)

@@ -27,6 +27,17 @@ def chain_rule(
     return sum(parts[1:], parts[0]) if parts else jnp.zeros_like(like)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def undifferentiable(x: Array, reason: str) -> Array:
+    """The same array. A derivative through it would be wrong, and so raises with the `reason`."""
+    return x
+
+
+@undifferentiable.defjvp
+def _refuse(reason: str, *_: Any) -> Any:
+    raise NotImplementedError(reason)
+
+
 def derivative(function: Elementwise, orders: tuple[int, int], x: Array, parameter: Any) -> Array:
     """A partial derivative of an elementwise `function(x, parameter)`."""
     in_x, in_parameter = orders

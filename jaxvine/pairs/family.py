@@ -192,6 +192,10 @@ def unrotated_inverse(pair: AbstractFamily, given: Array, p: Array, for_a: bool)
     return pair._solve_a(given, p) if for_a else pair._solve_b(given, p)
 
 
+def unrotated_cdf(pair: AbstractFamily, a: Array, b: Array) -> Array:
+    return pair._cdf(a, b)
+
+
 def unrotated_tau(pair: AbstractFamily) -> Array:
     return pair._tau()
 

@@ -42,6 +42,14 @@ def terms(pair: AbstractFamily, logits: Array) -> tuple[Array, ...]:
     return tuple(jnp.broadcast_arrays(base.log_density, conditionals[first], conditionals[second]))
 
 
+def fused_terms(pair: AbstractFamily, first: Any, second: Any) -> tuple[Any, Any, Any]:
+    """`terms` by a kernel, for one set of parameters, and for NumPy arrays of logits too."""
+    kind, order, signs = Kind.of(pair), ARGUMENTS[pair.rotation], SIGNS[pair.rotation]
+    arguments = *((first, second)[k] for k in order), *map(float, signs), *pair._values
+    log_density, *given = elementwise(terms_kernel(kind), kind.tables_of(pair), *arguments)
+    return log_density, given[order[0]], given[order[1]]
+
+
 class Oriented(eqx.Module):
     """A pair seen from one of its arguments, the free one; the other is given.
 

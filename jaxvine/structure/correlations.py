@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvine.data.arrays import as_parameter, is_traced
+from jaxvine.numerics.host import namespace, with_usual_algebra
 from jaxvine.structure.plan import Plan
 
 
@@ -17,52 +18,99 @@ def _partners(array: np.ndarray, column: int) -> np.ndarray:
     return array[: array.shape[1] - 1 - column, column]
 
 
-def checked_correlation(correlation: Any, dim: int) -> Any:
-    """A matrix as an array, validated if it is concrete."""
+def checked_correlation(correlation: Any, dim: int, needed: Any = True) -> Any:
+    """A matrix as an array, validated if it is concrete. Entries not `needed` may be NaN."""
     matrix = as_parameter(correlation)
     if matrix.shape != (dim, dim):
         raise ValueError(f"correlation must have shape {(dim, dim)}; got {matrix.shape}.")
     if is_traced(matrix):
         return matrix
     matrix = np.asarray(matrix, np.float64)
-    if not np.allclose(matrix, matrix.T, 0, 1e-6) or not np.allclose(np.diag(matrix), 1, 0, 1e-6):
+    if len(faults := np.argwhere(np.isnan(matrix) & needed)):
+        raise ValueError(f"correlation lacks the entry {faults[0].tolist()}, which the vine needs.")
+    is_symmetric = np.allclose(matrix, matrix.T, 0, 1e-6, equal_nan=True)
+    if not is_symmetric or not np.allclose(np.diag(matrix), 1, 0, 1e-6):
         raise ValueError("correlation must be symmetric, with ones on its diagonal.")
-    if (smallest := np.linalg.eigvalsh(matrix)[0]) <= 0:
+    if not np.isnan(matrix).any() and (smallest := np.linalg.eigvalsh(matrix)[0]) <= 0:
         raise ValueError(f"correlation must be positive definite; an eigenvalue is {smallest:g}.")
     return matrix
 
 
+def _on_edges(order: np.ndarray, array: np.ndarray) -> np.ndarray:
+    """Which entries of a matrix are on its diagonal, or those of an edge's two variables."""
+    mask = np.eye(len(order), dtype=bool)
+    for column, variable in enumerate(order):
+        mask[variable, _partners(array, column)] = True
+    return mask | mask.T
+
+
+def completed(order: np.ndarray, array: np.ndarray, plan: Plan, correlation: Any) -> Any:
+    """See `VineStructure.complete_correlation`."""
+    partials = to_partials(order, array, plan, correlation)
+    if not is_traced(partials):
+        known = ~np.isnan(np.asarray(correlation, float))
+        if len(faults := np.argwhere(known & ~_on_edges(order, array))):
+            raise ValueError(
+                f"correlation has a value at {faults[0].tolist()}, but no edge joins those "
+                "variables, so it would be replaced. Make it NaN, or take a vine with that edge."
+            )
+    return from_partials(order, array, plan, partials)
+
+
 def to_partials(order: np.ndarray, array: np.ndarray, plan: Plan, correlation: Any) -> Any:
     """See `VineStructure.partial_correlations`."""
-    matrix = checked_correlation(correlation, len(order))
+    matrix = checked_correlation(correlation, len(order), _on_edges(order, array))
     xp: Any = jnp if is_traced(matrix) else np
     columns = [xp.zeros(0, matrix.dtype)]
     for column, variable in enumerate(order[:-1]):
         members = np.append(_partners(array, column), variable)
-        row = xp.linalg.cholesky(matrix[np.ix_(members, members)])[-1]
+        try:
+            row = xp.linalg.cholesky(matrix[np.ix_(members, members)])[-1]
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                f"correlation must be positive definite, but its entries for the variables "
+                f"{sorted(members.tolist())} are not."
+            ) from None
         columns.append((row / xp.sqrt(xp.cumsum(row[::-1] ** 2)[::-1]))[:-1])
     return xp.concatenate(columns)[np.argsort(np.argsort(plan.columns, kind="stable"))]
 
 
+@with_usual_algebra
 def from_partials(order: np.ndarray, array: np.ndarray, plan: Plan, partials: Any) -> Any:
     """See `VineStructure.correlation_matrix`."""
     values, position = as_parameter(partials), np.argsort(order)
-    if values.shape != plan.columns.shape:
+    if values.shape[-1:] != plan.columns.shape:
         raise ValueError(
-            f"partials must have shape {plan.columns.shape}, one per edge; got {values.shape}."
+            f"partials must have shape {plan.columns.shape}, one per edge, after any leading axes; "
+            f"got {values.shape}."
         )
     xp: Any = jnp if is_traced(values) else np
     if xp is np:
         values = np.asarray(values, np.float64)
-        if len(faults := np.flatnonzero(~(np.abs(values) < 1))):
-            edge = faults[0]
-            raise ValueError(f"partials must lie in (-1, 1); entry {edge} is {values[edge]}.")
-    matrix = one = xp.ones((1, 1), values.dtype)
+        if len(faults := np.argwhere(~(np.abs(values) < 1))):
+            edge, value = faults[0, -1], values[tuple(faults[0])]
+            raise ValueError(f"partials must lie in (-1, 1); entry {edge} is {value}.")
+    matrix = one = xp.ones((*values.shape[:-1], 1, 1), values.dtype)
     for column in range(len(order) - 2, -1, -1):
-        rho = values[np.flatnonzero(plan.columns == column)]
         partners = position[_partners(array, column)] - column - 1
-        row = rho * xp.sqrt(xp.cumprod(xp.concatenate([one[0], (1 - rho) * (1 + rho)])))[:-1]
-        factor = xp.linalg.cholesky(matrix[np.ix_(partners, partners)])
-        new = matrix[:, partners] @ xp.linalg.solve(factor.T, row)
-        matrix = xp.block([[one, new[None]], [new[:, None], matrix]])
-    return matrix[np.ix_(position, position)]
+        rho, among = values[..., np.flatnonzero(plan.columns == column)], matrix[..., partners]
+        factor = xp.linalg.cholesky(among[..., partners, :])
+        new = xp.matmul(among, regression(factor, rho)[0][..., None])
+        matrix = xp.block([[one, new.mT], [new, matrix]])
+    return matrix[..., position[:, None], position]
+
+
+def regression(factor: Any, partials: Any) -> tuple[Any, Any]:
+    """The slopes of a standard normal variable on others, and the variance that they leave.
+
+    Args:
+        factor: The Cholesky factor of the correlation matrix of the others.
+        partials: Its correlation with each of them, given those before it.
+    """
+    xp, unexplained = namespace(partials), (1 - partials) * (1 + partials)
+    left = xp.cumprod(
+        xp.concatenate([xp.ones_like(partials, shape=(*partials.shape[:-1], 1)), unexplained], -1),
+        -1,
+    )
+    row = partials * xp.sqrt(left[..., :-1])
+    return xp.linalg.solve(factor.mT, row[..., None])[..., 0], left[..., -1]

@@ -222,8 +222,22 @@ class VineStructure:
         """The correlation matrix with these partial correlations on the `edges`.
 
         Any values in (-1, 1) give a positive definite one. Truncated trees count as zeros.
+        Leading axes give a matrix each.
         """
         return correlations.from_partials(self._order, self._array, self._plan, partials)
+
+    def complete_correlation(self, correlation: ArrayLike) -> Any:
+        """Fill in a correlation matrix of which only the entries on the `edges` are known.
+
+        The others, given as NaN, get partial correlations of 0. Of all positive definite
+        completions, that one has the largest determinant (Kurowicka and Cooke, 2006).
+
+        Examples:
+            >>> known = [[1, 0.5, np.nan], [0.5, 1, 0.8], [np.nan, 0.8, 1]]
+            >>> VineStructure.dvine([0, 1, 2], truncation=1).complete_correlation(known)[0]
+            array([1. , 0.5, 0.4])
+        """
+        return correlations.completed(self._order, self._array, self._plan, correlation)
 
     def to_matrix(self, convention: Convention = "vinecopulib") -> np.ndarray:
         """The inverse of `from_matrix`."""

@@ -25,6 +25,7 @@ MARGINS = "margin", "gev", "conditional_margin", "garch"
 SERIES = (
     "garch",
     "time_varying",
+    "stochastic",
     "regimes",
     "serial",
     "garch_time_varying",
@@ -50,6 +51,7 @@ NO_COPULAS = (
 NOT_ONE_VINE = (
     *("regimes", "garch_regimes", "own", "own_blend", "own_series"),
     *("mixture", "mixture_of_joints", "mixture_of_own"),
+    *("factor", "archimedean", "belief_net"),
 )
 
 

@@ -16,6 +16,7 @@ from jaxvine.data.gaps import Gaps, require_seen_together
 from jaxvine.data.observations import Observations, warn_of_ties
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.copulas import copula_estimator
 from jaxvine.fitting.estimator import Estimator, Information
 from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.joint.columns import read_sample
@@ -33,7 +34,6 @@ from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.remarks import on_censoring, on_pairwise
 from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
-from jaxvine.fitting.copulas import copula_estimator
 from jaxvine.models.joint.density import require_cells
 from jaxvine.models.joint.model import (
     JointDistribution,

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from scipy.special import expit, ndtri
 
-from jaxvine.core.protocol import spans_of, with_fields
+from jaxvine.core.protocol import named, spans_of, with_fields
 from jaxvine.data.cells import centres
 from jaxvine.data.observations import Missing, Observations, observe
 from jaxvine.engine import edgewise
-from jaxvine.engine.factors import ROUGH, Factors, Nodes, Posterior, as_ends, posteriors
+from jaxvine.engine.factors import ROUGH, Factors, Posterior, as_ends, posteriors
 from jaxvine.engine.links import Form, Link
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.factor import FactorEstimator, discrete_of, unidentified
@@ -131,10 +131,12 @@ def _gaussian_starts(data: Observations, groups: Groups | None) -> Iterator[Fact
     for each in turned:
         each = each * np.where(each.sum(0) < 0, -1, 1)
         partial = each[:, 1:].sum(1) / np.sqrt(1 - each[:, 0] ** 2)
-        links, second = ([Gaussian(rho) for rho in x.clip(-0.99, 0.99)] for x in (each[:, 0], partial))
+        links, second = (
+            [Gaussian(rho) for rho in x.clip(-0.99, 0.99)] for x in (each[:, 0], partial)
+        )
         grouped = {j for group in groups or () for j in group}
         second = [pair if j in grouped else Independence() for j, pair in enumerate(second)]
-        yield FactorCopula(links, second if groups else None, groups=groups, names=data.names)
+        yield named(FactorCopula(links, second if groups else None, groups=groups), data.names)
 
 
 def _loadings(correlation: np.ndarray, groups: Groups) -> np.ndarray:
@@ -221,7 +223,7 @@ class _Slots:
 
     def likelihood(self, *groups: edgewise.Edges) -> Callable[..., Derivatives]:
         """As `edgewise.likelihood`: that of independence is 0."""
-        edges = [(each.kind, *wiring) for each in groups for wiring in zip(each.reads, each.signs)]
+        edges = [(e.kind, e.reads[k], e.signs[k]) for e in groups for k in range(len(e.reads))]
 
         def one(member: int, theta: np.ndarray) -> tuple[Any, Any, Any]:
             kind, reads, signs = edges[member]
@@ -264,8 +266,12 @@ class _Search:
             for batch in filter(len, np.array_split(variables, _BATCHES)):
                 links, pairs = factors_of(model, discrete), list(getattr(model, field))
                 blocks = [block.under(links, ends) for block in blocks]
-                slots = [[_Slot(links, b, ends, j, field == "second") for b in blocks] for j in batch]
-                chosen = self._best(_Slots(slots, self.data.weights), [pairs[j] for j in batch], batch)
+                slots = [
+                    [_Slot(links, b, ends, j, field == "second") for b in blocks] for j in batch
+                ]
+                chosen = self._best(
+                    _Slots(slots, self.data.weights), [pairs[j] for j in batch], batch
+                )
                 for j, pair in zip(batch, chosen, strict=True):
                     pairs[j] = pair
                 model = with_fields(model, **{field: tuple(pairs)})
@@ -276,7 +282,9 @@ class _Search:
         wiring, weights = np.arange(2 * len(pairs)).reshape(-1, 2), self.data.weights
         tau = np.array([tau_and_gradient(pair)[0] for pair in pairs])
         if (idle := tau == 0).any():  # the sign decides which rotations are tried
-            fits = fit_candidates([Gaussian], wiring[idle], tau[idle], state, weights, rotations=False)
+            fits = fit_candidates(
+                [Gaussian], wiring[idle], tau[idle], state, weights, rotations=False
+            )
             tau[idle] = [2 / np.pi * np.arcsin(fit.theta[0]) for (fit,) in fits]
 
         def price(kind: Kind) -> float:
@@ -285,4 +293,6 @@ class _Search:
         options: Any = {"rotations": self.rotations, "price": price}
         fits = fit_candidates(self.families, wiring, tau, state, weights, **options)
         labels = (f"{self.data.names[j] if self.data.names else j},factor" for j in variables)
-        return [self.criterion.best(f, 0, x, self.notes).pair for f, x in zip(fits, labels, strict=True)]
+        return [
+            self.criterion.best(f, 0, x, self.notes).pair for f, x in zip(fits, labels, strict=True)
+        ]

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -62,10 +63,13 @@ def stationary(transition: Array) -> Array:
     return at_least(solution, 0.0)
 
 
-def forward(transition: Array, log_densities: Array) -> tuple[Array, Array, Array]:
+def forward(
+    transition: Array, log_densities: Array, start: Array | None = None
+) -> tuple[Array, Array, Array]:
     """Each row's predictive log density, and the regime probabilities after and before it.
 
-    `log_densities` has shape `(steps, regimes)`. The probabilities before have one more row.
+    `log_densities` has shape `(steps, regimes)`. The probabilities before have one more row,
+    and begin with `start`, by default the stationary distribution.
     """
 
     def advance(before: Array, row: Array) -> tuple[Array, Any]:
@@ -73,7 +77,23 @@ def forward(transition: Array, log_densities: Array) -> tuple[Array, Array, Arra
         top = lax.stop_gradient(jnp.max(jnp.where(before > 0, row, -jnp.inf)))
         joint = before * jnp.exp(at_most(row - top, 30.0))
         after = joint / joint.sum()
-        return jnp.sum(after[:, None] * transition, 0), (top + jnp.log(joint.sum()), after, before)
+        following = jnp.matmul(after, transition, precision="highest")
+        return following, (top + jnp.log(joint.sum()), after, before)
 
-    last, (values, after, before) = lax.scan(advance, stationary(transition), log_densities)
+    start = stationary(transition) if start is None else start
+    last, (values, after, before) = lax.scan(advance, start, log_densities)
     return values, after, jnp.concatenate([before, last[None]])
+
+
+def forward_backward(
+    transition: Array, log_densities: Array, start: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """The probabilities given all rows, and then those of `forward`."""
+
+    def loglik(log_densities: Array) -> tuple[Array, Any]:
+        values, *probabilities = forward(transition, log_densities, start)
+        return values.sum(), probabilities
+
+    # The backward algorithm is the reverse pass of the forward one.
+    smoothed, (after, before) = jax.grad(loglik, has_aux=True)(log_densities)
+    return smoothed, after, before

@@ -53,6 +53,7 @@ class RegimeSwitchingVine(AbstractDynamicVine):
     _choices: Array
 
     domains: ClassVar[dict[str, Domain]] = {"_choices": _CHOICE}
+    _has_differentiable_draws = False
 
     def __init__(
         self,
@@ -159,6 +160,7 @@ class RegimeForecast(AbstractModel):
     probabilities: Float[Array, "*batch regimes"]
 
     _broadcasts = True
+    _has_differentiable_draws = False
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -195,13 +197,8 @@ def _draw(vines: Sequence[VineCopula], key: Array, regimes: Array, dtype: Any) -
 @jax.jit
 def _probabilities(model: RegimeSwitchingVine, logits: Array) -> dict[str, Array]:
     model = in_precision(model, logits.dtype)
-
-    def loglik(log_densities: Array) -> tuple[Array, Any]:
-        values, *probabilities = markov.forward(model.transition, log_densities)
-        return values.sum(), probabilities
-
-    # The backward algorithm is the reverse pass of the forward one.
-    smoothed, (after, before) = jax.grad(loglik, has_aux=True)(_log_densities(model.vines, logits))
+    log_densities = _log_densities(model.vines, logits)
+    smoothed, after, before = markov.forward_backward(model.transition, log_densities)
     return {"smoothed": smoothed, "filtered": after, "predicted": before[:-1], "next": before[-1]}
 
 

@@ -9,20 +9,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.parameters import require_inside, tagged
 from jaxvine.core.protocol import in_precision, with_flat
-from jaxvine.data.arrays import as_parameter, is_traced
 from jaxvine.engine.sweeps import Evaluate
-from jaxvine.models.dynamics.base import AbstractDynamicVine
-from jaxvine.models.dynamics.tau_link import Reach, moves, reach, with_tau, with_taus
-from jaxvine.models.vine.copulas import checked_vine
+from jaxvine.models.dynamics.edgewise import AbstractEdgewiseVine
+from jaxvine.models.dynamics.tau_link import Reach, reach, with_tau, with_taus
 from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.student import score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula
 
 
-class TimeVaryingVine(AbstractDynamicVine):
+class TimeVaryingVine(AbstractEdgewiseVine):
     """A vine in which Kendall's tau of each edge follows a DCC recursion of its own.
 
     With `z` the normal scores of an edge's two arguments, and `R` the correlation matrix with
@@ -66,16 +63,7 @@ class TimeVaryingVine(AbstractDynamicVine):
         share: ArrayLike = 0.4,
         decay: ArrayLike = 0.95,
     ) -> None:
-        self.vine = checked_vine(vine)
-        self.share, self.decay = as_parameter(share), as_parameter(decay)
-        for name, value in (("share", self.share), ("decay", self.decay)):
-            if value.shape not in ((), (len(self.vine.edges),)):
-                raise ValueError(
-                    f"{name} must be one number, or one for each of the {len(self.vine.edges)} "
-                    f"edges; got shape {value.shape}."
-                )
-        if not is_traced(self.vine.parameters, self.share, self.decay):
-            require_inside(self._domain_groups, self.parameters, lambda k: self.parameter_names[k])
+        self._assign(vine, share=share, decay=decay)
 
     def filter(self, u: ArrayLike) -> VineCopula:
         """The vine with one set of parameters per row of `u`, each from the rows before it."""
@@ -87,31 +75,11 @@ class TimeVaryingVine(AbstractDynamicVine):
 
     def tau(self, u: ArrayLike) -> Float[Array, "steps edges"]:
         """Kendall's tau of each edge at each row of `u`."""
-        taus = _filter(self, self._history(u))[2]
-        for edge, kind in enumerate(layout_of(self.vine).edge_kinds):
-            if kind.tables:
-                taus = taus.at[:, edge].set(
-                    arrays_of(self.vine).pair(edge).tau().astype(taus.dtype)
-                )
-        return taus
+        return self._with_fixed_taus(_filter(self, self._history(u))[2])
 
     def rosenblatt(self, u: ArrayLike) -> Float[Array, "steps dim"]:
         """The residuals of a series: independent uniforms, if the model is right."""
         return self.filter(u).rosenblatt(u)
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        """Those of `vine`, and then `share` and `decay`."""
-        labels = list(self.vine.parameter_names)
-        for name in self.domains:
-            by_edge = (tagged(name, edge.label(self.names)) for edge in self.vine.edges)
-            labels += by_edge if getattr(self, name).ndim else [name]
-        return tuple(labels)
-
-    def _unused(self) -> np.ndarray:
-        idle = ~moves(self.vine)
-        own = [idle if value.ndim else [idle.all()] for value in (self.share, self.decay)]
-        return np.concatenate([np.zeros(self.vine.parameters.size, bool), *own])
 
     def _restarts(self, estimate: np.ndarray) -> list[np.ndarray]:
         # At share 0 the decay has no gradient, yet another decay may make the past useful.

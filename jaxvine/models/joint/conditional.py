@@ -19,6 +19,7 @@ from jaxvine.models.joint import columnwise, simulation
 from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.margins.access import formula_at
 from jaxvine.models.margins.evaluation import as_values, evaluate, precise
+from jaxvine.models.vine.by_density import logits_by_density
 from jaxvine.models.vine.conditional import sample_logits
 from jaxvine.models.vine.conditional_margin import by_simulation, evaluate_logits
 from jaxvine.models.vine.events import Event, as_mapping, probability_logit
@@ -142,7 +143,12 @@ def read_condition(model: Joint, given: Any, within: Any, *, is_lenient: bool = 
 
 def _sample_logits(model: Joint, key: Array, event: Event, shape: tuple[int, ...]) -> Array:
     if not isinstance(model.copula, VineCopula):
-        return simulation.logits_by_density(model.copula, key, event, shape)
+        # A discrete value says no more than that the copula's variable lies in its cell.
+        exact = {j: value for j, value in event.values.items() if not model.discrete[j]}
+        ranges = *event.ranges, *(event.values.keys() - exact.keys())
+        return logits_by_density(
+            model.copula, key, event._replace(values=exact, ranges=ranges), shape
+        )
     if any(model.discrete):
         return simulation.sample_logits(arrays_of(model.copula), model.margins, key, event, shape)
     return sample_logits(arrays_of(model.copula), key, event, shape)

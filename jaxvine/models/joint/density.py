@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.core.model import AbstractModel, log_prob_of_points
-from jaxvine.core.protocol import label_of
+from jaxvine.core.protocol import cell_log_prob, label_of
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.probabilities import to_interior_probability, to_probability
@@ -15,7 +15,7 @@ from jaxvine.data.tables import column_label
 from jaxvine.models.joint import columnwise
 from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.margins.censoring import censored_ends, censored_terms, require_no_past
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import host_or_jit, namespace
 
 
@@ -43,7 +43,7 @@ def log_prob(model: Joint, x: Any) -> Array:
     if not any(model.discrete):
         return _total(own, log_prob_of_points(model.copula, upper))
     ends = _ends(own, upper, _lower_logits(model, x, upper))
-    return _total(own, arrays_of(model.copula).cell_log_density(ends, model.discrete))
+    return _total(own, cell_log_prob(model.copula, ends, model.discrete))
 
 
 def censored_log_prob(model: Joint, points: CensoredPoints) -> Array:
@@ -55,7 +55,7 @@ def censored_log_prob(model: Joint, points: CensoredPoints) -> Array:
     own, upper, lower = _censored(own, upper, _lower_logits(model, points.x, upper), points.sides)
     ends = _ends(own, upper, lower)
     has_cells = tuple(map(operator.or_, model.discrete, points.columns))
-    return _total(own, arrays_of(model.copula).cell_log_density(ends, has_cells))
+    return _total(own, cell_log_prob(model.copula, ends, has_cells))
 
 
 def require_cells(copula: AbstractModel, label: str) -> None:

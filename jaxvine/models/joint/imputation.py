@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.core.model import log_prob_of_points
-from jaxvine.core.protocol import with_flat
+from jaxvine.core.protocol import cell_log_prob, takes_cells, with_flat
 from jaxvine.data.arrays import float_dtype
 from jaxvine.data.censoring import Censored, read_sides
 from jaxvine.data.filling import filled, is_table
@@ -59,10 +59,12 @@ def _copula(model: Joint, ends: np.ndarray) -> gaps.Copula:
         rounding = {j: partial(_cell, m) for j, m in enumerate(model.margins) if m.has_atoms}
         vine = arrays_of(_of_rows(model.copula, np.arange(len(ends))))
         return imputation.as_copula(vine, has_cells.tolist(), rounding)
-    if has_cells.any():
+    if has_cells.any() and not takes_cells(model.copula):
         raise ValueError("Censored values need a model whose copula is a VineCopula.")
 
     def log_density(ends: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        if has_cells.any():
+            return np.asarray(cell_log_prob(model.copula, ends, has_cells.tolist()))
         # Such a copula is compiled for each number of points, so that is made a power of 2.
         padded = np.arange(max(1024, 1 << (len(rows) - 1).bit_length())) % len(rows)
         logs = log_prob_of_points(_of_rows(model.copula, rows[padded]), finite(ends[padded, :, 0]))

@@ -22,6 +22,7 @@ from jaxvine.core.protocol import (
     outline_of,
     require_consistent,
     row_schema,
+    takes_cells,
     units_of,
     with_fields,
 )
@@ -494,8 +495,8 @@ def checked_copula(copula: Any) -> AbstractModel:
 def require_continuous(
     copula: AbstractModel, margins: Sequence[AbstractMargin], names: Names
 ) -> None:
-    """Raise if a margin has atoms, for which only a vine can give probabilities."""
-    for j, margin in enumerate(() if isinstance(copula, VineCopula) else margins):
+    """Raise if a margin has atoms, for which the copula cannot give probabilities."""
+    for j, margin in enumerate(() if takes_cells(copula) else margins):
         if margin.has_atoms:
             raise ValueError(
                 f"The margin of {column_label(names, j)}, {label_of(margin)}, has atoms, but a "

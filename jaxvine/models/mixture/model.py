@@ -79,6 +79,7 @@ class Mixture(AbstractModel):
     names: Names = eqx.field(static=True)
 
     domains: ClassVar[dict[str, Domain]] = {"_shares": SHARE}
+    _has_differentiable_draws = False
 
     def __init__(
         self,

@@ -22,6 +22,7 @@ from jaxvine.engine.tapes import Program
 from jaxvine.models.vine.assembly import rearranged
 from jaxvine.models.vine.events import Event, mask
 from jaxvine.numerics import tempering
+from jaxvine.numerics.derivatives import undifferentiable
 from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.masses import between
@@ -148,20 +149,11 @@ def _particles(
 
 def without_derivatives(tree: Any) -> Any:
     """The same arrays, which refuse to be differentiated."""
-    return jax.tree.map(lambda x: _unchanged(x) if is_traced(x) else x, tree)
-
-
-@jax.custom_jvp
-def _unchanged(x: Array) -> Array:
-    return x
-
-
-@_unchanged.defjvp
-def _refuse_derivatives(*_: Any) -> Any:
-    raise NotImplementedError(
+    reason = (
         "Conditional draws are differentiable only if the given variables start a sampling "
         "order; select the vine with conditioning= set to them."
     )
+    return jax.tree.map(lambda x: undifferentiable(x, reason) if is_traced(x) else x, tree)
 
 
 def gaussian_guess(scores: Array, noise: Array, low: Array, high: Array) -> Array:
@@ -176,8 +168,13 @@ def gaussian_guess(scores: Array, noise: Array, low: Array, high: Array) -> Arra
 
 
 def sample(vine: VineArrays, key: Array, event: Event, shape: tuple[int, ...]) -> Array:
-    """Conditional draws, in which the given values stand exactly as they were given."""
-    draws = to_interior_probability(sample_logits(vine, key, event, shape))
+    """Conditional draws."""
+    return with_given_values(sample_logits(vine, key, event, shape), event)
+
+
+def with_given_values(logits: Array, event: Event) -> Array:
+    """Draws from their logits, in which the given values stand exactly as they were given."""
+    draws = to_interior_probability(logits)
     for variable, value in event.values.items():
         draws = draws.at[..., variable].set(jnp.asarray(value, draws.dtype))
     return draws

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvine.core.model import AbstractModel
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, to_logits
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.tables import Position, Table, aligned, is_frame, is_series, variable_indices
@@ -51,8 +52,8 @@ def as_mapping(given: Any, argument: str) -> Mapping[Any, Any]:
     return {name: aligned(value, first) for name, value in given.items()}
 
 
-def read_event(vine: VineArrays, given: Any, within: Any) -> Event:
-    """Validate the arguments `given` and `within`."""
+def read_event(vine: VineArrays | AbstractModel, given: Any, within: Any) -> Event:
+    """Validate the arguments `given` and `within` of a vine, or of another copula."""
     given, within = as_mapping(given, "given"), as_mapping(within or {}, "within")
     indices = variable_indices([*given, *within], vine.dim, vine.names, "given or within")
     ends = [(probability_logit(v, f"given[{k!r}]", closed=False),) * 2 for k, v in given.items()]

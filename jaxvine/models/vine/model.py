@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.core.model import AbstractModel, Block, Outline
+from jaxvine.core.parameters import listing
 from jaxvine.core.protocol import effective_parameters, label_of, require_single
 from jaxvine.data.arrays import float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.cells import Cells
@@ -34,8 +35,6 @@ from jaxvine.structure.edges import Edge
 from jaxvine.structure.structure import VineStructure, depth
 
 Given = Mapping[Any, Any]
-
-_EDGES_SHOWN = 30
 
 
 class VineCopula(AbstractModel):
@@ -411,16 +410,12 @@ class VineCopula(AbstractModel):
         )
         if is_traced(self.parameters) or not isinstance(self.parameters, Array | np.ndarray):
             return head
-        host, edges = jax.device_get(self._arrays), self.edges[:_EDGES_SHOWN]
-        labels = [edge.label(self.names) for edge in edges]
-        width = max(map(len, labels), default=0)
-        lines = [
-            f"  tree {edge.tree}  {label:{width}}  {host.pair(index)!r}"
-            for index, (edge, label) in enumerate(zip(edges, labels, strict=True))
-        ]
-        if len(self.edges) > _EDGES_SHOWN:
-            lines.append(f"  ... and {len(self.edges) - _EDGES_SHOWN} more edges")
-        return "\n".join([head, *lines])
+        host = jax.device_get(self._arrays)
+        entries = (
+            (f"tree {edge.tree}  {edge.label(self.names)}", host.pair(index))
+            for index, edge in enumerate(self.edges)
+        )
+        return listing(head, entries, len(self.edges), "edges")
 
 
 def arrays_of(vine: VineCopula) -> VineArrays:

@@ -1,0 +1,1 @@
+"""Archimedean copulas of any dimension."""

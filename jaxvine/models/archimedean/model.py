@@ -1,0 +1,163 @@
+"""The exchangeable Archimedean copula."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.model import AbstractModel, Block, Outline, log_prob_of_points
+from jaxvine.core.protocol import in_float64, in_precision, label_of, log_prob_at
+from jaxvine.data.arrays import is_readable
+from jaxvine.data.options import require_count
+from jaxvine.data.tables import Names, checked_names
+from jaxvine.models.archimedean.generators import GENERATORS, Generator
+from jaxvine.numerics.derivatives import undifferentiable
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import broadcasting, on_host
+from jaxvine.numerics.logits import at_most, finite
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.kinds import Kind
+
+
+class ArchimedeanCopula(AbstractModel):
+    """`C(u) = psi(phi(u_1) + ... + phi(u_d))`, in which every two variables have the same copula.
+
+    Args:
+        pair: That copula: `Clayton`, `Gumbel`, `Frank`, `Joe` or `AliMikhailHaq`. With
+            `rotation=180` it gives the survival copula. Beyond two dimensions, the dependence
+            cannot be negative.
+        dim: The number of variables.
+        names: A name for each.
+
+    Examples:
+        >>> from jaxvine import Clayton
+        >>> model = ArchimedeanCopula(Clayton(1.0), 3)
+        >>> round(float(model.cdf([0.5, 0.5, 0.5])), 6)
+        0.25
+    """
+
+    theta: Array
+    dim: int = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+    _kind: Kind = eqx.field(static=True)
+    _rotation: int = eqx.field(static=True)
+
+    def __init__(self, pair: Any, dim: int, names: Sequence[str] | None = None) -> None:
+        require_count(dim, "dim", 2)
+        if type(pair) not in GENERATORS or pair.batch_shape:
+            raise TypeError(
+                f"pair must be a {', '.join(family.__name__ for family in GENERATORS)} copula "
+                f"with one parameter, such as Clayton(2.0); got {pair!r}."
+            )
+        is_negative = is_readable(pair.theta) and pair.theta < 0
+        if dim > 2 and (is_negative or pair.rotation in (90, 270)):
+            raise ValueError(
+                f"pair must have theta >= 0 and rotation 0 or 180 for dim={dim}; got {pair!r}. "
+                "For negative dependence, use a vine or a FactorCopula."
+            )
+        self.theta, self._kind, self._rotation = pair.theta, Kind.of(pair), pair.rotation
+        self.dim = int(dim)
+        self.names = None if names is None else checked_names(names, dim, "names")
+
+    @property
+    def domains(self) -> dict[str, Domain]:  # type: ignore[override]
+        """That of the pair's `theta`, without negative values beyond two dimensions."""
+        own = self._kind.family.domains["theta"]
+        if own.lower >= 0 or self.dim == 2:
+            return {"theta": own}
+        closed: Any = "both" if own.closed == "both" else "lower"
+        search = 0.0, own.search[1]
+        return {"theta": dataclasses.replace(own, lower=0.0, search=search, closed=closed)}
+
+    @property
+    def pair(self) -> AbstractPairCopula:
+        """The copula of any two of the variables, with its `tau` and `tail_dependence`."""
+        return self._kind.build([self.theta], (), self._rotation)
+
+    def log_prob(self, u: ArrayLike) -> Float[Array, "*batch"]:
+        """The log density of each row of `u`, `(..., dim)`."""
+        return self._precisely(log_prob_of_points, u)
+
+    def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:
+        """`P(U <= u)` for each row of `u`."""
+        if self.dim == 2:
+            return self.pair.cdf(jax.nn.sigmoid(self._read(u, "u")))
+        if self._rotation:
+            raise ValueError(
+                "The cdf of a survival copula is a sum of 2^dim terms that cancel. P(U > u) is "
+                "the cdf of the unrotated copula at 1 - u; for P(U <= u), count draws."
+            )
+        return self._precisely(_cdf, u)
+
+    def _precisely(self, function: Callable[[Any, Any], Array], u: ArrayLike) -> Array:
+        """An eager call computes in float64: with 100 variables, terms of size 1,000 cancel."""
+        logits = self._read(u, "u")
+        if not on_host(self, logits):
+            return function(self, logits)
+        with jax.enable_x64():
+            found = np.asarray(function(in_float64(self), np.asarray(logits, np.float64)))
+        return jax.device_put(found.astype(logits.dtype))
+
+    @property
+    def _generator(self) -> Generator:
+        return GENERATORS[self._kind.family](self.theta)
+
+    @broadcasting
+    def _log_prob(self, logits: Any, /, *covariates: Array) -> Array:
+        if self.dim == 2:
+            return log_prob_at(self.pair, logits)
+        generator = in_precision(self, logits.dtype)._generator
+        logits = -logits if self._rotation else logits
+        return generator.log_density(logits, logsumexp(generator.log_phi(logits), 1))
+
+    @broadcasting
+    def simulate(self, key: Array, rows: int) -> Float[Array, "rows dim"]:
+        """Marshall and Olkin's method, which costs as little for a variable in any dimension."""
+        if self.dim == 2:
+            return self.pair.sample(key, rows)
+        theta, (first, second) = jnp.asarray(self.theta, self._dtype), jax.random.split(key)
+        if not self._has_differentiable_draws:
+            theta = undifferentiable(
+                theta,
+                f"Draws of {self._label} have no derivative in theta, as its frailty is discrete. "
+                "Those of Clayton and Gumbel have, and so have those of a vine or a FactorCopula.",
+            )
+        generator = GENERATORS[self._kind.family](theta)
+        log_waits = -jax.random.gumbel(first, (rows, self.dim), theta.dtype)
+        log_u = at_most(
+            generator.log_psi(log_waits - generator.log_frailty(second, rows)[:, None]), 0
+        )
+        limits = jnp.finfo(theta.dtype)
+        u = -jnp.expm1(log_u) if self._rotation else jnp.exp(log_u)
+        return jnp.clip(u, limits.tiny, 1 - limits.epsneg)
+
+    @property
+    def _has_differentiable_draws(self) -> bool:
+        return self.dim == 2 or GENERATORS[self._kind.family].has_continuous_frailty
+
+    @property
+    def _label(self) -> str:
+        return f"ArchimedeanCopula({label_of(self.pair)})"
+
+    def _outline(self) -> Outline:
+        block = Block((label_of(self.pair),), ("theta",), self.pair)
+        return Outline(f"Archimedean copula of {self.dim} variables", ("family",), [block])
+
+    def __repr__(self) -> str:
+        return f"ArchimedeanCopula({self.pair!r}, dim={self.dim})"
+
+
+@jax.jit
+@broadcasting
+def _cdf(model: ArchimedeanCopula, logits: Array) -> Array:
+    generator = in_precision(model, logits.dtype)._generator
+    log_cdf = generator.log_psi(logsumexp(generator.log_phi(finite(logits)), -1))
+    return jnp.where((logits == -np.inf).any(-1), 0, jnp.exp(at_most(log_cdf, 0)))

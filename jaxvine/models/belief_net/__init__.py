@@ -1,0 +1,1 @@
+"""Pair copulas on the arcs of a directed acyclic graph."""

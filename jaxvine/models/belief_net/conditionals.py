@@ -1,0 +1,264 @@
+"""The conditional cdfs `F(v | K)` of a belief net, as far as they need no integral.
+
+There are four ways to one (after Bauer and Czado, 2016). It is `u_v` if `K` is empty; a normal
+regression if all arcs that lead to `v` and `K` are Gaussian; the h-function of an arc that joins
+`v` to one of `K` given the rest; or `F(v | K - w)`, if those separate `v` from `w` in the graph.
+"""
+
+import dataclasses
+import graphlib
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvine.data.tables import Names
+from jaxvine.numerics.host import namespace, with_usual_algebra
+from jaxvine.numerics.student import logit_of_score, score_of_logit
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.gaussian import Gaussian
+from jaxvine.pairs.independence import Independence
+from jaxvine.pairs.rotation import fused_terms, oriented
+from jaxvine.structure.correlations import regression
+from jaxvine.structure.edges import Edge
+
+Role = Literal["independent", "gaussian", "other"]
+Source = tuple[frozenset[int], int | None]
+"""The variables of `K` that matter, and the arc whose h-function it is, if any."""
+
+
+class NeedsIntegral(ValueError):
+    """No formula gives a conditional cdf."""
+
+
+def role_of(pair: AbstractPairCopula) -> Role:
+    """What the graph needs to know of an arc's copula."""
+    roles: dict[type, Role] = {Independence: "independent", Gaussian: "gaussian"}
+    return roles.get(type(pair), "other")
+
+
+@dataclasses.dataclass(frozen=True)
+class Graph:
+    """The arcs `(parent, child)`; their order is that of each child's parents."""
+
+    dim: int
+    arcs: tuple[tuple[int, int], ...]
+    roles: tuple[Role, ...]
+    names: Names
+
+    def label(self, variable: int) -> str:
+        return str(variable if self.names is None else self.names[variable])
+
+    @cached_property
+    def incoming(self) -> list[list[int]]:
+        """The numbers of each variable's arcs."""
+        found: list[list[int]] = [[] for _ in range(self.dim)]
+        for arc, (_, child) in enumerate(self.arcs):
+            found[child].append(arc)
+        return found
+
+    @cached_property
+    def edges(self) -> tuple[Edge, ...]:
+        """Each arc with the earlier parents of its child, on which it is conditional."""
+        earlier = (
+            self.incoming[c][: self.incoming[c].index(k)] for k, (_, c) in enumerate(self.arcs)
+        )
+        return tuple(
+            Edge(len(before), arc, tuple(self.arcs[k][0] for k in before))
+            for arc, before in zip(self.arcs, earlier, strict=True)
+        )
+
+    def arc_label(self, arc: int) -> str:
+        """Such as `rain>flood | soil`."""
+        (parent, child), given = self.arcs[arc], self.edges[arc].conditioning_set
+        condition = f" | {','.join(map(self.label, given))}" if given else ""
+        return f"{self.label(parent)}>{self.label(child)}{condition}"
+
+    @cached_property
+    def parents(self) -> list[list[int]]:
+        """Those that each variable depends on: independence on its last arcs cuts them."""
+
+        def own(arcs: list[int]) -> list[int]:
+            used = [k + 1 for k, arc in enumerate(arcs) if self.roles[arc] != "independent"]
+            return [self.arcs[arc][0] for arc in arcs[: max(used, default=0)]]
+
+        return list(map(own, self.incoming))
+
+    @cached_property
+    def order(self) -> list[int]:
+        """Each variable comes after its parents."""
+        needs = {v: [self.arcs[arc][0] for arc in arcs] for v, arcs in enumerate(self.incoming)}
+        try:
+            return list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            cycle = " > ".join(map(self.label, error.args[1]))
+            raise ValueError(
+                f"arcs has the cycle {cycle}; reverse or remove one of these."
+            ) from None
+
+    @cached_property
+    def normal(self) -> list[int]:
+        """The variables to which only Gaussian arcs lead, however far back, in that `order`."""
+        found: list[int] = []
+        for v in self.order:
+            is_gaussian = all(self.roles[arc] != "other" for arc in self.incoming[v])
+            found += [v] * (is_gaussian and set(self.parents[v]) <= set(found))
+        return found
+
+    @cached_property
+    def others(self) -> list[int]:
+        return [v for v in self.order if v not in self.normal]
+
+    def dependent_arcs(self, child: int) -> list[int]:
+        return [arc for arc in self.incoming[child] if self.roles[arc] != "independent"]
+
+    def ancestors(self, variables: Collection[int]) -> set[int]:
+        """These variables, and all from which arcs lead to them."""
+        found = set(variables)
+        for v in reversed(self.order):
+            found.update(self.parents[v] if v in found else ())
+        return found
+
+    def _reached(self, start: int, given: frozenset[int]) -> frozenset[int]:
+        """Those of `given` that the rest do not separate from `start`, in the moral graph."""
+        families = [{v, *self.parents[v]} for v in self.ancestors({start, *given})]
+        found, frontier = {start}, {start}
+        while frontier:
+            new = set().union(*(family for family in families if family & frontier)) - found
+            found, frontier = found | new, new - given
+        return given & found
+
+    def source(self, variable: int, given: frozenset[int]) -> Source:
+        """The way to `F(variable | given)`."""
+        if not given or {variable, *given} <= set(self.normal):
+            return given, None
+        for arc in (k for v in (variable, *given) for k in self.incoming[v]):
+            edge = self.edges[arc]
+            if variable in edge.conditioned and edge.variables == given | {variable}:
+                if self.roles[arc] != "independent":
+                    return given, arc
+                return self.source(variable, frozenset(edge.conditioning_set))
+        if (fewer := self._reached(variable, given)) != given:
+            return self.source(variable, fewer)
+        wanted = f"{self.label(variable)} | {','.join(map(self.label, sorted(given)))}"
+        raise NeedsIntegral(f"F({wanted})")
+
+    def require_formulas(self) -> None:
+        """Raise unless the arguments of every arc's copula have a `source`."""
+        for arc in (arc for child in self.others for arc in self.dependent_arcs(child)):
+            (parent, child), given = self.arcs[arc], self.edges[arc].conditioning_set
+            try:
+                self.source(parent, frozenset(given))
+            except NeedsIntegral as error:
+                before = ", ".join(map(self.label, given))
+                raise NeedsIntegral(
+                    f"The arc {self.arc_label(arc)} needs {error}, which only an integral gives: "
+                    f"{self.label(parent)} depends on {before}, but no arc has exactly those "
+                    f"variables. Try the parents of {self.label(child)} in another order, add such "
+                    "an arc, or make all arcs that lead to those parents Gaussian."
+                ) from None
+
+
+@with_usual_algebra
+def normal_correlation(graph: Graph, pairs: Sequence[Any], like: Any) -> Any:
+    """That of the normal scores of `graph.normal`, within a matrix for all variables."""
+    xp, dim, children = namespace(like), graph.dim, [v for v in graph.normal if graph.parents[v]]
+    width = max((len(graph.parents[v]) for v in children), default=0)
+    # Further independent variables fill up each list of parents.
+    parents = np.tile(np.arange(dim, dim + width, dtype=np.int32), (len(children), 1))
+    values, places = [0.0], np.zeros(parents.shape, np.int32)
+    for k, child in enumerate(children):
+        parents[k, : len(graph.parents[child])] = graph.parents[child]
+        for arc in graph.dependent_arcs(child):
+            places[k, graph.edges[arc].tree] = len(values)
+            values.append(pairs[arc].rho)
+
+    def add(matrix: Any, step: tuple[Any, Any, Any]) -> tuple[Any, None]:
+        child, parents, partials = step
+        among, is_child = matrix[:, parents], xp.arange(dim + width) == child
+        slopes = regression(xp.linalg.cholesky(among[parents]), partials)[0]
+        new = xp.where(is_child, 1, among @ slopes)
+        return xp.where(is_child, new[:, None], xp.where(is_child[:, None], new, matrix)), None
+
+    matrix = xp.eye(dim + width, dtype=like.dtype)
+    steps = np.array(children, np.int32), parents, xp.asarray(values, like.dtype)[places]
+    if xp is jnp and children:
+        return lax.scan(add, matrix, steps)[0][:dim, :dim]
+    for step in zip(*steps, strict=True):
+        matrix = add(matrix, step)[0]
+    return matrix[:dim, :dim]
+
+
+_scores = jax.jit(lambda logits: score_of_logit(logits, None))
+_logits = jax.jit(lambda scores: logit_of_score(scores, None))
+
+
+class Conditionals:
+    """The logits of conditional cdfs at some rows, each computed once, on the host or traced.
+
+    Attributes:
+        logits: Those of the variables, as far as they are known.
+        scores: The normal scores of those among `graph.normal`.
+    """
+
+    def __init__(self, graph: Graph, pairs: Sequence[Any], logits: Any) -> None:
+        self.graph, self.pairs, self.logits = graph, pairs, list(logits)
+        self._xp, self._terms = namespace(logits), dict[int, tuple[Any, Any, Any]]()
+        self.correlation = normal_correlation(graph, pairs, logits)
+        self.scores = self._xp.asarray(_scores(logits))
+
+    def terms(self, arc: int) -> tuple[Any, Any, Any]:
+        """An arc's log density, its parent given its child, and the reverse."""
+        if arc not in self._terms:
+            edge = self.graph.edges[arc]
+            arguments = (self.logit(v, edge.conditioning_set) for v in edge.conditioned)
+            self._terms[arc] = fused_terms(self.pairs[arc], *arguments)
+        return self._terms[arc]
+
+    @with_usual_algebra
+    def logit(self, variable: int, given: Collection[int]) -> Any:
+        """That of `F(variable | given)`."""
+        given, arc = self.graph.source(variable, frozenset(given))
+        if arc is not None:
+            return self.terms(arc)[1 + self.graph.arcs[arc].index(variable)]
+        if not given:
+            return self.logits[variable]
+        xp, members = self._xp, np.array([*sorted(given), variable], np.int32)
+        precision = xp.linalg.inv(self.correlation[np.ix_(members, members)])[-1]
+        return xp.asarray(_logits(precision @ self.scores[members] / xp.sqrt(precision[-1])))
+
+    @cached_property
+    def _factor(self) -> Any:
+        return jnp.linalg.cholesky(self.correlation[np.ix_(self.graph.normal, self.graph.normal)])
+
+    @with_usual_algebra
+    def transform(self) -> tuple[Any, Any]:
+        """The log density, and the logits of each variable given its parents."""
+        graph, normal = self.graph, np.array(self.graph.normal, np.int32)
+        scores = self.scores[normal]
+        residuals = jax.scipy.linalg.solve_triangular(self._factor, scores, lower=True)
+        total = jnp.sum((scores - residuals) * (scores + residuals), 0) / 2
+        total -= jnp.log(jnp.diag(self._factor)).sum()
+        found = dict(zip(graph.normal, _logits(residuals), strict=True))
+        for child in graph.others:
+            total += sum(self.terms(arc)[0] for arc in graph.dependent_arcs(child))
+            found[child] = self.logit(child, graph.parents[child])
+        return total, jnp.stack([found[v] for v in range(graph.dim)])
+
+    @with_usual_algebra
+    def inverse(self) -> Any:
+        """The logits of the variables, if those given were the results of `transform`."""
+        graph, normal = self.graph, np.array(self.graph.normal, np.int32)
+        self.scores = self.scores.at[normal].set(self._factor @ self.scores[normal])
+        for v, logits in zip(graph.normal, _logits(self.scores[normal]), strict=True):
+            self.logits[v] = logits
+        for child in graph.others:
+            for arc in reversed(graph.dependent_arcs(child)):
+                parent = self.logit(graph.arcs[arc][0], graph.edges[arc].conditioning_set)
+                points = jnp.stack([parent, self.logits[child]], -1)
+                self.logits[child] = oriented(self.pairs[arc], 1).solve(points)
+        return jnp.stack(self.logits)

@@ -1,0 +1,221 @@
+"""The belief net: a Bayesian network with a pair copula on each arc."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.model import AbstractModel, Block, Outline
+from jaxvine.core.parameters import listing, tagged
+from jaxvine.core.protocol import in_precision, label_of
+from jaxvine.data.arrays import as_parameter, is_readable, is_traced, shape_tuple
+from jaxvine.data.options import require_count, require_key
+from jaxvine.data.probabilities import logistic_noise, to_probability
+from jaxvine.data.tables import Names, Position, checked_names, variable_index
+from jaxvine.models.belief_net.conditionals import (
+    Conditionals,
+    Graph,
+    normal_correlation,
+    role_of,
+)
+from jaxvine.models.vine.by_density import logits_by_density
+from jaxvine.models.vine.conditional import with_given_values
+from jaxvine.models.vine.events import mask, read_event
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.numerics.host import namespace
+from jaxvine.numerics.logits import finite, interior_probability
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.gaussian import Gaussian
+from jaxvine.structure.structure import VineStructure
+
+
+class BeliefNet(AbstractModel):
+    """A directed acyclic graph whose arcs carry pair copulas (Kurowicka and Cooke, 2005).
+
+    Given its parents, a variable is independent of all others that it does not lead to. If the
+    parents of `v` are `p_1, p_2, ...`, the arc from `p_k` has the copula of `(p_k, v)` given
+    `D = {p_1, ..., p_(k-1)}`, and the density is the product of `c(F(p_k | D), F(v | D))` over the
+    arcs. Gaussian arcs may form any graph. With other families, a graph in which `F(p_k | D)`
+    would take an integral is an error that names the arc.
+
+    Args:
+        arcs: A dict from `(parent, child)` to a pair copula, whose first argument is the parent,
+            or to a conditional rank correlation, which stands for the Gaussian copula that has
+            it. Each child's parents are in the order of its arcs. In a list, arcs are
+            `(parent, child, pair)`, or `(parent, child)` for a correlation of 0 to be fitted.
+        dim: The number of variables, by default that of the `names` or as far as the arcs count.
+        names: A name for each variable; by default those in the arcs, as they first appear.
+
+    Attributes:
+        arcs: The numbers of each arc's parent and child.
+        pairs: The copula of each.
+
+    Examples:
+        >>> from jaxvine import Gumbel
+        >>> net = BeliefNet({("rain", "flood"): Gumbel(2.0), ("tide", "flood"): 0.4})
+        >>> net.parameter_names
+        ('theta[rain>flood]', 'rho[tide>flood | rain]')
+        >>> net.sample_conditional(jax.random.key(0), {"rain": 0.99}, 100).shape
+        (100, 3)
+    """
+
+    pairs: tuple[AbstractPairCopula, ...]
+    arcs: tuple[tuple[int, int], ...] = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
+
+    _is_container = True
+
+    def __init__(
+        self, arcs: Any, *, dim: int | None = None, names: Sequence[str] | None = None
+    ) -> None:
+        listed = _listed(arcs)
+        ends = [end for arc in listed for end in arc[:2]]
+        if names is None and any(isinstance(end, str) for end in ends):
+            names = list(dict.fromkeys(map(str, ends)))
+        if dim is None:
+            dim = len(names) if names is not None else max(ends, default=-1) + 1
+        require_count(dim, "dim", 1)
+        self.dim, self.names = (
+            int(dim),
+            None if names is None else checked_names(names, dim, "names"),
+        )
+        numbers = iter([int(variable_index(end, dim, self.names, "arcs")) for end in ends])
+        self.arcs = tuple(zip(numbers, numbers, strict=True))
+        self.pairs = tuple(_pair(arc) for arc in listed)
+        if len(set(self.arcs)) < len(self.arcs):
+            twice = next(listed[k] for k, arc in enumerate(self.arcs) if arc in self.arcs[:k])
+            raise ValueError(f"arcs has {twice[:2]} more than once.")
+        graph_of(self).require_formulas()
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """Such as `rho[tide>flood | rain]`, in the order of the arcs."""
+        labels = map(graph_of(self).arc_label, range(len(self.arcs)))
+        pairs = zip(labels, self.pairs, strict=True)
+        return tuple(tagged(name, label) for label, pair in pairs for name in pair.domains)
+
+    def rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
+        """The cdf of each variable given its parents: independent uniforms, under the net."""
+        return to_probability(_transform(self, self._read(u, "u"))[1])
+
+    def simulate(self, key: Array, rows: int) -> Float[Array, "rows dim"]:
+        """Draw each variable given its parents."""
+        noise = jax.random.logistic(key, (rows, self.dim), self._dtype)
+        return interior_probability(_inverse(self, noise))
+
+    def sample_conditional(
+        self,
+        key: Array,
+        given: Mapping[Any, Any],
+        sample_shape: int | Sequence[int] = (),
+        *,
+        within: Mapping[Any, Any] | None = None,
+    ) -> Float[Array, "... dim"]:
+        """Draws of all variables given some; the arguments are `VineCopula.sample_conditional`'s.
+
+        Given values, the draws are exact and differentiable if all arcs are Gaussian, or if the
+        parents of each given variable are given too. Otherwise they come from sequential Monte
+        Carlo, which warns if it mixes poorly.
+        """
+        require_key(key)
+        event, shape = read_event(self, given, within), shape_tuple(sample_shape)
+        graph, known = graph_of(self), [*event.values, *event.ranges]
+        if not graph.others:
+            roots = VineStructure.cvine([*known, *(v for v in range(self.dim) if v not in known)])
+            like = jnp.zeros((), self._dtype) if is_traced(self.parameters) else np.zeros(())
+            matrix = normal_correlation(graph, self.pairs, like)
+            vine = VineCopula.from_correlation(matrix, structure=roots, names=self.names)
+            return vine.sample_conditional(key, given, shape, within=within)
+        if event.ranges or graph.ancestors(known) != set(known):
+            return with_given_values(logits_by_density(self, key, event, shape), event)
+        noise = logistic_noise(key, (*shape, *event.low.shape), event.low.dtype)
+        is_given = np.broadcast_to(mask(self.dim, known), noise.shape)
+        residuals = _transform(self, jnp.where(jnp.isinf(event.low), 0, event.low))[1]
+        residuals = jnp.where(is_given, jnp.broadcast_to(residuals, noise.shape), noise)
+        return with_given_values(_inverse(self, residuals), event)
+
+    def _log_prob(self, logits: Any, /, *covariates: Array) -> Array:
+        return _transform(self, logits)[0]
+
+    def _table(self) -> list[tuple[str, AbstractPairCopula]]:
+        return [(graph_of(self).arc_label(arc), pair) for arc, pair in enumerate(self.pairs)]
+
+    def _outline(self) -> Outline:
+        blocks = [Block((arc, label_of(x)), tuple(x.domains), x) for arc, x in self._table()]
+        return Outline(f"Belief net of {self.dim} variables", ("arc", "family"), blocks)
+
+    def __repr__(self) -> str:
+        return listing(
+            f"BeliefNet(dim={self.dim}, arcs={len(self.arcs)})",
+            self._table(),
+            len(self.arcs),
+            "arcs",
+        )
+
+
+_graph = lru_cache(64)(Graph)
+
+
+def graph_of(net: BeliefNet) -> Graph:
+    """Its arcs, and what follows from them."""
+    return _graph(net.dim, net.arcs, tuple(map(role_of, net.pairs)), net.names)
+
+
+def with_arcs(net: BeliefNet, arcs: Iterable[tuple[int, int, AbstractPairCopula]]) -> BeliefNet:
+    """Another net of the same variables, from their numbers."""
+    listed = [(Position(parent), Position(child), pair) for parent, child, pair in arcs]
+    return BeliefNet(listed, dim=net.dim, names=net.names)
+
+
+@jax.jit
+def _transform(net: BeliefNet, logits: Array) -> tuple[Array, Array]:
+    pairs, rows = in_precision(net, logits.dtype).pairs, finite(logits).reshape(-1, net.dim)
+    total, residuals = Conditionals(graph_of(net), pairs, rows.T).transform()
+    return total.reshape(logits.shape[:-1]), residuals.T.reshape(logits.shape)
+
+
+@jax.jit
+def _inverse(net: BeliefNet, logits: Array) -> Array:
+    pairs, rows = in_precision(net, logits.dtype).pairs, logits.reshape(-1, net.dim)
+    return Conditionals(graph_of(net), pairs, rows.T).inverse().T.reshape(logits.shape)
+
+
+def _listed(arcs: Any) -> list[tuple[Any, ...]]:
+    """The argument `arcs`, as `(parent, child, what it carries)`."""
+
+    def as_arc(item: Any, *carried: Any) -> tuple[Any, ...]:
+        arc = (*item, *carried) if isinstance(item, tuple | list) else ()
+        if len(arc) not in (2 + len(carried), 3) or not all(
+            isinstance(end, str | int | np.integer) for end in arc[:2]
+        ):
+            raise TypeError(
+                "arcs must be like {('rain', 'flood'): 0.5} or [('rain', 'flood', Gumbel(2.0))], "
+                f"with names or numbers of variables; got the arc {item!r}."
+            )
+        return (*arc, 0.0)[:3]
+
+    if isinstance(arcs, Mapping):
+        return [as_arc(*item) for item in arcs.items()]
+    return list(map(as_arc, arcs if isinstance(arcs, Iterable) else [arcs]))
+
+
+def _pair(arc: tuple[Any, ...]) -> AbstractPairCopula:
+    carried = arc[2]
+    if isinstance(carried, AbstractPairCopula) and not carried.batch_shape:
+        return carried
+    is_number = isinstance(carried, int | float | np.number | np.ndarray | Array)
+    if not is_number or np.shape(carried) or (is_readable(carried) and not abs(carried) < 1):
+        raise ValueError(
+            f"The arc {arc[:2]} must carry a pair copula with one set of parameters, or a rank "
+            f"correlation in (-1, 1); got {carried!r}."
+        )
+    value = as_parameter(carried)
+    return Gaussian(2 * namespace(value).sin(np.pi / 6 * value))

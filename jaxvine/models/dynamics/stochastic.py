@@ -1,0 +1,269 @@
+"""Vines whose edges follow latent autoregressions."""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.core.protocol import in_precision, with_fields
+from jaxvine.data.arrays import is_readable
+from jaxvine.data.options import require_count
+from jaxvine.data.probabilities import to_probability
+from jaxvine.engine.arrays import VineArrays
+from jaxvine.engine.sweeps import Evaluate
+from jaxvine.models.dynamics import markov
+from jaxvine.models.dynamics.averaged import AveragedPair, averaged, terms_at_nodes
+from jaxvine.models.dynamics.edgewise import AbstractEdgewiseVine
+from jaxvine.models.dynamics.tau_link import moves, reach, with_taus
+from jaxvine.models.vine.assembly import assembled
+from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of, with_arrays
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import broadcasting
+from jaxvine.numerics.logits import at_least, tiny
+from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.pairs.family import Terms, unrotated_terms
+from jaxvine.pairs.kinds import Kind
+
+_RANGE = 6.0
+"""The grid reaches this many stationary standard deviations to either side."""
+_FEWEST_STEPS = 0.75
+"""An innovation's standard deviation spans this many steps of the grid at least."""
+
+
+class StochasticVine(AbstractEdgewiseVine):
+    """A vine in which Kendall's tau of each edge follows a latent Gaussian AR(1) of its own.
+
+    This is the stochastic autoregressive copula (SCAR) of Hafner and Manner (2012), on each edge
+    (Almeida, Czado and Manner, 2016; Aas, 2016, section 3.3). With `tau` that of `vine`,
+
+        tau[t] = tanh(atanh(tau) + spread x[t]),
+        x[t] = persistence x[t - 1] + sqrt(1 - persistence^2) e[t],    e[t] standard normal.
+
+    One parameter of the edge's family follows `tau[t]`, as in `TimeVaryingVine`. A filter on a
+    grid of `x` integrates the path out, without any draws. It goes tree by tree: the arguments of
+    an edge are conditional cdfs given the observed past, that is, h-functions averaged over the
+    predictive distribution of the earlier edge's `x`. Simulation follows the same definition, so
+    the likelihood is exact in every tree.
+
+    Args:
+        vine: The vine, or pair copula, that has the median tau of each edge.
+        spread: The stationary standard deviation of `atanh(tau[t])`; 0 gives the static vine. One
+            number for all edges, or one per edge. That of an innovation is
+            `spread sqrt(1 - persistence^2)`.
+        persistence: The autocorrelation at lag 1, likewise.
+        nodes: The size of the grid, which must resolve an innovation. 100 allow a persistence up
+            to 0.9958, and 200 up to 0.9989, at up to four times the cost.
+
+    Examples:
+        >>> from jaxvine import Gaussian
+        >>> model = StochasticVine(Gaussian(0.0), spread=0.5, persistence=0.95)
+        >>> bool(model.tau([[0.95, 0.95], [0.05, 0.05]])[-1, 0] > 0.2)
+        True
+    """
+
+    vine: VineCopula
+    spread: Array
+    persistence: Array
+    nodes: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        vine: VineCopula | AbstractPairCopula,
+        *,
+        spread: ArrayLike = 0.2,
+        persistence: ArrayLike = 0.95,
+        nodes: int = 100,
+    ) -> None:
+        require_count(nodes, "nodes", 30)
+        self.nodes = int(nodes)
+        limit = self.domains["persistence"].upper
+        if is_readable(persistence) and limit < (most := np.abs(persistence).max(initial=0)) < 1:
+            needed = math.ceil(1.03 * (1 + 2 * _RANGE * _FEWEST_STEPS / math.sqrt(1 - most**2)))
+            raise ValueError(
+                f"persistence={most:g} is beyond {limit:g}, the most that nodes={nodes} resolve; "
+                f"pass nodes={needed}."
+            )
+        self._assign(vine, spread=spread, persistence=persistence)
+
+    @property
+    def domains(self) -> dict[str, Domain]:  # type: ignore[override]
+        """The likelihood is even in `spread`, so a search that reached 0 could never leave it."""
+        most = math.sqrt(1 - (_FEWEST_STEPS * 2 * _RANGE / (self.nodes - 1)) ** 2)
+        most = math.floor(most * 1e6) / 1e6
+        return {
+            "spread": Domain(0.0, 2.0, search=(1e-3, 2.0), closed="both"),
+            "persistence": Domain(-most, most, search=(-most, most), closed="both", scale="atanh"),
+        }
+
+    def tau(
+        self,
+        u: ArrayLike,
+        *,
+        kind: Literal["smoothed", "filtered", "predicted"] = "smoothed",
+        return_error: bool = False,
+    ) -> Any:
+        """The mean of each edge's tau at each row of `u`, `(steps, edges)`.
+
+        Args:
+            u: A series of copula data.
+            kind: What is known: all rows, the rows up to this one, or those before it.
+            return_error: Whether to return its standard deviation too, as `(mean, sd)`.
+        """
+        if kind not in ("smoothed", "filtered", "predicted"):
+            raise ValueError(f"kind must be 'smoothed', 'filtered' or 'predicted'; got {kind!r}.")
+        mean, sd = _moments(self, self._history(u), kind)
+        return (self._with_fixed_taus(mean), sd) if return_error else self._with_fixed_taus(mean)
+
+    def forecast(self, u: ArrayLike) -> VineCopula:
+        """The vine of the row that follows the series `u`, with pairs averaged over their tau.
+
+        For later rows, draw paths with `sample(..., history=u)`.
+        """
+        return with_arrays(self.vine, _forecast(self, self._history(u)))
+
+    def rosenblatt(self, u: ArrayLike) -> Float[Array, "steps dim"]:
+        """The residuals of a series: independent uniforms, if the model is right."""
+        return to_probability(_residuals(self, self._history(u)))
+
+    def _restarts(self, estimate: np.ndarray) -> list[np.ndarray]:
+        # Without spread the persistence has no effect, yet another one may make spread useful.
+        model = self._with_flat(estimate)
+        is_flat = (model.spread <= self.domains["spread"].search[0]) & ~self._idle(model.spread)
+        stuck = is_flat if model.persistence.ndim else np.all(is_flat)
+        spread = np.where(is_flat, 0.1, model.spread)
+        others = (np.where(stuck, other, model.persistence) for other in (0.0, 0.98))
+        starts = [with_fields(model, spread=spread, persistence=x).parameters for x in others]
+        return starts if np.any(stuck) else []
+
+    def _chains(self) -> "_Chain":
+        """Those of all edges, along a first axis."""
+        shape, dtype = (len(self.vine.edges),), self.spread.dtype
+        x, own = np.linspace(-_RANGE, _RANGE, self.nodes, dtype=dtype), reach(self.vine)
+        taus = own.admit(jnp.tanh(jnp.arctanh(own.centre) + self.spread * x[:, None]))
+        values = with_taus(self.vine, taus).parameters[:, layout_of(self.vine).cells]
+        return _Chain(taus.T, values.swapaxes(0, 1), jnp.broadcast_to(self.persistence, shape))
+
+    @broadcasting
+    def _run(self, logits: Array, start: Array | None = None) -> tuple[Array, Array, "_Filtered"]:
+        """The log density of each row, its Rosenblatt logits, and the filter of each edge."""
+
+        def visit(evaluate: Evaluate, arguments: tuple[Array, ...], extra: Any) -> Any:
+            chain, start = extra
+            terms = evaluate(*arguments, replace=lambda pair: _AtNodes(pair, chain.values))
+            values, _, before = markov.forward(chain.transition, terms.log_density.T, start)
+            mixed = averaged(terms, _log(before[:-1].T))._replace(log_density=values)
+            return mixed, _Filtered(terms.log_density.T, before)
+
+        chains = self._chains()
+        start = jnp.broadcast_to(chains.stationary, chains.taus.shape) if start is None else start
+        return arrays_of(self.vine).scan(logits.T, visit, (chains, start))
+
+    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+        return self._run(logits)[0]
+
+    @broadcasting
+    def _predictive(self, probabilities: Array) -> VineArrays:
+        """The vine whose edges have their nodes with these probabilities."""
+        vine, values = arrays_of(self.vine), self._chains().values
+        pairs = [vine.pair(edge) for edge in range(len(values))]
+        for edge in np.flatnonzero(moves(self.vine)):
+            kind, rotation = Kind.of(pairs[edge]), pairs[edge].rotation
+            own = values[edge, :, : kind.size], _log(probabilities[edge])
+            pairs[edge] = AveragedPair.of(kind, *own, rotation)
+        return assembled(vine.structure, pairs, vine.names)
+
+    @broadcasting
+    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+        def advance(before: Array, noise: Array) -> tuple[Array, Array]:
+            row = self._predictive(before).inverse_rosenblatt(noise)
+            return self._run(row[None], before)[2].before[:, -1], row
+
+        chains = self._chains()
+        start = jnp.broadcast_to(chains.stationary, chains.taus.shape)
+        start = start if history is None else self._run(history)[2].before[:, -1]
+        noise = jax.random.logistic(key, (steps, self.dim), self.spread.dtype)
+        return lax.scan(advance, start, noise)[1], None
+
+
+class _Chain(NamedTuple):
+    """An edge's latent `x` as a Markov chain, with each node's unrotated tau and parameters."""
+
+    taus: Array
+    values: Array
+    persistence: Array
+
+    @property
+    def _grid(self) -> np.ndarray:
+        return np.linspace(-_RANGE, _RANGE, self.taus.shape[-1], dtype=self.taus.dtype)
+
+    @property
+    def stationary(self) -> Array:
+        return jax.nn.softmax(-(self._grid**2) / 2)
+
+    @property
+    def transition(self) -> Array:
+        """The trapezoidal rule for the normal density of the next `x`."""
+        phi = self.persistence
+        gaps = self._grid - phi * self._grid[:, None]
+        return jax.nn.softmax(-(gaps**2) / (2 * (1 - phi) * (1 + phi)))
+
+
+class _Filtered(NamedTuple):
+    """Each row's log density at the nodes, and their probabilities before it and the next."""
+
+    log_densities: Array
+    before: Array
+
+
+class _AtNodes(NamedTuple):
+    """Stands for a pair in a sweep, and gives its terms at each node."""
+
+    pair: Any
+    values: Array
+
+    def _terms(self, a: Array, b: Array) -> Terms:
+        kind = Kind.of(self.pair)
+        if kind.size and not kind.tables:
+            return terms_at_nodes(kind, self.values, (), a, b)
+        shape = len(self.values), *a.shape
+        return Terms(*(jnp.broadcast_to(x, shape) for x in unrotated_terms(self.pair, a, b)))
+
+
+def _log(probabilities: Array) -> Array:
+    """The floor keeps the derivative of an impossible node finite."""
+    return jnp.log(at_least(probabilities, tiny(probabilities) ** 0.5))
+
+
+@jax.jit
+def _forecast(model: StochasticVine, logits: Array) -> VineArrays:
+    model = in_precision(model, logits.dtype)
+    return model._predictive(model._run(logits)[2].before[:, -1])
+
+
+@jax.jit
+def _residuals(model: StochasticVine, logits: Array) -> Array:
+    return in_precision(model, logits.dtype)._run(logits)[1].T
+
+
+@jax.jit(static_argnums=2)
+@broadcasting
+def _moments(model: StochasticVine, logits: Array, kind: str) -> tuple[Array, Array]:
+    model = in_precision(model, logits.dtype)
+    chains = model._chains()
+
+    def probabilities(chain: _Chain, log_densities: Array) -> Array:
+        found = markov.forward_backward(chain.transition, log_densities, chain.stationary)
+        return {"smoothed": found[0], "filtered": found[1], "predicted": found[2][:-1]}[kind]
+
+    weights = jax.vmap(probabilities)(chains, model._run(logits)[2].log_densities)
+    taus = (chains.taus * layout_of(model.vine).signs.prod(1)[:, None].astype(logits.dtype))[
+        :, None
+    ]
+    mean = jnp.sum(weights * taus, -1)
+    return mean.T, jnp.sqrt(jnp.sum(weights * (taus - mean[..., None]) ** 2, -1)).T

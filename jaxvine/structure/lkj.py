@@ -1,0 +1,71 @@
+"""Random correlation matrices, from independent partial correlations on a vine."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, shape_tuple
+from jaxvine.data.options import require_key
+from jaxvine.structure.structure import VineStructure, depth
+
+
+def beta_shapes(structure: VineStructure, concentration: Any) -> Any:
+    """For each edge, the `b` such that `(1 + partial) / 2` is Beta(b, b) under the LKJ law."""
+    value = as_parameter(concentration)
+    if value.shape or not (is_traced(value) or 0 < value < np.inf):
+        raise ValueError(f"concentration must be one positive number; got {concentration!r}.")
+    trees = np.array([edge.tree for edge in structure.edges], int)
+    return value + ((structure.dim - 2 - trees) / 2).astype(value.dtype)
+
+
+def random_correlation(
+    key: Array,
+    dim: int,
+    sample_shape: int | Sequence[int] = (),
+    *,
+    concentration: ArrayLike = 1.0,
+    structure: VineStructure | None = None,
+) -> Float[Array, "... dim dim"]:
+    """Correlation matrices `R` with a density proportional to `det(R)^(concentration - 1)`.
+
+    It is the vine method of Lewandowski, Kurowicka and Joe (2009): the partial correlations of
+    tree `k`, from 0, are independent Beta(b, b) on (-1, 1), with
+    `b = concentration + (dim - 2 - k) / 2`.
+
+    Args:
+        key: A JAX random key.
+        dim: The number of variables.
+        sample_shape: The number of matrices, or their shape.
+        concentration: 1 makes all matrices equally likely, and more favours weak correlations.
+            Draws are differentiable in it.
+        structure: Every full vine gives the same law. A truncated one gives matrices whose
+            later partial correlations are 0.
+
+    Examples:
+        >>> random_correlation(jax.random.key(0), 4, 10).shape
+        (10, 4, 4)
+    """
+    require_key(key)
+    depth(dim, None)
+    structure = VineStructure.cvine(range(dim)) if structure is None else structure
+    if not isinstance(structure, VineStructure) or structure.dim != dim:
+        raise ValueError(
+            f"structure must be a VineStructure of {dim} variables; got {structure!r}."
+        )
+    shapes = beta_shapes(structure, concentration)
+    size, dtype = (2, *shape_tuple(sample_shape), len(shapes)), float_dtype(shapes)
+    matrix = structure.correlation_matrix(_partials(key, jnp.asarray(shapes, dtype), size))
+    return jnp.asarray(matrix, dtype)
+
+
+@jax.jit(static_argnums=2)
+def _partials(key: Array, shapes: Array, size: tuple[int, ...]) -> Array:
+    first, second = jax.random.loggamma(key, jnp.broadcast_to(shapes, size), dtype=shapes.dtype)
+    limit = 1 - float(jnp.finfo(shapes.dtype).eps)  # only rounding reaches 1
+    return jnp.clip(jnp.tanh((first - second) / 2), -limit, limit)
