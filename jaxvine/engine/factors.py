@@ -202,7 +202,8 @@ def _listed(
 
     Each owner keeps its best node.
     """
-    found = Nodes(*nodes, nodes[1]).weighed(log_density)[0]
+    owner, t, log_weight = nodes
+    found = Nodes(owner, t, log_weight, np.ones(len(t))).weighed(log_density)[0]
     best = np.maximum.reduceat(found.posterior, starts_of(found.owner))
     kept = ~(found.posterior < np.minimum(least, best)[found.owner])
     found, total = Nodes(*(x[kept] for x in found)).weighed(log_density[kept])

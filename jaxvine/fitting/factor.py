@@ -127,7 +127,7 @@ class FactorLikelihood(Likelihood):
             curvatures.append((places, Jet(common.mean(own.parts), own.size).hessian))
             return places, deviations
 
-        grouped = set()
+        grouped = set[int]()
         for star, nodes in zip(links.groups, block.groups, strict=True):
             found = [
                 visit(j, link, nodes) for j, link in zip(star.variables, star.links, strict=True)

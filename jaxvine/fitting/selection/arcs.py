@@ -46,8 +46,9 @@ def prune_arcs(
             first, and take `BeliefNet(itertools.combinations(columns, 2))`.
         u: Copula data in (0, 1), one row per observation.
         criterion: What judges an arc. With `"aic"`, about one in six needless arcs stays.
-        families: If given, each remaining arc then takes the best of these, as in `select`. A
-            variable keeps its families, with a note, if new ones would call for an integral.
+        families: If given, a second pass gives each remaining arc the best of these, as `select`
+            does, and prunes again. A variable keeps its families, with a note, if new ones would
+            call for an integral.
         weights: A weight for each row. Only their ratios matter; 0 drops a row.
         missing: Incomplete rows are an error, unless this is `"drop"`.
         progress: Whether to show a progress bar; by default, on a terminal.
@@ -77,15 +78,15 @@ def prune_arcs(
             for child in order:
                 net = _Child(net, child, data, price).pruned()
                 bar.update()
-        for child in reversed(order):
-            net = _Child(net, child, data, price).without_idle_arcs()
         for child in order if candidates else ():
             own = _Child(net, child, data, price)
             try:
-                net = own.fitted(own.arcs, choose).net
+                net = own.pruned(choose)
             except NeedsIntegral as error:
                 net, name = own.fitted(own.arcs).net, graph_of(net).label(child)
                 notes.append(f"The arcs into {name} keep their families. With others: {error}")
+        for child in reversed(order):
+            net = _Child(net, child, data, price).without_idle_arcs()
         estimate = estimator(net, data, np.zeros(len(net.parameters), bool))
     return fit_result(estimator, estimate, data, tuple(notes))
 
@@ -129,21 +130,22 @@ class _Child:
         order = np.argsort(precision[-1, :-1] ** 2 / np.diag(precision)[:-1])
         return [k for k in order if not isinstance(arcs[k][1], Independence)]
 
-    def _without(self, arcs: Arcs, k: int) -> Iterator[_Fit]:
+    def _without(self, arcs: Arcs, k: int, fit: FitArc = fit_arc) -> Iterator[_Fit]:
         """The fit without one arc, or else with independence on it, if either can be had."""
         for rest in ([], [(arcs[k][0], Independence())]):
             try:
-                yield self.fitted([*arcs[:k], *rest, *arcs[k + 1 :]])
+                yield self.fitted([*arcs[:k], *rest, *arcs[k + 1 :]], fit)
                 return
             except NeedsIntegral:
                 continue
 
-    def pruned(self) -> BeliefNet:
+    def pruned(self, fit: FitArc = fit_arc) -> BeliefNet:
         """Backward elimination."""
-        best = self.fitted(self.arcs)
+        best = self.fitted(self.arcs, fit)
         while True:
-            tried = (x for k in self._weakest_first(best.arcs) for x in self._without(best.arcs, k))
-            better = next((fit for fit in tried if fit.score > best.score), None)
+            order = self._weakest_first(best.arcs)
+            tried = (found for k in order for found in self._without(best.arcs, k, fit))
+            better = next((found for found in tried if found.score > best.score), None)
             if better is None:
                 return best.net
             best = better

@@ -135,14 +135,15 @@ def _gaussian_starts(data: Observations, groups: Groups | None) -> Iterator[Fact
             [Gaussian(rho) for rho in x.clip(-0.99, 0.99)] for x in (each[:, 0], partial)
         )
         grouped = {j for group in groups or () for j in group}
-        second = [pair if j in grouped else Independence() for j, pair in enumerate(second)]
-        yield named(FactorCopula(links, second if groups else None, groups=groups), data.names)
+        own = [pair if j in grouped else Independence() for j, pair in enumerate(second)]
+        yield named(FactorCopula(links, own if groups else None, groups=groups), data.names)
 
 
 def _loadings(correlation: np.ndarray, groups: Groups) -> np.ndarray:
     """Gaussian maximum likelihood by EM (Rubin and Thayer, 1982), from principal components."""
     dim = len(correlation)
-    loadings, patterns = np.zeros((dim, 1 + len(groups))), {(0,): set(range(dim))}
+    loadings = np.zeros((dim, 1 + len(groups)))
+    patterns: dict[tuple[int, ...], set[int]] = {(0,): set(range(dim))}
     for k, group in enumerate([range(dim), *groups]):
         rest = (correlation - loadings @ loadings.T)[np.ix_(group, group)]
         values, vectors = np.linalg.eigh(rest)
@@ -278,7 +279,7 @@ class _Search:
         bar.update()
         return FactorEstimator().roughly(model, self.data, _held(model))
 
-    def _best(self, state: _Slots, pairs: Sequence[Any], variables: Sequence[int]) -> list[Any]:
+    def _best(self, state: _Slots, pairs: Sequence[Any], variables: np.ndarray) -> list[Any]:
         wiring, weights = np.arange(2 * len(pairs)).reshape(-1, 2), self.data.weights
         tau = np.array([tau_and_gradient(pair)[0] for pair in pairs])
         if (idle := tau == 0).any():  # the sign decides which rotations are tried

@@ -139,6 +139,11 @@ class ArchimedeanCopula(AbstractModel):
         u = -jnp.expm1(log_u) if self._rotation else jnp.exp(log_u)
         return jnp.clip(u, limits.tiny, 1 - limits.epsneg)
 
+    def _restarts(self, estimate: np.ndarray) -> list[np.ndarray]:
+        # At independence, one joint extreme can make the likelihood too steep for any step.
+        lowest = self.domains["theta"].search[0]
+        return [estimate + 0.01] if estimate[0] < lowest + 1e-4 else []
+
     @property
     def _has_differentiable_draws(self) -> bool:
         return self.dim == 2 or GENERATORS[self._kind.family].has_continuous_frailty

@@ -81,6 +81,18 @@ class AveragedPair(AbstractPairCopula):
     def _cdf(self, a: Array, b: Array) -> Array:
         return self._mean(unrotated_cdf(self._members, a[..., None], b[..., None]))
 
+    def _tau(self) -> Array:
+        """`1 - 4 int h(u | v) h(v | u) du dv`, which spares the cdf of every member."""
+
+        def integrand(a: Array, b: Array) -> Array:
+            log_density, *given = self._terms(a, b)
+            return jnp.exp(sum(log_tails(h)[0] for h in given) - log_density)
+
+        return 1 - 4 * self._expectation(integrand)
+
+    def _spearman_rho(self) -> Array:
+        return self._mean(self._members.spearman_rho())
+
     def _tails(self) -> tuple[Array, Array]:
         lower, upper = map(self._mean, self._members.tail_dependence())
         return lower, upper

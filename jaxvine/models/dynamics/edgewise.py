@@ -44,7 +44,7 @@ class AbstractEdgewiseVine(AbstractDynamicVine):
 
     def _idle(self, value: Array) -> np.ndarray:
         """Which entries of a parameter belong to edges that cannot move."""
-        return ~(moves(self.vine) if value.ndim else moves(self.vine).any())
+        return np.asarray(~(moves(self.vine) if value.ndim else moves(self.vine).any()))
 
     def _unused(self) -> np.ndarray:
         own = (self._idle(getattr(self, name)).ravel() for name in self.domains)
