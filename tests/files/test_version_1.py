@@ -56,7 +56,7 @@ def test_every_type_family_and_margin_has_a_file():
     evaluated = [record(Path(str(path).replace(".values", ""))) for path in VALUES]
     evaluated = [model.get("model", model) for model in evaluated]
     trees = [tree for model in evaluated for tree in model.get("trees", [])]
-    assert {edge["family"] for tree in trees for edge in tree} == set(BY_NAME)
+    assert {edge["family"] for tree in trees for edge in tree} == {*BY_NAME, "averaged"}
     assert {m["family"] for model in evaluated for m in model.get("margins", [])} == {
         *MARGINS,
         *DERIVED,
