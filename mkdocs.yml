@@ -17,6 +17,7 @@ nav:
       - Margins: margins.md
       - Conditioning and discrete data: conditioning.md
       - Mixtures and clusters: mixtures.md
+      - Factors, belief nets and other copulas: other-copulas.md
       - Risk: risk.md
       - Machine learning: ml.md
       - Time series: dynamics.md

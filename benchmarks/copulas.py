@@ -17,7 +17,7 @@ from benchmarks.structures import with_error
 
 KEY = jax.random.key(0)
 
-# Neither table has indices, so one column stands for the market, and a sector's first for its index.
+# Neither table has indices. One column stands for the market, and a sector's first for its index.
 SECTORS = {
     "FX": ("SGD", ["USD JPY CHF GBP", "AUD NZD CAD KRW ZAR", "NOK SEK", "PLN CZK HUF"]),
     "DAX": ("SIE", ["ALV DBK MUV2", "DAI BMW VOW3", "BAS BAYN LIN FME SAP", "EOAN RWE DTE"]),

@@ -107,10 +107,19 @@ def _given_common(factors: Factors, ends: Any, tolerance: float | None, which: A
 
     if tolerance is None or not rules:
         return including(rules)
-    # A node that hardly counts needs no precision, and far-fetched ones would be the most costly.
     rough = frozen(including(rules)) - abs(t)
-    slack = xp.exp(xp.minimum(rough.max(0) - rough, 40))
-    return including(_refined(factors, given, rules, tolerance * slack.ravel()))
+    return including(_refined(factors, given, rules, _eased(tolerance, rough - rough.max(0))))
+
+
+def _eased(tolerance: float, log_share: Any) -> Any:
+    """The tolerance of inner integrals, at outer nodes that have such shares of the whole.
+
+    A node that hardly counts needs no precision, and far-fetched ones would be the most costly.
+    Errors are about the square of a tolerance, which therefore grows as a root at first.
+    """
+    xp = namespace(log_share)
+    slack = xp.exp(xp.clip(-log_share.ravel(), 0, 40))
+    return xp.maximum(tolerance * xp.sqrt(slack), 1e-8 * slack)
 
 
 def common_rule(factors: Factors, ends: Any, tolerance: float) -> Rule:
@@ -215,22 +224,22 @@ class Precision(NamedTuple):
 
     Attributes:
         tolerance: That of the rules.
-        thinning: 1 for the finer of the two rules that agree, or 2 for the coarser.
+        thinning: The error up to which a rule with half as many nodes is listed instead.
         least: The probability below which a node is left out.
     """
 
     tolerance: float
-    thinning: int
+    thinning: float
     least: float
 
 
 def fine(factors: Factors) -> Precision:
     """Enough for estimates and their errors. With groups, the nodes of a row count in thousands."""
-    return Precision(1e-3, 1, 1e-8) if factors.groups else Precision(1e-6, 1, 1e-12)
+    return Precision(1e-3, 1e-10, 1e-10) if factors.groups else Precision(1e-6, 0, 1e-12)
 
 
-ROUGH = Precision(3e-2, 2, 1e-4)
-"""Enough to guide a search."""
+ROUGH = Precision(3e-2, 1e-5, 1e-6)
+"""Enough to guide a search. With fewer nodes, a link gains by closing in on them."""
 
 
 def posteriors(factors: Factors, ends: np.ndarray, precision: Precision) -> list[Posterior]:
@@ -244,13 +253,13 @@ def posteriors(factors: Factors, ends: np.ndarray, precision: Precision) -> list
         total, given = factors.common(at_nodes, t, hands_on=bool(factors.groups))
         inner = _brackets(factors, given)
         rough = log_weight + total + sum(each.value for each in inner) - rule.value[owner]
-        inner = _refined(factors, given, inner, tolerance * np.exp(np.clip(-rough - 2, 0, 40)))
+        inner = _refined(factors, given, inner, _eased(tolerance, rough + 2))
         total += sum(each.value for each in inner)
         common, kept = _listed((owner, t, log_weight), total, rule.value, least)
         given, groups = given[..., kept] if factors.groups else None, []
         for star, each in zip(factors.groups, inner, strict=True):
             (star, own), each = _own(star, given), Rule(*(x[kept] for x in each))
-            nodes = all_nodes(each, thinning)
+            nodes = all_nodes(each, thinning / common.posterior)
             values = star(own[..., nodes[0]], nodes[1])[0]
             groups.append(_listed(nodes, values, each.value, least / common.posterior)[0])
         found.append(Posterior(rows, common, groups, given, rule.value))

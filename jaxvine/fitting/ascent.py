@@ -95,6 +95,7 @@ def ascend(
             lower,
             upper,
             max_steps=max_steps - used,
+            noise=likelihood.noise,
             tolerance=likelihood.tolerance,
         )
     (x,), (loglik,), (converged,) = found

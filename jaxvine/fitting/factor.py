@@ -96,7 +96,10 @@ class FactorLikelihood(Likelihood):
         self._spans = [np.arange(span.start, span.stop) for span in spans_of(model)]
         self._placed: tuple[np.ndarray, list[Posterior]] = np.full(len(fixed), np.inf), []
         if precision is not None:
-            self.tolerance = 0.05
+            self.tolerance, self.noise = 0.05, 0.5
+        elif model.groups:
+            # A link that heads for its factor gains ever less, and each step takes seconds.
+            self.tolerance, self.noise = 1e-3, 0.01
 
     def posteriors(self, flat: np.ndarray) -> tuple[Factors, list[Posterior]]:
         """The links with these parameters, and the factors given each block of rows."""

@@ -43,10 +43,12 @@ class Likelihood(ABC):
         scale: The coordinates in which to maximise it.
         gradient: The value and the gradient alone, if the Hessian costs many times as much.
         tolerance: A fit has converged when a Newton step promises less than this gain.
+        noise: Or when a step fails that promised less than this, the error of the value.
     """
 
     gradient: FirstOrder | None = None
     tolerance: float = TOLERANCE
+    noise: float = 0.0
 
     def __init__(self, model: Any, data: Any, fixed: np.ndarray) -> None:
         self.model, self.data, self.fixed = model, data, fixed

@@ -35,13 +35,15 @@ def maximize(
     *,
     max_steps: int = 100,
     tolerance: float = 1e-12,
+    noise: float = 0.0,
     is_hopeless: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> Optimum:
     """Maximise each row's problem; `evaluate(rows, x)` is asked only about unfinished ones.
 
     A problem has converged when a Newton step promises less than `tolerance`. For a
     log-likelihood, it is then within `sqrt(tolerance)` standard errors of its maximum.
-    Equal bounds hold a coordinate fixed.
+    Equal bounds hold a coordinate fixed. If values are only good to some `noise`, a problem has
+    also converged when a step that promises less than that fails.
 
     If given, `is_hopeless(values, ceilings)` says after each step which problems to abandon. A
     ceiling is a generous estimate of the maximum, and infinite while Newton's model is no guide.
@@ -64,6 +66,7 @@ def maximize(
         )
         ceiling[moved] = np.where(is_trusted, value[moved] + _GENEROSITY * gain[moved], np.inf)
         fraction[rows] = np.where(better, 1.0, fraction[rows] / 4)
+        fraction[(fraction < 1) & (gain < noise)] = 0
         alive = (gain > tolerance) & (fraction > _SHORTEST_FRACTION) & ~np.isnan(value)
         rows = np.flatnonzero(
             alive if is_hopeless is None else alive & ~is_hopeless(value, ceiling)
@@ -71,7 +74,7 @@ def maximize(
         if not rows.size:
             break
     stalled = fraction <= _SHORTEST_FRACTION
-    return Optimum(x, value, gain <= np.where(stalled, _NOISE_FLOOR, tolerance))
+    return Optimum(x, value, gain <= np.where(stalled, max(noise, _NOISE_FLOOR), tolerance))
 
 
 def newton_step(

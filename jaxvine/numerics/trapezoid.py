@@ -29,7 +29,7 @@ _STRETCH = 4.0
 _DEPTH = 25.0
 """A bracket leaves out what is this far below the top, on the scale of logarithms."""
 _MOST_PASSES = 24
-_MOST_COMBS, _MOST_TRACED_COMBS = 1024, 128
+_MOST_COMBS = 1024
 
 _SHIFTS = np.array([int(f"{k:010b}"[::-1], 2) / 1024 for k in range(_MOST_COMBS)])
 """Each comb's offset in steps, 0, 1/2, 1/4, 3/4, ..., so that any `2^k` are evenly spaced."""
@@ -191,20 +191,27 @@ def refine(f: Integrand, rule: Rule, tolerance: Any, *, is_same: bool = False) -
 
         return if_any(state.is_unfinished, added, state), None
 
-    if xp is not np:
-        return lax.scan(jax.checkpoint(advance), state, jnp.arange(_MOST_TRACED_COMBS))[0].rule
+    def advance_run(state: _Sum, indices: Any) -> tuple[_Sum, None]:
+        def added() -> _Sum:
+            return lax.scan(jax.checkpoint(advance), state, indices)[0]
+
+        return if_any(state.is_unfinished, added, state), None
+
+    if xp is not np:  # a `while` has no reverse derivative, so runs of combs are skipped instead
+        runs = np.arange(_MOST_COMBS, dtype=np.int32).reshape(32, -1)
+        return lax.scan(jax.checkpoint(advance_run), state, runs)[0].rule
     for index in range(first, _MOST_COMBS):
         if not advance(state, index)[0].is_unfinished.any():
             break
     return state.rule
 
 
-def all_nodes(rule: Rule, thinning: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def all_nodes(rule: Rule, tolerance: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes of all integrals in one list: whose each is, its logit, and its log weight.
 
-    With a `thinning` of 2 they are those of the coarser of the two sums that agreed.
+    Where the last two sums agreed within the `tolerance`, they are those of the coarser.
     """
-    combs = np.maximum(rule.combs // thinning, 1).astype(int)
+    combs = np.maximum(rule.combs // (1 + (rule.error < tolerance)), 1).astype(int)
     counts, step = TEETH * combs, rule.step / combs
     owner = np.repeat(np.arange(len(counts)), counts)
     place = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

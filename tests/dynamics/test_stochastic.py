@@ -26,7 +26,7 @@ def latent_series(tau, spread, persistence, steps, seed=0):
 
 
 def particle_filter(u, tau, spread, persistence, count=100_000):
-    """For a Gaussian pair: log densities, filtered taus, and the predictive cdfs of each given the other."""
+    """For a Gaussian pair: log densities, filtered taus, and both predictive h-functions."""
     generator, found = np.random.default_rng(1), []
     x = generator.normal(size=count)
     for z in special.ndtri(u):
