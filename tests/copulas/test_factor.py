@@ -179,8 +179,9 @@ def test_default_precision():
 
 def test_an_integral_that_does_not_settle_warns():
     model = jv.FactorCopula([jv.StudentT(1 - 1e-12, 1.0), jv.StudentT(1 - 1e-12, 1.0)])
-    with pytest.warns(jv.FitWarning, match="has not settled in 1 row"):
+    with pytest.warns(jv.FitWarning, match="has not settled in 1 row") as caught:
         model.log_prob([0.2, 0.7])
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize("kind", GROUPS)
@@ -379,3 +380,18 @@ U = np.random.default_rng(0).random((20, 5))
 def test_bad_input(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_a_variable_that_is_the_factor_ends_on_its_bound():
+    """The Heywood case: here two correlations multiply to more than the third."""
+    u = jv.pseudo_observations(jv.datasets.fx_returns()[["USD", "CAD", "AUD"]])
+    result = jv.select_factors(u, families="gaussian")
+    star = jv.select(u, families="gaussian", roots=["CAD"], truncation=1)
+    assert result.converged and result.on_bound.tolist() == [False, True, False]
+    assert result.loglik == pytest.approx(star.loglik, abs=0.01)
+
+
+def test_a_traced_row_may_take_thousands_of_nodes():
+    model = jv.FactorCopula([jv.StudentT(RHO, 1.5)] * 5)
+    u = np.array([[1e-9, 0.6, 0.62, 0.59, 0.61], [1e-10] * 5])
+    assert_allclose(jax.jit(model.log_prob)(u), model.log_prob(u), rtol=0, atol=1e-9)

@@ -32,3 +32,16 @@ def test_bounded_least_squares_matches_scipy(seed, size):
     found = maximize(evaluate, np.zeros((1, size)), -np.ones(size), np.ones(size))
     assert found.converged[0]
     assert_allclose(found.x[0], optimize.lsq_linear(a, b, (-1, 1), method="bvls").x, atol=1e-5)
+
+
+def test_a_step_that_promises_less_than_the_noise_may_fail():
+    """The slope is off by 0.01, so that no step from the top can keep its promise."""
+    calls = []
+
+    def evaluate(_rows, x):
+        calls.append(x)
+        return -(x[:, 0] ** 2) / 2, 0.01 - x, -np.ones((1, 1, 1))
+
+    box = np.zeros((1, 1)), np.array([-1.0]), np.array([1.0])
+    assert maximize(evaluate, *box, noise=1e-3).converged.all() and len(calls) == 2
+    assert not maximize(evaluate, *box, noise=1e-5, max_steps=5).converged.any()

@@ -52,6 +52,11 @@ def test_default_precision_gives_valid_matrices(dim):
     assert np.linalg.eigvalsh(found.astype(float)).min() > 0
 
 
+def test_the_default_is_the_c_vine():
+    expected = jv.random_correlation(KEY, 6, 3, structure=jv.VineStructure.cvine(range(6)))
+    assert_allclose(jv.random_correlation(KEY, 6, 3), expected, atol=1e-13)
+
+
 def test_draws_can_be_traced_and_differentiated():
     def variance(concentration):
         return (
