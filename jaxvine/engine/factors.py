@@ -18,7 +18,7 @@ from jaxvine.numerics.host import namespace
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import bounded, is_border
-from jaxvine.numerics.trapezoid import TEETH, Rule, all_nodes, bracket, refine
+from jaxvine.numerics.trapezoid import DEPTH, TEETH, Rule, all_nodes, bracket, refine
 
 TOLERANCE = {"float64": 1e-7, "float32": 1e-4}
 """How closely the log densities of two successive rules must agree. The finer one is used."""
@@ -98,17 +98,28 @@ def _refined(factors: Factors, given: Any, rules: Sequence[Rule], tolerance: Any
 
 def _given_common(factors: Factors, ends: Any, tolerance: float | None, which: Any, t: Any) -> Any:
     """The log density given the common factor; without a `tolerance`, a rough one."""
-    xp = namespace(t)
     total, given = factors.common(ends[..., None, which], t, hands_on=bool(factors.groups))
     rules = _brackets(factors, given)
 
     def including(rules: Sequence[Rule]) -> Any:
         return total + sum(rule.value.reshape(t.shape) for rule in rules)
 
-    if tolerance is None or not rules:
-        return including(rules)
+    if not rules:
+        return total
     rough = frozen(including(rules)) - abs(t)
-    return including(_refined(factors, given, rules, _eased(tolerance, rough - rough.max(0))))
+    share = (rough - rough.max(0)).ravel() + _hidden(rules)
+    if tolerance is not None:
+        return including(_refined(factors, given, rules, _eased(tolerance, share)))
+    is_unsure = (share > -DEPTH) & (_hidden(rules) > DEPTH / 3)
+    return including(
+        _refined(factors, given, rules, namespace(t).where(is_unsure, 1, 2).astype(t.dtype))
+    )
+
+
+def _hidden(rules: Sequence[Rule]) -> Any:
+    """By how much the sum of the brackets' values may fall short, if peaks lie between nodes."""
+    xp = namespace(rules[0].fewest)
+    return sum(xp.maximum(2 * xp.minimum(rule.fewest, 1e6) ** 2 - 8, 0) for rule in rules)
 
 
 def _eased(tolerance: float, log_share: Any) -> Any:
@@ -118,7 +129,7 @@ def _eased(tolerance: float, log_share: Any) -> Any:
     Errors are about the square of a tolerance, which therefore grows as a root at first.
     """
     xp = namespace(log_share)
-    slack = xp.exp(xp.clip(-log_share.ravel(), 0, 40))
+    slack = xp.exp(xp.clip(-log_share, 0, 40))
     return xp.maximum(tolerance * xp.sqrt(slack), 1e-8 * slack)
 
 
@@ -253,7 +264,11 @@ def posteriors(factors: Factors, ends: np.ndarray, precision: Precision) -> list
         total, given = factors.common(at_nodes, t, hands_on=bool(factors.groups))
         inner = _brackets(factors, given)
         rough = log_weight + total + sum(each.value for each in inner) - rule.value[owner]
-        inner = _refined(factors, given, inner, _eased(tolerance, rough + 2))
+        inner = (
+            _refined(factors, given, inner, _eased(tolerance, rough + 2 + _hidden(inner)))
+            if inner
+            else []
+        )
         total += sum(each.value for each in inner)
         common, kept = _listed((owner, t, log_weight), total, rule.value, least)
         given, groups = given[..., kept] if factors.groups else None, []

@@ -26,7 +26,7 @@ Integrand = Callable[[Any, Any], Any]
 
 TEETH = 16
 _STRETCH = 4.0
-_DEPTH = 25.0
+DEPTH = 25.0
 """A bracket leaves out what is this far below the top, on the scale of logarithms."""
 _MOST_PASSES = 24
 _MOST_COMBS = 1024
@@ -106,7 +106,7 @@ def _closer(f: Integrand, which: Any, search: _Search) -> _Search:
     # A peak between two teeth may be far higher than they are. Their second difference bounds that.
     bend = xp.where((inner >= left) & (inner >= right), 2 * inner - left - right, 0)
     bend = xp.pad(bend, ((1, 1), (0, 0)))
-    counts = (logs + bend > top - _DEPTH) | (logs == best)
+    counts = (logs + bend > top - DEPTH) | (logs == best)
     spare = [xp.argmax(side, 0).astype(logs.dtype) for side in (counts, counts[::-1])]
     below, above = (xp.where(k > 0, (k - 1) * rule.step, -xp.minimum(width, 2)) for k in spare)
     is_open = (xp.minimum(below, above) < 0) | (below + above > 0.3 * width)
@@ -130,7 +130,7 @@ def bracket(f: Integrand, reach: Any) -> Rule:
             rise beyond that is followed.
     """
     xp, zeros = namespace(reach), namespace(reach).zeros_like
-    half = xp.arcsinh((reach + _DEPTH + 7) / _STRETCH)
+    half = xp.arcsinh((reach + DEPTH + 7) / _STRETCH)
     rule = Rule(-half, 2 * half / (TEETH - 1), zeros(half) + 1, *(zeros(half) for _ in range(4)))
     search = _Search(rule, zeros(half) - FAR, zeros(half) == 0)
 

@@ -145,14 +145,26 @@ def test_rows_with_several_peaks(links, dim):
     assert_allclose(model.log_prob(u), expected, rtol=0, atol=1e-7)
 
 
+def on_two_grids(model, u, nodes):
+    points, outer = on_a_grid(model.links, u, nodes)
+    given = np.stack([np.ravel(p.hfunc2(x)) for p, x in zip(model.links, points, strict=True)], 1)
+    inner = special.logsumexp(on_a_grid(model.second, given, nodes)[1], 1).reshape(outer.shape)
+    return special.logsumexp(outer + inner, 1)
+
+
 def test_two_factors_of_other_families():
     second = [jv.Frank(-4.0), jv.Gumbel(1.5, rotation=180), jv.Tawn(0.9, 0.5, 2.0), jv.Joe(2.0)]
     model = jv.FactorCopula(MIXED, second)
     u = np.asarray(model.sample(KEY, 3))
-    points, outer = on_a_grid(MIXED, u, 601)
-    given = np.stack([np.ravel(p.hfunc2(x)) for p, x in zip(MIXED, points, strict=True)], 1)
-    inner = special.logsumexp(on_a_grid(second, given, 601)[1], 1).reshape(outer.shape)
-    assert_allclose(model.log_prob(u), special.logsumexp(outer + inner, 1), rtol=0, atol=1e-7)
+    assert_allclose(model.log_prob(u), on_two_grids(model, u, 601), rtol=0, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_an_inner_peak_that_the_first_nodes_miss():
+    """Far out, a t link has a mirror image of its peak, and so the inner brackets stay wide."""
+    model = jv.FactorCopula(*[[jv.StudentT(RHO, 4.0)] * 6] * 2)
+    u = np.array([[1e-5, 0.712, 0.716, 0.723, 0.704, 0.709]])
+    assert_allclose(model.log_prob(u), on_two_grids(model, u, 2001), rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["one", pytest.param("bi", marks=pytest.mark.slow)])
