@@ -99,18 +99,18 @@ def _refined(factors: Factors, given: Any, rules: Sequence[Rule], tolerance: Any
 def _given_common(factors: Factors, ends: Any, tolerance: float | None, which: Any, t: Any) -> Any:
     """The log density given the common factor; without a `tolerance`, a rough one."""
     total, given = factors.common(ends[..., None, which], t, hands_on=bool(factors.groups))
+    if not factors.groups:
+        return total
     rules = _brackets(factors, given)
 
     def including(rules: Sequence[Rule]) -> Any:
         return total + sum(rule.value.reshape(t.shape) for rule in rules)
 
-    if not rules:
-        return total
-    rough = frozen(including(rules)) - abs(t)
-    share = (rough - rough.max(0)).ravel() + _hidden(rules)
+    rough, hidden = frozen(including(rules)) - abs(t), _hidden(rules)
+    share = (rough - rough.max(0)).ravel() + hidden
     if tolerance is not None:
         return including(_refined(factors, given, rules, _eased(tolerance, share)))
-    is_unsure = (share > -DEPTH) & (_hidden(rules) > DEPTH / 3)
+    is_unsure = (share > -DEPTH) & (hidden > DEPTH / 3)
     return including(
         _refined(factors, given, rules, namespace(t).where(is_unsure, 1, 2).astype(t.dtype))
     )

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
-from scipy.special import expit, log_expit, ndtri_exp
+from scipy.special import expit
 
-from jaxvine.core.model import AbstractModel, Block, Outline, log_prob_of_points
+from jaxvine.core.model import AbstractModel, Block, Outline
 from jaxvine.core.parameters import listing, tagged
 from jaxvine.core.protocol import in_float64, in_precision, label_of, require_single
 from jaxvine.data.arrays import to_logits
@@ -22,10 +22,10 @@ from jaxvine.data.cells import Cells
 from jaxvine.data.tables import Names, checked_names, column_label, variable_indices
 from jaxvine.engine import factors
 from jaxvine.engine.factors import Factors, Nodes
-from jaxvine.models.vine.assembly import assembled, require_pairs
+from jaxvine.models.vine.assembly import assembled
 from jaxvine.numerics.host import broadcasting, namespace, on_host
 from jaxvine.numerics.logits import interior_probability
-from jaxvine.numerics.masses import log_tails
+from jaxvine.numerics.masses import log_tails, normal_scores
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.independence import Independence
 from jaxvine.reporting import warn
@@ -79,14 +79,14 @@ class FactorCopula(AbstractModel):
         groups: Any = None,
         names: Sequence[str] | None = None,
     ) -> None:
-        self.links = require_pairs(links, "links", "variable")
+        self.links = _checked_links(links, "links")
         self.names = None if names is None else checked_names(names, self.dim, "names")
         if second is None:
             if groups is not None:
                 raise ValueError("groups needs second, a link of each variable to its group.")
             self.second = self.groups = None
             return
-        self.second = require_pairs(second, "second", "variable")
+        self.second = _checked_links(second, "second")
         if len(second) != self.dim:
             raise ValueError(f"second must have {self.dim} pairs, as links has; got {len(second)}.")
         self.groups = read_groups(groups, self.dim, self.names)
@@ -118,10 +118,7 @@ class FactorCopula(AbstractModel):
         With discrete columns, from `pseudo_observations`, it is the log of the row's probability
         less the logs of the marginal probabilities.
         """
-        points = self._read(u, "u")
-        if isinstance(points, Cells) or on_host(self, points):
-            return self._log_prob(points)
-        return log_prob_of_points(self, points)
+        return self._log_prob(self._read(u, "u"))
 
     def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """`P(U <= u)`, with relative precision: the same integrals, over h-functions."""
@@ -153,8 +150,7 @@ class FactorCopula(AbstractModel):
         require_single(self)
 
         def moments(nodes: Nodes) -> np.ndarray:
-            t = nodes.t
-            x = expit(t) if scale == "uniform" else -np.sign(t) * ndtri_exp(log_expit(-abs(t)))
+            x = (expit if scale == "uniform" else normal_scores)(nodes.t)
             return nodes.mean(np.stack([x, x * x]))
 
         with jax.enable_x64(), np.errstate(all="ignore"):
@@ -226,7 +222,7 @@ class FactorCopula(AbstractModel):
             return _traced(in_precision(self, ends.dtype), ends, tuple(discrete))[0]
         with jax.enable_x64(), np.errstate(all="ignore"):
             value, error = _log_density(in_float64(self), np.asarray(ends, np.float64), discrete)
-        warn_if_imprecise(error.ravel())
+        _warn_if_unsettled(error.ravel())
         return jax.device_put(value.astype(ends.dtype))
 
 
@@ -255,7 +251,7 @@ def _log_density(model: FactorCopula, logits: Any, discrete: Sequence[bool]) -> 
 _traced = jax.jit(_log_density, static_argnums=2)
 
 
-def warn_if_imprecise(errors: np.ndarray) -> None:
+def _warn_if_unsettled(errors: np.ndarray) -> None:
     """Report rows whose integrals have not settled with the most nodes that there are."""
     if len(rows := np.flatnonzero(~(errors <= _ACCEPTED_ERROR))):
         warn(
@@ -270,6 +266,19 @@ def _drawn(pairs: Sequence[AbstractPairCopula], noise: Array, factor: Array) -> 
     star = VineStructure.cvine(range(len(pairs), -1, -1), truncation=1)
     points = jnp.column_stack([noise, factor])
     return assembled(star, pairs, None).inverse_rosenblatt(points)[:, :-1]
+
+
+def _checked_links(pairs: Any, argument: str) -> tuple[AbstractPairCopula, ...]:
+    """A list that has a pair copula with one set of parameters for each variable."""
+    if not isinstance(pairs, Sequence) or not pairs:
+        raise TypeError(f"{argument} must be a list with a pair copula for each variable.")
+    for index, pair in enumerate(pairs):
+        if not isinstance(pair, AbstractPairCopula) or pair.batch_shape:
+            raise TypeError(
+                f"{argument}[{index}] must be a pair copula with one set of parameters, such as "
+                f"Gaussian(0.5); got {pair!r}."
+            )
+    return tuple(pairs)
 
 
 def read_groups(groups: Any, dim: int, names: Names) -> Groups:

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import log_expit, ndtri_exp
 
 from jaxvine.numerics.host import namespace
 
@@ -54,6 +55,11 @@ def log_tails(t: Any) -> tuple[Any, Any]:
     xp, upper = namespace(t), t > 0
     shared = xp.log1p(xp.exp(xp.where(upper, -t, t)))
     return xp.where(upper, 0, t) - shared, xp.where(upper, -t, 0) - shared
+
+
+def normal_scores(logits: np.ndarray) -> np.ndarray:
+    """`Phi^-1(u)` on the host, from the nearer tail, which a logit keeps however far out."""
+    return -np.sign(logits) * ndtri_exp(log_expit(-np.abs(logits)))
 
 
 def log_mass(high: Any, low: Any) -> Any:

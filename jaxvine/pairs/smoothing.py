@@ -8,7 +8,9 @@ not weaken the dependence, and `s = 1` gives the Gaussian copula.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_expit, ndtri, ndtri_exp
+from scipy.special import ndtri
+
+from jaxvine.numerics.masses import normal_scores
 
 _BANDWIDTHS = np.geomspace(0.1, 1.0, 13)
 _STEP = 0.1
@@ -62,7 +64,7 @@ def smooth_density(
         nodes: Probabilities inside (0, 1).
         bandwidth: `s`; by default, the one with the best leave-one-out likelihood.
     """
-    scores = -np.sign(logits) * ndtri_exp(log_expit(-np.abs(logits)))
+    scores = normal_scores(logits)
     shares, floor = weights / weights.sum(), 1 / (len(weights) + 1)
     # On the two diagonals the scores are uncorrelated, so the kernel is a product.
     turn = np.array([[1.0, 1.0], [1.0, -1.0]])

@@ -18,7 +18,7 @@ def _partners(array: np.ndarray, column: int) -> np.ndarray:
     return array[: array.shape[1] - 1 - column, column]
 
 
-def checked_correlation(correlation: Any, dim: int, needed: Any = True) -> Any:
+def checked_correlation(correlation: Any, dim: int, needed: np.ndarray) -> Any:
     """A matrix as an array, validated if it is concrete. Entries not `needed` may be NaN."""
     matrix = as_parameter(correlation)
     if matrix.shape != (dim, dim):
@@ -95,13 +95,13 @@ def from_partials(order: np.ndarray, array: np.ndarray, plan: Plan, partials: An
         partners = position[_partners(array, column)] - column - 1
         rho, among = values[..., np.flatnonzero(plan.columns == column)], matrix[..., partners]
         factor = xp.linalg.cholesky(among[..., partners, :])
-        new = xp.matmul(among, regression(factor, rho)[0][..., None])
+        new = xp.matmul(among, regression(factor, rho)[..., None])
         matrix = xp.block([[one, new.mT], [new, matrix]])
     return matrix[..., position[:, None], position]
 
 
-def regression(factor: Any, partials: Any) -> tuple[Any, Any]:
-    """The slopes of a standard normal variable on others, and the variance that they leave.
+def regression(factor: Any, partials: Any) -> Any:
+    """The slopes of a standard normal variable on others.
 
     Args:
         factor: The Cholesky factor of the correlation matrix of the others.
@@ -113,4 +113,4 @@ def regression(factor: Any, partials: Any) -> tuple[Any, Any]:
         -1,
     )
     row = partials * xp.sqrt(left[..., :-1])
-    return xp.linalg.solve(factor.mT, row[..., None])[..., 0], left[..., -1]
+    return xp.linalg.solve(factor.mT, row[..., None])[..., 0]

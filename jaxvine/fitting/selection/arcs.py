@@ -65,9 +65,7 @@ def prune_arcs(
     candidates = None if families is None else resolve_families(families)
     estimator, notes = BeliefNetEstimator(progress=progress), list[str]()
 
-    def choose(pair: AbstractPairCopula, rows: Observations) -> AbstractPairCopula:
-        if isinstance(pair, Independence):
-            return pair
+    def choose(_pair: AbstractPairCopula, rows: Observations) -> AbstractPairCopula:
         found = select(rows, families=candidates or (), criterion=criterion, progress=False)
         return found.model.pairs[0][0]
 

@@ -6,10 +6,8 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from scipy.special import expit, ndtri
 
 from jaxvine.core.protocol import named, spans_of, with_fields
-from jaxvine.data.cells import centres
 from jaxvine.data.observations import Missing, Observations, observe
 from jaxvine.engine import edgewise
 from jaxvine.engine.factors import ROUGH, Factors, Posterior, as_ends, posteriors
@@ -20,6 +18,7 @@ from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.selection.criteria import Criterion
 from jaxvine.fitting.selection.families import Families, Family, resolve_families
 from jaxvine.fitting.selection.pair_selection import fit_candidates
+from jaxvine.fitting.selection.tree_selection import score_covariance
 from jaxvine.models.factor import FactorCopula, Groups, factors_of, read_groups
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.newton import Derivatives
@@ -118,8 +117,7 @@ def _held(model: FactorCopula) -> np.ndarray:
 
 def _gaussian_starts(data: Observations, groups: Groups | None) -> Iterator[FactorCopula]:
     """Models from the loadings of the normal scores. Two common factors can be turned at will."""
-    scores, dim = ndtri(expit(centres(data.logits))), data.u.shape[1]
-    covariance = np.cov(scores, aweights=data.weights)
+    covariance, dim = score_covariance(data), data.u.shape[1]
     loadings = _loadings(covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2)), groups or ())
     turned = [loadings]
     if groups and len(groups[0]) == dim:

@@ -180,7 +180,7 @@ def normal_correlation(graph: Graph, pairs: Sequence[Any], like: Any) -> Any:
     def add(matrix: Any, step: tuple[Any, Any, Any]) -> tuple[Any, None]:
         child, parents, partials = step
         among, is_child = matrix[:, parents], xp.arange(dim + width) == child
-        slopes = regression(xp.linalg.cholesky(among[parents]), partials)[0]
+        slopes = regression(xp.linalg.cholesky(among[parents]), partials)
         new = xp.where(is_child, 1, among @ slopes)
         return xp.where(is_child, new[:, None], xp.where(is_child[:, None], new, matrix)), None
 

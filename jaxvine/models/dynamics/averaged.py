@@ -18,12 +18,12 @@ from jaxvine.pairs.formulas import terms_kernel
 from jaxvine.pairs.kinds import Kind
 
 
-def terms_at_nodes(kind: Kind, values: Array, tables: Any, a: Array, b: Array) -> Terms:
+def terms_at_nodes(kind: Kind, values: Array, a: Array, b: Array) -> Terms:
     """The unrotated terms for each row of `values`, along a new first axis."""
 
     def at(theta: Array) -> list[Array]:
         points = jnp.broadcast_arrays(a, b)
-        return elementwise(terms_kernel(kind), tables, *points, 1.0, 1.0, *theta[: kind.size])
+        return elementwise(terms_kernel(kind), (), *points, 1.0, 1.0, *theta[: kind.size])
 
     return Terms(*jax.vmap(at)(values))
 
@@ -74,7 +74,7 @@ class AveragedPair(AbstractPairCopula):
         return jnp.sum(jnp.exp(self.log_weights) * values, -1)
 
     def _terms(self, a: Array, b: Array) -> Terms:
-        found = terms_at_nodes(self._kind, self.values, (), a, b)
+        found = terms_at_nodes(self._kind, self.values, a, b)
         shape = (-1, *[1] * (found.log_density.ndim - 1))
         return averaged(found, jnp.reshape(self.log_weights, shape))
 

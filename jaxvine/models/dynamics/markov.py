@@ -87,8 +87,8 @@ def forward(
 
 def forward_backward(
     transition: Array, log_densities: Array, start: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """The probabilities given all rows, and then those of `forward`."""
+) -> dict[str, Array]:
+    """The probabilities of each `kind` at each row, and those of the `"next"` row."""
 
     def loglik(log_densities: Array) -> tuple[Array, Any]:
         values, *probabilities = forward(transition, log_densities, start)
@@ -96,4 +96,10 @@ def forward_backward(
 
     # The backward algorithm is the reverse pass of the forward one.
     smoothed, (after, before) = jax.grad(loglik, has_aux=True)(log_densities)
-    return smoothed, after, before
+    return {"smoothed": smoothed, "filtered": after, "predicted": before[:-1], "next": before[-1]}
+
+
+def require_kind(kind: str) -> None:
+    """Raise unless `kind` says which rows are known."""
+    if kind not in ("smoothed", "filtered", "predicted"):
+        raise ValueError(f"kind must be 'smoothed', 'filtered' or 'predicted'; got {kind!r}.")

@@ -90,8 +90,7 @@ class RegimeSwitchingVine(AbstractDynamicVine):
             u: A series of copula data.
             kind: What is known: all rows, the rows up to this one, or those before it.
         """
-        if kind not in ("smoothed", "filtered", "predicted"):
-            raise ValueError(f"kind must be 'smoothed', 'filtered' or 'predicted'; got {kind!r}.")
+        markov.require_kind(kind)
         return _probabilities(self, self._history(u))[kind]
 
     def filter(self, u: ArrayLike) -> "RegimeForecast":
@@ -197,9 +196,7 @@ def _draw(vines: Sequence[VineCopula], key: Array, regimes: Array, dtype: Any) -
 @jax.jit
 def _probabilities(model: RegimeSwitchingVine, logits: Array) -> dict[str, Array]:
     model = in_precision(model, logits.dtype)
-    log_densities = _log_densities(model.vines, logits)
-    smoothed, after, before = markov.forward_backward(model.transition, log_densities)
-    return {"smoothed": smoothed, "filtered": after, "predicted": before[:-1], "next": before[-1]}
+    return markov.forward_backward(model.transition, _log_densities(model.vines, logits))
 
 
 @jax.jit

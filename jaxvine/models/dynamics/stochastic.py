@@ -115,8 +115,7 @@ class StochasticVine(AbstractEdgewiseVine):
             kind: What is known: all rows, the rows up to this one, or those before it.
             return_error: Whether to return its standard deviation too, as `(mean, sd)`.
         """
-        if kind not in ("smoothed", "filtered", "predicted"):
-            raise ValueError(f"kind must be 'smoothed', 'filtered' or 'predicted'; got {kind!r}.")
+        markov.require_kind(kind)
         mean, sd = _moments(self, self._history(u), kind)
         return (self._with_fixed_taus(mean), sd) if return_error else self._with_fixed_taus(mean)
 
@@ -230,7 +229,7 @@ class _AtNodes(NamedTuple):
     def _terms(self, a: Array, b: Array) -> Terms:
         kind = Kind.of(self.pair)
         if kind.size and not kind.tables:
-            return terms_at_nodes(kind, self.values, (), a, b)
+            return terms_at_nodes(kind, self.values, a, b)
         shape = len(self.values), *a.shape
         return Terms(*(jnp.broadcast_to(x, shape) for x in unrotated_terms(self.pair, a, b)))
 
@@ -258,8 +257,7 @@ def _moments(model: StochasticVine, logits: Array, kind: str) -> tuple[Array, Ar
     chains = model._chains()
 
     def probabilities(chain: _Chain, log_densities: Array) -> Array:
-        found = markov.forward_backward(chain.transition, log_densities, chain.stationary)
-        return {"smoothed": found[0], "filtered": found[1], "predicted": found[2][:-1]}[kind]
+        return markov.forward_backward(chain.transition, log_densities, chain.stationary)[kind]
 
     weights = jax.vmap(probabilities)(chains, model._run(logits)[2].log_densities)
     taus = (chains.taus * layout_of(model.vine).signs.prod(1)[:, None].astype(logits.dtype))[

@@ -43,19 +43,6 @@ def checked_pairs(structure: Any, pairs: Any) -> list[AbstractPairCopula]:
     return [pair for tree in pairs for pair in tree]
 
 
-def require_pairs(pairs: Any, argument: str, owner: str) -> tuple[AbstractPairCopula, ...]:
-    """A list that has a pair copula with one set of parameters for each `owner`."""
-    if not isinstance(pairs, Sequence) or not pairs:
-        raise TypeError(f"{argument} must be a list with a pair copula for each {owner}.")
-    for index, pair in enumerate(pairs):
-        if not isinstance(pair, AbstractPairCopula) or pair.batch_shape:
-            raise TypeError(
-                f"{argument}[{index}] must be a pair copula with one set of parameters, such as "
-                f"Gaussian(0.5); got {pair!r}."
-            )
-    return tuple(pairs)
-
-
 def assembled(structure: VineStructure, pairs: Sequence[Any], names: Names) -> VineArrays:
     """The arrays of a vine, from the pairs of all its trees in one list."""
     layout = Layout(structure, list(map(Kind.of, pairs)), [pair.rotation for pair in pairs], names)

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr
 
 from jaxvine.numerics import importance, t_mixture
 from jaxvine.numerics.logits import finite
-from jaxvine.numerics.masses import between, bounded, log_mass, log_tails
+from jaxvine.numerics.masses import between, bounded, log_mass, normal_scores
 from jaxvine.numerics.t_mixture import COMPONENTS, Mixture
 from jaxvine.reporting import warn
 
@@ -55,10 +55,6 @@ class Copula(NamedTuple):
     pilot: Callable[[np.random.Generator, np.ndarray], np.ndarray]
 
 
-def _scores(logits: np.ndarray) -> np.ndarray:
-    return -np.sign(logits) * ndtri_exp(log_tails(-np.abs(logits))[0])
-
-
 def _logits(scores: np.ndarray) -> np.ndarray:
     log_tail = log_ndtr(-np.minimum(np.abs(scores), _LARGEST_SCORE))
     return np.sign(scores) * (np.log1p(-np.exp(log_tail)) - log_tail)
@@ -67,7 +63,7 @@ def _logits(scores: np.ndarray) -> np.ndarray:
 def _correlation(copula: Copula, rows: int) -> np.ndarray:
     """That of the normal scores, always from the same random numbers."""
     draws = copula.pilot(np.random.default_rng(0), np.arange(_PILOT_DRAWS) * rows // _PILOT_DRAWS)
-    correlation = np.atleast_2d(np.corrcoef(_scores(finite(draws)).T))
+    correlation = np.atleast_2d(np.corrcoef(normal_scores(finite(draws)).T))
     return (1 - 1e-9) * correlation + 1e-9 * np.eye(len(correlation))
 
 
@@ -90,7 +86,7 @@ class _Rows:
         high, low = np.moveaxis(
             bounded(np.where(known[..., :1] == known[..., 1:], finite(known), known)), -1, 0
         )
-        first, last = (_scores(between(low, high, np.array(t))) for t in (-1.67, 1.67))
+        first, last = (normal_scores(between(low, high, np.array(t))) for t in (-1.67, 1.67))
         rest = np.maximum(1 - ((last - first) / 2) ** 2, 0.01)
         is_seen, identity = ~self.is_gap, np.eye(len(correlation))
         inner = correlation + identity * (1 / rest - 1)[:, None]
