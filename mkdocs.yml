@@ -37,8 +37,8 @@ nav:
       - From jaxvine 0.1: upgrading.md
   - Reference:
       - Conventions: conventions.md
-      - Precision and compilation: precision.md
-      - Performance: performance.md
+      - Precision, compilation, devices: precision.md
+      - Measurements: performance.md
       - Simulation study: simulation-study.md
       - API: api.md
       - Bibliography: bibliography.md

@@ -8,13 +8,13 @@ ten are thin or free instead. The vine runs at its default options, and in JAX's
 
 import argparse
 import itertools
-import time
 
 import jax
 import numpy as np
 from scipy import special
 
 import jaxvine as jv
+from benchmarks.harness import print_header, print_row
 from tests.references.normal_boxes import normal_box
 
 PARTIALS = [-0.99, -0.95, -0.8, -0.5, -0.2, 0.2, 0.5, 0.8, 0.95, 0.99]
@@ -32,7 +32,7 @@ def random_box(rng):
 
 
 def trials(rng):
-    """For one box after another: its probability, the estimate, its error, and the seconds."""
+    """For one box after another: its probability, the estimate, and its error."""
     for seed in itertools.count():
         structure = jv.VineStructure.dvine(rng.permutation(3))
         first, second, third = partials = rng.choice(PARTIALS, 3)
@@ -40,28 +40,26 @@ def trials(rng):
         with jax.enable_x64():
             correlation, box = np.asarray(structure.correlation_matrix(partials)), random_box(rng)
         if (exact := normal_box(correlation, *special.ndtri(box), 200)) > DEPTHS[-1]:
-            vine, key, start = jv.VineCopula(structure, pairs), jax.random.key(seed), time.time()
+            vine, key = jv.VineCopula(structure, pairs), jax.random.key(seed)
             value, error = map(float, vine.probability(*box, key=key, return_error=True))
-            yield exact, value, error, time.time() - start
+            yield exact, value, error
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--boxes", type=int, default=1000)
     rows = itertools.islice(trials(np.random.default_rng(1)), parser.parse_args().boxes)
-    exact, value, error, seconds = np.array(list(rows)).T
+    exact, value, error = np.array(list(rows)).T
     missed = abs(value / exact - 1)
     # Neither the reference nor a float32 result is good beyond a millionth.
     is_covered = missed < 2 * error / exact + 1e-6
-    print("| Probability | Boxes | Median error | Worst error | Within two standard errors |")
-    print("|---|---|---|---|---|")
+    print_header(
+        "Probability", "Boxes", "Median error", "Worst error", "Within two standard errors"
+    )
     for high, low in itertools.pairwise(DEPTHS):
         own = (exact > low) & (exact <= high * (1 + 1e-6))
-        print(
-            f"| {high:g} to {low:g} | {own.sum()} | {np.median(missed[own]):.4%} "
-            f"| {missed[own].max():.2%} | {is_covered[own].mean():.0%} |"
-        )
-    print(f"The first box took {seconds[0]:.1f} s, and the median one {np.median(seconds):.3f} s.")
+        errors = f"{np.median(missed[own]):.4%}", f"{missed[own].max():.2%}"
+        print_row(f"{high:g} to {low:g}", own.sum(), *errors, f"{is_covered[own].mean():.0%}")
 
 
 if __name__ == "__main__":

@@ -58,8 +58,12 @@ def main():
     print_header("Quantity", "Counts of ranks, by tenth", "p-value of uniformity")
     for name, column in zip([*MIXED.parameter_names, "log-likelihood"], found.T, strict=True):
         counts = histogram(column)
-        print_row(name, " ".join(map(str, counts)), f"{stats.chisquare(counts).pvalue:.2f}")
-    print(f"\nRuns with a divergence: {np.sum(divergences > 0)} of {options.repetitions}")
+        print_row(
+            name.replace("[", " ").rstrip("]"),
+            " ".join(map(str, counts)),
+            f"{stats.chisquare(counts).pvalue:.2f}",
+        )
+    print(f"\nRuns with a divergence: {np.sum(divergences > 0)} of {options.repetitions}.")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from scipy import signal
 from scipy.special import expit, log_expit, logsumexp
 
 import jaxvine as jv
-from benchmarks.harness import copula_data, print_header, print_machine, print_row, seconds, show
+from benchmarks.harness import copula_data, print_header, print_row, seconds, show
 from benchmarks.structures import with_error
 
 KEY = jax.random.key(0)
@@ -103,7 +103,11 @@ def integral():
             )
             duration = seconds(lambda model=model, u=u: model.log_prob(u))
             print_row(
-                family.__name__, dim, tau, *(f"{x:.1g}" for x in errors.max(1)), show(duration)
+                family.__name__,
+                dim,
+                tau,
+                *(f"{float(f'{x:.1g}'):g}" for x in errors.max(1)),
+                show(duration),
             )
 
     print_header("100 variables, 1,000 rows", "select_factors", "std_errors")
@@ -133,10 +137,12 @@ def stochastic(samples=10, steps=2000):
             jax.random.fold_in(key, 1)
         )
 
-    print_header("Data", "tau = 0.3", "spread = 0.3", "persistence = 0.95")
+    print_header(
+        "Data, and the truth in the second tree", "tau = 0.3", "spread = 0.3", "persistence = 0.95"
+    )
     for label, draw in {
         "The model's": lambda k: model.sample(k, steps),
-        "Realised": realised,
+        "With realised taus": realised,
     }.items():
         fits = [jv.fit(model, draw(key)).model for key in jax.random.split(KEY, samples)]
         found = np.array([[m.vine.pairs[1][0].tau(), m.spread[2], m.persistence] for m in fits])
@@ -154,7 +160,6 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print_machine()
     for part in options.parts:
         parts[part]()
 

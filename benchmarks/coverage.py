@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxvine as jv
-from benchmarks.harness import print_header, print_machine, print_row
+from benchmarks.harness import print_header, print_row
 
 TRUTH = jv.VineCopula(
     jv.VineStructure.dvine([0, 1, 2]),
@@ -35,9 +35,7 @@ def main():
     parser.add_argument("--rows", type=int, default=1000)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print_machine()
-    print(f"{options.repetitions} samples of {options.rows} rows from {TRUTH}")
-    print(f"Coverage in %: the mean, and in brackets that of {', '.join(TRUTH.parameter_names)}")
+    print(f"Coverage in % in {options.repetitions} samples of {options.rows:,} rows.")
     print_header("Fit", "Margins", "Default kind", "Default", "Hessian")
     for method in ("mle", "sequential"):
         for ranks in (False, True):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxvine as jv
-from benchmarks.harness import print_header, print_machine, print_row
+from benchmarks.harness import print_header, print_row
 from jaxvine.data.kendall import kendall_tau
 
 # Two arrays of one vine, each as its diagonal and then tree by tree. The paper prints the second,
@@ -111,8 +111,6 @@ def main():
     options = parser.parse_args()
     level = None if options.no_test else 0.05
     jax.config.update("jax_enable_x64", True)
-    print_machine()
-    print("Each cell: jaxvine (Table A.3) [the true model in place of the selected one]")
     print_header("N", "Taus", "Scenario", "Lower", "General", "Upper")
     errors, counts = [], np.zeros(2, int)
     for size, (column, setting), (row, scenario) in itertools.product(
@@ -129,7 +127,7 @@ def main():
         errors.append(results[:, :3].std(0, ddof=1) / np.sqrt(len(keys)))
         counts += results[:, 6:].sum(0).astype(int)
     fits = len(errors) * options.repetitions
-    print(f"\nLargest standard errors (lower, general, upper): {np.max(errors, 0).round(4)}")
+    print("\nStandard errors are at most {:.4f}, {:.4f} and {:.4f}.".format(*np.max(errors, 0)))
     print(f"Of {21 * fits} edges, {counts[0]} are a t with df above 30.")
     print(f"Of {fits} selections, {counts[1]} did not converge.")
 

@@ -42,7 +42,7 @@ def selection(u, rounds):
     print_row("AIC of free selection", f"{fits['ours'].aic:.1f}", f"{fits['peer'].aic():.1f}")
     print_row("free selection, warm", f"{show(warm)} ({peer / warm:.1f}x)", show(peer))
     print_row("the same, first call", f"{show(first)} ({peer / first:.1f}x)", show(peer))
-    print(f"Converged: {given.converged and fits['ours'].converged}")
+    assert given.converged and fits["ours"].converged
 
 
 def kernel(u, folds=5):
@@ -84,7 +84,6 @@ def main():
     parser.add_argument("--rounds", type=int, default=3, help="timed selections of each library")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    harness.print_machine()
     u = harness.copula_data(options.data)
     parts = {
         "selection": partial(selection, u, options.rounds),

@@ -2,9 +2,11 @@
 
 import argparse
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import stats
 from scipy.special import expit, ndtr, ndtri
 
@@ -22,7 +24,7 @@ JOINT = jv.JointDistribution(
 
 def pairwise(_options):
     """Selection on the FX data with cells masked at random, beside the peer's."""
-    print_header("Masked", "Log-likelihood", "Peer's", "Time", "Peer's", "Ratio")
+    print_header("Masked", "Log-likelihood", "Peer's", "Time", "Peer's", "Speed-up")
     for share in (0.05, 0.2):
         u = harness.copula_data()
         u = jv.pseudo_observations(
@@ -34,7 +36,31 @@ def pairwise(_options):
         )
         own, other = harness.warm_seconds(lambda ours=ours: ours().loglik, peer, rounds=3)
         logliks = f"{ours().loglik:.2f}", f"{peer().loglik():.2f}"
-        print_row(f"{share:.0%}", *logliks, show(own), show(other), f"{other / own:.1f}")
+        print_row(f"{share:.0%}", *logliks, show(own), show(other), f"{other / own:.1f}x")
+
+
+def real(options):
+    """The gaps of the air quality, and the censored claims of Frees and Valdez (1998)."""
+    air, claims = (
+        pd.read_csv(options.data / f"{name}.csv") for name in ("airquality", "loss_alae")
+    )
+    works = {
+        "Air quality, pairwise": lambda: jv.fit_joint(air, missing="pairwise"),
+        "Air quality, stochastic EM": lambda: jv.fit_joint(air, missing="impute"),
+        "Claims, censored; generalised Pareto margins and a Gumbel copula": lambda: jv.fit_joint(
+            claims[["loss", "alae"]],
+            margins="generalized_pareto",
+            copula=jv.Gumbel(1.5),
+            method="mle",
+            censored={"loss": claims["censored"]},
+        ),
+    }
+    print_header("Fit", "Log-likelihood", "First call")
+    for label, work in works.items():
+        start = time.perf_counter()
+        result = work()
+        print_row(label, f"{result.loglik:.2f}", show(time.perf_counter() - start))
+    print(f"\nThe claims' `theta` is {result.model.parameters[-1]:.4f}.")
 
 
 def masked(x, generator):
@@ -45,14 +71,14 @@ def masked(x, generator):
 
 def print_study(label, truth, fits):
     """Each parameter's bias in standard deviations of its estimate, and the coverage."""
-    start, truth, rows = time.perf_counter(), np.asarray(truth.parameters), []
+    truth, rows = np.asarray(truth.parameters), []
     for result in fits:
         rows.append([result.model.parameters, *result.confidence_intervals().T])
     estimates, lower, upper = np.swapaxes(rows, 0, 1)
     bias = (estimates.mean(0) - truth) / estimates.std(0)
     coverage = 100 * np.mean((lower <= truth) & (truth <= upper), 0)
     cells = " ".join(f"{x:+.2f}" for x in bias), " ".join(f"{x:.1f}" for x in coverage)
-    print_row(label, *cells, show((time.perf_counter() - start) / len(rows)))
+    print_row(label, *cells)
 
 
 def samples(options):
@@ -65,8 +91,7 @@ def samples(options):
 
 def imputation(options):
     """Values that are missing at random, but not completely."""
-    print(f"\nParameters: {', '.join(JOINT.parameter_names)}")
-    print_header("Fit", "Bias / sd", "Coverage of 95% intervals", "Time of a fit")
+    print_header("Fit", "Bias / sd", "Coverage of 95% intervals")
     for missing, method in ("drop", "mle"), ("impute", "mle"), ("impute", "ranks"):
         tables = (masked(*sample) for sample in samples(options))
         fits = (jv.fit(JOINT, x, method=method, missing=missing) for x in tables)
@@ -79,7 +104,7 @@ def imputation(options):
 
 def at_random(options):
     """Pairwise fits with 20% of all cells masked, and ranks of a censored variable."""
-    print_header("Fit", "Bias / sd", "Coverage of 95% intervals", "Time of a fit")
+    print_header("Fit", "Bias / sd", "Coverage of 95% intervals")
     for method in "sequential", "mle":
         tables = (np.where(g.random(x.shape) < 0.2, np.nan, x) for x, g in samples(options))
         fits = (
@@ -126,18 +151,18 @@ def conditioning(_options):
             )
 
 
-PARTS = {part.__name__: part for part in (pairwise, imputation, at_random, conditioning)}
+PARTS = {part.__name__: part for part in (pairwise, real, imputation, at_random, conditioning)}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; by default all")
+    parser.add_argument("--data", type=Path, help="the folder of the tables for the part 'real'")
     parser.add_argument("--repetitions", type=int, default=400)
     parser.add_argument("--rows", type=int, default=500)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    harness.print_machine()
-    for name in options.parts or PARTS:
+    for name in options.parts or [name for name in PARTS if options.data or name != "real"]:
         PARTS[name](options)
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxvine as jv
-from benchmarks.harness import print_header, print_machine, print_row
+from benchmarks.harness import print_header, print_row
 
 LEVEL = 0.05
 
@@ -57,12 +57,10 @@ def main():
         ),
         "Power, Gaussian fitted to Clayton": rejection_rates(clayton, gaussian, *size),
     }
-    print_machine()
-    print("Rejections in % at the 5% level, in {} samples of {} rows".format(*size))
-    print("Tree-by-tree fits to ranks, unless stated")
+    print("Rejections in % at the 5% level, in {} samples of {} rows.".format(*size))
     print_header("Test", *studies)
     for name in studies["Size, Gaussian"]:
-        print_row(name, *(f"{100 * rates[name]:.1f}" for rates in studies.values()))
+        print_row(f'`"{name}"`', *(f"{100 * rates[name]:.1f}" for rates in studies.values()))
 
 
 if __name__ == "__main__":

@@ -2,11 +2,9 @@
 
 import json
 import os
-import platform
 import subprocess
 import sys
 import time
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +24,19 @@ def copula_data(path=None):
         return np.asarray(jv.pseudo_observations(jv.datasets.fx_returns()))
     values = pd.read_csv(path).select_dtypes("number").to_numpy(float)
     return values if ((values > 0) & (values < 1)).all() else jv.pseudo_observations(values)
+
+
+def data_name(path=None):
+    """What the manual calls a table."""
+    names = {
+        "airquality": "Air quality",
+        "concrete": "Concrete",
+        "dax_copula_data": "DAX",
+        "ecb_fx_rates": "FX",
+        "loss_alae": "Claims",
+        "penguins": "Penguins",
+    }
+    return "FX" if path is None else names.get(Path(path).stem, Path(path).stem)
 
 
 def peer_select(u, families=CLASSIC, **options):
@@ -83,9 +94,4 @@ def print_header(*cells):
 
 
 def print_row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def print_machine():
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "pyvinecopulib"))
-    print(f"{os.cpu_count()} cores, {platform.machine()}, {packages}")
+    print("| " + " | ".join(str(cell).replace("|", r"\|") for cell in cells) + " |", flush=True)

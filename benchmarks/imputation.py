@@ -99,9 +99,7 @@ def scores(method, table, seed, choices):
 
 
 def main(options):
-    harness.print_machine()
     choices = {"missing": options.missing, "families": options.families}
-    print(f"jaxvine with {choices} / IterativeImputer; {options.seeds} masks")
     header = "RMSE", "wrong labels", "90% coverage", "width", "fit and fill", f"{DRAWS} draws"
     harness.print_header("table", *header, "masks won")
     formats = (
@@ -123,7 +121,11 @@ def main(options):
             for show, pair in zip(formats, pairs, strict=True)
         ]
         won = np.sum(found[:, 0, 0] < found[:, 1, 0])
-        harness.print_row(f"{name}, {len(table):,} x {table.shape[1]}", *cells, won)
+        harness.print_row(
+            f"{harness.data_name(name)}, {len(table):,} x {table.shape[1]}",
+            *cells,
+            f"{won} of {options.seeds}",
+        )
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import jaxvine as jv
-from benchmarks.harness import print_header, print_machine, print_row
+from benchmarks.harness import print_header, print_row
 
 LEVEL = 0.05
 METHODS = ("tau", "hoeffding", "cramer_von_mises", "xi")
@@ -26,8 +26,7 @@ def main():
     parser.add_argument("--repetitions", type=int, default=2000)
     repetitions = parser.parse_args().repetitions
     warnings.simplefilter("ignore", jv.FitWarning)
-    print_machine()
-    print(f"Rejections in % at the 5% level, in {repetitions} samples; x and e are standard normal")
+    print(f"Rejections in % at the 5% level, in {repetitions} samples.")
     print_header("Data", *(f'`"{method}"`' for method in METHODS))
     for seed, (name, (rows, columns)) in enumerate(CASES.items()):
         noise = np.random.default_rng(seed).normal(size=(repetitions, 2, rows))

@@ -26,7 +26,7 @@ def garch():
     """GARCH(1, 1) on each of the 15 FX returns, in percent, beside the arch package."""
     from arch import arch_model
 
-    returns = jv.datasets.fx_returns()
+    returns, others = jv.datasets.fx_returns(), []
     harness.print_header(
         "innovations", "series", "largest gap, in standard errors", "time / arch's"
     )
@@ -43,8 +43,10 @@ def garch():
             if abs(gain) < 1e-4:
                 gaps.append(gap)
             else:
-                print(f"  {currency}: log-likelihood {gain:+.3f}, {found.model.persistence=:.3f}")
+                others.append(f"{currency} with {innovations} innovations, {gain:+.3f}")
         harness.print_row(innovations, len(gaps), f"{max(gaps):.1e}", f"{np.median(ratios):.1f}")
+    if others:
+        print(f"\nLeft out, as our log-likelihood differs from the peer's: {'; '.join(others)}.")
 
 
 def kernel():
@@ -86,7 +88,6 @@ def fit():
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    harness.print_machine()
     for part in (fit, garch, kernel):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxvine as jv
-from benchmarks.harness import THREADS, print_header, print_machine, print_row, show
+from benchmarks.harness import THREADS, print_header, print_row, show
 from jaxvine.bayes.convergence import split_ess
 from jaxvine.numerics.working_scale import WorkingScale
 
@@ -83,38 +83,40 @@ def ideal_ess_per_sweep(precision, chains=16):
     return split_ess(trace.transpose(2, 0, 1)).min() / (chains * LONG_SWEEPS)
 
 
+def measured(vine, u):
+    start = time.perf_counter()
+    posterior = jv.bayes.sample_posterior(jax.random.key(0), vine, u)
+    spent = time.perf_counter() - start
+    ours = posterior.ess.min() / spent
+
+    scale = WorkingScale(vine._layout.domains)
+    precision = np.linalg.inv(np.cov(np.concatenate(scale.working(posterior.parameters)).T))
+    widths = 2.4 / np.sqrt(np.diag(precision)) * scale.slope(posterior.model.parameters)
+    per_sweep = peer_seconds_per_sweep(posterior.model, np.asarray(u), widths)
+    rate = ideal_ess_per_sweep(precision)
+    return {
+        "Parameters": len(posterior.ess),
+        "Time, with compilation and warm-up": show(spent),
+        "Gradients per draw": f"{posterior._source.records['n_steps'].mean():.1f}",
+        "Largest R-hat": f"{posterior.r_hat.max():.4f}",
+        "Least ESS: bulk, tails": f"{posterior.ess.min():.0f}, {posterior.tail_ess.min():.0f}",
+        "Divergences": posterior.divergences,
+        "ESS per second": f"{ours:.3g}",
+        "Baseline: time per sweep": show(per_sweep),
+        "Baseline: ESS per sweep": f"{rate:.3g}",
+        "Speed-up": f"{ours * per_sweep / rate:.0f}x",
+        "The same, were the parameters independent": f"{ours * per_sweep / BEST_RATE:.0f}x",
+    }
+
+
 def main():
     available = models(jv.pseudo_observations(jv.datasets.fx_returns()))
-    print_machine()
-    for name in sys.argv[1:] or available:
-        vine, u = available[name]()
-        start = time.perf_counter()
-        posterior = jv.bayes.sample_posterior(jax.random.key(0), vine, u)
-        spent = time.perf_counter() - start
-        ours = posterior.ess.min() / spent
-        print_header(name, "")
-        print_row("Parameters", len(posterior.ess))
-        print_row("Time, with compilation and warm-up", show(spent))
-        print_row("Gradients per draw", f"{posterior._source.records['n_steps'].mean():.1f}")
-        print_row("Largest R-hat", f"{posterior.r_hat.max():.4f}")
-        print_row("Smallest ESS, bulk", f"{posterior.ess.min():.0f}")
-        print_row("Smallest ESS, tails", f"{posterior.tail_ess.min():.0f}")
-        print_row("Divergences", posterior.divergences)
-        print_row("ESS per second", f"{ours:.3g}")
-
-        scale = WorkingScale(vine._layout.domains)
-        precision = np.linalg.inv(np.cov(np.concatenate(scale.working(posterior.parameters)).T))
-        widths = 2.4 / np.sqrt(np.diag(precision)) * scale.slope(posterior.model.parameters)
-        per_sweep = peer_seconds_per_sweep(posterior.model, np.asarray(u), widths)
-        rate = ideal_ess_per_sweep(precision)
-        print_row("Baseline: time per sweep", show(per_sweep))
-        print_row("Baseline: ESS per sweep", f"{rate:.3g}")
-        print_row("Baseline: ESS per second", f"{rate / per_sweep:.3g}")
-        print_row("Ratio", f"{ours * per_sweep / rate:.0f}x")
-        print_row(
-            "Ratio, were the baseline's parameters independent",
-            f"{ours * per_sweep / BEST_RATE:.0f}x",
-        )
+    columns = {name: measured(*available[name]()) for name in sys.argv[1:] or available}
+    print_header(
+        "NUTS", *({"dvine": "t D-vine of 5", "selected": "Selected vine of 15"}[k] for k in columns)
+    )
+    for label in next(iter(columns.values())):
+        print_row(label, *(column[label] for column in columns.values()))
 
 
 if __name__ == "__main__":

@@ -132,7 +132,6 @@ def main():
     parser.add_argument("--only", choices=list(CASES))
     parser.add_argument("--no-peer", action="store_true")
     options = parser.parse_args()
-    harness.print_machine()
     ours = "Time", "ns per row and edge", "Memory", "First call"
     print_header("Variables, trees", "Rows", "Work", *ours, "Peer", "Peer's memory", "Speed-up")
     with tempfile.TemporaryDirectory() as folder:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxvine as jv
-from benchmarks.harness import print_header, print_machine, print_row
+from benchmarks.harness import print_header, print_row
 
 LEVEL = 0.05
 
@@ -62,6 +62,17 @@ def kernel(model, u, _):
     return jv.select(jv.pseudo_observations(u), structure=model.structure, families=["kernel"])
 
 
+FITS = {
+    ranks: "ranks",
+    known: "known margins",
+    joint: "joint maximum likelihood",
+    weighted: "random weights",
+    gaps: "10% missing",
+    selected: "families selected",
+    kernel: "kernel pairs",
+}
+
+
 def rejections(truth, model, rows, fitted, repetitions, seed):
     """How often the vine is rejected, and each of its edges, in %."""
     generator, found = np.random.default_rng(seed), []
@@ -82,7 +93,7 @@ def print_sizes(cases, repetitions):
             whole, edges = rejections(vine, vine, rows, fitted, repetitions, 2 * index + k)
             spread = f" ({edges.min():.1f}-{edges.max():.1f})" if len(edges) > 1 else ""
             cells += [f"{whole:.1f}", f"{edges.mean():.1f}{spread}"]
-        print_row(dim, rows, fitted.__name__, *cells)
+        print_row(dim, rows, FITS[fitted], *cells)
 
 
 def size(repetitions):
@@ -127,8 +138,6 @@ def main():
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jv.FitWarning)
-    print_machine()
-    print(f"Rejections in % at the 5% level, in {options.repetitions} samples")
     for name in options.studies:
         studies[name](options.repetitions)
 

@@ -36,7 +36,6 @@ def main():
 
     for pair in pairs:
         use(jv.VineCopula(jv.VineStructure.dvine([0, 1]), [[pair]]), 1)
-    harness.print_machine()
     print_header("Calls", "Median", "Slowest", "Memory", "Memory maps")
     done = 0
     for sizes in np.array_split(2 + generator.permutation(max(calls, 2000))[:calls], 4):

@@ -18,13 +18,12 @@ from benchmarks import harness
 from benchmarks.harness import THREADS, print_header, print_row, seconds, show, warm_seconds
 
 
-def warm(u):
+def warm(path):
     """Both libraries evaluate the selected vine, with df moved into the range of the peer."""
     jax.config.update("jax_enable_x64", True)
+    u = harness.copula_data(path)
     selected, peer_selected = jv.select(u), harness.peer_select(u)
     mle = jv.fit(selected.model, u)
-    print(f"AIC: jaxvine {selected.aic:.1f}, pyvinecopulib {peer_selected.aic():.1f}")
-    print(f"Log-likelihood: {selected.loglik:.1f} tree by tree, {mle.loglik:.1f} jointly")
 
     is_df = np.array([name.startswith("df") for name in selected.model.parameter_names], bool)
     values = selected.model.parameters
@@ -63,15 +62,20 @@ def warm(u):
             1,
         ),
     }
-    print_header("Warm", "jaxvine", "pyvinecopulib", "Speed-up")
+    print_header(f"Warm, {harness.data_name(path)}", "jaxvine", "pyvinecopulib", "Speed-up")
     for label, work in works.items():
         ours, theirs = warm_seconds(*work)
         print_row(label, show(ours), show(theirs), f"{theirs / ours:.1f}x")
+    print(f"\nThe selection's AIC is {selected.aic:.1f}, and the peer's {peer_selected.aic():.1f}.")
+    print(
+        f"The joint fit raises the log-likelihood from {selected.loglik:.1f} to {mle.loglik:.1f}."
+    )
 
 
-def many_rows(u):
+def many_rows(path):
     """The gradient on ever more copies of the rows. The sizes take turns, as the libraries do."""
     jax.config.update("jax_enable_x64", True)
+    u = harness.copula_data(path)
     vine, sizes = jv.select(u).model, (len(u), 10_000, 100_000, 1_000_000)
     gradient = jax.jit(jax.value_and_grad(lambda vine, u: vine.log_prob(u).sum()))
     tables = [jax.device_put(np.resize(u, (rows, u.shape[1]))) for rows in sizes]
@@ -114,10 +118,12 @@ def cold(path):
         return times
 
     rounds = [one_round() for _ in range(3)]
-    print_header("Fresh process", "jaxvine", "pyvinecopulib", "Share of the peer's time")
+    print_header(
+        f"Fresh process, {harness.data_name(path)}", "jaxvine", "pyvinecopulib", "Speed-up"
+    )
     for label in rounds[0]:
         ours, theirs = np.median([times[label] for times in rounds], 0)
-        print_row(label, show(ours), show(theirs), f"{ours / theirs:.2f}")
+        print_row(label, show(ours), show(theirs), f"{theirs / ours:.1f}x")
 
 
 def back_test(u, with_peer):
@@ -156,12 +162,9 @@ def main():
     if options.job:
         print(json.dumps(first_call(options.job, options.data)))
         return
-    harness.print_machine()
-    for name, part in {"warm": warm, "rows": many_rows}.items():
+    for name, part in {"warm": warm, "rows": many_rows, "cold": cold}.items():
         if options.only in (None, name):
-            part(harness.copula_data(options.data))
-    if options.only in (None, "cold"):
-        cold(options.data)
+            part(options.data)
 
 
 if __name__ == "__main__":

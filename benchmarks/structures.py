@@ -7,7 +7,6 @@ import argparse
 import re
 import time
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -18,9 +17,9 @@ import jaxvine as jv
 from benchmarks.dissmann import true_vine
 from benchmarks.harness import (
     copula_data,
+    data_name,
     peer_select,
     print_header,
-    print_machine,
     print_row,
     show,
 )
@@ -39,8 +38,8 @@ def random_mixture(u):
 METHODS = {
     "Dissmann": lambda u: jv.select(u).model,
     "search": lambda u: jv.search(KEY, u).model,
-    "mixture": lambda u: jv.search(KEY, u, average=True).model,
-    "random mixture": random_mixture,
+    "average": lambda u: jv.search(KEY, u, average=True).model,
+    "eight random": random_mixture,
 }
 
 
@@ -53,7 +52,7 @@ def tables(paths):
         values = copula_data(path)
         noise = np.random.default_rng(0).random(values.shape)
         order = np.lexsort((noise, values), axis=0)
-        yield Path(path).stem, (np.argsort(order, 0) + 1) / (len(values) + 1)
+        yield data_name(path), (np.argsort(order, 0) + 1) / (len(values) + 1)
     yield "mixed scenario", np.asarray(true_vine("central", "mixed", "mixed").sample(KEY, (1000,)))
 
 
@@ -71,7 +70,7 @@ def fitted(method, u):
 
 def compare(paths, folds):
     """Each row is held out once. The error is that of the mean of paired differences."""
-    print_header("Data", "Method", "AIC", "Held out, a row", "Gain", "Time", "Peer's selections")
+    print_header("Data", "Method", "AIC", "Held out, a row", "Gain", "Time")
     for name, u in tables(paths):
         jv.select(u)  # so that kernels are compiled
         fold, found = np.random.default_rng(0).permutation(len(u)) % folds, {}
@@ -84,13 +83,12 @@ def compare(paths, folds):
         for method, (aic, held_out, duration) in found.items():
             gain = held_out - found["Dissmann"][1]
             print_row(
-                f"{name}, {len(u)} x {u.shape[1]}",
+                f"{name}, {len(u):,} x {u.shape[1]}" if method == "peer" else "",
                 method,
                 f"{aic:.1f}",
                 with_error(held_out, ".3f"),
                 "" if method == "Dissmann" else with_error(gain, "+.3f"),
                 show(duration),
-                f"{duration / found['peer'][2]:.2g}",
             )
 
 
@@ -171,7 +169,6 @@ def main():
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print_machine()
     if "tables" in options.parts:
         compare(options.csv, options.folds)
     if "small" in options.parts:

@@ -109,7 +109,7 @@ def quality(paths):
         possible = np.array(logs) > -500
         both = possible.all(0)
         harness.print_row(
-            f"{name}, {len(table):,} x {table.shape[1]}",
+            f"{harness.data_name(name)}, {len(table):,} x {table.shape[1]}",
             " / ".join(f"{log[both].mean():.2f}" for log in logs),
             " / ".join(map(str, (~possible).sum(1))),
             " / ".join(f"{area:.2f}" for area in areas),
@@ -164,7 +164,6 @@ if __name__ == "__main__":
         timed(sys.argv[2])
         sys.exit()
     jax.config.update("jax_enable_x64", True)
-    harness.print_machine()
     files = [word for word in sys.argv[1:] if word.endswith(".csv")]
     for part in (quality, selection, first):
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1 + len(files):
