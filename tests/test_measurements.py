@@ -1,0 +1,33 @@
+"""The page of measurements is whole, and the README repeats it truly. Nothing is timed here."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from benchmarks.__main__ import PAGE, REGION
+
+README = Path(__file__).parents[1] / "README.md"
+# The README's words after a range of speed-ups, and how the page's rows of that work begin.
+HEADLINES = {
+    "as fast as pyvinecopulib for the log-likelihood": "log-likelihood",
+    "for its gradient": "value and gradient",
+    "for its Hessian": "Hessian",
+    "for sampling": "10,000 samples",
+    "for selection": "selection",
+    "as fast on synthetic vines": r"\d+, \d+ \| [\d,]+ \| log-likelihood",
+    "as fast, compilation included": "first selection",
+}
+
+
+def test_every_study_has_its_output():
+    regions = list(REGION.finditer(PAGE.read_text("utf-8")))
+    assert regions and not [found[1] for found in regions if found[0] == found[1]]
+
+
+@pytest.mark.parametrize(("words", "row"), HEADLINES.items())
+def test_the_readme_repeats_the_measured_speed_ups(words, row):
+    found = re.findall(rf"^\| {row} \|.* ([\d.]+)x \|$", PAGE.read_text("utf-8"), re.M)
+    ratios = sorted(map(float, found))
+    low, high = (f"{x:.0f}" if x >= 10 else f"{x:.1f}" for x in (ratios[0], ratios[-1]))
+    assert f"**{low}-{high}x** {words}" in " ".join(README.read_text("utf-8").split())
