@@ -9,6 +9,11 @@ from matplotlib.figure import Figure
 _TABLE = re.compile(r"^\| ([^,|]+), (\w+) \|.*Speed-up \|\n.*\n((?:\|.*\n?)+)", re.M)
 
 
+def rounded(ratio):
+    """A speed-up as the chart and the README give it."""
+    return f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.1f}"
+
+
 def draw_chart(markdown, path):
     speed_ups = defaultdict(dict)  # by data, then by work
     for state, data, rows in _TABLE.findall(markdown):
@@ -22,9 +27,7 @@ def draw_chart(markdown, path):
         places = np.array([works.index(work) for work in own]) - 0.4 + (k + 0.5) * height
         ratios = np.array([*own.values()])
         bars = ax.barh(places, ratios - 1, height, left=1, label=data)
-        ax.bar_label(
-            bars, [f"{x:.0f}" if x >= 10 else f"{x:.1f}" for x in ratios], padding=3, size=8
-        )
+        ax.bar_label(bars, [rounded(x) for x in ratios], padding=3, size=8)
     ax.axvline(1, color="black", linewidth=1)
     ax.set(xscale="log", xlim=(0.3, 1500), xlabel="times as fast as pyvinecopulib")
     ax.set_xticks([1, 10, 100, 1000], ["1", "10", "100", "1000"])

@@ -1,13 +1,14 @@
 """The page of measurements is whole, and the README repeats it truly. Nothing is timed here."""
 
 import re
-from pathlib import Path
 
 import pytest
 
 from benchmarks.__main__ import PAGE, REGION
+from benchmarks.chart import rounded
+from benchmarks.harness import ROOT
 
-README = Path(__file__).parents[1] / "README.md"
+README = ROOT / "README.md"
 # The README's words after a range of speed-ups, and how the page's rows of that work begin.
 HEADLINES = {
     "as fast as pyvinecopulib for the log-likelihood": "log-likelihood",
@@ -28,6 +29,6 @@ def test_every_study_has_its_output():
 @pytest.mark.parametrize(("words", "row"), HEADLINES.items())
 def test_the_readme_repeats_the_measured_speed_ups(words, row):
     found = re.findall(rf"^\| {row} \|.* ([\d.]+)x \|$", PAGE.read_text("utf-8"), re.M)
-    ratios = sorted(map(float, found))
-    low, high = (f"{x:.0f}" if x >= 10 else f"{x:.1f}" for x in (ratios[0], ratios[-1]))
+    ratios = [float(ratio) for ratio in found]
+    low, high = rounded(min(ratios)), rounded(max(ratios))
     assert f"**{low}-{high}x** {words}" in " ".join(README.read_text("utf-8").split())
