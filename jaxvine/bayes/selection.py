@@ -18,9 +18,9 @@ from jaxvine.fitting.imputation.censoring import integral_needed
 from jaxvine.fitting.selection.families import Families
 from jaxvine.kernels.placement import placed
 from jaxvine.models.discrete_vine import steps_of
-from jaxvine.models.vine.censoring import conditioned_on
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.reporting import progress_bar, warn
+from jaxvine.structure.edges import conditioned_on
 from jaxvine.structure.structure import VineStructure
 
 

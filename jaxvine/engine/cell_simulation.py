@@ -2,7 +2,7 @@
 
 Variables are drawn one after another. A discrete one is rounded to its cell as soon as it is
 drawn, and later ones are conditioned on that whole cell, as the likelihood is. Rounding the draws
-of the continuous vine gives another distribution, unless no edge conditions on a discrete variable.
+of the continuous vine gives another distribution, if it is conditional on a discrete variable.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -20,6 +20,7 @@ from jaxvine.numerics.host import namespace
 from jaxvine.numerics.logits import finite_points
 from jaxvine.numerics.masses import between, bounded, log_mass
 from jaxvine.pairs.rotation import ARGUMENTS
+from jaxvine.structure.edges import conditioned_on
 
 Rounding = Callable[[int, Any, Any], Any]
 """From a variable, its logits and the further columns, to the ends `(2, rows)` of its cells."""
@@ -47,12 +48,12 @@ class Roles(NamedTuple):
 def conditions_on_cells(
     layout: Layout, discrete: Sequence[bool], among: Collection[int] | None = None
 ) -> bool:
-    """Whether a dependent edge, `among` these variables, conditions on a discrete variable."""
+    """Whether the vine `among` these variables is conditional on a discrete one."""
+    if not any(discrete):
+        return False
     inside = frozenset(range(layout.plan.dim) if among is None else among)
-    return any(
-        kind and edge.variables <= inside and any(discrete[v] for v in edge.conditioning_set)
-        for edge, kind in zip(layout.structure.edges, layout.kind_index, strict=True)
-    )
+    edges = [edge for edge in layout.dependent_edges if edge.variables <= inside]
+    return bool(conditioned_on(edges, np.flatnonzero(discrete).tolist()))
 
 
 class _Step(NamedTuple):

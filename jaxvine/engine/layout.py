@@ -1,5 +1,6 @@
 """Everything about a vine that is not a number, turned into tables for the engine."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from jaxvine.numerics.domains import Domain, group_by_domain
 from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
+from jaxvine.structure.edges import Edge
 from jaxvine.structure.structure import VineStructure, plan_of
 
 
@@ -79,6 +81,11 @@ class Layout:
     def span(self, edge: int) -> slice:
         """An edge's share of the flat parameters."""
         return slice(self.offsets[edge], self.offsets[edge + 1])
+
+    @cached_property
+    def dependent_edges(self) -> tuple[Edge, ...]:
+        """The edges whose pair is not independence, first tree first."""
+        return tuple(itertools.compress(self.structure.edges, self.kind_index))
 
     @cached_property
     def domains(self) -> tuple[Domain, ...]:

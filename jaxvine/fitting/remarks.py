@@ -6,8 +6,8 @@ from jaxvine.data.gaps import FEWEST_ROWS
 from jaxvine.data.observations import Observations
 from jaxvine.data.tables import column_label
 from jaxvine.fitting.trees import edge_counts
-from jaxvine.models.vine.censoring import conditioned_on, dependent_edges
 from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.structure.edges import conditioned_on
 
 
 def on_pairwise(vine: VineCopula, data: Observations) -> tuple[str, ...]:
@@ -39,7 +39,7 @@ def on_starved(vine: VineCopula, data: Observations) -> tuple[str, ...]:
 
 def on_censoring(vine: VineCopula, censored: Sequence[int]) -> tuple[str, ...]:
     """A sentence, if the vine is conditional on one of the `censored` variables."""
-    if not (censored and (found := conditioned_on(dependent_edges(layout_of(vine)), censored))):
+    if not (censored and (found := conditioned_on(layout_of(vine).dependent_edges, censored))):
         return ()
     return (
         f"The vine is conditional on {column_label(vine.names, found[0])}, which is censored, so "

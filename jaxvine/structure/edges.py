@@ -1,6 +1,7 @@
-"""An edge of a vine."""
+"""An edge of a vine, and the variables on which a set of edges conditions."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 
@@ -36,3 +37,25 @@ class Edge(NamedTuple):
             for part in (self.conditioned, self.conditioning_set)
         )
         return f"{pair} | {given}" if given else pair
+
+
+def conditioned_on(edges: Sequence[Edge], variables: Iterable[int]) -> list[int]:
+    """Those of the `variables` on which a vine with these dependent edges is conditional.
+
+    The integral over an interval of a variable telescopes to the formulas for cells if it enters
+    the density through one chain of pairs, `c(u, x_1) c(F(u | x_1), F(x_2 | x_1)) ...`. Otherwise
+    the copula given "it lies in the interval" is not the one given its value. That is so if it is
+    in a conditioning set, and also where two chains meet: a truncated vine takes their other
+    variables to be independent given that one.
+
+    Args:
+        edges: The edges whose pair is not independence, first tree first.
+        variables: The discrete or censored ones.
+    """
+
+    def is_conditioned_on(variable: int) -> bool:
+        own = [edge for edge in edges if variable in edge.variables]
+        is_chain = all(low.variables < high.variables for low, high in itertools.pairwise(own))
+        return not is_chain or any(variable in edge.conditioning_set for edge in own)
+
+    return list(filter(is_conditioned_on, variables))

@@ -3,6 +3,8 @@
 The middle variable of a Gaussian D-vine is 0 or 1. The references integrate the vine's formula.
 """
 
+import itertools
+
 import jax
 import numpy as np
 import pytest
@@ -59,6 +61,34 @@ def test_draws_and_probabilities(result):
         assert min(stats.kstest(column, "uniform").pvalue for column in u.T) > 0.001
     assert_allclose(vine.probability(upper={0: 0.3, 2: 0.4}), expected, rtol=3e-3)
     assert_allclose(vine.cdf([0.3, SHARE, 0.4]), SHARE * given_level(vine, 0, 0.3, 0.4), rtol=3e-3)
+
+
+def test_a_truncated_vine_has_its_outer_variables_independent_given_the_step():
+    vine = jv.select(U, structure=CHAIN.truncate(1), families=["gaussian"]).model
+    first, last = (
+        normal_cdf(*stats.norm.ppf([u, SHARE]), rho)
+        for u, rho in zip((0.3, 0.2), vine.parameters, strict=True)
+    )
+    expected = first * last / SHARE + (0.3 - first) * (0.2 - last) / (1 - SHARE)
+    u = np.asarray(vine.sample(KEY, 2**16))
+    assert_allclose(np.mean((u[:, 0] <= 0.3) & (u[:, 2] <= 0.2)), expected, atol=0.004)
+    assert_allclose(vine.probability(upper={0: 0.3, 2: 0.2}), expected, rtol=3e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_draws_follow_the_likelihood_whichever_edges_are_independent(seed):
+    generator = np.random.default_rng(seed)
+    pairs = [
+        [jv.Gaussian(0.85) if generator.random() < share else jv.Independence() for _ in range(n)]
+        for n, share in ((3, 0.8), (2, 0.3), (1, 0.3))
+    ]
+    vine = jv.VineCopula(jv.VineStructure.random(jax.random.key(seed), 4), pairs)
+    joint = jv.JointDistribution(vine, [jv.margins.Ordinal([0.0, 1.0], [0.6, 0.4])] * 4)
+    rows = np.array(list(itertools.product([0.0, 1.0], repeat=4)))
+    expected = np.exp(joint.log_prob(rows))
+    counts = np.bincount(np.asarray(joint.sample(KEY, 20_000), int) @ [8, 4, 2, 1], minlength=16)
+    assert stats.chisquare(counts, 20_000 * expected / expected.sum()).pvalue > 0.001
+    assert_allclose(joint.cdf([0.0, 1.0, 0.0, 0.0]), expected[0] + expected[4], rtol=5e-3)
 
 
 def test_a_given_value_stands_for_its_step(result):

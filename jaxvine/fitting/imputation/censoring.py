@@ -21,8 +21,8 @@ from jaxvine.engine.curvature import expansions, score_rows
 from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.sandwich import slots
 from jaxvine.models.mixture.model import Mixture, full_components
-from jaxvine.models.vine.censoring import conditioned_on, dependent_edges
 from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
+from jaxvine.structure.edges import conditioned_on
 
 
 def conditions_on_censored(model: AbstractModel, data: Data) -> bool:
@@ -38,7 +38,7 @@ def conditions_on_censored(model: AbstractModel, data: Data) -> bool:
     if isinstance(vine, Mixture):
         return conditions_on_censored(vine, data)
     return isinstance(vine, VineCopula) and bool(
-        conditioned_on(dependent_edges(layout_of(vine)), data.censored_columns)
+        conditioned_on(layout_of(vine).dependent_edges, data.censored_columns)
     )
 
 

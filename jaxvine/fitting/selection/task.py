@@ -21,9 +21,9 @@ from jaxvine.fitting.selection.edge_weights import EdgeWeight, screening_measure
 from jaxvine.fitting.selection.families import families_by_tree
 from jaxvine.fitting.selection.tree_selection import Structure, TreeSearch
 from jaxvine.fitting.vine import VineEstimator
-from jaxvine.models.vine.censoring import conditioned_on
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.reporting import warn
+from jaxvine.structure.edges import conditioned_on
 from jaxvine.structure.structure import VineStructure
 
 

@@ -25,10 +25,10 @@ from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.censoring import censored_ends, censored_terms
 from jaxvine.models.margins.precision import restored
 from jaxvine.models.vine import gaps, imputation
-from jaxvine.models.vine.censoring import conditioned_on, dependent_edges
 from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.numerics.logits import finite
 from jaxvine.reporting import warn
+from jaxvine.structure.edges import conditioned_on
 
 
 def _of_rows(part: Any, rows: np.ndarray) -> Any:
@@ -104,7 +104,7 @@ def needs_integral(model: Joint, points: CensoredPoints) -> bool:
     """Whether the copula is a vine that is conditional on a censored variable."""
     if not isinstance(model.copula, VineCopula):
         return False
-    edges = dependent_edges(layout_of(model.copula))
+    edges = layout_of(model.copula).dependent_edges
     return bool(conditioned_on(edges, np.flatnonzero(points.columns).tolist()))
 
 

@@ -20,8 +20,8 @@ from jaxvine.engine import cell_simulation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
 from jaxvine.models.vine import gaps
-from jaxvine.models.vine.censoring import conditioned_on, dependent_edges
 from jaxvine.models.vine.gaps import Rounding
+from jaxvine.structure.edges import conditioned_on
 
 
 def as_copula(
@@ -95,7 +95,7 @@ def bounds_of(ends: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
 def integrated_bounds(layout: Layout, ends: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
     """The bounds of those rows to which the formulas for cells do not give their probability."""
     is_bound = bounds_of(ends, sides)
-    columns = conditioned_on(dependent_edges(layout), np.flatnonzero(is_bound.any(0)).tolist())
+    columns = conditioned_on(layout.dependent_edges, np.flatnonzero(is_bound.any(0)).tolist())
     return is_bound & is_bound[:, columns].any(1, keepdims=True)
 
 
@@ -106,7 +106,7 @@ def needs_integral(layout: Layout, cells: Cells) -> bool:
     is_censored = np.array(cells.discrete)
     if not is_traced(cells.sides):
         is_censored = np.asarray(np.reshape(cells.sides, (-1, len(is_censored))).any(0))
-    return bool(conditioned_on(dependent_edges(layout), np.flatnonzero(is_censored).tolist()))
+    return bool(conditioned_on(layout.dependent_edges, np.flatnonzero(is_censored).tolist()))
 
 
 def completed(
