@@ -76,7 +76,7 @@ def _tape(
         blocks = []
         for steps in passes:
             entries = [x for rows in steps for x in (*getattr(rows, field), *[0] * width)[:width]]
-            columns = [xp.broadcast_to(xp.asarray(x, dtype), (count,)) for x in entries]
+            columns = [xp.full(count, x, dtype) for x in entries]
             blocks.append(xp.stack(columns, 1).reshape(-1, width))
         return xp.concatenate(blocks)
 

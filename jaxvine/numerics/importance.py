@@ -17,6 +17,9 @@ from jaxvine.numerics.t_mixture import COMPONENTS, DF, TMixture
 RowLogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """`log_p(rows, points)` for some rows and their points `(rows, n, width)`: finite, unnormalised."""
 
+Chosen = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""An index into `(rows, components, n)` that picks one component for each point."""
+
 BLOCK_POINTS = 2**15
 _ADAPTATION = 8, 16, 32, 32, 64, 64, 128, 128, 256
 """The points of each component in each round."""
@@ -138,32 +141,44 @@ def log_integrals(
     return logs, errors
 
 
-def _proposed(
-    mixture: TMixture, points: np.ndarray, is_local: np.ndarray, generator: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """New points, `log q(old) - log q(new)`, and each move's autocorrelation `rho`.
+def _log_proposal(mixture: TMixture, points: np.ndarray) -> np.ndarray:
+    return mixture.log_density(mixture.log_components(mixture.standardized(points)))
 
-    A move is reversible for `q`. A global one is a fresh draw. A local one draws the component and
-    the t's variance `s` given the old point, and takes the Crank-Nicolson step
-    `y' = rho y + sqrt((1 - rho^2) s) noise` in that component's standard coordinates.
+
+def _components(odds: np.ndarray, count: int, generator: np.random.Generator) -> Chosen:
+    """For each of `count` chains of each row, a component drawn with the `odds` along axis 1."""
+    uniform = generator.random((len(odds), 1, count))
+    component = (np.cumsum(odds[:, :-1], 1) < uniform).sum(1)
+    return np.arange(len(odds))[:, None], component, np.arange(count)
+
+
+def _fresh(mixture: TMixture, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Independent draws `(rows, count, width)` from `q`."""
+    chosen = _components(mixture.shares[..., None], count, generator)
+    shape = len(mixture.size), 1, count
+    spread = np.sqrt(DF / generator.chisquare(DF, (*shape, 1)))
+    return mixture.placed(spread * generator.normal(size=(*shape, mixture.means.shape[-1])))[chosen]
+
+
+def _nearby(
+    mixture: TMixture, points: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """New points by a local move that is reversible for `q`, and its autocorrelation `rho`.
+
+    It draws the component and the t's variance `s` given the old point, and takes the
+    Crank-Nicolson step `y' = rho y + sqrt((1 - rho^2) s) noise` in that component's standard
+    coordinates.
     """
-    shape, size = is_local.shape, mixture.size[:, None]
+    shape, size = points.shape[:2], mixture.size[:, None]
     standard = mixture.standardized(points)
     log_parts = mixture.log_components(standard) + np.log(mixture.shares)[..., None]
-    log_old = log_sum(log_parts, 1)
-    odds = np.where(
-        is_local[:, None], np.exp(log_parts - log_old[:, None]), mixture.shares[..., None]
-    )
-    component = (np.cumsum(odds[:, :-1], 1) < generator.random(shape)[:, None]).sum(1)
-    chosen = np.arange(shape[0])[:, None], component, np.arange(shape[1])
-    old = standard[chosen] * is_local[..., None]
-    variance = (DF + (old**2).sum(-1)) / generator.chisquare(DF + size * is_local)
-    step = np.where(is_local, np.minimum(1.5 / np.sqrt(size), 1) * 6 ** -generator.random(shape), 1)
+    chosen = _components(np.exp(log_parts - log_sum(log_parts, 1)[:, None]), shape[1], generator)
+    old = standard[chosen]
+    variance = (DF + (old**2).sum(-1)) / generator.chisquare(DF + size, shape)
+    step = np.minimum(1.5 / np.sqrt(size), 1) * 6 ** -generator.random(shape)
     rho, noise = np.sqrt(1 - step**2), generator.standard_normal(old.shape)
     moved = rho[..., None] * old + (step * np.sqrt(variance))[..., None] * noise
-    new = mixture.placed(moved[:, None])[chosen]
-    log_new = mixture.log_density(mixture.log_components(mixture.standardized(new)))
-    return new, log_old - log_new, rho
+    return mixture.placed(moved[:, None])[chosen], rho
 
 
 def sample(
@@ -175,22 +190,36 @@ def sample(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws `(rows, draws, width)`, each from a chain of its own, and their memory of its start.
 
-    A chain starts at a resampled point, and takes more steps the less efficient its proposal is.
-    Its memory is the product of the autocorrelations of the moves that it accepted. `rough` draws
-    get a few steps whatever the efficiency, and so stay somewhat nearer to the first proposal.
+    A chain starts at a resampled point. The less efficient its proposal is, the more steps it
+    takes, and the more of them are local moves and not fresh draws. Its memory is the product of
+    the autocorrelations of the moves that it accepted. `rough` draws get a few steps whatever the
+    efficiency, and so stay somewhat nearer to the first proposal.
     """
     uniform = generator.random((len(mixture.size), draws))
     mixture, efficiency, points, log_target = adapt(log_p, mixture, uniform, rough)
     steps = np.clip(7 / efficiency.clip(1e-3) ** 1.25, 8, _ROUGH_STEPS if rough else _MOST_STEPS)
-    local_share, memory = np.where(efficiency > 0.2, 0.2, 0.5), np.ones(uniform.shape)
-    for step in range(int(np.ceil(steps.max(initial=0)))):
-        rows = np.flatnonzero(steps > step)
-        is_local = generator.random((len(rows), draws)) < local_share[rows, None]
-        new, log_ratio, rho = _proposed(mixture.take(rows), points[rows], is_local, generator)
-        log_new = log_p(rows, new)
-        log_ratio += log_new - log_target[rows]
-        is_taken = -generator.standard_exponential(is_local.shape) < log_ratio
+    local_steps = np.round(steps * np.clip(0.6 - efficiency, 0, 0.5))
+    log_weights, memory = log_target - _log_proposal(mixture, points), np.ones(uniform.shape)
+
+    def log_weights_at(rows: np.ndarray, own: TMixture, new: np.ndarray) -> np.ndarray:
+        return log_p(rows, new) - _log_proposal(own, new)
+
+    def offer(rows: np.ndarray, new: np.ndarray, logs: np.ndarray, rho: np.ndarray | int) -> None:
+        is_taken = -generator.standard_exponential(logs.shape) < logs - log_weights[rows]
         points[rows] = np.where(is_taken[..., None], new, points[rows])
-        log_target[rows] = np.where(is_taken, log_new, log_target[rows])
+        log_weights[rows] = np.where(is_taken, logs, log_weights[rows])
         memory[rows] *= np.where(is_taken, rho, 1)
+
+    # Fresh draws do not depend on where a chain is, so one call evaluates those of many steps.
+    turns, owners = np.nonzero(np.arange(steps.max(initial=0))[:, None] < steps - local_steps)
+    for block in blocks(np.arange(len(owners)), max(draws, points.shape[-1])):
+        rows = owners[block]
+        new = _fresh(own := mixture.take(rows), draws, generator)
+        logs = log_weights_at(rows, own, new)
+        for turn in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(turns[block])) + 1):
+            offer(rows[turn], new[turn], logs[turn], 0)
+    for step in range(int(local_steps.max(initial=0))):
+        rows = np.flatnonzero(local_steps > step)
+        new, rho = _nearby(own := mixture.take(rows), points[rows], generator)
+        offer(rows, new, log_weights_at(rows, own, new), rho)
     return points, memory
