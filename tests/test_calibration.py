@@ -10,12 +10,13 @@ PARTS = [
     ("ranks", ['`fit`, `"mle"`', 'Likelihood ratio, `"mle"`', "Vuong", "Clarke"], 150),
     ("weights", ['`fit`, `"sequential"`', 'Likelihood ratio, `"sequential"`'], 100),
     ("heavy_ties", ['`fit`, `"sequential"`', 'Independence, `"tau"`'], 60),
-    ("discrete", ["`independence_level`, second tree"], 60),
+    ("discrete", ["`independence_level`, second tree"], 150),
+    ("weights", ["Clarke, near independence"], 300),
 ]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "names", "repeats"), PARTS, ids=[part[0] for part in PARTS])
+@pytest.mark.parametrize(("kind", "names", "repeats"), PARTS)
 def test_intervals_cover_and_tests_keep_their_level(kind, names, repeats):
     for name, found in rates(kind, names, repeats).items():
         misses = 1 - np.mean(found) if name in INTERVALS else np.mean(found)

@@ -21,14 +21,20 @@ LEVEL = 0.05
 CHAIN = jv.VineStructure.dvine([0, 1, 2])
 VINE = jv.VineCopula(CHAIN, [[jv.Gumbel(1.8), jv.Clayton(1.5)], [jv.Frank(2.0)]])
 PAIR = jv.Clayton(1.5)
-RIVALS = jv.Clayton(3.0), jv.Clayton(3.0, rotation=270)
-"""Each is the other with its second variable reversed, so both fit their even mixture as well."""
+MIRRORS = 0, 270
+"""The rotations of a pair and of its mirror image, which fit a symmetric truth equally well."""
+RIVALS = {
+    "crossed Gumbels": [jv.Tawn(0.4, 0.4, 4.0, rotation=angle) for angle in MIRRORS],
+    "crossed Claytons": [jv.Clayton(3.0, rotation=angle) for angle in MIRRORS],
+}
+"""For each truth, two models. Only `theta` is fitted, and the Claytons' is then close to 0."""
 TRUTHS = {
     "vine": VINE,
     "pair": PAIR,
     "independent": jv.Independence(),
     "no last edge": VINE.truncate(1),
-    "mixture": jv.Mixture(RIVALS),
+    "crossed Claytons": jv.Mixture(RIVALS["crossed Claytons"]),
+    "crossed Gumbels": jv.Mixture([jv.Gumbel(3.0, rotation=angle) for angle in MIRRORS]),
 }
 
 
@@ -188,11 +194,12 @@ def ratio_by_bootstrap(trial):
     return Replicated(test.statistic, test.replicates)
 
 
-def not_nested(test, trial):
+def not_nested(test, truth, trial):
     if trial.smallest == "vine":
         return None
-    fits = [trial.fit("mixture", rival) for rival in RIVALS]
-    return test(*fits, trial.seen("mixture").u).p_value < LEVEL
+    frozen = tuple(name for name in RIVALS[truth][0].parameter_names if name != "theta") or None
+    fits = [trial.fit(truth, rival, frozen=frozen) for rival in RIVALS[truth]]
+    return test(*fits, trial.seen(truth).u).p_value < LEVEL
 
 
 def simplifying(trial):
@@ -229,8 +236,11 @@ TESTS = {
     'Likelihood ratio, `"sequential"`': partial(ratio, "sequential"),
     "Likelihood ratio, on a bound": ratio_on_a_bound,
     "Likelihood ratio, bootstrap": ratio_by_bootstrap,
-    "Vuong": partial(not_nested, diagnostics.vuong_test),
-    "Clarke": partial(not_nested, diagnostics.clarke_test),
+    **{
+        name + remark: partial(not_nested, test, truth)
+        for name, test in (("Vuong", diagnostics.vuong_test), ("Clarke", diagnostics.clarke_test))
+        for remark, truth in (("", "crossed Gumbels"), (", near independence", "crossed Claytons"))
+    },
     "Simplifying assumption": simplifying,
     **{
         f'Goodness of fit, `"{name}"`': partial(goodness, name)

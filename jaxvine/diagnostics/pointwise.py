@@ -92,7 +92,7 @@ class Pointwise:
         if not isinstance(self._subject, FitResult):
             return None
         fit = inference_of(self._subject)
-        if isinstance(fit, StoredInference) or fit.data.gaps is not None or not fit.free.any():
+        if isinstance(fit, StoredInference) or fit.data.gaps is not None or fit.fixed.all():
             return None
         with jax.enable_x64():
             own = np.asarray(log_prob_at(fit.model, fit.data.inputs, *fit.data.covariates))
@@ -157,8 +157,15 @@ class Pointwise:
         with jax.enable_x64(), np.errstate(all="ignore"):
             likelihood = fit.estimator.likelihood(fit.model, fit.data, fit.fixed)
             equations = likelihood.equations(hessian=np.zeros((count, count)), with_slopes=False)
-            scores = np.where(fit.free[:, None], np.hstack(list(equations.scores)), 0)
-            return scores, influence_of(fit, *bread_and_terms(fit))
+            is_estimated = fit.free | fit.on_bound
+            scores = np.where(is_estimated[:, None], np.hstack(list(equations.scores)), 0)
+            bread, terms = bread_and_terms(fit)
+            influence, information = influence_of(fit, bread, terms), scores**2 @ fit.data.weights
+        # An estimate on a bound is uncertain too, since the best value may lie inside. The Hessian
+        # need not be definite there, so its error comes from its own scores alone.
+        held = fit.on_bound & (information > 0)
+        influence[held] = terms[held] / information[held, None]
+        return scores, influence
 
 
 def _arguments(model: object, data: object) -> tuple[object, ...]:
