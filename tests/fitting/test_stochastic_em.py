@@ -176,3 +176,13 @@ def test_drift_is_told_from_noise():
     noise = np.random.default_rng(0).normal(size=(9, 50))
     assert not is_drifting(noise, 100)
     assert is_drifting(noise + np.outer(3 * np.arange(9), np.arange(50) == 7), 100)
+
+
+def test_filled_values_are_not_tested_as_if_they_had_been_observed():
+    x = np.random.default_rng(0).normal(size=(200, 2))
+    x[:4, 1], options = np.nan, {"missing": "impute", "independence_level": 1e-6}
+    assert not jv.select(jv.pseudo_observations(x), **options).n_parameters
+    x[:60, 1] = np.nan
+    for fit, data in (jv.select, jv.pseudo_observations(x)), (jv.fit_joint, x):
+        with pytest.raises(ValueError, match="cannot keep its level"):
+            fit(data, **options)

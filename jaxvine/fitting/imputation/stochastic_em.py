@@ -82,6 +82,20 @@ def _is_nearly_complete(data: Data) -> bool:
     return np.average(incomplete_rows(data), weights=data.weights) <= _FEW_ROWS
 
 
+def require_untested(independence_level: float | None, data: Data) -> None:
+    """Raise if edges are to be tested on rows whose gaps were filled, unless those are few.
+
+    Such a test takes draws for observations. With 30% of the rows filled, it rejects about twice
+    as often as it should.
+    """
+    if independence_level is not None and data.gaps is not None and not _is_nearly_complete(data):
+        raise ValueError(
+            "independence_level cannot keep its level with missing='impute', since the test would "
+            "take filled values for observed ones. Prune with criterion='bic' or a threshold; or, "
+            "if values are missing completely at random, use missing='pairwise'."
+        )
+
+
 def _iterations_between_choices(data: Data) -> int:
     """The more of a column is missing, the slower a provisional model approaches its estimate."""
     share = 0.0 if data.gaps is None else data.gaps.mean(0).max()

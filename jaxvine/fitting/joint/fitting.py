@@ -21,7 +21,7 @@ from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.censoring import conditions_on_censored
 from jaxvine.fitting.imputation.joint import JointEM, StagewiseEM, imputing
-from jaxvine.fitting.imputation.stochastic_em import Choose
+from jaxvine.fitting.imputation.stochastic_em import Choose, require_untested
 from jaxvine.fitting.joint.columns import (
     Described,
     Variable,
@@ -212,6 +212,7 @@ def _imputed(
 ) -> FitResult:
     """`fit_described` by stochastic EM. Models are chosen from ranks, which is quickest."""
     sample = table.sample
+    require_untested(options.get("independence_level"), sample)
     imputer = JointEM.around(estimator, key, sample)
     quick = JointEstimator("ifm" if estimator.method == "ifm" else "ranks", estimator.max_steps)
 

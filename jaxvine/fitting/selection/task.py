@@ -9,7 +9,7 @@ from jax import Array
 from jaxvine.data.observations import Observations, observe
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
-from jaxvine.fitting.imputation.stochastic_em import Choose
+from jaxvine.fitting.imputation.stochastic_em import Choose, require_untested
 from jaxvine.fitting.imputation.vine import VineEM
 from jaxvine.fitting.remarks import on_starved
 from jaxvine.fitting.result import FitResult, fit_result
@@ -71,6 +71,8 @@ class SelectionTask:
             dim, names, **picked("required", "forbidden", "roots", "conditioning")
         )
         imputes = options["missing"] == "impute" and data.gaps is not None
+        if imputes:
+            require_untested(search.independence_level, data)
         if not imputes and (censored := frozenset(data.censored_columns)) and dim > 2:
             if isinstance(structure := options["structure"], VineStructure):
                 imputes = bool(conditioned_on(structure.edges, censored))
