@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import bdtr, ndtr
+from scipy.special import bdtr, ndtr, stdtr
 
 from jaxvine.diagnostics.pointwise import Pointwise
 from jaxvine.diagnostics.results import HypothesisTest
@@ -93,7 +93,10 @@ def _sign_p_value(signs: np.ndarray, ratio: np.ndarray, models: Sequence[Pointwi
     variance = _variance_of_sum(signs + effects(slopes), *models)
     # Few rows have a slope, so their effects are noisy. With alternating signs, only noise remains.
     noise = _variance_of_sum(effects(slopes * (-1) ** ratio.argsort().argsort()), *models)
-    return 2 * float(ndtr(-lead / math.sqrt(max(variance - noise, variance / 2))))
+    # A density from m spacings has the relative error 1 / sqrt(m), as has a deviation with m / 2
+    # degrees of freedom.
+    df = np.count_nonzero(slopes) / 2
+    return 2 * float(stdtr(df, -lead / math.sqrt(max(variance - noise, variance / 2))))
 
 
 @placed
