@@ -49,11 +49,12 @@ def conditions_on_cells(
     layout: Layout, discrete: Sequence[bool], among: Collection[int] | None = None
 ) -> bool:
     """Whether the vine `among` these variables is conditional on a discrete one."""
-    if not any(discrete):
-        return False
-    inside = frozenset(range(layout.plan.dim) if among is None else among)
-    edges = [edge for edge in layout.dependent_edges if edge.variables <= inside]
-    return bool(conditioned_on(edges, np.flatnonzero(discrete).tolist()))
+    edges = layout.dependent_edges
+    if among is not None:
+        inside = frozenset(among)
+        edges = tuple(edge for edge in edges if edge.variables <= inside)
+    # Each variable takes a pass over the edges, so the first that is found ends the search.
+    return any(conditioned_on(edges, [v]) for v in np.flatnonzero(discrete).tolist())
 
 
 class _Step(NamedTuple):

@@ -88,7 +88,7 @@ def require_untested(independence_level: float | None, data: Data) -> None:
     Such a test takes draws for observations. With 30% of the rows filled, it rejects about twice
     as often as it should.
     """
-    if independence_level is not None and data.gaps is not None and not _is_nearly_complete(data):
+    if independence_level is not None and not _is_nearly_complete(data):
         raise ValueError(
             "independence_level cannot keep its level with missing='impute', since the test would "
             "take filled values for observed ones. Prune with criterion='bic' or a threshold; or, "

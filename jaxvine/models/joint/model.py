@@ -252,7 +252,7 @@ class JointDistribution(AbstractModel):
 
         Limits are values or labels, and may be infinite. A discrete value equal to `lower` is left
         out, so "3 or more" is `lower=2`. The result agrees with `log_prob` and `sample`. It has no
-        derivatives if an edge conditions on a discrete variable.
+        derivatives if the vine conditions on a discrete variable.
 
         Args:
             lower: An array `(..., dim)`, a table, a list with `None` for no limit, or a dict that
