@@ -228,6 +228,8 @@ def _function(out: Lanes, op: str, x: list[str]) -> str:
         name = f"{out.prefix}{op}.{out.width}"
         out.definitions.setdefault(name, f"declare {out.number} @{name}({out.number}) nounwind")
         return out.call(name, *x)
+    if op in ("pow", "atan2"):  # they read bits, which disagree with a flushing processor's sums
+        x = list(map(out.flushed, x))
     name, scalar = f"{op}.{out.width}", out.library + op
     if name not in out.definitions:
         out.definitions[op] = f"declare double @{scalar}({', '.join(['double'] * len(x))})"

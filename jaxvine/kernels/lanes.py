@@ -120,6 +120,13 @@ class Lanes:
     def _as_number(self, x: str) -> str:
         return self.let(f"bitcast {self.integer} {x} to {self.number}")
 
+    def flushed(self, x: str) -> str:
+        """A zero of the same sign for a subnormal number."""
+        bits = self._as_integer(x)
+        exponent = self._bits("and", bits, 0x7FF << 52)
+        is_tiny = self.let(f"icmp eq {self.integer} {exponent}, zeroinitializer")
+        return self.where(is_tiny, self._as_number(self._bits("and", bits, -(1 << 63))), x)
+
     def _at_most(self, x: str, bound: float) -> str:
         return self.where(self.compare("ogt", x, bound), bound, x)
 

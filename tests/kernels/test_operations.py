@@ -103,6 +103,8 @@ def _compiled(name):
 def by_xla(name, points):
     """On one shape, so that each operation is compiled once."""
     padded = np.pad(points, [(0, 0), (0, SPECIAL.shape[1] - points.shape[1])])
+    if name in ("pow", "atan2"):  # before JAX 0.12, these two alone did not flush their arguments
+        padded = np.where(abs(padded) < np.finfo(padded.dtype).tiny, np.copysign(0, padded), padded)
     with jax.default_device("cpu"):
         return np.asarray(_compiled(name)(*padded))[: points.shape[1]]
 
