@@ -5,8 +5,9 @@ call on a CPU does its bookkeeping in NumPy, and hands its result to JAX at the 
 """
 
 import contextlib
+import os
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -21,8 +22,21 @@ _probe = jax.jit(lambda: 0)
 """Its result is traced inside a `jax.jit`, even one that closes over all its data."""
 
 
+_first_process = cache(os.getpid)
+
+
+def _require_unforked() -> None:
+    """A fork copies JAX without its threads, so any work for those would wait for ever."""
+    if os.getpid() != _first_process():
+        raise RuntimeError(
+            "This process is a fork of one that had already used JAX, which cannot run here. Start "
+            "workers with multiprocessing.get_context('spawn') instead."
+        )
+
+
 def cpu_device() -> jax.Device | None:
     """The device whose memory is the host's, unless `JAX_PLATFORMS` leaves it out."""
+    _require_unforked()
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -31,6 +45,7 @@ def cpu_device() -> jax.Device | None:
 
 def default_device() -> jax.Device:
     """Where JAX now runs work whose arrays are committed to no device."""
+    _require_unforked()
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 

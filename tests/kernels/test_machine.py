@@ -1,12 +1,8 @@
 """Tapes: many rows and threads, the guards around native code, and XLA's way into it."""
 
 import copy
-import os
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -203,21 +199,3 @@ def test_everything_compiles_for_aarch64(triple):
         for text in (native.machine_text(target), *texts)
     )
     assert "fpcr" in machine_code.lower() and all("fmla" in code for code in loops)
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
-def test_a_forked_process_gets_helpers_of_its_own():
-    code = """
-import os, threading, numpy as np
-from tests.kernels.test_machine import *
-columns, affine = np.ones((2, 100_000)), machine.compiled([AFFINE])
-machine.cores = lambda: 2
-affine.run(TAPE, columns)
-if not os.fork():
-    right = (affine.run(TAPE, columns).rows == MATRIX @ columns).all()
-    os._exit(not (right and threading.active_count() == 2))
-assert os.wait()[1] == 0
-"""
-    root = Path(__file__).parents[2]
-    subprocess.run([sys.executable, "-W", "ignore", "-c", code], check=True, cwd=root, timeout=300)

@@ -1,7 +1,6 @@
 """Running tapes on all cores: directly on NumPy arrays, or inside a program of XLA."""
 
 import logging
-import os
 import queue
 import threading
 import warnings
@@ -56,8 +55,6 @@ class _Helpers:
 
 
 _helpers = _Helpers()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _Helpers.__init__(_helpers))
 
 
 class CpuMachine(Machine):
