@@ -21,9 +21,11 @@ from jaxvine.files.exchange import (
     wrong_type,
 )
 from jaxvine.models.vine.model import VineCopula
+from jaxvine.numerics.splines import spline_basis
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
 from jaxvine.pairs.kernel import KernelCopula
+from jaxvine.pairs.smoothing import with_uniform_margins
 from jaxvine.structure.structure import VineStructure
 
 _FAMILIES: dict[str, tuple[str, list[Interval]]] = {
@@ -202,7 +204,7 @@ def _read_pair(entry: Entry) -> AbstractPairCopula:
     if theirs == "TLL":
         npars: Any = entry.get("npars", 0.0).numbers()
         with entry.blamed():
-            grid: Any = values.reshape(math.isqrt(len(values)), -1, order="F")
+            grid: Any = _normalised(values.reshape(math.isqrt(len(values)), -1, order="F"))
             return KernelCopula(grid, npars, degree=1, rotation=rotation)
     if theirs not in _OUR_NAMES:
         raise entry["fam"].fault(f"is {theirs!r}, a family that jaxvine does not have")
@@ -211,6 +213,20 @@ def _read_pair(entry: Entry) -> AbstractPairCopula:
         raise data.fault(f"must hold the {len(family.domains)} parameters of {theirs}")
     with entry.blamed():
         return family(*values, rotation=rotation)
+
+
+def _normalised(grid: np.ndarray) -> np.ndarray:
+    """Before 1.0, pyvinecopulib left the margins of a TLL only nearly uniform."""
+    if (
+        len(grid) < 2
+        or grid.shape[0] != grid.shape[1]
+        or not np.all(np.isfinite(grid) & (grid >= 0))
+    ):
+        return grid  # the constructor says what is wrong
+    masses = spline_basis(len(grid), 1).masses
+    margins = np.concatenate([grid @ masses, masses @ grid])
+    is_near = 1e-5 < np.abs(margins - 1).max() < 0.5
+    return with_uniform_margins(grid, masses) if is_near else grid
 
 
 def _write_pair(pair: AbstractPairCopula) -> dict[str, Any]:

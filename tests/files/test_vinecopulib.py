@@ -2,6 +2,7 @@
 
 import json
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -205,3 +206,12 @@ def test_discrete_variables_are_not_dropped_silently():
     peer.var_types = ["c", "d", "c"]
     with pytest.warns(UserWarning, match=r"discrete=\['b'\]"):
         jv.from_pyvinecopulib(peer, names=["a", "b", "c"])
+
+
+@pytest.mark.parametrize("release", ["0.6.6", "0.7.5"])
+def test_the_tll_of_an_old_release_gets_uniform_margins(release):
+    """That release fitted it to 300 normal rows; its margins are off by about 2%."""
+    text = (Path(__file__).parent / "pyvinecopulib" / f"tll-{release}.json").read_text()
+    pair, u = jv.from_pyvinecopulib(text), np.random.default_rng(0).uniform(0.05, 0.95, (50, 2))
+    assert_allclose(np.exp(pair.log_prob(u)), pv.Bicop.from_json(text).pdf(u), rtol=0.03)
+    assert_allclose(pair.cdf(np.column_stack([u[:, 0], np.ones(50)])), u[:, 0])
