@@ -10,10 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxvine.core.protocol import row_schema
 from jaxvine.data.column import Sample
+from jaxvine.data.filling import is_table
+from jaxvine.data.frames import collected, column_labels, is_series
 from jaxvine.data.labelled import read_labelled
+from jaxvine.data.matching import aligned, rows_among, variable_index
 from jaxvine.data.observations import Missing, Observations
 from jaxvine.data.options import require_count
-from jaxvine.data.tables import aligned, is_series, variable_index
 from jaxvine.fitting.joint.columns import Described, describe, read_sample
 from jaxvine.fitting.joint.estimator import JointEstimator
 from jaxvine.fitting.joint.fitting import fit_described
@@ -83,7 +85,7 @@ class QuantileRegression:
             A probability for each row.
         """
         with jax.enable_x64():
-            return self._evaluate(x, aligned(value, x), inverse=False)
+            return self._evaluate(x, aligned(value, rows_among(x), "value"), inverse=False)
 
     def mean(self, x: Any) -> np.ndarray:
         """The response's conditional mean in each row of `x`.
@@ -120,7 +122,7 @@ class QuantileRegression:
 
     def _named(self, x: Any) -> Any:
         """A table with names as it is, and a matrix with those of the columns that were fitted."""
-        labels = list(x) if isinstance(x, Mapping) else list(getattr(x, "columns", ()))
+        labels = list(x) if isinstance(x, Mapping) else column_labels(x) if is_table(x) else []
         if labels != list(range(len(labels))) or set(map(str, labels)) == set(self._columns):
             return x
         matrix = np.asarray(x, object if self.result.model.levels else np.float64)
@@ -132,7 +134,7 @@ class QuantileRegression:
 
     def _covariates(self, x: Any) -> tuple[dict[str, Any], int]:
         """Their columns, and the number of rows."""
-        table = self._named(x.to_frame().T.infer_objects() if is_series(x) else x)
+        table = self._named(x.to_frame().T.infer_objects() if is_series(x) else collected(x))
         if not self.covariates:
             is_dict = isinstance(table, Mapping)
             return {}, np.size(next(iter(table.values()))) if is_dict else len(table)

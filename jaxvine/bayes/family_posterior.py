@@ -16,8 +16,8 @@ from jaxvine.bayes.convergence import MIN_PROBABILITY, mixing_doubts, split_ess,
 from jaxvine.bayes.family_choices import FamilyChoices, Option
 from jaxvine.data.arrays import shape_tuple, to_logits
 from jaxvine.data.cells import Cells
+from jaxvine.data.matching import Names
 from jaxvine.data.options import host_generator, require_key
-from jaxvine.data.tables import Names
 from jaxvine.fitting.summary import Summary, number, report
 from jaxvine.kernels.placement import with_placed_methods
 from jaxvine.models.discrete_vine import AllSteps, DiscreteVine, with_steps

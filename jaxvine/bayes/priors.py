@@ -25,7 +25,7 @@ from jaxvine.bayes.stacking import Stackable
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import domains_of, parts_of, require_model, units_of
 from jaxvine.data.arrays import is_traced
-from jaxvine.data.tables import Names
+from jaxvine.data.matching import Names
 from jaxvine.models.archimedean.model import ArchimedeanCopula
 from jaxvine.models.vine.copulas import checked_vine, pair_as_vine
 from jaxvine.models.vine.model import VineCopula, layout_of

@@ -13,7 +13,7 @@ from jax import Array
 from jaxvine.bayes.adjustment import LIKELIHOODS
 from jaxvine.bayes.chains import thinned
 from jaxvine.bayes.family_choices import Option
-from jaxvine.data.tables import Names
+from jaxvine.data.matching import Names
 from jaxvine.fitting.selection.constraints import read_edges
 from jaxvine.fitting.summary import Entry, Summary, number, report
 from jaxvine.kernels.placement import with_placed_methods

@@ -8,9 +8,11 @@ import numpy as np
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import covariates_of
 from jaxvine.data.arrays import is_traced
+from jaxvine.data.frames import Native, collected
 from jaxvine.data.gaps import Gaps
+from jaxvine.data.matching import Names, aligned, checked_names, column_label
 from jaxvine.data.observations import checked_weights, local_rows
-from jaxvine.data.tables import Names, aligned, checked_names, column_label, read_table
+from jaxvine.data.tables import is_row, read_table
 from jaxvine.numerics.single import with_distinct_rows
 from jaxvine.reporting import warn
 
@@ -52,6 +54,15 @@ def covariate_values(
         labels = [f"{column_label(names, j)} of {argument}" for j in range(count)]
         values = with_distinct_rows(values, labels, _ALLOWED_MASS)
     return values, names
+
+
+def aligned_covariates(
+    wanted: int | tuple[str, ...], x: Native, points: object, dim: int, argument: str
+) -> Native:
+    """Covariates with the rows of the `points`, which have `dim` variables."""
+    names, count = (None, wanted) if isinstance(wanted, int) else (wanted, len(wanted))
+    is_single = is_row(x, names, count) or is_row(points, None, dim)
+    return x if is_single else aligned(x, points, argument)
 
 
 def require_finite(x: np.ndarray, names: Names, argument: str = "x") -> None:
@@ -101,7 +112,7 @@ def _split(wanted: int | tuple[str, ...], data: Any) -> tuple[Any, ...]:
             "data must be a tuple (u, x) of the model's variables and its covariates, such as "
             "(table, table[['year']])."
         )
-    return data
+    return collected(data[0]), aligned_covariates(wanted, data[1], data[0], 1, "The covariates")
 
 
 def split_data(model: AbstractModel, data: Any) -> tuple[Any, ...]:
@@ -117,7 +128,7 @@ def observe_covariates(
     Unless `missing` is `"raise"`, a row with incomplete covariates gets the weight 0.
     """
     own, *given = _split(wanted := shared_covariates(parts), data)
-    weights = aligned(weights, own)
+    weights = aligned(weights, own, "weights")
     if not given:
         return own, weights, ()
     is_copula = all(getattr(part, "is_copula", False) for part in parts if _wanted(part))

@@ -33,9 +33,10 @@ from jaxvine.data.arrays import (
 from jaxvine.data.cells import continuous
 from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.codings import Schema
+from jaxvine.data.frames import is_series
 from jaxvine.data.limits import Box
+from jaxvine.data.matching import Names, column_label, in_order
 from jaxvine.data.options import require_key
-from jaxvine.data.tables import Names, column_label, in_order
 from jaxvine.numerics.domains import Domain, group_by_domain
 from jaxvine.numerics.host import on_host
 from jaxvine.numerics.logits import finite, interior_probability
@@ -220,7 +221,9 @@ class AbstractModel(HashableModule):
         Raises:
             ValueError: If a value lies outside its domain, or their number is wrong.
         """
-        values = as_parameter(in_order(flat, lambda: self.parameter_names))
+        if is_series(flat):
+            flat = in_order(flat, self.parameter_names, None, "The parameters")
+        values = as_parameter(flat)
         count = len(self._flat_domains)
         if values.shape[-1:] != (count,) or (values.ndim > 1 and not self._broadcasts):
             raise ValueError(

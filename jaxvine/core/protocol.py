@@ -18,7 +18,7 @@ from jaxvine.data.arrays import is_traced
 from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.codings import Schema
 from jaxvine.data.limits import Box
-from jaxvine.data.tables import Names
+from jaxvine.data.matching import Names
 from jaxvine.numerics.domains import Domain
 
 Model = TypeVar("Model", bound=AbstractModel)

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.tables import Names, Table, column_label, read_table
+from jaxvine.data.frames import is_frame
+from jaxvine.data.matching import Names, column_label
+from jaxvine.data.tables import Table, read_table
 from jaxvine.numerics.host import on_host
 from jaxvine.numerics.logits import logit
 
@@ -126,7 +128,7 @@ def require_complete(values: np.ndarray, names: Names, argument: str) -> None:
 
 def as_columns(u: Any) -> Any:
     """A single series given as a vector becomes a column; anything else stays as it is."""
-    if isinstance(u, Table) or len(np.shape(u)) != 1:
+    if isinstance(u, Table) or is_frame(u) or len(np.shape(u)) != 1:
         return u
     return read_table(u, "u")[0][:, None]
 

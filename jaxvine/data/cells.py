@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import is_traced, to_logits
-from jaxvine.data.tables import Names, column_label, matched
+from jaxvine.data.frames import Native
+from jaxvine.data.matching import Names, column_label, matched
 from jaxvine.numerics.host import host_or_jit, namespace
 
 
@@ -31,6 +32,9 @@ class Cells(eqx.Module):
     names: Names = eqx.field(static=True, default=None)
     sides: np.ndarray | None = None
 
+    index = None
+    """The labels of the rows, if they came from pandas. A transformation of JAX drops them."""
+
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the data."""
@@ -44,7 +48,8 @@ class Cells(eqx.Module):
         if isinstance(rows, tuple | str):
             raise TypeError("Data with discrete columns can be indexed by rows only.")
         sides = None if self.sides is None else self.sides[rows]
-        return Cells(self.upper[rows], self.lower[rows], self.discrete, self.names, sides)
+        found = Cells(self.upper[rows], self.lower[rows], self.discrete, self.names, sides)
+        return with_index(found, None if self.index is None else self.index[rows])
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
         raise TypeError("these data have discrete columns, but continuous ones are needed here")
@@ -95,6 +100,13 @@ class Cells(eqx.Module):
         upper, lower = (to_logits(x, dim, self.names, argument) for x in (self.upper, self.lower))
         self.require_mass(argument)
         return _ends(upper, lower, np.array(self.discrete))
+
+
+def with_index(cells: Cells, index: Native | None) -> Cells:
+    """Give new cells the labels of their rows."""
+    if index is not None:
+        object.__setattr__(cells, "index", index)
+    return cells
 
 
 @host_or_jit

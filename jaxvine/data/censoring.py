@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.cells import Cells
-from jaxvine.data.tables import Names, aligned, column_label, read_table, variable_indices
+from jaxvine.data.matching import Names, aligned, column_label, variable_indices
+from jaxvine.data.tables import read_table
 from jaxvine.numerics.host import namespace
 
 Censored = Mapping[int | str, Any] | None
@@ -20,6 +21,7 @@ Censored = Mapping[int | str, Any] | None
 
 def _read_flags(flags: Any, data: Any, rows: tuple[int, ...], label: str) -> np.ndarray:
     """The validated sides of one column of `data`, whose rows have the shape `rows`."""
+    flags = aligned(flags, data, label)
     if np.shape(flags) != rows:
         count = f"{rows[0]} in all" if len(rows) == 1 else f"with shape {rows}"
         raise ValueError(
@@ -27,7 +29,7 @@ def _read_flags(flags: Any, data: Any, rows: tuple[int, ...], label: str) -> np.
         )
     if is_traced(flags):
         raise TypeError(f"{label} is traced, but must be concrete; close over it.")
-    side = np.asarray(read_table(aligned(flags, data), label)[0], np.float64)
+    side = np.asarray(read_table(flags, label)[0], np.float64)
     if len(faults := np.flatnonzero(~np.isin(side, (-1, 0, 1)))):
         raise ValueError(
             f"{label} must hold 0 (exact), 1 or True (a lower bound) or -1 (an upper bound); row "

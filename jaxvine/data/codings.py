@@ -1,19 +1,30 @@
 """How the columns of a table become numbers, and numbers become such a table again."""
 
 import dataclasses
-import importlib.util
 import numbers
 from collections.abc import Sequence
+from decimal import Decimal
+from functools import cache
 from typing import Any, Literal, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxvine.data.data_types import DataType, TypeName
+from jaxvine.data.frames import Native
 from jaxvine.data.grids import Grid
+from jaxvine.data.labels import (
+    UNKNOWN,
+    Label,
+    canonical,
+    distinct,
+    is_gap,
+    plain_label,
+    sorted_levels,
+)
 
 Storage = Literal["float", "integer", "boolean", "plain", "category", "ordered"]
-UNKNOWN = -1.0
-"""The code of a label that a model does not know."""
+_DECIMAL_OBJECTS = "object", "Decimal"
 
 
 class Coding(NamedTuple):
@@ -25,6 +36,7 @@ class Coding(NamedTuple):
         categories: The same labels, in the order that its categorical type has.
         grid: What its values were rounded to.
         is_guessed: Whether it is discrete only because its values looked so.
+        type_name: The exact data type, in the library of its table.
     """
 
     storage: Storage = "float"
@@ -32,17 +44,25 @@ class Coding(NamedTuple):
     categories: tuple[Any, ...] | None = None
     grid: Grid | None = None
     is_guessed: bool = False
+    type_name: TypeName = ()
 
     def codes(self, entries: Any) -> Any:
-        """Labels as codes, and gaps as NaN. In a column of text, numbers are codes already."""
-        labels = np.asarray(entries)
-        are_words = all(isinstance(level, str) for level in self.levels or ())
-        if self.levels is None or (are_words and labels.dtype.kind in "iuf"):
+        """Labels as codes, and gaps as NaN.
+
+        In a column of text, numbers are codes already, but an integer is the label that spells it.
+        """
+        if self.levels is None:
             return entries
-        known: dict[Any, float] = {str(level): k for k, level in enumerate(self.levels)}
-        known |= {level: k for k, level in enumerate(self.levels)}
+        labels, numbered = np.asarray(entries), list(enumerate(self.levels))
+        spelt = {int(k): code for code, k in numbered if str(k).removeprefix("-").isdecimal()}
+        are_words = all(isinstance(level, str) for level in self.levels)
+        if are_words and labels.dtype.kind in ("f" if spelt else "iuf"):
+            return entries
+        known: dict[Label, float] = {canonical(str(label)): code for code, label in numbered}
+        known |= spelt | {label: code for code, label in numbered}
+        code_of = cache(lambda label: known.get(label, known.get(canonical(label), UNKNOWN)))
         flat = [
-            np.nan if is_gap(label) else known.get(plain_label(label), UNKNOWN)
+            np.nan if is_gap(label) else code_of(plain_label(label))
             for label in np.asarray(entries, object).ravel().tolist()
         ]
         return np.array(flat, np.float64).reshape(labels.shape)
@@ -55,7 +75,15 @@ class Coding(NamedTuple):
         is_whole = bool((values == np.round(values)).all() and (abs(values) < 2**63).all())
         if self.storage == "boolean" and np.isin(values, (0, 1)).all():
             return values.astype(bool)
+        if self.type_name == _DECIMAL_OBJECTS:
+            return np.array([Decimal(repr(x)) for x in values.tolist()], object)
         return values.astype(np.int64) if self.storage == "integer" and is_whole else values
+
+    def column(self, values: np.ndarray, library: str) -> Native:
+        """The same, as a column of a library of data frames."""
+        entries, is_ordered = self.entries(values), self.storage == "ordered"
+        data_type = DataType.named(library, self.type_name, self.categories, is_ordered)
+        return data_type.column(entries.tolist() if entries.dtype == object else entries)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,31 +116,18 @@ class Schema:
         columns = zip(names, self.codings, strict=False)
         return {name: coding.levels for name, coding in columns if coding.levels}
 
+    def without_library(self) -> "Schema":
+        """That of a `Table` with the same columns."""
+        return Schema(tuple(own._replace(type_name=()) for own in self.codings), library="jaxvine")
+
     def having(self, codings: Sequence[Coding]) -> "Schema":
         """The same kind of table with these columns."""
         return dataclasses.replace(self, codings=tuple(codings))
 
 
-def is_gap(label: Any) -> bool:
-    """Whether an entry is `None`, NaN or pandas' `NA`."""
-    return label is None or type(label).__name__ == "NAType" or bool(label != label)
-
-
-def plain_label(label: Any) -> Any:
-    """A label that a file can hold: a number or Boolean as it is, and anything else as text."""
-    label = label.item() if isinstance(label, np.generic) else label
-    return label if type(label) in (bool, int, float, str) else str(label)
-
-
-def sorted_levels(labels: Any) -> tuple[Any, ...]:
-    """The distinct labels; numbers come before text."""
-    found = {plain_label(label) for label in labels if not is_gap(label)}
-    return tuple(sorted(found, key=lambda label: (isinstance(label, str), label)))
-
-
 def of_array(entries: np.ndarray) -> tuple[np.ndarray, Coding] | None:
     """A vector and its coding, if it holds numbers, Booleans or text. Labels stay as they are."""
-    if entries.dtype.kind in "OU":
+    if entries.dtype.kind in "OUT":
         present = [entry for entry in entries.tolist() if not is_gap(entry)]
         if any(isinstance(entry, str) for entry in present):
             return entries, Coding("plain", sorted_levels(present))
@@ -132,52 +147,40 @@ def of_array(entries: np.ndarray) -> tuple[np.ndarray, Coding] | None:
     return entries, Coding(storages.get(kind, "float"))
 
 
-def of_series(column: nw.Series[Any]) -> tuple[np.ndarray, Coding] | None:
+def entries_of(column: nw.Series[Native]) -> np.ndarray:
+    """Those of a column of a data frame, as Python's objects."""
+    return np.fromiter(column.to_list(), object, len(column))
+
+
+def of_series(column: nw.Series[Native]) -> tuple[np.ndarray, Coding] | None:
     """`of_array` for a column of a data frame."""
     dtype = column.dtype
-    if dtype.is_numeric() and not dtype.is_integer():
-        return column.cast(nw.Float64).to_numpy(), Coding()
-    if (dtype.is_integer() or dtype == nw.Boolean) and not column.null_count():
-        return of_array(column.to_numpy())
     if dtype.is_temporal() or dtype.is_nested():
         return None
-    entries = np.fromiter(column.to_list(), object, len(column))
-    if dtype not in (nw.Categorical, nw.Enum):
-        return of_array(entries)
-    if dtype == nw.Enum or column.implementation.is_pandas_like():
-        levels = tuple(map(plain_label, column.cat.get_categories().to_list()))
-    else:  # polars shares one list of categories among all its columns
-        levels = sorted_levels(entries)
-    return entries, Coding("ordered" if dtype == nw.Enum else "category", levels, levels)
+    data_type = DataType.of(column)
+    found: tuple[np.ndarray, Coding] | None
+    if dtype.is_numeric() and not dtype.is_integer():
+        found = column.cast(nw.Float64).to_numpy(), Coding()
+    elif (dtype.is_integer() or dtype == nw.Boolean) and not column.null_count():
+        found = of_array(column.to_numpy())
+    elif data_type.categories is not None or dtype == nw.Categorical:
+        entries, listed = entries_of(column), data_type.categories
+        categories = sorted_levels(entries) if listed is None else tuple(map(plain_label, listed))
+        storage: Storage = "ordered" if data_type.is_ordered else "category"
+        found = entries, Coding(storage, distinct(categories), categories)
+    else:
+        found = of_array(entries := entries_of(column))
+        if found and not found[1].levels and any(isinstance(x, Decimal) for x in entries):
+            return found[0], Coding(type_name=_DECIMAL_OBJECTS)
+    return found and (found[0], found[1]._replace(type_name=data_type.name))
 
 
-def as_frame(values: np.ndarray, names: Sequence[str] | None, schema: Schema) -> Any:
-    """A matrix of codes and numbers as a data frame of the schema's library."""
-    codings = [schema[j] for j in range(values.shape[1])]
-    columns = [coding.entries(column) for coding, column in zip(codings, values.T, strict=True)]
-    if schema.library in ("polars", "pyarrow"):
-        lists = (x.tolist() if x.dtype == object else x for x in columns)
-        backend: Any = schema.library
-        frame = nw.from_dict(dict(zip(names or (), lists, strict=True)), backend=backend)
-        for name, coding in zip(names or (), codings, strict=True):
-            if coding.categories and all(isinstance(label, str) for label in coding.categories):
-                is_enum = coding.storage == "ordered" and schema.library == "polars"
-                dtype = nw.Enum(coding.categories) if is_enum else nw.Categorical
-                frame = frame.with_columns(nw.col(name).cast(dtype))
-        return frame.to_native()
-    import pandas
-
-    def typed(entries: np.ndarray, coding: Coding) -> Any:
-        if coding.categories is None:
-            return entries.tolist() if entries.dtype == object else entries
-        return pandas.Categorical(entries, coding.categories, coding.storage == "ordered")
-
-    labels = (
-        range(len(columns)) if names is None else map(int, names) if schema.is_numbered else names
-    )
-    return pandas.DataFrame(dict(zip(labels, map(typed, columns, codings), strict=True)))
-
-
-def is_installed(library: str | None) -> bool:
-    """Whether a library of data frames can be imported."""
-    return library in ("pandas", "polars", "pyarrow") and bool(importlib.util.find_spec(library))
+def as_frame(values: np.ndarray, names: Sequence[str] | None, schema: Schema) -> Native:
+    """A matrix of codes and numbers as a data frame of the schema's library, or of pandas."""
+    library: Any = schema.library if schema.library in ("polars", "pyarrow") else "pandas"
+    labels: Any = names or range(values.shape[1])
+    columns: dict[Native, Native] = {
+        label: schema[j].column(values[:, j], library)
+        for j, label in enumerate(map(int, labels) if schema.is_numbered else labels)
+    }
+    return nw.from_dict(columns, backend=library).to_native()

@@ -1,7 +1,7 @@
 """Raw data as the estimators of margins see them: validated, weighted, in float64."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxvine.data.censoring import require_exact_values, with_sides
 from jaxvine.data.gaps import Gaps
+from jaxvine.data.matching import Names, column_label
 from jaxvine.data.observations import Observations, all_rows, checked_weights, usable_rows
 from jaxvine.data.product_limit import product_limit
-from jaxvine.data.tables import Names, column_label
 
 Bounds = tuple[float | None, float | None]
 
@@ -20,7 +20,7 @@ class Column(NamedTuple):
     """The values of one variable.
 
     Attributes:
-        x: Finite, and not all equal. Only a column of a `Sample` may have gaps, which are NaN.
+        x: Finite. Only a column of a `Sample` may be constant or have gaps, which are NaN.
         weights: Positive, with mean 1.
         bounds: The ends of the support, if the user has stated them.
         label: How messages refer to it.
@@ -49,6 +49,16 @@ class Column(NamedTuple):
     def present(self) -> "Column":
         """The rows that are no gap."""
         return self.take(~gaps) if (gaps := np.isnan(self.x)).any() else self
+
+    @property
+    def is_constant(self) -> bool:
+        return not np.ptp(self.present().x)
+
+    def varying(self) -> "Column":
+        """The same column, or an error if it is constant."""
+        if self.is_constant:
+            raise ValueError(f"{self.label} is constant, so it has no distribution to estimate.")
+        return self
 
     def exact(self) -> "Column":
         """The rows that are not censored."""
@@ -158,7 +168,7 @@ class Column(NamedTuple):
                 f"The bounds of {self.label} must be a pair such as (0, None); got {bounds!r}."
             ) from None
         least, most = np.nanmin(self.x), np.nanmax(self.x)
-        if not lower <= least < most <= upper:
+        if not lower <= least <= most <= upper:
             raise ValueError(
                 f"The bounds of {self.label} are {bounds}, but its values run from "
                 f"{least:g} to {most:g}."
@@ -173,8 +183,12 @@ def read_columns(
     missing: Gaps,
     sides: np.ndarray | None = None,
     takes_gaps: bool = False,
+    constants: Container[int] = (),
 ) -> tuple[list[Column], np.ndarray]:
-    """The columns of a vector or matrix `x`, and the positions of the rows that are kept."""
+    """The columns of a vector or matrix `x`, and the positions of the rows that are kept.
+
+    Only those among `constants` may be constant.
+    """
     x = all_rows(values, "x")
     x = x[:, None] if x.ndim == 1 else x
     labels = ["x"] if values.ndim == 1 else [column_label(names, j) for j in range(x.shape[1])]
@@ -192,9 +206,7 @@ def read_columns(
         if len(faults := rows[np.isinf(column.x)]):
             row = faults[0]
             raise ValueError(f"x must be finite, but {column.label} is infinite in row {row}.")
-        if not np.ptp(column.present().x):
-            raise ValueError(f"{column.label} is constant, so it has no distribution to estimate.")
-    return columns, rows
+    return [c if j in constants else c.varying() for j, c in enumerate(columns)], rows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -1,13 +1,18 @@
 """Writing values into the gaps of a user's table, and leaving all else as it is."""
 
 from collections.abc import Mapping
+from numbers import Number
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jaxvine.data.codings import Coding, Schema, is_gap, plain_label
-from jaxvine.data.tables import Names, Table, coded_table, is_frame, is_series, matched, row_order
+from jaxvine.data.codings import Coding, Schema, entries_of
+from jaxvine.data.data_types import DataType
+from jaxvine.data.frames import Native, column_labels, in_kind_of, is_frame, is_series, open_frame
+from jaxvine.data.labels import is_gap
+from jaxvine.data.matching import Names, aligned, in_order, matched
+from jaxvine.data.tables import Table, coded_table
 
 
 class _Patch(NamedTuple):
@@ -19,15 +24,24 @@ class _Patch(NamedTuple):
 
     def entries(self, is_numeric: bool) -> np.ndarray:
         """The values as labels, unless a column of numbers holds the codes of text."""
-        are_codes = is_numeric and all(isinstance(k, str) for k in self.coding.levels or ())
+        levels = self.coding.levels
+        are_codes = is_numeric and levels and all(isinstance(k, str) for k in levels)
         return self.values if are_codes else self.coding.entries(self.values)
 
-    def into(self, column: Any) -> list[Any]:
-        """The entries of a completed column."""
-        entries = list(column)
+    def into(self, column: np.ndarray) -> list[object]:
+        """The entries of a completed column. The new ones are of the kind of those that it has."""
+        entries = column.tolist()
         present = [entry for entry in entries if not is_gap(entry)]
-        is_numeric = bool(present) and not any(isinstance(entry, str) for entry in present)
-        for row, entry in zip(self.rows.tolist(), self.entries(is_numeric).tolist(), strict=True):
+        is_numeric = bool(present) and all(isinstance(entry, Number) for entry in present)
+        new = self.entries(is_numeric).tolist()
+        kinds = {type(entry) for entry in present}
+        if kinds <= {bool, np.bool_} and kinds and set(new) <= {0, 1}:
+            new = list(map(bool, new))
+        elif kinds == {int} and all(isinstance(x, float) and x.is_integer() for x in new):
+            new = list(map(int, new))
+        elif kinds == {float} and not any(isinstance(entry, str) for entry in new):
+            new = list(map(float, new))
+        for row, entry in zip(self.rows.tolist(), new, strict=True):
             entries[row] = entry
         return entries
 
@@ -47,27 +61,19 @@ def filled(data: Any, values: np.ndarray, gaps: np.ndarray, names: Names, schema
         _Patch(np.flatnonzero(gaps[:, j]), values[gaps[:, j], j], schema[j]) for j in range(dim)
     ]
     if is_series(data):
-        return _one_row(data, row_order(data, names, dim, "x").index, patches)
-    labels = list(
-        data if isinstance(data, Mapping) else getattr(data, "column_names", data.columns)
-    )
+        return _one_row(data, in_order(data, names, dim, "x").index, patches)
+    labels = list(data) if isinstance(data, Mapping) else column_labels(data)
     places = matched(labels, names, dim, "x")[0]
     needed = {k: patch for k, patch in zip(places, patches, strict=True) if len(patch.rows)}
     if isinstance(data, Table):
         return _table(data, needed)
     if isinstance(data, Mapping):
-        return {
-            **data,
-            **{labels[k]: _array(data[labels[k]], needed[k], len(gaps)) for k in needed},
-        }
-    frame = nw.from_native(data, eager_only=True)
-    if frame.implementation.is_pandas_like():
-        result = data.copy()
-        for k, patch in needed.items():
-            result.isetitem(k, _pandas_column(data.iloc[:, k], patch))
-        return result
-    columns = [_column(frame.get_column(labels[k]), patch) for k, patch in needed.items()]
-    return frame.with_columns(*columns).to_native()
+        own = {labels[k]: aligned(data[labels[k]], data, "x") for k in needed}
+        return {**data, **{labels[k]: _entry(own[labels[k]], needed[k], len(gaps)) for k in needed}}
+    frame = open_frame(data)
+    for k, patch in needed.items():
+        frame = frame.with_columns(_column(frame.get_column(frame.columns[k]), patch))
+    return in_kind_of(data, frame if needed else frame.clone())
 
 
 def _one_row(row: Any, labels: Any, patches: list[_Patch]) -> Any:
@@ -79,11 +85,17 @@ def _one_row(row: Any, labels: Any, patches: list[_Patch]) -> Any:
     return result
 
 
-def _array(column: Any, patch: _Patch, rows: int) -> Any:
+def _entry(column: Any, patch: _Patch, rows: int) -> Any:
     """An entry of a dict, filled. It may be one value that stands for all `rows`."""
+    if is_series(column):
+        found = _column(nw.from_native(column, series_only=True), patch)
+        return found.to_native().set_axis(column.index)
     entries = patch.into(np.broadcast_to(np.asarray(column, object), rows))
     if not np.ndim(column) and rows == 1:
         return entries[0]
+    is_kept = isinstance(column, np.ndarray) and column.dtype.kind in "fT"
+    if is_kept and isinstance(entries[patch.rows[0]], str) == (column.dtype.kind == "T"):
+        return np.array(entries, column.dtype)
     return np.array(entries, object if patch.coding.levels else None)
 
 
@@ -101,36 +113,9 @@ def _table(table: Table, patches: Mapping[int, _Patch]) -> Table:
     return coded_table(values, table.columns, Schema(tuple(codings)))
 
 
-def _pandas_column(column: Any, patch: _Patch) -> Any:
-    """In its own data type, if that can hold the new entries."""
-    import pandas
-
-    if isinstance(column.dtype, pandas.CategoricalDtype):
-        own = {plain_label(label): label for label in column.cat.categories}
-        entries = [own.get(label, label) for label in patch.entries(False).tolist()]
-        new = [label for label in dict.fromkeys(entries) if plain_label(label) not in own]
-        result = column.cat.add_categories(new) if new else column.copy()
-        result.iloc[patch.rows] = entries
-        return result
-    entries = patch.into(column.tolist())
-    is_text = isinstance(entries[patch.rows[0]], str)
-    if column.dtype.kind in "biuf" and is_text:
-        return pandas.Series(entries, column.index)
-    is_lossy = column.dtype.kind in "biu" and (patch.values % 1).any()
-    return pandas.Series(entries, column.index, "Float64" if is_lossy else column.dtype)
-
-
-def _column(column: nw.Series[Any], patch: _Patch) -> nw.Series[Any]:
-    """`_pandas_column` for polars and Arrow."""
-    entries, dtype = patch.into(column.to_list()), column.dtype
-    is_text = isinstance(entries[patch.rows[0]], str)
-    if dtype.is_numeric() and not is_text:
-        is_whole = dtype.is_integer() and not (patch.values % 1).any()
-        entries = list(map(int if is_whole else float, entries))
-    result = nw.new_series(column.name, entries, backend=column.implementation)
-    if isinstance(dtype, nw.Enum):
-        return result.cast(nw.Enum(list(dict.fromkeys([*dtype.categories, *entries]))))
-    is_alike = dtype == nw.Categorical or (
-        result.dtype.is_numeric() and (dtype.is_float() or result.dtype.is_integer())
-    )
-    return result.cast(dtype) if is_alike and dtype != nw.Unknown else result
+def _column(column: nw.Series[Native], patch: _Patch) -> nw.Series[Native]:
+    """A column of a data frame, filled; in its own data type, if that can hold the new entries."""
+    entries = entries_of(column)
+    kept = [] if column.dtype.is_numeric() else [x for x in entries if not is_gap(x)]
+    found = DataType.of(column).column(patch.into(entries), list(dict.fromkeys(kept)))
+    return nw.from_native(found, series_only=True).alias(column.name)

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxvine.data.tables import Names, column_label
+from jaxvine.data.matching import Names, column_label
 
 Gaps = Literal["raise", "drop", "pairwise", "impute"]
 """The values of `missing` for the functions that can use incomplete rows."""

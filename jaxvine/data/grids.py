@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_MOST_DECIMALS = 6
+_MOST_DECIMALS = 10
 
 
 class Grid(NamedTuple):
@@ -45,7 +45,10 @@ def grid_of(levels: np.ndarray) -> Grid | None:
         scaled = levels * 10**decimals
         whole, precision = np.round(scaled), np.finfo(np.float32 if is_single else np.float64).eps
         slack = np.minimum(4 * precision * np.abs(scaled), 0.01) if decimals else 0
-        if (np.abs(scaled - whole) <= slack).all():
+        is_on_grid = np.abs(scaled - whole) <= slack
+        if is_single and decimals and 2 * precision * np.abs(scaled).max() < 1:
+            is_on_grid |= (whole / 10**decimals).astype(np.float32) == levels
+        if is_on_grid.all():
             whole = whole.astype(np.int64)
             if decimals:
                 return Grid(math.gcd(10**decimals, *whole.tolist()) / 10**decimals)

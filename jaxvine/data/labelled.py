@@ -3,23 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxvine.data import codings
 from jaxvine.data.arrays import is_traced
-from jaxvine.data.codings import UNKNOWN, Coding, Schema
-from jaxvine.data.tables import (
-    Names,
-    Table,
-    column_label,
-    frame_columns,
-    is_frame,
-    is_series,
-    matched,
-    read_table,
-    row_order,
-)
+from jaxvine.data.codings import Coding, Schema
+from jaxvine.data.frames import is_frame, is_installed
+from jaxvine.data.labels import UNKNOWN
+from jaxvine.data.matching import Names, aligned, column_label, in_order, matched
+from jaxvine.data.tables import Table, frame_columns, is_row, read_table
 
 _Column = tuple[Any, Coding]
 _Columns = tuple[list[_Column | None], Names, Schema]
@@ -35,7 +27,8 @@ def _of_table(table: Table, argument: str, wanted: Names, dim: int | None) -> _C
 def _of_mapping(data: Any, argument: str, wanted: Names, dim: int | None) -> _Columns:
     labels = list(data if isinstance(data, Mapping) else data.dtype.names)
     order, names = matched(labels, wanted, dim, argument)
-    arrays = np.broadcast_arrays(*(_array(data[labels[k]]) for k in order))
+    columns = {labels[k]: data[labels[k]] for k in order}
+    arrays = np.broadcast_arrays(*map(_array, aligned(columns, data, argument).values()))
     return list(map(_of_array, arrays)), names, Schema(library="jaxvine")
 
 
@@ -44,7 +37,7 @@ def _of_frame(data: Any, argument: str, wanted: Names, dim: int | None) -> _Colu
     is_numbered = names is not None and all(
         isinstance(column.name, int | np.integer) for column in columns
     )
-    library = nw.from_native(data).implementation.name.lower()
+    library = columns[0].implementation.name.lower() if columns else None
     return list(map(codings.of_series, columns)), names, Schema((), is_numbered, library)
 
 
@@ -56,11 +49,11 @@ def _columns(data: Any, argument: str, wanted: Names, dim: int | None) -> _Colum
         return _of_mapping(data, argument, wanted, dim)
     if is_frame(data):
         return _of_frame(data, argument, wanted, dim)
-    if is_series(data) and dim is not None:
-        data = row_order(data, wanted, dim, argument).to_numpy()
+    if is_row(data, wanted, dim):
+        data = in_order(data, wanted, dim, argument).to_numpy()
     if isinstance(data, list | tuple) and _has_text(data):
         data = np.array(data, object)
-    if type(data) is np.ndarray and data.dtype.kind in "OUbiu" and data.ndim:
+    if type(data) is np.ndarray and data.dtype.kind in "OUTbiu" and data.ndim:
         return list(map(_of_array, np.moveaxis(data, -1, 0))), wanted, Schema(library="numpy")
     return None
 
@@ -140,7 +133,7 @@ def read_ordered(data: Any, argument: str, wanted: Names = None) -> tuple[Any, N
 def write_labelled(values: np.ndarray, names: Names, schema: Schema) -> Any:
     """Numbers and codes as the schema's kind of table, by default pandas' if that is installed."""
     library = schema.library or "pandas"
-    if codings.is_installed(library) and (names is not None or library == "pandas"):
+    if is_installed(library) and (names is not None or library == "pandas"):
         return codings.as_frame(values, names, schema)
     if names is not None:
         return Table._coded(values, names, schema)

@@ -10,16 +10,10 @@ from jax import Array
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_placed, is_readable, is_traced
 from jaxvine.data.codings import Coding, Schema
+from jaxvine.data.frames import collected, column_labels, is_frame, is_series
 from jaxvine.data.labelled import read_labelled, unknown_labels
-from jaxvine.data.tables import (
-    Names,
-    Table,
-    aligned,
-    column_label,
-    is_frame,
-    is_series,
-    variable_indices,
-)
+from jaxvine.data.matching import Names, aligned, aligned_tables, column_label, variable_indices
+from jaxvine.data.tables import Table
 from jaxvine.numerics.host import on_host
 from jaxvine.numerics.logits import logit
 from jaxvine.reporting import warn
@@ -66,12 +60,12 @@ def _numbers(entries: Any, coding: Coding, free: float | None, label: str) -> An
 def _by_variable(side: Any, argument: str, dim: int, names: Names) -> Mapping[int, Any] | None:
     """The entries of each variable, unless `side` is a plain array or a table of all of them."""
     if names and (is_frame(side) or isinstance(side, Table) or is_series(side)):
-        labels = list(side.index if is_series(side) else side.columns)
+        side = collected(side)
+        labels = list(side.index) if is_series(side) else column_labels(side)
         if set(map(str, labels)) < set(names):
             side = {str(label): side[label] for label in labels}
     if isinstance(side, Mapping):
-        first = next(filter(is_series, side.values()), None)
-        entries = (aligned(value, first) for value in side.values())
+        entries = aligned(side, side, argument).values()
         return dict(zip(variable_indices(side, dim, names, argument), entries, strict=True))
     if not isinstance(side, list | tuple):
         return None
@@ -162,6 +156,7 @@ def read_unit_box(
     lower: Any, upper: Any, dim: int, names: Names, batch: tuple[int, ...], dtype: Any
 ) -> Box:
     """A box on the copula's scale, with logits for limits."""
+    lower, upper = aligned_tables(lower=lower, upper=upper)
     low = read_side(lower, "lower", dim, names, Schema(), 0.0)
     high = read_side(upper, "upper", dim, names, Schema(), 1.0)
     logits = unit_logits(low, "lower", names), unit_logits(high, "upper", names)

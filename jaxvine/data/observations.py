@@ -13,8 +13,9 @@ from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored, censor
 from jaxvine.data.gaps import FEWEST_ROWS, KEPT, Gaps, require_values
+from jaxvine.data.matching import Names, aligned, column_label
 from jaxvine.data.ranks import are_ranks, rank_cells
-from jaxvine.data.tables import Names, aligned, column_label, read_table
+from jaxvine.data.tables import read_table
 from jaxvine.data.ties import heavily_tied, require_light_ties, some_rows
 
 Missing = Literal["raise", "drop"]
@@ -106,6 +107,13 @@ class Observations:
             return None
         sides = np.where(np.isnan(self.u), 0, self.cells.sides)
         return sides if sides.any() else None
+
+    @cached_property
+    def constants(self) -> frozenset[int]:
+        """The columns whose only cell is the whole unit interval."""
+        upper, lower = self.ends
+        is_whole = () if self.cells is None else ~(upper - lower < 1).any(0)
+        return frozenset(np.flatnonzero(is_whole).tolist())
 
     @property
     def censored_columns(self) -> list[int]:
@@ -354,7 +362,7 @@ def observe(
     """
     if isinstance(data, Observations):
         return data
-    weights = aligned(weights, data)
+    weights = aligned(weights, data, "weights")
     if censored is not None:
         options: Any = {"dim": dim, "names": names, "weights": weights, "missing": missing}
         plain = observe(data, argument, takes_gaps=takes_gaps, minds_ties=False, **options)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.data.cells import Cells
+from jaxvine.data.cells import Cells, with_index
 from jaxvine.data.censoring import Censored, read_sides, require_exact_values
 from jaxvine.data.labelled import read_ordered
+from jaxvine.data.matching import column_label, row_labels, variable_indices
 from jaxvine.data.product_limit import as_bounds, censored_ranks
-from jaxvine.data.tables import column_label, like, variable_indices
+from jaxvine.data.tables import like
 
 
 def average_ranks(column: np.ndarray) -> np.ndarray:
@@ -96,7 +97,7 @@ def pseudo_observations(
     if not declared and sides is None:
         return like(x, upper.reshape(values.shape))
     has_cells = (j in declared or (sides is not None and sides[:, j].any()) for j in range(dim))
-    return Cells(upper, lower, tuple(map(bool, has_cells)), names, sides)
+    return with_index(Cells(upper, lower, tuple(map(bool, has_cells)), names, sides), row_labels(x))
 
 
 def are_ranks(u: np.ndarray) -> bool:

@@ -1,6 +1,5 @@
 """Named columns: a minimal table, and the one reader of whatever users pass as data."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,14 +9,19 @@ import narwhals.stable.v2 as nw
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from jaxvine.data.codings import Coding, Schema, as_frame, plain_label
-from jaxvine.reporting import warn
-
-Names = tuple[str, ...] | None
-
-
-class Position(int):
-    """A column's number that is known not to be a label."""
+from jaxvine.data.codings import Coding, Schema, as_frame
+from jaxvine.data.frames import Native, column_labels, in_kind_of, is_frame, is_series, open_frame
+from jaxvine.data.labels import plain_label
+from jaxvine.data.matching import (
+    Names,
+    checked_names,
+    column_label,
+    has_integer_labels,
+    in_order,
+    matched,
+    positions,
+    variable_indices,
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -26,7 +30,7 @@ class Table(NDArrayOperatorsMixin):
 
     It indexes like a NumPy array, and by name: `table["USD"]`, `table[["USD", "JPY"]]`,
     `table[:500]`. It is a pytree, so it can be an argument of a jitted function.
-    Arithmetic gives plain arrays.
+    If a name is an integer, integers choose columns by name too. Arithmetic gives plain arrays.
 
     Args:
         values: An array of shape `(rows, columns)`.
@@ -50,7 +54,7 @@ class Table(NDArrayOperatorsMixin):
     def _coded(cls, values: Any, columns: tuple[str, ...], schema: Schema) -> "Table":
         table = object.__new__(cls)
         table.values, table.columns = values, columns
-        table._schema = Schema(schema.codings, library="jaxvine")
+        table._schema = schema.without_library()
         return table
 
     @property
@@ -113,12 +117,7 @@ class Table(NDArrayOperatorsMixin):
         if len(key) != 2 or any(part is None or part is Ellipsis for part in key):
             return self.values[key]
         rows, columns = key
-        if _is_named(columns):
-            found = positions(self.columns, np.atleast_1d(columns).tolist(), "the table")
-            columns = found[0] if isinstance(columns, str) else found
-        elif isinstance(columns, int | np.integer | list):
-            for column in np.atleast_1d(columns).tolist():
-                warn_if_ambiguous(column, self.columns, "The index")
+        columns = self._by_label(columns)
         chosen = np.arange(len(self.columns))[columns]
         values = self.values[rows, columns if isinstance(columns, slice) else chosen]
         if chosen.ndim == 1 and values.ndim == 2:
@@ -127,6 +126,18 @@ class Table(NDArrayOperatorsMixin):
         has_labels = not chosen.ndim and self._schema[chosen].levels
         is_host = isinstance(values, np.ndarray | np.generic)
         return self._schema[chosen].entries(values) if has_labels and is_host else values
+
+    def _by_label(self, key: Any) -> Any:
+        """The positions of the columns that a key names; any other key as it is."""
+        is_listed = isinstance(key, list | tuple)
+        items = key if is_listed else [key]
+        are_numbers = all(
+            isinstance(k, int | np.integer) and not isinstance(k, bool) for k in items
+        )
+        if not (_is_named(key) or (are_numbers and has_integer_labels(self.columns))):
+            return key
+        found = positions(self.columns, list(map(str, items)), "the table")
+        return found if is_listed else found[0]
 
     def __repr__(self) -> str:
         if not isinstance(self.values, np.ndarray) or self.ndim != 2:
@@ -148,61 +159,6 @@ def _is_named(key: Any) -> bool:
     )
 
 
-def checked_names(names: Sequence[Any], count: int, argument: str) -> tuple[str, ...]:
-    """`count` distinct names, as strings."""
-    result = tuple(str(name) for name in names)
-    if isinstance(names, str) or len(result) != count:
-        raise ValueError(f"{argument} must hold {count} names; got {names!r}.")
-    repeated = [name for name, times in Counter(result).items() if times > 1]
-    if repeated:
-        raise ValueError(f"{argument} has the name {repeated[0]!r} more than once.")
-    return result
-
-
-def positions(available: Sequence[str], wanted: Sequence[str], argument: str) -> list[int]:
-    """Where each of the wanted names stands."""
-    index = {name: k for k, name in enumerate(available)}
-    missing = [name for name in wanted if name not in index]
-    if missing:
-        raise ValueError(f"There is no column {missing[0]!r} in {argument}: {list(available)}.")
-    return [index[name] for name in wanted]
-
-
-def warn_if_ambiguous(variable: Any, names: Names, argument: str) -> None:
-    """Warn of an integer that is one column's position, and another's label."""
-    is_number = isinstance(variable, int | np.integer) and not isinstance(variable, bool | Position)
-    if not (is_number and names and str(variable) in names and 0 <= variable < len(names)):
-        return
-    if (meant := names[variable]) != str(variable):
-        warn(
-            f"{argument} has the integer {variable}, which counts columns from 0, and so means the "
-            f"one labelled {meant}. Write {meant!r} for that one, and '{variable}' for the one "
-            f"labelled {variable}."
-        )
-
-
-def variable_index(variable: Any, dim: int, names: Names, argument: str) -> int:
-    """The column that a name or a number from 0 stands for; failing that, an integer label."""
-    is_number = isinstance(variable, int | np.integer) and not isinstance(variable, bool)
-    if is_number and 0 <= variable < dim:
-        warn_if_ambiguous(variable, names, argument)
-        return Position(variable)
-    labels = names or tuple(map(str, range(dim)))
-    if (is_number or isinstance(variable, str)) and str(variable) in labels:
-        return Position(labels.index(str(variable)))
-    known = f"numbered from 0 to {dim - 1}" + (f" and named {list(names)}" if names else "")
-    raise ValueError(f"{argument} has {variable!r}, but the variables are {known}.")
-
-
-def variable_indices(variables: Any, dim: int, names: Names, argument: str) -> list[int]:
-    """The distinct columns that one or several names or numbers stand for."""
-    items = [variables] if isinstance(variables, str | int | np.integer) else list(variables)
-    found = [variable_index(item, dim, names, argument) for item in items]
-    if len(set(found)) < len(found):
-        raise ValueError(f"{argument} has a variable more than once: {items}.")
-    return found
-
-
 def schema_of(levels: Any, dim: int, names: Names, library: str | None = None) -> Schema:
     """The schema that a `levels` argument describes."""
     if not isinstance(levels, Mapping):
@@ -220,70 +176,11 @@ def schema_of(levels: Any, dim: int, names: Names, library: str | None = None) -
     return Schema(tuple(codings), library=library)
 
 
-def column_label(names: Names, column: int) -> str:
-    """How messages refer to a column."""
-    return f"column {column}" if names is None else f"column {names[column]!r}"
-
-
-def is_frame(data: Any) -> bool:
-    """Whether `data` is a pandas, polars or similar table."""
-    return not isinstance(data, np.ndarray | jax.Array) and nw.dependencies.is_into_dataframe(data)
-
-
-def is_series(data: Any) -> bool:
-    """Whether `data` is a pandas series, whose entries have labels."""
-    return nw.dependencies.is_pandas_like_series(data)
-
-
-def matched(
-    labels: Sequence[Any], wanted: Names, dim: int | None, argument: str
-) -> tuple[list[int], Names]:
-    """Which of the labelled columns a model takes, in its order, and their names.
-
-    The model has the names `wanted`, or else only a `dim`, or is yet to be made. The labels
-    0, 1, 2, ... are what pandas gives a table without names, so they stand for positions.
-    """
-    own, numbers = tuple(map(str, labels)), tuple(map(str, range(len(labels))))
-    if wanted is None:
-        is_shuffled = dim == len(own) and set(own) == set(numbers)
-        if is_shuffled or list(labels) == list(range(len(own))):
-            return positions(own, numbers, argument), None
-        return list(range(len(own))), own
-    if not set(wanted) <= set(own) and set(labels) == set(range(len(own))):
-        return positions(own, numbers, argument), wanted
-    return positions(own, wanted, argument), wanted
-
-
-def in_order(vector: Any, labels: Any) -> Any:
-    """A series that has all these labels, in their order; anything else as it is."""
-    if not is_series(vector):
-        return vector
-    own, wanted = (
-        list(map(str, vector.index)),
-        list(map(str, labels() if callable(labels) else labels)),
-    )
-    is_match = len(set(own)) == len(own) and set(wanted) <= set(own)
-    return vector.iloc[positions(own, wanted, "the series")] if is_match else vector
-
-
-def aligned(vector: Any, table: Any) -> Any:
-    """A series with an entry for each row of a pandas table, in the order of those rows."""
-    index = getattr(table, "index", None)
-    if not (is_series(vector) and hasattr(index, "is_unique")) or vector.index.equals(index):
-        return vector
-    is_match = vector.index.is_unique and index.isin(vector.index).all()  # type: ignore[union-attr]
-    return vector.loc[index] if is_match else vector
-
-
-def row_order(row: Any, wanted: Names, dim: int, argument: str) -> Any:
-    """One row of a table, as a series, in the order of a model's variables."""
-    ordered = in_order(row, wanted or range(dim))
-    if ordered is row and wanted and set(wanted) & set(map(str, row.index)):
-        warn(
-            f"{argument} has the labels {list(row.index)}, but the model's variables are "
-            f"{list(wanted)}. It was read by position."
-        )
-    return ordered if wanted or len(row) == dim else row
+def is_row(data: object, wanted: Names, dim: int | None) -> bool:
+    """Whether it is a series that stands for one row. One variable's may be a whole column."""
+    if not is_series(data) or not (width := len(wanted) if wanted else dim):
+        return False
+    return width > 1 or bool(wanted and wanted[0] in map(str, data.index))
 
 
 def read_table(
@@ -297,8 +194,8 @@ def read_table(
         is_whole = order == list(range(len(data.columns)))
         values = data.values if is_whole else data.values[..., np.array(order, int)]
         return _floats(values, argument), names
-    if is_series(data) and (width := len(wanted) if wanted else dim):
-        data = row_order(data, wanted, width, argument)
+    if is_row(data, wanted, dim):
+        data = in_order(data, wanted, dim, argument)
     return _floats(data, argument), wanted
 
 
@@ -318,13 +215,12 @@ def _floats(data: Any, argument: str) -> Any:
 
 
 def frame_columns(
-    data: Any, argument: str, wanted: Names, dim: int | None
-) -> tuple[list[nw.Series[Any]], Names]:
+    data: Native, argument: str, wanted: Names, dim: int | None
+) -> tuple[list[nw.Series[Native]], Names]:
     """The columns of a data frame that are `matched`, and their names."""
-    labels = list(getattr(data, "column_names", data.columns))
-    checked_names(labels, len(labels), argument)
-    order, names = matched(labels, wanted, dim, argument)
-    frame = nw.from_native(data, eager_only=True)
+    order, names = matched(column_labels(data), wanted, dim, argument)
+    frame = open_frame(data)
+    labels = frame.columns
     return [frame.get_column(labels[k]) for k in order], names
 
 
@@ -350,9 +246,9 @@ def like(original: Any, values: np.ndarray) -> Any:
     if nw.dependencies.is_pandas_like_dataframe(original):
         return type(original)(values, index=original.index, columns=original.columns)
     if is_frame(original):
-        frame = nw.from_native(original, eager_only=True)
+        frame = open_frame(original)
         columns = dict(zip(frame.columns, values.T, strict=True))
-        return nw.from_dict(columns, backend=frame.implementation).to_native()
+        return in_kind_of(original, nw.from_dict(columns, backend=frame.implementation))
     return values
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxvine.data.tables import Names, column_label
+from jaxvine.data.matching import Names, column_label
 
 HEAVY_TIES = 0.03
 """The share of tied pairs of rows from which a continuous likelihood is visibly biased."""

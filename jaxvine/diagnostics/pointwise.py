@@ -18,8 +18,8 @@ from jaxvine.core.covariates import covariate_values, split_data
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import covariates_of, in_float64, log_prob_at, takes_cells
 from jaxvine.data.arrays import as_columns
+from jaxvine.data.frames import is_frame
 from jaxvine.data.observations import Observations, local_rows, observe
-from jaxvine.data.tables import is_frame
 from jaxvine.data.ties import NEEDS_POINTS
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.autodiff import AutodiffLikelihood

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from jaxvine.core.protocol import label_of
 from jaxvine.data.gaps import Gaps
-from jaxvine.data.tables import Names
+from jaxvine.data.matching import Names
 from jaxvine.diagnostics.results import EdgeTest, SimplifyingTest
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.argument_errors import ArgumentErrors

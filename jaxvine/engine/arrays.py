@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvine.data.tables import Names
+from jaxvine.data.matching import Names
 from jaxvine.engine import evaluation
 from jaxvine.engine.layout import Layout
 from jaxvine.engine.sweeps import Kinds, Tables, Visit, scan_edges

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
+from jaxvine.data.matching import aligned
 from jaxvine.data.observations import (
     Observations,
     checked_weights,
@@ -15,7 +16,6 @@ from jaxvine.data.observations import (
     local_rows,
     read_points,
 )
-from jaxvine.data.tables import aligned
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.chain_rule import add_hessian
 from jaxvine.engine.expansion import Expansion, expand, row_blocks
@@ -139,7 +139,7 @@ def hessian(vine: VineArrays, u: Any, weights: Any) -> np.ndarray:
     distributed, rows = rows.size != values.size, rows.reshape(-1, vine.dim)
     with failing_together(distributed):
         require_unit_interval(rows, names, "u")
-        weights = checked_weights(aligned(weights, u), len(rows))
+        weights = checked_weights(aligned(weights, u, "weights"), len(rows))
     data = Observations(rows, weights, names, distributed, cells)
     # A Hessian costs roughly one density for every eight parameters.
     return derivatives(vine, data, taped_rows(vine, data, 4 + len(vine.parameters) // 8))[2]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.data.tables import Names
+from jaxvine.data.matching import Names
 from jaxvine.numerics.domains import Domain, group_by_domain
 from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import named, spans_of, with_fields
-from jaxvine.data.tables import checked_names
+from jaxvine.data.matching import checked_names
 from jaxvine.files.components import plain
 from jaxvine.files.documents import Entry
 from jaxvine.models.archimedean.model import ArchimedeanCopula
@@ -80,7 +80,8 @@ def _shifted(family: Any, network: Any = None, **arguments: Any) -> AbstractMode
     if network is None:
         return family(**arguments)
     sizes = [network[0][0].shape[1], *(len(bias) for _, bias in network)]
-    blank, weights = Network(jax.random.key(0), sizes), jax.tree.leaves(network)
+    blank = jax.eval_shape(lambda: Network(jax.random.key(0), sizes))
+    weights = jax.tree.leaves(network)
     if [x.shape for x in jax.tree.leaves(blank)] != [x.shape for x in weights]:
         raise ValueError("the shapes of the network's layers do not fit together")
     return family(module=jax.tree.unflatten(jax.tree.structure(blank), weights), **arguments)

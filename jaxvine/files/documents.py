@@ -21,6 +21,10 @@ _KINDS = {
 }
 
 
+MOST_VARIABLES, MOST_LEVELS, DEEPEST_NESTING = 20_000, 1_000_000, 50
+"""Far above real use. A few bytes could otherwise ask for all the memory there is."""
+
+
 class DocumentError(ValueError):
     """A fault whose message already says where it is."""
 
@@ -28,8 +32,10 @@ class DocumentError(ValueError):
 class Entry:
     """A value in a document, with the way to it, such as `model.trees[0][2].family`."""
 
-    def __init__(self, value: Any, place: str = "") -> None:
-        self.value, self.place = value, place
+    def __init__(self, value: Any, place: str = "", depth: int = 0) -> None:
+        self.value, self.place, self.depth = value, place, depth
+        if depth > DEEPEST_NESTING:
+            raise DocumentError(f"it is nested deeper than the limit of {DEEPEST_NESTING} levels.")
 
     def fault(self, problem: str) -> DocumentError:
         """The error for a problem with this entry."""
@@ -55,12 +61,20 @@ class Entry:
 
     def get(self, key: str, default: Any = None) -> "Entry":
         """An optional member of an object."""
-        return Entry(self.expect(dict).get(key, default), f"{self.place}.{key}".lstrip("."))
+        return Entry(
+            self.expect(dict).get(key, default), f"{self.place}.{key}".lstrip("."), self.depth + 1
+        )
 
     def allow(self, *keys: str) -> None:
         """Refuse other members, because ignoring one could silently change the model."""
         if unknown := self.expect(dict).keys() - set(keys):
             raise self.fault(f"has the unknown member {min(unknown)!r}")
+
+    def require_at_most(self, limit: int) -> None:
+        """Refuse a whole number above the limit, and a list that is longer."""
+        size = len(self.value) if isinstance(self.value, list) else self.value
+        if type(size) is int and size > limit:
+            raise self.fault(f"has the size {size:,}, which is above the limit of {limit:,}")
 
     def members(self) -> dict[str, "Entry"]:
         """The members of an object."""
@@ -70,7 +84,9 @@ class Entry:
         """The elements of a list, which must number `count` if that is given."""
         if count not in (None, len(self.expect(list))):
             raise self.fault(f"must have {count} elements; found {len(self.value)}")
-        return [Entry(value, f"{self.place}[{k}]") for k, value in enumerate(self.value)]
+        return [
+            Entry(value, f"{self.place}[{k}]", self.depth + 1) for k, value in enumerate(self.value)
+        ]
 
     def integers(self, count: int | None = None) -> list[int]:
         """A list of whole numbers."""

@@ -17,7 +17,7 @@ from jaxvine.core.protocol import row_schema
 from jaxvine.data.codings import Schema
 from jaxvine.files.arguments import FORMS, fields_of, read_array, write_array
 from jaxvine.files.components import Catalog, full_name, plain, setting
-from jaxvine.files.documents import Entry
+from jaxvine.files.documents import MOST_VARIABLES, Entry
 from jaxvine.files.exchange import on_host, wrong_type
 from jaxvine.files.schemas import read_schema, write_schema
 from jaxvine.models.discrete_vine import DiscreteVine
@@ -53,7 +53,7 @@ class Records:
                     margins.append(self.margins.write(margin))
             joint = {"type": "joint", "margins": margins, "copula": self.write(model.copula)}
             joint |= {} if model.names == model.copula.names else {"names": list(model.names or ())}
-            if row_schema(model) == Schema():
+            if row_schema(model) == Schema() and row_schema(model).library in (None, "pandas"):
                 return joint
             return {"type": "table", **write_schema(row_schema(model)), "model": joint}
         if type(model) is VineCopula:
@@ -156,6 +156,8 @@ class Records:
             return self._read_arguments(entry, self.models.own_class(entry))
         if kind in FORMS:
             entry.allow("type", "arguments")
+            for argument in entry["arguments"].members().values():
+                argument.require_at_most(MOST_VARIABLES)
             return self._read_arguments(entry, FORMS[kind].build or FORMS[kind].family)
         if kind in ("regression", "posterior", "family_posterior", "structure_posterior"):
             from jaxvine.files import results
@@ -176,6 +178,7 @@ class Records:
 
 
 def _read_structure(entry: Entry) -> VineStructure:
+    entry["order"].require_at_most(MOST_VARIABLES)
     order, trees = entry["order"].integers(), entry["trees"].elements()
     dim, rows = len(order), []
     if len(trees) >= dim:

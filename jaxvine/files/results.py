@@ -21,7 +21,7 @@ from jaxvine.core.parameters import require_inside
 from jaxvine.core.protocol import covariates_of, domains_of, in_float64, with_fields
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import CensoredPoints, with_sides
-from jaxvine.data.tables import Names, checked_names
+from jaxvine.data.matching import Names, checked_names
 from jaxvine.files.arguments import read_array, write_array
 from jaxvine.files.components import plain
 from jaxvine.files.documents import Entry

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from jaxvine.data.gaps import FEWEST_ROWS
+from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
-from jaxvine.data.tables import column_label
 from jaxvine.fitting.trees import edge_counts
 from jaxvine.models.vine.model import VineCopula, layout_of
 from jaxvine.structure.edges import conditioned_on

@@ -5,8 +5,8 @@ from typing import TypeVar, cast
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import with_fields
 from jaxvine.data.column import Data
+from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
-from jaxvine.data.tables import column_label
 from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.model import VineCopula, continuous_vine
 

@@ -14,8 +14,9 @@ from jaxvine.core.protocol import in_float64, named
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored
 from jaxvine.data.gaps import Gaps, require_seen_together
+from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations, failing_together, observe
-from jaxvine.data.tables import column_label, read_table
+from jaxvine.data.tables import read_table
 from jaxvine.engine import curvature
 from jaxvine.engine.curvature import Blocks
 from jaxvine.engine.sharded import ShardedRows

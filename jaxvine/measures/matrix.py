@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvine.data.tables import Names, Table, positions, warn_if_ambiguous
+from jaxvine.data.matching import Names
+from jaxvine.data.tables import Table
 from jaxvine.fitting.summary import Summary, number, report
 
 
@@ -20,10 +21,8 @@ class Matrix(Table):
     """
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, tuple) and key and isinstance(key[0], str):
-            key = (*positions(self.columns, key[:1], "the matrix"), *key[1:])
-        elif isinstance(key, tuple) and key:
-            warn_if_ambiguous(key[0], self.columns, "The index")
+        if isinstance(key, tuple) and key:
+            key = (self._by_label(key[0]), *key[1:])
         return super().__getitem__(key)
 
     def to_pandas(self) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxvine.data.cells import Cells
 from jaxvine.data.labelled import read_ordered
+from jaxvine.data.matching import Names, aligned
 from jaxvine.data.observations import (
     Missing,
     Observations,
@@ -14,7 +15,6 @@ from jaxvine.data.observations import (
     observe,
     read_points,
 )
-from jaxvine.data.tables import Names, aligned
 
 
 def ranked(
@@ -26,7 +26,7 @@ def ranked(
     missing: Missing = "raise",
 ) -> Observations:
     """Validate `data`, and rank the rows that remain. A row counts as much as its weight."""
-    weights = aligned(weights, data)
+    weights = aligned(weights, data, "weights")
     is_cells = isinstance(data, Cells)
     values, names = (
         read_points(data, "data", names)[:2] if is_cells else read_ordered(data, "data", names)

@@ -79,7 +79,8 @@ def _tied(u: np.ndarray, subject: Subject) -> np.ndarray:
                 with jax.enable_x64():
                     x = formula_at(margin, "_quantile", logit(columns[j]))
                     ends = [formula_at(margin, end, x) for end in ("_upper_logit", "_lower_logit")]
-                columns[j] = expit(ends).mean(0)
+                if np.isfinite(ends).any():  # one step from 0 to 1 is a constant: it is independent
+                    columns[j] = expit(ends).mean(0)
         return np.column_stack(columns)
     data = inference_of(subject).data if isinstance(subject, FitResult) else None
     if isinstance(data, Observations):  # a factor copula, say, keeps no steps of its own

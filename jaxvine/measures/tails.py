@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvine.data import kendall
+from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Missing, Observations
-from jaxvine.data.tables import column_label
 from jaxvine.measures.matrix import labelled, symmetric
 from jaxvine.measures.ranked import ranked
 from jaxvine.reporting import warn

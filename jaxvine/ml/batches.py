@@ -10,8 +10,10 @@ from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import takes_cells
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
+from jaxvine.data.frames import is_frame
+from jaxvine.data.matching import aligned, row_labels
 from jaxvine.data.observations import Missing, checked_weights, require_missing
-from jaxvine.data.tables import Table, is_frame, read_table
+from jaxvine.data.tables import Table, read_table
 from jaxvine.data.ties import DECLARE_DISCRETE, NEEDS_POINTS, require_light_ties, some_rows
 from jaxvine.models.joint.codes import read_coded
 from jaxvine.models.joint.model import reads_labels
@@ -66,14 +68,19 @@ def read_rows(
 ) -> Rows:
     """Validate data. Given a `model`, the first array must hold its rows."""
     require_missing(missing)
-    items = data if isinstance(data, tuple) else (data,)
+    given = data if isinstance(data, tuple) else (data,)
+    index = row_labels(dict(enumerate(given)))
+    items, weights = (
+        [aligned(x, index, argument) for x in given],
+        aligned(weights, index, "weights"),
+    )
     wanted = None if model is None else model.names
     if (
         model is not None
         and reads_labels(model)
         and (is_frame(items[0]) or isinstance(items[0], Table))
     ):
-        items = read_coded(model, items[0], argument)[0], *items[1:]
+        items[0] = read_coded(model, items[0], argument)[0]
     arrays = tuple(_on_host(x, argument, None if k else wanted) for k, x in enumerate(items))
     leaves = jax.tree.leaves(arrays)
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not leaves[0].ndim:

@@ -3,11 +3,12 @@
 from typing import Any, Self
 
 import jax
-import narwhals.stable.v2 as nw
 import numpy as np
 
+from jaxvine.data.frames import collected, is_frame, open_frame
+from jaxvine.data.matching import aligned
 from jaxvine.data.observations import checked_weights
-from jaxvine.data.tables import Table, is_frame
+from jaxvine.data.tables import Table
 from jaxvine.fitting.joint.fitting import fit_joint
 from jaxvine.kernels.placement import with_placed_methods
 from jaxvine.models.joint.model import JointDistribution, draw_rows
@@ -89,6 +90,7 @@ class VineDensity(DensityMixin, BaseEstimator):
         """A table stays as it is, since it may hold labels; any other input becomes a matrix."""
         if not (is_frame(X) or isinstance(X, Table)):
             return validate_data(self, X, dtype=np.float64, **options)
+        X = collected(X)
         if "reset" not in options:
             validate_data(self, X, skip_check_array=True)
         return X
@@ -99,17 +101,17 @@ class VineDensity(DensityMixin, BaseEstimator):
         Args:
             X: A table or a matrix, one row per observation.
             y: Ignored; pipelines pass it.
-            sample_weight: A weight for each row, by position. Whole numbers count as that many
+            sample_weight: A weight for each row. Whole numbers count as that many
                 copies of a row, up to ten million in all; of other weights only the ratios matter.
 
         Returns:
             The estimator itself, with `model_` and `result_`.
         """
         x = self._checked(X, ensure_min_samples=2)
-        weights: Any = _weights(sample_weight, len(x))
+        weights: Any = _weights(aligned(sample_weight, X, "sample_weight"), len(x))
         if not (weights % 1).any() and weights.sum() <= max(len(x), _MOST_COPIES):
             rows, weights = np.repeat(np.arange(len(x)), weights.astype(int)), None
-            x = nw.from_native(x, eager_only=True)[rows].to_native() if is_frame(x) else x[rows]
+            x = open_frame(x)[rows].to_native() if is_frame(x) else x[rows]
         options = self.get_params(deep=False)
         self.result_ = fit_joint(x, weights=weights, progress=False, **options)
         self.model_ = self.result_.model
@@ -137,13 +139,13 @@ class VineDensity(DensityMixin, BaseEstimator):
         Args:
             X: A table or a matrix with the columns of the fit.
             y: Ignored; pipelines pass it.
-            sample_weight: A weight `w` for each row, by position; by default 1.
+            sample_weight: A weight `w` for each row; by default 1.
 
         Returns:
             `sum(w log f(x)) / sum(w)`; higher is better.
         """
         values = self.score_samples(X)
-        weights = _weights(sample_weight, len(values))
+        weights = _weights(aligned(sample_weight, X, "sample_weight"), len(values))
         return float(np.average(values[weights > 0], weights=weights[weights > 0]))
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> Any:

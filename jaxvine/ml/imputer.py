@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxvine.core.protocol import row_schema
 from jaxvine.data.filling import filled
-from jaxvine.data.tables import Table, is_frame
+from jaxvine.data.frames import collected, is_frame
+from jaxvine.data.matching import variable_key
+from jaxvine.data.tables import Table
 from jaxvine.fitting.joint.fitting import fit_joint
 from jaxvine.kernels.placement import with_placed_methods
 from jaxvine.models.joint import imputation
@@ -93,7 +95,7 @@ class VineImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _checked(self, X: Any, *, reset: bool) -> Any:
         """A table stays as it is, since it may hold labels; any other input becomes a matrix."""
         if is_frame(X) or isinstance(X, Table):
-            return validate_data(self, X, reset=reset, skip_check_array=True)
+            return validate_data(self, collected(X), reset=reset, skip_check_array=True)
         options = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 1 + reset}
         return validate_data(self, X, reset=reset, dtype=np.float64, **options)
 
@@ -126,7 +128,9 @@ class VineImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         model, given = self.model_, self._checked(X, reset=False)
         # A matrix holds labels here, as it did in the fit, but a model would take them for codes.
         is_matrix = isinstance(given, np.ndarray)
-        table = dict(enumerate(given.T)) if is_matrix else given
+        table = (
+            {variable_key(model.names, j): x for j, x in enumerate(given.T)} if is_matrix else given
+        )
         x = imputation.read_rows(model, table).astype(np.float64)
         if self.sample_posterior:
             seed = check_random_state(self.random_state).randint(2**31 - 1)

@@ -26,9 +26,9 @@ from jaxvine.core.protocol import (
     with_flat,
 )
 from jaxvine.data.arrays import float_dtype, is_traced
+from jaxvine.data.matching import aligned
 from jaxvine.data.observations import checked_weights
 from jaxvine.data.options import require_count
-from jaxvine.data.tables import aligned
 from jaxvine.fitting.fit import frozen_mask
 from jaxvine.fitting.likelihood import TOLERANCE
 from jaxvine.kernels.placement import gpu_for, on_device, placed
@@ -97,7 +97,7 @@ def maximize(
             f"u must be one data set; got shape {points.shape}. For several, use jax.vmap."
         )
     covariates = [covariate_values(covariates_of(model), x)[0] for x in given]
-    weights = aligned(weights, data)
+    weights = aligned(weights, data, "weights")
     if not is_traced(*jax.tree.leaves(weights)):
         weights = checked_weights(weights, len(points))
     weights = jnp.asarray(weights)

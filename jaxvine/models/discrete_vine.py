@@ -21,9 +21,9 @@ from jaxvine.data.censoring import Censored, censor
 from jaxvine.data.codings import Schema
 from jaxvine.data.filling import filled, is_table
 from jaxvine.data.limits import Box
+from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations, read_points
 from jaxvine.data.probabilities import to_probability
-from jaxvine.data.tables import column_label
 from jaxvine.engine import curvature, evaluation
 from jaxvine.engine.cell_simulation import conditions_on_cells
 from jaxvine.models.joint import boxes as cell_boxes

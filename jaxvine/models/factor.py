@@ -20,8 +20,8 @@ from jaxvine.core.protocol import in_float64, in_precision, label_of, parts_of, 
 from jaxvine.data.arrays import to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.limits import in_working_precision
+from jaxvine.data.matching import Names, checked_names, column_label, variable_indices
 from jaxvine.data.probabilities import logistic_noise
-from jaxvine.data.tables import Names, checked_names, column_label, variable_indices
 from jaxvine.engine import factors
 from jaxvine.engine.factors import Factors, Nodes
 from jaxvine.models import probability

@@ -11,9 +11,10 @@ from scipy.special import betaincinv, ndtri
 
 from jaxvine.core.covariates import split_data
 from jaxvine.core.protocol import covariates_of, label_of
+from jaxvine.data.matching import column_label
 from jaxvine.data.observations import local_rows
 from jaxvine.data.options import require_level
-from jaxvine.data.tables import column_label, read_table
+from jaxvine.data.tables import read_table
 from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.kernels.placement import placed
 from jaxvine.models.joint.model import JointDistribution

@@ -8,17 +8,11 @@ import numpy as np
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import label_of
 from jaxvine.data.codings import Coding
+from jaxvine.data.frames import is_frame
 from jaxvine.data.labelled import read_labelled
+from jaxvine.data.matching import Names, positions, variable_indices
 from jaxvine.data.observations import Observations
-from jaxvine.data.tables import (
-    Names,
-    Position,
-    Table,
-    coded_table,
-    is_frame,
-    positions,
-    variable_indices,
-)
+from jaxvine.data.tables import Table, coded_table
 from jaxvine.fitting.unwrapping import Subject
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
@@ -45,8 +39,9 @@ def family_label(pair: AbstractPairCopula) -> str:
 
 def chosen_columns(columns: Columns, names: Names, dim: int, most: int) -> list[int]:
     """The positions that a `columns` argument means."""
-    every = list(map(Position, range(dim)))
-    found = variable_indices(every if columns is None else columns, dim, names, "columns")
+    found = (
+        list(range(dim)) if columns is None else variable_indices(columns, dim, names, "columns")
+    )
     if not 0 < len(found) <= most:
         raise ValueError(f"Choose 1 to {most} variables with `columns`; got {len(found)}.")
     return found

@@ -6,6 +6,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
+from jaxvine.data.frames import is_series
+from jaxvine.data.matching import aligned
 from jaxvine.data.observations import local_rows
 from jaxvine.data.options import require_level
 from jaxvine.risk.exceedances import likely_counts, log_binomial, mid_p_value, transition_tables
@@ -61,7 +63,9 @@ def _at_level(forecasts: Any, level: float | None) -> tuple[Any, float]:
     return values if is_several else values[0], float(level)
 
 
-def _hits(returns: Any, forecasts: Any) -> np.ndarray:
+def _hits(returns: Any, forecasts: Any, level: float | None) -> tuple[np.ndarray, float]:
+    """Which losses exceeded their forecast, in order of time, and the level of the forecasts."""
+    forecasts, level = _at_level(aligned(forecasts, returns, "value_at_risk"), level)
     x = local_rows(finite_values(returns, "returns")[0], "returns")
     limit = local_rows(finite_values(forecasts, "value_at_risk")[0], "value_at_risk")
     if x.ndim != 1 or len(x) < 2 or limit.shape not in ((), x.shape):
@@ -69,7 +73,9 @@ def _hits(returns: Any, forecasts: Any) -> np.ndarray:
             "returns must be the portfolio's series, and value_at_risk a number or one forecast "
             f"for each return; got shapes {x.shape} and {limit.shape}."
         )
-    return -x > limit
+    is_dated = is_series(returns) and returns.index.dtype.kind == "M"
+    order = returns.index.argsort(kind="stable") if is_dated else slice(None)
+    return (-x > limit)[order], level
 
 
 def _deviance(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -117,8 +123,7 @@ def kupiec_test(returns: Any, value_at_risk: Any, *, level: float | None = None)
         >>> kupiec_test([-2.0] * 5 + [0.0] * 95, 1.0).exceedances
         5
     """
-    forecasts, level = _at_level(value_at_risk, level)
-    hits = _hits(returns, forecasts)
+    hits, level = _hits(returns, value_at_risk, level)
     count, days, chance = hits.sum(), len(hits), 1 - level
     # Ordered by the statistic instead, 250 days at 99% would give a test of size 1.4%.
     logs = log_binomial(likely_counts(days, chance), days, chance)
@@ -158,8 +163,7 @@ def christoffersen_test(
     """
     if null not in ("conditional_coverage", "independence"):
         raise ValueError(f"null must be 'conditional_coverage' or 'independence'; got {null!r}.")
-    forecasts, level = _at_level(value_at_risk, level)
-    hits = _hits(returns, forecasts)
+    hits, level = _hits(returns, value_at_risk, level)
     count, days = hits.sum(), len(hits)
     statistic = float(_clustering(np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)))
     # Exchanging exceedances and calm days changes neither law, so the rarer of them are counted.

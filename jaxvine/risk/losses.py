@@ -9,7 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
-from jaxvine.data.tables import Names, in_order, read_table, variable_indices
+from jaxvine.data.frames import is_series
+from jaxvine.data.matching import (
+    Names,
+    checked_names,
+    in_order,
+    stand_for_positions,
+    variable_indices,
+)
+from jaxvine.data.tables import read_table
 
 
 def finite_values(values: Any, argument: str) -> tuple[Any, Names]:
@@ -24,13 +32,14 @@ def finite_values(values: Any, argument: str) -> tuple[Any, Names]:
 
 def holdings(portfolio: Any, dim: int, names: Names) -> Any:
     """The weights as a vector. In a dict, or a pandas series with names, absent assets have 0."""
-    if all(isinstance(key, str) for key in getattr(portfolio, "keys", lambda: [0])()):
+    if is_series(portfolio) and not stand_for_positions(portfolio.index, names):
+        checked_names(list(portfolio.index), len(portfolio), "portfolio")
         portfolio = dict(portfolio)
     if isinstance(portfolio, Mapping):
         indices = variable_indices(portfolio, dim, names, "portfolio")
         held = dict(zip(indices, portfolio.values(), strict=True))
         portfolio = [held.get(j, 0.0) for j in range(dim)]
-    weights = finite_values(in_order(portfolio, names or range(dim)), "portfolio")[0]
+    weights = finite_values(in_order(portfolio, names, dim, "portfolio"), "portfolio")[0]
     if weights.shape != (dim,):
         raise ValueError(f"portfolio must have one weight per asset, {dim}; got {weights.shape}.")
     return weights

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from scipy.optimize import linprog
 
+from jaxvine.data.matching import Names, in_order
 from jaxvine.data.observations import local_rows
-from jaxvine.data.tables import Names, in_order
 from jaxvine.kernels.placement import placed
 from jaxvine.risk.losses import finite_values
 from jaxvine.risk.tail import RiskEstimate, tail_measures, tail_size
@@ -30,14 +30,11 @@ class Portfolio(NamedTuple):
 
 
 def _limits(bounds: Any, assets: int, names: Names) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(bounds, tuple | list):
+        bounds = [in_order(limit, names, assets, "bounds") for limit in bounds]
     try:
         lower, upper = (
-            np.broadcast_to(
-                np.asarray(
-                    free if limit is None else in_order(limit, names or range(assets)), float
-                ),
-                assets,
-            )
+            np.broadcast_to(np.asarray(free if limit is None else limit, float), assets)
             for limit, free in zip(bounds, (-np.inf, np.inf), strict=True)
         )
     except (TypeError, ValueError):

@@ -13,8 +13,8 @@ from jaxvine.core.protocol import dtype_of, label_of, require_single
 from jaxvine.data.arrays import is_readable, is_traced
 from jaxvine.data.codings import Schema
 from jaxvine.data.limits import Box, Side, as_box, read_side, unit_logits, warn_if_imprecise
+from jaxvine.data.matching import column_label, variable_indices
 from jaxvine.data.options import checked_key
-from jaxvine.data.tables import column_label, variable_indices
 from jaxvine.engine import orthants
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.separation import Separation

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxvine.data.matching import variable_index
 from jaxvine.data.options import require_count
-from jaxvine.data.tables import variable_index
 from jaxvine.kernels.placement import placed
 from jaxvine.models.dynamics.window import SerialForecast
 from jaxvine.models.joint.conditional import require_static
@@ -134,9 +134,9 @@ def covar(
     index = variable_index(variable, model.dim, model.names, "variable")
     if isinstance(model.copula, SerialForecast):  # its margins are not uniform
         shock = model.conditional_quantile(
-            index, 1 - distress, {}, key=jax.random.fold_in(key, 1), draws=draws
+            variable, 1 - distress, {}, key=jax.random.fold_in(key, 1), draws=draws
         )
     else:
         shock = model.margins[index].quantile(1 - distress)
-    event: Any = {"within": {index: (None, shock)}} if beyond else {"given": {index: shock}}
+    event: Any = {"within": {variable: (None, shock)}} if beyond else {"given": {variable: shock}}
     return stress_test(key, model, portfolio, **event, level=level, draws=draws).value_at_risk

@@ -15,8 +15,8 @@ from scipy.special import expit
 
 from jaxvine.core.model import AbstractModel
 from jaxvine.data.column import Data
+from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
-from jaxvine.data.tables import column_label
 from jaxvine.engine.curvature import expansions, score_rows
 from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.sandwich import slots

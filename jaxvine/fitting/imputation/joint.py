@@ -15,6 +15,7 @@ from jaxvine.core.protocol import spans_of, with_fields
 from jaxvine.data.censoring import Censored
 from jaxvine.data.codings import Schema
 from jaxvine.data.column import Column, Sample
+from jaxvine.data.matching import variable_key
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.censoring import conditions_on_censored
@@ -50,7 +51,9 @@ def _smoothing_gain(margin: Empirical, column: Column) -> float:
 
 
 def _observed_loglik(model: JointDistribution, data: Sample, rough: bool = False) -> float:
-    censored: Censored = {j: data.columns[j].sides for j in data.censored_columns}
+    censored: Censored = {
+        variable_key(model.names, j): data.columns[j].sides for j in data.censored_columns
+    }
     rows = imputation.log_prob(_at_covariates(model, data), data.x, "marginalize", censored, rough)
     return float(np.asarray(rows) @ data.weights)
 

@@ -9,13 +9,15 @@ from jaxvine.core.covariates import observe_covariates, own_covariates, shared_c
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import row_schema
 from jaxvine.data.censoring import Censored, read_sides
-from jaxvine.data.codings import UNKNOWN, Coding, Schema, plain_label, sorted_levels
+from jaxvine.data.codings import Coding, Schema
 from jaxvine.data.column import Column, Sample, read_columns
 from jaxvine.data.gaps import Gaps
-from jaxvine.data.grids import Grid, grid_of
+from jaxvine.data.grids import grid_of
 from jaxvine.data.labelled import read_labelled
+from jaxvine.data.labels import UNKNOWN, are_identifiers, plain_label, sorted_levels
+from jaxvine.data.matching import Names, in_order, variable_indices
 from jaxvine.data.options import or_empty
-from jaxvine.data.tables import Names, Table, in_order, variable_indices
+from jaxvine.data.tables import Table
 from jaxvine.fitting.joint.ordering import best_orders
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.coarseness import coarse_tie
@@ -25,10 +27,8 @@ from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.margins.access import range_of
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.ordinal import Ordinal
+from jaxvine.models.vine.model import VineCopula, layout_of
 from jaxvine.reporting import warn
-
-_MOST_LABELS = 20
-"""Beyond this many, labels that mostly occur once are taken for names or dates."""
 
 
 class Variable(NamedTuple):
@@ -96,7 +96,8 @@ def read_sample(
     if values.ndim != 2 or not values.shape[1] or values.shape[1] != (dim or values.shape[1]):
         raise ValueError(f"{argument} must have shape (rows, {dim or 'dim'}); got {values.shape}.")
     sides = read_sides(censored, x, values.shape, names)
-    columns, rows = read_columns(values, names, weights, missing, sides, takes_gaps)
+    constants = _may_be_constant(model, values.shape[1])
+    columns, rows = read_columns(values, names, weights, missing, sides, takes_gaps, constants)
     for j, column in enumerate(columns):
         require_codes(column.x, schema[j], f"{column.label} of {argument}")
         if schema[j].levels and UNKNOWN in column.x:
@@ -110,6 +111,18 @@ def read_sample(
         given = (own_covariates(margin, labels, covariates) for margin in model.margins)
         columns = [c._replace(covariates=own) for c, own in zip(columns, given, strict=True)]
     return Sample(columns, names, covariates, covariate_names=labels), rows, schema
+
+
+def _may_be_constant(model: AbstractModel | None, dim: int) -> set[int]:
+    """The variables from which nothing is to be estimated but frequencies."""
+    if model is None:
+        return set(range(dim))
+    if isinstance(model, JointDistribution):
+        tallied = {j for j, margin in enumerate(model.margins) if isinstance(margin, Ordinal)}
+        return tallied & _may_be_constant(model.copula, dim)
+    if not isinstance(model, VineCopula):
+        return set()
+    return set(range(dim)).difference(*(e.conditioned for e in layout_of(model).dependent_edges))
 
 
 def describe(
@@ -133,6 +146,9 @@ def describe(
     # Naming columns of labels says nothing of those that hold numbers.
     recognises = discrete is None or (bool(declared) and declared <= labelled)
     for j, wanted in enumerate(_choices(margins, declared | typed, labelled, dim, names)):
+        if columns[j].is_constant:
+            variables.append(_constant(columns[j].bounded(limits.get(j)), schema[j]))
+            continue
         column, coding, kind = _labelled(
             columns[j].bounded(limits.get(j)), schema[j], stated.get(j)
         )
@@ -153,6 +169,14 @@ def describe(
             variables.append(_variable(column, coding, kind, wanted, j in declared))
     variables = _in_best_order(variables, target)
     return Described(variables, names, rows, schema, sample.covariates, sample.covariate_names)
+
+
+def _constant(column: Column, coding: Coding) -> Variable:
+    """A column with one value. Other categories of its type get no probability."""
+    if coding.levels:
+        coding = coding._replace(levels=tuple(coding.entries(column.present().x[:1])))
+        column = column._replace(x=0 * column.x)
+    return Variable(column._replace(bounds=None), ColumnType("ordered"), coding, "auto", False)
 
 
 def _despite_ties(column: Column, coding: Coding, wanted: object, *, on_grid: bool) -> Variable:
@@ -185,16 +209,14 @@ def _variable(
         column = column._replace(x=np.where(is_bound, column.x, nearest))
         column_type = recognise(exact := column.present().exact(), "rounded")
     is_guessed = kind is None and column_type.is_discrete and column_type.kind != "binary"
-    coding = _with_grid(coding._replace(is_guessed=is_guessed), exact, column_type)
+    coding = _with_grid(coding._replace(is_guessed=is_guessed), column_type)
     return Variable(column, column_type, coding, wanted, is_declared)
 
 
-def _with_grid(coding: Coding, column: Column, column_type: ColumnType) -> Coding:
-    """Draws are rounded as the data were, if that shows in their type or in their ties."""
+def _with_grid(coding: Coding, column_type: ColumnType) -> Coding:
+    """Draws are rounded as the data were."""
     if column_type.is_discrete or column_type.grid is None:
         return coding
-    if coding.storage == "float" and len(np.unique(column.x)) > 0.95 * len(column.x):
-        return coding._replace(grid=Grid(1.0)) if column_type.grid.is_whole else coding
     return coding._replace(grid=column_type.grid)
 
 
@@ -208,7 +230,8 @@ def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Codi
         )
     if coding.levels is None and (is_order or stated == "unordered"):
         entries = coding.entries(column.x)
-        coding = Coding("plain", sorted_levels(coding.entries(column.present().x)))
+        levels = sorted_levels(coding.entries(column.present().x))
+        coding = Coding("plain", levels, type_name=coding.type_name)
         column = column._replace(x=coding.codes(entries), bounds=None)
     seen = column.present().x
     if not is_order and stated == "binary" and len(np.unique(seen)) > 2:
@@ -219,7 +242,7 @@ def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Codi
         return *_reordered(column, coding, tuple(map(plain_label, stated))), "ordered"
     if stated not in (None, "binary", "ordered", "unordered"):
         raise ValueError(f"{column.label} holds labels, so its type cannot be {stated!r}.")
-    if stated is None and (count := len(np.unique(seen))) > max(_MOST_LABELS, len(seen) / 2):
+    if stated is None and are_identifiers(count := len(np.unique(seen)), len(seen)):
         raise TypeError(
             f"{column.label} has {count} different labels in {len(seen)} rows, such as "
             f"{coding.levels[0]!r}, so it seems to hold names or dates. Leave it out, make it "
@@ -292,6 +315,9 @@ def note_on(variable: Variable, margin: AbstractMargin) -> str:
     """A line on the column's type, bounds and margin."""
     column, coding = variable.column.present(), variable.coding
     kind, grid, *_ = variable.column_type
+    label = column.label[0].upper() + column.label[1:]
+    if column.is_constant:
+        return f"{label}: constant; always {coding.entries(column.x[:1]).tolist()[0]!r}."
     if kind in ("continuous", "atoms"):
         kind = "continuous" if not margin.has_atoms else "atoms"
         if margin.discrete:
@@ -308,7 +334,6 @@ def note_on(variable: Variable, margin: AbstractMargin) -> str:
     if coding.levels is not None:
         shown = " < ".join(map(str, coding.levels[:12])) + " < ..." * (len(coding.levels) > 12)
         extent = f"levels {'taken as ' * (kind == 'unordered')}{shown}"
-    label = column.label[0].upper() + column.label[1:]
     flaws = {
         "missing": len(variable.column.x) - len(column.x),
         "censored": 0 if column.sides is None else np.count_nonzero(column.sides),
@@ -321,7 +346,7 @@ def _declared(discrete: Any, dim: int, names: Names) -> list[int]:
     if np.asarray(discrete).dtype == bool:
         if np.shape(discrete) != (dim,):
             raise ValueError(f"discrete must list columns, or {dim} Booleans; got {discrete!r}.")
-        return np.flatnonzero(in_order(discrete, names or range(dim))).tolist()
+        return np.flatnonzero(in_order(discrete, names, dim, "discrete")).tolist()
     return variable_indices(() if discrete is None else discrete, dim, names, "discrete")
 
 

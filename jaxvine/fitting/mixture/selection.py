@@ -15,9 +15,9 @@ from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored
 from jaxvine.data.column import Data
 from jaxvine.data.labelled import read_labelled
+from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Missing, observe
 from jaxvine.data.options import host_generator, require_count, require_key
-from jaxvine.data.tables import column_label
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.imputation.censoring import require_closed_form
 from jaxvine.fitting.joint.columns import describe, read_sample, warn_of_labels_like_codes

@@ -30,6 +30,7 @@ def first_memberships(
         yield np.ones((len(data.weights), 1))
         return
     values = data.x if isinstance(data, Sample) else data.u
+    values = values[:, np.ptp(values, 0) > 0]  # a constant column tells no clusters apart
     scores = ndtri(pseudo_observations(values))
     views = [(scores, True), (scores, False)]
     if isinstance(data, Sample):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.data.tables import Names, variable_indices
+from jaxvine.data.matching import Names, variable_indices, variable_key
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.trees import Trees, edge_of, ends
 
@@ -124,7 +124,8 @@ def read_edges(edges: EdgeList, dim: int, names: Names, argument: str) -> list[E
     found = []
     for item in edges:
         if isinstance(item, Edge):
-            item = (*item.conditioned, item.conditioning_set)
+            keys = [variable_key(names, j) for j in (*item.conditioned, *item.conditioning_set)]
+            item = (*keys[:2], keys[2:])
         if isinstance(item, str) or not hasattr(item, "__len__") or len(item) not in (2, 3):
             raise ValueError(
                 f"{argument} must be a list of edges, each (a, b) or (a, b, conditioning_set); "

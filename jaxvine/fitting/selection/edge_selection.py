@@ -76,7 +76,8 @@ class PairSearch:
         state: State,
         data: Observations,
     ) -> list[Candidate]:
-        tested = np.flatnonzero(self._seem_dependent(edges, slots, tau, state, data))
+        varies = [data.constants.isdisjoint(edge.conditioned) for edge in edges]
+        tested = np.flatnonzero(self._seem_dependent(edges, slots, tau, state, data) & varies)
         families = list(self.families)
         if self.max_df is not None and StudentT in families and Gaussian not in families:
             families.append(Gaussian)

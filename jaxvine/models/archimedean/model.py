@@ -17,9 +17,9 @@ from jaxvine.core.model import AbstractModel, Block, Outline, Sides
 from jaxvine.core.protocol import in_precision, label_of, log_prob_at
 from jaxvine.data.arrays import float_dtype, is_readable
 from jaxvine.data.limits import Box, in_working_precision
+from jaxvine.data.matching import Names, checked_names
 from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import logistic_noise
-from jaxvine.data.tables import Names, checked_names
 from jaxvine.engine.factors import TOLERANCE
 from jaxvine.engine.rows import over_rows
 from jaxvine.models import probability

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvine.data.tables import Names
+from jaxvine.data.matching import Names
 from jaxvine.numerics.host import namespace, with_usual_algebra
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula

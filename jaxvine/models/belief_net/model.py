@@ -17,9 +17,9 @@ from jaxvine.core.parameters import listing, tagged
 from jaxvine.core.protocol import in_precision, label_of
 from jaxvine.data.arrays import as_parameter, is_readable, is_traced, shape_tuple
 from jaxvine.data.limits import Box
+from jaxvine.data.matching import Names, checked_names, variable_index, variable_key
 from jaxvine.data.options import require_count, require_key
 from jaxvine.data.probabilities import logistic_noise, to_probability
-from jaxvine.data.tables import Names, Position, checked_names, variable_index
 from jaxvine.engine.stepwise import Stepwise
 from jaxvine.models import probability
 from jaxvine.models.belief_net.conditionals import (
@@ -90,7 +90,7 @@ class BeliefNet(AbstractModel):
         require_count(dim, "dim", 1)
         self.dim = int(dim)
         self.names = None if names is None else checked_names(names, dim, "names")
-        numbers = iter([int(variable_index(end, dim, self.names, "arcs")) for end in ends])
+        numbers = iter([variable_index(end, dim, self.names, "arcs") for end in ends])
         self.arcs = tuple(zip(numbers, numbers, strict=True))
         self.pairs = tuple(_pair(arc) for arc in listed)
         if len(set(self.arcs)) < len(self.arcs):
@@ -211,7 +211,7 @@ def graph_of(net: BeliefNet) -> Graph:
 
 def with_arcs(net: BeliefNet, arcs: Iterable[tuple[int, int, AbstractPairCopula]]) -> BeliefNet:
     """Another net of the same variables, from their numbers."""
-    listed = [(Position(parent), Position(child), pair) for parent, child, pair in arcs]
+    listed = [(*(variable_key(net.names, end) for end in ends), pair) for *ends, pair in arcs]
     return BeliefNet(listed, dim=net.dim, names=net.names)
 
 

@@ -18,8 +18,9 @@ from jaxtyping import Float
 
 from jaxvine.core.model import AbstractModel
 from jaxvine.data.arrays import float_dtype, shape_tuple, to_logits
+from jaxvine.data.matching import Names
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
-from jaxvine.data.tables import Names, read_table
+from jaxvine.data.tables import read_table
 from jaxvine.engine.sweeps import Evaluate
 from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
 from jaxvine.numerics.host import namespace

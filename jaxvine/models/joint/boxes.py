@@ -16,9 +16,9 @@ from jax import Array
 from jaxvine.core.protocol import dtype_of, label_of
 from jaxvine.data.arrays import is_traced, to_logits
 from jaxvine.data.limits import Box, Side, as_box, read_side, reported
+from jaxvine.data.matching import aligned_tables, column_label
 from jaxvine.data.options import checked_key
 from jaxvine.data.probabilities import logistic_noise, to_probability
-from jaxvine.data.tables import column_label
 from jaxvine.engine import evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.cell_simulation import Roles, conditions_on_cells
@@ -125,6 +125,7 @@ def probability(
 ) -> Any:
     """See `JointDistribution.probability`."""
     require_static(model)
+    lower, upper = aligned_tables(lower=lower, upper=upper)
     low = read_limits(model, lower, "lower", -np.inf)
     high = read_limits(model, upper, "upper", np.inf)
     box = as_box(low, high, model.names, model.batch_shape, dtype_of(model))

@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxvine.core.protocol import row_schema
 from jaxvine.data.arrays import is_readable
-from jaxvine.data.codings import UNKNOWN, Coding
+from jaxvine.data.codings import Coding
 from jaxvine.data.labelled import read_labelled
-from jaxvine.data.tables import Names, column_label
+from jaxvine.data.labels import UNKNOWN
+from jaxvine.data.matching import Names, column_label
 
 AS_LABELS = "To give labels, pass a data frame, a dict of columns, or the matrix.astype(object)."
 

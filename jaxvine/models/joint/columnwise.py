@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.codings import Schema
-from jaxvine.data.tables import Names, column_label
+from jaxvine.data.matching import Names, column_label
 from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.models.margins.evaluation import compiled, is_rounded_by_jax, precise
 from jaxvine.models.margins.precision import is_spoilt, is_unsettled, narrowed, require_held

@@ -12,9 +12,9 @@ from jax import Array
 from jaxvine.core.protocol import covariates_of, has_measure, label_of
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.labelled import unknown_labels
-from jaxvine.data.options import or_empty, require_count
+from jaxvine.data.matching import column_label, variable_index, variable_indices
+from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import to_probability
-from jaxvine.data.tables import column_label, variable_index, variable_indices
 from jaxvine.models.joint import by_measure, columnwise, simulation
 from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.margins.access import formula_at
@@ -22,7 +22,7 @@ from jaxvine.models.margins.evaluation import as_values, evaluate, precise
 from jaxvine.models.vine.by_density import logits_by_density
 from jaxvine.models.vine.conditional import sample_logits
 from jaxvine.models.vine.conditional_margin import by_simulation, evaluate_logits
-from jaxvine.models.vine.events import Event, as_mapping, probability_logit
+from jaxvine.models.vine.events import Event, as_mappings, probability_logit
 from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.host import namespace, on_host
 from jaxvine.numerics.masses import between, bounded
@@ -123,7 +123,7 @@ def require_no_covariates(model: Any) -> None:
 def read_condition(model: Joint, given: Any, within: Any, *, is_lenient: bool = False) -> Condition:
     """Validate `given` and `within`. To the vine, the value of a discrete variable is a cell."""
     require_static(model)
-    given, within = as_mapping(given, "given"), as_mapping(or_empty(within), "within")
+    given, within = as_mappings(given, within)
     indices = variable_indices([*given, *within], model.dim, model.names, "given or within")
     values, limits, ends = {}, {}, {}
     for j, (name, value) in zip(indices, given.items(), strict=False):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvine.data.tables import Position, column_label
+from jaxvine.data.matching import column_label, variable_key
 from jaxvine.models.joint import conditional
 from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.joint.conditional import Condition
@@ -42,7 +42,9 @@ def by_levels(
     """`sum_k values[k] P(X = levels[k] | known)`; the last level takes all that lies beyond."""
     at = levels.reshape(-1, *[1] * (known.event.low.ndim - 1))
     cdf = np.asarray(
-        conditional.marginal(model, Position(index), at, known, None, 2, inverse=False)
+        conditional.marginal(
+            model, variable_key(model.names, index), at, known, None, 2, inverse=False
+        )
     )
     return values[0] + np.tensordot(np.diff(values), 1 - cdf[:-1], 1)
 

@@ -10,8 +10,8 @@ from jaxvine.core.model import AbstractModel, log_prob_of_points
 from jaxvine.core.protocol import cell_log_prob, label_of
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import CensoredPoints
+from jaxvine.data.matching import column_label
 from jaxvine.data.probabilities import to_interior_probability, to_probability
-from jaxvine.data.tables import column_label
 from jaxvine.models.joint import columnwise
 from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.margins.censoring import censored_ends, censored_terms, require_no_past

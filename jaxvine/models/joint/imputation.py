@@ -14,8 +14,8 @@ from jaxvine.data.arrays import float_dtype
 from jaxvine.data.censoring import Censored, CensoredPoints, read_sides
 from jaxvine.data.filling import filled, is_table
 from jaxvine.data.labelled import unknown_labels
+from jaxvine.data.matching import column_label
 from jaxvine.data.options import host_generator
-from jaxvine.data.tables import column_label
 from jaxvine.models.joint.codes import read_coded
 from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.joint.conditional import EDGE_LOGIT, require_static

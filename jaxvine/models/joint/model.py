@@ -11,7 +11,12 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.covariates import covariate_values, own_covariates, shared_covariates
+from jaxvine.core.covariates import (
+    aligned_covariates,
+    covariate_values,
+    own_covariates,
+    shared_covariates,
+)
 from jaxvine.core.model import AbstractModel, Block, Outline
 from jaxvine.core.parameters import join, tagged
 from jaxvine.core.protocol import (
@@ -37,9 +42,17 @@ from jaxvine.data.arrays import (
 from jaxvine.data.censoring import CensoredPoints, read_sides, with_sides
 from jaxvine.data.codings import Schema
 from jaxvine.data.labelled import unknown_labels, write_labelled
+from jaxvine.data.matching import (
+    Names,
+    aligned,
+    checked_names,
+    column_label,
+    rows_among,
+    variable_indices,
+)
 from jaxvine.data.options import require_count, require_key
 from jaxvine.data.probabilities import logistic_noise
-from jaxvine.data.tables import Names, checked_names, column_label, positions, schema_of
+from jaxvine.data.tables import schema_of
 from jaxvine.models.dynamics.base import AbstractDynamicVine, Continued
 from jaxvine.models.joint import boxes, columnwise, conditional, density, imputation, simulation
 from jaxvine.models.joint.codes import read_coded
@@ -104,10 +117,8 @@ class JointDistribution(AbstractModel):
             names = list(margins) if all(isinstance(key, str) for key in margins) else None
         self._names = copula.names if names is None else checked_names(names, copula.dim, "names")
         if isinstance(margins, Mapping):
-            by_name = self._names is not None and any(isinstance(key, str) for key in margins)
-            wanted: Any = self._names if by_name else range(copula.dim)
-            listed = list(margins.values())
-            margins = [listed[k] for k in positions(list(margins), wanted, "margins")]
+            places = variable_indices(margins, copula.dim, self._names, "margins")
+            margins = [own for _, own in sorted(zip(places, margins.values(), strict=True))]
         self.copula = named(copula, self._names)
         self.margins = tuple(as_margin(m, f"margins[{j}]") for j, m in enumerate(margins))
         self._schema = schema_of(levels or {}, copula.dim, self._names)
@@ -205,6 +216,7 @@ class JointDistribution(AbstractModel):
         """
         if covariates is None and self._covariates:
             raise TypeError("The model depends on covariates; use log_prob(x, covariates).")
+        covariates = aligned_covariates(self._covariates, covariates, x, self.dim, "covariates")
         if missing != "raise":
             model = self if covariates is None else self.at(covariates)
             return imputation.log_prob(model, x, missing, censored)
@@ -455,6 +467,7 @@ class JointDistribution(AbstractModel):
             Probabilities, with the shape of `value` broadcast against the conditions.
         """
         known = conditional.read_condition(self, given, within)
+        value = aligned(value, rows_among(given, within), "value")
         return conditional.marginal(self, variable, value, known, key, draws, inverse=False)
 
     def conditional_quantile(
@@ -481,6 +494,7 @@ class JointDistribution(AbstractModel):
             Values or codes, with the shape of `level` broadcast against the conditions.
         """
         known = conditional.read_condition(self, given, within)
+        level = aligned(level, rows_among(given, within), "level")
         return conditional.marginal(self, variable, level, known, key, draws, inverse=True)
 
     def _over_series(

@@ -1,4 +1,4 @@
-"""Draws with the decimals that the data had."""
+"""Draws with the decimals that the data had, within the range of their data type."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxvine.data.arrays import is_traced
+from jaxvine.data.data_types import value_range
 from jaxvine.models.joint.columnwise import Joint
 from jaxvine.models.joint.conditional import Condition
 from jaxvine.models.margins.access import formula_at
@@ -25,4 +26,6 @@ def as_rows(model: Joint, columns: Sequence[Any], known: Condition | None) -> An
                 is_lost |= np.isneginf(formula_at(margin, "_log_prob", x))
             other = grid.nearest(x + np.sign(columns[j] - x) * grid.step)
             columns[j] = np.where(is_lost, other, x)
+        if not (known and j in known.values):
+            columns[j] = columns[j].clip(*value_range(model._schema[j].type_name))
     return np.moveaxis(np.stack(columns, -1), 0, -2).reshape(-1, model.dim)

@@ -37,7 +37,7 @@ class Ordinal(AbstractMargin):
     It is estimated by the observed frequencies, and has no `parameters`.
 
     Args:
-        levels: Two or more values, increasing.
+        levels: The values, increasing. A single one is a constant.
         probabilities: That of each level; they sum to 1.
 
     Examples:
@@ -53,9 +53,9 @@ class Ordinal(AbstractMargin):
 
     def __check_init__(self) -> None:
         shapes = self.levels.shape, self.probabilities.shape
-        if len(shapes[0]) != 1 or shapes[0] != shapes[1] or shapes[0][0] < 2:
+        if len(shapes[0]) != 1 or shapes[0] != shapes[1] or shapes[0][0] < 1:
             raise ValueError(
-                "Ordinal: levels and probabilities must be vectors of one length, 2 or more; "
+                "Ordinal: levels and probabilities must be vectors of one length, 1 or more; "
                 f"got shapes {shapes[0]} and {shapes[1]}."
             )
         require_partition("Ordinal", ("levels", "probabilities"), self.levels, self.probabilities)
@@ -104,4 +104,4 @@ class Ordinal(AbstractMargin):
         return cls(levels, weights / weights.sum())
 
     def _rebuilt(self, column: Column) -> Self:
-        return self._from_data(column)
+        return self._from_data(column.varying() if len(self.levels) > 1 else column)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.core.covariates import (
+    aligned_covariates,
     checked_covariates,
     covariate_labels,
     covariate_values,
@@ -22,7 +23,7 @@ from jaxvine.core.protocol import with_fields
 from jaxvine.data.arrays import as_parameter, is_readable, is_traced
 from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.column import Column
-from jaxvine.data.tables import checked_names
+from jaxvine.data.matching import checked_names
 from jaxvine.models.margins.base import AbstractMargin, Values
 from jaxvine.models.margins.evaluation import arguments_of, as_values
 from jaxvine.models.margins.least_squares import require_independent, resistant_slopes
@@ -182,6 +183,7 @@ class Regression(AbstractMargin):
         return self.at(*covariates).sample(key) if covariates else self._refuse()
 
     def _for_points(self, points: Any, argument: str, covariates: Any) -> AbstractMargin:
+        covariates = aligned_covariates(self.covariates, covariates, points, 1, "covariates")
         margin = self._refuse() if covariates is None else self.at(covariates)
         shape = jnp.shape(as_values(points, argument))
         sizes = zip(shape[::-1], margin.batch_shape[::-1], strict=False)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.protocol import covariates_of, label_of, named, require_model, row_schema
 from jaxvine.data.arrays import is_readable
-from jaxvine.data.tables import Names, column_label
+from jaxvine.data.matching import Names, column_label
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.structure.structure import VineStructure

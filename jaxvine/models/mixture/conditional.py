@@ -12,11 +12,10 @@ from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.cells import Cells
 from jaxvine.data.filling import filled, is_table
 from jaxvine.data.labelled import read_labelled
-from jaxvine.data.options import or_empty
-from jaxvine.data.tables import variable_index, variable_indices
+from jaxvine.data.matching import aligned, rows_among, variable_index, variable_indices
 from jaxvine.models.mixture.components import is_joint
 from jaxvine.models.mixture.weights import bayes_rule, draw_labels, picked
-from jaxvine.models.vine.events import as_mapping, read_event, require_range
+from jaxvine.models.vine.events import as_mappings, read_event, require_range
 from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.host import without_rounding
 from jaxvine.numerics.roots import first_float
@@ -25,7 +24,7 @@ from jaxvine.numerics.roots import first_float
 def weights_given(components: Sequence[Any], shares: Any, given: Any, within: Any) -> np.ndarray:
     """The probability of each component, `(*batch, components)`, given valid conditions."""
     first = components[0]
-    given, within = as_mapping(given, "given"), as_mapping(or_empty(within), "within")
+    given, within = as_mappings(given, within)
     if is_traced(*jax.tree.leaves((components, shares, given, within))):
         raise TypeError(
             "A Mixture cannot be conditioned under jit, grad or vmap, since its new weights are "
@@ -132,6 +131,7 @@ def quantile(
     """See `Mixture.conditional_quantile`. It lies between those of the components."""
     weights = weights_given(components, shares, given, options["within"])
     parts, first = _possible(components, weights), components[0]
+    level = np.asarray(aligned(level, rows_among(given, options["within"]), "level"))
     ends = _each(parts, "conditional_quantile", variable, level, given, options)
     coding = row_schema(first)[variable_index(variable, first.dim, first.names, "variable")]
 
@@ -139,7 +139,7 @@ def quantile(
         value = x if coding.levels is None else coding.entries(np.floor(x))
         found = _each(parts, "conditional_cdf", variable, value, given, options)
         # A sum that rounds to 1 does not mark the end of the support.
-        return ((weights * found).sum(-1) >= level) & (np.asarray(level) < 1)
+        return ((weights * found).sum(-1) >= level) & (level < 1)
 
     return without_rounding(first_float(is_reached, ends.min(-1), ends.max(-1)))
 

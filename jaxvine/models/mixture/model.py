@@ -27,8 +27,8 @@ from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.codings import Schema
 from jaxvine.data.labelled import write_labelled
 from jaxvine.data.limits import Box, reported
+from jaxvine.data.matching import Names, checked_names
 from jaxvine.data.options import require_count, require_key
-from jaxvine.data.tables import Names, checked_names
 from jaxvine.models import probability
 from jaxvine.models.mixture import conditional, simulation, transform
 from jaxvine.models.mixture.components import (

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxvine.data.matching import variable_key
 from jaxvine.data.probabilities import to_probability
 from jaxvine.engine import evaluation
 from jaxvine.models.mixture.components import is_joint
@@ -47,7 +48,8 @@ def common_order(components: Sequence[Any]) -> list[int] | None:
 
 def _parts(component: Any, order: Sequence[int], points: Any) -> tuple[Any, list[Any]]:
     """Its own transform, and the log density of the first 0, 1, ... variables of the order."""
-    vine, logits, own = arrays_of(_vine(component).reorder(order)), points, None
+    keys = [variable_key(component.names, j) for j in order]
+    vine, logits, own = arrays_of(_vine(component).reorder(keys)), points, None
     if is_joint(component):
         from jaxvine.models.joint import columnwise
 

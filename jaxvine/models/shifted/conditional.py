@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.core.covariates import (
+    aligned_covariates,
     checked_covariates,
     covariate_labels,
     covariate_values,
@@ -98,7 +99,7 @@ class ConditionalVine(AbstractShiftedVine):
         Returns:
             One value for each row.
         """
-        return self.at(x).log_prob(u)
+        return self.at(aligned_covariates(self.covariates, x, u, self.dim, "x")).log_prob(u)
 
     def sample(  # type: ignore[override]
         self, key: Array, x: ArrayLike, sample_shape: int | Sequence[int] = ()
@@ -143,7 +144,7 @@ class ConditionalVine(AbstractShiftedVine):
         Returns:
             The conditional cdfs, `(..., dim)`.
         """
-        return self.at(x).rosenblatt(u)
+        return self.at(aligned_covariates(self.covariates, x, u, self.dim, "x")).rosenblatt(u)
 
     @property
     def _covariates(self) -> int | tuple[str, ...]:

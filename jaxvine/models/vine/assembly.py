@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvine.data.arrays import as_parameter, is_placed
-from jaxvine.data.tables import Names
+from jaxvine.data.matching import Names
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
 from jaxvine.pairs.base import AbstractPairCopula

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvine.data.matching import aligned, rows_among, variable_index
 from jaxvine.data.options import require_count
-from jaxvine.data.tables import variable_index
 from jaxvine.engine import evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.sweeps import Kinds
@@ -42,6 +42,7 @@ def read(
     event = read_event(vine, given, within)
     if index in event.values:
         raise ValueError(f"variable {variable!r} is also in given.")
+    point = aligned(point, rows_among(given, within), argument)
     return index, probability_logit(point, argument, closed=True), event
 
 

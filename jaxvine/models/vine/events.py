@@ -9,9 +9,11 @@ from jax import Array
 
 from jaxvine.core.model import AbstractModel
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, to_logits
+from jaxvine.data.frames import is_frame, is_series
 from jaxvine.data.labelled import read_labelled
+from jaxvine.data.matching import aligned_tables, variable_indices
 from jaxvine.data.options import or_empty
-from jaxvine.data.tables import Position, Table, aligned, is_frame, is_series, variable_indices
+from jaxvine.data.tables import Table
 from jaxvine.engine.arrays import VineArrays
 
 
@@ -46,18 +48,23 @@ def probability_logit(value: Any, label: str, *, closed: bool) -> Array:
     return to_logits(value[..., None], 1)[..., 0]
 
 
-def as_mapping(given: Any, argument: str) -> Mapping[Any, Any]:
+def _as_mapping(given: Any, argument: str) -> Mapping[Any, Any]:
     """A dict as it is, and a table or one of its rows as a dict by label."""
     if is_frame(given) or isinstance(given, Table):
         values, names, schema = read_labelled(given, argument)
         columns = schema.entries(values)
-        return dict(zip(names or map(Position, range(values.shape[1])), columns, strict=True))
+        return dict(zip(names or range(values.shape[1]), columns, strict=True))
     if is_series(given):
         return {str(label): value for label, value in given.items()}
     if not isinstance(given, Mapping):
         raise TypeError(f"{argument} must be a dict from variables to values; got {given!r}.")
-    first = next(filter(is_series, given.values()), None)
-    return {name: aligned(value, first) for name, value in given.items()}
+    return given
+
+
+def as_mappings(given: object, within: object) -> tuple[Mapping[Any, Any], Mapping[Any, Any]]:
+    """The arguments `given` and `within` as dicts by variable, whose rows are aligned."""
+    given, within = aligned_tables(given=given, within=or_empty(within))
+    return _as_mapping(given, "given"), _as_mapping(within, "within")
 
 
 def require_range(name: Any, limits: Any) -> None:
@@ -68,7 +75,7 @@ def require_range(name: Any, limits: Any) -> None:
 
 def read_event(vine: VineArrays | AbstractModel, given: Any, within: Any) -> Event:
     """Validate the arguments `given` and `within` of a vine, or of another copula."""
-    given, within = as_mapping(given, "given"), as_mapping(or_empty(within), "within")
+    given, within = as_mappings(given, within)
     indices = variable_indices([*given, *within], vine.dim, vine.names, "given or within")
     ends = [(probability_logit(v, f"given[{k!r}]", closed=False),) * 2 for k, v in given.items()]
     for name, limits in within.items():

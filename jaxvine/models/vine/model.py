@@ -18,10 +18,12 @@ from jaxvine.core.protocol import effective_parameters, label_of, require_single
 from jaxvine.data.arrays import float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import censor
+from jaxvine.data.frames import is_frame
 from jaxvine.data.limits import Box, read_unit_box, reported
+from jaxvine.data.matching import Names, aligned, checked_names, row_labels, variable_indices
 from jaxvine.data.options import require_key
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
-from jaxvine.data.tables import Names, checked_names, is_frame, read_table, variable_indices
+from jaxvine.data.tables import read_table
 from jaxvine.engine import curvature, evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
@@ -109,10 +111,8 @@ class VineCopula(AbstractModel):
         Returns:
             A vine of `Gaussian` pairs or, with `df`, of `StudentT` pairs.
         """
-        if is_frame(correlation) and set(getattr(correlation, "index", ())) == set(
-            correlation.columns
-        ):
-            correlation = correlation.loc[correlation.columns]
+        if row_labels(correlation) is not None and is_frame(correlation):
+            correlation = aligned(correlation, correlation.columns, "correlation")
         matrix, columns = read_table(correlation, "correlation")
         structure = structure or VineStructure.dvine(range(max(matrix.shape, default=1)))
         pairs = elliptical(structure, matrix, df)

@@ -14,9 +14,9 @@ from jaxtyping import Float
 from jaxvine.core.model import AbstractModel
 from jaxvine.core.module import HashableModule
 from jaxvine.data.arrays import as_parameter, float_dtype, is_placed, shape_tuple, to_logits
+from jaxvine.data.matching import Names
 from jaxvine.data.options import require_key
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
-from jaxvine.data.tables import Names
 from jaxvine.engine import evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout, Steps, in_program_order, steps_among

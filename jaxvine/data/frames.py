@@ -1,0 +1,65 @@
+"""Data frames of pandas, polars, Arrow and their like, as narwhals sees them."""
+
+import importlib.util
+from typing import Any, TypeGuard
+
+import jax
+import narwhals.stable.v2 as nw
+import numpy as np
+
+Native = Any
+"""An object of a library that need not be installed, such as its data frame or its data type."""
+
+
+def _is_batch(data: object) -> bool:
+    """Whether it is a `RecordBatch` of Arrow."""
+    return hasattr(data, "__arrow_c_array__") and hasattr(data, "column_names")
+
+
+def _is_lazy(data: object) -> bool:
+    return nw.dependencies.is_polars_lazyframe(data)
+
+
+def is_frame(data: object) -> bool:
+    """Whether `data` is a table of pandas, polars or Arrow."""
+    if isinstance(data, np.ndarray | jax.Array):
+        return False
+    return nw.dependencies.is_into_dataframe(data) or _is_lazy(data) or _is_batch(data)
+
+
+def is_series(data: object) -> TypeGuard[Native]:
+    """Whether `data` is a pandas series, whose entries have labels."""
+    return nw.dependencies.is_pandas_like_series(data)
+
+
+def collected(data: Native) -> Native:
+    """The rows of a lazy frame; anything else as it is."""
+    return data.collect() if _is_lazy(data) else data
+
+
+def column_labels(data: Native) -> list[object]:
+    """The labels of a frame's columns, which need be neither strings nor distinct."""
+    if _is_lazy(data):
+        return data.collect_schema().names()
+    return list(data.column_names if hasattr(data, "column_names") else data.columns)
+
+
+def open_frame(data: Native) -> nw.DataFrame[Native]:
+    """A frame with all its rows at hand."""
+    if _is_batch(data):
+        return nw.from_arrow(data, backend="pyarrow")
+    return nw.from_native(collected(data), eager_only=True)
+
+
+def in_kind_of(original: Native, frame: nw.DataFrame[Native]) -> Native:
+    """The inverse of `open_frame`."""
+    native = frame.to_native()
+    if _is_batch(original):
+        columns = [column.combine_chunks() for column in native.columns]
+        return type(original).from_arrays(columns, schema=native.schema)
+    return native.lazy() if _is_lazy(original) else native
+
+
+def is_installed(library: str | None) -> bool:
+    """Whether a library of data frames can be imported."""
+    return library in ("pandas", "polars", "pyarrow") and bool(importlib.util.find_spec(library))
