@@ -98,7 +98,7 @@ def _add_outputs(command: argparse.ArgumentParser) -> None:
 
 
 def _add_data_options(add: Callable[..., Any]) -> None:
-    add("--columns", **_many("NAME"), help="the variables (default: all but dates and labels)")
+    add("--columns", **_many("NAME"), help="the variables (default: all but dates and identifiers)")
     add("--discrete", **_many("NAME"), help="all columns of counts, categories or labels")
     add(
         "--types",
@@ -139,7 +139,7 @@ def _add_model_options(add: Callable[..., Any]) -> None:
 
 
 def _add_dialect_options(add: Callable[..., Any]) -> None:
-    add("--encoding", help="such as utf-8, cp1252 or shift_jis")
+    add("--encoding", help="if it is not Unicode: such as cp1252 or shift_jis")
     add("--delimiter", type=_delimiter, help="one character, tab or space")
     add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")
     add("--header-line", type=_whole(0), metavar="N", help="the line of the names; 0 for none")

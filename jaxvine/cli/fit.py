@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from jaxvine.cli.console import tell
-from jaxvine.cli.reading import Data, Dialect, Source, pick, read_data
+from jaxvine.cli.levels import as_labels, spelling
+from jaxvine.cli.reading import Data, Dialect, Source, Wanted, pick, read_data
 
 
 def run(options: Namespace) -> None:
     """Read, fit, save and report."""
-    data = read(options, options.columns, options.discrete or [])[0]
+    data = read(options, wanted(options, are_prices=options.log_returns))[0]
     if options.missing == "drop" and "arma_garch" in " ".join(options.margins or []).lower():
         _require_unbroken(data)
     values = observations(data, log_returns=options.log_returns, missing=options.missing)
@@ -28,9 +29,13 @@ def run(options: Namespace) -> None:
         tell("note", "The model was not saved; --output MODEL.json does that.")
 
 
-def read(
-    options: Namespace, columns: Sequence[str] | None, discrete: Sequence[str]
-) -> tuple[Data, Source]:
+def wanted(options: Namespace, *, are_prices: bool = False) -> Wanted:
+    """What the options say of the variables."""
+    types = _assignments(options.types, "--types")
+    return Wanted(options.columns, options.discrete or (), types, are_prices=are_prices)
+
+
+def read(options: Namespace, variables: Wanted) -> tuple[Data, Source]:
     """Read the data file in the dialect of the options, and print the notes on it."""
     dialect = Dialect(
         options.encoding,
@@ -40,8 +45,7 @@ def read(
         options.sheet,
         options.na,
     )
-    typed = list(_assignments(options.types, "--types"))
-    data, source = read_data(options.data, columns, dialect, discrete, typed)
+    data, source = read_data(options.data, variables, dialect)
     for note in data.notes:
         tell("note", note)
     if options.output:
@@ -66,9 +70,7 @@ def fit_choices(data: Data, options: Namespace) -> dict[str, Any]:
     choices |= {"bounds": _by_name(data.names, bounds, "--bounds", _bounds)} if bounds else {}
     choices |= {} if options.missing in ("raise", "drop") else {"missing": options.missing}
 
-    from jaxvine.data.tables import Position
-
-    return choices | {"discrete": list(map(Position, discrete)) or None}
+    return choices | {"discrete": [data.names[k] for k in discrete] or None}
 
 
 def require_distinct(output: str, source: str) -> None:
@@ -140,7 +142,7 @@ def _by_name(
 
 
 def _type(text: str) -> str | list[Any]:
-    return [level.strip() for level in text.split(",")] if "," in text else text.lower()
+    return as_labels(list(map(spelling, text.split(",")))) if "," in text else text.lower()
 
 
 def _bounds(text: str) -> tuple[float | None, ...]:

@@ -1,29 +1,22 @@
 """From the bytes of a text file or a workbook to rows of cells."""
 
-import codecs
 import csv
 import io
+import json
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 from itertools import islice
 from typing import Any, NamedTuple
 
-from jaxvine.cli import limits
-from jaxvine.cli.numerals import Cell, is_missing, is_number
+import clevercsv
 
-_DELIMITERS = "\t;|, "
-"""In order of preference: a comma or a space may also stand inside a number."""
-_SAMPLE = 200
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "big5"]
+from jaxvine.cli import limits
+from jaxvine.cli.cells import Cell, is_number
+
+_SAMPLE_ROWS, _SAMPLE_CHARACTERS = 200, 200_000
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
     b"\x1f\x8b": "compressed with gzip",
@@ -33,10 +26,17 @@ _OTHER_FORMATS = {
 
 
 class Row(NamedTuple):
-    """A row that is not blank, and its number as an editor or a spreadsheet shows it."""
+    """A row that is not blank.
+
+    Attributes:
+        line: Its number, as an editor or a spreadsheet shows it.
+        cells: Without the spaces around them.
+        typed: In a text file, the cells with those spaces.
+    """
 
     line: int
     cells: list[Cell]
+    typed: Sequence[str] = ()
 
 
 class Grid(NamedTuple):
@@ -61,7 +61,7 @@ def read_grid(
         return Grid(_read_workbook(content, sheet, notes), None)
     if sheet is not None:
         raise ValueError("--sheet is for workbooks, and this is a text file.")
-    text = _decode(content, encoding, notes)
+    text = _decode(content, encoding)
     # Excel lets a first line such as `sep=;` declare the delimiter.
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
@@ -70,45 +70,20 @@ def read_grid(
     return Grid(_collect(_split(text, delimiter)), delimiter)
 
 
-def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    known = encoding or next(
-        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None
-    )
-    head = content[:2000]
-    # In UTF-16, every other byte of ASCII text is 0.
-    if known is None and head.count(0) > len(head) / 4:
-        known = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def _decode(content: bytes, encoding: str | None) -> str:
+    """Any form of Unicode shows in its first bytes. A guess at a code page would garble labels."""
     try:
-        text = content.decode(known or "utf-8")
+        text = content.decode(encoding or json.detect_encoding(content))
     except LookupError:
         raise ValueError(f"--encoding {encoding} is not a known text encoding.") from None
     except UnicodeDecodeError as error:
-        if known or 0 in content:
-            raise ValueError(
-                f"it is not {known or 'UTF-8'} text (byte {error.start}); "
-                "save it as CSV or xlsx, or give --encoding."
-            ) from None
-        guess = _guess_code_page(content)
-        notes.append(f"The file is not UTF-8 and was read as {guess}; --encoding overrides that.")
-        return _decode(content, guess, notes)
+        raise ValueError(
+            f"it is not {encoding or 'UTF-8'} text (byte {error.start}). Save it as CSV UTF-8 or "
+            "xlsx, or give its --encoding, which is cp1252 for Western European Windows."
+        ) from None
     if "\0" in text:
         raise ValueError("it is not a text file; save it as CSV or xlsx.")
     return text.lstrip("\ufeff").rstrip("\x1a")
-
-
-def _guess_code_page(content: bytes) -> str:
-    """A table has few words to judge by, so Western European text gets the benefit of doubt."""
-    import charset_normalizer
-
-    fields = re.split(rb"[\r\n\t,;]+", content[: 10**6])
-    words = b" ".join(dict.fromkeys(field for field in fields if not field.isascii()))
-    # Western words seldom have three accents in a row, and cp1252 lacks these five bytes.
-    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):
-        return "cp1252"
-    best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
-    if best is None:
-        raise ValueError("it is not UTF-8, and its code page is unclear; give --encoding.")
-    return best.encoding
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -120,32 +95,21 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
         for cells in reader:
             if reader.line_num > line + 5:
                 raise csv.Error("a quotation mark is never closed")
-            yield Row(line, [cell.strip() for cell in cells])
+            yield Row(line, [cell.strip() for cell in cells], cells)
             line = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"line {line} cannot be read: {error}.") from None
 
 
 def _find_delimiter(text: str) -> str:
-    def score(delimiter: str) -> int:
-        try:
-            return _rows_of_numbers(_split(text[: 10**6], delimiter))
-        except ValueError:
-            return 0
-
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
-    best = max(scores.values())
-    plausible = (d for d in _DELIMITERS if 2 * scores[d] >= best and d in text[: 10**6])
-    return next(plausible, ",")
+    lines = text[:_SAMPLE_CHARACTERS].splitlines()[:_SAMPLE_ROWS]
+    dialect = clevercsv.Detector().detect("\n".join(lines), delimiters=list("\t;|, "))
+    return (dialect and dialect.delimiter) or ","
 
 
-def _rows_of_numbers(rows: Iterable[Row]) -> int:
-    """How many of the first rows have two cells that could be data."""
-    return sum(
-        any(map(is_number, row.cells))
-        and sum(is_number(cell) or is_missing(cell) for cell in row.cells) >= 2
-        for row in islice(rows, _SAMPLE)
-    )
+def _holds_a_table(rows: Iterable[Row]) -> bool:
+    filled = ([cell for cell in row.cells if cell != ""] for row in islice(rows, _SAMPLE_ROWS))
+    return sum(len(cells) > 1 and any(map(is_number, cells)) for cells in filled) > 2
 
 
 def _require_cells(count: int) -> None:
@@ -181,7 +145,7 @@ def _read_workbook(content: bytes, wanted: str | None, notes: list[str]) -> list
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         if wanted is None:
             visible = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
-            tables = [t for t in visible if _rows_of_numbers(_sheet_rows(sheets[t])) > 2]
+            tables = [t for t in visible if _holds_a_table(_sheet_rows(sheets[t]))]
             if len(tables) > 1:
                 raise ValueError(f"the sheets {tables} all hold numbers; choose one with --sheet.")
             wanted = (tables or visible or [""])[0]

@@ -4,27 +4,28 @@ import csv
 import io
 import secrets
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
 
 from jaxvine.cli import fit, limits
 from jaxvine.cli.arguments import parser
+from jaxvine.cli.cells import Cell, as_plain_text, is_missing, to_text
 from jaxvine.cli.console import tell
-from jaxvine.cli.models import open_model, with_uniform_margins
-from jaxvine.cli.numerals import Cell, is_number
-from jaxvine.cli.reading import Data, Source
-from jaxvine.cli.writing import as_plain_text, write
-from jaxvine.core.protocol import row_schema
+from jaxvine.cli.models import levels_of_model, open_model, with_uniform_margins
+from jaxvine.cli.reading import Data, Source, Wanted
+from jaxvine.cli.writing import write
 from jaxvine.data.codings import Coding
+from jaxvine.data.labels import Label
 from jaxvine.data.options import host_generator
 from jaxvine.data.tables import Table
 from jaxvine.files.atomic import require_writable
 from jaxvine.fitting.joint.fitting import fit_joint
 from jaxvine.models.joint import imputation
 from jaxvine.models.joint.model import JointDistribution
+
+Writer = Callable[[float], str]
 
 _BLOCK = 2**20
 """Draws held in memory at once, as copies times rows times variables."""
@@ -40,7 +41,7 @@ def run(options: Namespace) -> None:
         require_writable(options.output)
     model = None if options.model is None else _saved_model(options)
     if model is None:
-        data, source = fit.read(options, options.columns, options.discrete or [])
+        data, source = fit.read(options, fit.wanted(options))
     else:
         data, source = _read_for(model, options)
     if (options.n or 1) * data.values.size > limits.MAX_DRAWS:
@@ -52,16 +53,26 @@ def run(options: Namespace) -> None:
         values = fit.observations(data, log_returns=False, missing=options.missing)
         table = Table(values, data.names, data.levels)
         model = fit_joint(table, **fit.fit_choices(data, options)).model
-    schema, seed = row_schema(model), options.seed
-    x = np.stack([_codes(data, j, schema[j]) for j in range(model.dim)], 1)
+    levels, seed = levels_of_model(model), options.seed
+    x = data.values.copy()
+    for j, name in enumerate(data.names):
+        if levels[j] and options.model is None:  # the fit has put the levels in an order of its own
+            entries = Coding("plain", tuple(data.levels[name])).entries(x[:, j])
+            x[:, j] = Coding("plain", levels[j]).codes(entries)
     if options.mean:
         copies: Iterable[np.ndarray] = [imputation.predicted(model, imputation.read_rows(model, x))]
     else:
         seed = secrets.randbelow(10**9) if seed is None else seed
         copies = _draws(model, x, options.n or 1, seed)
-    _write(options, data, source, (_texts(model, x, copy, source.decimal) for copy in copies))
+    writers = [_writer(own, x[:, j], j, source) for j, own in enumerate(levels)]
+    _write(options, data, source, (_texts(writers, x, copy) for copy in copies))
     gaps = np.isnan(x)
     tell("note", f"Filled {gaps.sum()} gaps in {gaps.any(1).sum()} of {len(x)} rows.")
+    for column, name in enumerate(source.table.names):
+        count = sum(map(is_missing, source.table.cells(column))) * (column not in source.places)
+        if count and (name or count < len(x)):
+            label = repr(name) if name else column + 1
+            tell("warning", f"{count} gaps remain in column {label}, which is not in the model.")
     if seed != options.seed:
         tell("note", f"--seed {seed} repeats these draws.")
 
@@ -89,37 +100,13 @@ def _saved_model(options: Namespace) -> JointDistribution:
 
 def _read_for(model: JointDistribution, options: Namespace) -> tuple[Data, Source]:
     """The model's variables: the columns of their names, or those of `--columns` in order."""
-    columns, schema = options.columns or model.names, row_schema(model)
-    is_text = [bool(schema[j].levels) or schema[j].storage == "boolean" for j in range(model.dim)]
-    labelled = [name for name, flag in zip(columns or (), is_text, strict=False) if flag]
     try:
-        data, source = fit.read(options, columns, labelled)
+        return fit.read(
+            options, Wanted(options.columns or model.names, levels=levels_of_model(model))
+        )
     except ValueError as error:
         owner = "--columns" if options.columns else "the model"
-        message = str(error).replace("--discrete has", "--columns has")
-        raise ValueError(message.replace("--columns has", f"{owner} has")) from None
-    if len(data.names) != model.dim:
-        raise ValueError(
-            f"The model has {model.dim} variables, but the columns are {data.names}; choose "
-            "with --columns."
-        )
-    return data, source
-
-
-def _codes(data: Data, j: int, coding: Coding) -> np.ndarray:
-    """A column in the model's codes. The file's own are those of its labels in sorted order."""
-    name, values = data.names[j], data.values[:, j]
-    entries = (
-        Coding("plain", tuple(data.levels[name])).entries(values) if name in data.levels else values
-    )
-    if coding.levels is None and name in data.levels:
-        words = [None if label is None else label.lower() for label in entries]
-        if coding.storage != "boolean" or not set(words) <= {"false", "true", None}:
-            raise ValueError(f"Column {name!r} holds text, but the model has numbers there.")
-        return Coding("plain", ("false", "true")).codes(np.array(words, object))
-    if name not in data.levels and any(isinstance(label, str) for label in coding.levels or ()):
-        entries = np.array([None if np.isnan(x) else f"{x:.15g}" for x in values], object)
-    return coding.codes(entries)
+        raise ValueError(str(error).replace("--columns has", f"{owner} has")) from None
 
 
 def _draws(model: JointDistribution, x: np.ndarray, count: int, seed: int) -> Iterator[np.ndarray]:
@@ -130,25 +117,28 @@ def _draws(model: JointDistribution, x: np.ndarray, count: int, seed: int) -> It
             yield imputation.rounded(model, x, copy)
 
 
+def _writer(levels: Sequence[Label], x: np.ndarray, j: int, source: Source) -> Writer:
+    """From a value or a code of variable `j` to its text, as the file spells it."""
+    if not levels:
+        return lambda value: _text(value, source.decimal)
+    seen = dict(zip(x.tolist(), source.table.cells(source.places[j]), strict=True))
+    cells = (seen.get(code, k if isinstance(k, float) else str(k)) for code, k in enumerate(levels))
+    texts = [_text(cell, source.decimal) for cell in cells]
+    return lambda code: texts[int(code)]
+
+
 def _texts(
-    model: JointDistribution, x: np.ndarray, complete: np.ndarray, decimal: str
+    writers: Sequence[Writer], x: np.ndarray, complete: np.ndarray
 ) -> Iterator[tuple[int, int, str]]:
     """The row, the variable and the text of each filled gap."""
-    for j in range(model.dim):
-        coding, rows = row_schema(model)[j], np.flatnonzero(np.isnan(x[:, j]))
-        if not np.isfinite(complete[rows, j]).all():
+    for row, j in np.argwhere(np.isnan(x)).tolist():
+        if not np.isfinite(complete[row, j]):
             raise ValueError(f"The model gives values of variable {j} that are not finite.")
-        for row, entry in zip(
-            rows.tolist(), coding.entries(complete[rows, j]).tolist(), strict=True
-        ):
-            yield row, j, _text(entry, decimal)
+        yield row, j, writers[j](float(complete[row, j]))
 
 
-def _text(entry: Any, decimal: str) -> str:
-    """A label or a number that does not come from a text file."""
-    if isinstance(entry, str):
-        return entry if is_number(entry) else as_plain_text(entry)
-    return str(entry).removesuffix(".0").replace(".", decimal)
+def _text(cell: Cell, decimal: str) -> str:
+    return as_plain_text(cell) if isinstance(cell, str) else to_text(cell).replace(".", decimal)
 
 
 def _write(
@@ -163,7 +153,7 @@ def _write(
         )
         return text.getvalue()
 
-    cells = {row.line: row.cells for row in source.grid.rows}
+    cells = {row.line: [*row.typed, *row.cells[len(row.typed) :]] for row in source.grid.rows}
     if source.grid.delimiter is None:
         cells = {line: [_text(cell, source.decimal) for cell in row] for line, row in cells.items()}
 
@@ -174,7 +164,7 @@ def _write(
             body = ([number, *cells[line]] for line in data.lines)
             yield as_csv(body if options.n else cells.values())
 
-    names = ["imputation", *map(as_plain_text, source.names)]
-    if options.n and "imputation" in source.names:
+    names = ["imputation", *map(as_plain_text, source.table.names)]
+    if options.n and "imputation" in source.table.names:
         raise ValueError("-n adds a column 'imputation', but the table has one; rename that.")
     write(options.output, as_csv([names]) if options.n else "", blocks())

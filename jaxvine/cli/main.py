@@ -1,18 +1,27 @@
 """Running a command: its set-up, and turning whatever goes wrong into one line."""
 
 import _thread
+import contextlib
+import glob
 import importlib
 import io
 import os
+import re
 import signal
 import sys
 import threading
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxvine.cli.arguments import parser
 from jaxvine.cli.console import tell
+from jaxvine.folders import user_cache_folder
+
+_CACHE_FAULT = re.compile(
+    r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)'"
+)
 
 
 def run() -> NoReturn:
@@ -38,7 +47,7 @@ def main(arguments: Sequence[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: tell("warning", message)
+            warnings.showwarning = _show_warning
             importlib.import_module(f"jaxvine.cli.{options.command}").run(options)
     except KeyboardInterrupt:
         tell("error", "Interrupted.")
@@ -73,14 +82,19 @@ def _explain(error: Exception) -> str:
 
 def _enable_compilation_cache() -> None:
     """Through the environment, which JAX reads on import and where the user's choice wins."""
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("jaxvine", appauthor=False)
-        try:
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := user_cache_folder()):
+        with contextlib.suppress(OSError):  # without a cache, everything works, only more slowly
             folder.mkdir(0o700, parents=True, exist_ok=True)  # it will hold executable code
-        except OSError:
-            return  # without a cache, everything works, only more slowly
-        if os.access(folder, os.W_OK):
+        if os.access(folder, os.W_OK) and folder.is_dir():
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    """JAX never replaces a damaged entry of its cache, so that is deleted before JAX compiles."""
+    if not (fault := _CACHE_FAULT.match(str(message))):
+        tell("warning", message)
+    elif folder := os.environ.get("JAX_COMPILATION_CACHE_DIR"):
+        with contextlib.suppress(OSError):
+            for entry in Path(folder).glob(f"{glob.escape(fault[1])}-*-cache"):
+                entry.unlink()

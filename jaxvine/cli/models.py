@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from jaxvine.cli import limits
 from jaxvine.core.model import AbstractModel
+from jaxvine.core.protocol import row_schema
+from jaxvine.data.labels import Label
 from jaxvine.files import load
 from jaxvine.margins import Uniform
 from jaxvine.models.archimedean.model import ArchimedeanCopula
@@ -37,6 +39,12 @@ def open_model(path: str) -> Opened:
     if model.parameters.ndim > 1:
         raise ValueError(f"{path} holds a batch of models; open it with jaxvine.load.")
     return Opened(model, model.names or tuple(map(str, range(model.dim))))
+
+
+def levels_of_model(model: AbstractModel) -> list[tuple[Label, ...]]:
+    """For each variable the labels of its codes, or none for numbers. Booleans count as labels."""
+    codings = (row_schema(model)[j] for j in range(model.dim))
+    return [own.levels or (False, True) * (own.storage == "boolean") for own in codings]
 
 
 def with_uniform_margins(copula: AbstractModel) -> JointDistribution:

@@ -1,23 +1,23 @@
-"""A data file as named columns of numbers. Whatever is left out or guessed gets a note."""
+"""A data file as columns of numbers and codes. Whatever is left out or guessed gets a note."""
 
 import dataclasses
-import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvine.cli import limits, numerals
+from jaxvine.cli import limits
+from jaxvine.cli.cells import Cell, is_missing, is_number, is_text, to_number
 from jaxvine.cli.grids import Grid, Row, read_grid
-from jaxvine.cli.numerals import Cell, is_missing, is_number, to_number
+from jaxvine.cli.levels import label_cells, level_finder, levels_of, spelling
 from jaxvine.cli.table_finding import TextTable, find_table
+from jaxvine.cli.variables import holds_labels, runs_backwards, variables
+from jaxvine.data.labels import UNKNOWN, Label
 
-_SAMPLE = 1000
 _SPARE_COLUMNS = 10
 """Columns of numbers that may yet turn out to be dates or row numbers."""
-_DATE_NAME = re.compile(r"\b(dates?|datum|fecha|datetime|timestamp)\b", re.I)
-_CALENDAR_NAME = re.compile(r"year|quarter|month|week|weekday|day|hour|minute", re.I)
-_INDEX_NAME = re.compile(r"t|time|year|period|id|index|obs|row|no\.?|#", re.I)
+_NUMERIC_TYPES = "continuous", "atoms", "count", "rounded"
 _SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -99.99)
 
 
@@ -33,6 +33,25 @@ class Dialect:
     na: Sequence[str] = ()
 
 
+@dataclasses.dataclass(frozen=True)
+class Wanted:
+    """What is known of the variables.
+
+    Attributes:
+        columns: Their names; by default, all columns that can be modelled.
+        discrete: Those named by `--discrete`, which are kept whatever they hold.
+        types: Likewise for `--types`, with the type of each.
+        levels: If a model has the variables, the levels of each, or none for numbers.
+        are_prices: Whether they are to give returns.
+    """
+
+    columns: Sequence[str] | None = None
+    discrete: Sequence[str] = ()
+    types: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    levels: Sequence[Sequence[Label]] | None = None
+    are_prices: bool = False
+
+
 class Data(NamedTuple):
     """The numbers of a file.
 
@@ -42,7 +61,7 @@ class Data(NamedTuple):
         lines: Where each row stands in the file.
         newest_first: Whether a column of dates runs backwards.
         notes: What was skipped or guessed.
-        levels: For each column of text, the labels that its values 0, 1, 2, ... stand for.
+        levels: For each column of labels, the labels that its values 0, 1, 2, ... stand for.
     """
 
     names: list[str]
@@ -50,7 +69,7 @@ class Data(NamedTuple):
     lines: list[int]
     newest_first: bool
     notes: list[str]
-    levels: dict[str, list[str]]
+    levels: dict[str, Sequence[Label]]
 
 
 class Source(NamedTuple):
@@ -58,86 +77,60 @@ class Source(NamedTuple):
 
     Attributes:
         grid: All rows, as they were before `--na` was applied.
-        names: Of all columns.
+        table: Its header and its body.
         places: Where each column of the data stands among them.
         decimal: The decimal mark.
     """
 
     grid: Grid
-    names: list[str]
+    table: TextTable
     places: list[int]
     decimal: str
 
 
-def read_data(
-    path: str,
-    columns: Sequence[str] | None,
-    dialect: Dialect,
-    discrete: Sequence[str] = (),
-    typed: Sequence[str] = (),
-) -> tuple[Data, Source]:
-    """Read the variables of a CSV, TSV or xlsx file.
-
-    Args:
-        path: The file.
-        columns: Their names; by default all measurements, and those of `discrete` and `typed`.
-        dialect: What the user has said about the format.
-        discrete: The columns named by `--discrete`, whose text then counts as labels.
-        typed: The same for `--types`.
-
-    Returns:
-        The numbers, and the text from which they came.
-    """
+def read_data(path: str, wanted: Wanted, dialect: Dialect) -> tuple[Data, Source]:
+    """The variables of a CSV, TSV or xlsx file, and the text from which they came."""
     notes: list[str] = []
     try:
         grid = read_grid(path, dialect.encoding, dialect.delimiter, dialect.sheet, notes)
-        if columns is None and grid.rows:
+        if wanted.columns is None and grid.rows:
             # A glance at one row refuses a far too wide table before each cell is examined.
             glimpsed = sum(map(is_number, grid.rows[len(grid.rows) // 2].cells))
             _require_dimension(glimpsed - _SPARE_COLUMNS)
-        table = find_table(grid, dialect.header_line, notes)
+        table = find_table(grid, dialect.header_line, wanted.columns or (), notes)
         if dialect.na:
             table = _blanked(table, dialect.na, dialect.decimal)
-        named = pick(table.names, discrete, "--discrete") + pick(table.names, typed, "--types")
-        if columns is None:
-            chosen = _measurements(table, named, notes)
-        else:
-            chosen = pick(table.names, columns, "--columns")
-        names = [table.names[column] for column in chosen]
-        _require_variables(names, notes)
-        levels = {k: own for k in chosen if (own := _labels(table, k, is_declared=k in named))}
+        chosen, levels = _variables(table, wanted, notes)
         numeric = [column for column in chosen if column not in levels]
         mark = dialect.decimal or _decimal_mark(table, numeric, grid.delimiter)
-        values = np.stack(
-            [
-                _codes(table, k, levels[k]) if k in levels else _numbers(table, k, mark)
-                for k in chosen
-            ],
-            1,
-        )
+        columns = [
+            _codes(table, k, levels[k], notes) if k in levels else _numbers(table, k, mark)
+            for k in chosen
+        ]
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from None
+    names, values = [table.names[column] for column in chosen], np.stack(columns, 1)
     for name, column in zip(names, values.T, strict=True):
         for value in np.intersect1d(column, _SENTINELS):
             notes.append(
                 f"Column {name!r} has {value:g}; if that means missing, give --na={value:g}."
             )
     others = [column for column in range(len(table.names)) if column not in chosen]
-    backwards = any(_runs_backwards(table, column) for column in others)
+    backwards = any(runs_backwards(table, column) for column in others)
     labels = {table.names[column]: own for column, own in levels.items()}
     data = Data(names, values, [row.line for row in table.body], backwards, notes, labels)
-    return data, Source(grid, table.names, chosen, mark)
+    return data, Source(grid, table, chosen, mark)
 
 
 def pick(names: Sequence[str], wanted: Sequence[str], option: str) -> list[int]:
     """The places of names that a user typed, in any case, apart or joined by commas."""
-    places = []
-    for word in wanted:
-        for name in [word] if word in names else [part.strip() for part in word.split(",")]:
+    places, known = [], [" ".join(spelling(name).split()) for name in names]
+    for word in (" ".join(spelling(word).split()) for word in wanted):
+        for name in [word] if word in known else [part.strip() for part in word.split(",")]:
             if not name:
                 continue
-            found = [k for k, other in enumerate(names) if other == name] or [
-                k for k, other in enumerate(names) if other.casefold() == name.casefold()
+            found = [k for k, other in enumerate(known) if other == name] or [
+                k for k, other in enumerate(known) if other.casefold() == name.casefold()
             ]
             if not found:
                 shown = ", ".join(filter(None, names[:30])) + (", ..." if names[30:] else "")
@@ -146,8 +139,29 @@ def pick(names: Sequence[str], wanted: Sequence[str], option: str) -> list[int]:
     return places
 
 
-def _cells(table: TextTable, column: int, count: int | None = None) -> list[Cell]:
-    return [row.cells[column] for row in table.body[:count]]
+def _variables(
+    table: TextTable, wanted: Wanted, notes: list[str]
+) -> tuple[list[int], dict[int, Sequence[Label]]]:
+    """Their places, and the levels of those that have labels."""
+    types = dict.fromkeys(pick(table.names, wanted.discrete, "--discrete"), "discrete")
+    for names, kind in wanted.types.items():
+        types |= dict.fromkeys(pick(table.names, [names], "--types"), kind.lower())
+    if wanted.columns is None:
+        chosen = variables(table, types, notes, are_prices=wanted.are_prices)
+    else:
+        chosen = pick(table.names, wanted.columns, "--columns")
+    _require_variables([table.names[column] for column in chosen], wanted, notes)
+    if wanted.levels is not None:
+        return chosen, {k: own for k, own in zip(chosen, wanted.levels, strict=True) if own}
+
+    def has_labels(cells: list[Cell], kind: str | None) -> bool:
+        if kind == "unordered" or "," in (kind or ""):
+            return True
+        has_text = kind is not None and any(map(is_text, label_cells(cells)))
+        return kind not in _NUMERIC_TYPES and (has_text or holds_labels(cells))
+
+    labelled = (k for k in chosen if has_labels(table.cells(k), types.get(k)))
+    return chosen, {k: levels for k in labelled if (levels := levels_of(table.cells(k)))}
 
 
 def _blanked(table: TextTable, spellings: Sequence[str], decimal: str | None) -> TextTable:
@@ -160,81 +174,26 @@ def _blanked(table: TextTable, spellings: Sequence[str], decimal: str | None) ->
     return TextTable(table.names, [Row(row.line, list(map(kept, row.cells))) for row in table.body])
 
 
-def _labels(table: TextTable, column: int, *, is_declared: bool) -> list[str]:
-    """The levels of a column of text. Unless it is declared, a number makes its text a typo."""
-    cells = {cell for cell in _cells(table, column) if not _is_blank(cell)}
-    words = [cell for cell in cells if not (is_number(cell) or is_missing(cell))]
-    is_text = bool(words) and (is_declared or not any(map(is_number, cells)))
-    return sorted(map(str, cells)) if is_text else []
-
-
-def _is_blank(cell: Cell) -> bool:
-    """Among labels, a word such as None may be one of them."""
-    return is_missing(cell) and str(cell).lower() != "none"
-
-
-def _codes(table: TextTable, column: int, levels: list[str]) -> np.ndarray:
-    codes = {label: float(code) for code, label in enumerate(levels)}
-    return np.array([codes.get(str(cell), np.nan) for cell in _cells(table, column)])
-
-
-def _measurements(table: TextTable, named: list[int], notes: list[str]) -> list[int]:
-    chosen: list[int] = []
-    for column, name in enumerate(table.names):
-        filled = [cell for cell in _cells(table, column) if not is_missing(cell)]
-        sample = filled[:: len(filled) // _SAMPLE + 1]
-        reason = None if column in named else _reason_to_skip(name, sample, chosen == [])
-        if reason is None:
-            chosen.append(column)
-        elif name or filled:
-            notes.append(f"Skipped column {repr(name) if name else column + 1}: {reason}.")
-    return chosen
-
-
-def _reason_to_skip(name: str, cells: list[Cell], leading: bool) -> str | None:
-    """Why a column with these values is no variable. A typo must not make it a label."""
-    if not cells:
-        return "it has no values"
-    if not name:
-        return "it has no name"
-    numbers = [x for cell in cells if (x := _any_number(cell)) is not None]
-    whole = all(x.is_integer() for x in numbers)
-    if _DATE_NAME.search(name.replace("_", " ")) and (whole or _is_sorted(numbers)):
-        return "it holds dates"
-    if _CALENDAR_NAME.fullmatch(name) and whole:
-        return "it seems to be part of a date (--columns keeps it)"
-    if 2 * len(numbers) <= len(cells) and whole:
-        if numerals.readings_as_dates(cells[:20]):
-            return "it holds dates"
-        if 2 * sum(map(numerals.has_unit, cells)) > len(cells):
-            raise ValueError(
-                f"column {name!r} has text beside its numbers, as in {cells[0]!r}; remove it, "
-                "or choose other columns with --columns."
-            )
-        example = next(cell for cell in cells if not is_number(cell))
-        return f"it holds text, such as {example!r} (--discrete keeps it)"
-    if len(numbers) >= 10 and _is_sorted(numbers):
-        counts = leading and whole and len(set(numbers)) == len(numbers)
-        if counts or _INDEX_NAME.fullmatch(name):
-            return "it seems to hold dates or row numbers (--columns keeps it)"
-    return None
-
-
-def _any_number(cell: Cell) -> float | None:
-    value = to_number(cell, ".")
-    return to_number(cell, ",") if value is None else value
-
-
-def _is_sorted(numbers: list[float]) -> bool:
-    return sorted(numbers) in (numbers, numbers[::-1])
-
-
-def _runs_backwards(table: TextTable, column: int) -> bool:
-    cells = [cell for cell in _cells(table, column, 60) if not is_missing(cell)]
-    numbers = [x for cell in cells if (x := _any_number(cell)) is not None]
-    if len(numbers) == len(cells) > 1 and _DATE_NAME.search(table.names[column]):
-        return _is_sorted(numbers) and numbers[0] > numbers[-1]
-    return len(cells) > 1 and numerals.runs_backwards(cells)
+def _codes(table: TextTable, column: int, levels: Sequence[Label], notes: list[str]) -> np.ndarray:
+    cells, find, name = table.cells(column), level_finder(levels), table.names[column]
+    labels, codes = set(label_cells(cells)), dict[Cell, float]()
+    for cell in dict.fromkeys(cells):
+        code = None if cell == "" else find(cell)
+        codes[cell] = code if code is not None else UNKNOWN if cell in labels else np.nan
+        if np.isnan(codes[cell]) and cell != "":
+            notes.append(f"In column {name!r}, {cell!r} was read as a gap and not as a label.")
+    words = [label for label in levels if isinstance(label, str) and not is_number(label)]
+    if 0 < 2 * len(words) < len(levels):
+        notes.append(
+            f"Column {name!r} was read as labels, since it has {words[0]!r}; if that means "
+            "missing, give it to --na."
+        )
+    first: dict[str, str] = {}
+    for word in words:
+        other = first.setdefault(unicodedata.normalize("NFKC", word).casefold().strip("."), word)
+        if other != word:
+            notes.append(f"Column {name!r} has both {other!r} and {word!r}, as different levels.")
+    return np.array([codes[cell] for cell in cells])
 
 
 def _require_dimension(count: int) -> None:
@@ -245,9 +204,14 @@ def _require_dimension(count: int) -> None:
         )
 
 
-def _require_variables(names: list[str], notes: list[str]) -> None:
-    if len(names) < 2:
-        problem = f"a copula needs two columns of numbers, but there are only {names}."
+def _require_variables(names: list[str], wanted: Wanted, notes: list[str]) -> None:
+    if wanted.levels is not None and len(names) != len(wanted.levels):
+        raise ValueError(
+            f"the model has {len(wanted.levels)} variables, but the columns are {names}; choose "
+            "with --columns."
+        )
+    if wanted.levels is None and len(names) < 2:
+        problem = f"a copula needs two columns of numbers or labels, but there are only {names}."
         raise ValueError(" ".join([problem, *notes[:4]]))
     _require_dimension(len(names))
     for name in names:
@@ -276,7 +240,7 @@ def _decimal_mark(table: TextTable, chosen: list[int], delimiter: str | None) ->
 
 
 def _numbers(table: TextTable, column: int, mark: str) -> np.ndarray:
-    cells = _cells(table, column)
+    cells = table.cells(column)
     values = np.array([to_number(cell, mark) for cell in cells], np.float64)
     for index in np.flatnonzero(~np.isfinite(values)).tolist():
         cell = cells[index]

@@ -12,12 +12,15 @@ import jax
 import numpy as np
 
 from jaxvine.cli import limits
+from jaxvine.cli.cells import any_number, as_plain_text, to_text
 from jaxvine.cli.console import tell
 from jaxvine.cli.fit import require_distinct
-from jaxvine.cli.models import Opened, open_model, with_uniform_margins
+from jaxvine.cli.levels import level_finder
+from jaxvine.cli.models import Opened, levels_of_model, open_model, with_uniform_margins
 from jaxvine.cli.reading import pick
-from jaxvine.cli.writing import as_plain_text, write
+from jaxvine.cli.writing import write
 from jaxvine.core.protocol import row_schema
+from jaxvine.data.labels import Label
 from jaxvine.models.joint.model import JointDistribution, draw_rows
 from jaxvine.models.mixture import model as mixture
 
@@ -46,14 +49,13 @@ def run(options: Namespace) -> None:
 
 def _conditions(items: Sequence[str], opened: Opened) -> dict[int | str, float]:
     labels, variables = opened.labels, opened.model.names or range(opened.model.dim)
-    given: dict[int | str, float] = {}
+    given, levels = dict[int | str, Any](), levels_of_model(opened.model)
     for item in items:
-        name, _, text = item.rpartition("=")
-        places = pick(labels, [name], "--given")
-        value: Any = (
-            text if places and row_schema(opened.model)[places[0]].levels else _number(text)
-        )
-        if not name or value is None:
+        # A label may have an equals sign, as `>=65` does, and so may a name.
+        name = next((own for own in labels if item.startswith(f"{own}=")), item.partition("=")[0])
+        places = pick(labels, [name], "--given") if "=" in item else []
+        value = _value(item[len(name) + 1 :], levels[places[0]]) if places else None
+        if value is None:
             raise ValueError(f"--given takes NAME=NUMBER, such as {labels[0]}=0.5; got {item!r}.")
         for place in places:
             if variables[place] in given:
@@ -64,12 +66,13 @@ def _conditions(items: Sequence[str], opened: Opened) -> dict[int | str, float]:
     return given
 
 
-def _number(text: str) -> float | None:
-    try:
-        value = float({"true": "1", "false": "0"}.get(text.lower(), text))
-    except ValueError:
-        return None
-    return value if math.isfinite(value) else None
+def _value(text: str, levels: Sequence[Label]) -> Label | None:
+    """A number, or a label. The model refuses one that it lacks, and lists its own."""
+    if levels:
+        code = level_finder(levels)(text)
+        return text if code is None else levels[code]
+    value = any_number(text)
+    return value if value is not None and math.isfinite(value) else None
 
 
 def _draws(
@@ -108,15 +111,15 @@ def _lines(block: np.ndarray, opened: Opened) -> str:
     model = opened.model
     first = mixture.full_components(model)[0] if isinstance(model, mixture.Mixture) else model
     is_discrete, columns = getattr(first, "discrete", [False] * block.shape[1]), []
-    for j, column in enumerate(block.T.tolist()):
-        coding = row_schema(opened.model)[j]
-        if coding.levels or coding.storage == "boolean":
-            labels = coding.levels or (False, True)
-            cells = [_csv_line([k]) if isinstance(k, str) else str(k) for k in labels]
+    for j, (column, labels) in enumerate(
+        zip(block.T.tolist(), levels_of_model(model), strict=True)
+    ):
+        if labels:
+            cells = [_csv_line([to_text(k) if isinstance(k, float) else str(k)]) for k in labels]
             is_coded = set(column) <= set(range(len(cells)))
             columns.append([cells[int(x)] if is_coded else repr(x) for x in column])
-        elif is_discrete[j] or coding.grid:
-            columns.append([repr(x).removesuffix(".0") for x in column])
+        elif is_discrete[j] or row_schema(model)[j].grid:
+            columns.append(list(map(to_text, column)))
         else:
             columns.append(list(map(repr, column)))
     return "".join(",".join(row) + "\n" for row in zip(*columns, strict=True))

@@ -1,19 +1,10 @@
 """Writing CSV text to a file or to standard output."""
 
-import re
 import sys
 from collections.abc import Iterable
 from contextlib import nullcontext
 
 from jaxvine.files.atomic import replacing
-
-_FORMULA = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])|^(?=[\t\r])""")
-"""Where a spreadsheet might start a cell and find a formula. Some split at semicolons."""
-
-
-def as_plain_text(cell: str) -> str:
-    """The text, with an apostrophe wherever a spreadsheet would start a formula."""
-    return _FORMULA.sub(lambda match: match[0] + "'", cell)
 
 
 def write(path: str | None, header: str, blocks: Iterable[str]) -> None:

@@ -20,9 +20,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import platformdirs
 import scipy
 
+from jaxvine.folders import user_cache_folder
 from jaxvine.kernels.graph import Graph, Node
 
 _PACKAGE = Path(__file__).parents[1]
@@ -48,7 +48,7 @@ def cache_folder() -> Path | None:
     """`JAXVINE_CACHE_DIR`, by default the user's cache folder; `None` if it is set but empty."""
     chosen = os.environ.get("JAXVINE_CACHE_DIR")
     if chosen is None:
-        return platformdirs.user_cache_path("jaxvine", appauthor=False)
+        return user_cache_folder()
     return Path(os.path.expanduser(chosen)) if chosen else None
 
 

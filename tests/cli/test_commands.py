@@ -82,7 +82,7 @@ def test_options_reach_the_library(jaxvine, calls):
     assert table.columns == ("GBP", "USD", "JPY")
     assert_array_equal(table.values, PRICES[:, [2, 0, 1]])
     assert choices == {
-        "discrete": [2],
+        "discrete": ["JPY"],
         "margins": ["gamma", "empirical", "auto"],
         "families": ["joe", "gumbel", "frank"],
         "structure": "dvine",
@@ -296,18 +296,7 @@ def test_labels_and_counts_go_through_fit_and_sample(jaxvine):
     with open("birds.csv", "w", newline="") as stream:
         rows = zip(diet, generator.poisson(np.exp(size)), size.round(1), strict=True)
         csv.writer(stream).writerows([("diet", "eggs", "size"), *rows])
-    assert "(--discrete keeps it)" in jaxvine("fit", "birds.csv", "--families", "frank").err
-
-    options = (
-        "--discrete",
-        "diet",
-        "--families",
-        "frank",
-        "--bounds",
-        "size=-9:",
-        "-o",
-        "birds.json",
-    )
+    options = "--families", "frank", "--bounds", "size=-9:", "-o", "birds.json"
     status, out, _ = jaxvine("fit", "birds.csv", *options)
     assert status == 0 and "Column 'eggs': count" in out and "continuous; bounds (-9, inf)" in out
     assert set(jv.load("birds.json").levels["diet"][::2]) == {"None", "=krill"}

@@ -97,7 +97,7 @@ def test_labels_and_booleans_are_matched_with_those_of_the_model(jaxvine):
         "x,y,wet,kind\n2.1,4.2,,\n-2.1,-4,FALSE,low\n-2.2,-4.4,,\n,0.1,true,low\n"
     )
     lines = jaxvine("impute", "data.csv", "--model", "model.json", "--mean")[1].splitlines()
-    assert lines[1:4] == ["2.1,4.2,True,'=high", "-2.1,-4,FALSE,low", "-2.2,-4.4,False,low"]
+    assert lines[1:4] == ["2.1,4.2,true,'=high", "-2.1,-4,FALSE,low", "-2.2,-4.4,FALSE,low"]
 
 
 def test_a_workbook_and_a_saved_copula(jaxvine):
@@ -128,7 +128,7 @@ def test_fit_passes_incomplete_rows_on(jaxvine, monkeypatch, missing):
         (["--families", "joe"], "--families is for fitting a model, but --model gives one"),
         (["-o", "data.csv"], "is the input file"),
         (["-o", "model.json"], "is the input file"),
-        (["--columns", "flow", "site"], "Column 'site' holds text, but the model has numbers"),
+        (["--columns", "flow", "site"], "column 'site' has 'a', which is not a number"),
         (["-n", 2, "--mean"], "not allowed with"),
         (["-n", 10**9], "more than the limit"),
     ],
@@ -143,3 +143,40 @@ def test_a_column_that_the_model_needs_is_named(jaxvine):
     Path("data.csv").write_text("flow,snow\n1,12\n,14\n2,9\n")
     err = jaxvine("impute", "data.csv", "--model", "model.json")[2]
     assert "the model has 'rain', but the columns are flow, snow" in err
+
+
+def test_labels_inform_the_gaps_and_no_gap_goes_unmentioned(jaxvine):
+    generator = np.random.default_rng(0)
+    role = generator.choice(["staff", "manager"], 200)
+    pay = np.where(role == "staff", 30, 90) + generator.normal(0, 5, 200).round(2)
+    table = pd.DataFrame({"name": [f"P{k}" for k in range(200)], "role": role, "pay": pay})
+    table.loc[::5, "pay"], table.loc[1:2, "role"], table.loc[7, "name"] = np.nan, None, None
+    table.to_csv("data.csv", index=False)
+    status, out, err = jaxvine("impute", "data.csv", "--seed", 1, "--missing", "pairwise")
+    found = pd.read_csv(io.StringIO(out))
+    means = found[::5].groupby("role").pay.mean()
+    assert status == 0 and means["manager"] - means["staff"] > 45
+    assert found.role.tolist() == role.tolist() and "1 gaps remain in column 'name'" in err
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [["01067", "10115"], [-1, 5], ["-1", "=x"], ["NA", "EU"], [">=65", " a,b"], [0.5, 2.0]],
+    ids=str,
+)
+def test_what_sample_writes_is_given_and_read_again(jaxvine, levels):
+    margins = {"-code": jv.margins.Ordinal([0, 1], [0.5, 0.5]), "7": jv.margins.Normal(0, 1)}
+    jv.save(jv.JointDistribution(jv.Gaussian(0.99), margins, levels={"-code": levels}), "own.json")
+    for level, sign in zip(levels, (-1, 1), strict=True):
+        out = jaxvine("sample", "own.json", "-n", 20, "--seed", 1, f"--given=-code={level}")[1]
+        header, *lines = out.splitlines()
+        [written] = {line.rpartition(",")[0] for line in lines}
+        assert written.strip("\"'") == str(level).removesuffix(".0")
+        assert written.startswith("'") == (level == "=x")
+        rows = [header, f"{written},", *lines, f",{3 * sign}"]
+        Path("data.csv").write_text("\n".join(rows))
+        status, out, err = jaxvine("impute", "data.csv", "--model", "own.json", "--mean")
+        _, first, *same, last = out.splitlines()
+        assert (status, same) == (0, lines) and "warning" not in err
+        assert sign * float(first.rpartition(",")[2]) > 0.7
+        assert last.replace(" ", "") == f"{written},{3 * sign}".replace(" ", "")

@@ -86,3 +86,58 @@ run()
     command = [sys.executable, "-c", code, "show", "model.json"]
     done = subprocess.run(command, cwd=ROOT, env=environment, **PIPES)
     assert (done.stderr, done.returncode) == ("jaxvine: error: Interrupted.\n", 130)
+
+
+@pytest.mark.slow
+@linux
+def test_a_damaged_entry_of_the_cache_is_replaced_in_silence(start, tmp_path):
+    def run_once():
+        with start("sample", "pair.json", "-n", "2", "--seed", "1") as process:
+            return process.communicate()
+
+    first, entries = run_once(), list(tmp_path.rglob("*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:100])
+    assert entries and run_once() == first
+    assert all(entry.stat().st_size > 100 for entry in entries if entry.exists())
+
+
+@pytest.mark.slow
+@linux
+def test_a_user_without_a_home_loses_only_the_cache(tmp_path):
+    code = """
+import logging, pwd, sys
+pwd.getpwuid = {}.__getitem__
+import jaxvine as jv
+from jaxvine.cli.main import run
+
+logging.getLogger("jaxvine.kernels").setLevel("DEBUG")
+logging.getLogger("jaxvine.kernels").addFilter(lambda record: record.exc_info and sys.exit(3))
+jv.Clayton(2.0).log_prob([0.3, 0.4])
+run()
+"""
+    environment = {"PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, **PIPES)
+    assert done.returncode == 0 and "usage" in done.stdout and not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+@linux
+def test_a_forked_worker_fails_at_once_and_names_the_start_method_that_works():
+    code = """
+import multiprocessing, jax, jaxvine as jv
+
+key = jax.random.key(0)
+u = jv.Clayton(2.0).sample(key, 50)
+vine = jv.select(u, families=["clayton"]).model
+methods = (jv.VineCopula.log_prob, vine, u), (jv.VineCopula.sample, vine, key)
+calls = (jv.select, u), *methods, (jv.Joe.tau, jv.Joe(2.0))
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    for function, *arguments in calls:
+        try:
+            pool.apply_async(function, arguments).get(60)
+        except RuntimeError as error:
+            print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, timeout=300, **PIPES)
+    assert done.stdout.count("get_context('spawn')") == 4, done.stderr

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxvine.cli import limits
-from jaxvine.cli.numerals import to_number
-from jaxvine.cli.reading import Dialect, read_data
+from jaxvine.cli.cells import to_number
+from jaxvine.cli.reading import Dialect, Wanted, read_data
 
 NAMES = ["USD", "JPY", "KRW"]
 VALUES = np.round(np.random.default_rng(0).normal([1.1, -12, 1300], [0.1, 9, 40], (12, 3)), 4)
@@ -36,13 +36,13 @@ def with_cell(cell, text=None):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, columns=None, **dialect):
+    def read(content, columns=None, types=None, **dialect):
         path = tmp_path / "data.csv"
         if isinstance(content, openpyxl.Workbook):
             content.save(path)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_data(str(path), columns, Dialect(**dialect))[0]
+        return read_data(str(path), Wanted(columns, types=types or {}), Dialect(**dialect))[0]
 
     return read
 
@@ -70,7 +70,7 @@ SAME = {
     "thousands commas and tabs": table("\t", "{:,}".format),
     "thousands points": table(";", lambda x: f"{x:,}".translate(CONTINENTAL)),
     "thousands spaces": table(";", lambda x: f"{x:_}".replace("_", "\u202f").replace(".", ",")),
-    "legacy spaces": table(";", lambda x: f"{x:_}".replace("_", "\xa0")).encode("cp1252"),
+    "unbroken spaces": table(";", lambda x: f"{x:_}".replace("_", "\xa0")),
     "swiss": table(";", lambda x: f"{x:_}".replace("_", "'")),
     "exponents": table(number="{:.10E}".format),
     "accounting": table(number=lambda x: f"${x}" if x > 0 else f"(${-x})"),
@@ -92,7 +92,7 @@ SAME = {
     },
     "serial dates": table(date=lambda day: str(day.toordinal() - 693594), names=["Tag", *NAMES]),
     "dates in parts": table(date="{:%Y,%m,%d}".format, names=["Year,Month,Day", *NAMES]),
-    "labels": table(date=lambda day: f"site {day.day}; north", names=["Site", *NAMES]),
+    "identifiers": table(date=lambda day: str(day.day * 7 + day.month), names=["site_id", *NAMES]),
     "row numbers": table(date=lambda day: str(DATES.index(day)), names=["", *NAMES]),
     "spaces in the header": table(names=["Date ", " USD", "JPY\xa0", "KRW "]),
     "workbook": workbook(),
@@ -117,7 +117,6 @@ def test_same_numbers(read, form):
         ("units", "Skipped line 2 above the data."),
         ("footer", "Skipped line 15 below the data."),
         ("unlabelled total", "Skipped line 14 as a summary of other rows."),
-        ("legacy spaces", "The file is not UTF-8 and was read as cp1252"),
     ],
 )
 def test_what_is_skipped_or_guessed_is_said(read, form, note):
@@ -134,7 +133,9 @@ def test_what_is_skipped_or_guessed_is_said(read, form, note):
 )
 def test_code_pages(read, encoding, names):
     content = table(";", names=["Date", *names]).encode(encoding)
-    assert read(content).names == read(content, encoding=encoding).names == names
+    assert read(content, encoding=encoding).names == names
+    with pytest.raises(ValueError, match=r"not UTF-8 text.*--encoding"):
+        read(content)
 
 
 @pytest.mark.parametrize("spelling", ["", "NA", "n/a", "#N/A", "NaN", "NULL", ".", "-", "?", " "])
@@ -155,7 +156,7 @@ def test_codes_for_missing_values(read):
 AMBIGUOUS = "a;b\n1,234;2,500\n3,750;1,125\n2,000;4,250\n"
 REFUSED = {
     "empty": ("\n \n", "it is empty"),
-    "header alone": ("Date,USD,JPY\n", "no rows of numbers"),
+    "header alone": ("Date,USD,JPY\n", "no rows of data"),
     "one variable": ("Date,USD\n2024-01-01,1.5\n2024-01-02,1.6\n", "two columns of numbers"),
     "typo": (with_cell("1.1O"), r"line 3, column 'USD' has '1.1O', which is not a number"),
     "formula error": (with_cell("#DIV/0!"), "line 3, column 'USD' has '#DIV/0!'"),
@@ -163,7 +164,7 @@ REFUSED = {
     "overflow": (with_cell("1e999"), "not finite"),
     "two marks": (with_cell("1,5", table(";")), "line 3, column 'USD' has '1,5', but the decimal"),
     "either mark": (AMBIGUOUS, "line 2, column 'a' has '1,234', which may be 1234 or 1.234"),
-    "units": (table(number="{} kg".format), r"remove the text beside numbers such as '1.\d+ kg'"),
+    "units": (table(number="{} kg".format), r"text beside its numbers, as in '1.\d+ kg'"),
     "one unit": (table().replace("\n", " won\n"), "column 'KRW won' has text beside its numbers"),
     "bare thousands comma": (table(number="{:,}".format), "line 2 has 5 fields .* header has 4"),
     "cut short": (table()[:-14], "line 13 has 3 fields"),
@@ -271,6 +272,8 @@ def test_damaged_sheet(read, tmp_path):
     "text, value",
     [
         ("1.5%", 0.015),
+        ("1,234.50-", -1234.5),
+        ("2-", None),
         ("12,34,567.5", 1234567.5),
         ("\N{FULLWIDTH DIGIT ONE}.5", 1.5),
         ("-$3", -3),
@@ -289,3 +292,78 @@ def test_any_number_in_either_notation(x):
     for text in (repr(x), f"{x:,}"):
         assert to_number(text, ".") == to_number(text.translate(CONTINENTAL), ",") == x
     assert_allclose(to_number(f"{x!r}%", "."), x / 100, rtol=1e-15, atol=1e-320)
+
+
+def staff(**columns):
+    pay = np.random.default_rng(0).integers(20_000, 90_000, 60)
+    columns = {"pay": np.sort(pay)[::-1], "age": pay % 40 + 20} | columns
+    rows = zip(*(np.resize(np.array(own, object), 60) for own in columns.values()), strict=True)
+    return "".join(";".join(map(str, row)) + "\n" for row in [columns, *rows])
+
+
+@pytest.mark.parametrize(
+    "cells, levels",
+    [
+        (["staff", "manager"], ["manager", "staff"]),
+        (["TRUE", "false", "NA"], [False, True]),
+        (["01067", "10115", ""], ["01067", "10115"]),
+        (["-1", "0", "unsure"], ["-1", "0", "unsure"]),
+        (["Orle\u0301ans", "Orl\u00e9ans", "Oslo"], ["Orl\u00e9ans", "Oslo"]),
+        (["ND", "SD", "None", "n/a"], ["ND", "None", "SD"]),
+        (["+", "-"], ["+", "-"]),
+        (["10-20", "20-30", "May"], ["10-20", "20-30", "May"]),
+        (["'=a", "=a", "b"], ["=a", "b"]),
+        (["Biscoe"], ["Biscoe"]),
+        ([2007, 2008, 2009], None),
+        (np.arange(60) * 3 + 11, None),
+    ],
+)
+def test_what_can_be_modelled_is_kept(read, cells, levels):
+    data = read(staff(year=cells))
+    assert data.names == ["pay", "age", "year"] and data.levels.get("year") == levels
+
+
+@pytest.mark.parametrize(
+    "name, cells, reason",
+    [
+        ("n", np.arange(1, 61), "numbers the rows"),
+        ("CustomerId", np.arange(60) * 7919 % 1000, "numbers the rows"),
+        ("name", [f"Person {k}" for k in range(60)], "identifiers or free text"),
+        ("account", [f"{k:06}" for k in range(60)], "identifiers or free text"),
+        ("hired", ["3 March 2020", "Jan 5, 2021"], "dates"),
+    ],
+)
+def test_what_cannot_is_named(read, name, cells, reason):
+    data = read(staff(**{name: cells}))
+    [note] = data.notes
+    assert data.names == ["pay", "age"] and repr(name) in note and reason in note
+
+
+def test_declared_codes_keep_their_spelling(read):
+    content = staff(a=[3, -1, 10], b=["1.1", "1.10"], c=["007", "012"])
+    data = read(content, types={"a,b": "unordered", "c": "count"})
+    assert data.levels == {"a": [-1, 3, 10], "b": ["1.1", "1.10"]}
+    assert data.values[:2, 4].tolist() == [7, 12]
+
+
+def test_a_level_is_no_summary_and_an_outer_row_with_gaps_is_no_footer(read):
+    grades = ["poor", "good", "good", "fair", "fair", "average"]
+    rows = [f"{grades[k % 6]},{k * k}.5,{k % 7}" for k in range(30)]
+    data = read("\n".join(["grade,x,y", "good,,", *rows, "poor,,", "Source: us,,"]))
+    assert len(data.values) == 32 and data.notes == ["Skipped line 34 below the data."]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("title", ["", "A survey, 2024\n\n"])
+def test_a_table_of_labels_alone(read, delimiter, title):
+    rows = [["smokes", "home town"], *[["yes", "New York"], ["no", "Oslo"], ["no", ""]] * 9]
+    data = read(title + "".join(delimiter.join(row) + "\n" for row in rows))
+    assert data.levels == {"smokes": ["no", "yes"], "home town": ["New York", "Oslo"]}
+    assert_array_equal(data.values, [[1, 0], [0, 1], [0, np.nan]] * 9)
+
+
+@pytest.mark.parametrize("twin", ["Male", "male.", "\uff4dale"])
+def test_levels_that_are_almost_the_same_are_named(read, twin):
+    data = read(staff(sex=["male", "female", twin] * 20))
+    assert len(data.levels["sex"]) == 3
+    assert any(repr(twin) in note and "'male'" in note for note in data.notes)
