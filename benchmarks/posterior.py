@@ -89,7 +89,7 @@ def measured(vine, u):
     spent = time.perf_counter() - start
     ours = posterior.ess.min() / spent
 
-    scale = WorkingScale(vine._layout.domains)
+    scale = WorkingScale(vine.layout.domains)
     precision = np.linalg.inv(np.cov(np.concatenate(scale.working(posterior.parameters)).T))
     widths = 2.4 / np.sqrt(np.diag(precision)) * scale.slope(posterior.model.parameters)
     per_sweep = peer_seconds_per_sweep(posterior.model, np.asarray(u), widths)

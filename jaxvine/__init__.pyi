@@ -9,7 +9,6 @@ from . import measures as measures
 from . import ml as ml
 from . import plot as plot
 from . import risk as risk
-from .core.model import AbstractModel
 from .core.unconstrained import constrain, unconstrain
 from .data.ranks import pseudo_observations
 from .data.tables import Table
@@ -22,15 +21,8 @@ from .files import (
     to_r_matrices,
 )
 from .fitting.fit import fit
-from .fitting.joint.fitting import fit_joint
-from .fitting.mixture.selection import select_mixture
 from .fitting.result import FitResult
-from .fitting.search.search import search
-from .fitting.selection.arcs import prune_arcs
-from .fitting.selection.factors import select_factors
-from .fitting.selection.market_sector import market_sector
-from .fitting.selection.ranking import rank_families
-from .fitting.selection.select import select
+from .model import AbstractModel
 from .models.archimedean.model import ArchimedeanCopula
 from .models.belief_net.model import BeliefNet
 from .models.factor import FactorCopula
@@ -57,6 +49,14 @@ from .pairs.tawn import Tawn
 from .pairs.user_defined import AbstractArchimedeanCopula, AbstractCdfCopula
 from .regression import quantile_regression
 from .reporting import FitWarning
+from .selection.arcs import prune_arcs
+from .selection.factors import select_factors
+from .selection.joint.fit_joint import fit_joint
+from .selection.market_sector import market_sector
+from .selection.mixture.select import select_mixture
+from .selection.ranking import rank_families
+from .selection.search.search import search
+from .selection.select import select
 from .structure.edges import Edge
 from .structure.lkj import random_correlation
 from .structure.structure import VineStructure

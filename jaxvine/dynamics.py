@@ -1,10 +1,10 @@
 """Dependence that moves: time-varying, stochastic, regime-switching and serial vines."""
 
-from jaxvine.fitting.selection.serial import select_serial
 from jaxvine.models.dynamics.regimes import RegimeSwitchingVine
 from jaxvine.models.dynamics.serial import SerialVine
 from jaxvine.models.dynamics.stochastic import StochasticVine
 from jaxvine.models.dynamics.time_varying import TimeVaryingVine
+from jaxvine.selection.serial import select_serial
 
 __all__ = [
     "RegimeSwitchingVine",

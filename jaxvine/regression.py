@@ -8,27 +8,28 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvine.core.protocol import row_schema
-from jaxvine.data.column import Sample
+from jaxvine.conditioning.events import probability_logit
 from jaxvine.data.filling import is_table
 from jaxvine.data.frames import collected, column_labels, is_series
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import aligned, rows_among, variable_index
-from jaxvine.data.observations import Missing, Observations
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
-from jaxvine.fitting.joint.columns import Described, describe, read_sample
+from jaxvine.data.validation import Missing
+from jaxvine.fitting.estimator import FitInput
 from jaxvine.fitting.joint.estimator import JointEstimator
-from jaxvine.fitting.joint.fitting import fit_described
 from jaxvine.fitting.joint.likelihood import heavy_ties, observations, rank_logits
+from jaxvine.fitting.joint.reading import RawTable, read_raw
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.result import FitResult
-from jaxvine.fitting.selection.covariates import forward_selection
-from jaxvine.fitting.selection.criteria import Criterion
-from jaxvine.fitting.selection.edge_selection import PairSearch
-from jaxvine.fitting.selection.families import Families, resolve_families
 from jaxvine.kernels.placement import placed, with_placed_methods
 from jaxvine.models.joint import conditional, conditional_mean
-from jaxvine.models.vine.events import probability_logit
+from jaxvine.selection.covariates import forward_selection
+from jaxvine.selection.criteria import Criterion
+from jaxvine.selection.edge_selection import PairSearch
+from jaxvine.selection.families import Families, resolve_families
+from jaxvine.selection.joint.fit_joint import fit_described
+from jaxvine.selection.joint.variables import Described, describe
 from jaxvine.structure.structure import VineStructure
 
 
@@ -71,7 +72,7 @@ class QuantileRegression:
         with jax.enable_x64():
             probability_logit(levels, "level", closed=False)
             found = np.moveaxis(self._evaluate(x, levels[..., None], inverse=True), -1, 0)
-        coding = row_schema(self.result.model)[0]
+        coding = self.result.model.table_schema[0]
         return coding.entries(found) if coding.levels else found
 
     def cdf(self, x: Any, value: Any) -> np.ndarray:
@@ -103,7 +104,7 @@ class QuantileRegression:
             ValueError: If the response holds text, or its tail is too heavy to have a mean.
         """
         model, (given, rows) = self.result.model, self._covariates(x)
-        margin, labels = model.margins[0], row_schema(model)[0].levels
+        margin, labels = model.margins[0], model.table_schema[0].levels
         if any(isinstance(label, str) for label in labels or ()):
             raise ValueError(
                 f"The response {self.response!r} has the labels {list(labels or ())}, and so no "
@@ -202,14 +203,15 @@ def quantile_regression(
     for argument, option in ("margins", margins), ("bounds", bounds):
         if isinstance(option, list | tuple):
             raise TypeError(f"{argument} must be a dict by column, not a list.")
-    sample, rows, schema = read_sample(x, "x", None, weights, missing)
+    sample, rows, schema = read_raw(FitInput(x, weights, missing, argument="x"), None)
     dim = len(sample.columns)
     names = sample.names or tuple(map(str, range(dim)))
     first = variable_index(response, dim, names, "response")
     limit = dim if max_covariates is None else max_covariates
     require_count(limit, "max_covariates", 0)
     options = {"margins": margins, "types": types, "discrete": discrete, "bounds": bounds}
-    table = describe((Sample(sample.columns, names), rows, schema), **options, target=first)
+    found = RawTable(dataclasses.replace(sample, names=names), rows, schema)
+    table = describe(found, **options, target=first)
     if table.variables[first].column_type.kind == "unordered":
         raise ValueError(
             f"The response {names[first]!r} has levels without an order, and so no quantiles. "
@@ -236,7 +238,7 @@ def _ranks(table: Described) -> Observations:
         atoms = np.union1d(column_type.atoms, heavy_ties(column, np.array(column_type.atoms)))
         logits.append(rank_logits(column, None if is_discrete else atoms))
         discrete.append(bool(is_discrete or atoms.size))
-    return observations(np.array(logits), tuple(discrete), table.sample)
+    return observations(np.array(logits), tuple(discrete), table.data)
 
 
 def fitted_columns(regression: QuantileRegression) -> tuple[str, ...]:

@@ -11,21 +11,26 @@ import jaxvine as jv
 
 # A module may import from its own entry and from earlier layers only.
 LAYERS = [
-    {"numerics", "reporting"},
+    {"numerics", "reporting", "folders"},
     {"kernels"},
     {"data"},
     {"core"},
-    {"pairs", "structure", "datasets"},
+    {"conditioning"},
+    {"model"},
+    {"pairs", "structure", "margins", "datasets"},
     {"engine"},
     {"models"},
     {"fitting"},
-    {"margins", "dynamics", "regression", "measures"},
+    {"selection"},
+    {"dynamics", "regression", "measures"},
     {"bayes", "diagnostics", "risk"},
     {"ml"},
     {"files", "plot"},
     {"cli"},
     {"__main__"},
 ]
+# They gather public names from several layers, and import the later ones on first use.
+NAMESPACES = {"jaxvine", "jaxvine.margins"}
 # What named tuples offer under such names is public.
 OF_TUPLES = {"_replace", "_fields", "_asdict"}
 
@@ -91,7 +96,7 @@ MODULES = read(Path(jv.__file__).parent)
 def test_imports_point_downwards():
     level = {name: k for k, layer in enumerate(LAYERS) for name in layer}
     for name, (_, tree) in MODULES.items():
-        for module, _ in imports(tree, MODULES) if name != "jaxvine" else ():
+        for module, _ in () if name in NAMESPACES else imports(tree, MODULES):
             own, other = name.split(".")[1], [*module.split("."), None][1]
             assert other in (own, None) or level[other] < level[own], f"{name} imports {module}"
 

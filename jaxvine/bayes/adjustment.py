@@ -26,19 +26,17 @@ from jaxtyping import Float
 from scipy.linalg import eigh
 
 from jaxvine.bayes.family_choices import Option, families_among
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import domains_of
-from jaxvine.data.column import Data
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.likelihood import Likelihood
-from jaxvine.fitting.selection.select import with_defaults
-from jaxvine.fitting.selection.task import SelectionTask
 from jaxvine.fitting.vine import VineEstimator
-from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.model import AbstractModel
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.working_scale import WorkingScale
+from jaxvine.selection.select import with_defaults
+from jaxvine.selection.task import SelectionTask
 from jaxvine.structure.structure import VineStructure
 
 LIKELIHOODS = {
@@ -174,7 +172,9 @@ def effective_share(weights: Float[np.ndarray, " rows"]) -> float:
     return float(weights.sum() / (weights @ weights))
 
 
-def kind_of_adjustment(estimator: Estimator, model: AbstractModel, data: Data) -> str | None:
+def kind_of_adjustment(
+    estimator: Estimator, model: AbstractModel, data: Observations
+) -> str | None:
     """The kind of sandwich that `fit` would report, or `None` where it trusts the Hessian."""
     kind = estimator.default_kind(model, data)
     return None if kind == "hessian" else kind
@@ -192,7 +192,7 @@ def adjustment_of(estimator: Estimator, likelihood: Likelihood, kind: str) -> Ad
         units=units,
         bread=bread,
         tilt=(1 / factors - shrinkage / typical) * gradient,
-        domains=domains_of(likelihood.model),
+        domains=likelihood.model.flat_domains,
     )
 
 
@@ -234,6 +234,6 @@ def magnitudes_of(
     )
     _, axes, factors, *_ = _inflation(estimator, likelihood, kind)
     ratios, share = axes**2 @ factors / np.sum(axes**2, 1), effective_share(data.weights)
-    by_edge = np.split(ratios, layout_of(vine).offsets[1:count])
+    by_edge = np.split(ratios, vine.layout.offsets[1:count])
     edges = np.array([min(share, 1 / own.mean()) for own in by_edge])
     return Magnitudes(kind, share, min(share, 1 / float(factors.mean())), edges)

@@ -10,15 +10,11 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxvine.bayes.stacking import Stackable
 from jaxvine.bayes.support import Support
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import covariates_of, has_differentiable_draws, require_model
 from jaxvine.data.tables import read_table
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.joint.codes import read_coded
-from jaxvine.models.joint.model import (
-    JointDistribution,
-    reads_labels,
-)
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.joint.model import JointDistribution
 from jaxvine.pairs.base import AbstractPairCopula
 
 _CUBE = constraints.independent(constraints.unit_interval, 1)
@@ -44,14 +40,14 @@ class ModelDistribution(Stackable):
     @property
     def has_rsample(self) -> bool:
         """Whether draws are differentiable in all parameters, which a mixture's are not."""
-        return has_differentiable_draws(self.model) and not self.support.is_discrete
+        return self.model.has_differentiable_draws and not self.support.is_discrete
 
     def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
         return self.model.sample(key, sample_shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         model, names = self.model, self.model.names
-        if reads_labels(model):
+        if model.reads_labels:
             points = read_coded(model, value, "value")[0]
         else:
             is_named = not isinstance(model, AbstractPairCopula | AbstractMargin)
@@ -92,6 +88,6 @@ def as_distribution(model: AbstractModel) -> Distribution:
         ((3,), (2,))
     """
     require_model(model)
-    if covariates_of(model):
+    if model.required_covariates:
         raise TypeError("model has no distribution without covariates; pass model.at(x).")
     return ModelDistribution(model)

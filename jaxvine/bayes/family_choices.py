@@ -14,10 +14,9 @@ from jaxvine.engine import evaluation
 from jaxvine.engine.layout import Layout, Steps, steps_among
 from jaxvine.engine.mixed import MixedKind
 from jaxvine.engine.tapes import Program
-from jaxvine.fitting.selection.families import Families, Family, resolve_families
-from jaxvine.pairs.family import variants
 from jaxvine.pairs.independence import INDEPENDENCE, Independence
 from jaxvine.pairs.kinds import Kind
+from jaxvine.selection.families import Families, Family, resolve_families
 from jaxvine.structure.structure import VineStructure
 
 
@@ -53,7 +52,7 @@ def options_and_prior(
             )
         forms = [
             Option(Kind.of(variant), rotation)
-            for variant in variants(family)
+            for variant in family.variants()
             for rotation in (family.rotations if rotations else (0,))
         ]
         options += forms

@@ -20,7 +20,7 @@ from jaxvine.data.matching import Names
 from jaxvine.data.options import host_generator, require_key
 from jaxvine.fitting.summary import Summary, number, report
 from jaxvine.kernels.placement import with_placed_methods
-from jaxvine.models.discrete_vine import AllSteps, DiscreteVine, with_steps
+from jaxvine.models.vine.discrete import AllSteps, DiscreteVine, with_steps
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.structure import VineStructure, plan_of

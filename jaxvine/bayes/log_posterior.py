@@ -11,9 +11,8 @@ from jax import Array, lax
 from jaxvine.bayes.adjustment import Adjustment, flat_precision
 from jaxvine.bayes.coordinates import Coordinates
 from jaxvine.bayes.priors import ParameterPrior
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import log_prob_at, named, with_flat
 from jaxvine.fitting.likelihood import Likelihood
+from jaxvine.model import AbstractModel
 from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.working_scale import WorkingScale
 
@@ -64,7 +63,7 @@ class Whitening(NamedTuple):
 
 
 def _loglik(theta: Array, model: AbstractModel, weights: Array, *inputs: Any) -> Array:
-    return jnp.sum(weights * log_prob_at(with_flat(model, theta), *inputs))
+    return jnp.sum(weights * model.with_flat(theta).log_prob_at(*inputs))
 
 
 @jax.jit
@@ -147,7 +146,7 @@ def laplace(
     data, coordinates = likelihood.data, _coordinates(likelihood, prior, adjustment)
     rows = data.weights, data.inputs, *data.covariates
     log_posterior = LogPosterior(
-        named(likelihood.model, None), prior, coordinates, rows, adjustment
+        likelihood.model.with_names(None), prior, coordinates, rows, adjustment
     )
 
     def evaluate(_rows: np.ndarray, z: np.ndarray) -> Any:

@@ -7,16 +7,6 @@ import numpyro
 
 from jaxvine.bayes.distribution import as_distribution
 from jaxvine.bayes.priors import Priors, parameter_prior
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import (
-    covariates_of,
-    log_prob_at,
-    named,
-    points_of,
-    require_model,
-    takes_cells,
-    with_flat,
-)
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import (
@@ -29,9 +19,10 @@ from jaxvine.data.censoring import (
 )
 from jaxvine.data.tables import read_table
 from jaxvine.data.ties import DECLARE_DISCRETE, NEEDS_POINTS, require_light_ties
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.joint.codes import read_coded
-from jaxvine.models.joint.model import JointDistribution, reads_labels
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 
@@ -70,7 +61,7 @@ def vine_model(
     model = pair_as_vine(model)
     if (u is None) == (n_obs is None):
         raise ValueError("Give either u, to condition on it, or n_obs, to simulate rows.")
-    if covariates_of(model):
+    if model.required_covariates:
         raise TypeError(
             "model has covariates. In a NumPyro model of your own, draw its parameters from "
             "parameter_prior(model), and observe as_distribution(model.at(x))."
@@ -80,12 +71,12 @@ def vine_model(
         u = values if censored is None else _censored(model, u, values, censored)
     prior = parameter_prior(model, priors)
     if prior.part_index:
-        model = with_flat(model, numpyro.sample("parameters", prior))
+        model = model.with_flat(numpyro.sample("parameters", prior))
     with numpyro.plate("rows", n_obs if u is None else len(u)):
         if isinstance(u, Cells):
-            numpyro.factor("u", log_prob_at(model, points_of(model, u, "u")))
+            numpyro.factor("u", model.log_prob_at(model.read_points(u, "u")))
         elif isinstance(u, CensoredPoints):
-            numpyro.factor("u", log_prob_at(model, u))
+            numpyro.factor("u", model.log_prob_at(u))
         else:
             numpyro.sample("u", as_distribution(model), obs=u)
 
@@ -95,12 +86,12 @@ def _censored(model: AbstractModel, u: Any, values: Any, censored: Censored) -> 
     if isinstance(model, VineCopula):
         return censor(u, censored, model.names, model.dim, "u")
     if isinstance(model, AbstractMargin):
-        values = points_of(model, values.ravel(), "u")
+        values = model.read_points(values.ravel(), "u")
         return with_sides(values, sides_of_variable(censored, u, values.shape), 1)
     if not isinstance(model, JointDistribution):
         raise TypeError("censored needs a vine, a margin or a JointDistribution.")
     sides = read_sides(censored, u, values.shape, model.names)
-    return with_sides(points_of(model, values, "u"), sides, model.dim)
+    return with_sides(model.read_points(values, "u"), sides, model.dim)
 
 
 def _read(model: AbstractModel, u: Any, *, minds_ties: bool) -> tuple[AbstractModel, Any]:
@@ -108,7 +99,7 @@ def _read(model: AbstractModel, u: Any, *, minds_ties: bool) -> tuple[AbstractMo
     if isinstance(u, Cells):
         u = u.matched(model.names, "u")
         names = u.names
-    elif reads_labels(model):
+    elif model.reads_labels:
         u, names = read_coded(model, u, "u")
     else:
         u, names = read_table(u, "u", wanted=model.names)
@@ -117,6 +108,6 @@ def _read(model: AbstractModel, u: Any, *, minds_ties: bool) -> tuple[AbstractMo
     if model.is_copula and not (isinstance(u, Cells) or is_traced(u)):
         require_unit_interval(np.asarray(u), names, "u")
         if minds_ties:  # bounds at one limit tie, but become cells
-            advice = DECLARE_DISCRETE if takes_cells(model) else NEEDS_POINTS
+            advice = DECLARE_DISCRETE if model.takes_cells else NEEDS_POINTS
             require_light_ties(np.asarray(u), names, "u", advice)
-    return named(model, names), u
+    return model.with_names(names), u

@@ -16,25 +16,16 @@ from jaxvine.bayes.adjustment import LIKELIHOODS, effective_share
 from jaxvine.bayes.chains import thinned
 from jaxvine.bayes.convergence import bound_doubts, mixing, mixing_doubts
 from jaxvine.core.covariates import split_data
-from jaxvine.core.model import AbstractModel, Block, Outline, path_shape
-from jaxvine.core.protocol import (
-    broadcasts,
-    covariates_of,
-    domains_of,
-    label_of,
-    log_prob_at,
-    outline_of,
-    with_flat,
-)
+from jaxvine.core.density import path_shape
+from jaxvine.core.estimable import Block, Outline
 from jaxvine.data.arrays import shape_tuple
 from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.options import host_generator, require_key, require_level
 from jaxvine.fitting.summary import Summary, figure, number, parameter_table, report
 from jaxvine.kernels.placement import with_placed_methods
-from jaxvine.models.joint.model import without_margins
+from jaxvine.model import AbstractModel
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.family import unrotated_tau
 from jaxvine.pairs.kinds import Kind
 
 METHODS = {
@@ -109,7 +100,7 @@ class Posterior:
         return self._model_at(np.median(np.concatenate(self.parameters), 0))
 
     def _model_at(self, flat: Any) -> Any:
-        model = with_flat(self._source.model, flat)
+        model = self._source.model.with_flat(flat)
         return model.pairs[0][0] if self._source.is_pair else model
 
     def apply(self, function: Callable[[Any], Any], *, draws: int | None = None) -> Any:
@@ -180,7 +171,7 @@ class Posterior:
 
     @cached_property
     def _outline(self) -> Outline:
-        return outline_of(self._source.model)
+        return self._source.model.summary_outline()
 
     def tau(self) -> np.ndarray:
         """Kendall's tau of each edge of a vine, at every draw.
@@ -189,9 +180,9 @@ class Posterior:
             An array of shape `(chains, draws, edges)`, in the order of the vine's `edges`.
         """
         model = self._source.model
-        if not isinstance(without_margins(model), VineCopula):
+        if not isinstance(model.copula_part, VineCopula):
             raise TypeError(
-                f"A {label_of(model)} has no edges with one tau each; use apply with a function "
+                f"A {model.family_label} has no edges with one tau each; use apply with a function "
                 "of the model."
             )
         taus = np.reshape(list(self._taus.values()), (len(self._taus), *self.parameters.shape[:2]))
@@ -211,7 +202,7 @@ class Posterior:
         """
         require_key(key)
         model, flat = self._source.model, thinned(self.parameters, None)[1]
-        if covariates_of(model):
+        if model.required_covariates:
             raise TypeError(
                 "The model needs covariates; use apply(lambda model: model.at(x).sample(key))."
             )
@@ -242,9 +233,11 @@ class Posterior:
         data = self._source.data if u is None else split_data(model, u)
         with jax.enable_x64():
             score: Any = (
-                log_prob_at if isinstance(data[0], CensoredPoints) else type(model).log_prob
+                type(model).log_prob_at
+                if isinstance(data[0], CensoredPoints)
+                else type(model).log_prob
             )
-            values = np.array([score(with_flat(model, theta), *data) for theta in flat])
+            values = np.array([score(model.with_flat(theta), *data) for theta in flat])
         return values.reshape(shape + values.shape[1:])
 
     def log_prob(self, u: Any, *, draws: int | None = None) -> np.ndarray:
@@ -355,7 +348,7 @@ def posterior_of(
     """The draws with their diagnostics, which add to the `notes`."""
     names = (source.model.pairs[0][0] if source.is_pair else source.model).parameter_names
     found, divergences = mixing(parameters), int(np.sum(source.records.get("diverging", 0)))
-    notes += bound_doubts(parameters, domains_of(source.model), names)
+    notes += bound_doubts(parameters, source.model.flat_domains, names)
     if divergences:
         notes += (
             f"{divergences} transition(s) diverged, so the draws may be biased; raise "
@@ -375,7 +368,7 @@ def _predicted(
     model: AbstractModel, key: Array, flat: np.ndarray, steps: tuple[int, ...]
 ) -> np.ndarray:
     """One row, or one path of so many `steps`, for each set of parameters."""
-    if broadcasts(model) and not model.serial and flat.shape[1]:
+    if model.allows_batches and not model.serial and flat.shape[1]:
         return np.asarray(model.with_parameters(flat).sample(key))
     return np.asarray(_one_by_one(model, jax.random.split(key, len(flat)), flat, steps))
 
@@ -394,4 +387,4 @@ def _interval(values: np.ndarray, level: float) -> np.ndarray:
 
 @jax.jit(static_argnums=0)
 def _unrotated_taus(kind: Kind, theta: Array, tables: Any) -> Array:
-    return lax.map(lambda values: unrotated_tau(kind.build(values, tables)), theta)
+    return lax.map(lambda values: kind.build(values, tables).unrotated_tau(), theta)

@@ -22,13 +22,12 @@ from jaxvine.bayes.scalar_prior import (
     vague_statistic,
 )
 from jaxvine.bayes.stacking import Stackable
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import domains_of, parts_of, require_model, units_of
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.matching import Names
+from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.archimedean.model import ArchimedeanCopula
 from jaxvine.models.vine.copulas import checked_vine, pair_as_vine
-from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
@@ -245,21 +244,21 @@ def prior_of(
             return [*parameters_of(Placement(-1, Kind.of(part), part.rotation))]
         found: list[Parameter | None] = []
         if isinstance(part, VineCopula):
-            layout = layout_of(part)
+            layout = part.layout
             for edge, kind, rotation in zip(
                 part.edges, layout.edge_kinds, layout.rotations, strict=True
             ):
                 number = numbers.setdefault(frozenset(edge.conditioned), len(edges))
                 edges.append(edge)
                 found += parameters_of(Placement(number, kind, rotation))
-        found += [parameter for inner in parts_of(part) for parameter in pair_parameters(inner)]
-        return found + [None] * (len(domains_of(part)) - len(found))
+        found += [parameter for inner in part.submodels for parameter in pair_parameters(inner)]
+        return found + [None] * (len(part.flat_domains) - len(found))
 
-    known, domains, parameters = pair_parameters(model), domains_of(model), []
+    known, domains, parameters = pair_parameters(model), model.flat_domains, []
     labels = model.parameter_names
     if None in known:
         with jax.ensure_compile_time_eval():
-            values, units = model.parameters, units_of(model, *covariates)
+            values, units = model.parameters, model.parameter_units(*covariates)
         if model.is_copula:
             values = np.zeros(len(known))
         if is_traced(values, units) or values.ndim > 1:
@@ -359,7 +358,7 @@ def lkj_priors(
         (6,)
     """
     vine = checked_vine(vine)
-    shapes, layout = beta_shapes(vine.structure, concentration), layout_of(vine)
+    shapes, layout = beta_shapes(vine.structure, concentration), vine.layout
     # rho = 2 x - 1 carries a Beta variable x to (-1, 1).
     to_correlation = AffineTransform(-1.0, 2.0, domain=Beta.support)
     laws = {

@@ -14,24 +14,15 @@ from jaxvine.bayes.nuts import run_nuts
 from jaxvine.bayes.posterior import Posterior, Source, posterior_of
 from jaxvine.bayes.priors import Priors, prior_of
 from jaxvine.bayes.variational import run_variational
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import (
-    domains_of,
-    effective_parameters,
-    require_model,
-    require_single,
-    with_flat,
-)
 from jaxvine.data.censoring import Censored
-from jaxvine.data.column import Data
-from jaxvine.data.observations import Missing, require_missing
+from jaxvine.data.observations import Observations
+from jaxvine.data.validation import Missing, require_missing
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.ascent import Estimate
-from jaxvine.fitting.estimator import Estimator
-from jaxvine.fitting.fit import estimator_for
+from jaxvine.fitting.estimator import Estimator, FitInput, as_fitted_to, estimator_for
 from jaxvine.fitting.imputation.censoring import require_closed_form
-from jaxvine.fitting.steps import as_fitted_to
 from jaxvine.kernels.placement import placed
+from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.numerics.host import where_it_lives
 from jaxvine.pairs.base import AbstractPairCopula
@@ -116,14 +107,14 @@ def sample_posterior(
     require_missing(missing)
     is_pair = isinstance(model, AbstractPairCopula)
     model = pair_as_vine(model)
-    require_single(model)
-    count = len(domains_of(model))
+    model.require_single()
+    count = len(model.flat_domains)
     require_dense(count, "The posterior, by any method,")
     estimator = estimator_for(model, progress=progress)
     parameters, records, doubts = np.zeros((*shape, 0)), dict[str, np.ndarray](), tuple[str, ...]()
     kind = None
     with jax.enable_x64(), where_it_lives(model):
-        model, data = estimator.read(model, u, weights, missing, censored, "u")
+        model, data = estimator.read(model, FitInput(u, weights, missing, censored, "u"))
         if data.distributed:
             raise ValueError("u is spread over processes, but all rows are needed in one.")
         require_closed_form(model, data, "sample_posterior")
@@ -159,13 +150,13 @@ def sample_posterior(
     return posterior
 
 
-def _estimate(estimator: Estimator, model: AbstractModel, data: Data) -> Estimate:
+def _estimate(estimator: Estimator, model: AbstractModel, data: Observations) -> Estimate:
     """The maximum of the likelihood that the posterior has."""
-    nothing_fixed = np.zeros(len(domains_of(model)), bool)
+    nothing_fixed = np.zeros(len(model.flat_domains), bool)
     estimate = estimator(model, data, nothing_fixed)
-    if effective_parameters(model) or effective_parameters(estimate.model):
+    if model.nonparametric_df() or estimate.model.nonparametric_df():
         # That fit has estimated the grids anew, but the posterior holds them fixed.
         start = np.asarray(estimate.model.parameters)
-        likelihood = estimator.likelihood(with_flat(model, start), data, nothing_fixed)
+        likelihood = estimator.likelihood(model.with_flat(start), data, nothing_fixed)
         return estimator.ascend(likelihood, start)
     return estimate

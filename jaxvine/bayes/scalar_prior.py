@@ -18,7 +18,6 @@ from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.host import namespace
 from jaxvine.numerics.roots import solve_increasing
 from jaxvine.numerics.working_scale import WorkingScale
-from jaxvine.pairs.family import has_tau_formula, unrotated_tau
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.student_t import StudentT
 
@@ -60,7 +59,7 @@ class Tau:
 
     def __call__(self, theta: Any) -> Any:
         others = [domain.search[0] for domain in self.kind.family.domains.values()][1:]
-        return self.sign * unrotated_tau(self.kind.build([theta, *others]))
+        return self.sign * self.kind.build([theta, *others]).unrotated_tau()
 
 
 @jax.tree_util.register_dataclass
@@ -111,7 +110,7 @@ def default_statistic(kind: Kind, name: str) -> Statistic:
     """The statistic that is uniform under the default prior."""
     domains, domain = kind.family.domains, kind.family.domains[name]
     # Without a formula, tau is a double integral, too dear to differentiate at every step.
-    has_formula = has_tau_formula(kind.family)
+    has_formula = kind.family.has_tau_formula()
     if name == next(iter(domains)) and has_formula and tau_fixes_first_parameter(kind):
         return Tau(kind)
     ends = [end for end in (domain.lower, domain.upper) if math.isfinite(end)]

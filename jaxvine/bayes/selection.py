@@ -13,13 +13,13 @@ from jaxvine.bayes.family_posterior import FamilyPosterior, family_posterior_of
 from jaxvine.bayes.jumps import ModelSpace, run_jumps
 from jaxvine.bayes.priors import Placement, Priors, build_prior, parameters_of
 from jaxvine.bayes.proposals import pilot
-from jaxvine.data.observations import Missing, observe
+from jaxvine.data.validation import Missing, observe
 from jaxvine.fitting.imputation.censoring import integral_needed
-from jaxvine.fitting.selection.families import Families
 from jaxvine.kernels.placement import placed
-from jaxvine.models.discrete_vine import steps_of
+from jaxvine.models.vine.discrete import steps_of
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.reporting import progress_bar, warn
+from jaxvine.selection.families import Families
 from jaxvine.structure.edges import conditioned_on
 from jaxvine.structure.structure import VineStructure
 

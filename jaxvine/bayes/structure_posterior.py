@@ -14,13 +14,13 @@ from jaxvine.bayes.adjustment import LIKELIHOODS
 from jaxvine.bayes.chains import thinned
 from jaxvine.bayes.family_choices import Option
 from jaxvine.data.matching import Names
-from jaxvine.fitting.selection.constraints import read_edges
 from jaxvine.fitting.summary import Entry, Summary, number, report
 from jaxvine.kernels.placement import with_placed_methods
-from jaxvine.models.discrete_vine import AllSteps, with_steps
 from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.assembly import oriented_pairs
+from jaxvine.models.vine.discrete import AllSteps, with_steps
 from jaxvine.models.vine.model import VineCopula
+from jaxvine.selection.constraints import read_edges
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.structure import VineStructure
 

@@ -19,21 +19,22 @@ from jaxvine.bayes.structure_posterior import (
     StructureRecord,
     structure_posterior_of,
 )
-from jaxvine.data.observations import Missing, Observations, require_missing
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator, require_count
+from jaxvine.data.validation import Missing, require_missing
 from jaxvine.fitting.imputation.censoring import integral_needed
-from jaxvine.fitting.search.climbing import Climb, default_budget
-from jaxvine.fitting.search.edge_store import EdgeStore, Verdict
-from jaxvine.fitting.selection.constraints import EdgeList
-from jaxvine.fitting.selection.families import Families
-from jaxvine.fitting.selection.pair_selection import fit_candidates
-from jaxvine.fitting.selection.select import with_defaults
-from jaxvine.fitting.selection.task import SelectionTask
-from jaxvine.fitting.selection.tree_selection import TreeSearch
 from jaxvine.fitting.trees import edge_taus
 from jaxvine.kernels.placement import placed
-from jaxvine.models.discrete_vine import steps_of
+from jaxvine.models.vine.discrete import steps_of
 from jaxvine.reporting import progress_bar, warn
+from jaxvine.selection.constraints import EdgeList
+from jaxvine.selection.families import Families
+from jaxvine.selection.pair_selection import fit_candidates
+from jaxvine.selection.search.climbing import Climb, default_budget
+from jaxvine.selection.search.edge_store import EdgeStore, Verdict
+from jaxvine.selection.select import with_defaults
+from jaxvine.selection.task import SelectionTask
+from jaxvine.selection.tree_selection import TreeSearch
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.structure import depth
 from jaxvine.structure.trees import Trees, canonical
@@ -135,7 +136,7 @@ def sample_structures(
     task = SelectionTask.of(u, **with_defaults(given, "sample_structures"))
     if task.imputes:
         raise integral_needed(task.data, "sample_structures")
-    search = TreeSearch("rvine", task.data.u.shape[1], task.constraints)
+    search = TreeSearch("rvine", task.data.values.shape[1], task.constraints)
     with jax.enable_x64():
         first = task.greedy(task.data, task.fresh_rules()).model.structure
         magnitudes = magnitudes_of(task.data, first, options, rotations, adjust)
@@ -246,7 +247,7 @@ def _record(
         for k in np.flatnonzero(~details[fit].converged & (shares[fit] > MIN_PROBABILITY)).tolist()
     )
     parts = tuple(options), edges, shares, theta, numbers, weights, visits, choices
-    return StructureRecord(store.data.u.shape[1], names, *parts), tuple(failures)[:3]
+    return StructureRecord(store.data.values.shape[1], names, *parts), tuple(failures)[:3]
 
 
 def _doubts(chains: Sequence[Chain], record: StructureRecord) -> tuple[str, ...]:

@@ -10,8 +10,8 @@ from numpyro.distributions import biject_to, constraints, transforms
 
 from jaxvine.bayes.stacking import over_stack
 from jaxvine.data.arrays import as_parameter
+from jaxvine.margins.base import AbstractMargin
 from jaxvine.models.joint.columnwise import apply
-from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.numerics.logits import softplus_pair
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from jaxvine.cli.console import tell
 from jaxvine.data.tables import Table
 from jaxvine.files.atomic import replacing, require_writable
-from jaxvine.models.joint.model import JointDistribution, without_margins
+from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.vine.model import VineCopula
 
 _MOST_PANELS = 15
@@ -30,7 +30,7 @@ def draw(folder: str, model: JointDistribution | VineCopula, data: Table | None 
 
     from jaxvine import plot
 
-    vine = without_margins(model)
+    vine = model.copula_part
     plots: dict[str, Callable[..., Any]] = {}
     if vine.edges:
         plots["trees"] = partial(plot.trees, vine)

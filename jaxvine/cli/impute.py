@@ -21,9 +21,9 @@ from jaxvine.data.labels import Label
 from jaxvine.data.options import host_generator
 from jaxvine.data.tables import Table
 from jaxvine.files.atomic import require_writable
-from jaxvine.fitting.joint.fitting import fit_joint
 from jaxvine.models.joint import imputation
 from jaxvine.models.joint.model import JointDistribution
+from jaxvine.selection.joint.fit_joint import fit_joint
 
 Writer = Callable[[float], str]
 

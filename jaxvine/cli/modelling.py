@@ -10,8 +10,8 @@ from jaxvine.cli.console import show, tell
 from jaxvine.data.tables import Table
 from jaxvine.files import save
 from jaxvine.files.atomic import require_writable
-from jaxvine.fitting.joint.fitting import fit_joint
 from jaxvine.models.joint.model import JointDistribution
+from jaxvine.selection.joint.fit_joint import fit_joint
 
 
 def fit_and_report(

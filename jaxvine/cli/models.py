@@ -4,16 +4,15 @@ import os
 from typing import Any, NamedTuple
 
 from jaxvine.cli import limits
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import row_schema
 from jaxvine.data.labels import Label
 from jaxvine.files import load
 from jaxvine.margins import Uniform
+from jaxvine.model import AbstractModel
 from jaxvine.models.archimedean.model import ArchimedeanCopula
 from jaxvine.models.belief_net.model import BeliefNet
 from jaxvine.models.factor import FactorCopula
-from jaxvine.models.joint.model import JointDistribution, without_margins
-from jaxvine.models.mixture.model import Mixture, full_components
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.copulas import as_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
@@ -43,7 +42,7 @@ def open_model(path: str) -> Opened:
 
 def levels_of_model(model: AbstractModel) -> list[tuple[Label, ...]]:
     """For each variable the labels of its codes, or none for numbers. Booleans count as labels."""
-    codings = (row_schema(model)[j] for j in range(model.dim))
+    codings = (model.table_schema[j] for j in range(model.dim))
     return [own.levels or (False, True) * (own.storage == "boolean") for own in codings]
 
 
@@ -53,8 +52,8 @@ def with_uniform_margins(copula: AbstractModel) -> JointDistribution:
 
 
 def _require_supported(model: Any, path: str) -> None:
-    if isinstance(copula := without_margins(model), Mixture):
-        for component in full_components(copula):
+    if isinstance(copula := model.copula_part, Mixture):
+        for component in copula.full_components:
             _require_supported(component, path)
     elif not isinstance(copula, VineCopula | FactorCopula | ArchimedeanCopula | BeliefNet):
         raise ValueError(

@@ -16,12 +16,10 @@ from jaxvine.cli.cells import any_number, as_plain_text, to_text
 from jaxvine.cli.console import tell
 from jaxvine.cli.fit import require_distinct
 from jaxvine.cli.levels import level_finder
-from jaxvine.cli.models import Opened, levels_of_model, open_model, with_uniform_margins
+from jaxvine.cli.models import Opened, levels_of_model, open_model
 from jaxvine.cli.reading import pick
 from jaxvine.cli.writing import write
-from jaxvine.core.protocol import row_schema
 from jaxvine.data.labels import Label
-from jaxvine.models.joint.model import JointDistribution, draw_rows
 from jaxvine.models.mixture import model as mixture
 
 _BLOCK = 2**20
@@ -79,17 +77,13 @@ def _draws(
     opened: Opened, given: dict[int | str, float], count: int, seed: int
 ) -> Iterator[np.ndarray]:
     model, dim = opened.model, len(opened.labels)
-    if given and not hasattr(model, "sample_conditional"):
-        model = with_uniform_margins(model)
     # The rows of a time series follow from one another, so they are drawn in one piece.
     size = count if model.serial else min(count, max(1, _BLOCK // dim))
     for index, start in enumerate(range(0, count, size)):
         key = jax.random.key(seed)
         key = jax.random.fold_in(key, index) if index else key
-        if isinstance(model, JointDistribution):
-            draws: Any = draw_rows(model, key, size, given or None)
-        elif not model.is_copula:
-            draws = mixture.draw_rows(model, key, size, given or None)
+        if not model.is_copula:
+            draws = model.draw_rows(key, size, given or None)
         else:
             draws = model.sample_conditional(key, given, size) if given else model.sample(key, size)
         block = np.asarray(draws)[: count - start]
@@ -109,7 +103,7 @@ def _csv_line(cells: Sequence[str]) -> str:
 def _lines(block: np.ndarray, opened: Opened) -> str:
     """Every digit of each number, whole numbers without a decimal point, and labels as text."""
     model = opened.model
-    first = mixture.full_components(model)[0] if isinstance(model, mixture.Mixture) else model
+    first = model.full_components[0] if isinstance(model, mixture.Mixture) else model
     is_discrete, columns = getattr(first, "discrete", [False] * block.shape[1]), []
     for j, (column, labels) in enumerate(
         zip(block.T.tolist(), levels_of_model(model), strict=True)
@@ -118,7 +112,7 @@ def _lines(block: np.ndarray, opened: Opened) -> str:
             cells = [_csv_line([to_text(k) if isinstance(k, float) else str(k)]) for k in labels]
             is_coded = set(column) <= set(range(len(cells)))
             columns.append([cells[int(x)] if is_coded else repr(x) for x in column])
-        elif is_discrete[j] or row_schema(model)[j].grid:
+        elif is_discrete[j] or model.table_schema[j].grid:
             columns.append(list(map(to_text, column)))
         else:
             columns.append(list(map(repr, column)))

@@ -9,11 +9,10 @@ import jax
 from jaxvine.cli import figures
 from jaxvine.cli.console import show
 from jaxvine.cli.models import open_model
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import outline_of
 from jaxvine.fitting.summary import number, report
-from jaxvine.models.joint.model import JointDistribution, without_margins
-from jaxvine.models.mixture.model import Mixture, full_components
+from jaxvine.model import AbstractModel
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.model import VineCopula
 
 
@@ -21,7 +20,7 @@ def run(options: Namespace) -> None:
     """Print the margins, if there are any, and the pairs; of a mixture, those of each component."""
     model, labels = open_model(options.model)
     if options.plots is not None:
-        if isinstance(copula := without_margins(model), Mixture):
+        if isinstance(copula := model.copula_part, Mixture):
             raise ValueError(
                 f"--plots draws one vine, but {options.model} holds a mixture. Open it with "
                 "jaxvine.load, and plot its components."
@@ -40,7 +39,7 @@ def _tables(model: Any, labels: Sequence[str], suffix: str = "") -> Iterator[str
     if isinstance(model, Mixture):
         rows = [[str(k), number(weight)] for k, weight in enumerate(model.weights)]
         yield report(f"Mixture{suffix}", {}, ["Component", "Weight"], rows)
-        for k, component in enumerate(full_components(model)):
+        for k, component in enumerate(model.full_components):
             yield from _tables(component, labels, f" of component {k}{suffix}")
     elif isinstance(model, JointDistribution):
         rows = [
@@ -58,7 +57,7 @@ def _tables(model: Any, labels: Sequence[str], suffix: str = "") -> Iterator[str
 
 def _pairs(model: AbstractModel, labels: Sequence[str], suffix: str) -> str:
     """A row for each pair copula of the outline. Its repr replaces the last cell, its family."""
-    outline: Any = outline_of(model)
+    outline: Any = model.summary_outline()
     with jax.enable_x64():
         rows = [[*b.place[:-1], repr(b.owner), number(b.owner.tau())] for b in outline.blocks]
     facts = {"Variables": ", ".join(labels), "Parameters": str(model.parameters.size)}

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import covariates_of
+from jaxvine.core.density import Density
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.frames import Native, collected
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.matching import Names, aligned, checked_names, column_label
-from jaxvine.data.observations import checked_weights, local_rows
 from jaxvine.data.tables import is_row, read_table
+from jaxvine.data.validation import checked_weights, local_rows
 from jaxvine.numerics.single import with_distinct_rows
 from jaxvine.reporting import warn
 
@@ -78,7 +77,7 @@ def require_finite(x: np.ndarray, names: Names, argument: str = "x") -> None:
 
 def _wanted(part: Any) -> int | tuple[str, ...]:
     """The covariates of a part, and 0 for what is no model."""
-    return covariates_of(part) if isinstance(part, AbstractModel) else 0
+    return part.required_covariates if isinstance(part, Density) else 0
 
 
 def shared_covariates(parts: Iterable[Any]) -> int | tuple[str, ...]:
@@ -115,9 +114,9 @@ def _split(wanted: int | tuple[str, ...], data: Any) -> tuple[Any, ...]:
     return collected(data[0]), aligned_covariates(wanted, data[1], data[0], 1, "The covariates")
 
 
-def split_data(model: AbstractModel, data: Any) -> tuple[Any, ...]:
+def split_data(model: Density, data: Any) -> tuple[Any, ...]:
     """The arguments of `model.log_prob`: the data and, if it takes them, the covariates."""
-    return _split(covariates_of(model), data)
+    return _split(model.required_covariates, data)
 
 
 def observe_covariates(

@@ -1,7 +1,7 @@
 """What models need beyond an Equinox module."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -9,6 +9,27 @@ import numpy as np
 
 from jaxvine.data.arrays import is_readable
 from jaxvine.kernels.placement import with_placed_methods
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+
+def internal(method: Function) -> Function:
+    """Mark a method or a property, and all that override it, as one for the package's own use.
+
+    The manual leaves it out, so it may change in any release.
+    """
+    vars(method)["is_internal"] = True
+    return method
+
+
+def internal_members(cls: type) -> set[str]:
+    """The names that a class or one of its bases has marked `internal`."""
+
+    def is_marked(member: object) -> bool:
+        wrapped = (getattr(member, name, member) for name in ("fget", "__func__", "function"))
+        return any(getattr(function, "is_internal", False) is True for function in wrapped)
+
+    return {name for base in cls.__mro__ for name, own in vars(base).items() if is_marked(own)}
 
 
 class HashableModule(eqx.Module):
@@ -20,7 +41,7 @@ class HashableModule(eqx.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls.__module__.startswith("jaxvine."):
-            with_placed_methods(cls)
+            with_placed_methods(cls, internal_members(cls))
 
     def __hash__(self) -> int:
         leaves, definition = jax.tree.flatten(self)

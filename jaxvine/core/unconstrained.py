@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
+from jaxvine.core.density import Density
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.numerics.domains import Domain, from_real, group_by_domain, to_real
 
@@ -43,7 +43,7 @@ def _released(node: Any) -> Any:
 
 def _is_model(node: Any) -> bool:
     """Whether `node` has parameters with a `Domain`; a user's module may list `domains` too."""
-    if isinstance(node, AbstractModel):
+    if isinstance(node, Density):
         return not node._is_container
     domains = getattr(node, "domains", None) if isinstance(node, eqx.Module) else None
     return isinstance(node, Unconstrained) or (
@@ -77,8 +77,8 @@ def _map_fields(function: _Map, other: Callable[[Any], Any], model: Any) -> Any:
         field = path[0].name
         if (domain := domains.get(field)) is not None:
             return _map_one(function, domain, child)
-        if field == "parameters" and isinstance(model, AbstractModel):  # a vine's one flat leaf
-            return _map_flat(function, model._flat_domains, child)
+        if field == "parameters" and isinstance(model, Density):  # a vine's one flat leaf
+            return _map_flat(function, model.flat_domains, child)
         return other(child)
 
     return jax.tree.map_with_path(convert, model, is_leaf=is_child)

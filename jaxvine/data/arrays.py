@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jax import Array
 from jaxvine.data.frames import is_frame
 from jaxvine.data.matching import Names, column_label
 from jaxvine.data.tables import Table, read_table
-from jaxvine.numerics.host import on_host
+from jaxvine.numerics.host import Numbers, host_or_jit, namespace, on_host
 from jaxvine.numerics.logits import logit
 
 _GAPS_ADVICE = (
@@ -138,3 +139,23 @@ def is_placed(*values: Any) -> bool:
     return is_traced(*values) or any(
         isinstance(value, Array) and value.committed and not on_host(value) for value in values
     )
+
+
+def columns_of(x: Numbers) -> list[Numbers]:
+    """The slices of `x` along its last axis."""
+    return list(
+        np.moveaxis(np.asarray(x), -1, 0)
+        if isinstance(x, np.ndarray) or on_host(x)
+        else jnp.unstack(x, axis=-1)
+    )
+
+
+@partial(host_or_jit, static=1)
+def _stack(count: int, columns: Sequence[Array]) -> Array:
+    xp = namespace(columns[0])
+    return xp.stack(xp.broadcast_arrays(*columns)[:count], -1)
+
+
+def stack_columns(columns: Sequence[Numbers], count: int | None = None) -> Array:
+    """The inverse of `columns_of`. Columns after the first `count` only lend their shape."""
+    return _stack(count or len(columns), columns)

@@ -1,16 +1,9 @@
 """Raw data as the estimators of margins see them: validated, weighted, in float64."""
 
-import dataclasses
-from collections.abc import Container, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.data.censoring import require_exact_values, with_sides
-from jaxvine.data.gaps import Gaps
-from jaxvine.data.matching import Names, column_label
-from jaxvine.data.observations import Observations, all_rows, checked_weights, usable_rows
 from jaxvine.data.product_limit import product_limit
 
 Bounds = tuple[float | None, float | None]
@@ -20,7 +13,7 @@ class Column(NamedTuple):
     """The values of one variable.
 
     Attributes:
-        x: Finite. Only a column of a `Sample` may be constant or have gaps, which are NaN.
+        x: Finite. Only a column of `Observations` may be constant or have gaps, which are NaN.
         weights: Positive, with mean 1.
         bounds: The ends of the support, if the user has stated them.
         label: How messages refer to it.
@@ -174,136 +167,3 @@ class Column(NamedTuple):
                 f"{least:g} to {most:g}."
             )
         return self._replace(bounds=(lower, upper))
-
-
-def read_columns(
-    values: Any,
-    names: Names,
-    weights: Any,
-    missing: Gaps,
-    sides: np.ndarray | None = None,
-    takes_gaps: bool = False,
-    constants: Container[int] = (),
-) -> tuple[list[Column], np.ndarray]:
-    """The columns of a vector or matrix `x`, and the positions of the rows that are kept.
-
-    Only those among `constants` may be constant.
-    """
-    x = all_rows(values, "x")
-    x = x[:, None] if x.ndim == 1 else x
-    labels = ["x"] if values.ndim == 1 else [column_label(names, j) for j in range(x.shape[1])]
-    weight = checked_weights(weights, len(x))
-    rows = np.flatnonzero(usable_rows(x, weight, missing, "x", names, takes_gaps))
-    weight = weight[rows] / weight[rows].mean()
-    columns = [Column(x[rows, j], weight, None, label) for j, label in enumerate(labels)]
-    if sides is not None:
-        own = np.where(np.isnan(x), 0, sides.reshape(x.shape))[rows].T
-        columns = [
-            c._replace(sides=s if s.any() else None) for c, s in zip(columns, own, strict=True)
-        ]
-    for column in columns:
-        require_exact_values(column.x, column.sides, column.label)
-        if len(faults := rows[np.isinf(column.x)]):
-            row = faults[0]
-            raise ValueError(f"x must be finite, but {column.label} is infinite in row {row}.")
-    return [c if j in constants else c.varying() for j, c in enumerate(columns)], rows
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Sample:
-    """Validated rows on the scale of the data: what `Observations` are to a copula.
-
-    Attributes:
-        columns: The variables.
-        names: Their names.
-        covariates: What a model is conditional on, row by row.
-        is_vector: Whether the model is a margin, which takes its one column as a vector.
-        covariate_names: The names of the columns of `covariates`.
-        origins: If incomplete rows stand several times, each filled by draws, the original of each.
-    """
-
-    columns: Sequence[Column]
-    names: Names = None
-    covariates: tuple[np.ndarray, ...] = ()
-    is_vector: bool = False
-    covariate_names: Names = None
-    origins: np.ndarray | None = None
-
-    distributed = are_ranks = False
-
-    @classmethod
-    def of(cls, column: Column) -> "Sample":
-        """The data of one margin."""
-        return cls([column], covariates=column.covariates, is_vector=True)
-
-    @property
-    def weights(self) -> np.ndarray:
-        return self.columns[0].weights
-
-    @property
-    def count(self) -> int:
-        return len(self.weights)
-
-    @property
-    def uneven_weights(self) -> np.ndarray | None:
-        return self.weights if np.ptp(self.weights) > 1e-12 else None
-
-    @property
-    def x(self) -> np.ndarray:
-        """The values, with shape `(rows, dim)`."""
-        return np.stack([column.x for column in self.columns], 1)
-
-    @cached_property
-    def gaps(self) -> np.ndarray | None:
-        """Which of them are missing, if any are."""
-        return gaps if (gaps := np.isnan(self.x)).any() else None
-
-    @property
-    def sides(self) -> np.ndarray | None:
-        """Their sides, if any is censored."""
-        if not self.censored_columns:
-            return None
-        exact = np.zeros(self.count, np.int8)
-        return np.stack([exact if c.sides is None else c.sides for c in self.columns], 1)
-
-    @property
-    def censored_columns(self) -> list[int]:
-        return [j for j, column in enumerate(self.columns) if column.sides is not None]
-
-    @property
-    def points(self) -> Any:
-        """What a model's `_log_prob` takes."""
-        if self.is_vector:
-            return with_sides(self.columns[0].x, self.columns[0].sides, 1)
-        return with_sides(self.x, self.sides, len(self.columns))
-
-    inputs = points
-
-    def for_margin(self, j: int) -> Column:
-        """What a margin is fitted to: no gaps, and no value repeated only because its row is."""
-        column = self.columns[j]
-        if self.origins is None:
-            return column.present()
-        pairs = np.stack([self.origins, column.x], 1)
-        _, first, group = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
-        return column._replace(weights=np.bincount(group, column.weights)[group]).take(first)
-
-    def total(self, local: Any) -> Any:
-        """The sum over the processes, of which there is one."""
-        return local
-
-    def take(self, rows: np.ndarray) -> "Sample":
-        """Some of the rows, which may be repeated."""
-        columns = [column.take(rows) for column in self.columns]
-        given = tuple(x[rows] for x in self.covariates)
-        return dataclasses.replace(self, columns=columns, covariates=given, origins=None)
-
-    resampled = take
-
-    def having(self, points: np.ndarray) -> "Sample":
-        """Other `points`, with the same weights and covariates."""
-        pairs = zip(self.columns, points.reshape(self.count, -1).T, strict=True)
-        return dataclasses.replace(self, columns=[column._replace(x=x) for column, x in pairs])
-
-
-Data = Observations | Sample

@@ -186,10 +186,11 @@ def in_working_precision(function: Callable[..., Any], model: Any, *points: Any,
     return jax.device_put(tuple(np.asarray(x).astype(dtype) for x in found))
 
 
-def reported(value: Array, error: Array, return_error: bool, advice: str) -> Any:
+def reported(value: Array, error: Array, return_error: bool) -> Array | tuple[Array, Array]:
     """A probability with its error; or else alone, with a warning if that error is large."""
     if return_error:
         return value, error
+    advice = "Raise draws, or take the error into account with return_error=True."
     warn_if_imprecise(value, error, "The probability", advice)
     return value
 

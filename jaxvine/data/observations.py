@@ -1,49 +1,43 @@
-"""Copula data as drivers see them: validated, weighted, in float64, on the host."""
+"""The one type for data that estimators see: validated, weighted, in float64, on the host."""
 
 import dataclasses
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
-from jaxvine.data.censoring import Censored, censor
-from jaxvine.data.gaps import FEWEST_ROWS, KEPT, Gaps, require_values
-from jaxvine.data.matching import Names, aligned, column_label
+from jaxvine.data.censoring import CensoredPoints, with_sides
+from jaxvine.data.column import Column
+from jaxvine.data.gaps import FEWEST_ROWS
+from jaxvine.data.matching import Names
 from jaxvine.data.ranks import are_ranks, rank_cells
-from jaxvine.data.tables import read_table
-from jaxvine.data.ties import heavily_tied, require_light_ties, some_rows
-
-Missing = Literal["raise", "drop"]
-
-_ACROSS_PROCESSES = (
-    "Rows that are spread over processes cannot be ranked, so pass the cells of "
-    "pseudo_observations(x, discrete=[...])."
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observations:
-    """The rows that this process holds.
+    """The rows that this process holds, as copula data or on the scale of the data.
 
     Attributes:
-        u: Shape `(rows, dim)`, inside (0, 1); in a discrete column, the middle of each cell.
-            A gap is NaN.
+        values: Shape `(rows, dim)`, with NaN for a gap. Copula data lie inside (0, 1), and in a
+            discrete column they are the middles of the cells.
         weights: With mean 1 over the rows of all processes. Only a series keeps rows of weight 0,
             as the past of later ones, and they do not count.
         names: The names of the columns.
         distributed: Whether other processes hold further rows.
-        cells: The ends of the cells, if a column is discrete.
-        known_logits: The `logits`, where a margin gave them beyond the precision of `u`.
+        cells: The ends of the cells, if a column of copula data is discrete.
+        known_logits: The `logits`, where a margin gave them beyond the precision of `values`.
         covariates: What a model is conditional on, row by row.
         tied: The columns that came as points, and have cells because of their heavy ties.
+        columns: On the scale of the data, each variable as its margin sees it; otherwise empty.
+        covariate_names: The names of the columns of `covariates`.
+        origins: If incomplete rows stand several times, each filled by draws, the original of each.
+        is_vector: Whether the model is a margin, which takes its one column as a vector.
     """
 
-    u: np.ndarray
+    values: np.ndarray
     weights: np.ndarray
     names: Names = None
     distributed: bool = False
@@ -51,21 +45,54 @@ class Observations:
     known_logits: np.ndarray | None = None
     covariates: tuple[np.ndarray, ...] = ()
     tied: tuple[int, ...] = ()
+    columns: Sequence[Column] = ()
+    covariate_names: Names = None
+    origins: np.ndarray | None = None
+    is_vector: bool = False
+
+    @classmethod
+    def of_columns(
+        cls,
+        columns: Sequence[Column],
+        names: Names = None,
+        covariates: tuple[np.ndarray, ...] = (),
+        covariate_names: Names = None,
+    ) -> "Observations":
+        """A table on the scale of the data."""
+        values, weights = np.stack([column.x for column in columns], 1), columns[0].weights
+        table = cls(values, weights, names, covariates=covariates, covariate_names=covariate_names)
+        return dataclasses.replace(table, columns=columns)
+
+    @classmethod
+    def of_variable(cls, column: Column) -> "Observations":
+        """The data of one margin."""
+        return dataclasses.replace(
+            cls.of_columns([column], None, column.covariates), is_vector=True
+        )
 
     @property
-    def points(self) -> Any:
-        """What a model's `log_prob` takes."""
-        return self.u if self.cells is None else self.cells
+    def is_raw(self) -> bool:
+        """Whether they are on the scale of the data."""
+        return bool(self.columns)
 
     @property
-    def inputs(self) -> Any:
-        """The same as `core.protocol.log_prob_at` takes them."""
-        return self.logits.T if self.cells is None else self.cells
+    def points(self) -> np.ndarray | Cells | CensoredPoints:
+        """What a model's `log_prob` takes, with any bounds on the scale of the data."""
+        if self.is_vector:
+            return with_sides(self.columns[0].x, self.columns[0].sides, 1)
+        if self.is_raw:
+            return with_sides(self.values, self.sides, len(self.columns))
+        return self.values if self.cells is None else self.cells
+
+    @property
+    def inputs(self) -> np.ndarray | Cells | CensoredPoints:
+        """What its `log_prob_at` takes, where the points of a copula are logits."""
+        return self.logits.T if self.cells is None and not self.is_raw else self.points
 
     @cached_property
     def gaps(self) -> np.ndarray | None:
-        """Which entries of `u` are missing, if any are."""
-        return gaps if (gaps := np.isnan(self.u)).any() else None
+        """Which `values` are missing, if any are."""
+        return gaps if (gaps := np.isnan(self.values)).any() else None
 
     @cached_property
     def logits(self) -> np.ndarray:
@@ -75,20 +102,48 @@ class Observations:
         """
         if self.known_logits is not None:
             return self.known_logits
-        u = self.u if self.cells is None else np.stack([self.cells.upper, self.cells.lower], 1)
+        u = self.values if self.cells is None else np.stack([self.cells.upper, self.cells.lower], 1)
         if self.gaps is not None:
             u = np.where(self.gaps if self.cells is None else self.gaps[:, None], 0.5, u)
         with np.errstate(divide="ignore"):
             return np.ascontiguousarray((np.log(u) - np.log1p(-u)).T)
 
-    def take(self, rows: Any) -> "Observations":
-        """Some of the rows, with the weights that they have here."""
+    def take(self, rows: np.ndarray) -> "Observations":
+        """Some rows, which may repeat. Copula data keep their weights, and columns get mean 1."""
+        given = tuple(x[rows] for x in self.covariates)
+        if self.is_raw:
+            part = self.with_columns([column.take(rows) for column in self.columns])
+            return dataclasses.replace(part, covariates=given, origins=None)
         cells = None if self.cells is None else self.cells[rows]
         logits = None if self.known_logits is None else self.known_logits[..., rows]
-        given = tuple(x[rows] for x in self.covariates)
-        return Observations(
-            self.u[rows], self.weights[rows], self.names, False, cells, logits, given
-        )
+        values, weights = self.values[rows], self.weights[rows]
+        return Observations(values, weights, self.names, False, cells, logits, given)
+
+    def with_columns(self, columns: Sequence[Column]) -> "Observations":
+        """The same table, with other values, weights or bounds in its `columns`."""
+        values, weights = np.stack([column.x for column in columns], 1), columns[0].weights
+        return dataclasses.replace(self, values=values, weights=weights, columns=columns)
+
+    def with_weights(self, weights: np.ndarray) -> "Observations":
+        """The same rows with other weights."""
+        columns = [column._replace(weights=weights) for column in self.columns]
+        return dataclasses.replace(self, weights=weights, columns=columns)
+
+    def with_values(self, values: np.ndarray) -> "Observations":
+        """Other points, with the same weights and covariates."""
+        if not self.is_raw:
+            return dataclasses.replace(self, values=values, cells=None, known_logits=None)
+        pairs = zip(self.columns, values.reshape(len(self.weights), -1).T, strict=True)
+        return self.with_columns([column._replace(x=x) for column, x in pairs])
+
+    def for_margin(self, j: int) -> Column:
+        """What a margin is fitted to: no gaps, and no value repeated only because its row is."""
+        column = self.columns[j]
+        if self.origins is None:
+            return column.present()
+        pairs = np.stack([self.origins, column.x], 1)
+        _, first, group = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+        return column._replace(weights=np.bincount(group, column.weights)[group]).take(first)
 
     def resampled(self, rows: np.ndarray) -> "Observations":
         """A bootstrap sample, ranked again if these data are ranks."""
@@ -98,15 +153,27 @@ class Observations:
     @property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The upper and the lower ends of the cells; those of a point are equal."""
-        return (self.u, self.u) if self.cells is None else (self.cells.upper, self.cells.lower)
+        return (
+            (self.values, self.values)
+            if self.cells is None
+            else (self.cells.upper, self.cells.lower)
+        )
 
     @cached_property
     def sides(self) -> np.ndarray | None:
         """If any value is censored, the side of each; see `data.censoring`."""
+        if any(column.sides is not None for column in self.columns):
+            exact = np.zeros(len(self.weights), np.int8)
+            return np.stack([exact if c.sides is None else c.sides for c in self.columns], 1)
         if self.cells is None or self.cells.sides is None:
             return None
-        sides = np.where(np.isnan(self.u), 0, self.cells.sides)
+        sides = np.where(np.isnan(self.values), 0, self.cells.sides)
         return sides if sides.any() else None
+
+    @property
+    def discrete(self) -> tuple[bool, ...]:
+        """Which columns have cells."""
+        return (False,) * self.values.shape[1] if self.cells is None else self.cells.discrete
 
     @cached_property
     def constants(self) -> frozenset[int]:
@@ -120,18 +187,18 @@ class Observations:
         """Those that have a bound."""
         return [] if self.sides is None else np.flatnonzero(self.sides.any(0)).tolist()
 
-    def having(self, upper: np.ndarray, lower: np.ndarray) -> "Observations":
+    def with_ends(self, upper: np.ndarray, lower: np.ndarray) -> "Observations":
         """Other `ends`, with the same weights and covariates."""
         cells = self.cells
         if cells is not None:
             cells = dataclasses.replace(cells, upper=upper, lower=lower)
-        return dataclasses.replace(self, u=(upper + lower) / 2, cells=cells, known_logits=None)
+        return dataclasses.replace(self, values=(upper + lower) / 2, cells=cells, known_logits=None)
 
     def ranked_again(self, *, weighted: bool = False) -> "Observations":
         """The ranks of these rows; a step of the cdf, or a censored value, is one again."""
-        weights, (upper, lower) = self.weights if weighted else np.ones(len(self.u)), self.ends
+        weights, (upper, lower) = self.weights if weighted else np.ones(len(self.values)), self.ends
         columns = [rank_cells(*ends, weights) for ends in zip(upper.T, lower.T, strict=True)]
-        return self.having(*np.stack(columns, -1))
+        return self.with_ends(*np.stack(columns, -1))
 
     @cached_property
     def count(self) -> int:
@@ -143,7 +210,7 @@ class Observations:
         """Whether all values are points, as the fused derivatives of a vine need them."""
         return self.cells is None and self.gaps is None
 
-    def suffice(self, rows: Any) -> Any:
+    def suffice(self, rows: int | np.ndarray) -> bool | np.ndarray:
         """Whether an edge that gaps leave with this many rows can be estimated."""
         return rows >= min(FEWEST_ROWS, self.count)
 
@@ -157,11 +224,13 @@ class Observations:
     def are_ranks(self) -> bool:
         """Whether the margins were estimated by ranks; across processes it cannot be told."""
         if self.cells is None:
-            return not self.distributed and are_ranks(self.u)
+            return not (self.distributed or self.is_raw) and are_ranks(self.values)
         discrete = np.array(self.cells.discrete)
         if not discrete.all():
-            return are_ranks(self.u[:, ~discrete])
-        return np.allclose(self.ranked_again().u, self.u, rtol=0, atol=1e-9, equal_nan=True)
+            return are_ranks(self.values[:, ~discrete])
+        return np.allclose(
+            self.ranked_again().values, self.values, rtol=0, atol=1e-9, equal_nan=True
+        )
 
     def total(self, local: Any) -> Any:
         """The sum of a value over the processes."""
@@ -171,227 +240,3 @@ class Observations:
 
         with jax.enable_x64():
             return np.asarray(process_allgather(np.asarray(local, np.float64))).sum(0)
-
-
-@contextmanager
-def failing_together(is_distributed: bool) -> Iterator[None]:
-    """Raise in every process if any meets bad data; the others would wait for it for ever."""
-
-    def failed_processes(has_failed: bool) -> list[int]:
-        from jax.experimental.multihost_utils import process_allgather
-
-        return np.flatnonzero(process_allgather(np.array(has_failed))).tolist()
-
-    try:
-        yield
-    except Exception:
-        if is_distributed:
-            failed_processes(True)
-        raise
-    if is_distributed and (others := failed_processes(False)):
-        raise ValueError(f"The rows of process {others[0]} cannot be used; its own error says why.")
-
-
-def local_rows(values: Any, argument: str) -> np.ndarray:
-    """The rows of an array that this process holds, in float64."""
-    if is_traced(values):
-        raise TypeError(f"{argument} is traced, but this function needs concrete values.")
-    if getattr(values, "is_fully_addressable", True):
-        return np.array(values, np.float64)
-    shards = sorted(values.addressable_shards, key=lambda shard: shard.index[0].start or 0)
-    if any(s.data.shape[1:] != values.shape[1:] for s in shards):
-        raise ValueError(f"{argument} must be sharded by rows only; got {values.sharding}.")
-    if values.is_fully_replicated:
-        return np.array(shards[0].data, np.float64)
-    rows = [np.asarray(shard.data, np.float64) for shard in shards if shard.replica_id == 0]
-    return np.concatenate([np.zeros((0, *values.shape[1:])), *rows])
-
-
-def all_rows(values: Any, argument: str) -> np.ndarray:
-    """`local_rows`, for work that cannot be shared between processes."""
-    rows = local_rows(values, argument)
-    if rows.shape != values.shape:
-        raise ValueError(
-            f"{argument} is spread over processes, but all rows are needed in one. Only fit of a "
-            "copula with method='mle' works across processes."
-        )
-    return rows
-
-
-def checked_weights(weights: Any, rows: int) -> np.ndarray:
-    """One finite, non-negative weight per row; ones by default."""
-    if weights is None:
-        return np.ones(rows)
-    values = local_rows(read_table(weights, "weights")[0], "weights")
-    if values.shape != (rows,):
-        raise ValueError(f"weights must have shape ({rows},), one per row; got {values.shape}.")
-    if len(faults := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))):
-        row = faults[0]
-        raise ValueError(f"weights must be finite and not negative; row {row} has {values[row]}.")
-    return values
-
-
-def require_missing(missing: Any, takes_gaps: bool = False) -> None:
-    """Raise unless `missing` is a way with incomplete rows that the caller has."""
-    if missing not in ("raise", "drop", *KEPT * takes_gaps):
-        listed = "'raise', 'drop', 'pairwise' or 'impute'" if takes_gaps else "'raise' or 'drop'"
-        advice = " Incomplete rows can be used to fit a vine or a JointDistribution."
-        raise ValueError(f"missing must be {listed}; got {missing!r}." + advice * (missing in KEPT))
-
-
-def usable_rows(
-    values: np.ndarray,
-    weights: np.ndarray,
-    missing: Gaps,
-    argument: str,
-    names: Names,
-    takes_gaps: bool = False,
-) -> np.ndarray:
-    """Which rows have a positive weight, and are complete or, if gaps are kept, not empty."""
-    require_missing(missing, takes_gaps)
-    gaps = np.isnan(values)
-    if gaps.any():
-        require_values(gaps[weights > 0], names, argument)
-    incomplete = (gaps.all(1) if missing in KEPT else gaps.any(1)) & (weights > 0)
-    other_ways = " With missing='pairwise' or 'impute', incomplete rows are used." * takes_gaps
-    if incomplete.any() and missing == "raise":
-        rows = np.flatnonzero(incomplete)
-        column = column_label(names, int(np.isnan(values[rows[0]]).argmax()))
-        place = f", first in {column}" if names or values.shape[1] > 1 else ""
-        raise ValueError(
-            f"{argument} has missing values in {len(rows)} row(s): {rows[:10].tolist()}"
-            f"{' ...' if len(rows) > 10 else ''}{place}. "
-            f"Pass missing='drop' to leave those rows out.{other_ways}"
-        )
-    kept = (weights > 0) & ~incomplete
-    if kept.sum() < 2:
-        raise ValueError(
-            f"{argument} needs at least 2 usable rows; got {kept.sum()}."
-            + other_ways * bool(missing == "drop" and incomplete.any())
-        )
-    return kept
-
-
-def read_points(
-    data: Any, argument: str, names: Names, dim: int | None = None
-) -> tuple[Any, Names, Cells | None]:
-    """Copula data and their names. Cells give their middles, and themselves on the host."""
-    if not isinstance(data, Cells):
-        return *read_table(data, argument, names, dim), None
-    cells = jax.tree.map(lambda x: local_rows(x, argument), data.matched(names, argument, dim))
-    cells.require_mass(argument)
-    lower = np.where(cells.discrete, cells.lower, cells.upper)
-    for end in (cells.upper, lower):
-        require_unit_interval(np.where(np.isnan(end), 0, end), cells.names, argument)
-    kept = dataclasses.replace(cells, lower=lower) if any(cells.discrete) else None
-    return (cells.upper + lower) / 2, cells.names, kept
-
-
-def _tied_rows(data: Observations) -> dict[int, np.ndarray]:
-    """For each column that has any, the points that are `heavily_tied`."""
-    found, (upper, lower) = {}, data.ends
-    for j, (values, is_point) in enumerate(zip(data.u.T, (upper == lower).T, strict=True)):
-        points = values[is_point]
-        some = some_rows(points)  # which show whether a long column needs a closer look
-        if len(some) < len(points) and np.unique(some, return_counts=True)[1].max() < 4:
-            continue
-        if (is_tied := heavily_tied(points)).any():
-            found[j] = np.isin(values, points[is_tied]) & is_point
-    return found
-
-
-def _with_tied_cells(data: Observations, tied: dict[int, np.ndarray]) -> Observations:
-    """The data with a cell for each of the `tied` values: its step of the empirical cdf.
-
-    Those steps are estimates, as ranks are, and so the continuous columns become ranks too.
-    """
-    ends, ones = np.array(data.ends), np.ones(len(data.u))
-    had_cells = (False,) * data.u.shape[1] if data.cells is None else data.cells.discrete
-    for j, has_cells in enumerate(had_cells):
-        if j in tied or not has_cells:
-            ends[..., j] = rank_cells(ends[0, :, j], ends[1, :, j], ones, tied.get(j, False))
-    discrete = tuple(has_cells or j in tied for j, has_cells in enumerate(had_cells))
-    cells = Cells(ends[0], ends[1], discrete, data.names, data.sides)
-    return dataclasses.replace(data, u=ends.mean(0), cells=cells, tied=tuple(tied))
-
-
-def _require_interior(u: np.ndarray, names: Names, argument: str) -> None:
-    require_unit_interval(u, names, argument)
-    if (is_on_border := (u == 0) | (u == 1)).any():
-        row, column = np.argwhere(is_on_border)[0]
-        raise ValueError(
-            f"{argument} must lie strictly inside (0, 1) for estimation, but "
-            f"{column_label(names, column)} is exactly {u[row, column]:g} in row {row}. "
-            "jaxvine.pseudo_observations divides ranks by n + 1 for this reason."
-        )
-
-
-def observe(
-    data: Any,
-    argument: str,
-    *,
-    dim: int | None = None,
-    names: Names = None,
-    weights: Any = None,
-    missing: Gaps = "raise",
-    takes_gaps: bool = False,
-    censored: Censored = None,
-    across_processes: bool = False,
-    minds_ties: bool = True,
-    without_cells: str | None = None,
-    covariates: tuple[np.ndarray, ...] = (),
-) -> Observations:
-    """Validate data for estimation. Rows of weight zero are dropped unread.
-
-    Args:
-        data: Copula data: an array, a table or `Cells`. `Observations` pass as they are.
-        argument: How messages refer to them.
-        dim: The number of columns that there must be.
-        names: The model's names, to which a table's columns are matched.
-        weights: A weight for each row.
-        missing: What to do with incomplete rows.
-        takes_gaps: Whether the caller can use them, and so offers `"pairwise"` and `"impute"`.
-        censored: Flags of the values that are only bounds; see `data.censoring`.
-        across_processes: Whether the caller can work with this process's rows alone.
-        minds_ties: Whether heavily tied values become cells.
-        without_cells: If the caller cannot use those, what the error of heavy ties advises.
-        covariates: Validated covariates for all rows.
-
-    Returns:
-        The usable rows, with weights of mean 1.
-    """
-    if isinstance(data, Observations):
-        return data
-    weights = aligned(weights, data, "weights")
-    if censored is not None:
-        options: Any = {"dim": dim, "names": names, "weights": weights, "missing": missing}
-        plain = observe(data, argument, takes_gaps=takes_gaps, minds_ties=False, **options)
-        bounded = censor(data, censored, plain.names, dim, argument)
-        found = observe(bounded, argument, takes_gaps=takes_gaps, **options)
-        # Plain ranks have taken the bounds for exact values.
-        return found.ranked_again() if plain.are_ranks else found
-    values, names, cells = read_points(data, argument, names, dim)
-    if values.ndim != 2 or not values.shape[1] or values.shape[1] != (dim or values.shape[1]):
-        raise ValueError(f"{argument} must have shape (rows, {dim or 'dim'}); got {values.shape}.")
-    u = local_rows(values, argument) if across_processes else all_rows(values, argument)
-    with failing_together(distributed := len(u) != len(values)):
-        weight = checked_weights(weights, len(u))
-        if distributed and missing in KEPT:
-            raise ValueError(f"missing={missing!r} needs all rows of {argument} in one process.")
-        kept = usable_rows(u, weight, missing, argument, names, takes_gaps)
-        u[~kept] = 0.5
-        _require_interior(np.where(np.isnan(u), 0.5, u) if missing in KEPT else u, names, argument)
-        raw = Observations(u, weight, names, cells=cells, covariates=covariates).take(kept)
-        raw = dataclasses.replace(raw, distributed=distributed)
-        if (is_constant := np.nanmax(raw.u, 0) == np.nanmin(raw.u, 0)).any():
-            column = column_label(names, int(is_constant.argmax()))
-            raise ValueError(f"{column} of {argument} is constant; leave it out.")
-        advice = _ACROSS_PROCESSES if distributed else without_cells
-        if minds_ties and advice:
-            upper, lower = raw.ends
-            require_light_ties(np.where(upper == lower, raw.u, np.nan), names, argument, advice)
-        elif minds_ties and (tied := _tied_rows(raw)):
-            raw = _with_tied_cells(raw, tied)
-    return dataclasses.replace(
-        raw, weights=raw.weights * (raw.count / raw.total(raw.weights.sum()))
-    )

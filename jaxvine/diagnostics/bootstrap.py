@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.protocol import effective_parameters
-from jaxvine.data.column import Data
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count, require_key
 from jaxvine.fitting.bootstrap import replicate, simulate_like, why_not_simulated
 from jaxvine.fitting.inference import Inference, StoredInference
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.unwrapping import copula_of
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.margins.base import AbstractMargin
 from jaxvine.reporting import warn
 
 _TOLERATED_FAILURES = 0.05
@@ -37,7 +36,7 @@ def repeatable(result: Any, argument: str) -> Inference:
         "has rows in other processes": data.distributed,
         "has weights, which a simulated sample cannot imitate": np.ptp(data.weights) > 1e-12,
         "has a nonparametric pair, which the bootstrap would not estimate again": (
-            not isinstance(model, AbstractMargin) and effective_parameters(copula_of(result))
+            not isinstance(model, AbstractMargin) and copula_of(result).nonparametric_df()
         ),
         "did not converge": not result.converged,
     }
@@ -50,7 +49,9 @@ def repeatable(result: Any, argument: str) -> Inference:
 def parametric_bootstrap(
     key: Array,
     inference: Inference,
-    statistics: Callable[[Sequence[Array], Sequence[Data]], Iterable[Sequence[float] | None]],
+    statistics: Callable[
+        [Sequence[Array], Sequence[Observations]], Iterable[Sequence[float] | None]
+    ],
     repetitions: int,
     progress: bool | None,
 ) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -12,9 +12,7 @@ from jaxvine.diagnostics.results import HypothesisTest, Reported
 from jaxvine.fitting.summary import Summary, number, report
 from jaxvine.fitting.unwrapping import Subject
 from jaxvine.kernels.placement import placed
-from jaxvine.models.joint.model import without_margins
 from jaxvine.models.vine.copulas import as_vine, is_vine_or_pair
-from jaxvine.models.vine.model import layout_of
 
 _CORRECTIONS: tuple[Correction, ...] = (None, "akaike", "schwarz")
 
@@ -110,9 +108,9 @@ def compare(models: Mapping[str, Subject], data: Any) -> Comparison:
 
 def _families(model: Any) -> Counter[str]:
     model = getattr(model, "model", model)
-    copula = without_margins(model)
+    copula = model.copula_part
     if not is_vine_or_pair(copula):
         return Counter()
     vine = as_vine(copula)
-    counts = Counter(kind.family.__name__ for kind in layout_of(vine).edge_kinds)
+    counts = Counter(kind.family.__name__ for kind in vine.layout.edge_kinds)
     return counts + Counter(Independence=math.comb(vine.dim, 2) - len(vine.edges))

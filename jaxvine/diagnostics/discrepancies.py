@@ -8,22 +8,20 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtr, chdtrc, log_expit, logit, ndtri_exp
 
-from jaxvine.data.column import Data
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator
 from jaxvine.data.ranks import pseudo_observations, with_margins
 from jaxvine.engine.expansion import forward
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.bootstrap import simulate
-from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.estimator import Estimator, as_fitted_to
 from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.joint.likelihood import copula_data
 from jaxvine.fitting.sandwich import meat_of
-from jaxvine.fitting.steps import as_fitted_to
+from jaxvine.margins.base import AbstractMargin
 from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
 from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.masses import between, bounded
 from jaxvine.structure.structure import VineStructure
 
@@ -54,7 +52,9 @@ class Discrepancies:
         original: The fit that this one is or repeats, which knows the estimator.
     """
 
-    def __init__(self, key: Array, estimate: Estimate, data: Data, original: Inference) -> None:
+    def __init__(
+        self, key: Array, estimate: Estimate, data: Observations, original: Inference
+    ) -> None:
         self.key, self.estimate, self.fitted_data, self.original = key, estimate, data, original
         self.copula, self.data = _dependence(original.estimator, estimate.model, data)
 
@@ -78,7 +78,7 @@ class Discrepancies:
 
     @cached_property
     def _ranks(self) -> np.ndarray:
-        return pseudo_observations(self.data.u)
+        return pseudo_observations(self.data.values)
 
     @cached_property
     def _references(self) -> list[np.ndarray]:
@@ -102,12 +102,14 @@ class Discrepancies:
         With the sums `s_i` in ascending order, and `F` the chi-squared cdf with `dim` degrees of
         freedom, it is `-n - sum_i (2 i - 1) (log F(s_i) + log(1 - F(s_(n + 1 - i)))) / n`.
         """
-        n, dim = self.data.u.shape
+        n, dim = self.data.values.shape
         if isinstance(self.copula, VineCopula):
-            vine = arrays_of(self.copula)
+            vine = self.copula.arrays
             logits = forward(vine, self.data.logits)[1][vine.layout.plan.final]
         else:
-            logits = logit(np.asarray(self.copula.rosenblatt(self.data.u, *self.data.covariates)).T)
+            logits = logit(
+                np.asarray(self.copula.rosenblatt(self.data.values, *self.data.covariates)).T
+            )
         if logits.ndim == 3:  # a step becomes a uniform draw between its ends
             noise = host_generator(self.key).logistic(size=(dim, n))
             logits = between(bounded(logits[:, 1]), bounded(logits[:, 0]), noise)

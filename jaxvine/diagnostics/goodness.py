@@ -6,8 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.protocol import label_of
-from jaxvine.data.column import Data
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_key
 from jaxvine.diagnostics.bootstrap import parametric_bootstrap, repeatable
 from jaxvine.diagnostics.discrepancies import Discrepancies
@@ -18,8 +17,7 @@ from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.joint.estimator import second_stage
 from jaxvine.fitting.result import FitResult
 from jaxvine.kernels.placement import placed
-from jaxvine.models.joint.model import without_margins
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.margins.base import AbstractMargin
 
 _TESTS = ("white", "information_ratio", "rosenblatt", "empirical_copula", "kendall")
 _OF_PARAMETERS = {"white", "information_ratio"}
@@ -80,11 +78,13 @@ def goodness_of_fit(
     if _OF_PARAMETERS & set(names):
         require_dense(len(inference.free), "An information matrix test")
 
-    def measure(key: Array, estimate: Estimate, data: Data) -> list[float]:
+    def measure(key: Array, estimate: Estimate, data: Observations) -> list[float]:
         discrepancies = Discrepancies(key, estimate, data, inference)
         return [getattr(discrepancies, name)() for name in names]
 
-    def replicate(keys: Sequence[Array], samples: Sequence[Data]) -> Iterator[list[float] | None]:
+    def replicate(
+        keys: Sequence[Array], samples: Sequence[Observations]
+    ) -> Iterator[list[float] | None]:
         for key, found, data in zip(keys, inference.refits(samples), samples, strict=True):
             yield None if found is None else measure(key, found, data)
 
@@ -105,7 +105,7 @@ def goodness_of_fit(
 def _chosen(tests: str | Sequence[str] | None, inference: Inference) -> list[str]:
     """The tests to run: those asked for, which must apply to the model, or all that do."""
     model, obstacles = inference.model, dict[str, str]()
-    copula = without_margins(model)
+    copula = model.copula_part
     if not inference.free.any():
         reason = "Information matrix tests need a parameter that is neither frozen nor on a bound."
         obstacles |= dict.fromkeys(_OF_PARAMETERS, reason)
@@ -116,7 +116,7 @@ def _chosen(tests: str | Sequence[str] | None, inference: Inference) -> list[str
         isinstance(model, AbstractMargin) or (copula.is_copula and hasattr(copula, "rosenblatt"))
     ):
         obstacles["rosenblatt"] = (
-            f"A {label_of(copula)} has no rosenblatt method, which that test needs."
+            f"A {copula.family_label} has no rosenblatt method, which that test needs."
         )
     if tests is None:
         tests = [name for name in _TESTS if name not in obstacles] or _TESTS

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxvine.data.kendall_test import kendall_test
 from jaxvine.data.non_monotone import MEASURES, Ranks
-from jaxvine.data.observations import Missing
 from jaxvine.data.options import host_generator, require_count
+from jaxvine.data.validation import Missing
 from jaxvine.diagnostics.results import HypothesisTest, simulated_p_value
 from jaxvine.kernels.placement import placed
 from jaxvine.measures.empirical import count_below, share_up_to
@@ -57,7 +57,7 @@ def independence_test(
     if method != "tau":
         measure = MEASURES[method]
         return HypothesisTest(measure.label, "independence", *measure.test(*columns_of(sample)))
-    columns = (Ranks(column, sample.weights) for column in sample.u.T)
+    columns = (Ranks(column, sample.weights) for column in sample.values.T)
     return HypothesisTest("Kendall's tau", "independence", *kendall_test(*columns))
 
 
@@ -93,7 +93,7 @@ def mutual_independence_test(
         0.01
     """
     require_count(repetitions, "repetitions", 1)
-    u = ranked(data, missing=missing).u
+    u = ranked(data, missing=missing).values
     if u.shape[1] < 2:
         raise ValueError("data needs at least 2 columns for a test of independence; got 1.")
     margins = np.transpose([share_up_to(column, column) for column in u.T])

@@ -6,8 +6,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jax import Array
 
-from jaxvine.core.protocol import row_schema
-from jaxvine.data.column import Data, Sample
 from jaxvine.data.observations import Observations
 from jaxvine.diagnostics.bootstrap import parametric_bootstrap, repeatable
 from jaxvine.diagnostics.ratio_law import SAME_LIKELIHOOD, ratio_p_value
@@ -76,7 +74,9 @@ def likelihood_ratio_test(
         return HypothesisTest(name, _NULL, statistic, p_value, notes=_faults(restricted, full))
     small, large = repeatable(restricted, "restricted"), repeatable(full, "full")
 
-    def ratios(_keys: Sequence[Array], samples: Sequence[Data]) -> Iterator[list[float] | None]:
+    def ratios(
+        _keys: Sequence[Array], samples: Sequence[Observations]
+    ) -> Iterator[list[float] | None]:
         given = [dataclasses.replace(data, covariates=large.data.covariates) for data in samples]
         for first, second in zip(small.refits(samples), large.refits(given), strict=True):
             yield None if first is None or second is None else [2 * (second.loglik - first.loglik)]
@@ -90,20 +90,18 @@ def likelihood_ratio_test(
 
 def _same_data(restricted: FitResult, full: FitResult) -> bool:
     first, second = (inference_of(result).data for result in (restricted, full))
-    if isinstance(first, Observations) and isinstance(second, Observations):
-        is_alike = np.array_equal(first.u, second.u, equal_nan=True)
-        return is_alike and np.allclose(first.weights, second.weights)
-    if isinstance(first, Sample) and isinstance(second, Sample):
-        # The codes of labels follow an order that each fit chooses, so they may differ.
-        schema = row_schema(full.model)
-        numbers = [j for j in range(len(first.columns)) if not schema[j].levels]
-        is_alike = first.x.shape == second.x.shape and np.allclose(first.weights, second.weights)
-        is_alike = is_alike and np.array_equal(np.asarray(first.sides), np.asarray(second.sides))
-        return is_alike and all(
-            np.allclose(first.columns[j].x, second.columns[j].x, 1e-9, 0, equal_nan=True)
-            for j in numbers
-        )
-    return False
+    if not (isinstance(first, Observations) and isinstance(second, Observations)):
+        return False  # a fit from a file has no data
+    if (first.is_raw, first.values.shape) != (second.is_raw, second.values.shape):
+        return False
+    # The codes of labels follow an order that each fit chooses, so they may differ.
+    numbers = [j for j in range(first.values.shape[1]) if not full.model.table_schema[j].levels]
+    own, other = (data.values[:, numbers] for data in (first, second))
+    return (
+        np.allclose(first.weights, second.weights)
+        and np.array_equal(np.asarray(first.sides), np.asarray(second.sides))
+        and np.allclose(own, other, 1e-9 * first.is_raw, 0, equal_nan=True)
+    )
 
 
 def _faults(restricted: FitResult, full: FitResult) -> tuple[str, ...]:

@@ -15,12 +15,11 @@ import numpy as np
 from scipy.special import expit, logit
 
 from jaxvine.core.covariates import covariate_values, split_data
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import covariates_of, in_float64, log_prob_at, takes_cells
 from jaxvine.data.arrays import as_columns
 from jaxvine.data.frames import is_frame
-from jaxvine.data.observations import Observations, local_rows, observe
+from jaxvine.data.observations import Observations
 from jaxvine.data.ties import NEEDS_POINTS
+from jaxvine.data.validation import local_rows, observe
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.autodiff import AutodiffLikelihood
 from jaxvine.fitting.imputation.censoring import require_closed_form
@@ -30,7 +29,8 @@ from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.sandwich import ranked_slots, slots, terms_of
 from jaxvine.fitting.unwrapping import Subject, model_of
-from jaxvine.models.mixture.model import Mixture, full_components
+from jaxvine.model import AbstractModel
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.pairs.base import AbstractPairCopula
 
 _STEP = 1e-3
@@ -95,7 +95,7 @@ class Pointwise:
         if isinstance(fit, StoredInference) or fit.data.gaps is not None or fit.fixed.all():
             return None
         with jax.enable_x64():
-            own = np.asarray(log_prob_at(fit.model, fit.data.inputs, *fit.data.covariates))
+            own = np.asarray(fit.model.log_prob_at(fit.data.inputs, *fit.data.covariates))
         is_same = own.shape == self.log_density.shape and np.allclose(
             own, self.log_density, 0, 1e-6
         )
@@ -108,7 +108,10 @@ class Pointwise:
             return zero[0]
         with jax.enable_x64(), np.errstate(all="ignore"):
             if self.serial:  # a value also moves the densities of later rows
-                model, weighted = in_float64(self._model), dataclasses.replace(rows, weights=slopes)
+                model, weighted = (
+                    self._model.in_float64(),
+                    dataclasses.replace(rows, weights=slopes),
+                )
                 flat = np.asarray(model.parameters)
                 likelihood = AutodiffLikelihood(model, weighted, np.zeros(len(flat), bool))
                 by_slot = dict(enumerate(np.asarray(likelihood.at(flat).by_input).T))
@@ -132,7 +135,7 @@ class Pointwise:
             for slot, signs in zip(own, ([1, 0], [0, -1]) if own[1:] else ([1, 1],), strict=True):
                 ends = np.array(rows.ends)
                 ends[..., j] = expit(logit(ends[..., j]) + _STEP * np.array(signs)[:, None])
-                found[slot] = (self._at(rows.having(*ends)) - centre) / (
+                found[slot] = (self._at(rows.with_ends(*ends)) - centre) / (
                     _STEP * np.sign(sum(signs))
                 )
         return found
@@ -173,7 +176,7 @@ def _arguments(model: object, data: object) -> tuple[object, ...]:
     arguments: tuple[object, ...] = (data,)
     if isinstance(model, AbstractModel):
         # Beside a model with covariates, one without takes the first of `(u, x)`.
-        if isinstance(data, tuple) and len(data) == 2 and not covariates_of(model):
+        if isinstance(data, tuple) and len(data) == 2 and not model.required_covariates:
             data = data[0] if len(getattr(data[0], "shape", ())) == 2 else data
         arguments = split_data(model, data)
     return tuple(map(_widened, arguments))
@@ -181,11 +184,11 @@ def _arguments(model: object, data: object) -> tuple[object, ...]:
 
 def _observed(model: AbstractModel, u: object, *covariates: object) -> Observations:
     """The data as an estimator would see them, with cells for heavy ties."""
-    parts = full_components(model) if isinstance(model, Mixture) else [model]
-    advice = None if all(map(takes_cells, parts)) else NEEDS_POINTS
+    parts = model.full_components if isinstance(model, Mixture) else [model]
+    advice = None if all(part.takes_cells for part in parts) else NEEDS_POINTS
     points = as_columns(u) if model.dim == 1 else u
     rows = observe(points, "data", dim=model.dim, names=model.names, without_cells=advice)
-    given = (covariate_values(covariates_of(model), x, "x")[0] for x in covariates)
+    given = (covariate_values(model.required_covariates, x, "x")[0] for x in covariates)
     return dataclasses.replace(rows, covariates=tuple(map(np.asarray, given)))
 
 

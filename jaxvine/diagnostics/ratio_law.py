@@ -12,13 +12,11 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxvine.core.protocol import effective_parameters, parts_of
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.influence import bread_and_terms, influence_of, why_no_influence
 from jaxvine.fitting.sandwich import long_run_variance
 from jaxvine.models.dynamics.serial import SerialVine
-from jaxvine.models.joint.model import without_margins
 from jaxvine.models.mixture.model import Mixture
 from jaxvine.numerics.chi_squares import chi_squares_tail
 
@@ -39,7 +37,7 @@ def ratio_p_value(statistic: float, restricted: Inference, full: Inference) -> f
     for argument, inference in ("restricted", restricted), ("full", full):
         if not is_wilks and (obstacle := why_no_influence(inference)):
             raise ValueError(f"{argument} {obstacle}, {_NO_LAW}")
-    if abs(effective_parameters(full.model) - effective_parameters(restricted.model)) > 1e-6:
+    if abs(full.model.nonparametric_df() - restricted.model.nonparametric_df()) > 1e-6:
         raise ValueError(
             "restricted and full differ in a nonparametric part, so the statistic has no known "
             "law. Compare them with vuong_test, on rows that were held out."
@@ -68,10 +66,10 @@ def ratio_p_value(statistic: float, restricted: Inference, full: Inference) -> f
 
 def _loses_parameters(restricted: Inference, full: Inference) -> bool:
     """Whether the special case does away with a component, a regime or the dynamics."""
-    small, large = without_margins(restricted.model), without_margins(full.model)
+    small, large = restricted.model.copula_part, full.model.copula_part
     if not (large.serial or isinstance(large, Mixture)) or isinstance(large, SerialVine):
         return False
-    if type(small) is not type(large) or len(parts_of(small)) != len(parts_of(large)):
+    if type(small) is not type(large) or len(small.submodels) != len(large.submodels):
         return True
     is_at_an_end = restricted.fixed & restricted.scale.on_bound(restricted.estimates)
     return len(is_at_an_end) == len(full.fixed) and bool(np.any(is_at_an_end & ~full.fixed))

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxvine.core.protocol import label_of
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.matching import Names
 from jaxvine.diagnostics.results import EdgeTest, SimplifyingTest
@@ -30,7 +29,7 @@ from jaxvine.fitting.result import FitResult, fit_result, inference_of
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of
 from jaxvine.fitting.vine import VineEstimator
 from jaxvine.kernels.placement import placed
-from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.chi_squares import chi_squares_tail
 from jaxvine.reporting import warn
 from jaxvine.structure.edges import Edge
@@ -121,7 +120,7 @@ def _fitted(
     """An estimate that solves likelihood equations, and a note if it is not the caller's own."""
     vine = copula_of(model)
     if not isinstance(vine, VineCopula):
-        raise TypeError(f"model must be a VineCopula or a fit of one; got a {label_of(vine)}.")
+        raise TypeError(f"model must be a VineCopula or a fit of one; got a {vine.family_label}.")
     if vine.structure.truncation_level < 2:
         raise ValueError(
             "model has no edge with conditioning variables, so it assumes nothing to test. That "
@@ -207,7 +206,7 @@ def _listed(edges: Sequence[Edge], names: Names) -> str:
 
 def _doubts(inference: Inference, tested: Sequence[Edge]) -> tuple[str, ...]:
     vine, notes = inference.model, []
-    kinds = zip(vine.edges, layout_of(vine).edge_kinds, strict=True)
+    kinds = zip(vine.edges, vine.layout.edge_kinds, strict=True)
     gridded = [edge.variables for edge, kind in kinds if kind.tables]
     if after := [edge for edge in tested if any(own < edge.variables for own in gridded)]:
         notes.append(

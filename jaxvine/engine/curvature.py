@@ -9,13 +9,8 @@ import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
 from jaxvine.data.matching import aligned
-from jaxvine.data.observations import (
-    Observations,
-    checked_weights,
-    failing_together,
-    local_rows,
-    read_points,
-)
+from jaxvine.data.observations import Observations
+from jaxvine.data.validation import checked_weights, failing_together, local_rows, read_points
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.chain_rule import add_hessian
 from jaxvine.engine.expansion import Expansion, expand, row_blocks
@@ -125,7 +120,7 @@ def taped_rows(vine: VineArrays, data: Observations, passes: int) -> TapedRows |
     """The data, if they are points, where a job of this many `passes` of the density runs best."""
     if not data.is_plain:
         return None
-    device = gpu_for_vine(vine.layout, len(data.u), passes)
+    device = gpu_for_vine(vine.layout, len(data.values), passes)
     return TapedRows.of(vine.layout, [data.logits], data.weights, device)
 
 

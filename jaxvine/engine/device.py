@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.machines import machine_for
-from jaxvine.kernels.tape import Numbers, single_step
+from jaxvine.kernels.tape import single_step
+from jaxvine.numerics.host import Numbers
 
 _ENTRIES_AT_ONCE = 2**25
 """Edges x rows of one launch, whose h-functions wait beside the slots."""

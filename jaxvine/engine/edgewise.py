@@ -18,7 +18,7 @@ from jaxvine.kernels.calls import batch
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.machines import prepare
 from jaxvine.kernels.sums import Part, Sums
-from jaxvine.kernels.tape import Numbers
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.newton import Derivatives
 from jaxvine.pairs.formulas import jet_kernel, one_result, terms_kernel

@@ -22,7 +22,6 @@ from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.host import namespace
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.masses import is_border, log_mass
-from jaxvine.pairs.family import unrotated_terms
 from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
@@ -53,7 +52,7 @@ def _formula(form: Form, hands_on: bool, tables: Any, *arguments: Array) -> tupl
     pair, order = form.kind.build(theta, tables), 1 if form.is_first else -1
 
     def at(x: Array) -> tuple[Array, Array]:
-        found = unrotated_terms(pair, *(sign * x, factor_sign * t)[::order])
+        found = pair.unrotated_terms(*(sign * x, factor_sign * t)[::order])
         return found.log_density, sign * found[order]
 
     if form.ends == 1:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxvine.engine.layout import Steps, inverse_branches
 from jaxvine.numerics.derivatives import partials
-from jaxvine.pairs.family import AbstractFamily, Terms, unrotated_inverse, unrotated_terms
+from jaxvine.pairs.family import AbstractFamily, Terms
 from jaxvine.pairs.kinds import Kind
 
 Kinds = tuple[Kind, ...]
@@ -81,7 +81,7 @@ def scan_edges(
         def evaluate(*arguments: Array, replace: Callable[[Any], Any] = lambda pair: pair) -> Terms:
             def branch(index: int, a: Array, b: Array, *values: Array) -> Terms:
                 pair = replace(_pair(kinds[index], tables[index], step.table, values))
-                return _like(a, unrotated_terms(pair, a, b))
+                return _like(a, pair.unrotated_terms(a, b))
 
             return lax.switch(
                 step.branch, [partial(branch, k) for k in range(len(kinds))], *arguments
@@ -172,13 +172,13 @@ def inverse_transform(
         index: int, for_a: bool, given: Array, p: Array, values: Array, place: Array
     ) -> Array:
         pair = _pair(kinds[index], tables[index], place, values)
-        return _like(p, unrotated_inverse(pair, given, p, for_a))
+        return _like(p, (pair.solve_a if for_a else pair.solve_b)(given, p))
 
     def mirror(
         index: int, for_a: bool, given: Array, x: Array, values: Array, place: Array
     ) -> Array:
         pair = _pair(kinds[index], tables[index], place, values)
-        terms = unrotated_terms(pair, *((x, given) if for_a else (given, x)))
+        terms = pair.unrotated_terms(*((x, given) if for_a else (given, x)))
         return _like(x, terms.b_given_a if for_a else terms.a_given_b)
 
     solvers, mirrors = ([partial(f, *b) for b in inverse_branches(kinds)] for f in (solve, mirror))

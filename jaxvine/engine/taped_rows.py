@@ -14,7 +14,8 @@ from jaxvine.kernels.backend import Machine
 from jaxvine.kernels.calls import weighted_sums
 from jaxvine.kernels.machines import machine_for
 from jaxvine.kernels.placement import gpu_for
-from jaxvine.kernels.tape import Numbers, Tape
+from jaxvine.kernels.tape import Tape
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.newton import Derivatives
 from jaxvine.pairs.formulas import terms_kernel

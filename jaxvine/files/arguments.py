@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import named, spans_of, with_fields
 from jaxvine.data.matching import checked_names
 from jaxvine.files.components import plain
 from jaxvine.files.documents import Entry
+from jaxvine.model import AbstractModel
 from jaxvine.models.archimedean.model import ArchimedeanCopula
 from jaxvine.models.belief_net.model import BeliefNet
 from jaxvine.models.dynamics.base import Continued
@@ -27,7 +26,7 @@ from jaxvine.models.dynamics.stochastic import StochasticVine
 from jaxvine.models.dynamics.time_varying import TimeVaryingVine
 from jaxvine.models.dynamics.window import SerialForecast
 from jaxvine.models.factor import FactorCopula
-from jaxvine.models.mixture.model import Mixture, shares_of
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.shifted.base import AbstractShiftedVine, Network
 from jaxvine.models.shifted.conditional import ConditionalVine
 from jaxvine.models.shifted.nonsimplified import NonSimplifiedVine
@@ -89,25 +88,25 @@ def _shifted(family: Any, network: Any = None, **arguments: Any) -> AbstractMode
 
 def _of_regimes(model: RegimeSwitchingVine) -> dict[str, Any]:
     # The way through the transition matrix would change the last digits.
-    return {"vines": model.vines, "chain": model.parameters[spans_of(model)[-1].stop :]}
+    return {"vines": model.vines, "chain": model.parameters[model.submodel_spans[-1].stop :]}
 
 
 def _regimes(vines: Any, chain: np.ndarray) -> RegimeSwitchingVine:
     model = RegimeSwitchingVine(vines)
-    flat = np.append(model.parameters[: spans_of(model)[-1].stop], chain)
-    return with_fields(model.with_parameters(flat.astype(chain.dtype)), vines=model.vines)
+    flat = np.append(model.parameters[: model.submodel_spans[-1].stop], chain)
+    return model.with_parameters(flat.astype(chain.dtype)).with_fields(vines=model.vines)
 
 
 def _of_mixture(model: Mixture) -> dict[str, Any]:
     # The way through the weights would change the last digits.
-    return {"components": model.components, "shares": shares_of(model), "names": model.names}
+    return {"components": model.components, "shares": model.shares, "names": model.names}
 
 
 def _mixture(components: Any, shares: np.ndarray, names: Any) -> Mixture:
     model = Mixture(components, names=names)
     if shares.shape[-1:] != (len(components) - 1,):
         raise ValueError(f"shares must hold {len(components) - 1} values; got {shares.shape}")
-    return with_fields(model, _shares=shares)
+    return model.with_fields(shares=shares)
 
 
 def _of_belief_net(net: BeliefNet) -> dict[str, Any]:
@@ -118,7 +117,7 @@ def _of_belief_net(net: BeliefNet) -> dict[str, Any]:
 def _by_numbers(family: Any, names: Any, **arguments: Any) -> AbstractModel:
     """A file counts variables from 0. Names come last, as they too may look like numbers."""
     model = family(**arguments)
-    return model if names is None else named(model, checked_names(names, model.dim, "names"))
+    return model if names is None else model.with_names(checked_names(names, model.dim, "names"))
 
 
 def fields_of(model: AbstractModel) -> dict[str, Any]:

@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.core.protocol import with_fields
 from jaxvine.files.documents import INFINITIES, Entry
-from jaxvine.models.margins.arma_garch import ArmaGarch
-from jaxvine.models.margins.derived import AbstractDerived
-from jaxvine.models.margins.regression import Regression
+from jaxvine.margins.arma_garch import ArmaGarch
+from jaxvine.margins.derived import AbstractDerived
+from jaxvine.margins.regression import Regression
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import ROTATIONS
 
@@ -91,7 +90,7 @@ class Catalog:
                 lags = sum(np.size(arrays.get(name, ())) for name in ("ar", "ma"))
                 arrays |= {"state_covariance": np.zeros((lags, lags), dtype.value)} if lags else {}
             component = family(**base, **arrays, **settings)
-        return with_fields(component, rotation=rotation.value) if rotation.value else component
+        return component.with_fields(rotation=rotation.value) if rotation.value else component
 
     def _family(self, entry: Entry) -> type:
         """Only classes that the program has already defined: a file causes no import."""

@@ -21,7 +21,6 @@ from jaxvine.files.exchange import (
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
-from jaxvine.pairs.family import flipped
 from jaxvine.structure.structure import VineStructure
 
 _POSITIVE = math.nextafter(0, 1)
@@ -105,7 +104,7 @@ def from_r_matrices(
     for tree, edges in enumerate(structure.trees):
         for index, edge in enumerate(edges):
             try:
-                pairs[tree].append(flipped(_read_pair(*entries[tree, index].tolist())))
+                pairs[tree].append(_read_pair(*entries[tree, index].tolist()).flipped())
             except ValueError as error:
                 raise ValueError(f"Edge {edge.label(labels)} is invalid: {error}") from None
     return VineCopula(structure, pairs, names)
@@ -174,7 +173,7 @@ def _read_pair(code: float, par: float, par2: float) -> AbstractPairCopula:
 def _write_pair(pair: AbstractPairCopula) -> tuple[int, float, float]:
     if plain_form(pair)[0] not in (*_FAMILIES, "tawn"):
         raise ValueError(f"it has no family {type(pair).__name__}.")
-    name, rotation, values = plain_form(flipped(pair))
+    name, rotation, values = plain_form(pair.flipped())
     sign = -1 if rotation % 180 else 1
     if name == "tawn":
         psi1, psi2, theta = values

@@ -12,19 +12,18 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import row_schema
 from jaxvine.data.codings import Schema
 from jaxvine.files.arguments import FORMS, fields_of, read_array, write_array
 from jaxvine.files.components import Catalog, full_name, plain, setting
 from jaxvine.files.documents import MOST_VARIABLES, Entry
 from jaxvine.files.exchange import on_host, wrong_type
 from jaxvine.files.schemas import read_schema, write_schema
-from jaxvine.models.discrete_vine import DiscreteVine
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.catalog import DERIVED, MARGINS
+from jaxvine.model import AbstractModel
 from jaxvine.models.dynamics.averaged import AveragedPair
-from jaxvine.models.joint.model import JointDistribution, with_schema
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.margins.catalog import DERIVED, MARGINS
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.discrete import DiscreteVine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
@@ -53,9 +52,9 @@ class Records:
                     margins.append(self.margins.write(margin))
             joint = {"type": "joint", "margins": margins, "copula": self.write(model.copula)}
             joint |= {} if model.names == model.copula.names else {"names": list(model.names or ())}
-            if row_schema(model) == Schema() and row_schema(model).library in (None, "pandas"):
+            if model.table_schema == Schema() and model.table_schema.library in (None, "pandas"):
                 return joint
-            return {"type": "table", **write_schema(row_schema(model)), "model": joint}
+            return {"type": "table", **write_schema(model.table_schema), "model": joint}
         if type(model) is VineCopula:
             return self._write_vine(model)
         if type(model) is DiscreteVine:
@@ -137,7 +136,7 @@ class Records:
                 raise entry["model"]["type"].fault("must be 'joint'")
             joint = self.read(entry["model"])
             with entry.blamed():
-                return with_schema(joint, read_schema(entry, joint.dim))
+                return joint.with_schema(read_schema(entry, joint.dim))
         if kind == "vine":
             return self._read_vine(entry)
         if kind == "discrete_vine":

@@ -16,9 +16,7 @@ from jaxvine.bayes.structure_posterior import (
     record_of,
     structure_posterior_of,
 )
-from jaxvine.core.model import AbstractModel
 from jaxvine.core.parameters import require_inside
-from jaxvine.core.protocol import covariates_of, domains_of, in_float64, with_fields
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import CensoredPoints, with_sides
 from jaxvine.data.matching import Names, checked_names
@@ -30,15 +28,16 @@ from jaxvine.fitting.inference import StoredInference
 from jaxvine.fitting.joint.estimator import JointEstimator
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.sandwich import Covariance
-from jaxvine.fitting.selection.constraints import read_edges
-from jaxvine.models.discrete_vine import AllSteps, DiscreteVine
+from jaxvine.model import AbstractModel
 from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.discrete import AllSteps, DiscreteVine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import group_by_domain
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.family import AbstractFamily, variants
+from jaxvine.pairs.family import AbstractFamily
 from jaxvine.pairs.kinds import Kind
 from jaxvine.regression import QuantileRegression, fitted_columns
+from jaxvine.selection.constraints import read_edges
 from jaxvine.structure.structure import VineStructure
 
 TYPES = {
@@ -180,9 +179,11 @@ def _read_posterior(entry: Entry, read: Read) -> Posterior:
         if not np.isin(sides := _shaped(data["sides"], *points.shape), (-1, 0, 1)).all():
             raise data["sides"].fault("must hold -1, 0 and 1")
         points = with_sides(points, sides.astype(np.int8), model.dim)
-    covariates = [_shaped(data["covariates"], len(points), None)] if covariates_of(model) else []
+    covariates = (
+        [_shaped(data["covariates"], len(points), None)] if model.required_covariates else []
+    )
     draws = _shaped(entry["draws"], None, None, len(model.parameter_names))
-    require_inside(group_by_domain(domains_of(model)), draws, model.parameter_names.__getitem__)
+    require_inside(group_by_domain(model.flat_domains), draws, model.parameter_names.__getitem__)
     records = {
         name: _shaped(member, *draws.shape[:2], may_be_nan=True)
         for name, member in entry["sampler"].members().items()
@@ -195,8 +196,8 @@ def _read_posterior(entry: Entry, read: Read) -> Posterior:
 
 def _example(kind: Kind, rotation: int) -> AbstractFamily:
     """A pair that stands for a candidate."""
-    (pair,) = (own for own in variants(kind.family) if Kind.of(own) == kind)
-    return in_float64(with_fields(pair, rotation=rotation))
+    (pair,) = (own for own in kind.family.variants() if Kind.of(own) == kind)
+    return pair.with_fields(rotation=rotation).in_float64()
 
 
 def _options(entry: Entry, read: Read) -> list[Option]:

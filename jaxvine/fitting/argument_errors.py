@@ -17,7 +17,6 @@ from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.influence import influence_of
 from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.sandwich import terms_of
-from jaxvine.models.vine.model import arrays_of
 
 
 class ArgumentErrors:
@@ -31,7 +30,7 @@ class ArgumentErrors:
 
     def __init__(self, inference: Inference, *, weighted_ranks: bool = False) -> None:
         self.data = data = inference.data
-        self.weighted_ranks, vine = weighted_ranks, arrays_of(inference.model)
+        self.weighted_ranks, vine = weighted_ranks, inference.model.arrays
         kind = "ranks" if weighted_ranks or data.are_ranks else "sandwich"
         equations, ranked = inference.estimator.equations(inference.estimate, data, kind)
         self.layout, self.ranked = vine.layout, list(ranked)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.core.protocol import domains_of, with_flat
 from jaxvine.fitting.likelihood import Likelihood
 from jaxvine.fitting.ties import Ties
 from jaxvine.numerics.newton import Derivatives, is_saddle, maximize
@@ -76,7 +75,7 @@ def ascend_each(
     """
     ties, scale = ties or Ties.none(starts.shape[1]), likelihood.scale
     if not ties.is_trivial:
-        scale = WorkingScale([domains_of(likelihood.model)[k] for k in ties.leaders])
+        scale = WorkingScale([likelihood.model.flat_domains[k] for k in ties.leaders])
     first = np.array([ties.typical(start) for start in starts])
     fixed = likelihood.fixed[ties.leaders]
     # Each problem's last point and, if one was computed there, its Hessian on both scales.
@@ -134,7 +133,7 @@ def ascend_each(
             failures = (f"Joint maximum likelihood did not converge (max_steps={max_steps}).",)
         elif hessian is not None and is_saddle(latest[k][2], (x > lower[k]) & (x < upper[k])):
             failures = ("Maximum likelihood ended on a saddle; start from other parameters.",)
-        model = with_flat(likelihood.model, parameters(k, x))
+        model = likelihood.model.with_flat(parameters(k, x))
         return Estimate(model, float(loglik), failures, likelihood.fixed, hessian)
 
     return list(map(estimate, range(len(starts)), *optima))

@@ -12,10 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import log_prob_at, named, with_flat
-from jaxvine.data.column import Data
+from jaxvine.data.observations import Observations
 from jaxvine.fitting.likelihood import Equations, Likelihood
+from jaxvine.model import AbstractModel
 
 _STEP = 1e-5
 _SAME_CURVATURE = 1e-4
@@ -36,7 +35,7 @@ def _evaluate(
     model: AbstractModel, flat: Any, inputs: Any, weights: Any, given: Any
 ) -> _Evaluation:
     def loglik(flat: Array, inputs: Array) -> tuple[Array, Array]:
-        rows = log_prob_at(with_flat(model, flat), inputs, *given)
+        rows = model.with_flat(flat).log_prob_at(inputs, *given)
         return jnp.sum(weights * rows), rows
 
     (value, rows), gradients = jax.value_and_grad(loglik, (0, 1), has_aux=True)(flat, inputs)
@@ -46,10 +45,10 @@ def _evaluate(
 class AutodiffLikelihood(Likelihood):
     """The rows go to the device once. Only `equations` fetches anything but sums."""
 
-    def __init__(self, model: AbstractModel, data: Data, fixed: np.ndarray) -> None:
+    def __init__(self, model: AbstractModel, data: Observations, fixed: np.ndarray) -> None:
         super().__init__(model, data, fixed)
         # Names would give each table a compiled program of its own.
-        arrays, static = eqx.partition(named(model, None), eqx.is_array)
+        arrays, static = eqx.partition(model.with_names(None), eqx.is_array)
         arrays, self._rows = jax.device_put((arrays, (data.inputs, data.weights, data.covariates)))
         self._template, self.gradient = eqx.combine(arrays, static), self._first_order
         self._latest = np.full(len(fixed), np.inf), np.zeros(0)

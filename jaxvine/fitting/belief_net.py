@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from jaxvine.core.protocol import spans_of, with_fields
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
@@ -17,7 +16,6 @@ from jaxvine.models.belief_net.conditionals import Conditionals
 from jaxvine.models.belief_net.model import BeliefNet, graph_of
 from jaxvine.models.vine.copulas import as_vine
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.independence import Independence
 from jaxvine.pairs.rotation import fused_terms
 
 Arcs = list[tuple[int, AbstractPairCopula]]
@@ -58,7 +56,7 @@ def fit_arcs_in_turn(
     found: Arcs = []
     child_logits, loglik = data.logits[child], 0.0
     for (parent, pair), fit in zip(arcs, fits, strict=True):
-        if not isinstance(pair, Independence):
+        if not pair.is_independence:
             parent_logits = known.logit(parent, [earlier for earlier, _ in found])
             logits = np.stack([parent_logits, child_logits])
             pair = fit(pair, Observations(expit(logits.T), data.weights, known_logits=logits))
@@ -69,11 +67,11 @@ def fit_arcs_in_turn(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class BeliefNetEstimator(Estimator):
+class BeliefNetEstimator(Estimator[BeliefNet]):
     """As for a vine, the parameters that the net comes with need only be valid."""
 
     def __call__(self, model: BeliefNet, data: Observations, fixed: np.ndarray) -> Estimate:
-        graph, spans, pairs = graph_of(model), spans_of(model), list(model.pairs)
+        graph, spans, pairs = graph_of(model), model.submodel_spans, list(model.pairs)
         for child in graph.order:
             incoming = graph.incoming[child]
             arcs = [(graph.arcs[k][0], pairs[k]) for k in incoming]
@@ -81,5 +79,5 @@ class BeliefNetEstimator(Estimator):
             found, _ = fit_arcs_in_turn(child, arcs, fits, conditionals_of(model, data), data)
             for k, (_, pair) in zip(incoming, found, strict=True):
                 pairs[k] = pair
-            model = with_fields(model, pairs=tuple(pairs))
+            model = model.with_fields(pairs=tuple(pairs))
         return super().__call__(model, data, fixed)

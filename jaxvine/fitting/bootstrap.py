@@ -1,19 +1,16 @@
 """The bootstrap: data like those of a fit, resampled or simulated, and one loop over them."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
+from jaxvine.conditioning.imputation import step_around
 from jaxvine.data.cells import Cells
-from jaxvine.data.column import Data, Sample
 from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import with_margins
-from jaxvine.models.vine.imputation import step_around
+from jaxvine.model import AbstractModel
 from jaxvine.reporting import progress_bar
 
 
@@ -54,7 +51,7 @@ def _steps(upper: np.ndarray, lower: np.ndarray, u: np.ndarray) -> np.ndarray:
     return step_around(steps, u) if len(steps) else np.stack([u, u])
 
 
-def why_not_simulated(data: Data) -> str | None:
+def why_not_simulated(data: Observations) -> str | None:
     """What keeps `simulate_like` from imitating these data, if anything does."""
     if data.gaps is None and not data.censored_columns:
         return None
@@ -62,19 +59,15 @@ def why_not_simulated(data: Data) -> str | None:
     return f"has {flaw}, and the model does not say how they arise"
 
 
-def simulate_like(key: Array, model: AbstractModel, data: Any) -> Any:
+def simulate_like(key: Array, model: AbstractModel, data: Observations) -> Observations:
     """As many draws as there are data, with their steps; and as ranks, if the data are ranks.
 
     Continuous ranks get exactly the data's values, and so their ties.
     """
-    cells = None if isinstance(data, Sample) else data.cells
-    u = simulate(key, model, len(data.weights), data.covariates)
-    if isinstance(data, Sample):
-        return data.having(u)
+    draws, cells = simulate(key, model, len(data.weights), data.covariates), data.cells
     if cells is None:
-        u = with_margins(u, data.u) if data.are_ranks else u
-        return dataclasses.replace(data, u=u, known_logits=None)
-    ends = np.stack(list(map(_steps, cells.upper.T, cells.lower.T, u.T)), -1)
+        return data.with_values(with_margins(draws, data.values) if data.are_ranks else draws)
+    ends = np.stack(list(map(_steps, cells.upper.T, cells.lower.T, draws.T)), -1)
     drawn = Cells(ends[0], ends[1], cells.discrete, cells.names)
     found = Observations(ends.mean(0), data.weights, data.names, cells=drawn)
     return found.ranked_again() if data.are_ranks else found

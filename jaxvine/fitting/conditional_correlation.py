@@ -83,7 +83,7 @@ def compare_correlations(
     weights = data.weights
     if data.gaps is not None:
         weights = weights * rows_with(data.gaps, edge.variables)
-    given = data.u[:, list(edge.conditioning_set)].T
+    given = data.values[:, list(edge.conditioning_set)].T
     features: dict[int | None, np.ndarray] = dict(zip(edge.conditioning_set, given, strict=True))
     if len(given) > 1:
         # Equal sums of ranks must fall on the same side of a limit, however they were rounded.

@@ -1,39 +1,56 @@
 """What an estimator is, and the one that serves any model: maximum likelihood by autodiff."""
 
 import dataclasses
+import pkgutil
 from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxvine.core.covariates import observe_covariates
-from jaxvine.core.protocol import (
-    domains_of,
-    in_float64,
-    label_of,
-    named,
-    restarts_of,
-    start_of,
-    takes_cells,
-    unused_of,
-)
 from jaxvine.data.arrays import as_columns
 from jaxvine.data.cells import continuous
 from jaxvine.data.censoring import Censored
-from jaxvine.data.column import Sample, read_columns
+from jaxvine.data.frames import Native
 from jaxvine.data.gaps import Gaps
-from jaxvine.data.observations import checked_weights, observe
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
 from jaxvine.data.tables import read_table
 from jaxvine.data.ties import NEEDS_POINTS
+from jaxvine.data.validation import checked_weights, observe, read_columns
 from jaxvine.fitting.ascent import Estimate, ascend
 from jaxvine.fitting.autodiff import AutodiffLikelihood
 from jaxvine.fitting.likelihood import Equations, Likelihood
 from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
 from jaxvine.fitting.ties import Ties
-from jaxvine.models.shifted.base import AbstractShiftedVine
+from jaxvine.model import AbstractModel
+
+Model = TypeVar("Model", bound=AbstractModel)
 
 BOOTSTRAPS = ("bootstrap", "nonparametric_bootstrap", "parametric_bootstrap")
+
+ESTIMATORS = {
+    "autodiff": "jaxvine.fitting.estimator:Estimator",
+    "belief_net": "jaxvine.fitting.belief_net:BeliefNetEstimator",
+    "factor": "jaxvine.fitting.factor:FactorEstimator",
+    "joint": "jaxvine.fitting.joint.estimator:JointEstimator",
+    "margin": "jaxvine.fitting.margins.estimator:MarginEstimator",
+    "mixture": "jaxvine.fitting.mixture.estimator:MixtureEstimator",
+    "table_mixture": "jaxvine.fitting.mixture.tables:TableMixtureEstimator",
+    "vine": "jaxvine.fitting.vine:VineEstimator",
+}
+"""Where to find the estimator that a model names. Each is imported when it is first needed."""
+
+
+class FitInput(NamedTuple):
+    """The data of a fit as its user passed them, and the name of that argument for messages."""
+
+    data: Native
+    weights: Native = None
+    missing: Gaps = "raise"
+    censored: Censored = None
+    argument: str = "data"
 
 
 class Information(NamedTuple):
@@ -45,7 +62,7 @@ class Information(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimator:
+class Estimator(Generic[Model]):
     """A map from a model and data to an `Estimate`, which states its estimating equations.
 
     That is all that the sandwich and the bootstrap need. Vines, margins and joint distributions
@@ -65,6 +82,10 @@ class Estimator:
 
     methods: ClassVar[dict[str, str]] = {"mle": "joint maximum likelihood"}
     """How the summary names each."""
+    quick_method: ClassVar[str] = "mle"
+    """The method for a model that is only a stage or a component of the one that is fitted."""
+    takes_gaps: ClassVar[bool] = False
+    """Whether it can use incomplete rows and censored values."""
 
     def __post_init__(self) -> None:
         if self.method not in self.methods:
@@ -73,66 +94,84 @@ class Estimator:
             raise ValueError(f"method must be {listed}; got {self.method!r}.")
         require_count(self.max_steps, "max_steps", 0)
 
-    def read(
-        self,
-        model: Any,
-        data: Any,
-        weights: Any,
-        missing: Gaps,
-        censored: Censored = None,
-        argument: str = "data",
-    ) -> tuple[Any, Any]:
-        """The model with the names of the columns, and the validated data."""
+    def read(self, model: Model, given: FitInput) -> tuple[Model, Observations]:
+        """The model in float64 with the names of the columns, and the validated data."""
+        data = self.observe(model, given)
+        return model.in_float64().with_names(data.names), data
+
+    def observe(self, model: Model, given: FitInput) -> Observations:
+        """The validated data."""
+        data, weights, missing, censored, argument = given
         if censored is not None:
             raise TypeError(
-                f"A {label_of(model)} gives densities and no probabilities, so it cannot take "
-                "censored values. A vine, a margin or a JointDistribution of those can."
+                f"A {model.family_label} cannot be fitted to censored values. A vine, a margin or a "
+                "JointDistribution of those can."
             )
         data, weights, covariates = observe_covariates([model], data, weights, missing)
         data = as_columns(data) if model.dim == 1 else data
-        data = data if takes_cells(model) else continuous(data, label_of(model))
+        data = data if model.takes_cells else continuous(data, model.family_label)
         if not model.is_copula:
             values, names = read_table(data, argument, model.names, model.dim)
             if values.shape[1:] != (model.dim,):
                 raise ValueError(
                     f"{argument} must have shape (rows, {model.dim}); got {values.shape}."
                 )
-            columns, _ = read_columns(values, names, weights, missing)
-            return named(in_float64(model), names), Sample(columns, names)
-        options: Any = {"dim": model.dim, "names": model.names, "missing": missing}
-        options["without_cells"] = None if takes_cells(model) else NEEDS_POINTS
+            return Observations.of_columns(read_columns(values, names, weights, missing)[0], names)
+        advice = None if model.takes_cells else NEEDS_POINTS
+        read = partial(
+            observe, dim=model.dim, names=model.names, missing=missing, without_cells=advice
+        )
         if not model.serial:
-            observed = observe(data, argument, weights=weights, covariates=covariates, **options)
-            return named(in_float64(model), observed.names), observed
+            return read(data, argument, weights=weights, covariates=covariates)
         # A row of weight 0 adds no term, but stays as the past of later rows.
-        observed = observe(data, argument, **options)
+        observed = read(data, argument)
         is_complete = ~np.isnan(read_table(data, argument, model.names, model.dim)[0]).any(1)
         weights = checked_weights(weights, len(is_complete))[np.asarray(is_complete)]
         if (used := np.count_nonzero(weights)) < 2:
             raise ValueError(f"weights must be positive for at least 2 rows; got {used}.")
-        observed = dataclasses.replace(observed, weights=weights * (used / weights.sum()))
-        return named(in_float64(model), observed.names), observed
+        return observed.with_weights(weights * (used / weights.sum()))
 
-    def likelihood(self, model: Any, data: Any, fixed: np.ndarray) -> Likelihood:
+    def likelihood(self, model: Model, data: Observations, fixed: np.ndarray) -> Likelihood:
         """The log-likelihood in all parameters."""
         return AutodiffLikelihood(model, data, fixed)
 
-    def __call__(self, model: Any, data: Any, fixed: np.ndarray) -> Estimate:
+    def is_sparse(self, model: Model) -> bool:
+        """Whether that is a `SparseLikelihood`, whose derivatives follow from those of edges."""
+        return False
+
+    def log_densities(self, model: Model, data: Observations) -> np.ndarray:
+        """Each row's term in the log-likelihood."""
+        if not (model.serial or data.covariates):
+            return np.asarray(model.batched_log_prob(data.inputs))
+        flat = np.asarray(model.parameters)  # the fit has compiled this program already
+        return np.asarray(AutodiffLikelihood(model, data, np.ones(len(flat), bool)).at(flat).rows)
+
+    def joined_pairs(self, model: Model) -> Iterable[tuple[int, int]] | None:
+        """The pairs of variables that some row must have together; `None` stands for all."""
+        return None
+
+    def with_steps(self, model: Model, data: Observations) -> Model:
+        """The fitted model, with any steps of discrete columns that its draws must condition on."""
+        return model
+
+    def __call__(self, model: Model, data: Observations, fixed: np.ndarray) -> Estimate:
         """Estimate the parameters that are not `fixed`: the best of the model's starts."""
-        fixed, given = fixed | unused_of(model), np.asarray(model.parameters)
-        first, likelihood = start_of(model), self.likelihood(model, data, fixed)
+        fixed, given = fixed | model.unused_parameters(), np.asarray(model.parameters)
+        first, likelihood = model.starting_values(), self.likelihood(model, data, fixed)
         best = self.ascend(likelihood, np.where(fixed, given, first))
-        for start in restarts_of(model, np.asarray(best.model.parameters)):
+        for start in model.further_starts(np.asarray(best.model.parameters)):
             found = self.ascend(likelihood, np.where(fixed, given, start))
             if not found.failures and found.loglik > best.loglik + 1e-6:
                 best = found
         return best
 
-    def batch_size(self, model: Any, data: Any) -> int:
+    def batch_size(self, model: Model, data: Observations) -> int:
         """How many samples like these data `each` does well to take at once."""
         return 1
 
-    def each(self, model: Any, samples: Sequence[Any], fixed: np.ndarray) -> list[Estimate]:
+    def each(
+        self, model: Model, samples: Sequence[Observations], fixed: np.ndarray
+    ) -> list[Estimate]:
         """The estimate from each of several samples of one size, as a bootstrap needs them."""
         return [self(model, data, fixed) for data in samples]
 
@@ -142,19 +181,19 @@ class Estimator:
             likelihood, start, ties=self.ties, max_steps=self.max_steps, progress=self.progress
         )
 
-    def method_name(self, model: Any) -> str:
+    def method_name(self, model: Model) -> str:
         """The estimator, as a result's `method` gives it."""
         return self.method
 
-    def method_label(self, model: Any) -> str:
+    def method_label(self, model: Model) -> str:
         """The estimator, as the summary names it."""
         return self.methods[self.method]
 
-    def is_stepwise(self, model: Any) -> bool:
+    def is_stepwise(self, model: Model) -> bool:
         """Whether the estimate solves other equations than the joint likelihood's."""
         return False
 
-    def kinds(self, model: Any) -> dict[str, str]:
+    def kinds(self, model: Model) -> dict[str, str]:
         """The kinds of covariance beside the bootstraps, and how the summary names each."""
         if not model.is_copula:
             return {"hessian": "hessian", "sandwich": "sandwich"}
@@ -164,19 +203,15 @@ class Estimator:
             "ranks": "ranks (sandwich, corrected for margins estimated by ranks)",
         }
 
-    def default_kind(self, model: Any, data: Any) -> str:
+    def default_kind(self, model: Model, data: Observations) -> str:
         """The first kind that is valid for this estimator and these data."""
         if data.are_ranks:
             return "ranks"
         is_plain = data.uneven_weights is None and data.gaps is None
         return "hessian" if is_plain and not self.is_stepwise(model) else "sandwich"
 
-    def simulates(self, model: Any) -> bool:
-        """Whether the default bootstrap draws from the model, and does not resample rows."""
-        return model.serial or isinstance(model, AbstractShiftedVine)
-
     def equations(
-        self, estimate: Estimate, data: Any, kind: str
+        self, estimate: Estimate, data: Observations, kind: str
     ) -> tuple[Equations, Iterable[RankedSlot]]:
         """The estimating equations, and the inputs that this kind takes to come from ranks."""
         model, stepwise = estimate.model, self.is_stepwise(estimate.model)
@@ -188,7 +223,7 @@ class Estimator:
         )
         return equations, ranked
 
-    def information(self, estimate: Estimate, data: Any, kind: str) -> Information:
+    def information(self, estimate: Estimate, data: Observations, kind: str) -> Information:
         """The bread and the meat for one of the `kinds`."""
         model, hessian = estimate.model, estimate.hessian
         if kind == "hessian":
@@ -201,14 +236,28 @@ class Estimator:
         meat = meat_of(equations, data, ranked, serial=model.serial and model.is_copula)
         return Information(equations.bread, meat, not self.is_stepwise(model))
 
-    def row_counts(self, model: Any, data: Any) -> list[tuple[Any, int]]:
+    def row_counts(self, model: Model, data: Observations) -> list[tuple[AbstractModel, int]]:
         """The parts of the model, in the order of its parameters, and the rows behind each."""
         return [(model, data.count)]
 
-    def remarks(self, model: Any, data: Any) -> tuple[str, ...]:
+    def remarks(self, model: Model, data: Observations) -> tuple[str, ...]:
         """What a reader of the estimates should know."""
         return ()
 
-    def unmeasurable(self, model: Any) -> np.ndarray:
+    def unmeasurable(self, model: Model) -> np.ndarray:
         """The parameters whose variances no float can hold."""
-        return np.zeros(len(domains_of(model)), bool)
+        return np.zeros(len(model.flat_domains), bool)
+
+
+def estimator_for(
+    model: Model, method: str | None = "mle", max_steps: int = 100, progress: bool | None = False
+) -> Estimator[Model]:
+    """The estimator that the model names. The method `None` is its `quick_method`."""
+    family: type[Estimator[Model]] = pkgutil.resolve_name(ESTIMATORS[model.estimator_name])
+    is_quick = method is None or (method == "sequential" and family.quick_method != "mle")
+    return family(family.quick_method if is_quick else str(method), max_steps, progress)
+
+
+def as_fitted_to(model: Model, data: Observations) -> Model:
+    """The model as a fit to these data gives it back: a vine with the steps of discrete columns."""
+    return estimator_for(model).with_steps(model, data)

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.core.protocol import cell_log_prob, spans_of, with_flat
 from jaxvine.data.observations import Observations
 from jaxvine.engine import factors
 from jaxvine.engine.factors import Factors, Nodes, Posterior, Precision, starts_of
@@ -24,15 +23,9 @@ from jaxvine.fitting.sandwich import slots
 from jaxvine.models.factor import FactorCopula, factors_of
 from jaxvine.numerics.jets import Jet
 from jaxvine.pairs.gaussian import Gaussian
-from jaxvine.pairs.independence import Independence
 
 _SAME_NODES = 0.03
 """Within this distance on the working scale, the nodes of the integrals are used again."""
-
-
-def discrete_of(data: Observations) -> Sequence[bool]:
-    """Which columns are cells."""
-    return [False] * data.u.shape[1] if data.cells is None else data.cells.discrete
 
 
 class _Spread(NamedTuple):
@@ -94,9 +87,9 @@ class FactorLikelihood(Likelihood):
         precision: Precision | None = None,
     ) -> None:
         super().__init__(model, data, fixed)
-        self.ends, self.discrete = factors.as_ends(data.logits), discrete_of(data)
+        self.ends, self.discrete = factors.as_ends(data.logits), data.discrete
         self.precision = precision or factors.fine(factors_of(model, self.discrete))
-        self._spans = [np.arange(span.start, span.stop) for span in spans_of(model)]
+        self._spans = [np.arange(span.start, span.stop) for span in model.submodel_spans]
         self._placed: tuple[np.ndarray, list[Posterior]] = np.full(len(fixed), np.inf), []
         if precision is not None:
             self.tolerance, self.noise = 0.05, 0.5
@@ -106,7 +99,7 @@ class FactorLikelihood(Likelihood):
 
     def posteriors(self, flat: np.ndarray) -> tuple[Factors, list[Posterior]]:
         """The links with these parameters, and the factors given each block of rows."""
-        links, x = factors_of(with_flat(self.model, flat), self.discrete), self.scale.working(flat)
+        links, x = factors_of(self.model.with_flat(flat), self.discrete), self.scale.working(flat)
         if self._placed[1] and np.abs(x - self._placed[0]).max(initial=0) < _SAME_NODES:
             return links, [block.under(links, self.ends) for block in self._placed[1]]
         self._placed = x, factors.posteriors(links, self.ends, self.precision)
@@ -214,7 +207,7 @@ def unidentified(model: FactorCopula) -> list[int]:
     """
     pairs, dim = [*model.links, *(model.second or ())], model.dim
     stars = [range(dim), *([dim + j for j in group] for group in model.groups or ())]
-    used = [[k for k in star if not isinstance(pairs[k], Independence)] for star in stars]
+    used = [[k for k in star if not pairs[k].is_independence] for star in stars]
 
     def strongest(star: Sequence[int]) -> int:
         return max(star, key=lambda k: abs(float(pairs[k].tau())))
@@ -228,7 +221,7 @@ def unidentified(model: FactorCopula) -> list[int]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class FactorEstimator(Estimator):
+class FactorEstimator(Estimator[FactorCopula]):
     """Newton's method, first on few nodes."""
 
     def likelihood(self, model: Any, data: Any, fixed: np.ndarray) -> Likelihood:
@@ -243,5 +236,5 @@ class FactorEstimator(Estimator):
     def __call__(self, model: FactorCopula, data: Observations, fixed: np.ndarray) -> Estimate:
         start = self.roughly(model, data, fixed).model
         found = super().__call__(start, data, fixed)
-        rows = cell_log_prob(found.model, np.moveaxis(data.logits, -1, 0), discrete_of(data))
+        rows = found.model.cell_log_prob(np.moveaxis(data.logits, -1, 0), data.discrete)
         return found._replace(loglik=float(np.asarray(rows) @ data.weights))

@@ -8,27 +8,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
 from jaxvine.core.parameters import parameter_mask
-from jaxvine.core.protocol import domains_of, require_model, require_single
 from jaxvine.data.censoring import Censored
-from jaxvine.data.column import Data, Sample
 from jaxvine.data.gaps import Gaps
+from jaxvine.data.observations import Observations
 from jaxvine.engine.curvature import require_dense
-from jaxvine.fitting.copulas import copula_estimator
-from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.estimator import Estimator, FitInput, estimator_for
 from jaxvine.fitting.imputation.censoring import conditions_on_censored, require_closed_form
 from jaxvine.fitting.imputation.vine import VineEM
-from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.ties import Ties
 from jaxvine.fitting.vine import VineEstimator, sharded_rows
 from jaxvine.kernels.placement import placed
-from jaxvine.models.mixture.model import Mixture
+from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.vine.copulas import pair_as_vine
-from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import where_it_lives
-from jaxvine.pairs.base import AbstractPairCopula
 
 Method = Literal["mle", "sequential", "itau", "irho", "ranks", "ifm"]
 
@@ -92,16 +86,15 @@ def fit(
         2
     """
     require_model(model)
-    if tie_df and (method != "mle" or not isinstance(model, VineCopula)):
+    if tie_df and (method != "mle" or model.estimator_name != "vine"):
         raise ValueError("tie_df needs a VineCopula and method='mle'.")
-    is_pair = isinstance(model, AbstractPairCopula)
     given = pair_as_vine(model)
-    require_single(given)
+    given.require_single()
     estimator = estimator_for(given, method, max_steps, progress)
     if method == "mle":
-        require_dense(len(domains_of(given)), "Joint maximum likelihood")
+        require_dense(len(given.flat_domains), "Joint maximum likelihood")
     with jax.enable_x64(), where_it_lives(model):
-        template, observed = estimator.read(given, data, weights, missing, censored)
+        template, observed = estimator.read(given, FitInput(data, weights, missing, censored))
         fixed = frozen_mask(frozen, given, template)  # which has the names of the columns
         if tie_df:
             estimator = dataclasses.replace(estimator, ties=Ties.of_df(template, fixed))
@@ -112,15 +105,19 @@ def fit(
         if isinstance(estimator, VineEstimator) and method == "mle" and observed.is_plain:
             once = dataclasses.replace(estimator, sharded=sharded_rows(template, data, weights))
         result = fit_result(estimator, once(template, observed, fixed), observed)
-    return dataclasses.replace(result, model=result.model.pairs[0][0]) if is_pair else result
+    return (
+        dataclasses.replace(result, model=result.model.pairs[0][0])
+        if given is not model
+        else result
+    )
 
 
 def _imputing(
-    estimator: Estimator, key: Array | None, model: AbstractModel, data: Data
+    estimator: Estimator, key: Array | None, model: AbstractModel, data: Observations
 ) -> Estimator:
-    if isinstance(model, Mixture):
+    if not estimator.takes_gaps:
         require_closed_form(model, data, "The fit of a Mixture")
-    if not isinstance(data, Sample):
+    if not data.is_raw:
         return VineEM.around(estimator, key, data)
     from jaxvine.fitting.imputation.joint import imputing
 
@@ -130,32 +127,9 @@ def _imputing(
 def frozen_mask(frozen: Any, model: AbstractModel, alias: AbstractModel) -> np.ndarray:
     """The argument `frozen`, by the names of `model` or else of the same model as `alias`."""
     if frozen is None:
-        return np.zeros(len(domains_of(model)), bool)
+        return np.zeros(len(model.flat_domains), bool)
     frozen = list(frozen) if isinstance(frozen, Iterator) else frozen
     try:
         return parameter_mask(model.parameter_names, frozen, "frozen")
     except ValueError:
         return parameter_mask(alias.parameter_names, frozen, "frozen")
-
-
-def estimator_for(
-    model: AbstractModel, method: str = "mle", max_steps: int = 100, progress: bool | None = False
-) -> Estimator:
-    """The estimator that uses what is known of the model's structure."""
-    if isinstance(model, Mixture) and model.is_copula:
-        return MixtureEstimator(method, max_steps, progress)
-    if model.is_copula:
-        return copula_estimator(model, method, max_steps, progress)
-    # Those who fit only copulas need not wait for the margins to be imported.
-    from jaxvine.fitting.joint.estimator import JointEstimator
-    from jaxvine.fitting.margins.estimator import MarginEstimator
-    from jaxvine.fitting.mixture.tables import TableMixtureEstimator
-    from jaxvine.models.joint.model import JointDistribution
-    from jaxvine.models.margins.base import AbstractMargin
-
-    if isinstance(model, JointDistribution):
-        return JointEstimator("ifm" if method == "sequential" else method, max_steps, progress)
-    if isinstance(model, Mixture):
-        return TableMixtureEstimator(method, max_steps, progress)
-    family = MarginEstimator if isinstance(model, AbstractMargin) else Estimator
-    return family(method, max_steps, progress)

@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvine.core.protocol import domains_of, effective_parameters
-from jaxvine.data.column import Data
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.ascent import Estimate
@@ -50,7 +49,7 @@ class Inference:
     @property
     def n_parameters(self) -> float:
         """The degrees of freedom that information criteria charge for."""
-        return int(np.sum(~self.fixed[self.ties.leaders])) + effective_parameters(self.model)
+        return int(np.sum(~self.fixed[self.ties.leaders])) + self.model.nonparametric_df()
 
     @property
     def bic_penalty(self) -> float:
@@ -58,8 +57,8 @@ class Inference:
         is_charged, start, total = np.zeros(len(self.fixed), bool), 0, 0.0
         is_charged[self.ties.leaders] = ~self.fixed[self.ties.leaders]
         for part, rows in self.estimator.row_counts(self.model, self.data):
-            stop = start + len(domains_of(part))
-            size = int(is_charged[start:stop].sum()) + effective_parameters(part)
+            stop = start + len(part.flat_domains)
+            size = int(is_charged[start:stop].sum()) + part.nonparametric_df()
             start, total = stop, total + size * math.log(max(rows, 1))
         return total
 
@@ -69,8 +68,8 @@ class Inference:
         return self.estimator.default_kind(self.model, self.data)
 
     def _simulates(self, kind: str) -> bool:
-        is_default = kind == "bootstrap" and self.estimator.simulates(self.model)
-        return is_default or kind == "parametric_bootstrap"
+        is_preferred = self.model.is_bootstrapped_by_simulation and self.data.gaps is None
+        return kind == "parametric_bootstrap" or (kind == "bootstrap" and is_preferred)
 
     def kind_label(self, kind: str) -> str:
         """A kind of covariance, as the summary names it."""
@@ -82,7 +81,7 @@ class Inference:
         """How many samples `refits` does well to take at once."""
         return self.estimator.batch_size(self.model, self.data)
 
-    def refits(self, samples: Sequence[Data]) -> list[Estimate | None]:
+    def refits(self, samples: Sequence[Observations]) -> list[Estimate | None]:
         """The same estimator on other data, under `jax.enable_x64()`; `None` where it fails."""
         try:
             estimates = self.estimator.each(self.model, samples, self.fixed)
@@ -147,7 +146,7 @@ class Inference:
         generator, rows = np.random.default_rng(seed), len(self.data.weights)
         keys = jax.random.split(jax.random.key(seed), repetitions) if simulates else ()
 
-        def sample(index: int) -> Data:
+        def sample(index: int) -> Observations:
             if simulates:
                 return simulate_like(keys[index], self.model, self.data)
             return self.data.resampled(generator.integers(rows, size=rows))

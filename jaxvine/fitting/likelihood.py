@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import domains_of, units_of, with_flat
 from jaxvine.engine.chain_rule import add_hessian
 from jaxvine.engine.curvature import Blocks, score_rows, score_slopes, summed
-from jaxvine.kernels.tape import Numbers
+from jaxvine.model import AbstractModel
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.working_scale import WorkingScale
 
 TOLERANCE = 1e-10
@@ -74,8 +73,8 @@ class Likelihood(ABC):
 
 def working_scale(model: AbstractModel, covariates: Sequence[np.ndarray] = ()) -> WorkingScale:
     """The coordinates of a model's parameters for optimisers and for confidence intervals."""
-    units = units_of(model, *covariates)
-    return WorkingScale(domains_of(model), 1.0 if np.all(units == 1) else units)
+    units = model.parameter_units(*covariates)
+    return WorkingScale(model.flat_domains, 1.0 if np.all(units == 1) else units)
 
 
 class SparseLikelihood(Likelihood):
@@ -87,7 +86,7 @@ class SparseLikelihood(Likelihood):
 
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         return summed(
-            self.expansions(with_flat(self.model, flat), False), self.data.weights, len(flat)
+            self.expansions(self.model.with_flat(flat), False), self.data.weights, len(flat)
         )
 
     def equations(

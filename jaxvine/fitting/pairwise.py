@@ -8,7 +8,7 @@ import numpy as np
 from jaxvine.engine import edgewise
 from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.working_scale import WorkingScale
-from jaxvine.pairs.family import AbstractFamily, is_positive, rough_parameters
+from jaxvine.pairs.family import AbstractFamily
 from jaxvine.pairs.kernel import KernelCopula, estimated_again
 
 
@@ -35,9 +35,9 @@ def initial_guess(family: type[AbstractFamily], tau: np.ndarray) -> np.ndarray:
 
     Tau is kept off the ends of its range, where parameters lie on a bound or are infinite.
     """
-    tau = np.clip(tau, 0.01 if is_positive(family) else -0.98, 0.98)
+    tau = np.clip(tau, 0.01 if family.is_positive else -0.98, 0.98)
     return (
-        np.array([np.broadcast_to(x, tau.shape) for x in rough_parameters(family, tau)])
+        np.array([np.broadcast_to(x, tau.shape) for x in family.rough_parameters(tau)])
         .reshape(-1, len(tau))
         .T
     )

@@ -6,7 +6,7 @@ from jaxvine.data.gaps import FEWEST_ROWS
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.trees import edge_counts
-from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.structure.edges import conditioned_on
 
 
@@ -39,7 +39,7 @@ def on_starved(vine: VineCopula, data: Observations) -> tuple[str, ...]:
 
 def on_censoring(vine: VineCopula, censored: Sequence[int]) -> tuple[str, ...]:
     """A sentence, if the vine is conditional on one of the `censored` variables."""
-    if not (censored and (found := conditioned_on(layout_of(vine).dependent_edges, censored))):
+    if not (censored and (found := conditioned_on(vine.layout.dependent_edges, censored))):
         return ()
     return (
         f"The vine is conditional on {column_label(vine.names, found[0])}, which is censored, so "

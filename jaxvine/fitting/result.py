@@ -8,15 +8,14 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import ndtri
 
-from jaxvine.core.model import Block
-from jaxvine.core.protocol import outline_of
-from jaxvine.data.column import Data
+from jaxvine.core.estimable import Block
+from jaxvine.data.matching import column_label
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_level
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.delta import DerivedEstimate, delta_error, propagate
-from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.estimator import Estimator, as_fitted_to
 from jaxvine.fitting.inference import Inference
-from jaxvine.fitting.steps import as_fitted_to, on_ties
 from jaxvine.fitting.summary import Entry, Summary, figure, number, parameter_table, report
 from jaxvine.kernels.placement import with_placed_methods
 from jaxvine.pairs.base import AbstractPairCopula
@@ -233,7 +232,7 @@ class FitResult:
         inference = self._inference
         used = inference.default_kind if kind == "auto" else kind
         matrix, notes = inference.covariance(used, repetitions, seed)
-        outline = outline_of(inference.model)
+        outline = inference.model.summary_outline()
 
         def cells(k: int, block: Block) -> list[str]:
             held = "frozen" if inference.fixed[k] else "on bound" if inference.on_bound[k] else ""
@@ -271,14 +270,16 @@ class FitResult:
 
 
 def fit_result(
-    estimator: Estimator, estimate: Estimate, data: Data, notes: tuple[str, ...] = ()
+    estimator: Estimator, estimate: Estimate, data: Observations, notes: tuple[str, ...] = ()
 ) -> FitResult:
     """The result of an estimate, with a warning if it did not converge."""
     if failures := estimate.failures:
         warn(" ".join(failures[:3]) + (" See the result's notes." if failures[3:] else ""))
     estimate = estimate._replace(model=as_fitted_to(estimate.model, data))
     inference = Inference(estimator, estimate, data)
-    notes = on_ties(data) + estimator.remarks(estimate.model, data) + notes
+    notes = estimator.remarks(estimate.model, data) + notes
+    if columns := ", ".join(column_label(data.names, j) for j in data.tied):
+        notes = f"Heavily tied values stand for their whole step of the cdf, in {columns}.", *notes
     return FitResult(estimate.model, estimate.loglik, not failures, failures + notes, inference)
 
 

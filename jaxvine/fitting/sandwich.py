@@ -22,12 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvine.data.column import Sample
 from jaxvine.data.observations import Observations
 from jaxvine.data.product_limit import as_bounds, product_limit
 from jaxvine.fitting.likelihood import Equations
-from jaxvine.kernels.tape import Numbers
-from jaxvine.numerics.host import broadcasting, namespace
+from jaxvine.numerics.host import Numbers, broadcasting, namespace
 
 
 class Covariance(NamedTuple):
@@ -61,7 +59,7 @@ def sandwich(bread: np.ndarray, meat: np.ndarray | None, *, symmetric: bool) -> 
 @broadcasting
 def meat_of(
     equations: Equations,
-    data: Observations | Sample,
+    data: Observations,
     ranked: Iterable["RankedSlot"] = (),
     *,
     serial: bool = False,
@@ -144,11 +142,11 @@ def slots(data: Observations, variable: int) -> list[int]:
 
 def ranked_slots(data: Observations, variables: Iterable[int]) -> Iterator[RankedSlot]:
     """Ties count fully in the upper end of a cell, not in its lower one, and half in a rank."""
-    logits = data.logits.reshape(-1, len(data.u))
+    logits = data.logits.reshape(-1, len(data.values))
     for variable in variables:
         own = slots(data, variable)
         bounds = as_bounds(*(end[:, variable] for end in data.ends)) if own[1:] else None
-        u, sides = bounds or (data.u[:, variable], None)
+        u, sides = bounds or (data.values[:, variable], None)
         for slot, tie_share in zip(own, (1.0, 0.0) if own[1:] else (0.5,), strict=True):
             yield RankedSlot(slot, u, tie_share, logits[slot], sides)
 

@@ -16,10 +16,9 @@ from jaxvine.engine.expansion import groups
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.pairwise import PairFits, fit_pairs, initial_guess, smoothed
 from jaxvine.fitting.trees import complete_cases, edge_counts, edge_rhos, edge_taus
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of, with_arrays
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.numerics.working_scale import WorkingScale
-from jaxvine.pairs.family import is_positive, tau_defaults
 from jaxvine.pairs.rho_inversion import solve_rho
 from jaxvine.pairs.tau_inversion import solve_tau
 from jaxvine.reporting import progress_bar
@@ -53,7 +52,7 @@ def _by_tau(
     if edges.kind.size:
         others = _further_parameters(edges, "itau")
         scale = WorkingScale(list(family.domains.values()))
-        reachable = np.clip(tau, 0 if is_positive(family) else -1 + 1e-9, 1 - 1e-9)
+        reachable = np.clip(tau, 0 if family.is_positive else -1 + 1e-9, 1 - 1e-9)
         arrays = {name: np.float64(value) for name, value in others.items()}
         solved = np.array([solve_tau(family, target, arrays)[0] for target in reachable])
         solved = np.where(
@@ -97,7 +96,7 @@ def _by_rho(
 def _further_parameters(edges: edgewise.Edges, method: str) -> dict[str, float]:
     """Defaults for the parameters beyond the first, or an error if the family has none."""
     family = edges.kind.family
-    if edges.kind.size > 1 + len(others := tau_defaults(family)):
+    if edges.kind.size > 1 + len(others := family.tau_defaults()):
         raise ValueError(
             f"method={method!r} cannot identify the parameters of {family.__name__}; use "
             "'sequential' or 'mle'."
@@ -107,12 +106,12 @@ def _further_parameters(edges: edgewise.Edges, method: str) -> dict[str, float]:
 
 def starved_parameters(model: VineCopula, data: Observations) -> np.ndarray:
     """Those of the edges that gaps leave with too few rows."""
-    return np.repeat(~data.suffice(edge_counts(model.edges, data)), layout_of(model).sizes)
+    return np.repeat(~data.suffice(edge_counts(model.edges, data)), model.layout.sizes)
 
 
 def _require_rows(model: VineCopula, data: Observations, fixed: np.ndarray) -> None:
     if (faults := np.flatnonzero(starved_parameters(model, data) & ~fixed)).size:
-        edge = model.edges[np.searchsorted(layout_of(model).offsets, faults[0], "right") - 1]
+        edge = model.edges[np.searchsorted(model.layout.offsets, faults[0], "right") - 1]
         truncation = f"model.truncate({edge.tree}) or " if edge.tree else ""
         raise ValueError(
             f"Only {edge_counts([edge], data)[0]} row(s) have all variables of edge "
@@ -151,7 +150,7 @@ def fit_sequentially(
         progress: Whether to show a progress bar.
     """
     fit_edges = {"itau": _by_tau, "irho": _by_rho}.get(method, _by_likelihood)
-    vine = jax.tree.map(lambda leaf: np.array(leaf, np.float64), arrays_of(model))
+    vine = jax.tree.map(lambda leaf: np.array(leaf, np.float64), model.arrays)
     layout, steps, data, count = vine.layout, vine.layout.forward, samples[0], len(samples)
     if data.gaps is not None:
         _require_rows(model, data, fixed)
@@ -224,7 +223,7 @@ def fit_sequentially(
                 state = edgewise.advanced(state, fitted)
             bar.update(len(tree))
     return [
-        Estimate(with_arrays(model, vine.with_parameters(flat)), loglik, tuple(own), fixed)
+        Estimate(model.with_arrays(vine.with_parameters(flat)), loglik, tuple(own), fixed)
         for flat, loglik, own in zip(parameters, logliks.tolist(), failures, strict=True)
     ]
 

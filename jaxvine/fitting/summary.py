@@ -6,8 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
-from jaxvine.core.model import Block, Outline
-from jaxvine.core.protocol import effective_parameters
+from jaxvine.core.estimable import Block, Outline
 
 _LONG = 40
 """A table of more rows shows only its first trees."""
@@ -202,7 +201,7 @@ def parameter_table(
     for block in outline.blocks:
         owner, span = block.owner, slice(start, start := start + len(block.labels))
         own = [[label, *cells(k, block)] for k, label in enumerate(block.labels, span.start)]
-        if owner is not None and not owner.is_copula and (spent := effective_parameters(owner)):
+        if owner is not None and not owner.is_copula and (spent := owner.nonparametric_df()):
             own.append(["(effective)", number(spent, 1)])
         taus = tau_cells(owner, span) if owner is not None and owner.is_copula else ()
         for k, row in enumerate(own or [[""]]):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.student_t import StudentT
 
 
@@ -26,7 +26,7 @@ class Ties:
     @classmethod
     def of_df(cls, vine: VineCopula, fixed: np.ndarray) -> "Ties":
         """One group for the degrees of freedom of all t pairs."""
-        layout = layout_of(vine)
+        layout = vine.layout
         edges = [e for e, kind in enumerate(layout.edge_kinds) if kind.family is StudentT]
         # A t pair has rho first, and then df.
         tied, labels, offsets = layout.offsets[edges] + 1, np.arange(len(fixed)), 0.0 * fixed

@@ -13,7 +13,7 @@ from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import average_ranks
 from jaxvine.engine.device import DeviceState
 from jaxvine.engine.edgewise import State
-from jaxvine.kernels.tape import Numbers
+from jaxvine.numerics.host import Numbers
 from jaxvine.structure.edges import Edge
 
 
@@ -95,7 +95,7 @@ def _require_distinct(
             first, second = (v if data.names is None else data.names[v] for v in edge.conditioned)
             raise ValueError(
                 f"Columns {first!r} and {second!r} are perfectly dependent (tau = "
-                f"{tau[index]:.0f} over {len(data.u)} rows), so they have no joint density; "
+                f"{tau[index]:.0f} over {len(data.values)} rows), so they have no joint density; "
                 "leave one out."
             )
 

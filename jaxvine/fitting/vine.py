@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any, ClassVar
 
@@ -10,25 +10,26 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.protocol import in_float64, named
 from jaxvine.data.cells import Cells
-from jaxvine.data.censoring import Censored
-from jaxvine.data.gaps import Gaps, require_seen_together
+from jaxvine.data.gaps import require_seen_together
 from jaxvine.data.matching import column_label
-from jaxvine.data.observations import Observations, failing_together, observe
+from jaxvine.data.observations import Observations
 from jaxvine.data.tables import read_table
+from jaxvine.data.validation import failing_together, observe
 from jaxvine.engine import curvature
 from jaxvine.engine.curvature import Blocks
+from jaxvine.engine.expansion import forward, row_blocks
 from jaxvine.engine.sharded import ShardedRows
 from jaxvine.engine.taped_rows import TapedRows, gpu_for_vine
 from jaxvine.fitting.ascent import Estimate, ascend_each
-from jaxvine.fitting.estimator import Estimator, Information
+from jaxvine.fitting.estimator import Estimator, FitInput, Information
 from jaxvine.fitting.likelihood import Equations, SparseLikelihood
 from jaxvine.fitting.remarks import on_censoring, on_pairwise
 from jaxvine.fitting.sandwich import meat_of, ranked_slots
 from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially
 from jaxvine.fitting.trees import edge_counts
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
+from jaxvine.models.vine.discrete import steps_of, with_steps
+from jaxvine.models.vine.model import VineCopula
 
 _NEWTON_LIMIT = 400
 """With more parameters than this, a Hessian costs many gradients and is reused."""
@@ -68,18 +69,18 @@ class VineLikelihood(SparseLikelihood):
     @cached_property
     def rows(self) -> TapedRows | None:
         """The data as tapes take them."""
-        return curvature.taped_rows(arrays_of(self.model), self.data, _PASSES_OF_A_FIT["mle"])
+        return curvature.taped_rows(self.model.arrays, self.data, _PASSES_OF_A_FIT["mle"])
 
     def expansions(self, model: VineCopula, stepwise: bool) -> Blocks:
         data = self.data
-        return curvature.expansions(arrays_of(model), data.logits, data.gaps, stepwise=stepwise)
+        return curvature.expansions(model.arrays, data.logits, data.gaps, stepwise=stepwise)
 
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        vine = arrays_of(self.model).with_parameters(flat)
+        vine = self.model.arrays.with_parameters(flat)
         return curvature.derivatives(vine, self.data, self.rows)
 
     def _first_order(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
-        vine = arrays_of(self.model).with_parameters(flat)
+        vine = self.model.arrays.with_parameters(flat)
         if self.sharded is not None:
             return self.sharded.gradient(vine)
         return curvature.derivatives(vine, self.data, self.rows, with_hessian=False)[:2]
@@ -89,7 +90,7 @@ class VineLikelihood(SparseLikelihood):
     ) -> Equations | None:
         """The `equations`, if tapes do better. Their scores and slopes stay with the `rows`."""
         rows, flat = self.rows, np.asarray(self.model.parameters)
-        entries = len(flat) * len(self.data.u)
+        entries = len(flat) * len(self.data.values)
         if rows and rows.is_on_device and with_slopes and entries > _RANKED_ENTRIES:
             rows = TapedRows.of(rows.layout, [self.data.logits], self.data.weights)
         if not (rows and (rows.is_on_device or entries > _TAPED_SCORES) and rows.has_curvature):
@@ -103,7 +104,7 @@ class VineLikelihood(SparseLikelihood):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class VineEstimator(Estimator):
+class VineEstimator(Estimator[VineCopula]):
     """`sharded` holds the rows of the one data set that it is made for; see `VineLikelihood`."""
 
     sharded: ShardedRows | None = None
@@ -114,29 +115,48 @@ class VineEstimator(Estimator):
         "irho": "inversion of Spearman's rho",
     }
 
-    def read(
-        self,
-        model: Any,
-        data: Any,
-        weights: Any,
-        missing: Gaps,
-        censored: Censored = None,
-        argument: str = "data",
-    ) -> tuple[Any, Any]:
-        options: Any = {
-            "weights": weights,
-            "missing": missing,
-            "takes_gaps": True,
-            "censored": censored,
-            "across_processes": self.method == "mle",
-            "without_cells": _NO_INVERSION if self.method in INVERSIONS else None,
-        }
-        observed = observe(data, argument, dim=model.dim, names=model.names, **options)
-        if self.method in INVERSIONS and observed.cells is not None:
-            column = column_label(observed.names, observed.cells.discrete.index(True))
-            raise ValueError(f"{column} of {argument} is discrete or censored. {_NO_INVERSION}")
-        require_seen_together(observed.gaps, observed.names, (e.conditioned for e in model.edges))
-        return named(in_float64(model), observed.names), observed
+    quick_method, takes_gaps = "sequential", True
+
+    def observe(self, model: VineCopula, given: FitInput) -> Observations:
+        data = observe(
+            given.data,
+            given.argument,
+            dim=model.dim,
+            names=model.names,
+            weights=given.weights,
+            missing=given.missing,
+            takes_gaps=True,
+            censored=given.censored,
+            across_processes=self.method == "mle",
+            without_cells=_NO_INVERSION if self.method in INVERSIONS else None,
+        )
+        if self.method in INVERSIONS and data.cells is not None:
+            column = column_label(data.names, data.discrete.index(True))
+            raise ValueError(
+                f"{column} of {given.argument} is discrete or censored. {_NO_INVERSION}"
+            )
+        require_seen_together(data.gaps, data.names, self.joined_pairs(model))
+        return data
+
+    def joined_pairs(self, model: VineCopula) -> Iterable[tuple[int, int]]:
+        return (edge.conditioned for edge in model.edges)
+
+    def with_steps(self, model: VineCopula, data: Observations) -> VineCopula:
+        return with_steps(model, () if data.cells is None else steps_of(data))
+
+    def is_sparse(self, model: VineCopula) -> bool:
+        return True
+
+    def log_densities(self, model: VineCopula, data: Observations) -> np.ndarray:
+        """With gaps, a row has the terms of those edges whose variables it has."""
+        vine = model.arrays
+        if data.is_plain:
+            return np.asarray(vine.log_density(data.logits.T))
+        terms = np.empty(len(data.values))
+        for block in row_blocks(vine, len(terms)):
+            gaps = None if data.gaps is None else data.gaps[block]
+            terms[block] = forward(vine, data.logits[..., block], gaps)[0]
+        return terms
 
     def likelihood(
         self, model: VineCopula, data: Observations, fixed: np.ndarray
@@ -152,7 +172,7 @@ class VineEstimator(Estimator):
         # mixture of grids is the grid of a copula.
         vine = found.model
         if data.distributed:
-            vine = jax.tree.map(lambda own: data.total(own * len(data.u)) / data.count, vine)
+            vine = jax.tree.map(lambda own: data.total(own * len(data.values)) / data.count, vine)
         start = np.where(fixed, model.parameters, vine.parameters)
         return self.ascend(self.likelihood(vine, data, fixed), start)
 
@@ -163,8 +183,8 @@ class VineEstimator(Estimator):
     def _device(self, model: VineCopula, samples: Sequence[Observations]) -> jax.Device | None:
         if self.method in INVERSIONS or not samples[0].is_plain:
             return None
-        rows = len(samples) * len(samples[0].u)
-        return gpu_for_vine(layout_of(model), rows, _PASSES_OF_A_FIT[self.method])
+        rows = len(samples) * len(samples[0].values)
+        return gpu_for_vine(model.layout, rows, _PASSES_OF_A_FIT[self.method])
 
     def _tree_by_tree(
         self, model: VineCopula, samples: Sequence[Observations], fixed: np.ndarray
@@ -175,12 +195,12 @@ class VineEstimator(Estimator):
         )
 
     def batch_size(self, model: VineCopula, data: Observations) -> int:
-        count, has_grids = len(model.parameters), any(k.tables for k in layout_of(model).kinds)
+        count, has_grids = len(model.parameters), any(k.tables for k in model.layout.kinds)
         if has_grids or not data.is_plain or data.uneven_weights is not None:
             return 1
         if self.method == "mle" and count > _NEWTON_LIMIT:
             return 1
-        return max(1, _BATCH_ENTRIES // (data.u.size + count**2))
+        return max(1, _BATCH_ENTRIES // (data.values.size + count**2))
 
     def each(
         self, model: VineCopula, samples: Sequence[Observations], fixed: np.ndarray
@@ -194,7 +214,7 @@ class VineEstimator(Estimator):
             return found
         starts = np.where(fixed, model.parameters, [own.model.parameters for own in found])
         logits, device = [own.logits for own in samples], self._device(model, samples)
-        rows = TapedRows.of(layout_of(model), logits, data.weights, device)
+        rows = TapedRows.of(model.layout, logits, data.weights, device)
         if not rows.has_curvature:
             likelihoods = (self.likelihood(model, own, fixed) for own in samples)
             return list(map(self.ascend, likelihoods, starts))

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.kernels.tape import DISCARD, RANKS, Numbers, Results, Tape
+from jaxvine.kernels.tape import DISCARD, RANKS, Results, Tape
+from jaxvine.numerics.host import Numbers
 
 IDLE = -1
 """The choice of a step that does nothing, on a back end that `has_idle_steps`."""

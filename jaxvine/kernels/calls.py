@@ -15,9 +15,9 @@ from jaxvine.kernels import fallback, primitive
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.machines import machine_for, may_fuse
 from jaxvine.kernels.primitive import Work
-from jaxvine.kernels.tape import Numbers, Results, Tape, single_step
+from jaxvine.kernels.tape import Results, Tape, single_step
 from jaxvine.numerics.blocks import block_rows
-from jaxvine.numerics.host import broadcasting, namespace
+from jaxvine.numerics.host import Numbers, broadcasting, namespace
 
 
 def rowwise(work: Work, columns: Any, shared: Any) -> Any:

@@ -10,8 +10,8 @@ from jaxvine.kernels.cpu import machine as cpu
 from jaxvine.kernels.cpu import native
 from jaxvine.kernels.cuda import driver
 from jaxvine.kernels.cuda import machine as cuda
-from jaxvine.kernels.tape import Numbers
 from jaxvine.kernels.tracing import Formula
+from jaxvine.numerics.host import Numbers
 
 
 def enabled() -> bool:

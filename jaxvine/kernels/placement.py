@@ -9,7 +9,7 @@ Either way, the JAX arrays among the results arrive on the default device.
 """
 
 import inspect
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from contextvars import ContextVar
 from functools import wraps
@@ -108,12 +108,14 @@ def placed(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     return call
 
 
-def with_placed_methods(cls: Class) -> Class:
+def with_placed_methods(cls: Class, apart_from: Container[str] = ()) -> Class:
     """Make the public methods that a class defines follow the rule."""
     for name, member in list(vars(cls).items()):
-        if not name.startswith("_") and inspect.isfunction(member):
+        if name.startswith("_") or name in apart_from:
+            continue
+        if inspect.isfunction(member):
             setattr(cls, name, placed(member))
-        elif not name.startswith("_") and isinstance(member, classmethod):
+        elif isinstance(member, classmethod):
             setattr(cls, name, classmethod(placed(member.__func__)))
     return cls
 

@@ -18,8 +18,9 @@ from jax.tree_util import PyTreeDef
 from jaxvine.kernels.backend import Machine
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.machines import machine_inside_xla
-from jaxvine.kernels.tape import Numbers, Results, Tape
+from jaxvine.kernels.tape import Results, Tape
 from jaxvine.numerics import blocks
+from jaxvine.numerics.host import Numbers
 
 _FEWEST_ROWS, _MANY_MEMBERS = 32, 256
 """With fewer rows in each of more members, a CPU does better if XLA vectorises over the members."""

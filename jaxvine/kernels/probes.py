@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxvine.kernels.backend import Machine
 from jaxvine.kernels.graph import Builder
-from jaxvine.kernels.tape import Numbers, Tape, single_step
+from jaxvine.kernels.tape import Tape, single_step
 from jaxvine.kernels.tracing import Code
+from jaxvine.numerics.host import Numbers
 
 _MEMBERS, _ROWS = 64, 8
 _PARAMETERS = 0.3, 0.6, 0.9, 1.3, 2.5, 4.0

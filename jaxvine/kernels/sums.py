@@ -9,8 +9,9 @@ from jaxvine.kernels import fallback
 from jaxvine.kernels.backend import Machine
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.machines import machine_for, prepare
-from jaxvine.kernels.tape import Numbers, Tape, single_step
+from jaxvine.kernels.tape import Tape, single_step
 from jaxvine.kernels.tracing import Formula, Stage
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.threads import in_parallel
 
 _STORED_ENTRIES = 2**25

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-Numbers = np.ndarray | Array
+from jaxvine.numerics.host import Numbers
 
 DISCARD = -1
 """Where a step writes an output that nothing will read."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxvine.data import kendall
-from jaxvine.data.observations import Missing
+from jaxvine.data.validation import Missing
 from jaxvine.measures.matrix import labelled, symmetric
 from jaxvine.measures.ranked import ranked
 
@@ -31,9 +31,9 @@ def kendall_tau(data: Any, *, weights: Any = None, missing: Missing = "raise") -
         0.5
     """
     sample = ranked(data, weights=weights, missing=missing)
-    dim = sample.u.shape[1]
+    dim = sample.values.shape[1]
     pairs = np.transpose(np.triu_indices(dim, 1))
-    tau = kendall.kendall_tau(sample.u.T, pairs, sample.uneven_weights)
+    tau = kendall.kendall_tau(sample.values.T, pairs, sample.uneven_weights)
     return labelled(symmetric(tau, dim), sample.names)
 
 
@@ -55,7 +55,7 @@ def spearman_rho(data: Any, *, weights: Any = None, missing: Missing = "raise") 
         0.5
     """
     sample = ranked(data, weights=weights, missing=missing)
-    centred = (sample.u - 0.5) * np.sqrt(sample.weights)[:, None]
+    centred = (sample.values - 0.5) * np.sqrt(sample.weights)[:, None]
     unit = centred / np.linalg.norm(centred, axis=0)
     rho = np.clip(unit.T @ unit, -1, 1)
     np.fill_diagonal(rho, 1)
@@ -80,7 +80,7 @@ def blomqvist_beta(data: Any, *, weights: Any = None, missing: Missing = "raise"
         1.0
     """
     sample = ranked(data, weights=weights, missing=missing)
-    side = np.where(sample.u > 0.5, 1.0, -1.0)
+    side = np.where(sample.values > 0.5, 1.0, -1.0)
     beta = (side.T * sample.weights) @ side / sample.count
     np.fill_diagonal(beta, 1)
     return labelled(beta, sample.names)

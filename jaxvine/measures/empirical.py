@@ -5,8 +5,8 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
-from jaxvine.data.observations import Missing, local_rows
 from jaxvine.data.tables import read_table
+from jaxvine.data.validation import Missing, local_rows
 from jaxvine.measures.ranked import ranked
 
 _BLOCK = 4096
@@ -60,9 +60,12 @@ def empirical_copula(data: Any, points: Any, *, missing: Missing = "raise") -> n
         [0.25, 1.0]
     """
     sample = ranked(data, missing=missing)
-    dim = sample.u.shape[1]
+    dim = sample.values.shape[1]
     values = local_rows(read_table(points, "points", wanted=sample.names)[0], "points")
     if values.shape[-1:] != (dim,):
         raise ValueError(f"points must have shape (..., {dim}); got {values.shape}.")
     require_unit_interval(values, sample.names, "points")
-    return count_below(sample.u, values.reshape(-1, dim)).reshape(values.shape[:-1]) / sample.count
+    return (
+        count_below(sample.values, values.reshape(-1, dim)).reshape(values.shape[:-1])
+        / sample.count
+    )

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from scipy.special import expit
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
-from jaxvine.data.observations import Missing
+from jaxvine.data.validation import Missing
 from jaxvine.kernels.placement import placed
 from jaxvine.measures.empirical import kendall_transform, share_up_to
 from jaxvine.measures.ranked import ranked
@@ -57,7 +57,7 @@ def lambda_function(source: Any, v: ArrayLike, *, missing: Missing = "raise") ->
     if isinstance(source, VineCopula):
         raise TypeError("source must be a pair copula or data; for a vine, pass a sample from it.")
     levels = np.asarray(levels, np.float64)
-    return levels - share_up_to(kendall_transform(ranked(source, missing=missing).u), levels)
+    return levels - share_up_to(kendall_transform(ranked(source, missing=missing).values), levels)
 
 
 @jax.jit

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxvine.data.non_monotone import FEWEST_ROWS, Ranks, chatterjee, hoeffding
-from jaxvine.data.observations import Missing, Observations
+from jaxvine.data.observations import Observations
+from jaxvine.data.validation import Missing
 from jaxvine.measures.matrix import labelled, symmetric
 from jaxvine.measures.ranked import ranked
 
@@ -32,7 +33,7 @@ def hoeffding_d(data: Any, *, weights: Any = None, missing: Missing = "raise") -
     """
     sample = ranked(data, weights=weights, missing=missing)
     values = [hoeffding(*pair) for pair in itertools.combinations(columns_of(sample), 2)]
-    return labelled(symmetric(np.array(values), sample.u.shape[1]), sample.names)
+    return labelled(symmetric(np.array(values), sample.values.shape[1]), sample.names)
 
 
 def chatterjee_xi(data: Any, *, weights: Any = None, missing: Missing = "raise") -> Any:
@@ -66,7 +67,7 @@ def chatterjee_xi(data: Any, *, weights: Any = None, missing: Missing = "raise")
 
 def columns_of(sample: Observations) -> list[Ranks]:
     """The ranks of each column, or an error if there are too few rows."""
-    columns = [Ranks(column, sample.weights) for column in sample.u.T]
+    columns = [Ranks(column, sample.weights) for column in sample.values.T]
     if not columns[0].is_informative:
         raise ValueError(
             f"data needs at least {FEWEST_ROWS} rows for this measure, or weights that are worth "

@@ -7,14 +7,8 @@ import numpy as np
 from jaxvine.data.cells import Cells
 from jaxvine.data.labelled import read_ordered
 from jaxvine.data.matching import Names, aligned
-from jaxvine.data.observations import (
-    Missing,
-    Observations,
-    all_rows,
-    checked_weights,
-    observe,
-    read_points,
-)
+from jaxvine.data.observations import Observations
+from jaxvine.data.validation import Missing, all_rows, checked_weights, observe, read_points
 
 
 def ranked(

@@ -10,7 +10,6 @@ from jax import Array
 from scipy.special import expit, logit
 
 from jaxvine.core.covariates import own_covariates
-from jaxvine.core.protocol import covariates_of, label_of, parts_of, with_fields
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import to_interior_probability
@@ -21,11 +20,10 @@ from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.sandwich import long_run_variance
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of
 from jaxvine.kernels.placement import placed
+from jaxvine.margins.logistic import Logistic
 from jaxvine.measures.concordance import kendall_tau
-from jaxvine.models.discrete_vine import DiscreteVine, steps_of, with_steps
-from jaxvine.models.joint.model import JointDistribution, draw_logits
-from jaxvine.models.margins.access import formula_at
-from jaxvine.models.margins.logistic import Logistic
+from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.discrete import DiscreteVine, steps_of, with_steps
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.structure.structure import VineStructure
 
@@ -46,9 +44,11 @@ def _covariates(subject: Subject, rows: int) -> tuple[np.ndarray, ...]:
     """For a copula that needs them, those of its fit, again and again."""
     copula, model = copula_of(subject), model_of(subject)
     if isinstance(subject, FitResult):
-        given = own_covariates(copula, covariates_of(model), inference_of(subject).data.covariates)
+        given = own_covariates(
+            copula, model.required_covariates, inference_of(subject).data.covariates
+        )
         return tuple(np.resize(x, (rows, x.shape[1])) for x in given)
-    if covariates_of(copula):
+    if copula.required_covariates:
         raise TypeError(
             "model has no distribution without covariates. Pass model.at(x) for one row of them, "
             "or the result of its fit for the average over the fitted rows."
@@ -61,10 +61,10 @@ def draws_of(key: Array, subject: Subject, rows: int) -> np.ndarray:
     copula, model = copula_of(subject), model_of(subject)
     if isinstance(model, JointDistribution) and any(model.discrete):
         # Only the steps of discrete margins matter here, and those take no covariates.
-        margins = tuple(Logistic(0.0, 1.0) if covariates_of(m) else m for m in model.margins)
-        model = with_fields(model, margins=margins)
+        margins = tuple(Logistic(0.0, 1.0) if m.required_covariates else m for m in model.margins)
+        model = model.with_fields(margins=margins)
         with jax.enable_x64():
-            return np.asarray(to_interior_probability(draw_logits(model, key, rows)))
+            return np.asarray(to_interior_probability(model.draw_logits(key, rows)))
     draws = simulate(key, copula, rows, _covariates(subject, rows))
     return draws if copula.is_copula else pseudo_observations(draws)
 
@@ -75,17 +75,19 @@ def _tied(u: np.ndarray, subject: Subject) -> np.ndarray:
     if isinstance(model, JointDistribution):
         columns = list(u.T)
         for j, margin in enumerate(model.margins):
-            if margin.has_atoms and not covariates_of(margin):
+            if margin.has_atoms and not margin.required_covariates:
                 with jax.enable_x64():
-                    x = formula_at(margin, "_quantile", logit(columns[j]))
-                    ends = [formula_at(margin, end, x) for end in ("_upper_logit", "_lower_logit")]
+                    x = margin.formula_at("_quantile", logit(columns[j]))
+                    ends = [margin.formula_at(end, x) for end in ("_upper_logit", "_lower_logit")]
                 if np.isfinite(ends).any():  # one step from 0 to 1 is a constant: it is independent
                     columns[j] = expit(ends).mean(0)
         return np.column_stack(columns)
     data = inference_of(subject).data if isinstance(subject, FitResult) else None
-    if isinstance(data, Observations):  # a factor copula, say, keeps no steps of its own
+    if (
+        isinstance(data, Observations) and not data.is_raw
+    ):  # a factor copula, say, keeps no steps of its own
         model = with_steps(VineCopula(VineStructure.dvine(range(model.dim)), []), steps_of(data))
-    for part in model, *parts_of(model):
+    for part in model, *model.submodels:
         if isinstance(part, DiscreteVine):
             cells = part.cells(u)
             return (cells.upper + cells.lower) / 2
@@ -149,7 +151,7 @@ def mutual_information(key: Array, model: Subject, *, draws: int = 20_000) -> Mo
     copula, given = copula_of(model), _covariates(model, draws)
     if not copula.is_copula:
         raise TypeError(
-            f"A {label_of(copula)} does not state its margins, so its copula has no known density."
+            f"A {copula.family_label} does not state its margins, so its copula has no known density."
         )
     with jax.enable_x64():
         terms = np.asarray(copula.log_prob(simulate(key, copula, draws, given), *given))

@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxvine.data import kendall
 from jaxvine.data.matching import column_label
-from jaxvine.data.observations import Missing, Observations
+from jaxvine.data.observations import Observations
+from jaxvine.data.validation import Missing
 from jaxvine.measures.matrix import labelled, symmetric
 from jaxvine.measures.ranked import ranked
 from jaxvine.reporting import warn
@@ -85,14 +86,14 @@ def exceedance_tau(
         [1.0, -1.0]
     """
     sample = ranked(data, weights=weights, missing=missing)
-    dim, weight = sample.u.shape[1], sample.uneven_weights
+    dim, weight = sample.values.shape[1], sample.uneven_weights
     pairs = np.transpose(np.triu_indices(dim, 1))
 
     def tau(inside: np.ndarray, pair: np.ndarray) -> float:
         rows = np.flatnonzero(inside[:, pair].all(1))
         if len(rows) < 2:
             return np.nan
-        corner, mass = sample.u[np.ix_(rows, pair)].T, None if weight is None else weight[rows]
+        corner, mass = sample.values[np.ix_(rows, pair)].T, None if weight is None else weight[rows]
         return kendall.kendall_tau(corner, np.array([[0, 1]]), mass)[0]
 
     found = np.array([[tau(side, pair) for pair in pairs] for side in _in_tails(sample, threshold)])
@@ -111,4 +112,4 @@ def _in_tails(sample: Observations, threshold: float) -> tuple[np.ndarray, np.nd
         raise ValueError(f"threshold must lie in (0, 0.5], such as 0.05; got {threshold!r}.")
     # Rounding must not put a rank on the threshold in one tail and leave its mirror image out.
     reach = threshold + 1e-12
-    return sample.u <= reach, 1 - sample.u <= reach
+    return sample.values <= reach, 1 - sample.values <= reach

@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import takes_cells
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
 from jaxvine.data.frames import is_frame
 from jaxvine.data.matching import aligned, row_labels
-from jaxvine.data.observations import Missing, checked_weights, require_missing
 from jaxvine.data.tables import Table, read_table
 from jaxvine.data.ties import DECLARE_DISCRETE, NEEDS_POINTS, require_light_ties, some_rows
+from jaxvine.data.validation import Missing, checked_weights, require_missing
+from jaxvine.model import AbstractModel
 from jaxvine.models.joint.codes import read_coded
-from jaxvine.models.joint.model import reads_labels
 
 _CHUNK = 2**16
 """Rows are checked this many at a time, so that a memory map is never copied whole."""
@@ -77,7 +75,7 @@ def read_rows(
     wanted = None if model is None else model.names
     if (
         model is not None
-        and reads_labels(model)
+        and model.reads_labels
         and (is_frame(items[0]) or isinstance(items[0], Table))
     ):
         items[0] = read_coded(model, items[0], argument)[0]
@@ -107,7 +105,7 @@ def read_rows(
         some = u[some_rows(np.flatnonzero(kept))]
         # Tied ranks, which never reach 0 or 1, stand for whole steps of a cdf.
         if not isinstance(arrays[0], Cells) and some.min() > 0 and some.max() < 1:
-            advice = DECLARE_DISCRETE if takes_cells(model) else NEEDS_POINTS
+            advice = DECLARE_DISCRETE if model.takes_cells else NEEDS_POINTS
             require_light_ties(some, names, argument, advice)
     series = np.flatnonzero(~incomplete) if model is not None and model.serial else None
     return Rows(arrays, np.flatnonzero(kept), weight, series)

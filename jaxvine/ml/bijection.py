@@ -15,7 +15,7 @@ from jaxvine.data.arrays import float_dtype, is_traced, to_logits
 from jaxvine.data.probabilities import to_interior_probability
 from jaxvine.data.tables import read_table
 from jaxvine.models.vine.copulas import as_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of, continuous_vine
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula
 
@@ -49,7 +49,7 @@ class VineBijection(HashableModule):
     def __init__(self, vine: VineCopula | AbstractPairCopula, *, scale: Scale = "uniform") -> None:
         if scale not in ("uniform", "normal"):
             raise ValueError(f"scale must be 'uniform' or 'normal'; got {scale!r}.")
-        self.vine, self.scale = continuous_vine(as_vine(vine)), scale
+        self.vine, self.scale = as_vine(vine).without_steps(), scale
 
     def transform(self, x: ArrayLike) -> Float[Array, "*batch dim"]:
         """The inverse Rosenblatt transform.
@@ -115,14 +115,14 @@ class VineBijection(HashableModule):
 @jax.jit
 def _log_det(layer: VineBijection, x: Array, y: Array) -> Array:
     if layer.scale == "uniform":
-        return -arrays_of(layer.vine).log_density(y)
-    log_density = arrays_of(layer.vine).log_density(logit_of_score(y, None))
+        return -layer.vine.arrays.log_density(y)
+    log_density = layer.vine.arrays.log_density(logit_of_score(y, None))
     return jnp.sum((y - x) * (y + x), -1) / 2 - log_density
 
 
 @jax.jit(static_argnums=(2, 3))
 def _map(layer: VineBijection, start: Array, forward: bool, with_log_det: bool) -> Any:
-    vine = arrays_of(layer.vine)
+    vine = layer.vine.arrays
     sweep = vine.inverse_rosenblatt if forward else vine.rosenblatt
     if layer.scale == "normal":
         result = end = score_of_logit(sweep(logit_of_score(start, None)), None)

@@ -7,11 +7,10 @@ import numpy as np
 
 from jaxvine.data.frames import collected, is_frame, open_frame
 from jaxvine.data.matching import aligned
-from jaxvine.data.observations import checked_weights
 from jaxvine.data.tables import Table
-from jaxvine.fitting.joint.fitting import fit_joint
+from jaxvine.data.validation import checked_weights
 from jaxvine.kernels.placement import with_placed_methods
-from jaxvine.models.joint.model import JointDistribution, draw_rows
+from jaxvine.selection.joint.fit_joint import fit_joint
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin
@@ -161,6 +160,6 @@ class VineDensity(DensityMixin, BaseEstimator):
         """
         check_is_fitted(self)
         seed = check_random_state(random_state).randint(2**31 - 1)
-        draw = JointDistribution.sample_table if self.model_.levels else draw_rows
+        draw = self.model_.sample_table if self.model_.levels else self.model_.draw_rows
         with jax.enable_x64():
-            return draw(self.model_, jax.random.key(seed), n_samples)
+            return draw(jax.random.key(seed), n_samples)

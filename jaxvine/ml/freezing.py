@@ -6,10 +6,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
 from jaxvine.core.parameters import parameter_mask
-from jaxvine.core.protocol import domains_of, parts_of
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.model import AbstractModel
 from jaxvine.models.vine.copulas import pair_as_vine
 
 _INSET = 0.01
@@ -54,14 +53,14 @@ def inside_domains(tree: Any) -> Any:
     """Move parameters of copulas by 0.01 off a closed end, where `constrain` has no slope."""
 
     def is_copula(node: Any) -> bool:
-        is_plain = isinstance(node, AbstractModel) and not parts_of(node)
+        is_plain = isinstance(node, AbstractModel) and not node.submodels
         return is_plain and node.is_copula
 
     def move(node: Any) -> Any:
         if not is_copula(node):
             return node
         flat = np.array(node.parameters)
-        for k, domain in enumerate(domains_of(node)):
+        for k, domain in enumerate(node.flat_domains):
             low = domain.lower + _INSET * (domain.closed in ("lower", "both"))
             high = domain.upper - _INSET * (domain.closed in ("upper", "both"))
             flat[..., k] = np.clip(flat[..., k], low, high if high < np.inf else domain.search[1])

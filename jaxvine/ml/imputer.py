@@ -4,14 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxvine.core.protocol import row_schema
 from jaxvine.data.filling import filled
 from jaxvine.data.frames import collected, is_frame
 from jaxvine.data.matching import variable_key
 from jaxvine.data.tables import Table
-from jaxvine.fitting.joint.fitting import fit_joint
 from jaxvine.kernels.placement import with_placed_methods
 from jaxvine.models.joint import imputation
+from jaxvine.selection.joint.fit_joint import fit_joint
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
@@ -140,5 +139,5 @@ class VineImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
             complete = imputation.predicted(model, x)
         if not model.levels:
             return complete
-        result = filled(table, complete, np.isnan(x), model.names, row_schema(model))
+        result = filled(table, complete, np.isnan(x), model.names, model.table_schema)
         return np.column_stack(list(result.values())).astype(np.float64) if is_matrix else result

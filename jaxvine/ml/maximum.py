@@ -11,28 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvine.core.covariates import covariate_values, split_data
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import (
-    covariates_of,
-    domains_of,
-    in_precision,
-    log_prob_at,
-    named,
-    points_of,
-    require_model,
-    start_of,
-    units_of,
-    unused_of,
-    with_flat,
-)
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.matching import aligned
-from jaxvine.data.observations import checked_weights
 from jaxvine.data.options import require_count
+from jaxvine.data.validation import checked_weights
 from jaxvine.fitting.fit import frozen_mask
 from jaxvine.fitting.likelihood import TOLERANCE
 from jaxvine.kernels.placement import gpu_for, on_device, placed
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.numerics.host import where_it_lives
 from jaxvine.numerics.logits import finite
@@ -91,12 +78,12 @@ def maximize(
     if model.batch_shape:
         raise ValueError("model must have one set of parameters; for several, use jax.vmap.")
     data, *given = split_data(model, u)
-    points = points_of(model, data, "u")
+    points = model.read_points(data, "u")
     if len(points.shape) != (1 if isinstance(model, AbstractMargin) else 2):
         raise ValueError(
             f"u must be one data set; got shape {points.shape}. For several, use jax.vmap."
         )
-    covariates = [covariate_values(covariates_of(model), x)[0] for x in given]
+    covariates = [covariate_values(model.required_covariates, x)[0] for x in given]
     weights = aligned(weights, data, "weights")
     if not is_traced(*jax.tree.leaves(weights)):
         weights = checked_weights(weights, len(points))
@@ -104,18 +91,18 @@ def maximize(
     for name, value in [("weights", weights[..., None]), *(("x", x) for x in covariates)]:
         if value.shape[:-1] != (len(points),):
             raise ValueError(f"{name} must have an entry for each of the {len(points)} rows of u.")
-    fixed = frozen_mask(frozen, model, pair_as_vine(model)) | unused_of(model)
+    fixed = frozen_mask(frozen, model, pair_as_vine(model)) | model.unused_parameters()
     start = model.parameters
     if not is_traced(*jax.tree.leaves(model)):
         with jax.ensure_compile_time_eval():
-            start = np.where(fixed, start, start_of(model))
+            start = np.where(fixed, start, model.starting_values())
     problem = start, points, weights, covariates, tuple(fixed.tolist()), max_steps
     # Each of a few Hessians takes a gradient for every parameter.
     has_kernels = model.is_copula and eqx.is_array(points) and not is_traced(points, start, weights)
     device = gpu_for(8 * len(points) * len(fixed) ** 2) if has_kernels else None
     with where_it_lives(model), on_device(device):
-        flat, loglik, converged = _maximum(named(model, None), *problem)
-    return Maximum(with_flat(model, flat), loglik, converged)
+        flat, loglik, converged = _maximum(model.with_names(None), *problem)
+    return Maximum(model.with_flat(flat), loglik, converged)
 
 
 @eqx.filter_jit
@@ -129,7 +116,7 @@ def _maximum(
     max_steps: int,
 ) -> tuple[Array, Array, Array]:
     dtype, fixed = float_dtype(*jax.tree.leaves(points)), np.array(frozen, bool)
-    model, start, weights = in_precision(model, dtype), start.astype(dtype), weights.astype(dtype)
+    model, start, weights = model.in_precision(dtype), start.astype(dtype), weights.astype(dtype)
     is_used, covariates = weights > 0, [x.astype(dtype) for x in covariates]
     weights = jnp.where(weights < 0, jnp.nan, weights) * (
         is_used.sum().astype(dtype) / weights.sum()
@@ -138,7 +125,7 @@ def _maximum(
         points, covariates = jax.tree.map(partial(_filled, is_used), (points, covariates))
 
     def terms(flat: Array, model: AbstractModel, weights: Array, *inputs: Any) -> Array:
-        rows = log_prob_at(with_flat(model, flat), *inputs)
+        rows = model.with_flat(flat).log_prob_at(*inputs)
         is_invalid = jnp.isnan(jax.tree.leaves(inputs)[0]).reshape(len(rows), -1).any(1)
         return weights * jnp.where(is_invalid, jnp.nan, rows)
 
@@ -151,9 +138,9 @@ def _maximum(
     if fixed.all():
         loglik = terms(start, *problem).sum()
         return start, loglik, jnp.isfinite(loglik)
-    scale = WorkingScale(domains_of(model))
+    scale = WorkingScale(model.flat_domains)
     first, constants = lax.stop_gradient((start, problem))
-    units = jnp.asarray(units_of(constants[0], *constants[3:]), dtype)
+    units = jnp.asarray(constants[0].parameter_units(*constants[3:]), dtype)
 
     def natural(x: Array) -> Array:
         return jnp.where(fixed, first, scale.natural(x * units))

@@ -9,7 +9,6 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxvine.models.vine.copulas import as_vine, families_of, is_vine_or_pair
-from jaxvine.pairs.family import unrotated_tau
 
 
 def dependence_penalty(model: Any) -> Float[Array, ""]:
@@ -39,5 +38,7 @@ def _penalty(copulas: list[Any]) -> Array:
     total: Any = 0.0
     for copula in copulas:
         for _, pairs in families_of(as_vine(copula)):
-            total += jnp.abs(unrotated_tau(pairs)).sum() + jnp.sum(1 / getattr(pairs, "df", np.inf))
+            total += jnp.abs(pairs.unrotated_tau()).sum() + jnp.sum(
+                1 / getattr(pairs, "df", np.inf)
+            )
     return total

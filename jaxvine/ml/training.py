@@ -12,15 +12,15 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
 from jaxvine.core.unconstrained import constrain, unconstrain
 from jaxvine.data.arrays import float_dtype
-from jaxvine.data.observations import Missing
 from jaxvine.data.options import host_generator, require_count
+from jaxvine.data.validation import Missing
 from jaxvine.kernels.placement import placed
 from jaxvine.ml.batches import Rows, read_rows
 from jaxvine.ml.freezing import frozen_leaves, inside_domains
 from jaxvine.ml.penalty import dependence_penalty
+from jaxvine.model import AbstractModel
 from jaxvine.reporting import progress_bar, warn
 
 _ADAM = optax.adam(0.02)

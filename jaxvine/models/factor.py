@@ -14,25 +14,24 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy.special import expit
 
-from jaxvine.core.model import AbstractModel, Block, Outline, Sides
+from jaxvine.conditioning.contract import Sides
+from jaxvine.core.estimable import Block, Outline
+from jaxvine.core.module import internal
 from jaxvine.core.parameters import listing, tagged
-from jaxvine.core.protocol import in_float64, in_precision, label_of, parts_of, require_single
-from jaxvine.data.arrays import to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.limits import in_working_precision
 from jaxvine.data.matching import Names, checked_names, column_label, variable_indices
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.engine import factors
 from jaxvine.engine.factors import Factors, Nodes
-from jaxvine.models import probability
+from jaxvine.model import AbstractModel
 from jaxvine.models.vine.assembly import assembled
 from jaxvine.numerics.host import broadcasting, namespace
 from jaxvine.numerics.logits import interior_probability
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import between, log_mass, normal_scores, unbounded
 from jaxvine.numerics.refusal import refused_unless_searching
-from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.independence import Independence
+from jaxvine.pairs.base import AbstractPairCopula, require_pair
 from jaxvine.structure.structure import VineStructure
 
 Groups = tuple[tuple[int, ...], ...]
@@ -56,7 +55,8 @@ class FactorCopula(AbstractModel):
 
     With `second`, each variable also depends on the factor `W` of its group, given `V`. The
     integrand then gains, for each group, the term `int prod_j c'_j(h_j(u_j | v), w) dw`. The
-    integrals have their own nodes in each row, and are refined until they are right to 1e-6.
+    integrals have their own nodes in each row, and are refined until they are right to 1e-6. The
+    `cdf` and the `probability` of a box are the same integrals, over h-functions.
 
     See Kadhem and Nikoloulopoulos (2019) for factor copulas, and Kadhem and Nikoloulopoulos (2021)
     for bi-factor copulas.
@@ -83,7 +83,8 @@ class FactorCopula(AbstractModel):
     groups: Groups | None = eqx.field(static=True)
     names: Names = eqx.field(static=True)
 
-    _is_container = _takes_cells = _has_measure = True
+    _is_container = takes_cells = True
+    estimator_name = "factor"
 
     def __init__(
         self,
@@ -105,7 +106,7 @@ class FactorCopula(AbstractModel):
             raise ValueError(f"second must have {self.dim} pairs, as links has; got {len(second)}.")
         self.groups = read_groups(groups, self.dim, self.names)
         for j in set(range(self.dim)).difference(*self.groups):
-            if not isinstance(second[j], Independence):
+            if not second[j].is_independence:
                 raise ValueError(
                     f"{column_label(self.names, j)} is in none of the groups, so second[{j}] must "
                     f"be Independence(); got {second[j]!r}."
@@ -125,48 +126,6 @@ class FactorCopula(AbstractModel):
             for variable, pair in zip(self.names or range(self.dim), pairs, strict=False)
             for name in pair.domains
         )
-
-    def log_prob(self, u: ArrayLike | Cells) -> Float[Array, "*batch"]:
-        """The log density of each row.
-
-        With discrete columns it is the log of the row's probability, less the logs of the
-        marginal probabilities.
-
-        Args:
-            u: Points in the unit cube, `(..., dim)`, or cells from `pseudo_observations`.
-
-        Returns:
-            The log densities, in the shape of `u` without its last axis.
-        """
-        return self._log_prob(self._read(u, "u"))
-
-    def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:
-        """`P(U <= u)`, with relative precision: the same integrals, over h-functions.
-
-        With one factor it is `int_0^1 prod_j h_j(u_j | v) dv`.
-
-        Args:
-            u: Points in the unit cube, `(..., dim)`.
-
-        Returns:
-            One probability for each row.
-        """
-        return probability.cdf(self, to_logits(u, self.dim, self.names))
-
-    def probability(
-        self, lower: object = None, upper: object = None, *, return_error: bool = False
-    ) -> Array | tuple[Array, Array]:
-        """`P(lower < U <= upper)`, with relative precision in every corner: the same integrals.
-
-        Args:
-            lower: The lower limits, in any form of `VineCopula.probability`.
-            upper: The upper limits, likewise.
-            return_error: Whether to return a bound on the error too.
-
-        Returns:
-            The probability of each box or, with `return_error`, `(probability, error)`.
-        """
-        return probability.probability(self, lower, upper, return_error)
 
     def factor_scores(
         self,
@@ -190,16 +149,16 @@ class FactorCopula(AbstractModel):
         """
         if scale not in ("normal", "uniform"):
             raise ValueError(f"scale must be 'normal' or 'uniform'; got {scale!r}.")
-        require_single(self)
+        self.require_single()
 
         def moments(nodes: Nodes) -> np.ndarray:
             x = (expit if scale == "uniform" else normal_scores)(nodes.t)
             return nodes.mean(np.stack([x, x * x]))
 
         with jax.enable_x64(), np.errstate(all="ignore"):
-            logits, discrete = self._logits(self._read(u, "u"))
+            logits, discrete = self._logits(self.read_points(u, "u"))
             ends, batch = _as_rows(np.asarray(logits, np.float64), any(discrete))
-            own = factors_of(in_float64(self), discrete)
+            own = factors_of(self.in_float64(), discrete)
             blocks = factors.posteriors(own, ends, factors.fine(own))
             found = [
                 [moments(block.common), *(block.common.mean(moments(x)) for x in block.groups)]
@@ -211,17 +170,9 @@ class FactorCopula(AbstractModel):
         return (mean, sd) if return_error else mean
 
     def simulate(self, key: Array, rows: int) -> Float[Array, "rows dim"]:
-        """Draw the factors, and each variable given its own, by inverting h-functions.
-
-        Args:
-            key: A JAX random key.
-            rows: The number of draws.
-
-        Returns:
-            Independent rows, `(rows, dim)`.
-        """
+        # Draw the factors, and each variable given its own, by inverting h-functions.
         groups = self.groups or ()
-        noise = jax.random.logistic(key, (rows, self.dim + 1 + len(groups)), self._dtype)
+        noise = jax.random.logistic(key, (rows, self.dim + 1 + len(groups)), self.float_type)
         return interior_probability(self._given_factors(noise))
 
     def _given_factors(self, noise: Array) -> Array:
@@ -232,11 +183,12 @@ class FactorCopula(AbstractModel):
             logits = logits.at[:, members].set(_drawn(pairs, logits[:, members], noise[:, k]))
         return _drawn(self.links, logits, noise[:, self.dim])
 
-    def _draws_in_box(
+    @internal
+    def draws_in_box(
         self, key: Array, low: np.ndarray, high: np.ndarray, given: tuple[int, ...], count: int
     ) -> np.ndarray:
         """The factors are drawn given the box, and then each variable between its limits."""
-        model, width = in_float64(self), self.dim + 1 + len(self.groups or ())
+        model, width = self.in_float64(), self.dim + 1 + len(self.groups or ())
         noise = np.asarray(logistic_noise(key, (width, count), np.float64))
         own = factors_of(model, [j not in given for j in range(self.dim)])
         ends = np.stack([high, low], 1)[..., None]
@@ -259,19 +211,14 @@ class FactorCopula(AbstractModel):
             (factor[j], labels[j], pair) for j, pair in enumerate(self.second or ()) if j in factor
         ]
 
-    def _outline(self) -> Outline:
+    def summary_outline(self) -> Outline:
         blocks = [
-            Block((factor, variable, label_of(pair)), tuple(pair.domains), pair)
+            Block((factor, variable, pair.family_label), tuple(pair.domains), pair)
             for factor, variable, pair in self._table()
         ]
         kind = "One" if not self.groups else "Two" if blocks[-1].place[0] == "second" else "Bi"
         title = f"{kind}-factor copula of {self.dim} variables"
         return Outline(title, ("factor", "variable", "family"), blocks)
-
-    def _read(self, data: Any, argument: str) -> Any:
-        if isinstance(data, Cells):
-            return data.matched(self.names, argument, self.dim)
-        return to_logits(data, self.dim, self.names, argument)
 
     def _logits(self, points: Any) -> tuple[Array, Sequence[bool]]:
         """Those of points or of cells, and which columns are discrete."""
@@ -280,13 +227,13 @@ class FactorCopula(AbstractModel):
         ends = points.logits(self.dim, "u")
         return ends if any(points.discrete) else ends[..., 0], points.discrete
 
-    def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
-        return self._cell_log_prob(*self._logits(points))
+    def log_prob_at(self, points: Any, /, *covariates: Array) -> Array:
+        return self.cell_log_prob(*self._logits(points))
 
-    def _log_prob_of_points(self, points: Array) -> Array:
-        return self._log_prob(points)
+    def batched_log_prob(self, points: Array) -> Array:
+        return self.log_prob_at(points)
 
-    def _cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
+    def cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
         """It also takes the logits of points, if no column is `discrete`."""
 
         def integral(model: FactorCopula, ends: Any) -> tuple[Any, Any]:
@@ -298,7 +245,8 @@ class FactorCopula(AbstractModel):
         return in_working_precision(integral, self, ends, dtype=ends.dtype)[0]
 
     @broadcasting
-    def _log_measure(
+    @internal
+    def log_measure(
         self, low: Array, high: Array, given: tuple[int, ...], sides: Sides
     ) -> tuple[Array, Array]:
         """The mean density over the cells, times their volume."""
@@ -312,16 +260,16 @@ class FactorCopula(AbstractModel):
 def _integral(model: FactorCopula, ends: Any, discrete: tuple[bool, ...]) -> tuple[Any, Any]:
     """The log density and a bound on its error, on the host or traced."""
     if namespace(ends) is jnp:
-        model = in_precision(model, ends.dtype)
+        model = model.in_precision(ends.dtype)
         value, error = _traced(model, ends, discrete)
         return value, error + _error_of_correlations(model)
     with np.errstate(all="ignore"):
-        return _log_density(in_float64(model), ends, discrete)
+        return _log_density(model.in_float64(), ends, discrete)
 
 
 def _error_of_correlations(model: FactorCopula) -> Array | float:
     """About how far a log density moves when correlations near 1 are rounded."""
-    if not (values := [part.rho for part in parts_of(model) if hasattr(part, "rho")]):
+    if not (values := [part.rho for part in model.submodels if hasattr(part, "rho")]):
         return 0.0
     rho = frozen(jnp.stack(values))
     return jnp.linalg.norm(jnp.finfo(rho.dtype).epsneg / 2 / (1 - abs(rho)))
@@ -364,11 +312,7 @@ def _checked_links(pairs: Any, argument: str) -> tuple[AbstractPairCopula, ...]:
     if not isinstance(pairs, Sequence) or not pairs:
         raise TypeError(f"{argument} must be a list with a pair copula for each variable.")
     for index, pair in enumerate(pairs):
-        if not isinstance(pair, AbstractPairCopula) or pair.batch_shape:
-            raise TypeError(
-                f"{argument}[{index}] must be a pair copula with one set of parameters, such as "
-                f"Gaussian(0.5); got {pair!r}."
-            )
+        require_pair(pair, f"{argument}[{index}]")
     return tuple(pairs)
 
 

@@ -16,6 +16,9 @@ import numpy as np
 
 from jaxvine.numerics.jets import Jet
 
+Numbers = np.ndarray | jax.Array
+"""An array on the host, or one of JAX, which may be traced."""
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _probe = jax.jit(lambda: 0)

@@ -37,7 +37,7 @@ class AliMikhailHaq(AbstractPairCopula):
     theta: Array = parameter()
 
     domains = {"theta": Domain(-1.0, 1.0, search=(-1.0, 1.0), closed="both")}
-    _regular = True
+    is_regular = True
 
     def _slices(self, a: Array) -> tuple[Array, Array]:
         """`L(u) = 1 - theta (1 - u)` and `H(u) = 1 - theta + 2 theta u`, the density at `(u, 1)`.
@@ -53,7 +53,7 @@ class AliMikhailHaq(AbstractPairCopula):
         v, v_rest = probabilities(b)
         return v + v_rest * self._slices(a)[0]
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With `L`, `H` and `D` as above, the density and the odds of `h` are
 
             c = ((1 - u2) (1 - theta) L(u1) + u2 H(u1)) / D^3,
@@ -71,7 +71,7 @@ class AliMikhailHaq(AbstractPairCopula):
         log_density = log(numerator) - 3 * log(self._denominator(a, b))
         return Terms(log_density, conditional(b, a), conditional(a, b))
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         # The odds of u2 solve a quadratic; far out, they are proportional to those of p.
         low, high = self._slices(a)
         reach = math.log(float(jnp.finfo(p.dtype).max)) / 2
@@ -79,10 +79,10 @@ class AliMikhailHaq(AbstractPairCopula):
         sine = (high * jnp.exp(half) - (1 - self.theta) * jnp.exp(-half)) * reciprocal(2 * low)
         return log(low) + p - half + jnp.arcsinh(sine)
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         return probability(a) * (probability(b) * reciprocal(self._denominator(a, b)))
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         # The closed form is 0/0 at independence; this integral is the same power series.
         nodes, weights = (jnp.asarray(x, self.theta.dtype) for x in tanh_sinh(65))
         theta, t = self.theta[..., None], probability(nodes)
@@ -92,5 +92,5 @@ class AliMikhailHaq(AbstractPairCopula):
         return jnp.where(self.theta == 1, 0.5, 0.0), 0.0
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[np.ndarray]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray]:
         return [np.clip(4.5 * tau / (1 + 1.5 * np.abs(tau)), -0.9, 0.95)]

@@ -34,15 +34,15 @@ class AbstractBBCopula(AbstractPairCopula):
     theta: Array = parameter()
     delta: Array = parameter()
 
-    _positive = True
+    is_positive = True
 
     def _spearman_rho(self) -> Array:
         # Twice the integral of the cdf below the diagonal, along which it bends: u2 = s u1.
-        nodes, weights = (jnp.asarray(x, self._dtype) for x in tanh_sinh(129))
+        nodes, weights = (jnp.asarray(x, self.float_type) for x in tanh_sinh(129))
         ones = (1,) * len(self.batch_shape)
         a, s = nodes.reshape(-1, 1, *ones), nodes.reshape(1, -1, *ones)
         b = from_log_minus_log(log_add_exp(log_minus_log(a), log_minus_log(s)))
-        values = probability(a) * self._cdf(a, b)
+        values = probability(a) * self.unrotated_cdf(a, b)
         return 24 * jnp.einsum("i,j,ij...->...", weights, weights, values, precision="highest") - 3
 
 

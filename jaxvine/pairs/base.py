@@ -12,12 +12,18 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.protocol import dtype_of, in_precision
+from jaxvine.conditioning.contract import BoxEstimate, Margins, Sides
+from jaxvine.conditioning.events import Event, Query, mask
+from jaxvine.core.density import Points
+from jaxvine.core.module import internal
 from jaxvine.data.arrays import as_parameter, shape_tuple, to_logits
-from jaxvine.data.limits import corners, in_working_precision, read_unit_box, reported
+from jaxvine.data.frames import Native
+from jaxvine.data.limits import Box, corners, in_working_precision
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
+from jaxvine.model import AbstractModel
 from jaxvine.numerics.host import broadcasting, host_or_jit, namespace
 from jaxvine.numerics.logits import finite
+from jaxvine.numerics.masses import between, bounded, is_border, log_mass
 from jaxvine.pairs import rectangles
 from jaxvine.pairs import rotation as rotations
 from jaxvine.pairs.family import AbstractFamily
@@ -45,7 +51,7 @@ class AbstractPairCopula(AbstractFamily):
         rotation: 0, 90, 180 or 270 degrees, counter-clockwise.
     """
 
-    def _read(self, data: Any, argument: str = "u") -> Array:
+    def read_points(self, data: Native, argument: str = "u") -> Array:
         logits = to_logits(data, 2, argument=argument, by_label=False)
         try:
             jnp.broadcast_shapes(logits.shape[:-1], self.batch_shape)
@@ -56,7 +62,7 @@ class AbstractPairCopula(AbstractFamily):
             ) from None
         return logits
 
-    def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
+    def log_prob_at(self, points: Points, /, *covariates: Array) -> Array:
         return _log_prob(oriented(self, ARGUMENTS[self.rotation][1]), points)
 
     @property
@@ -65,18 +71,7 @@ class AbstractPairCopula(AbstractFamily):
         xp: Any = jnp if any(isinstance(value, Array) for value in self._values) else np
         return xp.stack(xp.broadcast_arrays(*self._values), -1) if self.domains else xp.zeros(0)
 
-    def log_prob(self, u: ArrayLike) -> Float[Array, "*batch"]:
-        """The log of the density, `c = d^2 C / du1 du2`.
-
-        Args:
-            u: Points `(u1, u2)` in [0, 1], of shape `(..., 2)`.
-
-        Returns:
-            A value for each point, broadcast against `batch_shape`.
-        """
-        return self._log_prob(self._read(u))
-
-    def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:
+    def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:  # type: ignore[override]
         """`C(u1, u2) = P(U1 <= u1, U2 <= u2)`.
 
         Args:
@@ -85,34 +80,7 @@ class AbstractPairCopula(AbstractFamily):
         Returns:
             A probability for each point, broadcast against `batch_shape`.
         """
-        return rotations.cdf(self, self._read(u))
-
-    def probability(
-        self, lower: Any = None, upper: Any = None, *, return_error: bool = False
-    ) -> Any:
-        """`P(lower < U <= upper)` by quadrature, with relative precision in every corner.
-
-        Args:
-            lower: An array `(..., 2)`, a list with `None` for no limit, or a dict by position.
-            upper: Likewise.
-            return_error: Whether to return an estimate of the error too, as `(value, error)`.
-
-        Returns:
-            A probability for each rectangle, broadcast against `batch_shape`; or `(value, error)`.
-
-        Examples:
-            >>> from jaxvine import Gumbel
-            >>> f"{Gumbel(2.0).probability(lower=[1 - 1e-9, 1 - 1e-9]):.3e}"
-            '5.858e-10'
-        """
-        box = read_unit_box(lower, upper, 2, None, self.batch_shape, self._dtype)
-        views = oriented(self, 0), oriented(self, 1)
-        value, error = in_working_precision(
-            rectangles.probability, views, *corners(box, 2), dtype=box.dtype
-        )
-        return reported(
-            value, error, return_error, "Take the error into account with return_error=True."
-        )
+        return rotations.cdf(self, self.read_points(u))
 
     def hfunc1(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """`P(U2 <= u2 | U1 = u1)`, which is `dC / du1`.
@@ -123,7 +91,7 @@ class AbstractPairCopula(AbstractFamily):
         Returns:
             A probability for each point, broadcast against `batch_shape`.
         """
-        return _conditional(False, oriented(self, 1), self._read(u))
+        return _conditional(False, oriented(self, 1), self.read_points(u))
 
     def hfunc2(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """`P(U1 <= u1 | U2 = u2)`, which is `dC / du2`.
@@ -134,7 +102,7 @@ class AbstractPairCopula(AbstractFamily):
         Returns:
             A probability for each point, broadcast against `batch_shape`.
         """
-        return _conditional(False, oriented(self, 0), self._read(u))
+        return _conditional(False, oriented(self, 0), self.read_points(u))
 
     def hinv1(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """The quantile of `U2` given `U1`: the `u2` with `hfunc1(u1, u2) = p`.
@@ -145,7 +113,7 @@ class AbstractPairCopula(AbstractFamily):
         Returns:
             The `u2` for each point, broadcast against `batch_shape`.
         """
-        return _conditional(True, oriented(self, 1), self._read(u))
+        return _conditional(True, oriented(self, 1), self.read_points(u))
 
     def hinv2(self, u: ArrayLike) -> Float[Array, "*batch"]:
         """The quantile of `U1` given `U2`: the `u1` with `hfunc2(u1, u2) = p`.
@@ -156,7 +124,7 @@ class AbstractPairCopula(AbstractFamily):
         Returns:
             The `u1` for each point, broadcast against `batch_shape`.
         """
-        return _conditional(True, oriented(self, 0), self._read(u))
+        return _conditional(True, oriented(self, 0), self.read_points(u))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... 2"]:
         """Draws `(u1, hinv1(u1, p))` for uniform `u1` and `p`, differentiable in the parameters.
@@ -169,7 +137,7 @@ class AbstractPairCopula(AbstractFamily):
             Points strictly inside the unit square, of shape `(*sample_shape, *batch_shape, 2)`.
         """
         shape = *shape_tuple(sample_shape), *self.batch_shape, 2
-        return _draws(oriented(self, 1), logistic_noise(key, shape, self._dtype))
+        return _draws(oriented(self, 1), logistic_noise(key, shape, self.float_type))
 
     def tau(self) -> Float[Array, "*batch"]:
         """Kendall's tau, `4 E[C(U1, U2)] - 1`.
@@ -177,7 +145,7 @@ class AbstractPairCopula(AbstractFamily):
         Returns:
             Values in [-1, 1], of shape `batch_shape`.
         """
-        return _concordance(self, "_tau")
+        return _concordance(self, "unrotated_tau")
 
     def spearman_rho(self) -> Float[Array, "*batch"]:
         """Spearman's rho, `12 E[U1 U2] - 3`.
@@ -193,7 +161,7 @@ class AbstractPairCopula(AbstractFamily):
         Returns:
             Values in [-1, 1], of shape `batch_shape`.
         """
-        return 4 * rotations.cdf(self, jnp.zeros(2, self._dtype)) - 1
+        return 4 * rotations.cdf(self, jnp.zeros(2, self.float_type)) - 1
 
     def tail_dependence(self) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
         """The tail dependence coefficients at (0, 0) and at (1, 1).
@@ -225,6 +193,61 @@ class AbstractPairCopula(AbstractFamily):
         """
         return from_tau(cls, tau, rotation, fixed)
 
+    def vine_parts(self) -> list[AbstractModel]:
+        return [self]
+
+    def box_probability(
+        self, box: Box, key: Array, draws: int, margins: Margins = ()
+    ) -> BoxEstimate:
+        views = oriented(self, 0), oriented(self, 1)
+        return in_working_precision(
+            rectangles.probability, views, *corners(box, 2), dtype=box.dtype
+        )
+
+    @internal
+    def log_measure(
+        self, low: Array, high: Array, given: tuple[int, ...], sides: Sides
+    ) -> BoxEstimate:
+        """The log of a rectangle's probability or, given one variable, of a rise of an h-function."""
+        xp = namespace(low)
+        if not given:
+            views = oriented(self, 0), oriented(self, 1)
+            value, error = map(xp.asarray, rectangles.probability(views, low, high))
+            return xp.log(value), xp.where(value > 0, error / value, 0)
+        value = log_mass(*self._given_the_other(1 - given[0], low, high))
+        return value, xp.zeros_like(value)
+
+    @broadcasting
+    def conditional_logits(
+        self, key: Array, event: Event, shape: tuple[int, ...], margins: Margins = ()
+    ) -> Array:
+        if len(event.values) != 1:
+            return super().conditional_logits(key, event, shape, margins)
+        free, low = 1 - next(iter(event.values)), event.low
+        above, below = self._given_the_other(free, bounded(low), bounded(event.high))
+        level = between(below, above, logistic_noise(key, (*shape, *low.shape[:-1]), low.dtype))
+        is_free = mask(2, [free])
+        drawn = oriented(self, free).solve(jnp.where(is_free, level[..., None], low))
+        return jnp.where(is_free, jnp.asarray(drawn)[..., None], low)
+
+    @broadcasting
+    def marginal_logits(self, query: Query, margins: Margins = ()) -> Array:
+        variable, at, event = query[:3]
+        if event.ranges or not event.values:
+            return super().marginal_logits(query, margins)
+        points = jnp.where(mask(2, [variable]), finite(at)[..., None], event.low)
+        view = oriented(self, variable)
+        found = (view.solve if query.inverse else view.conditional)(points, as_probability=False)
+        return jnp.where(jnp.isinf(at), at, found)
+
+    def _given_the_other(self, free: int, low: Array, high: Array) -> Array:
+        """The logits of one variable's conditional cdf at its upper and its lower limit."""
+        xp = namespace(low)
+        limits = xp.stack([high, low])
+        points = xp.where(is_border(limits), 0, limits)
+        h = xp.asarray(oriented(self, free).conditional(points, as_probability=False))
+        return xp.where(is_border(limits[..., free]), limits[..., free], h)
+
 
 @host_or_jit
 def _log_prob(pair: Oriented, logits: Array) -> Array:
@@ -253,16 +276,25 @@ def _draws(pair: Oriented, logits: Array) -> Array:
 @broadcasting
 def _concordance(pair: AbstractPairCopula, formula: str) -> Array:
     """A family's `_tau` or `_spearman_rho`, whose sign a quarter turn changes."""
-    value = getattr(in_precision(pair, dtype_of(pair)), formula)()
+    value = getattr(pair.in_precision(pair.float_type), formula)()
     return jnp.broadcast_to(-value if pair.rotation in (90, 270) else value, pair.batch_shape)
 
 
 @jax.jit
 @broadcasting
 def _tail_dependence(pair: AbstractPairCopula) -> tuple[Array, Array]:
-    pair = in_precision(pair, dtype_of(pair))
+    pair = pair.in_precision(pair.float_type)
     lower, upper = pair._cross_tails() if pair.rotation in (90, 270) else pair._tails()
     if pair.rotation in (180, 270):
         lower, upper = upper, lower
-    zeros = jnp.zeros(pair.batch_shape, dtype_of(pair))
+    zeros = jnp.zeros(pair.batch_shape, pair.float_type)
     return zeros + lower, zeros + upper
+
+
+def require_pair(pair: object, argument: str) -> None:
+    """Raise unless an argument is a pair copula with one set of parameters."""
+    if not isinstance(pair, AbstractPairCopula) or pair.batch_shape:
+        raise TypeError(
+            f"{argument} must be a pair copula with one set of parameters, such as Gaussian(0.5); "
+            f"got {pair!r}."
+        )

@@ -46,13 +46,13 @@ class BB1(AbstractBBCopula):
         "theta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p"),
         "delta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p"),
     }
-    _regular = True
+    is_regular = True
 
     def _norm(self, a: Array, b: Array) -> tuple[Array, Array]:
         """`log_power_norm` of Clayton's generators `g1` and `g2`, `g = (u^-theta - 1) / theta`."""
         return log_power_norm(self.delta, *(log_clayton_generator(self.theta, t) for t in (a, b)))
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With `x = -log u1`, `y = -log u2` and that norm `A`, `C = (1 + theta A)^(-1/theta)`,
 
             log c = (1 + theta) (x + y) + (1 + 2 theta) log C - (delta - 1) log(A^2 / (g1 g2))
@@ -77,22 +77,22 @@ class BB1(AbstractBBCopula):
         log_density += log_affine(1 + theta * delta, delta - 1, -log_norm)
         return Terms(log_density, conditional(y, -spread), conditional(x, spread))
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         return jnp.exp(-jnp.exp(log_damped(self.theta, self._norm(a, b)[0])))
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         return 1 - 2 / (self.delta * (self.theta + 2))
 
     def _tails(self) -> tuple[Array, Array]:
         return clayton_tail(self.theta * self.delta), 2 - 2 ** (1 / self.delta)
 
     @classmethod
-    def _invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
+    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         if "theta" in others:
             return 2 / ((1 - tau) * (others["theta"] + 2))
         return 2 / ((1 - tau) * others["delta"]) - 2
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
         delta = (1 - tau) ** -0.6
         return [2 / ((1 - tau) * delta) - 2, delta]

@@ -48,13 +48,13 @@ class BB6(AbstractBBCopula):
         "theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p"),
         "delta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p"),
     }
-    _regular = True
+    is_regular = True
 
     def _norm(self, alpha: Array, beta: Array) -> tuple[Array, Array]:
         """`log_power_norm` of `x` and `y`, from the logits of `T(u1)` and `T(u2)`."""
         return log_power_norm(self.delta, log_minus_log(alpha), log_minus_log(beta))
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With that norm `A`, the rest `R = 1 - e^-A` and the exponent `k = 1 - 1/theta`,
 
             log c = log theta + (theta - 1) log((1 - u1) (1 - u2)) - k log R + x + y - A
@@ -82,16 +82,16 @@ class BB6(AbstractBBCopula):
         log_density += log_affine(1.0, weight, -log_rest)
         return Terms(log_density, conditional(beta, -spread), conditional(alpha, spread))
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         log_norm = self._norm(raised(self.theta, a), raised(self.theta, b))[0]
         return lowered(self.theta, from_log_minus_log(log_norm))
 
-    def _tau(self) -> Array:
-        return 1 - (1 - Joe._unchecked(theta=self.theta)._tau()) / self.delta
+    def unrotated_tau(self) -> Array:
+        return 1 - (1 - Joe._unchecked(theta=self.theta).unrotated_tau()) / self.delta
 
     def _tails(self) -> tuple[float, Array]:
         return 0.0, 2 - 2 ** (1 / (self.theta * self.delta))
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
         return [1.0, 1 / (1 - tau)]

@@ -48,7 +48,7 @@ class BB7(AbstractBBCopula):
         "theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p"),
         "delta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p"),
     }
-    _regular = True
+    is_regular = True
 
     def _log_generator(self, t: Array) -> Array:
         """`log((T(u)^-delta - 1) / delta)`, for the logit `t` of `u`."""
@@ -58,7 +58,7 @@ class BB7(AbstractBBCopula):
         """`log(-log W)`; `W` is Clayton's copula at `U = T(u1)` and `V = T(u2)`."""
         return log_damped(self.delta, log_add_exp(self._log_generator(a), self._log_generator(b)))
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With the exponent `k = 1 - 1/theta`,
 
             log c = log theta + (theta - 1) log((1 - u1) (1 - u2)) - k log(1 - W)
@@ -84,15 +84,15 @@ class BB7(AbstractBBCopula):
         log_density += log_affine(1 + delta, exponent, -depth - log_rest)
         return Terms(log_density, conditional(beta, a), conditional(alpha, b))
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         return lowered(self.theta, from_log_minus_log(self._log_depth(a, b)))
 
-    def _tau(self) -> Array:
-        return archimedean_tau(self._log_generator, self.batch_shape, self._dtype)
+    def unrotated_tau(self) -> Array:
+        return archimedean_tau(self._log_generator, self.batch_shape, self.float_type)
 
     def _tails(self) -> tuple[Array, Array]:
         return clayton_tail(self.delta), 2 - 2 ** (1 / self.theta)
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
         return [1 + 0.9 * tau / (1 - tau), tau / (1 - tau)]

@@ -69,7 +69,7 @@ class BB8(AbstractBBCopula):
         alpha = raised(self.theta, t + log(self.delta) - log_odds)
         return log_odds - depth, alpha, alpha - self._log_remainder(depth)
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With `V = T(delta u2) / T(delta)` and the exponent `k = 1 - 1/theta`,
 
             log c = log(delta / T(delta)) + (theta - 1) log((1 - delta u1) (1 - delta u2))
@@ -94,20 +94,20 @@ class BB8(AbstractBBCopula):
         log_density += log_affine(1.0, theta - 1, -log_sum)
         return Terms(log_density, conditional(beta, first), conditional(alpha, second))
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         alpha, second = self._distorted(a)[1], self._distorted(b)[2]
         # The logit of 1 - S, which is the product T(delta u1) V.
         product = alpha - softplus(-second) - softplus(alpha - softplus(second))
         return lowered(self.theta, product) / self.delta
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         return archimedean_tau(
-            lambda t: log_minus_log(self._distorted(t)[2]), self.batch_shape, self._dtype
+            lambda t: log_minus_log(self._distorted(t)[2]), self.batch_shape, self.float_type
         )
 
     def _tails(self) -> tuple[float, Array]:
         return 0.0, jnp.where(self.delta == 1, 2 - 2 ** (1 / self.theta), 0)
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
         return [1 + 8 * tau / (1 - tau), 0.5]

@@ -44,8 +44,8 @@ class Clayton(AbstractPairCopula):
     theta: Array = parameter()
 
     domains = {"theta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p")}
-    _positive = True
-    _regular = True
+    is_positive = True
+    is_regular = True
 
     def _log_gap(self, a: Array, b: Array) -> Array:
         """The log of `m = log(u1 / C)`, which is `log(1 + theta q) / theta`.
@@ -57,7 +57,7 @@ class Clayton(AbstractPairCopula):
         log_q = log_minus_log(b) + log(mean_decay(self.theta * y)) + self.theta * (y - x)
         return log_damped(self.theta, log_q)
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With `x = -log u1`, `y = -log u2` and that `m`,
 
             log c = log(1 + theta) + theta (y - x) + y - (1 + 2 theta) m,
@@ -73,7 +73,7 @@ class Clayton(AbstractPairCopula):
             from_log_minus_log(log_power + log_gap),
         )
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         """`h` gives `m`, and then `u2^-theta = 1 + u1^-theta (e^(theta m) - 1)`."""
         theta = self.theta
         gap = softplus(-p) / (1 + theta)
@@ -81,19 +81,19 @@ class Clayton(AbstractPairCopula):
         log_q = log_gap + log(mean_decay(theta * gap)) + theta * (gap + softplus(-a))
         return from_log_minus_log(log_damped(theta, log_q))
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         return jnp.exp(-softplus(-a) - jnp.exp(self._log_gap(a, b)))
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         return self.theta / (self.theta + 2)
 
     def _tails(self) -> tuple[Array, float]:
         return clayton_tail(self.theta), 0.0
 
     @classmethod
-    def _invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
+    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         return 2 * tau / (1 - tau)
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[np.ndarray]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray]:
         return [1.5 * tau / (1 - tau)]

@@ -7,7 +7,7 @@ So `softplus(-a)` is `-log u1`, `softplus(a)` is `-log(1 - u1)`, and `from_log_m
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvine.core.model import AbstractModel
+from jaxvine.core.module import internal
 from jaxvine.core.parameters import require_broadcast, show
+from jaxvine.model import AbstractModel
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logits import probability
 from jaxvine.numerics.quadrature import tanh_sinh
@@ -50,11 +51,12 @@ class AbstractFamily(AbstractModel):
     """Whether the unrotated copula satisfies `C(u1, u2) = C(u2, u1)`."""
     rotations: ClassVar[tuple[int, ...]] = ROTATIONS
     """The rotations that give new copulas, and that selection therefore tries."""
-    _positive: ClassVar[bool] = False
-    """Whether only a rotation can give the family a negative tau."""
-    _regular: ClassVar[bool] = False
-    """Whether the likelihood is known to have no ridges or spikes, which hide how high it goes."""
-    _broadcasts = True
+    # Whether only a rotation can give the family a negative tau.
+    is_positive: ClassVar[bool] = False
+    # Whether the likelihood is known to have no ridges or spikes, which hide how high it goes.
+    is_regular: ClassVar[bool] = False
+    is_independence: ClassVar[bool] = False
+    allows_batches = True
     dim = 2
     names = None
 
@@ -68,7 +70,7 @@ class AbstractFamily(AbstractModel):
         return f"{type(self).__name__}({', '.join(self._shown(*self.domains))})"
 
     @property
-    def _label(self) -> str:
+    def family_label(self) -> str:
         """The family and any rotation, for a table."""
         return type(self).__name__ + (f" {self.rotation}" if self.rotation else "")
 
@@ -77,11 +79,13 @@ class AbstractFamily(AbstractModel):
         return parts + ([f"rotation={self.rotation}"] if self.rotation else [])
 
     @abstractmethod
-    def _terms(self, a: Array, b: Array) -> Terms:
+    @internal
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """The log density and both h-functions, together because they share most of the work."""
 
     @abstractmethod
-    def _cdf(self, a: Array, b: Array) -> Array:
+    @internal
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         """`C(u1, u2)`, as a probability."""
 
     @abstractmethod
@@ -90,21 +94,24 @@ class AbstractFamily(AbstractModel):
 
     def _quick_cdf(self, a: Array, b: Array) -> Array:
         """The cdf, of which the error need only be small beside `min(u1, u2)`."""
-        return self._cdf(a, b)
+        return self.unrotated_cdf(a, b)
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    @internal
+    def solve_b(self, a: Array, p: Array) -> Array:
         """The `b` at which `b_given_a` is `p`."""
-        return _invert(lambda b: self._terms(a, b).b_given_a, a, p, self)
+        return _invert(lambda b: self.unrotated_terms(a, b).b_given_a, a, p, self)
 
-    def _solve_a(self, b: Array, p: Array) -> Array:
+    @internal
+    def solve_a(self, b: Array, p: Array) -> Array:
         """The `a` at which `a_given_b` is `p`."""
         if self.exchangeable:
-            return self._solve_b(b, p)
-        return _invert(lambda a: self._terms(a, b).a_given_b, b, p, self)
+            return self.solve_b(b, p)
+        return _invert(lambda a: self.unrotated_terms(a, b).a_given_b, b, p, self)
 
-    def _tau(self) -> Array:
+    @internal
+    def unrotated_tau(self) -> Array:
         """`4 E[C(U1, U2)] - 1`."""
-        return 4 * self._expectation(lambda a, b: self._cdf(a, b)) - 1
+        return 4 * self._expectation(lambda a, b: self.unrotated_cdf(a, b)) - 1
 
     def _spearman_rho(self) -> Array:
         """`12 E[U1 U2] - 3`."""
@@ -115,12 +122,14 @@ class AbstractFamily(AbstractModel):
         return 0.0, 0.0
 
     @classmethod
-    def _variants(cls) -> list[Self]:
+    @internal
+    def variants(cls) -> list[Self]:
         """A member of each kind that selection tries; the first is the default."""
         return [cls._example()]
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> Sequence[ArrayLike]:
+    @internal
+    def rough_parameters(cls, tau: np.ndarray) -> Sequence[ArrayLike]:
         """Rough parameters for a given tau, in NumPy, to start an optimiser."""
 
         def beside_zero(lower: float, upper: float) -> float:
@@ -131,21 +140,29 @@ class AbstractFamily(AbstractModel):
         return [beside_zero(*domain.search) for domain in cls.domains.values()]
 
     @classmethod
-    def _invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
+    @internal
+    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         """The parameter that is not in `others`, for a family whose tau increases with it."""
         (name,) = cls.domains.keys() - others.keys()
         lower, upper = cls.domains[name].search
         return solve_increasing(
-            lambda value: cls._unchecked(**others, **{name: value})._tau() - tau,
+            lambda value: cls._unchecked(**others, **{name: value}).unrotated_tau() - tau,
             jnp.full_like(tau, lower + min(1.0, (upper - lower) / 2)),
             lower,
             upper,
         )
 
     @classmethod
-    def _tau_defaults(cls) -> dict[str, float]:
+    @internal
+    def tau_defaults(cls) -> dict[str, float]:
         """Values for the parameters that tau does not determine."""
         return {}
+
+    @classmethod
+    @internal
+    def has_tau_formula(cls) -> bool:
+        """Whether tau is anything cheaper than a double integral."""
+        return cls.unrotated_tau is not AbstractFamily.unrotated_tau
 
     # Machinery.
 
@@ -160,7 +177,7 @@ class AbstractFamily(AbstractModel):
     @classmethod
     def _example(cls) -> Self:
         """A member with weak positive dependence, if the family can guess one."""
-        guess = zip(cls.domains, cls._guess(np.array(0.1)), strict=True)
+        guess = zip(cls.domains, cls.rough_parameters(np.array(0.1)), strict=True)
         return cls(**dict(guess))  # type: ignore[arg-type]
 
     @property
@@ -171,21 +188,22 @@ class AbstractFamily(AbstractModel):
     def batch_shape(self) -> tuple[int, ...]:
         return jnp.broadcast_shapes(*(np.shape(value) for value in self._values))
 
-    def _flipped(self) -> Self:
+    @internal
+    def flipped(self) -> Self:
         """The copula of the same two variables in the other order."""
         if not self.exchangeable:
             raise ValueError(f"The arguments of {type(self).__name__} cannot be exchanged.")
-        return self._with_fields(rotation=-self.rotation % 360)
+        return self.with_fields(rotation=-self.rotation % 360)
 
     def _expectation(self, function: Any) -> Array:
         """`E[function(a, b)]`, integrated over the Rosenblatt transform, where it is smooth."""
-        nodes, weights = (jnp.asarray(x, self._dtype) for x in tanh_sinh(129))
+        nodes, weights = (jnp.asarray(x, self.float_type) for x in tanh_sinh(129))
         ones = (1,) * len(self.batch_shape)
         a, p = nodes.reshape(-1, 1, *ones), nodes.reshape(1, -1, *ones)
-        values = function(a, self._solve_b(a, p))
+        values = function(a, self.solve_b(a, p))
         return jnp.einsum("i,j,ij...->...", weights, weights, values, precision="highest")
 
-    def _shape_of(self, field: str) -> tuple[int, ...]:
+    def field_shape(self, field: str) -> tuple[int, ...]:
         return ()
 
 
@@ -195,58 +213,3 @@ def _invert(conditional: Any, given: Array, p: Array, pair: AbstractFamily) -> A
     reach = 4 * (jnp.abs(given) + jnp.abs(p)) + 40
     start = jnp.broadcast_to(p, shape)
     return solve_increasing(lambda x: conditional(x) - p, start, -reach, reach)
-
-
-# The formulas, for other folders. Each is described at the hook that it calls.
-
-Pair = TypeVar("Pair", bound=AbstractFamily)
-
-
-def unrotated_terms(pair: AbstractFamily, a: Array, b: Array) -> Terms:
-    return pair._terms(a, b)
-
-
-def unrotated_inverse(pair: AbstractFamily, given: Array, p: Array, for_a: bool) -> Array:
-    """The logit of `a`, or else of `b`, whose probability given the other has the logit `p`."""
-    return pair._solve_a(given, p) if for_a else pair._solve_b(given, p)
-
-
-def unrotated_cdf(pair: AbstractFamily, a: Array, b: Array) -> Array:
-    return pair._cdf(a, b)
-
-
-def unrotated_tau(pair: AbstractFamily) -> Array:
-    return pair._tau()
-
-
-def flipped(pair: Pair) -> Pair:
-    return pair._flipped()
-
-
-def variants(family: type[Pair]) -> list[Pair]:
-    return family._variants()
-
-
-def rough_parameters(family: type[AbstractFamily], tau: np.ndarray) -> Sequence[ArrayLike]:
-    return family._guess(tau)
-
-
-def invert_tau(family: type[AbstractFamily], tau: Array, others: dict[str, Array]) -> Array:
-    return family._invert_tau(tau, others)
-
-
-def tau_defaults(family: type[AbstractFamily]) -> dict[str, float]:
-    return family._tau_defaults()
-
-
-def has_tau_formula(family: type[AbstractFamily]) -> bool:
-    """Whether tau is anything cheaper than a double integral."""
-    return family._tau is not AbstractFamily._tau
-
-
-def is_positive(family: type[AbstractFamily]) -> bool:
-    return family._positive
-
-
-def is_regular(family: type[AbstractFamily]) -> bool:
-    return family._regular

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.logits import probability
-from jaxvine.pairs.family import unrotated_inverse
 from jaxvine.pairs.kinds import Kind
 
 
@@ -20,7 +19,7 @@ def _signs_and_theta(per_row: bool, rest: Sequence[Array]) -> tuple[Any, Any]:
 def _terms(kind: Kind, per_row: bool, tables: Any, a: Array, b: Array, *rest: Array) -> Any:
     """The `Terms` of a rotated pair: a reflected argument has a reflected h-function."""
     signs, theta = _signs_and_theta(per_row, rest)
-    found = kind.build(theta, tables)._terms(signs[0] * a, signs[1] * b)
+    found = kind.build(theta, tables).unrotated_terms(signs[0] * a, signs[1] * b)
     return found.log_density, signs[0] * found.a_given_b, signs[1] * found.b_given_a
 
 
@@ -28,7 +27,8 @@ def _solve(
     kind: Kind, for_a: bool, per_row: bool, tables: Any, given: Array, p: Array, *rest: Array
 ) -> tuple[Array]:
     signs, theta = _signs_and_theta(per_row, rest)
-    solved = unrotated_inverse(kind.build(theta, tables), signs[0] * given, signs[1] * p, for_a)
+    pair = kind.build(theta, tables)
+    solved = (pair.solve_a if for_a else pair.solve_b)(signs[0] * given, signs[1] * p)
     return (signs[1] * solved,)
 
 

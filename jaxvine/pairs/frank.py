@@ -42,14 +42,14 @@ class Frank(AbstractPairCopula):
 
     domains = {"theta": Domain(-math.inf, math.inf, search=(-800.0, 800.0), scale="asinh")}
     rotations = (0,)
-    _regular = True
+    is_regular = True
 
     def _reflected(self) -> tuple[Array, Array]:
         """Sign and size of theta: changing its sign reflects the second argument."""
         sign = jnp.where(self.theta < 0, -1, 1).astype(self.theta.dtype)
         return sign, sign * self.theta
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With `P = u2 f(theta u2)`, `Q = (1 - u2) f(theta (1 - u2))` and `s = theta (u2 - u1)`,
 
             c = f(theta) e^-s / (P + e^-s Q)^2,
@@ -73,7 +73,7 @@ class Frank(AbstractPairCopula):
             sign * (b + shift + log(below * reciprocal(above))),
         )
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         """`e^(theta u2) = 1 + (e^theta - 1) / (1 + e^(theta (1 - u1) - p))`, for the logit `p`.
 
         Radial symmetry gives `1 - u2` by the same formula, and so to its own precision.
@@ -85,7 +85,7 @@ class Frank(AbstractPairCopula):
         log_v_rest = log_damped(theta, scale - softplus(theta * u + sign * p))
         return sign * (log_v - log_v_rest)
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         sign, theta = self._reflected()
         (u, u_rest), (v, v_rest) = probabilities(a), probabilities(b)
         log_q = log(mean_decay(theta * u) * mean_decay(theta * v)) - softplus(-a) - softplus(-b)
@@ -95,7 +95,7 @@ class Frank(AbstractPairCopula):
         negative = log(mean_decay(theta)) - theta * (v - u_rest)
         return jnp.exp(log_damped(theta, log_q - jnp.where(sign > 0, mixture, negative)))
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         sign, theta = self._reflected()
         small, large = at_most(theta, 1.0), at_least(theta, 1.0)
         nodes, weights = (jnp.asarray(x, theta.dtype) for x in gauss_legendre(48))
@@ -110,13 +110,13 @@ class Frank(AbstractPairCopula):
         return 0.0, 0.0
 
     @classmethod
-    def _invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
+    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         reach = 4 / (1 - jnp.abs(tau))
-        start = cls._guess(tau)[0]
+        start = cls.rough_parameters(tau)[0]
         return solve_increasing(
-            lambda x: cls._unchecked(theta=x)._tau() - tau, start, -reach, reach
+            lambda x: cls._unchecked(theta=x).unrotated_tau() - tau, start, -reach, reach
         )
 
     @classmethod
-    def _guess(cls, tau: np.ndarray | Array) -> list[np.ndarray | Array]:
+    def rough_parameters(cls, tau: np.ndarray | Array) -> list[np.ndarray | Array]:
         return [tau * (9 - tau**2) / (1 - tau**2)]

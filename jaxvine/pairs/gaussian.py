@@ -34,9 +34,9 @@ class Gaussian(AbstractPairCopula):
 
     domains = {"rho": CORRELATION}
     rotations = (0,)
-    _regular = True
+    is_regular = True
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With the normal scores `x, y` and the residual `z = (y - rho x) / sqrt(1 - rho^2)`,
 
             log c = (y^2 - z^2 - log(1 - rho^2)) / 2,
@@ -51,18 +51,18 @@ class Gaussian(AbstractPairCopula):
         log_density = ((y - y_residual) * (y + y_residual) - log(variance)) / 2
         return Terms(log_density, *on_both(logit_of_score, x_residual, y_residual, None))
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         z, residual = on_both(score_of_logit, a, p, None)
         spread = jnp.sqrt((1 - self.rho) * (1 + self.rho))
         return logit_of_score(self.rho * z + spread * residual, None)
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         return elliptical_cdf(a, b, self.rho, jnp.zeros((), a.dtype))
 
     def _quick_cdf(self, a: Array, b: Array) -> Array:
         return elliptical_corner(a, b, self.rho, None)
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         return 2 / np.pi * jnp.arcsin(self.rho)
 
     def _spearman_rho(self) -> Array:
@@ -72,9 +72,9 @@ class Gaussian(AbstractPairCopula):
         return 0.0, 0.0
 
     @classmethod
-    def _invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
+    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         return jnp.sin(np.pi / 2 * tau)
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[np.ndarray]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray]:
         return [np.sin(np.pi / 2 * tau)]

@@ -41,8 +41,8 @@ class Gumbel(AbstractPairCopula):
     theta: Array = parameter()
 
     domains = {"theta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p")}
-    _positive = True
-    _regular = True
+    is_positive = True
+    is_regular = True
 
     def _norm(self, log_x: Array, log_y: Array) -> Array:
         """`A`, where `x = -log u1` and `y = -log u2`."""
@@ -52,7 +52,7 @@ class Gumbel(AbstractPairCopula):
         """With `gap = log(A / x)`, `-log hfunc1 = A (1 - e^-gap) + (theta - 1) gap`."""
         return log_gap + log(norm * mean_decay(gap) + (self.theta - 1))
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With `x = -log u1` and `y = -log u2`,
 
             log c = x + y - A - (theta - 1) log(A^2 / (x y)) + log(1 + (theta - 1) / A),
@@ -72,7 +72,7 @@ class Gumbel(AbstractPairCopula):
         log_density = softplus(-a) + softplus(-b) - norm - (theta - 1) * log_ratios + log_factor
         return Terms(log_density, conditional(-spread), conditional(spread))
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         """Solve `h` for the gap `log(A / x)`, which then gives the spread, and so `y`."""
         log_x, target = log_minus_log(a), log_minus_log(p)
 
@@ -87,19 +87,19 @@ class Gumbel(AbstractPairCopula):
         spread = log_softplus_inverse(log_gap + jnp.log(self.theta))
         return from_log_minus_log(log_x + spread / self.theta)
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         return jnp.exp(-self._norm(log_minus_log(a), log_minus_log(b)))
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         return 1 - 1 / self.theta
 
     def _tails(self) -> tuple[float, Array]:
         return 0.0, 2 - 2 ** (1 / self.theta)
 
     @classmethod
-    def _invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
+    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         return 1 / (1 - tau)
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[np.ndarray]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray]:
         return [1 / (1 - tau)]

@@ -18,19 +18,21 @@ class Independence(AbstractPairCopula):
         rotation: 0, 90, 180 or 270 degrees, which all give the same copula.
     """
 
+    is_independence = True
+
     rotations = (0,)
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """`c = 1` and `h = u2`."""
         return Terms(jnp.zeros_like(a), a, b)
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         return p
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         return probability(a) * probability(b)
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         return jnp.zeros(())
 
     def _spearman_rho(self) -> Array:

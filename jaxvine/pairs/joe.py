@@ -48,8 +48,8 @@ class Joe(AbstractPairCopula):
     theta: Array = parameter()
 
     domains = {"theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p")}
-    _positive = True
-    _regular = True
+    is_positive = True
+    is_regular = True
 
     def _log_minus_log_h(self, log_excess: Array, beta: Array) -> Array:
         """The log of `-log h = (1 - 1/theta) log(1 + B (1 - A) / A) - log(1 - B)`.
@@ -61,7 +61,7 @@ class Joe(AbstractPairCopula):
         total = (1 - 1 / self.theta) * softplus(log_excess - shift) + softplus(-beta - shift)
         return shift + log(total + tiny(beta))
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With the sum `S = A + B - AB`,
 
             log c = (1/theta - 2) log S + (theta - 1) log((1 - u1) (1 - u2)) + log(theta - 1 + S),
@@ -79,7 +79,7 @@ class Joe(AbstractPairCopula):
             from_log_minus_log(self._log_minus_log_h(alpha - theta * y, beta)),
         )
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         """Solve `h` for `beta`, and undo the distortion."""
         alpha, target = raised(self.theta, a), log_minus_log(p)
         # Each term of -log hfunc1, taken alone, bounds beta from below.
@@ -93,12 +93,12 @@ class Joe(AbstractPairCopula):
         )
         return log_softplus_inverse(log_softplus(beta) - jnp.log(self.theta))
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         alpha, beta = raised(self.theta, a), raised(self.theta, b)
         product = from_log_minus_log(log_add_exp(log_minus_log(alpha), log_minus_log(beta)))
         return lowered(self.theta, product)
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         # The usual digamma formula is 0/0 at theta = 2; this is its integral form.
         nodes, weights = (jnp.asarray(x, self.theta.dtype) for x in tanh_sinh(65))
         power, depth = 2 / self.theta, softplus(-nodes)
@@ -110,10 +110,12 @@ class Joe(AbstractPairCopula):
         return 0.0, 2 - 2 ** (1 / self.theta)
 
     @classmethod
-    def _invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
-        start, upper = cls._guess(tau)[0], 2 / (1 - tau)
-        return solve_increasing(lambda x: cls._unchecked(theta=x)._tau() - tau, start, 1.0, upper)
+    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
+        start, upper = cls.rough_parameters(tau)[0], 2 / (1 - tau)
+        return solve_increasing(
+            lambda x: cls._unchecked(theta=x).unrotated_tau() - tau, start, 1.0, upper
+        )
 
     @classmethod
-    def _guess(cls, tau: np.ndarray | Array) -> list[np.ndarray | Array]:
+    def rough_parameters(cls, tau: np.ndarray | Array) -> list[np.ndarray | Array]:
         return [1 + 1.5 * tau / (1 - tau)]

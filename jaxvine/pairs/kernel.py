@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import as_parameter, is_traced
-from jaxvine.data.observations import Missing, observe
 from jaxvine.data.options import require_count
+from jaxvine.data.validation import Missing, observe
 from jaxvine.numerics.logarithm import log
 from jaxvine.numerics.logits import at_least, at_most, negligible, tiny
 from jaxvine.numerics.splines import Basis, Window, spline_basis, tensor_product
@@ -121,7 +121,7 @@ class KernelCopula(AbstractPairCopula):
             logits = _jittered(logits)
         density, df = smooth_density(logits, weights, self._basis.means, bandwidth)
         grid = with_uniform_margins(density, self._basis.masses)
-        return self._with_fields(grid=grid, effective_parameters=np.array(df))
+        return self.with_fields(grid=grid, effective_parameters=np.array(df))
 
     @property
     def _basis(self) -> Basis:
@@ -140,7 +140,7 @@ class KernelCopula(AbstractPairCopula):
         """`grid @ weights`: coefficients after integration over the second argument."""
         return jnp.matmul(grid, weights.astype(grid.dtype), precision="highest")
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """`c` is the spline surface, and `h` its share of the integral that lies below `u2`."""
         first, second = map(self._splines, jnp.broadcast_arrays(a, b))
 
@@ -157,12 +157,12 @@ class KernelCopula(AbstractPairCopula):
             conditional(self.grid, first[0], *second[1:]),
         )
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         below = self._basis.below
         twice = self._integral(self._integral(self.grid.T, below).T, below)
         return tensor_product(twice, *(self._basis.at(t)[1] for t in jnp.broadcast_arrays(a, b)))
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         """`4 int C c - 1`, which is a quadratic form in the grid."""
         grid, overlaps = jnp.asarray(self.grid), self._basis.overlaps()
         return (
@@ -176,11 +176,11 @@ class KernelCopula(AbstractPairCopula):
     def _tails(self) -> tuple[float, float]:
         return 0.0, 0.0
 
-    def _effective_parameters(self) -> float:
+    def nonparametric_df(self) -> float:
         return float(self.effective_parameters)
 
-    def _flipped(self) -> Self:
-        return self._with_fields(grid=self.grid.T, rotation=-self.rotation % 360)
+    def flipped(self) -> Self:
+        return self.with_fields(grid=self.grid.T, rotation=-self.rotation % 360)
 
 
 def _jittered(logits: np.ndarray) -> np.ndarray:

@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxvine.core.protocol import in_precision, with_fields
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.host import broadcasting, namespace
@@ -38,7 +37,7 @@ def _unrotate(pair: AbstractFamily, logits: Array) -> tuple[Array, Array]:
 def terms(pair: AbstractFamily, logits: Array) -> tuple[Array, ...]:
     """The log density, and the logits of `F(u1 | u2)` and `F(u2 | u1)`."""
     (first, second), (sign_a, sign_b) = ARGUMENTS[pair.rotation], SIGNS[pair.rotation]
-    base = in_precision(pair, logits.dtype)._terms(*_unrotate(pair, logits))
+    base = pair.in_precision(logits.dtype).unrotated_terms(*_unrotate(pair, logits))
     conditionals = sign_a * base.a_given_b, sign_b * base.b_given_a
     return tuple(jnp.broadcast_arrays(base.log_density, conditionals[first], conditionals[second]))
 
@@ -104,12 +103,12 @@ def oriented(pair: AbstractFamily, free: int) -> Oriented:
     """`pair`, seen from its argument `free`."""
     side, signs = ARGUMENTS[pair.rotation].index(free), SIGNS[pair.rotation]
     wiring = np.array([free, signs[1 - side], signs[side]], np.int8)
-    return Oriented(with_fields(pair, rotation=0), wiring, side == 0 and not pair.exchangeable)
+    return Oriented(pair.with_fields(rotation=0), wiring, side == 0 and not pair.exchangeable)
 
 
 @broadcasting
 def _cdf_formula(formula: str, pair: AbstractFamily, logits: Array) -> Array:
-    """The rotated cdf from the family's method `formula`: `_cdf` or `_quick_cdf`.
+    """The rotated cdf from the family's method `formula`: `unrotated_cdf` or `_quick_cdf`.
 
         C90 = u2 - C(u2, 1 - u1),
         C180 = u1 + u2 - 1 + C(1 - u1, 1 - u2),
@@ -118,7 +117,7 @@ def _cdf_formula(formula: str, pair: AbstractFamily, logits: Array) -> Array:
     The value is clipped to the Frechet bounds, but its derivatives are not.
     """
     a, b = _unrotate(pair, finite(logits))
-    value = getattr(in_precision(pair, logits.dtype), formula)(a, b)
+    value = getattr(pair.in_precision(logits.dtype), formula)(a, b)
     u, overlap = probability(logits), excess(logits[..., 0], logits[..., 1])
     u1, u2 = u[..., 0], u[..., 1]
     value = {0: value, 90: u2 - value, 180: overlap + value, 270: u1 - value}[pair.rotation]
@@ -154,7 +153,7 @@ def _cdf_jvp(formula: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 _cdf.defjvp(_cdf_jvp, symbolic_zeros=True)
-cdf = jax.jit(partial(_cdf, "_cdf"))
+cdf = jax.jit(partial(_cdf, "unrotated_cdf"))
 
 
 def _corner(kind: Kind, tables: Any, a: Array, b: Array, *theta: Array) -> tuple[Array]:

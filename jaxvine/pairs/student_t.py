@@ -54,9 +54,9 @@ class StudentT(AbstractPairCopula):
         "df": Domain(1.0, math.inf, search=(1.0, 1000.0), closed="both", scale="reciprocal"),
     }
     rotations = (0,)
-    _regular = True
+    is_regular = True
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """In `e = 1 / df`, and in scores `w(x) = sign(x) sqrt(df log(1 + x^2 / df))`.
 
         Let `w_a, w_b` be the scores of the quantiles `x1, x2`, and `v_b` that of the residual
@@ -83,7 +83,7 @@ class StudentT(AbstractPairCopula):
         rescale, next_e = sqrt(1 + e), e * reciprocal(1 + e)
         return Terms(log_density, *on_both(logit_of_score, rescale * v_a, rescale * v_b, next_e))
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         """`x2 = rho x1 + q sqrt((1 - rho^2) (1 + e x1^2) / (1 + e))`, where `T_{df + 1}(q) = h`."""
         e, variance = reciprocal(self.df), (1 - self.rho) * (1 + self.rho)
         points = jnp.stack(jnp.broadcast_arrays(a, p, e)[:2])
@@ -96,13 +96,13 @@ class StudentT(AbstractPairCopula):
         value = factor[0] * (self.rho * bounded[0] + residual)
         return logit_of_score(score_of_value(value, excess, e), e)
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         return elliptical_cdf(a, b, self.rho, reciprocal(self.df))
 
     def _quick_cdf(self, a: Array, b: Array) -> Array:
         return elliptical_corner(a, b, self.rho, reciprocal(self.df))
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         return 2 / np.pi * jnp.arcsin(self.rho)
 
     def _tail(self, rho: Array) -> Array:
@@ -116,13 +116,13 @@ class StudentT(AbstractPairCopula):
         return self._tail(-self.rho), self._tail(-self.rho)
 
     @classmethod
-    def _tau_defaults(cls) -> dict[str, float]:
+    def tau_defaults(cls) -> dict[str, float]:
         return {"df": 4.0}
 
     @classmethod
-    def _invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
+    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         return jnp.sin(np.pi / 2 * tau)
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
         return [np.sin(np.pi / 2 * tau), 8.0]

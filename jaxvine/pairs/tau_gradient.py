@@ -16,11 +16,11 @@ from jaxvine.pairs.kinds import Kind
 @jax.jit(static_argnums=0)
 @broadcasting
 def _unrotated_tau(kind: Kind, theta: jax.Array, tables: Any) -> tuple[jax.Array, jax.Array]:
-    return jax.value_and_grad(lambda values: kind.build(values, tables)._tau())(theta)
+    return jax.value_and_grad(lambda values: kind.build(values, tables).unrotated_tau())(theta)
 
 
 def _tau(kind: Kind, _tables: Any, _row: jax.Array, *theta: jax.Array) -> tuple[jax.Array]:
-    return (kind.build(theta)._tau(),)
+    return (kind.build(theta).unrotated_tau(),)
 
 
 def tau_and_gradient(pair: AbstractPairCopula) -> tuple[float, np.ndarray]:

@@ -1,6 +1,6 @@
 """From Kendall's tau to a member of a family."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxvine.data.arrays import as_parameter, is_traced
 from jaxvine.numerics.host import broadcasting
-from jaxvine.pairs.family import Pair
+from jaxvine.pairs.family import AbstractFamily
+
+Pair = TypeVar("Pair", bound=AbstractFamily)
 
 
 @jax.jit(static_argnums=0)
@@ -19,9 +21,9 @@ def solve_tau(family: type[Pair], tau: Array, others: dict[str, Array]) -> tuple
     """The parameter, and the tau that it really gives."""
     tau, *values = jnp.broadcast_arrays(tau, *others.values())
     others = {name: value.astype(tau.dtype) for name, value in zip(others, values, strict=True)}
-    value = family._invert_tau(tau, others)
+    value = family.invert_tau(tau, others)
     (name,) = family.domains.keys() - others.keys()
-    return value, family._unchecked(**others, **{name: value})._tau()
+    return value, family._unchecked(**others, **{name: value}).unrotated_tau()
 
 
 def from_tau(
@@ -33,7 +35,7 @@ def from_tau(
         if not is_traced(tau) and np.any(np.asarray(tau) != 0):
             raise ValueError(f"tau = {tau} is out of reach for {name}.")
         return family(rotation=rotation or 0)
-    others = {key: as_parameter(v) for key, v in {**family._tau_defaults(), **fixed}.items()}
+    others = {key: as_parameter(v) for key, v in {**family.tau_defaults(), **fixed}.items()}
     free = [key for key in family.domains if key not in others]
     if len(free) != 1 or others.keys() - family.domains.keys():
         raise ValueError(

@@ -61,7 +61,7 @@ class Tawn(AbstractPairCopula):
         "theta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="excess"),
     }
     exchangeable = False
-    _positive = True
+    is_positive = True
 
     def _weights(self) -> tuple[Array, Array]:
         """The two psi, moved off 0 by less than any rounding, so that they have logarithms."""
@@ -73,7 +73,7 @@ class Tawn(AbstractPairCopula):
         psi1, psi2 = self._weights()
         return log_power_norm(self.theta, log(psi1) + log_x, log(psi2) + log_y)
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With `k1 = (theta - 1) log(A / (psi1 x))` and `s1 = 1 - psi1 + psi1 e^-k1`,
 
             log c = psi1 x + psi2 y - A + log(s1 s2 + (theta - 1) psi1 psi2 e^(-k1 - k2) / A),
@@ -114,11 +114,11 @@ class Tawn(AbstractPairCopula):
             conditional(psi1, psi2, log_y, spread),
         )
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         norm = jnp.exp(self._norm(log_minus_log(a), log_minus_log(b))[0])
         return jnp.exp((self.psi1 - 1) * softplus(-a) + (self.psi2 - 1) * softplus(-b) - norm)
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         # In p = (psi1 x / A)^theta, the peak of the usual integral over Pickands' function is gone.
         nodes, weights = (jnp.asarray(x, self.theta.dtype) for x in tanh_sinh(129))
         psi1, psi2, theta = (x[..., None] for x in (*self._weights(), self.theta))
@@ -145,10 +145,10 @@ class Tawn(AbstractPairCopula):
     def _tails(self) -> tuple[float, Array]:
         return 0.0, sum(self._weights()) - jnp.exp(self._norm(0.0, 0.0)[0])
 
-    def _flipped(self) -> Self:
-        return self._with_fields(psi1=self.psi2, psi2=self.psi1, rotation=-self.rotation % 360)
+    def flipped(self) -> Self:
+        return self.with_fields(psi1=self.psi2, psi2=self.psi1, rotation=-self.rotation % 360)
 
     @classmethod
-    def _guess(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
         psi = 0.3 + 0.7 * tau
         return [psi, psi, 1 + 4 * tau / (1 - tau)]

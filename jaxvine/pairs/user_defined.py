@@ -114,7 +114,7 @@ class AbstractCdfCopula(AbstractPairCopula):
         )
         return density, h2, h1
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """`c = d^2 C / du1 du2` and `h = dC / du1`, by automatic differentiation."""
 
         def conditional(h: Array, t: Array) -> Array:
@@ -125,17 +125,17 @@ class AbstractCdfCopula(AbstractPairCopula):
         density, h2, h1 = self._derivatives(*(probability(_inside(t)) for t in (a, b)))
         return Terms(jnp.log(_floored(density, tiny(a))), conditional(h2, a), conditional(h1, b))
 
-    def _cdf(self, a: Array, b: Array) -> Array:
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
         u1, u2 = (probability(_inside(t)) for t in (a, b))
         return self._formula(u1, u2) * (probability(a) / u1) * (probability(b) / u2)
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         """`1 - 4 int hfunc1 hfunc2`, which needs no inverse: a posterior asks for every draw's."""
         shape, margin = (
             (-1, *(1,) * len(self.batch_shape)),
-            float(jnp.finfo(self._dtype).eps) ** 0.5,
+            float(jnp.finfo(self.float_type).eps) ** 0.5,
         )
-        u1, u2, weights = (x.astype(self._dtype) for x in _triangles())
+        u1, u2, weights = (x.astype(self.float_type) for x in _triangles())
         points = (jnp.clip(u, margin, 1 - margin).reshape(shape) for u in (u1, u2))
         _, h2, h1 = self._derivatives(*points)
         return 1 - 4 * jnp.tensordot(weights, h1 * h2, 1, precision="highest")
@@ -145,7 +145,7 @@ class AbstractCdfCopula(AbstractPairCopula):
 
         They are read at `eps^0.7` from the corner, 1e-11 in float64, and not in the limit.
         """
-        edge = jnp.asarray(0.7 * math.log(float(jnp.finfo(self._dtype).eps)), self._dtype)
+        edge = jnp.asarray(0.7 * math.log(float(jnp.finfo(self.float_type).eps)), self.float_type)
         points = probabilities(edge)
         _, h2, h1 = self._derivatives(points[first], points[second])
         return jnp.clip(jnp.abs(second - h1) + jnp.abs(first - h2), 0, 1)
@@ -156,14 +156,14 @@ class AbstractCdfCopula(AbstractPairCopula):
     def _cross_tails(self) -> tuple[Array, Array]:
         return self._corner(0, 1), self._corner(1, 0)
 
-    def _flipped(self) -> Self:
+    def flipped(self) -> Self:
         transposed = not self.exchangeable and not self.transposed
-        return self._with_fields(transposed=transposed, rotation=-self.rotation % 360)
+        return self.with_fields(transposed=transposed, rotation=-self.rotation % 360)
 
     @classmethod
-    def _variants(cls) -> list[Self]:
+    def variants(cls) -> list[Self]:
         blank = cls._example()
-        return [blank] if cls.exchangeable else [blank, blank._flipped()]
+        return [blank] if cls.exchangeable else [blank, blank.flipped()]
 
 
 class AbstractArchimedeanCopula(AbstractCdfCopula):
@@ -232,20 +232,20 @@ class AbstractArchimedeanCopula(AbstractCdfCopula):
         h1, h2 = slope(u1) / first, slope(u2) / first
         return -second / first * h1 * h2, h2, h1
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         def log_generator(t: Array) -> Array:
             # Further out the integrand is below a rounding, and the generator may overflow.
             near = t + jax.lax.stop_gradient(_inside(2 * t) / 2 - t)
             return jnp.log(self.generator(probability(near)))
 
-        return archimedean_tau(log_generator, self.batch_shape, self._dtype)
+        return archimedean_tau(log_generator, self.batch_shape, self.float_type)
 
 
 @cache
 def _require_copula(kind: Kind) -> None:
     """Probe the formula once: with wrong margins, its likelihood would mean nothing."""
     name = kind.family.__name__
-    values = np.array(kind.family._guess(np.array(0.1)))
+    values = np.array(kind.family.rough_parameters(np.array(0.1)))
     with jax.enable_x64(), jax.core.eval_context():
         found = np.asarray(jax.jit(partial(_probe, kind))(values))
     for (u1, u2), value in zip(_PROBES[:3], found, strict=False):

@@ -12,16 +12,15 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from scipy.special import logit, ndtri
 
-from jaxvine.core.model import AbstractModel, log_prob_of_points
-from jaxvine.core.protocol import covariates_of, label_of
-from jaxvine.data.observations import Missing
+from jaxvine.data.validation import Missing
 from jaxvine.engine.expansion import forward
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of, vine_of
 from jaxvine.kernels.placement import placed
 from jaxvine.measures.ranked import ranked
+from jaxvine.model import AbstractModel
 from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.copulas import as_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.masses import logits_of_scores
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.independence import Independence
@@ -84,9 +83,9 @@ def contour(
             "A Mixture on the scale of the data has no copula density to draw. Pass one of its "
             "components; plot.pairs shows draws from any model."
         )
-    if model.serial or covariates_of(model) or not model.is_copula:
+    if model.serial or model.required_covariates or not model.is_copula:
         raise TypeError(
-            f"A {label_of(model)} has no one copula density to draw. Pass its forecast(u) if it is "
+            f"A {model.family_label} has no one copula density to draw. Pass its forecast(u) if it is "
             "a series, or its at(x) if it has covariates; plot.pairs shows draws from any model."
         )
     sample = None if data is None else ranked(coded(data), dim=2, names=variables, missing=missing)
@@ -96,7 +95,7 @@ def contour(
         order = list(model.edges[0].conditioned) if model.edges else order
     ax = single_axes(ax, 5.4)
     if sample is not None:
-        x, y = (ndtri(sample.u) if scale == "normal" else sample.u).T[order]
+        x, y = (ndtri(sample.values) if scale == "normal" else sample.values).T[order]
         ax.scatter(x, y, s=4, color=GUIDE, alpha=0.4, linewidths=0, rasterized=True)
     # Labels on the lines themselves would collide in a corner with tail dependence.
     handles = _draw(ax, copula, scale, 128).legend_elements()[0]
@@ -135,7 +134,7 @@ def contour_matrix(
         figure = sized_figure(figure, 4, 1)
         figure.text(0.5, 0.5, "No edges: the variables are independent.", ha="center")
         return figure
-    rows = [layout_of(vine).plan.trees[level].tolist() for level in chosen]
+    rows = [vine.layout.plan.trees[level].tolist() for level in chosen]
     if sum(map(len, rows)) > _MOST_PANELS:
         raise ValueError(f"Choose trees with at most {_MOST_PANELS} edges in all, by `levels`.")
     names = [shortened(name, 9) for name in variable_labels(vine.names, vine.dim)]
@@ -143,7 +142,7 @@ def contour_matrix(
     for row, indices in enumerate(rows):
         for column, index in enumerate(indices):
             ax = axes_at(figure, 0.45 + 1.45 * column, 0.4 + 1.8 * row, 1.25, 1.25)
-            edge, pair = vine.edges[index], arrays_of(vine).pair(index)
+            edge, pair = vine.edges[index], vine.arrays.pair(index)
             _draw(ax, pair, scale, 64)
             title = ",".join(names[v] for v in edge.conditioned)
             if given := ",".join(names[v] for v in edge.conditioning_set):
@@ -159,7 +158,7 @@ def contour_matrix(
 
 def _caption(pair: AbstractModel) -> str:
     if not isinstance(pair, AbstractPairCopula):
-        return label_of(pair)
+        return pair.family_label
     return f"{family_label(pair)}, τ = {tau_and_gradient(pair)[0]:z.2f}"
 
 
@@ -174,9 +173,9 @@ def _draw(ax: Axes, pair: AbstractModel, scale: Scale, size: int) -> ContourSet:
     with jax.enable_x64():
         points = np.reshape(np.meshgrid(logits, logits), (2, -1))
         if isinstance(pair, AbstractPairCopula):  # the kernels of its fit serve again
-            values = forward(arrays_of(as_vine(pair)), points)[0]
+            values = forward(as_vine(pair).arrays, points)[0]
         else:
-            values = np.asarray(log_prob_of_points(pair, jnp.asarray(points.T)))
+            values = np.asarray(pair.batched_log_prob(jnp.asarray(points.T)))
     density = np.exp(values.reshape(size, size) + log_margin + log_margin[:, None])
     heights = _HEIGHTS[scale]
     ax.set(xlim=_LIMITS[scale], ylim=_LIMITS[scale], aspect="equal")

@@ -10,15 +10,14 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from jaxvine.core.covariates import split_data
-from jaxvine.core.protocol import covariates_of, label_of
 from jaxvine.data.matching import column_label
-from jaxvine.data.observations import local_rows
 from jaxvine.data.options import require_level
 from jaxvine.data.tables import read_table
+from jaxvine.data.validation import local_rows
 from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.kernels.placement import placed
+from jaxvine.margins.base import AbstractMargin
 from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.margins.base import AbstractMargin
 from jaxvine.plot.canvas import DATA, MODEL, PLAIN, shortened, sized_figure
 from jaxvine.plot.subjects import Columns, chosen_columns, coded, variable_labels
 
@@ -56,7 +55,7 @@ def qq(
     if not isinstance(found, JointDistribution | AbstractMargin):
         raise TypeError(
             "model must be a JointDistribution or a margin, which have quantiles to compare; got "
-            f"{label_of(found)}."
+            f"{found.family_label}."
         )
     data, *covariates = split_data(found, data) if _has_covariates(found) else (data,)
     found = cast(Any, found).at(*covariates) if covariates else found
@@ -83,7 +82,7 @@ def qq(
         if levels := getattr(found, "levels", {}).get(labels[column]):
             for axis in ax.xaxis, ax.yaxis:
                 axis.set_ticks(range(len(levels)), [shortened(str(k), 9) for k in levels], **PLAIN)
-        family = label_of(margin) + (" scores" if _varies(margin) else "")
+        family = margin.family_label + (" scores" if _varies(margin) else "")
         ax.set_title(f"{shortened(labels[column], 16)}: {family}", size=9, **PLAIN)
     figure.supxlabel("quantile of the model", size=10)
     figure.supylabel("observed", size=10)
@@ -91,7 +90,7 @@ def qq(
 
 
 def _has_covariates(model: Any) -> bool:
-    return any(map(covariates_of, getattr(model, "margins", [model])))
+    return any(part.required_covariates for part in model.margin_parts or [model])
 
 
 def _varies(margin: AbstractMargin) -> bool:

@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, gammainccinv, ndtr, xlogy
 
-from jaxvine.data.observations import Missing, Observations
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_level
 from jaxvine.data.ranks import with_margins
+from jaxvine.data.validation import Missing
 from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.kernels.placement import placed
 from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
@@ -63,7 +64,7 @@ def lambda_plot(
     ax = single_axes(ax)
     ax.axhline(0, color=GUIDE, linestyle=":", linewidth=1)
     ax.plot(v, xlogy(v, v), color=GUIDE, linestyle=":", linewidth=1)
-    ax.plot(v, curve(sample.u), color=DATA, label="data", zorder=3)
+    ax.plot(v, curve(sample.values), color=DATA, label="data", zorder=3)
     lowest = min(ax.dataLim.y0, band.min())
     ax.set(xlabel="v", ylabel="λ(v)", xlim=(0, 1), ylim=(1.05 * lowest, -0.16 * lowest))
     return _finish(ax, sample, v, band, model, level, loc="upper center", ncols=2)
@@ -112,7 +113,7 @@ def k_plot(
     ax, w = single_axes(ax), np.linspace(0, 1, 201)
     for guide in (w, w - xlogy(w, w)):
         ax.plot(w, guide, color=GUIDE, linestyle=":", linewidth=1)
-    ax.plot(expected, curve(sample.u), label="data", zorder=3, **_DOTS)
+    ax.plot(expected, curve(sample.values), label="data", zorder=3, **_DOTS)
     ax.set(xlabel="expected under independence", ylabel="observed", xlim=(0, 1), ylim=(0, 1))
     return _finish(ax, sample, expected, band, model, level, loc="best")
 
@@ -161,7 +162,7 @@ def chi_plot(
     ax = single_axes(ax)
     ax.axhline(0, color=GUIDE, linestyle=":", linewidth=1)
     ax.axvline(0, color=GUIDE, linestyle=":", linewidth=1)
-    ax.plot(*_chi(sample.u), label="data", zorder=3, alpha=0.5, markeredgewidth=0, **_DOTS)
+    ax.plot(*_chi(sample.values), label="data", zorder=3, alpha=0.5, markeredgewidth=0, **_DOTS)
     ax.set(xlabel="λ", ylabel="χ", xlim=(-1, 1), ylim=(-1, 1))
     return _finish(ax, sample, centres, band, model, level, loc="best")
 
@@ -184,10 +185,10 @@ def _simulated(
 ) -> list[np.ndarray]:
     if model is None:
         generator = np.random.default_rng(seed)
-        return [statistic(generator.permuted(sample.u, axis=0)) for _ in range(_SAMPLES)]
+        return [statistic(generator.permuted(sample.values, axis=0)) for _ in range(_SAMPLES)]
     places = model_columns(model_of(model), sample, [0, 1])
     return [
-        statistic(with_margins(draws_of(key, model, sample.count)[:, places], sample.u))
+        statistic(with_margins(draws_of(key, model, sample.count)[:, places], sample.values))
         for key in jax.random.split(jax.random.key(seed), _SAMPLES)
     ]
 

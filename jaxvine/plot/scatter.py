@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy.special import ndtri
 
-from jaxvine.data.observations import Missing
 from jaxvine.data.tables import Table
 from jaxvine.data.ties import HEAVY_TIES, tied_share
+from jaxvine.data.validation import Missing
 from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.kernels.placement import placed
 from jaxvine.measures.concordance import kendall_tau
@@ -62,14 +62,14 @@ def pairs(
     require_scale(scale)
     data = coded(data, model)
     sample = ranked(data, missing=missing)
-    dim = sample.u.shape[1]
+    dim = sample.values.shape[1]
     chosen = chosen_columns(columns, sample.names, dim, 20)
     rows = np.random.default_rng(seed).permutation(sample.count)
-    layers = {"data": (sample.u[:, chosen][rows], DATA)}
+    layers = {"data": (sample.values[:, chosen][rows], DATA)}
     if model is not None:
         places = model_columns(model_of(model), sample, chosen)
         draws = draws_of(jax.random.key(seed), model, _DRAWS)[:, places]
-        for drawn, seen in zip(draws.T, sample.u.T[chosen], strict=True):
+        for drawn, seen in zip(draws.T, sample.values.T[chosen], strict=True):
             if tied_share(seen) > HEAVY_TIES:  # the draws get the data's steps
                 drawn[:] = np.quantile(seen, drawn, method="inverted_cdf")
         layers["model"] = draws, MODEL

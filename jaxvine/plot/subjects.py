@@ -5,8 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import label_of
 from jaxvine.data.codings import Coding
 from jaxvine.data.frames import is_frame
 from jaxvine.data.labelled import read_labelled
@@ -14,6 +12,7 @@ from jaxvine.data.matching import Names, positions, variable_indices
 from jaxvine.data.observations import Observations
 from jaxvine.data.tables import Table, coded_table
 from jaxvine.fitting.unwrapping import Subject
+from jaxvine.model import AbstractModel
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 
@@ -34,7 +33,7 @@ def variable_labels(names: Names, dim: int) -> tuple[str, ...]:
 
 def family_label(pair: AbstractPairCopula) -> str:
     """A pair's family and rotation."""
-    return label_of(pair) + ("°" if pair.rotation else "")
+    return pair.family_label + ("°" if pair.rotation else "")
 
 
 def chosen_columns(columns: Columns, names: Names, dim: int, most: int) -> list[int]:
@@ -62,9 +61,9 @@ def model_columns(model: AbstractModel, data: Observations, columns: Sequence[in
     """Where these columns of the data stand in the model: by name if both have names."""
     if model.names is not None and data.names is not None:
         return positions(model.names, [data.names[k] for k in columns], "model")
-    if model.dim != data.u.shape[1]:
+    if model.dim != data.values.shape[1]:
         raise ValueError(
-            f"model has {model.dim} variables and data {data.u.shape[1]}; without names on both, "
+            f"model has {model.dim} variables and data {data.values.shape[1]}; without names on both, "
             "they cannot be matched."
         )
     return list(columns)

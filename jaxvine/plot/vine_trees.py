@@ -12,8 +12,7 @@ from matplotlib.textpath import text_to_path
 
 from jaxvine.fitting.unwrapping import Subject, vine_of
 from jaxvine.kernels.placement import placed
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
-from jaxvine.pairs.independence import Independence
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.tau_gradient import tau_and_gradient
 from jaxvine.plot.canvas import (
     DATA,
@@ -121,15 +120,15 @@ def _arrange(vine: VineCopula, level: int) -> _Drawing:
     if vine.dim > _MOST_VARIABLES:
         raise ValueError(f"Trees are drawn for up to {_MOST_VARIABLES} variables; got {vine.dim}.")
     names = [shortened(name, 20) for name in variable_labels(vine.names, vine.dim)]
-    plan = layout_of(vine).plan
+    plan = vine.layout.plan
     edges = plan.trees[level] if plan.trees else np.zeros(0, int)
     links = plan.inputs[edges]
     if level:
         # Inputs count the variables, and then two outputs for each edge. Here nodes are edges.
         links = (links - vine.dim) // 2 - plan.starts[level - 1]
         names = [_node_name(edge, names) for edge in vine.structure.trees[level - 1]]
-    pairs = [arrays_of(vine).pair(edge) for edge in edges]
-    taus = [None if isinstance(p, Independence) else tau_and_gradient(p)[0] for p in pairs]
+    pairs = [vine.arrays.pair(edge) for edge in edges]
+    taus = [None if p.is_independence else tau_and_gradient(p)[0] for p in pairs]
     labels = [
         "" if tau is None else f"{family_label(pair)}\n{tau:z.2f}"
         for pair, tau in zip(pairs, taus, strict=True)

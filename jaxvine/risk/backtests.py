@@ -8,8 +8,8 @@ from scipy.special import chdtrc, xlogy
 
 from jaxvine.data.frames import is_series
 from jaxvine.data.matching import aligned
-from jaxvine.data.observations import local_rows
 from jaxvine.data.options import require_level
+from jaxvine.data.validation import local_rows
 from jaxvine.risk.exceedances import likely_counts, log_binomial, mid_p_value, transition_tables
 from jaxvine.risk.losses import finite_values
 from jaxvine.risk.tail import RiskEstimate

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from jaxvine.data.matching import Names, in_order
-from jaxvine.data.observations import local_rows
+from jaxvine.data.validation import local_rows
 from jaxvine.kernels.placement import placed
 from jaxvine.risk.losses import finite_values
 from jaxvine.risk.tail import RiskEstimate, tail_measures, tail_size

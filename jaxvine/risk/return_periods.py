@@ -8,24 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import dtype_of, label_of, require_single
+from jaxvine.conditioning import orthants
+from jaxvine.conditioning.boxes import integrate
+from jaxvine.conditioning.contract import Margins
 from jaxvine.data.arrays import is_readable, is_traced
 from jaxvine.data.codings import Schema
 from jaxvine.data.limits import Box, Side, as_box, read_side, unit_logits, warn_if_imprecise
 from jaxvine.data.matching import column_label, variable_indices
 from jaxvine.data.options import checked_key
-from jaxvine.engine import orthants
 from jaxvine.engine.arrays import VineArrays
-from jaxvine.engine.separation import Separation
 from jaxvine.kernels.placement import placed
-from jaxvine.models import probability
+from jaxvine.model import AbstractModel
 from jaxvine.models.joint import boxes as joint_boxes
 from jaxvine.models.joint.conditional import require_static
-from jaxvine.models.joint.model import JointDistribution, without_margins
+from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.vine import boxes
 from jaxvine.models.vine.copulas import pair_as_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.single import is_out_of_range
 from jaxvine.risk.tail import RiskEstimate
 
@@ -116,7 +115,7 @@ def _checked(model: Any) -> AbstractModel:
 
 def _read_levels(model: Any, x: Any, variables: Any) -> Box:
     """The logits of the levels, as the lower limits of a box."""
-    is_joint = isinstance(model, JointDistribution)
+    is_joint = bool(model.margin_parts)
     if is_joint:
         levels = joint_boxes.read_limits(model, x, "x", None)
     else:
@@ -128,7 +127,7 @@ def _read_levels(model: Any, x: Any, variables: Any) -> Box:
         levels = {int(j): levels[j] for j in chosen}
     if not levels:
         raise ValueError("x must give a level for at least one variable.")
-    box = as_box(levels, {}, model.names, model.batch_shape, dtype_of(model))
+    box = as_box(levels, {}, model.names, model.batch_shape, model.float_type)
     logits = (
         joint_boxes.as_logits(model, levels) if is_joint else unit_logits(levels, "x", model.names)
     )
@@ -141,10 +140,7 @@ def _probability(
     """That some variables lie `beyond` their levels, while others stay `within` theirs."""
     lower, upper = (beyond, within)[::sign]
     box = levels._replace(lower=lower, upper=upper)
-    if isinstance(model, JointDistribution):
-        found = joint_boxes.integrate(model, box, key, draws)
-    else:
-        found = probability.integrate(model, box, key, draws)
+    found = integrate(model.copula_part, box, key, draws, model.margin_parts)
     value, error = (np.asarray(x, np.float64) if is_readable(x) else x for x in found)
     return value, error
 
@@ -165,26 +161,26 @@ def _any_beyond(model: Any, levels: Box, sign: int, key: Array, draws: int) -> t
 
 def _beyond_surface(model: Any, levels: Box, sign: int, key: Array, draws: int) -> tuple[Any, Any]:
     """The probability of Kendall's period, for each row of the levels."""
-    copula, chosen = without_margins(model), sorted(levels.lower)
+    copula, chosen = model.copula_part, sorted(levels.lower)
     if not isinstance(copula, VineCopula):
-        raise TypeError(f"kind='kendall' needs a vine or a pair copula; got a {label_of(copula)}.")
-    require_single(model)
+        raise TypeError(
+            f"kind='kendall' needs a vine or a pair copula; got a {copula.family_label}."
+        )
+    model.require_single()
     if is_traced(key, *levels.lower.values(), jnp.zeros(())):
         raise TypeError("kind='kendall' cannot be traced; call it outside jit, grad and vmap.")
-    build: boxes.Build = Separation
-    if isinstance(model, JointDistribution):
-        build = partial(joint_boxes.integrand_for, model.margins)
-        if discrete := [column_label(model.names, j) for j in chosen if model.discrete[j]]:
+    for j, margin in enumerate(model.margin_parts):
+        if j in chosen and margin.has_atoms:
             raise ValueError(
-                f"kind='kendall' needs continuous variables, but {discrete[0]} has atoms. Leave "
-                "it out with variables=, or use kind='any' or 'all'."
+                f"kind='kendall' needs continuous variables, but {column_label(model.names, j)} "
+                "has atoms. Leave it out with variables=, or use kind='any' or 'all'."
             )
     any_key, key = jax.random.split(key)
     with jax.enable_x64():
         mass, error = _any_beyond(model, levels._replace(dtype=np.float64), sign, any_key, draws)
     if len(chosen) == 1:
         return mass, error
-    rare = partial(_rarer_than, arrays_of(copula), build, chosen, sign, key, draws)
+    rare = partial(_rarer_than, copula.arrays, model.margin_parts, chosen, sign, key, draws)
     found = np.array([rare(a) if 0 < a < 1 else (min(a, 1), 0) for a in mass.ravel()])
     value, own = found.reshape(-1, 2).T.reshape(2, *mass.shape)
     # The probability grows at most about like the mass to the power of the dimension.
@@ -193,7 +189,7 @@ def _beyond_surface(model: Any, levels: Box, sign: int, key: Array, draws: int) 
 
 def _rarer_than(
     vine: VineArrays,
-    build: boxes.Build,
+    margins: Margins,
     chosen: list[int],
     sign: int,
     key: Array,
@@ -212,7 +208,7 @@ def _rarer_than(
         """Draws of the chosen variables, mirrored so that large values are extreme."""
         low = np.where(np.isin(np.arange(vine.dim), variables), threshold, -np.inf)
         low, high = (sign * low, np.full(vine.dim, sign * np.inf))[::sign]
-        integrand = boxes.arranged(vine, low, high, build, also=chosen)
+        integrand = boxes.arranged(vine, margins, low, high, also=chosen)
         logits, weights = orthants.weighted_draws(integrand, low, high, key, draws)
         return sign * logits[..., [integrand.order.index(j) for j in chosen]], weights
 

@@ -16,7 +16,7 @@ from jaxvine.bayes import sample_families, sample_posterior, sample_structures
 from jaxvine.bayes.adjustment import adjustment_of
 from jaxvine.bayes.log_posterior import derivatives_at, laplace
 from jaxvine.bayes.priors import prior_of
-from jaxvine.fitting.fit import estimator_for
+from jaxvine.fitting.estimator import estimator_for
 from tests.bayes.references import (
     KEY,
     check,

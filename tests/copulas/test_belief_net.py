@@ -13,7 +13,6 @@ from scipy import stats
 
 import jaxvine as jv
 from jaxvine.models.belief_net.conditionals import Graph, NeedsIntegral
-from jaxvine.pairs.family import flipped
 from tests.references.differences import central_difference
 
 KEY = jax.random.key(0)
@@ -62,7 +61,7 @@ def test_a_complete_graph_equals_its_vine(seed, truncation):
     pairs = itertools.islice(itertools.cycle([*PAIRS, jv.Independence()]), seed, None)
     vine = jv.VineCopula(structure, [[next(pairs) for _ in tree] for tree in structure.trees])
     edges = zip(vine.edges, itertools.chain(*vine.pairs), strict=True)
-    net = jv.BeliefNet({edge.conditioned[::-1]: flipped(pair) for edge, pair in edges})
+    net = jv.BeliefNet({edge.conditioned[::-1]: pair.flipped() for edge, pair in edges})
     u = np.asarray(net.sample(KEY, 5000))
     assert_allclose(net.log_prob(u), vine.log_prob(u), atol=1e-8)
     assert_allclose(net.rosenblatt(u), vine.rosenblatt(u), atol=1e-8)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 import jaxvine as jv
-from jaxvine.data.observations import observe
+from jaxvine.data.validation import observe
 
 RHO = 0.6
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxvine as jv
 from jaxvine.files.arguments import FORMS
-from jaxvine.models.margins.catalog import DERIVED, MARGINS
+from jaxvine.margins.catalog import DERIVED, MARGINS
 from jaxvine.pairs.catalog import BY_NAME
 from tests.core.cases import Equicorrelated
 

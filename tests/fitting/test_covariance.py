@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxvine as jv
-from jaxvine.data.observations import observe
+from jaxvine.data.validation import observe
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.sandwich import sandwich
 from jaxvine.fitting.vine import VineEstimator
@@ -42,7 +42,7 @@ def test_bread_and_meat_follow_from_the_peers_scores(stepwise, monkeypatch):
     assert_allclose(bread, -central_difference(lambda x: scores(x).sum(0), flat), atol=1e-4)
     assert_allclose(meat, scores(flat).T @ scores(flat), atol=1e-6)
     if stepwise:
-        tree = np.repeat([edge.tree for edge in vine.edges], vine._layout.sizes)
+        tree = np.repeat([edge.tree for edge in vine.edges], vine.layout.sizes)
         assert np.all(bread[tree[:, None] < tree] == 0)
 
     slopes = central_difference(lambda points: scores(flat, points), u, 1e-5)

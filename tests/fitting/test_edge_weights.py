@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvine as jv
-from jaxvine.data.observations import observe
-from jaxvine.fitting.selection.edge_weights import edge_weights, screening_measure
+from jaxvine.data.validation import observe
+from jaxvine.selection.edge_weights import edge_weights, screening_measure
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.trees import candidates
 

@@ -67,7 +67,7 @@ def on_both(gpu, monkeypatch):
 def test_selection(weights, on_both, monkeypatch):
     monkeypatch.setattr(device, "_ENTRIES_AT_ONCE", 2 * ROWS)
     found, expected = on_both(lambda: jv.select(RANKS, weights=weights, truncation="mbicv"))
-    assert found.model._layout == expected.model._layout
+    assert found.model.layout == expected.model.layout
     assert_allclose(found.model.parameters, expected.model.parameters, rtol=1e-7)
     if weights is None:
         assert found.loglik == pytest.approx(peer_vine(found.model).loglik(RANKS), rel=1e-9)

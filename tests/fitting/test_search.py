@@ -11,11 +11,11 @@ from numpy.testing import assert_allclose
 
 import jaxvine as jv
 from jaxvine.data.options import host_generator
-from jaxvine.fitting.search import edge_store, objectives
-from jaxvine.fitting.search.confidence_set import confidence_set
-from jaxvine.fitting.selection import edge_selection
-from jaxvine.fitting.selection.select import with_defaults
-from jaxvine.fitting.selection.task import SelectionTask
+from jaxvine.selection import edge_selection
+from jaxvine.selection.search import edge_store, objectives
+from jaxvine.selection.search.confidence_set import confidence_set
+from jaxvine.selection.select import with_defaults
+from jaxvine.selection.task import SelectionTask
 from jaxvine.structure.population import every_vine
 from jaxvine.structure.trees import canonical, edge_of
 

@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvine as jv
-from jaxvine.core.protocol import outline_of
 from jaxvine.fitting.summary import parameter_table, report
 
 
@@ -72,7 +71,9 @@ def test_margins_are_never_left_out():
 
 def test_a_model_around_a_vine_keeps_its_own_parameters(result):
     model = jv.dynamics.TimeVaryingVine(result.model)
-    header, rows, left, trees = parameter_table(outline_of(model), [], lambda *_: [], [], None)
+    header, rows, left, trees = parameter_table(
+        model.summary_outline(), [], lambda *_: [], [], None
+    )
     text = report("", {}, header, rows, (), left, trees)
     assert "share" in text and "decay" in text and "Trees 1 to 13" in text
     assert "|" not in text and list(text.to_pandas()["parameter"]) == list(model.parameter_names)

@@ -9,7 +9,8 @@ from scipy import stats
 
 import jaxvine as jv
 from jaxvine import margins
-from jaxvine.fitting.joint.likelihood import JointLikelihood, log_likelihood
+from jaxvine.fitting.joint.estimator import JointEstimator
+from jaxvine.fitting.joint.likelihood import JointLikelihood
 from tests.joint.cases import NAMES, PATH
 from tests.references.differences import central_difference
 
@@ -67,7 +68,11 @@ def test_derivatives_of_the_mixed_likelihood_match_differences():
     def slope(function):
         return central_difference(lambda p: function(model.with_parameters(p)), model.parameters)
 
-    assert_allclose(gradient, slope(lambda m: log_likelihood(m, sample)), atol=1e-6)
+    assert_allclose(
+        gradient,
+        slope(lambda m: JointEstimator().log_densities(m, sample) @ sample.weights),
+        atol=1e-6,
+    )
     assert_allclose(
         hessian,
         slope(lambda m: JointLikelihood(m, sample, None).derivatives(m.parameters)[1]),

@@ -8,7 +8,8 @@ from scipy import stats
 
 import jaxvine as jv
 from jaxvine import margins
-from jaxvine.fitting.joint.likelihood import JointLikelihood, log_likelihood
+from jaxvine.fitting.joint.estimator import JointEstimator
+from jaxvine.fitting.joint.likelihood import JointLikelihood
 from tests.joint.cases import BENT, NAMES, NORMAL, PEER
 from tests.references.compilations import compilations
 from tests.references.differences import central_difference
@@ -54,7 +55,11 @@ def test_derivatives_of_the_joint_likelihood_match_differences():
             lambda p: function(model.with_parameters(p)), model.parameters, 1e-5
         )
 
-    assert_allclose(gradient, slope(lambda m: log_likelihood(m, sample)), atol=1e-5)
+    assert_allclose(
+        gradient,
+        slope(lambda m: JointEstimator().log_densities(m, sample) @ sample.weights),
+        atol=1e-5,
+    )
     assert_allclose(
         hessian,
         slope(lambda m: JointLikelihood(m, sample, None).derivatives(m.parameters)[1]),

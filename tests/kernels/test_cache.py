@@ -13,7 +13,7 @@ import pytest
 import jaxvine as jv
 from jaxvine.kernels import cache
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.models.margins.evaluation import kernel_of
+from jaxvine.margins.evaluation import kernel_of
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 

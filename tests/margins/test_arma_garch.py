@@ -7,8 +7,7 @@ from scipy import linalg, optimize, signal, stats
 
 import jaxvine as jv
 from jaxvine import margins
-from jaxvine.margins import ArmaGarch
-from jaxvine.models.margins import arma
+from jaxvine.margins import ArmaGarch, arma
 
 RETURNS = jv.datasets.fx_returns()
 MODEL = ArmaGarch(

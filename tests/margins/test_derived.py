@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP
 
 from jaxvine import margins
-from jaxvine.models.margins.access import jet
+from jaxvine.margins.access import jet
 from tests.references.differences import central_difference
 
 CLAIMS = margins.Inflated(margins.LogNormal(1.0, 1.0), [0.0, 5.0, 20.0], [0.5, 0.1, 0.05])

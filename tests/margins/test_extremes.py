@@ -10,7 +10,7 @@ from scipy import stats
 import jaxvine as jv
 from jaxvine import margins
 from jaxvine.margins import GeneralizedExtremeValue, GeneralizedPareto, Uniform
-from jaxvine.models.margins.access import formula_at, jet
+from jaxvine.margins.access import jet
 from tests.margins.cases import CLOSED, CONTINUOUS, draws
 
 P = np.array([1e-12, 1e-5, 0.02, 0.3, 0.5, 0.8, 0.999, 1 - 1e-7])
@@ -78,11 +78,11 @@ def test_two_derivatives_match_mpmath_through_a_shape_of_zero(margin, formulas):
 @pytest.mark.parametrize(("margin", "formulas"), EXACT, ids=label)
 def test_both_tails_keep_their_relative_precision(margin, formulas):
     logits = np.array([-300.0, -40.0, 0.0, 40.0, 300.0 if margin.shape > -0.1 else 60.0])
-    x = formula_at(margin, "_quantile", logits)
+    x = margin.formula_at("_quantile", logits)
     with mpmath.workdps(50):
         exact = np.array([formulas(mpmath.mpf(v), *margin.parameters.tolist()) for v in x], float)
     assert_allclose(exact[:, 1], logits, rtol=1e-11, atol=1e-14)
-    assert_allclose(formula_at(margin, "_upper_logit", x), exact[:, 1], rtol=1e-11, atol=1e-14)
+    assert_allclose(margin.formula_at("_upper_logit", x), exact[:, 1], rtol=1e-11, atol=1e-14)
     assert_allclose(margin.log_prob(x), exact[:, 0], rtol=1e-11)
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxvine import margins
-from jaxvine.models.margins.from_numpyro import as_margin
+from jaxvine.margins.from_numpyro import as_margin
 
 P = np.array([1e-6, 1e-3, 0.02, 0.3, 0.55, 0.8, 0.99, 0.9999])
 

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from jaxvine import margins
-from jaxvine.models.margins.access import jet
-from jaxvine.models.margins.evaluation import evaluate
+from jaxvine.margins.access import jet
+from jaxvine.margins.evaluation import evaluate
 from tests.margins.cases import CONTINUOUS, DISCRETE
 from tests.references.differences import central_difference
 

@@ -8,8 +8,8 @@ import pyvinecopulib as pv
 from numpy.testing import assert_allclose
 
 import jaxvine as jv
-from jaxvine.fitting.selection.families import resolve_families
 from jaxvine.numerics.working_scale import WorkingScale
+from jaxvine.selection.families import resolve_families
 from tests.references.differences import central_difference
 
 TRUTHS = {

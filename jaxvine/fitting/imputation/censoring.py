@@ -13,42 +13,30 @@ for product-limit ranks apply to `S` as to any other equation.
 import numpy as np
 from scipy.special import expit
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.data.column import Data
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
 from jaxvine.engine.curvature import expansions, score_rows
 from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.sandwich import slots
-from jaxvine.models.mixture.model import Mixture, full_components
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
-from jaxvine.structure.edges import conditioned_on
+from jaxvine.model import AbstractModel
+from jaxvine.models.vine.model import VineCopula
 
 
-def conditions_on_censored(model: AbstractModel, data: Data) -> bool:
+def conditions_on_censored(model: AbstractModel, data: Observations) -> bool:
     """Whether a vine, alone or inside the model, is conditional on a censored variable.
 
     The formulas for cells then do not give the likelihood of these data.
     """
-    if not data.censored_columns:
-        return False
-    if isinstance(model, Mixture):
-        return any(conditions_on_censored(own, data) for own in full_components(model))
-    vine = getattr(model, "copula", model)
-    if isinstance(vine, Mixture):
-        return conditions_on_censored(vine, data)
-    return isinstance(vine, VineCopula) and bool(
-        conditioned_on(layout_of(vine).dependent_edges, data.censored_columns)
-    )
+    return bool(data.censored_columns and model.conditioned_on(data.censored_columns))
 
 
-def require_closed_form(model: AbstractModel, data: Data, method: str) -> None:
+def require_closed_form(model: AbstractModel, data: Observations, method: str) -> None:
     """Raise if `conditions_on_censored` holds, for a `method` that has only the cells' formulas."""
     if conditions_on_censored(model, data):
         raise integral_needed(data, method)
 
 
-def integral_needed(data: Data, method: str) -> ValueError:
+def integral_needed(data: Observations, method: str) -> ValueError:
     """The error of a `method` that cannot integrate over the censored values of these data."""
     columns = ", ".join(column_label(data.names, j) for j in data.censored_columns)
     return ValueError(
@@ -62,9 +50,9 @@ def _log_density_slopes(
     vine: VineCopula, data: Observations
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """Each row's `dl` in the parameters, and in the logit of each input slot."""
-    inputs = {slot: np.zeros(len(data.u)) for j in range(vine.dim) for slot in slots(data, j)}
-    scores = np.empty((len(vine.parameters), len(data.u)))
-    for block, expansion in expansions(arrays_of(vine), data.logits):
+    inputs = {slot: np.zeros(len(data.values)) for j in range(vine.dim) for slot in slots(data, j)}
+    scores = np.empty((len(vine.parameters), len(data.values)))
+    for block, expansion in expansions(vine.arrays, data.logits):
         scores[:, block] = score_rows(expansion, len(scores))
         for edge in expansion.edges:
             for slot, slope in zip(edge.reads, edge.gradient, strict=False):

@@ -10,32 +10,30 @@ from jax import Array
 from scipy.special import expit, ndtri
 
 from jaxvine.core.covariates import own_covariates
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import spans_of, with_fields
 from jaxvine.data.censoring import Censored
 from jaxvine.data.codings import Schema
-from jaxvine.data.column import Column, Sample
+from jaxvine.data.column import Column
 from jaxvine.data.matching import variable_key
+from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.censoring import conditions_on_censored
 from jaxvine.fitting.imputation.stochastic_em import StochasticEM, incomplete_rows, stacking
 from jaxvine.fitting.imputation.vine import VineEM
-from jaxvine.fitting.joint.estimator import JointEstimator, gap_pattern
+from jaxvine.fitting.joint.estimator import JointEstimator
 from jaxvine.fitting.joint.likelihood import copula_data, stagewise
 from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.margins.choice import fit_family
 from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.sandwich import RankedSlot, ranked_slots
 from jaxvine.fitting.sequential import starved_parameters
+from jaxvine.margins.empirical import Empirical
+from jaxvine.model import AbstractModel
 from jaxvine.models.joint import imputation
 from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.margins.access import formula_at, is_tabulated
-from jaxvine.models.margins.empirical import Empirical
-from jaxvine.models.vine.model import VineCopula
 
 
-def _at_covariates(model: JointDistribution, data: Sample) -> JointDistribution:
+def _at_covariates(model: JointDistribution, data: Observations) -> JointDistribution:
     given = own_covariates(model, data.covariate_names, data.covariates)
     return model.at(*given) if given else model
 
@@ -45,16 +43,18 @@ def _smoothing_gain(margin: Empirical, column: Column) -> float:
     is_exact = ~np.isnan(column.x) & (column.sides is None or column.sides == 0)
     x = column.x[is_exact]
     knots = np.unique(np.quantile(x, np.linspace(0, 1, math.isqrt(len(x)) + 1), method="nearest"))
-    slopes = np.diff(expit(formula_at(margin, "_upper_logit", knots))) / np.diff(knots)
-    gains = np.log(slopes)[np.searchsorted(knots[1:-1], x)] - formula_at(margin, "_log_prob", x)
+    slopes = np.diff(expit(margin.formula_at("_upper_logit", knots))) / np.diff(knots)
+    gains = np.log(slopes)[np.searchsorted(knots[1:-1], x)] - margin.formula_at("_log_prob", x)
     return float(gains @ column.weights[is_exact])
 
 
-def _observed_loglik(model: JointDistribution, data: Sample, rough: bool = False) -> float:
+def _observed_loglik(model: JointDistribution, data: Observations, rough: bool = False) -> float:
     censored: Censored = {
         variable_key(model.names, j): data.columns[j].sides for j in data.censored_columns
     }
-    rows = imputation.log_prob(_at_covariates(model, data), data.x, "marginalize", censored, rough)
+    rows = imputation.log_prob(
+        _at_covariates(model, data), data.values, "marginalize", censored, rough
+    )
     return float(np.asarray(rows) @ data.weights)
 
 
@@ -62,19 +62,21 @@ def _observed_loglik(model: JointDistribution, data: Sample, rough: bool = False
 class JointEM(StochasticEM):
     """Its draws are on the scale of the data."""
 
-    def start(self, model: JointDistribution, data: Sample, fixed: np.ndarray) -> JointDistribution:
+    def start(
+        self, model: JointDistribution, data: Observations, fixed: np.ndarray
+    ) -> JointDistribution:
         pairwise, copula = JointEstimator("ranks", self.max_steps), model.copula
         margins = tuple(fit.margin for fit in pairwise.of_margins(model, data, fixed))
-        if isinstance(copula, VineCopula):
-            held = fixed[spans_of(model)[-1]] | starved_parameters(copula, gap_pattern(data))
+        if pairwise.of_copula(copula).takes_gaps:
+            held = fixed[model.submodel_spans[-1]] | starved_parameters(copula, data)
             copula = pairwise.given_margins(margins, data, copula, held).model
-        return with_fields(model, margins=margins, copula=copula)
+        return model.with_fields(margins=margins, copula=copula)
 
     def drawn(
         self,
         model: Any,
         data: Any,
-        latest: Sample | None,
+        latest: Observations | None,
         generator: np.random.Generator,
         draws: int,
         rough: bool = False,
@@ -82,37 +84,41 @@ class JointEM(StochasticEM):
         own = data.take(incomplete_rows(data))
         model = _at_covariates(model, own)
         return imputation.completed(
-            model, own.x, generator, draws, own.sides, fills_bounds=True, rough=rough
+            model, own.values, generator, draws, own.sides, fills_bounds=True, rough=rough
         )
 
     def improved(self, model: Any, data: Any, completed: Any, fixed: np.ndarray) -> Any:
         if self.method == "mle":
             return super().improved(model, data, completed, fixed)
-        (*spans, last), margins = spans_of(model), list(model.margins)
+        (*spans, last), margins = model.submodel_spans, list(model.margins)
         for j, seen in enumerate(data.columns):
             if seen.sides is not None or np.isnan(seen.x).any():  # the others stay as they are
                 column = completed.for_margin(j)
                 margins[j] = fit_family(margins[j], column, self.max_steps, fixed[spans[j]]).margin
         copula = self.inner.given_margins(margins, completed, model.copula, fixed[last]).model
-        return with_fields(model, margins=tuple(margins), copula=copula)
+        return model.with_fields(margins=tuple(margins), copula=copula)
 
-    def completed(self, data: Sample, filled: np.ndarray) -> Sample:
+    def completed(self, data: Observations, filled: np.ndarray) -> Observations:
         origins, weights = stacking(data, len(filled))
-        found, x = data.take(origins), data.x[origins]
+        found, x = data.take(origins), data.values[origins]
         x[len(x) - filled.shape[0] * filled.shape[1] :] = np.concatenate(filled)
         columns = [
             c._replace(x=own, weights=weights, sides=None)
             for c, own in zip(found.columns, x.T, strict=True)
         ]
-        return dataclasses.replace(found, columns=columns, origins=origins)
+        return dataclasses.replace(found.with_columns(columns), origins=origins)
 
     def observed_loglik(
-        self, model: JointDistribution, data: Sample, latest: Sample | None, rough: bool = False
+        self,
+        model: JointDistribution,
+        data: Observations,
+        latest: Observations | None,
+        rough: bool = False,
     ) -> float:
         return _observed_loglik(model, data, rough)
 
     def comparable_loglik(
-        self, model: JointDistribution, data: Sample, latest: Sample | None
+        self, model: JointDistribution, data: Observations, latest: Observations | None
     ) -> float:
         """An empirical margin has the noise of the draws in its density, which is smoothed away."""
         total = super().comparable_loglik(model, data, latest)
@@ -121,15 +127,14 @@ class JointEM(StochasticEM):
                 total += _smoothing_gain(margin, column)
         return total
 
-    def values(self, data: Sample) -> np.ndarray:
-        return data.x
+    def margin_scores(
+        self, model: JointDistribution, data: Observations, completed: Any
+    ) -> np.ndarray:
+        u = copula_data(model.margins, completed, ranks=True).values
+        return ndtri(u.T[np.array([margin.is_tabulated for margin in model.margins])])
 
-    def margin_scores(self, model: JointDistribution, data: Sample, completed: Any) -> np.ndarray:
-        u = copula_data(model.margins, completed, ranks=True).u
-        return ndtri(u.T[np.array(list(map(is_tabulated, model.margins)))])
-
-    def remarks(self, model: JointDistribution, data: Sample) -> tuple[str, ...]:
-        complete = data.having(np.nan_to_num(data.x))
+    def remarks(self, model: JointDistribution, data: Observations) -> tuple[str, ...]:
+        complete = data.with_values(np.nan_to_num(data.values))
         return super().remarks(model, data) + self.inner.remarks(model, complete)
 
 
@@ -145,10 +150,10 @@ class StagewiseEM(JointEstimator):
     """
 
     key: Array | None = None
-    sample: Sample | None = None
+    sample: Observations | None = None
 
     @classmethod
-    def around(cls, inner: Estimator, key: Array | None, data: Sample) -> Self:
+    def around(cls, inner: Estimator, key: Array | None, data: Observations) -> Self:
         """With the options of `inner`, for these data."""
         return cls(inner.method, inner.max_steps, inner.progress, inner.ties, key, data)
 
@@ -162,7 +167,7 @@ class StagewiseEM(JointEstimator):
         return VineEM.around(inner, self.key, self.sample)
 
     def joined(
-        self, fits: Sequence[MarginFit], sample: Sample, copula: Estimate, schema: Schema
+        self, fits: Sequence[MarginFit], sample: Observations, copula: Estimate, schema: Schema
     ) -> Estimate:
         """Where `JointEM` is to go on from it, the estimate is only a start."""
         if not self._integrates(copula.model):
@@ -173,11 +178,11 @@ class StagewiseEM(JointEstimator):
         return found._replace(loglik=_observed_loglik(found.model, sample))
 
     def equations(
-        self, estimate: Estimate, data: Sample, kind: str
+        self, estimate: Estimate, data: Observations, kind: str
     ) -> tuple[Equations, Iterable[RankedSlot]]:
         model, ranks = estimate.model, self.method == "ranks"
         observed = copula_data(model.margins, data, ranks=ranks)
-        vine = Estimate(model.copula, np.nan, (), estimate.fixed[spans_of(model)[-1]])
+        vine = Estimate(model.copula, np.nan, (), estimate.fixed[model.submodel_spans[-1]])
         second = self.of_copula(model.copula).equations(vine, observed, "sandwich")[0]
         equations = stagewise(model, data, observed, second, ranks=ranks)
         return equations, ranked_slots(observed, self._ranked(model))
@@ -186,7 +191,7 @@ class StagewiseEM(JointEstimator):
         return f"{super().method_label(model)}; censored values by stochastic EM"
 
 
-def imputing(inner: Estimator, key: Array | None, data: Sample) -> JointEM | StagewiseEM:
+def imputing(inner: Estimator, key: Array | None, data: Observations) -> JointEM | StagewiseEM:
     """The form of stochastic EM that these data and the method of `inner` need."""
     is_stagewise = data.gaps is None and inner.method != "mle"
     return (StagewiseEM if is_stagewise else JointEM).around(inner, key, data)

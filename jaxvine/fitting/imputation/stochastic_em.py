@@ -18,17 +18,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import effective_parameters
-from jaxvine.data.column import Data
+from jaxvine.data.observations import Observations
 from jaxvine.data.options import checked_key, host_generator
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
 from jaxvine.fitting.imputation.information import allowing_for_gaps
 from jaxvine.fitting.likelihood import working_scale
 from jaxvine.fitting.sandwich import terms_of
-from jaxvine.fitting.selection.criteria import Criterion
 from jaxvine.fitting.sequential import INVERSIONS
+from jaxvine.model import AbstractModel
 from jaxvine.reporting import FitWarning, progress_bar
 
 _DRAWS, _DRAWN_ROWS = 4, 20_000
@@ -58,7 +56,7 @@ class Completed(NamedTuple):
         draws: How often each incomplete row stands there.
     """
 
-    data: Any
+    data: Observations
     draws: int
 
 
@@ -66,11 +64,11 @@ class _State(NamedTuple):
     """A model, and the completed rows and the draws that it was fitted to, if it was."""
 
     model: Any
-    latest: Data | None = None
+    latest: Observations | None = None
     filled: np.ndarray = np.zeros(0)
 
 
-def incomplete_rows(data: Data) -> np.ndarray:
+def incomplete_rows(data: Observations) -> np.ndarray:
     """Which rows have a gap or a bound."""
     found = np.zeros(len(data.weights), bool)
     for flags in data.gaps, data.sides:
@@ -78,11 +76,11 @@ def incomplete_rows(data: Data) -> np.ndarray:
     return found
 
 
-def _is_nearly_complete(data: Data) -> bool:
+def _is_nearly_complete(data: Observations) -> bool:
     return np.average(incomplete_rows(data), weights=data.weights) <= _FEW_ROWS
 
 
-def require_untested(independence_level: float | None, data: Data) -> None:
+def require_untested(independence_level: float | None, data: Observations) -> None:
     """Raise if edges are to be tested on rows whose gaps were filled, unless those are few.
 
     Such a test takes draws for observations. With 30% of the rows filled, it rejects about twice
@@ -96,18 +94,18 @@ def require_untested(independence_level: float | None, data: Data) -> None:
         )
 
 
-def _iterations_between_choices(data: Data) -> int:
+def _iterations_between_choices(data: Observations) -> int:
     """The more of a column is missing, the slower a provisional model approaches its estimate."""
     share = 0.0 if data.gaps is None else data.gaps.mean(0).max()
     return int(np.clip(24 * share, _FEW_ITERATIONS, 16))
 
 
-def draws_per_iteration(data: Data) -> int:
+def draws_per_iteration(data: Observations) -> int:
     """How often each iteration fills an incomplete row."""
     return int(np.clip(_DRAWN_ROWS // incomplete_rows(data).sum(), 1, _DRAWS))
 
 
-def stacking(data: Any, draws: int) -> tuple[np.ndarray, np.ndarray]:
+def stacking(data: Observations, draws: int) -> tuple[np.ndarray, np.ndarray]:
     """For each row of `Completed`, its original and its weight."""
     is_incomplete = incomplete_rows(data)
     origins = np.r_[np.flatnonzero(~is_incomplete), np.tile(np.flatnonzero(is_incomplete), draws)]
@@ -143,7 +141,7 @@ class StochasticEM(Estimator, ABC):
         """`inner` has validated the options."""
 
     @classmethod
-    def around(cls, inner: Estimator, key: Array | None, data: Data) -> Self:
+    def around(cls, inner: Estimator, key: Array | None, data: Observations) -> Self:
         """With the options of `inner`, for data like these."""
         options = inner.method, inner.max_steps, inner.progress, inner.ties
         flags = {"gaps": data.gaps, "censored values": data.sides}
@@ -153,14 +151,14 @@ class StochasticEM(Estimator, ABC):
     # What vines and joint distributions state.
 
     @abstractmethod
-    def start(self, model: Any, data: Any, fixed: np.ndarray) -> Any:
+    def start(self, model: Any, data: Observations, fixed: np.ndarray) -> Any:
         """A first model, from the observed values alone."""
 
     @abstractmethod
     def drawn(
         self,
         model: Any,
-        data: Any,
+        data: Observations,
         latest: Any,
         generator: np.random.Generator,
         draws: int,
@@ -172,31 +170,29 @@ class StochasticEM(Estimator, ABC):
         """
 
     @abstractmethod
-    def completed(self, data: Any, filled: np.ndarray) -> Any:
+    def completed(self, data: Observations, filled: np.ndarray) -> Any:
         """The `data` of `Completed`."""
 
     @abstractmethod
-    def observed_loglik(self, model: Any, data: Any, latest: Any, rough: bool = False) -> float:
+    def observed_loglik(
+        self, model: Any, data: Observations, latest: Any, rough: bool = False
+    ) -> float:
         """The log-likelihood with gaps and bounds integrated out; if `rough`, less precisely."""
 
     @abstractmethod
-    def values(self, data: Any) -> np.ndarray:
-        """The values, `(rows, dim)`."""
-
-    @abstractmethod
-    def margin_scores(self, model: Any, data: Any, completed: Any) -> np.ndarray:
+    def margin_scores(self, model: Any, data: Observations, completed: Any) -> np.ndarray:
         """The normal scores `(variables, rows)` of those whose margins are not parametric."""
 
     # The algorithm.
 
-    def __call__(self, model: Any, data: Any, fixed: np.ndarray) -> Estimate:
+    def __call__(self, model: Any, data: Observations, fixed: np.ndarray) -> Estimate:
         if not incomplete_rows(data).any():  # as a bootstrap sample may be
             return self.inner(model, data, fixed)
         return self.converged(self.start(model, data, fixed), data, fixed, host_generator(self.key))
 
-    def improved(self, model: Any, data: Any, completed: Any, fixed: np.ndarray) -> Any:
+    def improved(self, model: Any, data: Observations, completed: Any, fixed: np.ndarray) -> Any:
         """The M step. Maximum likelihood goes on from where it was."""
-        if self.method != "mle" or effective_parameters(model) or fixed.all():
+        if self.method != "mle" or model.nonparametric_df() or fixed.all():
             return self.inner(model, completed, fixed).model
         likelihood = self.inner.likelihood(model, completed, fixed)
         return self.inner.ascend(likelihood, np.asarray(model.parameters)).model
@@ -204,7 +200,7 @@ class StochasticEM(Estimator, ABC):
     def _step(
         self,
         state: _State,
-        data: Any,
+        data: Observations,
         fixed: np.ndarray,
         generator: np.random.Generator,
         *,
@@ -218,9 +214,9 @@ class StochasticEM(Estimator, ABC):
         latest = self.completed(data, filled)
         return _State(self.improved(state.model, data, latest, fixed), latest, filled)
 
-    def _position(self, model: Any, data: Any, filled: np.ndarray) -> np.ndarray:
+    def _position(self, model: Any, data: Observations, filled: np.ndarray) -> np.ndarray:
         """The parameters and, to follow nonparametric margins, the mean rank of the draws."""
-        x = self.values(data)
+        x = data.values
         gaps = np.isnan(x[incomplete_rows(data)])
         draws = filled if filled.ndim == 3 else filled.mean(-1)
         ranks = [
@@ -231,7 +227,7 @@ class StochasticEM(Estimator, ABC):
         return np.r_[scale.working(np.asarray(model.parameters)), ranks]
 
     def converged(
-        self, model: Any, data: Any, fixed: np.ndarray, generator: np.random.Generator
+        self, model: Any, data: Observations, fixed: np.ndarray, generator: np.random.Generator
     ) -> Estimate:
         """Iterate from `model` until the drift ends, and then fit to the pooled draws."""
         state, is_quick = _State(model), _is_nearly_complete(data)
@@ -263,8 +259,8 @@ class StochasticEM(Estimator, ABC):
         self,
         starts: Sequence[Choose],
         choose: Choose,
-        data: Any,
-        criterion: Criterion,
+        data: Observations,
+        price_per_parameter: float,
         rivals: Sequence[Choose] = (),
         plain: Choose | None = None,
     ) -> tuple[Estimate, tuple[str, ...]]:
@@ -278,7 +274,7 @@ class StochasticEM(Estimator, ABC):
             starts: Ways to choose a first model from the data with their gaps.
             choose: The way to choose one from complete rows.
             data: The data.
-            criterion: What a parameter costs.
+            price_per_parameter: What the criterion charges for one, in log-likelihood.
             rivals: Slower ways than `choose`, which compete with it on the last rows only.
             plain: A way to choose a simple model from the rows that the last start has filled.
                 It wins unless another is clearly better.
@@ -293,13 +289,13 @@ class StochasticEM(Estimator, ABC):
                 state = self._step(state, data, estimate.fixed, generator, rough=True)
             return state
 
-        def filled_by(start: Choose) -> Data:
+        def filled_by(start: Choose) -> Observations:
             return self.completed(data, advanced(start(data)[0]).filled[:1]).take(original)
 
         def price(model: AbstractModel, fixed: np.ndarray) -> float:
-            return criterion.price_per_parameter * (np.sum(~fixed) + effective_parameters(model))
+            return price_per_parameter * (np.sum(~fixed) + model.nonparametric_df())
 
-        def merit(candidate: tuple[Choose, Data]) -> float:
+        def merit(candidate: tuple[Choose, Observations]) -> float:
             way, rows = candidate
             state = advanced(estimate := way(rows)[0])
             loglik = self.comparable_loglik(state.model, data, state.latest)
@@ -317,13 +313,13 @@ class StochasticEM(Estimator, ABC):
         ]
         return max(results, key=lambda own: own[0].loglik - price(own[0].model, own[0].fixed))
 
-    def comparable_loglik(self, model: Any, data: Any, latest: Any) -> float:
+    def comparable_loglik(self, model: Any, data: Observations, latest: Any) -> float:
         """What provisional models are judged by."""
         return self.observed_loglik(model, data, latest, rough=True)
 
     # Standard errors.
 
-    def default_kind(self, model: Any, data: Any) -> str:
+    def default_kind(self, model: Any, data: Observations) -> str:
         kind = self.inner.default_kind(model, data)
         return "sandwich" if kind == "hessian" else kind
 
@@ -335,7 +331,7 @@ class StochasticEM(Estimator, ABC):
             if kind != "hessian"
         }
 
-    def information(self, estimate: Estimate, data: Any, kind: str) -> Information:
+    def information(self, estimate: Estimate, data: Observations, kind: str) -> Information:
         if self.method in INVERSIONS:
             return self.inner.information(estimate, data, kind)  # which says what to use
         stack, draws = estimate.completed
@@ -356,7 +352,7 @@ class StochasticEM(Estimator, ABC):
     def method_label(self, model: Any) -> str:
         return f"{self.inner.method_label(model)}; {self.unseen} by stochastic EM"
 
-    def remarks(self, model: Any, data: Any) -> tuple[str, ...]:
+    def remarks(self, model: Any, data: Observations) -> tuple[str, ...]:
         if data.gaps is None:
             return ()
         return (

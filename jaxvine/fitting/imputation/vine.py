@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, logit, ndtri
 
+from jaxvine.conditioning import gaps, imputation
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator
 from jaxvine.fitting.ascent import Estimate
@@ -29,8 +30,7 @@ from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.remarks import on_censoring
 from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
 from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially, starved_parameters
-from jaxvine.models.vine import imputation
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula
 
 
 def _is_ranked_anew(data: Observations) -> bool:
@@ -40,7 +40,7 @@ def _is_ranked_anew(data: Observations) -> bool:
 def _ends(data: Observations) -> np.ndarray:
     """Those of the cells, `(rows, dim, 2)`. Far out in a margin, a point has rounded to 1."""
     ends = np.stack(data.ends, -1)
-    return np.where(ends[..., :1] == ends[..., 1:], data.u[..., None], ends)
+    return np.where(ends[..., :1] == ends[..., 1:], data.values[..., None], ends)
 
 
 def _observed(data: Observations, latest: Observations | None) -> Observations:
@@ -49,13 +49,15 @@ def _observed(data: Observations, latest: Observations | None) -> Observations:
         return data
     is_bound = imputation.bounds_of(_ends(data), data.sides)
     old, new = (
-        data.having(*(np.where(np.isnan(data.u) | is_bound, np.nan, end) for end in own.ends))
+        data.with_ends(
+            *(np.where(np.isnan(data.values) | is_bound, np.nan, end) for end in own.ends)
+        )
         for own in (data, latest.take(np.argsort(stacking(data, 1)[0])))
     )
     ends = np.stack(new.ends, -1)
     for j in data.censored_columns:
         ends[is_bound[:, j], j] = np.interp(_ends(data)[is_bound[:, j], j], *_knots(old, new, j))
-    return data.having(ends[..., 0], ends[..., 1])
+    return data.with_ends(ends[..., 0], ends[..., 1])
 
 
 def _knots(source: Observations, target: Observations, j: int) -> np.ndarray:
@@ -98,15 +100,14 @@ class VineEM(StochasticEM):
         rough: bool = False,
     ) -> np.ndarray:
         now, rows = _observed(data, latest), incomplete_rows(data)
-        discrete = (False,) * model.dim if data.cells is None else data.cells.discrete
+        discrete = data.discrete
         ends = logit(_ends(now))
         rounding = imputation.observed_steps(ends, discrete, data.sides)
         is_bound = imputation.bounds_of(ends, data.sides)[rows]
-        logits = imputation.completed(
-            arrays_of(model), ends[rows], is_bound, discrete, generator, draws, rounding, rough
-        )
+        copula = model.host_copula(discrete, rounding)
+        logits = gaps.draws(copula, ends[rows], is_bound, generator, draws, rough)
         filled = np.repeat(_ends(data)[None, rows], draws, 0)
-        is_drawn = np.isnan(data.u[rows]) | is_bound
+        is_drawn = np.isnan(data.values[rows]) | is_bound
         for j in np.flatnonzero(is_drawn.any(0)).tolist():
             own = logits[:, (is_gap := is_drawn[:, j]), j].ravel()
             cells = np.stack([own, own]) if j not in rounding else rounding[j](own, own)
@@ -125,7 +126,7 @@ class VineEM(StochasticEM):
         ends = _ends(data)[origins]
         ends[len(ends) - filled.shape[0] * filled.shape[1] :] = np.concatenate(filled)
         found = dataclasses.replace(data.take(origins), weights=weights)
-        found = found.having(ends[..., 0], ends[..., 1])
+        found = found.with_ends(ends[..., 0], ends[..., 1])
         if found.cells is not None:
             discrete = (ends[..., 0] > ends[..., 1]).any(0).tolist()
             cells = dataclasses.replace(found.cells, discrete=discrete, sides=None)
@@ -140,16 +141,13 @@ class VineEM(StochasticEM):
         rough: bool = False,
     ) -> float:
         now = _observed(data, latest)
-        rows = np.asarray(imputation.log_prob(arrays_of(model), now.points, "marginalize", rough))
+        rows = np.asarray(imputation.log_prob(model, now.points, "marginalize", rough))
         if now is not data:
             rows = rows + sum(_log_jacobian(data, now, j) for j in range(model.dim))
         return float(rows @ data.weights)
 
-    def values(self, data: Observations) -> np.ndarray:
-        return data.u
-
     def margin_scores(self, model: Any, data: Observations, completed: Any) -> np.ndarray:
-        return ndtri(completed.u.T[: None if data.are_ranks else 0])
+        return ndtri(completed.values.T[: None if data.are_ranks else 0])
 
     def equations(
         self, estimate: Estimate, data: Observations, kind: str

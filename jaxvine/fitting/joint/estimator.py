@@ -7,47 +7,33 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import in_float64, label_of, named, row_schema, spans_of
-from jaxvine.data.censoring import Censored
 from jaxvine.data.codings import Schema
-from jaxvine.data.column import Sample
-from jaxvine.data.gaps import Gaps, require_seen_together
+from jaxvine.data.gaps import require_seen_together
 from jaxvine.data.observations import Observations
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.ascent import Estimate
-from jaxvine.fitting.copulas import copula_estimator
-from jaxvine.fitting.estimator import Estimator, Information
+from jaxvine.fitting.estimator import Estimator, FitInput, Information, estimator_for
 from jaxvine.fitting.inference import Inference
-from jaxvine.fitting.joint.columns import read_sample
 from jaxvine.fitting.joint.likelihood import (
     JointAutodiffLikelihood,
     JointLikelihood,
     copula_data,
-    log_likelihood,
     stagewise,
 )
+from jaxvine.fitting.joint.reading import read_raw
 from jaxvine.fitting.likelihood import Equations, Likelihood
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.coarseness import are_intervals
 from jaxvine.fitting.margins.estimator import MarginEstimator
 from jaxvine.fitting.margins.likelihood import MarginFit
-from jaxvine.fitting.mixture.estimator import MixtureEstimator
-from jaxvine.fitting.remarks import on_censoring, on_pairwise
+from jaxvine.fitting.margins.terms import log_terms
 from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
-from jaxvine.models.joint.density import require_cells
-from jaxvine.models.joint.model import (
-    JointDistribution,
-    require_continuous,
-    with_schema,
-)
-from jaxvine.models.margins.access import is_tabulated
-from jaxvine.models.mixture.model import Mixture
-from jaxvine.models.vine.model import VineCopula
+from jaxvine.model import AbstractModel
+from jaxvine.models.joint.model import JointDistribution, require_continuous
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class JointEstimator(Estimator):
+class JointEstimator(Estimator[JointDistribution]):
     """Each margin alone and then the copula; for `"mle"`, all parameters together from there."""
 
     methods: ClassVar[dict[str, str]] = {
@@ -56,85 +42,91 @@ class JointEstimator(Estimator):
         "mle": "maximum likelihood of margins and copula together",
     }
 
-    def read(
-        self,
-        model: Any,
-        data: Any,
-        weights: Any,
-        missing: Gaps,
-        censored: Censored = None,
-        argument: str = "data",
-    ) -> tuple[Any, Any]:
-        found = read_sample(data, argument, model, weights, missing, censored, takes_gaps=True)
-        sample, rows, schema = found
-        require_identified(model.copula, sample)
-        for margin, column in zip(model.margins, sample.columns, strict=True):
-            choice.require_unbroken(model.copula if model.copula.serial else margin, column, rows)
-        return with_schema(named(in_float64(model), sample.names), schema), sample
+    quick_method, takes_gaps = "ifm", True
 
-    def likelihood(self, model: JointDistribution, data: Sample, fixed: np.ndarray) -> Likelihood:
-        if isinstance(model.copula, VineCopula):
+    def read(
+        self, model: JointDistribution, given: FitInput
+    ) -> tuple[JointDistribution, Observations]:
+        data, rows, schema = read_raw(given, model, takes_gaps=True)
+        require_identified(model.copula, data)
+        for margin, column in zip(model.margins, data.columns, strict=True):
+            choice.require_unbroken(model.copula if model.copula.serial else margin, column, rows)
+        return model.in_float64().with_names(data.names).with_schema(schema), data
+
+    def is_sparse(self, model: JointDistribution) -> bool:
+        return self.of_copula(model.copula).is_sparse(model.copula)
+
+    def log_densities(self, model: JointDistribution, data: Observations) -> np.ndarray:
+        own = sum(map(log_terms, model.margins, data.columns))
+        points = copula_data(model.margins, data, ranks=False, copula=model.copula)
+        copula = estimator_for(model.copula).log_densities(model.copula, points)
+        return own + np.where(own == -np.inf, 0, copula)
+
+    def likelihood(
+        self, model: JointDistribution, data: Observations, fixed: np.ndarray
+    ) -> Likelihood:
+        if self.is_sparse(model):
             return JointLikelihood(model, data, fixed)
         if labels := _with_intervals(model, data):
             raise ValueError(
                 f"{labels[0]} has heavy ties, and their joint likelihood needs a VineCopula, not a "
-                f"{label_of(model.copula)}; use method='ifm'."
+                f"{model.copula.family_label}; use method='ifm'."
             )
         return JointAutodiffLikelihood(model, data, fixed)
 
     def of_copula(self, copula: AbstractModel) -> Estimator:
         """The estimator of the second stage."""
-        if isinstance(copula, Mixture):
-            return MixtureEstimator("mle", self.max_steps, self.progress)
-        method = "sequential" if isinstance(copula, VineCopula) else "mle"
-        return copula_estimator(copula, method, self.max_steps, self.progress)
+        return estimator_for(copula, None, self.max_steps, self.progress)
 
-    def __call__(self, model: JointDistribution, data: Sample, fixed: np.ndarray) -> Estimate:
+    def __call__(self, model: JointDistribution, data: Observations, fixed: np.ndarray) -> Estimate:
         fits = self.of_margins(model, data, fixed)
         for j, fit in enumerate(fits):
             if fit.n_parameters:
                 choice.require_sound_on_ties(fit.margin, data.for_margin(j))
         margins = [fit.margin for fit in fits]
-        copula = self.given_margins(margins, data, model.copula, fixed[spans_of(model)[-1]])
-        return self.joined(fits, data, copula, row_schema(model))
+        copula = self.given_margins(margins, data, model.copula, fixed[model.submodel_spans[-1]])
+        return self.joined(fits, data, copula, model.table_schema)
 
     def of_margins(
-        self, model: JointDistribution, data: Sample, fixed: np.ndarray
+        self, model: JointDistribution, data: Observations, fixed: np.ndarray
     ) -> list[MarginFit]:
         """The first stage."""
         return [
             choice.fit_family(margin, data.for_margin(j), self.max_steps, fixed[span])
-            for j, (margin, span) in enumerate(zip(model.margins, spans_of(model), strict=False))
+            for j, (margin, span) in enumerate(
+                zip(model.margins, model.submodel_spans, strict=False)
+            )
         ]
 
     def given_margins(
-        self, margins: Sequence[Any], sample: Sample, copula: AbstractModel, fixed: np.ndarray
+        self, margins: Sequence[Any], sample: Observations, copula: AbstractModel, fixed: np.ndarray
     ) -> Estimate:
         """The second stage."""
         require_continuous(copula, margins, sample.names)
-        if sample.gaps is not None and not isinstance(copula, VineCopula):
+        if sample.gaps is not None and not estimator_for(copula).takes_gaps:
             raise ValueError(
-                f"missing='pairwise' needs a vine, and the copula is a {label_of(copula)}; use "
+                f"missing='pairwise' needs a vine, and the copula is a {copula.family_label}; use "
                 "'impute' or 'drop'."
             )
         data = copula_data(margins, sample, ranks=self.method != "ifm", copula=copula)
-        return self.of_copula(copula)(named(in_float64(copula), sample.names), data, fixed)
+        return self.of_copula(copula)(copula.in_float64().with_names(sample.names), data, fixed)
 
     def joined(
-        self, fits: Sequence[MarginFit], sample: Sample, copula: Estimate, schema: Schema
+        self, fits: Sequence[MarginFit], sample: Observations, copula: Estimate, schema: Schema
     ) -> Estimate:
         """The estimate, from those of the two stages."""
         model = JointDistribution(copula.model, [fit.margin for fit in fits], sample.names)
-        model = with_schema(model, schema)
+        model = model.with_schema(schema)
         fixed = np.concatenate([*(fit.fixed for fit in fits), copula.fixed])
         if self.method == "mle" and not fixed.all():
             require_dense(len(fixed), "Joint maximum likelihood")
             return self.ascend(self.likelihood(model, sample, fixed), np.asarray(model.parameters))
         failures = sum(map(choice.failures_of, fits, sample.columns), ()) + copula.failures
-        return Estimate(model, log_likelihood(model, sample), failures, fixed)
+        loglik = float(self.log_densities(model, sample) @ sample.weights)
+        return Estimate(model, loglik, failures, fixed)
 
     def method_label(self, model: JointDistribution) -> str:
-        is_stepwise = self.method != "mle" and isinstance(model.copula, VineCopula)
+        is_stepwise = self.method != "mle" and self.is_sparse(model)
         return self.methods[self.method] + ", tree by tree" * is_stepwise
 
     def kinds(self, model: JointDistribution) -> dict[str, str]:
@@ -146,18 +138,15 @@ class JointEstimator(Estimator):
     def _ranked(self, model: JointDistribution) -> list[int]:
         """To first order, a nonparametric margin affects the copula just as ranks do."""
         margins = enumerate(model.margins)
-        return [j for j, margin in margins if self.method == "ranks" or is_tabulated(margin)]
+        return [j for j, margin in margins if self.method == "ranks" or margin.is_tabulated]
 
-    def default_kind(self, model: JointDistribution, data: Sample) -> str:
+    def default_kind(self, model: JointDistribution, data: Observations) -> str:
         is_plain = self.method == "mle" and not self._ranked(model) and data.uneven_weights is None
         is_plain = is_plain and data.gaps is None and not _with_intervals(model, data)
         return "hessian" if is_plain else "sandwich"
 
-    def simulates(self, model: JointDistribution) -> bool:
-        return model.serial or super().simulates(model.copula)
-
     def equations(
-        self, estimate: Estimate, data: Sample, kind: str
+        self, estimate: Estimate, data: Observations, kind: str
     ) -> tuple[Equations, Iterable[RankedSlot]]:
         model, ranks = estimate.model, self.method == "ranks"
         observed = copula_data(model.margins, data, ranks=ranks, copula=model.copula)
@@ -165,7 +154,7 @@ class JointEstimator(Estimator):
             likelihood = self.likelihood(model, data, estimate.fixed)
             equations = likelihood.equations(hessian=estimate.hessian)
         else:
-            fixed = estimate.fixed[spans_of(model)[-1]]
+            fixed = estimate.fixed[model.submodel_spans[-1]]
             second = self.of_copula(model.copula).likelihood(model.copula, observed, fixed)
             equations = stagewise(
                 model, data, observed, second.equations(stepwise=True), ranks=ranks
@@ -175,54 +164,49 @@ class JointEstimator(Estimator):
         )
         return equations, ranked_slots(observed, ranked)
 
-    def information(self, estimate: Estimate, data: Sample, kind: str) -> Information:
+    def information(self, estimate: Estimate, data: Observations, kind: str) -> Information:
         if kind == "hessian":
             return super().information(estimate, data, kind)
         (equations, ranked), copula = self.equations(estimate, data, kind), estimate.model.copula
         meat = meat_of(equations, data, ranked, serial=copula.serial, weighted_ranks=True)
         return Information(equations.bread, meat, self.method == "mle")
 
-    def row_counts(self, model: JointDistribution, data: Sample) -> list[tuple[Any, int]]:
+    def row_counts(self, model: JointDistribution, data: Observations) -> list[tuple[Any, int]]:
         if data.gaps is None:
             return super().row_counts(model, data)
         own = zip(model.margins, np.sum(~data.gaps, 0).tolist(), strict=True)
-        return [*own, *self.of_copula(model.copula).row_counts(model.copula, gap_pattern(data))]
+        return [*own, *self.of_copula(model.copula).row_counts(model.copula, data)]
 
-    def remarks(self, model: JointDistribution, data: Sample) -> tuple[str, ...]:
+    def remarks(self, model: JointDistribution, data: Observations) -> tuple[str, ...]:
         remarks = sum(map(choice.remarks_on, model.margins, data.columns), ())
-        if not isinstance(vine := model.copula, VineCopula):
-            return remarks
-        if data.gaps is not None:
-            remarks += on_pairwise(vine, gap_pattern(data))
-        return remarks + on_censoring(vine, data.censored_columns)
+        second = estimator_for(model.copula)
+        return remarks + (second.remarks(model.copula, data) if second.takes_gaps else ())
 
     def unmeasurable(self, model: JointDistribution) -> np.ndarray:
         own = map(MarginEstimator().unmeasurable, model.margins)
         return np.concatenate([*own, super().unmeasurable(model.copula)])
 
 
-def _with_intervals(model: JointDistribution, sample: Sample) -> list[str]:
+def _with_intervals(model: JointDistribution, sample: Observations) -> list[str]:
     """The labels of the columns whose values stand for intervals."""
     pairs = zip(model.margins, sample.columns, strict=True)
     return [column.label for margin, column in pairs if are_intervals(margin, column)]
 
 
-def gap_pattern(sample: Sample) -> Observations:
-    """Copula data of which only the gaps mean anything."""
-    return Observations(np.where(np.isnan(sample.x), np.nan, 0.5), sample.weights, sample.names)
-
-
-def require_identified(copula: AbstractModel, sample: Sample) -> None:
+def require_identified(copula: AbstractModel, sample: Observations) -> None:
     """Raise if the sample has gaps or bounds that this copula cannot be fitted to."""
-    for j in sample.censored_columns:
-        require_cells(copula, sample.columns[j].label)
-    pairs = (e.conditioned for e in copula.edges) if isinstance(copula, VineCopula) else None
-    require_seen_together(sample.gaps, sample.names, pairs)
+    estimator = estimator_for(copula)
+    for j in () if estimator.takes_gaps else sample.censored_columns:
+        raise ValueError(
+            f"{sample.columns[j].label} has censored values, to which a {copula.family_label} cannot "
+            "be fitted. Use a VineCopula."
+        )
+    require_seen_together(sample.gaps, sample.names, estimator.joined_pairs(copula))
 
 
 def second_stage(joint: Inference) -> Inference:
     """The fit of the copula to ranks, which does not depend on the margins' parameters."""
-    model, last = joint.model, spans_of(joint.model)[-1]
+    model, last = joint.model, joint.model.submodel_spans[-1]
     if labels := _with_intervals(model, joint.data):
         raise ValueError(
             f"{labels[0]} has heavy ties, so its residuals are intervals, and have no ranks for "

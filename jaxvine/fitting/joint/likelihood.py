@@ -12,27 +12,23 @@ import numpy as np
 from scipy.special import expit, logit
 
 from jaxvine.core.covariates import own_covariates
-from jaxvine.core.model import AbstractModel, log_prob_of_points
-from jaxvine.core.protocol import label_of, spans_of, takes_cells
 from jaxvine.data.cells import Cells
-from jaxvine.data.column import Column, Sample
+from jaxvine.data.column import Column
 from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import rank_ends
 from jaxvine.data.ties import HEAVY_TIES, tied_share
 from jaxvine.engine import curvature
 from jaxvine.engine.curvature import Blocks
-from jaxvine.engine.expansion import Expansion, Local, forward, row_blocks
+from jaxvine.engine.expansion import Expansion, Local, row_blocks
 from jaxvine.fitting.autodiff import AutodiffLikelihood
 from jaxvine.fitting.likelihood import Equations, SparseLikelihood
 from jaxvine.fitting.margins.coarseness import are_intervals, coarse_tie, describe_tie, varies
 from jaxvine.fitting.margins.terms import cell_ends, log_terms, on_column
 from jaxvine.fitting.sandwich import slots
-from jaxvine.kernels.tape import Numbers
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.model import AbstractModel
 from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.margins.access import marks_of
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.mixture.model import Mixture
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.logits import negligible
 
@@ -63,7 +59,7 @@ def _rank_logits(margin: AbstractMargin, column: Column, *, cells: bool) -> tupl
     if varies(margin):
         residuals = on_column(margin, "_upper_logit", column)
         column = column._replace(x=np.where(np.isnan(column.x), np.nan, residuals))
-    atoms = marks_of(margin) if margin.has_atoms else np.zeros(0)
+    atoms = margin.exact_values() if margin.has_atoms else np.zeros(0)
     tied = heavy_ties(column, atoms) if cells else np.zeros(0)
     return rank_logits(column, np.union1d(atoms, tied)), margin.has_atoms or bool(tied.size)
 
@@ -76,7 +72,7 @@ def _cdf_logits(margin: AbstractMargin, column: Column) -> np.ndarray:
 
 def copula_data(
     margins: Sequence[AbstractMargin],
-    sample: Sample,
+    sample: Observations,
     *,
     ranks: bool,
     copula: AbstractModel | None = None,
@@ -85,12 +81,12 @@ def copula_data(
 
     Residuals that are intervals have no ranks, so their cells always come from the margin's cdf.
     """
-    cells = copula is None or takes_cells(copula)
+    cells = copula is None or copula.takes_cells
 
     def of_column(margin: AbstractMargin, column: Column) -> tuple[np.ndarray, bool]:
         if copula is not None and not cells and (tie := coarse_tie(column, margin)):
             raise ValueError(
-                f"{describe_tie(column, tie)}, but a {label_of(copula)} gives densities and no "
+                f"{describe_tie(column, tie)}, but a {copula.family_label} gives densities and no "
                 "probabilities. Use a VineCopula or a FactorCopula."
             )
         is_coarse = are_intervals(margin, column)
@@ -109,7 +105,7 @@ def copula_data(
 def observations(
     logits: np.ndarray,
     discrete: tuple[bool, ...],
-    sample: Sample,
+    sample: Observations,
     covariates: tuple[np.ndarray, ...] = (),
 ) -> Observations:
     """Copula data from the logits `(dim, 2, rows)` of upper and lower ends."""
@@ -119,31 +115,6 @@ def observations(
     cells = Cells(upper, lower, discrete, sample.names, sample.sides) if any(discrete) else None
     known = logits if any(discrete) else np.ascontiguousarray(logits[:, 0])
     return Observations(u, sample.weights, sample.names, False, cells, known, covariates)
-
-
-def log_likelihood(model: JointDistribution, sample: Sample) -> float:
-    """On the scale of the data."""
-    return float(log_densities(model, sample) @ sample.weights)
-
-
-def log_densities(model: JointDistribution, sample: Sample) -> np.ndarray:
-    """Its term in each row."""
-    own = sum(map(log_terms, model.margins, sample.columns))
-    data = copula_data(model.margins, sample, ranks=False, copula=model.copula)
-    if isinstance(model.copula, VineCopula):
-        vine = arrays_of(model.copula)
-        copula = np.empty(len(data.u))
-        for block in row_blocks(vine, len(data.u)):
-            gaps = None if data.gaps is None else data.gaps[block]
-            copula[block] = forward(vine, data.logits[..., block], gaps)[0]
-    elif isinstance(model.copula, Mixture):
-        copula = np.asarray(log_prob_of_points(model.copula, data.inputs))
-    else:
-        flat = np.asarray(model.copula.parameters)
-        copula = np.asarray(
-            AutodiffLikelihood(model.copula, data, np.ones(len(flat), bool)).at(flat).rows
-        )
-    return own + np.where(own == -np.inf, 0, copula)
 
 
 def _by_block(
@@ -183,9 +154,9 @@ class JointLikelihood(SparseLikelihood):
     """That of margins and a vine."""
 
     def expansions(self, model: JointDistribution, stepwise: bool) -> Blocks:
-        *spans, last = spans_of(model)
-        vine, data = arrays_of(model.copula), copula_data(model.margins, self.data, ranks=False)
-        blocks = list(row_blocks(vine, len(data.u)))
+        *spans, last = model.submodel_spans
+        vine, data = model.copula.arrays, copula_data(model.margins, self.data, ranks=False)
+        blocks = list(row_blocks(vine, len(data.values)))
         pairs = list(zip(model.margins, self.data.columns, strict=True))
         densities = [_by_block(log_terms, *pair, blocks) for pair in pairs]
         logits = [_by_block(cell_ends, *pair, blocks) for pair in pairs]
@@ -225,7 +196,12 @@ class JointAutodiffLikelihood(AutodiffLikelihood):
 
 
 def stagewise(
-    model: JointDistribution, sample: Sample, data: Observations, copula: Equations, *, ranks: bool
+    model: JointDistribution,
+    sample: Observations,
+    data: Observations,
+    copula: Equations,
+    *,
+    ranks: bool,
 ) -> Equations:
     """Each margin's own equations, and then those of the `copula` on `data`.
 
@@ -236,7 +212,7 @@ def stagewise(
     the diagonal, and below it minus the slopes of the copula's equations in the margins'
     parameters.
     """
-    *spans, last = spans_of(model)
+    *spans, last = model.submodel_spans
     bread, scores = np.zeros((last.stop, last.stop)), np.empty((last.stop, sample.count))
     bread[last, last], scores[last] = copula.bread, np.hstack(list(copula.scores))
 

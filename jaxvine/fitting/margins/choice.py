@@ -8,26 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import covariates_of, effective_parameters, label_of
 from jaxvine.data.column import Column
 from jaxvine.fitting.margins.coarseness import are_intervals, varies
 from jaxvine.fitting.margins.likelihood import MarginFit, estimate
 from jaxvine.fitting.margins.misfit import CERTAIN, harm_of_ties, misfit
 from jaxvine.fitting.margins.terms import log_terms
-from jaxvine.models.margins.access import (
-    formula_at,
-    from_data,
-    range_of,
-    rebuilt,
-    remarks_of,
-    require_estimable,
-)
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.margins.catalog import MARGINS
-from jaxvine.models.margins.censoring import require_no_past
-from jaxvine.models.margins.from_numpyro import as_margin, is_numpyro
-from jaxvine.models.margins.piecewise import AbstractPiecewise
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.catalog import MARGINS
+from jaxvine.margins.censoring import require_no_past
+from jaxvine.margins.from_numpyro import as_margin, is_numpyro
+from jaxvine.margins.piecewise import AbstractPiecewise
+from jaxvine.model import AbstractModel
 from jaxvine.reporting import warn
 
 _GROUPS = ("auto", "parametric")
@@ -68,10 +59,10 @@ def fit_family(
     that has computed it passes it as `uncensored`.
     """
     if not is_numpyro(family):
-        require_estimable(family, column)
+        family.require_estimable(column)
     uncensored = column.redistributed() if uncensored is None else uncensored
     if isinstance(family, type):
-        margin = from_data(family, uncensored, **options)
+        margin = family.from_column(uncensored, **options)
     else:
         margin = as_margin(family, "family")
         if margin.batch_shape:
@@ -79,7 +70,7 @@ def fit_family(
         if is_numpyro(family):
             fixed = np.ones(len(margin.parameter_names), bool)
         elif fixed is None or not fixed.any():
-            margin, fixed = rebuilt(margin, uncensored), None
+            margin, fixed = margin.rebuilt(uncensored), None
     if column.sides is not None:
         require_no_past(margin, column.label)
         if isinstance(margin, AbstractPiecewise) and fixed is None:
@@ -105,7 +96,7 @@ def _require_seen_tails(margin: AbstractMargin, column: Column, uncensored: Colu
         if share > max(_UNSEEN_SHARE, 2 / len(column.x)):
             raise ValueError(
                 f"{share:.0%} of the distribution of {column.label} lies {word} {last:g}, where "
-                f"all values are censored, so a {label_of(margin)} cannot be estimated. Use a "
+                f"all values are censored, so a {margin.family_label} cannot be estimated. Use a "
                 "parametric margin."
             )
 
@@ -133,7 +124,7 @@ def listed(choice: Any) -> list[Any]:
 
 def with_covariates(families: Sequence[Any]) -> AbstractMargin | None:
     """One of the families that take covariates, if any does. They must agree on those."""
-    found = {covariates_of(f): f for f in families if isinstance(f, AbstractMargin)}
+    found = {f.required_covariates: f for f in families if isinstance(f, AbstractMargin)}
     found.pop(0, None)
     if len(found) > 1:
         raise ValueError(
@@ -214,19 +205,19 @@ class Selector(NamedTuple):
 
 def _stray_rows(margin: AbstractMargin, column: Column, lower: float, upper: float) -> float:
     """How many of the column's rows the margin expects outside these bounds."""
-    below = formula_at(
-        margin, "_lower_logit" if margin.has_atoms else "_upper_logit", np.array([lower])
+    below = margin.formula_at(
+        "_lower_logit" if margin.has_atoms else "_upper_logit", np.array([lower])
     )
     return (
         len(column.x)
-        * (expit(below) + expit(-formula_at(margin, "_upper_logit", np.array([upper]))))[0]
+        * (expit(below) + expit(-margin.formula_at("_upper_logit", np.array([upper]))))[0]
     )
 
 
 def respects_bounds(fit: MarginFit, column: Column) -> bool:
     """Whether the margin stays within the column's support; a parametric one fills a stated one."""
-    (lower, upper), (first, last) = column.support(), range_of(fit.margin)
-    if column.bounds is not None and not effective_parameters(fit.margin):
+    (lower, upper), (first, last) = column.support(), fit.margin.support_ends()
+    if column.bounds is not None and not fit.margin.nonparametric_df():
         return (first, last) == column.bounds
     is_inside = lower <= first and last <= upper
     allowed = min(_FEW_STRAYS, 1e-6 * len(column.x))
@@ -253,11 +244,11 @@ def without_needless_bound(
 
     If the rival expects next to nothing beyond that bound, it must do just as well.
     """
-    (lower, upper), (first, last) = column.support(), range_of(best.margin)
+    (lower, upper), (first, last) = column.support(), best.margin.support_ends()
     if not best.margin.domains or (first <= lower and upper <= last):
         return best
     for place, rival in enumerate(fits):
-        low, high = range_of(rival.margin)
+        low, high = rival.margin.support_ends()
         if rival.converged and (low < first or last < high) and respects_bounds(rival, column):
             strays = _stray_rows(rival.margin, column, first, last)
             allowance = 0.5 if strays < _FEW_STRAYS else _BOUND_PRICE * (strays < _BOUND_PRICE)
@@ -268,7 +259,7 @@ def without_needless_bound(
 
 def failures_of(fit: MarginFit, column: Column) -> tuple[str, ...]:
     """A sentence, if the fit did not converge."""
-    message = f"The fit of {label_of(fit.margin)} to {column.label} did not converge."
+    message = f"The fit of {fit.margin.family_label} to {column.label} did not converge."
     return () if fit.converged else (message,)
 
 
@@ -277,7 +268,7 @@ def doubts_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:
     if varies(margin) or (found := misfit(margin, column)).evidence < CERTAIN:
         return ()
     return (
-        f"The margin of {column.label}, {label_of(margin)}, misses the data: "
+        f"The margin of {column.label}, {margin.family_label}, misses the data: "
         f"{found.observed:.1%} of them are at most {found.value:.4g}, where it expects "
         f"{found.expected:.1%}. Look at plot.qq, and try the margin 'empirical', or another type "
         "or other bounds.",
@@ -322,7 +313,7 @@ def remarks_on(margin: AbstractMargin, column: Column) -> tuple[str, ...]:
         f"The values of {column.label} tie heavily, so the fit took each for the interval that "
         "rounds to it."
     )
-    return remarks_of(margin, column.label) + (note,) * are_intervals(margin, column)
+    return margin.remarks(column.label) + (note,) * are_intervals(margin, column)
 
 
 def require_unbroken(margin: AbstractModel, column: Column, rows: np.ndarray) -> None:

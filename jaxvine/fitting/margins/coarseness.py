@@ -7,10 +7,8 @@ nothing left for the tails.
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from jaxvine.core.protocol import covariates_of
 from jaxvine.data.column import Column
-from jaxvine.models.margins.access import marks_of
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.margins.base import AbstractMargin
 
 COARSE = 0.2
 """The share of the most frequent value, if normal data are rounded to half a deviation."""
@@ -22,7 +20,7 @@ _NEIGHBOURS = 21
 
 def varies(margin: AbstractMargin) -> bool:
     """Whether each row has a distribution of its own."""
-    return margin.serial or bool(covariates_of(margin))
+    return margin.serial or bool(margin.required_covariates)
 
 
 def shares(column: Column) -> tuple[np.ndarray, np.ndarray]:
@@ -39,7 +37,7 @@ def coarse_tie(column: Column, margin: AbstractMargin | None = None) -> tuple[fl
         return None
     levels, filled = shares(column)
     if margin is not None and margin.has_atoms:
-        filled = filled * ~np.isin(levels, marks_of(margin))
+        filled = filled * ~np.isin(levels, margin.exact_values())
     if filled.max(initial=0) <= COARSE:
         return None
     return float(levels[filled.argmax()]) + 0.0, float(filled.max())

@@ -7,43 +7,38 @@ from typing import Any
 import numpy as np
 
 from jaxvine.core.covariates import observe_covariates
-from jaxvine.core.protocol import domains_of, in_float64
 from jaxvine.data.censoring import sides_of_variable
-from jaxvine.data.column import Column, Sample, read_columns
+from jaxvine.data.column import Column
 from jaxvine.data.gaps import Gaps
+from jaxvine.data.observations import Observations
 from jaxvine.data.tables import read_table
+from jaxvine.data.validation import read_columns
 from jaxvine.fitting.ascent import Estimate
-from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.estimator import Estimator, FitInput
 from jaxvine.fitting.likelihood import Likelihood
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.coarseness import are_intervals
 from jaxvine.fitting.margins.likelihood import MarginFit, MarginLikelihood, is_extreme
-from jaxvine.models.margins.access import size_of
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.margins.uniform import Uniform
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.uniform import Uniform
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MarginEstimator(Estimator):
+class MarginEstimator(Estimator[AbstractMargin]):
     """Maximum likelihood from starts that the data suggest; other margins are built anew."""
 
-    def read(
-        self,
-        model: Any,
-        data: Any,
-        weights: Any,
-        missing: Gaps,
-        censored: Any = None,
-        argument: str = "data",
-    ) -> tuple[Any, Any]:
+    def observe(self, model: AbstractMargin, given: FitInput) -> Observations:
+        data, weights, missing, censored, _ = given
         column, rows = read_variable(data, None, weights, missing, censored, [model])
         choice.require_unbroken(model, column, rows)
-        return in_float64(model), Sample.of(column)
+        return Observations.of_variable(column)
 
-    def likelihood(self, model: AbstractMargin, data: Sample, fixed: np.ndarray) -> Likelihood:
+    def likelihood(
+        self, model: AbstractMargin, data: Observations, fixed: np.ndarray
+    ) -> Likelihood:
         return MarginLikelihood(model, data, fixed)
 
-    def __call__(self, model: AbstractMargin, data: Sample, fixed: np.ndarray) -> Estimate:
+    def __call__(self, model: AbstractMargin, data: Observations, fixed: np.ndarray) -> Estimate:
         (column,) = data.columns
         fit = choice.fit_family(model, column, self.max_steps, fixed)
         if fit.n_parameters:
@@ -57,15 +52,15 @@ class MarginEstimator(Estimator):
 
     method_label = method_name
 
-    def default_kind(self, model: AbstractMargin, data: Sample) -> str:
+    def default_kind(self, model: AbstractMargin, data: Observations) -> str:
         is_quasi = are_intervals(model, data.columns[0])
         return "sandwich" if is_quasi else super().default_kind(model, data)
 
-    def remarks(self, model: AbstractMargin, data: Sample) -> tuple[str, ...]:
+    def remarks(self, model: AbstractMargin, data: Observations) -> tuple[str, ...]:
         return choice.remarks_on(model, data.columns[0])
 
     def unmeasurable(self, model: AbstractMargin) -> np.ndarray:
-        return np.full(len(domains_of(model)), is_extreme(size_of(model)))
+        return np.full(len(model.flat_domains), is_extreme(model.scale_of_data))
 
 
 def as_estimate(fit: MarginFit, column: Column) -> Estimate:

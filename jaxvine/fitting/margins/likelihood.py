@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.core.protocol import effective_parameters, in_float64, with_flat
-from jaxvine.data.column import Column, Sample
+from jaxvine.data.column import Column
+from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate, ascend
 from jaxvine.fitting.likelihood import Equations, Likelihood
 from jaxvine.fitting.margins.terms import log_terms
-from jaxvine.models.margins.access import idle_of, in_units, starts_of
-from jaxvine.models.margins.arma_garch import invertible_twin
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.margins.arma_garch import invertible_twin
+from jaxvine.margins.base import AbstractMargin
 from jaxvine.numerics.jets import Jet
 
 
@@ -30,20 +29,20 @@ class MarginFit(NamedTuple):
 
     @property
     def n_parameters(self) -> float:
-        return np.sum(~self.fixed) + effective_parameters(self.margin)
+        return np.sum(~self.fixed) + self.margin.nonparametric_df()
 
 
 class MarginLikelihood(Likelihood):
     """Exact derivatives, from the jets of the log density. Equal values of a count share one."""
 
-    def __init__(self, model: AbstractMargin, data: Sample, fixed: np.ndarray) -> None:
+    def __init__(self, model: AbstractMargin, data: Observations, fixed: np.ndarray) -> None:
         super().__init__(model, data, fixed)
         (self.column,) = data.columns
         if model.has_atoms and self.column.sides is None and not self.column.covariates:
             self.column = Column(*self.column.frequencies()[:2])
 
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        terms = log_terms(with_flat(self.model, flat), self.column, jets=True)
+        terms = log_terms(self.model.with_flat(flat), self.column, jets=True)
         sums = terms.parts @ self.column.weights
         total = Jet(sums[:, None], len(flat))
         return total.value[0], total.gradient[:, 0], total.hessian[..., 0]
@@ -77,13 +76,13 @@ def estimate(
         return MarginFit(margin, loglik, bool(np.isfinite(loglik)), held)
     # Data of an extreme size are fitted in other units: a power of 2, so that no digit changes.
     unit = 2.0 ** round(np.log2(column.deviation()))
-    if is_extreme(unit) and (scaled := in_units(margin, 1 / unit)) is not None:
+    if is_extreme(unit) and (scaled := margin.in_units(1 / unit)) is not None:
         found = estimate(scaled, column._replace(x=column.x / unit), fixed, max_steps)
         loglik = found.loglik - np.log(unit) * column.exact_weight()
-        return found._replace(margin=in_units(found.margin, unit) or margin, loglik=loglik)
+        return found._replace(margin=found.margin.in_units(unit) or margin, loglik=loglik)
     uncensored = column.redistributed() if uncensored is None else uncensored
-    starts = list(map(in_float64, starts_of(margin, uncensored)))
-    likelihood = MarginLikelihood(starts[0], Sample.of(column), held)
+    starts = [start.in_float64() for start in margin.starts(uncensored)]
+    likelihood = MarginLikelihood(starts[0], Observations.of_variable(column), held)
 
     def climb(points: Iterable[np.ndarray]) -> Iterator[Estimate]:
         for start in points:
@@ -103,4 +102,6 @@ def estimate(
         return MarginFit(starts[0], np.nan, False, held)
     # Of maxima that are equal but for rounding, one that has converged is kept.
     best = max(maxima, key=lambda found: found.loglik + 1e-6 * (not found.failures))
-    return MarginFit(best.model, best.loglik, not best.failures, held | idle_of(best.model, column))
+    return MarginFit(
+        best.model, best.loglik, not best.failures, held | best.model.idle_parameters(column)
+    )

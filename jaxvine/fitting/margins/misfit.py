@@ -5,12 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, logit, rel_entr
 
-from jaxvine.core.protocol import label_of
 from jaxvine.data.column import Column
 from jaxvine.fitting.margins.coarseness import coarse_tie, describe_tie, varies
 from jaxvine.fitting.margins.terms import cell_ends, on_column
-from jaxvine.models.margins.access import formula_at
-from jaxvine.models.margins.base import AbstractMargin
+from jaxvine.margins.base import AbstractMargin
 
 DOUBTFUL, CERTAIN = 3.5, 9.0
 """Levels of `evidence`, which the right family reaches in about one sample in 20, and in 1,000."""
@@ -39,9 +37,9 @@ def misfit(margin: AbstractMargin, column: Column) -> Misfit:
     # An outermost level of censored data may stand for all that lies beyond it.
     some = np.unique(np.linspace(inset, len(levels) - 1 - inset, 2000).astype(int))
     x, above = levels[some], (np.cumsum(weights) / weights.sum())[some]
-    expected = expit(formula_at(margin, "_upper_logit", x))
+    expected = expit(margin.formula_at("_upper_logit", x))
     # Ties may be rounded values, of which a continuous margin can have any share on either side.
-    is_step = margin.has_atoms and expit(formula_at(margin, "_lower_logit", x)) < expected
+    is_step = margin.has_atoms and expit(margin.formula_at("_lower_logit", x)) < expected
     observed = np.where(
         is_step, above, np.clip(expected, above - weights[some] / weights.sum(), above)
     )
@@ -83,6 +81,6 @@ def harm_of_ties(margin: AbstractMargin, column: Column, *, atoms_too: bool = Fa
             if beyond > p + slack or up_to < p - slack:
                 return (
                     f"{describe_tie(column, tie)}, and {beyond:.1%} of the values lie {word} the "
-                    f"{level:.0%} quantile of the fitted {label_of(margin)}."
+                    f"{level:.0%} quantile of the fitted {margin.family_label}."
                 )
     return None

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.core.protocol import covariates_of
 from jaxvine.data.column import Column
 from jaxvine.fitting.margins.coarseness import half_steps, spreading
-from jaxvine.models.margins.access import formula_at, jet
-from jaxvine.models.margins.arma_garch import ArmaGarch, shifted
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.margins.censoring import censored_ends, censored_terms
+from jaxvine.margins.access import jet
+from jaxvine.margins.arma_garch import ArmaGarch, shifted
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.censoring import censored_ends, censored_terms
 from jaxvine.numerics.masses import bounded, log_mass
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
@@ -22,8 +21,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 def on_column(margin: AbstractMargin, formula: str, column: Column, *, jets: bool = False) -> Any:
     """One formula at each value, as if it were exact; 0 at a gap."""
-    evaluate: Any = jet if jets else formula_at
-    given = column.covariates * bool(covariates_of(margin))
+    evaluate: Any = jet if jets else type(margin).formula_at
+    given = column.covariates * bool(margin.required_covariates)
     if not (gaps := np.isnan(column.x)).any():
         return evaluate(margin, formula, column.x, *given)
     return np.where(gaps, 0, evaluate(margin, formula, np.where(gaps, 0, column.x), *given))

@@ -8,24 +8,22 @@ import jax
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxvine.core.protocol import spans_of
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.likelihood import Equations, Likelihood
-from jaxvine.fitting.mixture.likelihood import MixtureLikelihood
-from jaxvine.fitting.mixture.terms import vine_terms
+from jaxvine.fitting.mixture.likelihood import MixtureLikelihood, component_log_densities
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.sandwich import RankedSlot, ranked_slots
 from jaxvine.fitting.vine import VineEstimator, VineLikelihood
-from jaxvine.models.mixture.model import Mixture, shares_of
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.mixture.weights import bayes_rule
 
 _EACH = VineEstimator("sequential")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class AverageEstimator(Estimator):
+class AverageEstimator(Estimator[Mixture]):
     """Each component solves its own equations, tree by tree. The weights stay as they are."""
 
     method: str = "sequential"
@@ -35,11 +33,11 @@ class AverageEstimator(Estimator):
     }
 
     def __call__(self, model: Mixture, data: Observations, fixed: np.ndarray) -> Estimate:
-        parts = zip(model.components, spans_of(model), strict=True)
+        parts = zip(model.components, model.submodel_spans, strict=True)
         return _averaged([_EACH(vine, data, fixed[span]) for vine, span in parts], data)
 
     def likelihood(self, model: Mixture, data: Observations, fixed: np.ndarray) -> Likelihood:
-        return MixtureLikelihood(model, data, fixed, VineLikelihood, vine_terms)
+        return MixtureLikelihood(model, data, fixed)
 
     def is_stepwise(self, model: Mixture) -> bool:
         return True
@@ -52,7 +50,7 @@ class AverageEstimator(Estimator):
         self, estimate: Estimate, data: Observations, kind: str
     ) -> tuple[Equations, Iterable[RankedSlot]]:
         """Those of all components, stacked, so that the meat holds their covariances."""
-        model, spans = estimate.model, spans_of(estimate.model)
+        model, spans = estimate.model, estimate.model.submodel_spans
         parts = [
             VineLikelihood(vine, data, estimate.fixed[span]).equations(stepwise=True)
             for vine, span in zip(model.components, spans, strict=True)
@@ -60,7 +58,10 @@ class AverageEstimator(Estimator):
         # The weights are held, so their equations are zeros.
         idle = len(spans) - 1
         bread = block_diag(*(part.bread for part in parts), np.zeros((idle, idle)))
-        scores = [*(np.hstack(list(part.scores)) for part in parts), np.zeros((idle, len(data.u)))]
+        scores = [
+            *(np.hstack(list(part.scores)) for part in parts),
+            np.zeros((idle, len(data.values))),
+        ]
 
         def slopes(slot: int) -> tuple[np.ndarray, np.ndarray]:
             affected, by_logit = zip(*(part.slopes(slot) for part in parts), strict=True)
@@ -95,7 +96,7 @@ class AverageEstimator(Estimator):
 def _averaged(estimates: Sequence[Estimate], data: Observations) -> Estimate:
     model = Mixture([estimate.model for estimate in estimates])
     with np.errstate(all="ignore"):
-        logs = bayes_rule(shares_of(model), [vine_terms(own, data) for own in model.components])[0]
+        logs = bayes_rule(model.shares, component_log_densities(model, data))[0]
     failures = tuple(
         f"Component {k}: {failure}" for k, own in enumerate(estimates) for failure in own.failures
     )

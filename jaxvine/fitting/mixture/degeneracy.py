@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.core.protocol import spans_of
-from jaxvine.models.mixture.model import Mixture, full_components, shares_of
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.mixture.weights import bayes_rule
-from jaxvine.models.vine.model import VineCopula
+from jaxvine.models.vine.copulas import as_vine
 
 _ADVICE = "Use fewer components, or another start."
 _SAME = 0.1
@@ -24,13 +23,13 @@ def degeneracies(
     model: Mixture, fixed: np.ndarray, log_densities: Sequence[np.ndarray], weights: np.ndarray
 ) -> tuple[str, ...]:
     """A sentence for each flaw of an estimate, given the components' terms in weighted rows."""
-    spans, found = spans_of(model), []
+    spans, found = model.submodel_spans, []
     if len(spans) == 1:
         return ()
     sizes = [int(np.sum(~fixed[span])) for span in spans]
     has_free_weights = not fixed[spans[-1].stop :].all()
-    counts = weights @ bayes_rule(shares_of(model), log_densities)[1]
-    for k, (component, span) in enumerate(zip(full_components(model), spans, strict=True)):
+    counts = weights @ bayes_rule(model.shares, log_densities)[1]
+    for k, (component, span) in enumerate(zip(model.full_components, spans, strict=True)):
         if sizes[k] and counts[k] < sizes[k] + 1:
             found.append(
                 f"Component {k} is left with {counts[k]:.1f} rows for {sizes[k]} parameter(s)."
@@ -49,7 +48,8 @@ def _has_collapsed(copula: Any) -> bool:
     """Whether only the end of a search interval keeps a pair from a tau of 1 or -1."""
     return any(
         abs(getattr(pair, name)) >= max(map(abs, domain.search)) and abs(pair.tau()) > 0.9
-        for pair in (itertools.chain(*copula.pairs) if isinstance(copula, VineCopula) else ())
+        for vine in copula.vine_parts()
+        for pair in itertools.chain(*as_vine(vine).pairs)
         for name, domain in pair.domains.items()
         if name != "df"
     )

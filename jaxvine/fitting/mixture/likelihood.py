@@ -5,17 +5,18 @@ With memberships `r_k`, and `g_k` and `H_k` the derivatives of `log(w_k f_k)`, a
 Call everything here under `jax.enable_x64()`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvine.core.protocol import spans_of, with_flat
+from jaxvine.data.observations import Observations
 from jaxvine.engine.chain_rule import add_hessian
 from jaxvine.engine.curvature import score_rows, score_slopes
 from jaxvine.engine.expansion import Expansion
+from jaxvine.fitting.estimator import estimator_for
 from jaxvine.fitting.likelihood import Equations, Likelihood
-from jaxvine.models.mixture.model import Mixture, full_components
+from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.mixture.weights import bayes_rule
 
 _NEGLIGIBLE = 1e-30
@@ -31,41 +32,24 @@ class _Part(NamedTuple):
 
 
 class MixtureLikelihood(Likelihood):
-    """That of components whose own likelihoods are sparse.
+    """That of a mixture whose components each have a `SparseLikelihood`."""
 
-    Args:
-        model: The mixture.
-        data: The rows.
-        fixed: Which parameters are held.
-        of_component: Gives a component's `SparseLikelihood`, from it, data and what is fixed.
-        log_densities: Gives its term in each row of the data.
-    """
-
-    def __init__(
-        self,
-        model: Mixture,
-        data: Any,
-        fixed: np.ndarray,
-        of_component: Callable[[Any, Any, np.ndarray], Any],
-        log_densities: Callable[[Any, Any], np.ndarray],
-    ) -> None:
+    def __init__(self, model: Mixture, data: Observations, fixed: np.ndarray) -> None:
         super().__init__(model, data, fixed)
-        self.of_component, self.log_densities = of_component, log_densities
-        self.components, self.spans = full_components(model), spans_of(model)
+        self.spans = model.submodel_spans
         self.shares = np.arange(self.spans[-1].stop, len(fixed))
 
     def _expanded(self, flat: np.ndarray) -> tuple[float, np.ndarray, list[_Part]]:
         """The log-likelihood, the memberships `(components, rows)`, and the components."""
-        models = [with_flat(c, flat[s]) for c, s in zip(self.components, self.spans, strict=True)]
-        shares, parts = flat[self.shares], []
-        logs, memberships = bayes_rule(shares, [self.log_densities(m, self.data) for m in models])
-        for k, (model, span) in enumerate(zip(models, self.spans, strict=True)):
+        mixture, shares, parts = self.model.with_flat(flat), flat[self.shares], []
+        logs, memberships = bayes_rule(shares, component_log_densities(mixture, self.data))
+        for k, (model, span) in enumerate(zip(mixture.full_components, self.spans, strict=True)):
             rows, size = np.flatnonzero(memberships[:, k] > _NEGLIGIBLE), span.stop - span.start
             scores, blocks = np.zeros((size + len(shares), len(logs))), []
             scores[size:] = _share_slopes(shares, k)[:, None]
             if len(rows):
                 own = self.data if len(rows) == len(logs) else self.data.take(rows)
-                likelihood = self.of_component(model, own, self.fixed[span])
+                likelihood = estimator_for(model).likelihood(model, own, self.fixed[span])
                 blocks = [(rows[block], e) for block, e in likelihood.expansions(model, False)]
             for block, expansion in blocks:
                 scores[:size, block] = score_rows(expansion, size)
@@ -136,3 +120,8 @@ def _input_slope(expansion: Expansion, slot: int) -> Any:
     """The derivative of each row's log density in an input's logit."""
     reading = (zip(edge.reads, edge.gradient, strict=False) for edge in expansion.edges)
     return sum(slope for pairs in reading for read, slope in pairs if read == slot)
+
+
+def component_log_densities(model: Mixture, data: Observations) -> list[np.ndarray]:
+    """Each component's log density in every row."""
+    return [estimator_for(own).log_densities(own, data) for own in model.full_components]

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import logsumexp, ndtri
 
-from jaxvine.data.column import Data, Sample
+from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import pseudo_observations
 
 _TRIES = 4
@@ -18,7 +18,7 @@ _SAME = 0.02
 
 
 def first_memberships(
-    generator: np.random.Generator, data: Data, components: int, starts: int
+    generator: np.random.Generator, data: Observations, components: int, starts: int
 ) -> Iterator[np.ndarray]:
     """Up to `starts` different arrays `(rows, components)`.
 
@@ -29,11 +29,10 @@ def first_memberships(
     if components == 1:
         yield np.ones((len(data.weights), 1))
         return
-    values = data.x if isinstance(data, Sample) else data.u
-    values = values[:, np.ptp(values, 0) > 0]  # a constant column tells no clusters apart
+    values = data.values[:, np.ptp(data.values, 0) > 0]  # a constant column tells no clusters apart
     scores = ndtri(pseudo_observations(values))
     views = [(scores, True), (scores, False)]
-    if isinstance(data, Sample):
+    if data.is_raw:
         views[0] = values / np.abs(values).max(0), False
     found: list[np.ndarray] = []
     for index in range(starts):

@@ -14,9 +14,9 @@ from jax import Array
 from jaxvine.kernels.backend import Job, Machine, foreign_call
 from jaxvine.kernels.cpu import native
 from jaxvine.kernels.probes import PRODUCT, gives_known_answer
-from jaxvine.kernels.tape import Numbers, Results, Tape
+from jaxvine.kernels.tape import Results, Tape
 from jaxvine.kernels.tracing import Formula, code_of
-from jaxvine.numerics.host import cpu_device
+from jaxvine.numerics.host import Numbers, cpu_device
 from jaxvine.numerics.threads import apart, cores, in_parallel
 
 _LOG = logging.getLogger("jaxvine.kernels")

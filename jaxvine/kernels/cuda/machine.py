@@ -17,9 +17,9 @@ from jaxvine.kernels.cpu import machine as cpu
 from jaxvine.kernels.cpu import native
 from jaxvine.kernels.cuda import driver
 from jaxvine.kernels.cuda.module import Module
-from jaxvine.kernels.tape import RANKS, Numbers, Results, Tape
+from jaxvine.kernels.tape import RANKS, Results, Tape
 from jaxvine.kernels.tracing import Code, Formula, code_of
-from jaxvine.numerics.host import default_device
+from jaxvine.numerics.host import Numbers, default_device
 from jaxvine.numerics.threads import apart
 
 _LOG = logging.getLogger("jaxvine.kernels")

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
-from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.model import AbstractModel, Block, Outline, Sides
-from jaxvine.core.protocol import in_precision, label_of, log_prob_at
+from jaxvine.conditioning.contract import BoxEstimate, Margins, Sides
+from jaxvine.conditioning.events import Event
+from jaxvine.core.estimable import Block, Outline
+from jaxvine.core.module import internal
 from jaxvine.data.arrays import float_dtype, is_readable
 from jaxvine.data.limits import Box, in_working_precision
 from jaxvine.data.matching import Names, checked_names
@@ -22,7 +23,7 @@ from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.engine.factors import TOLERANCE
 from jaxvine.engine.rows import over_rows
-from jaxvine.models import probability
+from jaxvine.model import AbstractModel
 from jaxvine.models.archimedean.frailty import MEANS, Boxes
 from jaxvine.models.archimedean.generators import GENERATORS, Generator
 from jaxvine.numerics.derivatives import undifferentiable
@@ -30,13 +31,11 @@ from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.host import broadcasting, namespace
 from jaxvine.numerics.logits import at_least, at_most, log_softplus, softplus, tiny
 from jaxvine.numerics.masking import frozen
-from jaxvine.numerics.masses import FAR, is_border, log_mass
+from jaxvine.numerics.masses import FAR, is_border
 from jaxvine.numerics.trapezoid import TEETH, drawn_nodes
-from jaxvine.pairs import rectangles
 from jaxvine.pairs.archimedean import log_rise
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kinds import Kind
-from jaxvine.pairs.rotation import oriented
 
 
 class ArchimedeanCopula(AbstractModel):
@@ -64,8 +63,6 @@ class ArchimedeanCopula(AbstractModel):
     names: Names = eqx.field(static=True)
     _kind: Kind = eqx.field(static=True)
     _rotation: int = eqx.field(static=True)
-
-    _has_measure = True
 
     def __init__(self, pair: Any, dim: int, names: Sequence[str] | None = None) -> None:
         require_count(dim, "dim", 2)
@@ -99,54 +96,29 @@ class ArchimedeanCopula(AbstractModel):
         """The copula of any two of the variables, with its `tau` and `tail_dependence`."""
         return self._kind.build([self.theta], (), self._rotation)
 
-    def log_prob(self, u: ArrayLike) -> Float[Array, "*batch"]:
-        """The log density of each row.
+    def box_probability(
+        self, box: Box, key: Array, draws: int, margins: Margins = ()
+    ) -> BoxEstimate:
+        # In two dimensions the dependence may be negative, and then has no frailty.
+        if self.dim == 2:  # the dependence may be negative, and then has no frailty
+            return self.pair.box_probability(box, key, draws)
+        return super().box_probability(box, key, draws)
 
-        Args:
-            u: Points in the unit cube, `(..., dim)`.
-
-        Returns:
-            The log densities, in the shape of `u` without its last axis.
-        """
-        return self._log_prob_of_points(self._read(u, "u"))
-
-    def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:
-        """`P(U <= u)` for each row of `u`.
-
-        Args:
-            u: Points in the unit cube, `(..., dim)`.
-
-        Returns:
-            One probability for each row.
-        """
+    def conditional_logits(
+        self, key: Array, event: Event, shape: tuple[int, ...], margins: Margins = ()
+    ) -> Array:
         if self.dim == 2:
-            return self.pair.cdf(jax.nn.sigmoid(self._read(u, "u")))
-        return probability.cdf(self, self._read(u, "u"))
-
-    def probability(
-        self, lower: object = None, upper: object = None, *, return_error: bool = False
-    ) -> Array | tuple[Array, Array]:
-        """`P(lower < U <= upper)`, as a mean over the frailty, precise in every corner.
-
-        Args:
-            lower: The lower limits, in any form of `VineCopula.probability`.
-            upper: The upper limits, likewise.
-            return_error: Whether to return a bound on the error too.
-
-        Returns:
-            The probability of each box or, with `return_error`, `(probability, error)`.
-        """
-        return probability.probability(self, lower, upper, return_error)
-
-    def _box_probability(self, box: Box, key: Array, draws: int) -> tuple[Array, Array] | None:
-        return probability.integrate(self.pair, box, key, draws) if self.dim == 2 else None
+            return self.pair.conditional_logits(key, event, shape)
+        return super().conditional_logits(key, event, shape)
 
     @broadcasting
-    def _log_measure(
+    @internal
+    def log_measure(
         self, low: Array, high: Array, given: tuple[int, ...], sides: Sides
-    ) -> tuple[Array, Array]:
+    ) -> BoxEstimate:
+        """The log probability of boxes, as a mean over the frailty."""
         if self.dim == 2:
-            return _measure_of_pair(self.pair, low, high, given)
+            return self.pair.log_measure(low, high, given, sides)
         if self._rotation:
             low, high, sides = -high, -low, sides[::-1]
         xp, family = namespace(low), self._kind.family
@@ -164,12 +136,11 @@ class ArchimedeanCopula(AbstractModel):
         value, error = over_rows(mean, rows, theta, TEETH**2 * (1 + len(limited)))
         return value, error + rounding + TOLERANCE[low.dtype.name] / 10
 
-    def _draws_in_box(
+    @internal
+    def draws_in_box(
         self, key: Array, low: np.ndarray, high: np.ndarray, given: tuple[int, ...], count: int
-    ) -> np.ndarray | None:
+    ) -> np.ndarray:
         """Given the frailty, each `phi(U_j)` is exponential, and here cut off at its limits."""
-        if self.dim == 2:
-            return None
         low, high, sign = (-high, -low, -1) if self._rotation else (low, high, 1)
         log_high, log_a, log_d = map(np.asarray, _generated(self, low[None], high[None])[:3])
         boxes = Boxes(log_a, log_d.T[~is_border(log_d[0])], len(given))
@@ -178,11 +149,11 @@ class ArchimedeanCopula(AbstractModel):
         y = nodes.ravel()[drawn_nodes(logs.reshape(-1, 1), np.zeros(count, int), noise[:, 0])]
         return sign * np.asarray(_between(self, log_high, log_d, y[:, None], noise[:, 1:]))
 
-    def _log_prob_of_points(self, points: Array) -> Array:
+    def batched_log_prob(self, points: Array) -> Array:
         """An eager call computes in float64: with 100 variables, terms of size 1,000 cancel."""
 
         def at(model: ArchimedeanCopula, logits: Array) -> tuple[Array]:
-            return (AbstractModel._log_prob_of_points(model, logits),)
+            return (AbstractModel.batched_log_prob(model, logits),)
 
         return in_working_precision(at, self, points, dtype=float_dtype(points))[0]
 
@@ -191,10 +162,10 @@ class ArchimedeanCopula(AbstractModel):
         return GENERATORS[self._kind.family](self.theta)
 
     @broadcasting
-    def _log_prob(self, logits: Any, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Any, /, *covariates: Array) -> Array:
         if self.dim == 2:
-            return log_prob_at(self.pair, logits)
-        generator = in_precision(self, logits.dtype)._generator
+            return self.pair.log_prob_at(logits)
+        generator = self.in_precision(logits.dtype)._generator
         logits = -logits if self._rotation else logits
         return generator.log_density(logits, logsumexp(generator.log_phi(logits), 1))
 
@@ -214,11 +185,11 @@ class ArchimedeanCopula(AbstractModel):
         """
         if self.dim == 2:
             return self.pair.sample(key, rows)
-        theta, (first, second) = jnp.asarray(self.theta, self._dtype), jax.random.split(key)
-        if not self._has_differentiable_draws:
+        theta, (first, second) = jnp.asarray(self.theta, self.float_type), jax.random.split(key)
+        if not self.has_differentiable_draws:
             theta = undifferentiable(
                 theta,
-                f"Draws of {self._label} have no derivative in theta, as its frailty is discrete. "
+                f"Draws of {self.family_label} have no derivative in theta, as its frailty is discrete. "
                 "Those of Clayton and Gumbel have, and so have those of a vine or a FactorCopula.",
             )
         generator = GENERATORS[self._kind.family](theta)
@@ -231,21 +202,21 @@ class ArchimedeanCopula(AbstractModel):
         u = -jnp.expm1(log_u) if self._rotation else jnp.exp(log_u)
         return jnp.clip(u, limits.tiny, 1 - limits.epsneg)
 
-    def _restarts(self, estimate: np.ndarray) -> list[np.ndarray]:
+    def further_starts(self, estimate: np.ndarray) -> list[np.ndarray]:
         # At independence, one joint extreme can make the likelihood too steep for any step.
         lowest = self.domains["theta"].search[0]
         return [estimate + 0.01] if estimate[0] < lowest + 1e-4 else []
 
     @property
-    def _has_differentiable_draws(self) -> bool:
+    def has_differentiable_draws(self) -> bool:
         return self.dim == 2 or GENERATORS[self._kind.family].has_continuous_frailty
 
     @property
-    def _label(self) -> str:
-        return f"ArchimedeanCopula({label_of(self.pair)})"
+    def family_label(self) -> str:
+        return f"ArchimedeanCopula({self.pair.family_label})"
 
-    def _outline(self) -> Outline:
-        block = Block((label_of(self.pair),), ("theta",), self.pair)
+    def summary_outline(self) -> Outline:
+        block = Block((self.pair.family_label,), ("theta",), self.pair)
         return Outline(f"Archimedean copula of {self.dim} variables", ("family",), [block])
 
     def __repr__(self) -> str:
@@ -256,7 +227,7 @@ class ArchimedeanCopula(AbstractModel):
 @broadcasting
 def _generated(model: ArchimedeanCopula, low: Array, high: Array) -> tuple[Array, ...]:
     """The logs of `phi(upper_j)`, of `frailty`'s `a` and `d_j` and of `psi(a)`; and their error."""
-    generator = in_precision(model, low.dtype)._generator
+    generator = model.in_precision(low.dtype)._generator
     log_low, log_high = (
         jnp.where(is_border(x), -x, generator.log_phi(jnp.where(is_border(x), 0, x)))
         for x in (low, high)
@@ -277,21 +248,5 @@ def _between(model: ArchimedeanCopula, start: Array, width: Array, y: Array, noi
     log_mass_inside = log_rise(at_most(y + width, 5.0))
     log_share = at_most(log_mass_inside - softplus(-noise), -1e-300)
     log_wait = log_softplus(log_share - jnp.log(-jnp.expm1(log_share)))
-    log_u = in_precision(model, y.dtype)._generator.log_psi(jnp.logaddexp(start, log_wait - y))
+    log_u = model.in_precision(y.dtype)._generator.log_psi(jnp.logaddexp(start, log_wait - y))
     return log_u - jnp.log(at_least(-jnp.expm1(log_u), tiny(y)))
-
-
-def _measure_of_pair(
-    pair: AbstractPairCopula, low: Array, high: Array, given: tuple[int, ...]
-) -> tuple[Array, Array]:
-    """`_log_measure` in two dimensions, where a negative dependence has no frailty."""
-    xp = namespace(low)
-    if not given:
-        views = oriented(pair, 0), oriented(pair, 1)
-        value, error = map(xp.asarray, rectangles.probability(views, low, high))
-        return xp.log(value), xp.where(value > 0, error / value, 0)
-    other, corners = 1 - given[0], xp.stack([high, low])
-    points = xp.where(is_border(corners), 0, corners)
-    h = xp.asarray(oriented(pair, other).conditional(points, as_probability=False))
-    value = log_mass(*xp.where(is_border(corners[..., other]), corners[..., other], h))
-    return value, xp.zeros_like(value)

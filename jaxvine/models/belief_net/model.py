@@ -12,26 +12,25 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.model import AbstractModel, Block, Outline
+from jaxvine.conditioning.boxes import least_likely_first
+from jaxvine.conditioning.contract import BoxEstimate, Margins
+from jaxvine.conditioning.events import Event, Query, mask
+from jaxvine.conditioning.sampled_boxes import of_steps
+from jaxvine.conditioning.stepwise import Stepwise
+from jaxvine.core.estimable import Block, Outline
 from jaxvine.core.parameters import listing, tagged
-from jaxvine.core.protocol import in_precision, label_of
-from jaxvine.data.arrays import as_parameter, is_readable, is_traced, shape_tuple
+from jaxvine.data.arrays import as_parameter, is_readable, is_traced
 from jaxvine.data.limits import Box
 from jaxvine.data.matching import Names, checked_names, variable_index, variable_key
-from jaxvine.data.options import require_count, require_key
+from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import logistic_noise, to_probability
-from jaxvine.engine.stepwise import Stepwise
-from jaxvine.models import probability
+from jaxvine.model import AbstractModel
 from jaxvine.models.belief_net.conditionals import (
     Conditionals,
     Graph,
     normal_correlation,
     role_of,
 )
-from jaxvine.models.vine.boxes import least_likely_first
-from jaxvine.models.vine.by_density import logits_by_density
-from jaxvine.models.vine.conditional import with_given_values
-from jaxvine.models.vine.events import mask, read_event
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import namespace
 from jaxvine.numerics.logits import finite, interior_probability
@@ -49,6 +48,9 @@ class BeliefNet(AbstractModel):
     arcs. Gaussian arcs may form any graph. With other families, a graph in which `F(p_k | D)`
     would take an integral is an error that names the arc. See Czado (2010, section 5) and
     Bauer and Czado (2012).
+
+    Conditional draws given values are exact and differentiable if all arcs are Gaussian, or if the
+    parents of each given variable are given too.
 
     Args:
         arcs: A dict from `(parent, child)` to a pair copula, whose first argument is the parent,
@@ -77,6 +79,7 @@ class BeliefNet(AbstractModel):
     names: Names = eqx.field(static=True)
 
     _is_container = True
+    estimator_name = "belief_net"
 
     def __init__(
         self, arcs: Any, *, dim: int | None = None, names: Sequence[str] | None = None
@@ -114,82 +117,57 @@ class BeliefNet(AbstractModel):
         Returns:
             The conditional cdfs, in the shape of `u`.
         """
-        return to_probability(_transform(self, self._read(u, "u"))[1])
+        return to_probability(_transform(self, self.read_points(u, "u"))[1])
 
     def simulate(self, key: Array, rows: int) -> Float[Array, "rows dim"]:
-        """Draw each variable given its parents.
-
-        Args:
-            key: A JAX random key.
-            rows: The number of draws.
-
-        Returns:
-            Independent rows, `(rows, dim)`.
-        """
-        noise = jax.random.logistic(key, (rows, self.dim), self._dtype)
+        # Draw each variable given its parents.
+        noise = jax.random.logistic(key, (rows, self.dim), self.float_type)
         return interior_probability(_inverse(self, noise))
 
-    def sample_conditional(
-        self,
-        key: Array,
-        given: Mapping[Any, Any],
-        sample_shape: int | Sequence[int] = (),
-        *,
-        within: Mapping[Any, Any] | None = None,
-    ) -> Float[Array, "... dim"]:
-        """Draws of all variables given some.
-
-        Given values, the draws are exact and differentiable if all arcs are Gaussian, or if the
-        parents of each given variable are given too. Otherwise they come from sequential Monte
-        Carlo, which warns if it mixes poorly.
-
-        Args:
-            key: A JAX random key.
-            given: Variables, by name or number, and their values in (0, 1). Arrays of values
-                broadcast to `batch`.
-            sample_shape: The number of draws, or their shape.
-            within: Variables and ranges `(low, high)` that they lie in; `None` is no limit.
-
-        Returns:
-            An array `(*sample_shape, *batch, dim)`, with the given values in their own columns.
-        """
-        require_key(key)
-        event, shape = read_event(self, given, within), shape_tuple(sample_shape)
+    def conditional_logits(
+        self, key: Array, event: Event, shape: tuple[int, ...], margins: Margins = ()
+    ) -> Array:
         graph, known = graph_of(self), [*event.values, *event.ranges]
         if not graph.non_normal:
-            return self._as_vine(known).sample_conditional(key, given, shape, within=within)
+            return self._as_vine(known).conditional_logits(key, event, shape)
         if event.ranges or graph.ancestors(known) != set(known):
-            return with_given_values(logits_by_density(self, key, event, shape), event)
+            return super().conditional_logits(key, event, shape)
         noise = logistic_noise(key, (*shape, *event.low.shape), event.low.dtype)
         is_given = np.broadcast_to(mask(self.dim, known), noise.shape)
         residuals = _transform(self, jnp.where(jnp.isinf(event.low), 0, event.low))[1]
-        residuals = jnp.where(is_given, jnp.broadcast_to(residuals, noise.shape), noise)
-        return with_given_values(_inverse(self, residuals), event)
+        return _inverse(self, jnp.where(is_given, jnp.broadcast_to(residuals, noise.shape), noise))
+
+    def marginal_logits(self, query: Query, margins: Margins = ()) -> Array:
+        if graph_of(self).non_normal:
+            return super().marginal_logits(query)
+        return self._as_vine([*query.event.values, query.variable]).marginal_logits(query)
 
     def _as_vine(self, first: Sequence[int]) -> VineCopula:
         """A Gaussian net as the vine that simulates these variables first."""
         roots = VineStructure.cvine([*first, *(v for v in range(self.dim) if v not in first)])
-        like = jnp.zeros((), self._dtype) if is_traced(self.parameters) else np.zeros(())
+        like = jnp.zeros((), self.float_type) if is_traced(self.parameters) else np.zeros(())
         matrix = normal_correlation(graph_of(self), self.pairs, like)
         return VineCopula.from_correlation(matrix, structure=roots, names=self.names)
 
-    def _box_probability(self, box: Box, key: Array, draws: int) -> tuple[Array, Array]:
+    def box_probability(
+        self, box: Box, key: Array, draws: int, margins: Margins = ()
+    ) -> BoxEstimate:
         graph, limited = graph_of(self), least_likely_first(box, self.dim)
         if not graph.non_normal:
-            return probability.integrate(self._as_vine(limited), box, key, draws)
+            return self._as_vine(limited).box_probability(box, key, draws)
         # Variables that lead to no limit integrate to 1.
         needed = graph.ancestors(limited or graph.order[:1])
         order = tuple(v for v in graph.order if v in needed)
-        return probability.of_steps(Stepwise(self, _residuals, _points, order), box, key, draws)
+        return of_steps(Stepwise(self, _residuals, _points, order), box, key, draws)
 
-    def _log_prob(self, logits: Any, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Any, /, *covariates: Array) -> Array:
         return _transform(self, logits)[0]
 
     def _table(self) -> list[tuple[str, AbstractPairCopula]]:
         return [(graph_of(self).arc_label(arc), pair) for arc, pair in enumerate(self.pairs)]
 
-    def _outline(self) -> Outline:
-        blocks = [Block((arc, label_of(x)), tuple(x.domains), x) for arc, x in self._table()]
+    def summary_outline(self) -> Outline:
+        blocks = [Block((arc, x.family_label), tuple(x.domains), x) for arc, x in self._table()]
         return Outline(f"Belief net of {self.dim} variables", ("arc", "family"), blocks)
 
     def __repr__(self) -> str:
@@ -217,14 +195,14 @@ def with_arcs(net: BeliefNet, arcs: Iterable[tuple[int, int, AbstractPairCopula]
 
 @jax.jit
 def _transform(net: BeliefNet, logits: Array) -> tuple[Array, Array]:
-    pairs, rows = in_precision(net, logits.dtype).pairs, finite(logits).reshape(-1, net.dim)
+    pairs, rows = net.in_precision(logits.dtype).pairs, finite(logits).reshape(-1, net.dim)
     total, residuals = Conditionals(graph_of(net), pairs, rows.T).transform()
     return total.reshape(logits.shape[:-1]), residuals.T.reshape(logits.shape)
 
 
 @jax.jit
 def _inverse(net: BeliefNet, logits: Array) -> Array:
-    pairs, rows = in_precision(net, logits.dtype).pairs, logits.reshape(-1, net.dim)
+    pairs, rows = net.in_precision(logits.dtype).pairs, logits.reshape(-1, net.dim)
     return Conditionals(graph_of(net), pairs, rows.T).inverse().T.reshape(logits.shape)
 
 

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from jaxvine.core.protocol import with_fields
 from jaxvine.kernels.calls import elementwise
 from jaxvine.numerics.masses import log_tails
 from jaxvine.pairs.base import AbstractPairCopula, parameter
 from jaxvine.pairs.catalog import BY_NAME
-from jaxvine.pairs.family import Terms, flipped, unrotated_cdf
+from jaxvine.pairs.family import Terms
 from jaxvine.pairs.formulas import terms_kernel
 from jaxvine.pairs.kinds import Kind
 
@@ -73,19 +72,19 @@ class AveragedPair(AbstractPairCopula):
     def _mean(self, values: Array) -> Array:
         return jnp.sum(jnp.exp(self.log_weights) * values, -1)
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         found = terms_at_nodes(self._kind, self.values, a, b)
         shape = (-1, *[1] * (found.log_density.ndim - 1))
         return averaged(found, jnp.reshape(self.log_weights, shape))
 
-    def _cdf(self, a: Array, b: Array) -> Array:
-        return self._mean(unrotated_cdf(self._members, a[..., None], b[..., None]))
+    def unrotated_cdf(self, a: Array, b: Array) -> Array:
+        return self._mean(self._members.unrotated_cdf(a[..., None], b[..., None]))
 
-    def _tau(self) -> Array:
+    def unrotated_tau(self) -> Array:
         """`1 - 4 int h(u | v) h(v | u) du dv`, which spares the cdf of every member."""
 
         def integrand(a: Array, b: Array) -> Array:
-            log_density, *given = self._terms(a, b)
+            log_density, *given = self.unrotated_terms(a, b)
             return jnp.exp(sum(log_tails(h)[0] for h in given) - log_density)
 
         return 1 - 4 * self._expectation(integrand)
@@ -98,12 +97,12 @@ class AveragedPair(AbstractPairCopula):
         return lower, upper
 
     def _cross_tails(self) -> tuple[Array, Array]:
-        lower, upper = map(self._mean, with_fields(self._members, rotation=90).tail_dependence())
+        lower, upper = map(self._mean, self._members.with_fields(rotation=90).tail_dependence())
         return lower, upper
 
-    def _flipped(self) -> Self:
-        values = flipped(self._members).parameters
-        return self._with_fields(values=values, rotation=-self.rotation % 360)
+    def flipped(self) -> Self:
+        values = self._members.flipped().parameters
+        return self.with_fields(values=values, rotation=-self.rotation % 360)
 
     def __repr__(self) -> str:
         shown = ", ".join([self._kind.family.__name__, *self._shown()])

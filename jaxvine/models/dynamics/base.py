@@ -10,9 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.model import AbstractModel, over_paths, path_shape
-from jaxvine.core.protocol import dtype_of, in_precision
+from jaxvine.core.density import over_paths, path_shape
+from jaxvine.core.module import internal
 from jaxvine.data.options import require_key
+from jaxvine.model import AbstractModel
 from jaxvine.numerics.logits import finite, interior_probability
 
 
@@ -52,6 +53,11 @@ class AbstractDynamicVine(AbstractModel):
         """
         return self._paths(key, sample_shape, history)[0]
 
+    @internal
+    def after(self, u: ArrayLike) -> "AbstractDynamicVine":
+        """The same series, started where `u` ends."""
+        return Continued(self, u)
+
     def _paths(self, key: Array, sample_shape: Any, history: Any) -> tuple[Array, Any]:
         require_key(key)
         shape = path_shape(sample_shape)
@@ -60,7 +66,7 @@ class AbstractDynamicVine(AbstractModel):
 
     def _history(self, u: Any, argument: str = "u") -> Array:
         """The finite logits of a single series."""
-        logits = self._read(u, argument)
+        logits = self.read_points(u, argument)
         if logits.ndim != 2:
             raise ValueError(f"{argument} must be one series; got shape {logits.shape}.")
         return _finite(logits)
@@ -73,7 +79,7 @@ _finite = jax.jit(finite)
 def _sample(
     model: AbstractDynamicVine, key: Array, shape: tuple[int, ...], history: Array | None
 ) -> tuple[Array, Any]:
-    model = in_precision(model, dtype_of(model) if history is None else history.dtype)
+    model = model.in_precision(model.float_type if history is None else history.dtype)
     logits, others = over_paths(lambda key: model._path(key, shape[-1], history), key, shape)
     return interior_probability(logits), others
 
@@ -98,8 +104,8 @@ class Continued(AbstractDynamicVine):
     def _after_past(self, logits: Array) -> Array:
         return jnp.concatenate([self._history(self.past).astype(logits.dtype), logits])
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
-        return self.model._log_prob(self._after_past(logits))[len(self.past) :]
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
+        return self.model.log_prob_at(self._after_past(logits))[len(self.past) :]
 
     def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
         past = self._history(self.past) if history is None else self._after_past(history)

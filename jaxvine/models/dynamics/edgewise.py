@@ -12,7 +12,7 @@ from jaxvine.data.arrays import as_parameter, is_traced
 from jaxvine.models.dynamics.base import AbstractDynamicVine
 from jaxvine.models.dynamics.tau_link import moving_edges
 from jaxvine.models.vine.copulas import checked_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
+from jaxvine.models.vine.model import VineCopula
 
 
 class AbstractEdgewiseVine(AbstractDynamicVine):
@@ -31,7 +31,7 @@ class AbstractEdgewiseVine(AbstractDynamicVine):
                     f"edges; got shape {np.shape(value)}."
                 )
         if not is_traced(self.vine.parameters, *(getattr(self, name) for name in values)):
-            require_inside(self._domain_groups, self.parameters, lambda k: self.parameter_names[k])
+            require_inside(self.domain_groups, self.parameters, lambda k: self.parameter_names[k])
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -47,14 +47,14 @@ class AbstractEdgewiseVine(AbstractDynamicVine):
         moving = moving_edges(self.vine)
         return np.asarray(~(moving if value.ndim else moving.any()))
 
-    def _unused(self) -> np.ndarray:
+    def unused_parameters(self) -> np.ndarray:
         own = (self._idle(getattr(self, name)).ravel() for name in self.domains)
         return np.concatenate([np.zeros(self.vine.parameters.size, bool), *own])
 
     def _with_fixed_taus(self, taus: Array) -> Array:
         """Put those of kernel estimates among the taus `(steps, edges)` of the other edges."""
-        for edge, kind in enumerate(layout_of(self.vine).edge_kinds):
+        for edge, kind in enumerate(self.vine.layout.edge_kinds):
             if kind.tables:
-                own = arrays_of(self.vine).pair(edge).tau()
+                own = self.vine.arrays.pair(edge).tau()
                 taus = taus.at[:, edge].set(own.astype(taus.dtype))
         return taus

@@ -10,15 +10,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from jaxvine.core.model import AbstractModel
+from jaxvine.conditioning.boxes import of_mixture
+from jaxvine.conditioning.contract import BoxEstimate, Margins
 from jaxvine.core.parameters import tagged
-from jaxvine.core.protocol import domains_of, in_precision
 from jaxvine.data.arrays import float_dtype, shape_tuple
+from jaxvine.data.limits import Box
 from jaxvine.data.options import require_key
+from jaxvine.model import AbstractModel
 from jaxvine.models.dynamics import markov
 from jaxvine.models.dynamics.base import AbstractDynamicVine
 from jaxvine.models.vine.copulas import checked_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logits import interior_probability
 from jaxvine.numerics.working_scale import WorkingScale
@@ -53,7 +55,7 @@ class RegimeSwitchingVine(AbstractDynamicVine):
     _choices: Array
 
     domains: ClassVar[dict[str, Domain]] = {"_choices": _CHOICE}
-    _has_differentiable_draws = False
+    has_differentiable_draws = False
 
     def __init__(
         self,
@@ -149,18 +151,18 @@ class RegimeSwitchingVine(AbstractDynamicVine):
         )
         return *inner, *chain
 
-    def _start(self) -> np.ndarray:
+    def starting_values(self) -> np.ndarray:
         first, count = self.vines[0], len(self.vines)
         if count == 1 or not all(vine == first for vine in self.vines):
-            return super()._start()
+            return super().starting_values()
         # Equal regimes have equal gradients, and would never part.
-        scale = WorkingScale(domains_of(first))
+        scale = WorkingScale(first.flat_domains)
         x = scale.working(np.asarray(first.parameters))
         step = np.where(x < 0, -1, 1) * (0.05 + 0.25 * np.abs(x))
         apart = scale.natural(x + np.linspace(-1, 1, count)[:, None] * step)
         return np.concatenate([apart.ravel(), np.ravel(self._choices)])
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         return markov.forward(self.transition, _log_densities(self.vines, logits))[0]
 
     def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
@@ -191,27 +193,23 @@ class RegimeForecast(AbstractModel):
     vines: tuple[VineCopula, ...]
     probabilities: Float[Array, "*batch regimes"]
 
-    _broadcasts = True
-    _has_differentiable_draws = False
+    allows_batches = True
+    has_differentiable_draws = False
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of the probabilities and of the vines' parameters."""
         return jnp.broadcast_shapes(self.probabilities.shape[:-1], super().batch_shape)
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         return _mixture_log_prob(self, logits)
 
+    def box_probability(
+        self, box: Box, key: Array, draws: int, margins: Margins = ()
+    ) -> BoxEstimate:
+        return of_mixture(self.vines, self.probabilities, box, key, draws)
+
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
-        """Independent draws, each from a regime that is drawn first.
-
-        Args:
-            key: A JAX random key.
-            sample_shape: The number of draws, or their shape.
-
-        Returns:
-            An array `(*sample_shape, *batch, dim)`.
-        """
         require_key(key)
         return _mixture_sample(self, key, (*shape_tuple(sample_shape), *self.batch_shape))
 
@@ -224,19 +222,19 @@ def _each(function: Callable[[VineCopula], Array], vines: Sequence[VineCopula]) 
 
 
 def _log_densities(vines: Sequence[VineCopula], logits: Array) -> Array:
-    values = _each(lambda vine: arrays_of(vine).log_density(logits), vines)
+    values = _each(lambda vine: vine.arrays.log_density(logits), vines)
     return jnp.moveaxis(values, 0, -1)
 
 
 def _draw(vines: Sequence[VineCopula], key: Array, regimes: Array, dtype: Any) -> Array:
     noise = jax.random.logistic(key, (*regimes.shape, vines[0].dim), dtype)
-    draws = _each(lambda v: arrays_of(v).inverse_rosenblatt(noise), vines)
+    draws = _each(lambda v: v.arrays.inverse_rosenblatt(noise), vines)
     return jnp.take_along_axis(draws, regimes[None, ..., None], 0)[0]
 
 
 @jax.jit
 def _probabilities(model: RegimeSwitchingVine, logits: Array) -> dict[str, Array]:
-    model = in_precision(model, logits.dtype)
+    model = model.in_precision(logits.dtype)
     return markov.forward_backward(model.transition, _log_densities(model.vines, logits))
 
 

@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.core.parameters import tagged
-from jaxvine.core.protocol import in_precision
 from jaxvine.data.probabilities import to_probability
+from jaxvine.model import AbstractModel
 from jaxvine.models.dynamics.base import AbstractDynamicVine
 from jaxvine.models.dynamics.window import (
     SerialForecast,
@@ -22,8 +22,8 @@ from jaxvine.models.dynamics.window import (
     windows,
 )
 from jaxvine.models.vine.copulas import checked_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of
-from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.pairs.base import AbstractPairCopula, require_pair
 from jaxvine.structure.structure import VineStructure
 
 _Lags = tuple[tuple[tuple[AbstractPairCopula, ...], ...], ...]
@@ -131,6 +131,9 @@ class SerialVine(AbstractDynamicVine):
             labels += [tagged(name, place) for name in self.lags[lag][i][j].domains]
         return tuple(labels)
 
+    def vine_parts(self) -> list[AbstractModel]:
+        return [self.window]
+
     def _past(self, history: Array) -> Array:
         if len(history) < self.order:
             raise ValueError(
@@ -146,14 +149,14 @@ class SerialVine(AbstractDynamicVine):
             lambda x: jnp.concatenate([x[0, :-1], x[:, -1]])[: logits.shape[0]], results
         )
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         return self._run(logits)[0]
 
     def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
         window, dtype, keys = self.window, self.vine.parameters.dtype, jax.random.split(key)
         if history is None:
             noise = jax.random.logistic(keys[0], (window.dim,), dtype)
-            start = arrays_of(window).inverse_rosenblatt(noise)
+            start = window.arrays.inverse_rosenblatt(noise)
             history = start.reshape(-1, self.dim)
 
         def advance(past: Array, noise: Array) -> tuple[Array, Array]:
@@ -165,7 +168,7 @@ class SerialVine(AbstractDynamicVine):
 
 
 def _checked_lag(lag: Any, index: int, dim: int) -> tuple[tuple[AbstractPairCopula, ...], ...]:
-    rows = [[lag]] if isinstance(lag, AbstractPairCopula) else lag
+    rows = lag if isinstance(lag, Sequence) else [[lag]]
 
     def is_row(row: Any) -> bool:
         return isinstance(row, Sequence) and len(row) == dim
@@ -176,14 +179,10 @@ def _checked_lag(lag: Any, index: int, dim: int) -> tuple[tuple[AbstractPairCopu
             + (" of vine." if dim > 1 else "; pass vine for more than one series.")
         )
     for i, j in np.ndindex(dim, dim):
-        if not isinstance(rows[i][j], AbstractPairCopula) or rows[i][j].batch_shape:
-            raise TypeError(
-                f"lags[{index}][{i}][{j}] must be a pair copula with one set of parameters; "
-                f"got {rows[i][j]!r}."
-            )
+        require_pair(rows[i][j], f"lags[{index}][{i}][{j}]")
     return tuple(map(tuple, rows))
 
 
 @jax.jit
 def _rosenblatt(model: SerialVine, logits: Array) -> Array:
-    return to_probability(in_precision(model, logits.dtype)._run(logits)[1])
+    return to_probability(model.in_precision(logits.dtype)._run(logits)[1])

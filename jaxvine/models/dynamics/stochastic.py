@@ -11,7 +11,6 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.protocol import in_precision, with_fields
 from jaxvine.data.arrays import is_readable
 from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import to_probability
@@ -22,12 +21,12 @@ from jaxvine.models.dynamics.averaged import AveragedPair, averaged, terms_at_no
 from jaxvine.models.dynamics.edgewise import AbstractEdgewiseVine
 from jaxvine.models.dynamics.tau_link import moving_edges, tau_range, tau_signs, with_taus
 from jaxvine.models.vine.assembly import assembled
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of, with_arrays
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import at_least, tiny
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.family import Terms, unrotated_terms
+from jaxvine.pairs.family import Terms
 from jaxvine.pairs.kinds import Kind
 
 _RANGE = 6.0
@@ -138,7 +137,7 @@ class StochasticVine(AbstractEdgewiseVine):
         Returns:
             A vine with the structure of `vine`. Each moving pair is a mixture over the grid.
         """
-        return with_arrays(self.vine, _forecast(self, self._history(u)))
+        return self.vine.with_arrays(_forecast(self, self._history(u)))
 
     def rosenblatt(self, u: ArrayLike) -> Float[Array, "steps dim"]:
         """The residuals of a series: independent uniforms, if the model is right.
@@ -152,14 +151,14 @@ class StochasticVine(AbstractEdgewiseVine):
         """
         return to_probability(_residuals(self, self._history(u)))
 
-    def _restarts(self, estimate: np.ndarray) -> list[np.ndarray]:
+    def further_starts(self, estimate: np.ndarray) -> list[np.ndarray]:
         # Without spread the persistence has no effect, yet another one may make spread useful.
-        model = self._with_flat(estimate)
+        model = self.with_flat(estimate)
         is_flat = (model.spread <= self.domains["spread"].search[0]) & ~self._idle(model.spread)
         stuck = is_flat if model.persistence.ndim else np.all(is_flat)
         spread = np.where(is_flat, 0.1, model.spread)
         others = (np.where(stuck, other, model.persistence) for other in (0.0, 0.98))
-        starts = [with_fields(model, spread=spread, persistence=x).parameters for x in others]
+        starts = [model.with_fields(spread=spread, persistence=x).parameters for x in others]
         return starts if np.any(stuck) else []
 
     def _chains(self) -> "_Chain":
@@ -167,7 +166,7 @@ class StochasticVine(AbstractEdgewiseVine):
         shape, dtype = (len(self.vine.edges),), self.spread.dtype
         x, own = np.linspace(-_RANGE, _RANGE, self.nodes, dtype=dtype), tau_range(self.vine)
         taus = own.admit(jnp.tanh(jnp.arctanh(own.centre) + self.spread * x[:, None]))
-        values = with_taus(self.vine, taus).parameters[:, layout_of(self.vine).parameter_index]
+        values = with_taus(self.vine, taus).parameters[:, self.vine.layout.parameter_index]
         return _Chain(taus.T, values.swapaxes(0, 1), jnp.broadcast_to(self.persistence, shape))
 
     @broadcasting
@@ -183,15 +182,15 @@ class StochasticVine(AbstractEdgewiseVine):
 
         chains = self._chains()
         start = jnp.broadcast_to(chains.stationary, chains.taus.shape) if start is None else start
-        return arrays_of(self.vine).scan(logits.T, visit, (chains, start))
+        return self.vine.arrays.scan(logits.T, visit, (chains, start))
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         return self._run(logits)[0]
 
     @broadcasting
     def _predictive(self, probabilities: Array) -> VineArrays:
         """The vine whose edges have their nodes with these probabilities."""
-        vine, values = arrays_of(self.vine), self._chains().values
+        vine, values = self.vine.arrays, self._chains().values
         pairs = [vine.pair(edge) for edge in range(len(values))]
         for edge in np.flatnonzero(moving_edges(self.vine)):
             kind, rotation = Kind.of(pairs[edge]), pairs[edge].rotation
@@ -248,12 +247,12 @@ class _AtNodes(NamedTuple):
     pair: Any
     values: Array
 
-    def _terms(self, a: Array, b: Array) -> Terms:
+    def unrotated_terms(self, a: Array, b: Array) -> Terms:
         kind = Kind.of(self.pair)
         if kind.size and not kind.tables:
             return terms_at_nodes(kind, self.values, a, b)
         shape = len(self.values), *a.shape
-        return Terms(*(jnp.broadcast_to(x, shape) for x in unrotated_terms(self.pair, a, b)))
+        return Terms(*(jnp.broadcast_to(x, shape) for x in self.pair.unrotated_terms(a, b)))
 
 
 def _log(probabilities: Array) -> Array:
@@ -263,20 +262,20 @@ def _log(probabilities: Array) -> Array:
 
 @jax.jit
 def _forecast(model: StochasticVine, logits: Array) -> VineArrays:
-    model = in_precision(model, logits.dtype)
+    model = model.in_precision(logits.dtype)
     return model._predictive(model._run(logits)[2].before[:, -1])
 
 
 @jax.jit
 def _residuals(model: StochasticVine, logits: Array) -> Array:
-    return in_precision(model, logits.dtype)._run(logits)[1].T
+    return model.in_precision(logits.dtype)._run(logits)[1].T
 
 
 @jax.jit(static_argnums=2)
 @broadcasting
 def _moments(model: StochasticVine, logits: Array, kind: str) -> tuple[Array, Array]:
     """The mean and standard deviation of each rotated edge's tau, `(steps, edges)`."""
-    model = in_precision(model, logits.dtype)
+    model = model.in_precision(logits.dtype)
     chains = model._chains()
 
     def probabilities(chain: _Chain, log_densities: Array) -> Array:

@@ -6,12 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.core.protocol import with_fields, with_flat
 from jaxvine.models.vine.copulas import families_of
-from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.logits import at_least, at_most
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.family import invert_tau, tau_defaults, unrotated_tau
 from jaxvine.pairs.kinds import Kind
 
 _FULL_RANGE = 0.98
@@ -41,12 +39,12 @@ class TauRange(NamedTuple):
 
 def moving_parameter(pair: AbstractPairCopula) -> str:
     """The parameter that follows tau: the last that tau determines."""
-    return [name for name in pair.domains if name not in tau_defaults(type(pair))][-1]
+    return [name for name in pair.domains if name not in type(pair).tau_defaults()][-1]
 
 
 def moving_edges(vine: VineCopula) -> np.ndarray:
     """Which edges have a parameter to follow tau."""
-    return np.array([bool(k.size and not k.tables) for k in layout_of(vine).edge_kinds], bool)
+    return np.array([bool(k.size and not k.tables) for k in vine.layout.edge_kinds], bool)
 
 
 def tau_range(vine: VineCopula) -> TauRange:
@@ -57,13 +55,13 @@ def tau_range(vine: VineCopula) -> TauRange:
         own = getattr(pairs, name)
         values = jnp.stack([own, *(jnp.full_like(own, end) for end in pairs.domains[name].search)])
         wide = {key: jnp.broadcast_to(getattr(pairs, key), values.shape) for key in pairs.domains}
-        taus = taus.at[:, edges].set(unrotated_tau(with_fields(pairs, **{**wide, name: values})))
+        taus = taus.at[:, edges].set(pairs.with_fields(**{**wide, name: values}).unrotated_tau())
     return TauRange(*taus)
 
 
 def tau_signs(vine: VineCopula, dtype: Any) -> np.ndarray:
     """What each edge's rotation multiplies its tau by: -1 for 90 and 270 degrees, else 1."""
-    return layout_of(vine).signs.prod(1).astype(dtype)
+    return vine.layout.signs.prod(1).astype(dtype)
 
 
 def with_tau(pair: AbstractPairCopula, tau: Array) -> AbstractPairCopula:
@@ -73,8 +71,8 @@ def with_tau(pair: AbstractPairCopula, tau: Array) -> AbstractPairCopula:
     name = moving_parameter(pair)
     others = {k: jnp.broadcast_to(getattr(pair, k), tau.shape) for k in pair.domains if k != name}
     low, high = pair.domains[name].search
-    return with_fields(
-        pair, **{name: at_most(at_least(invert_tau(type(pair), tau, others), low), high)}
+    return pair.with_fields(
+        **{name: at_most(at_least(type(pair).invert_tau(tau, others), low), high)}
     )
 
 
@@ -83,6 +81,6 @@ def with_taus(vine: VineCopula, taus: Array) -> VineCopula:
     flat = jnp.broadcast_to(vine.parameters, taus.shape[:-1] + vine.parameters.shape)
     for edges, pairs in families_of(vine):
         name = moving_parameter(pairs)
-        positions = layout_of(vine).parameter_index[edges, list(pairs.domains).index(name)]
+        positions = vine.layout.parameter_index[edges, list(pairs.domains).index(name)]
         flat = flat.at[..., positions].set(getattr(with_tau(pairs, taus[..., edges]), name))
-    return with_flat(vine, flat)
+    return vine.with_flat(flat)

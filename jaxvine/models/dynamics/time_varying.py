@@ -9,11 +9,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.protocol import in_precision, with_flat
 from jaxvine.engine.sweeps import Evaluate
 from jaxvine.models.dynamics.edgewise import AbstractEdgewiseVine
 from jaxvine.models.dynamics.tau_link import TauRange, tau_range, tau_signs, with_tau, with_taus
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.student import score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula
@@ -74,7 +73,7 @@ class TimeVaryingVine(AbstractEdgewiseVine):
         Returns:
             A vine whose `parameters` have shape `(steps, parameters)`.
         """
-        return with_flat(self.vine, _filter(self, self._history(u))[0])
+        return self.vine.with_flat(_filter(self, self._history(u))[0])
 
     def forecast(self, u: ArrayLike) -> VineCopula:
         """The vine of the row that follows the series `u`.
@@ -85,7 +84,7 @@ class TimeVaryingVine(AbstractEdgewiseVine):
         Returns:
             `vine` with the parameters that the recursion gives after the last row.
         """
-        return with_flat(self.vine, _filter(self, self._history(u))[1])
+        return self.vine.with_flat(_filter(self, self._history(u))[1])
 
     def tau(self, u: ArrayLike) -> Float[Array, "steps edges"]:
         """Kendall's tau of each edge at each row of `u`.
@@ -111,9 +110,9 @@ class TimeVaryingVine(AbstractEdgewiseVine):
         """
         return self.filter(u).rosenblatt(u)
 
-    def _restarts(self, estimate: np.ndarray) -> list[np.ndarray]:
+    def further_starts(self, estimate: np.ndarray) -> list[np.ndarray]:
         # At share 0 the decay has no gradient, yet another decay may make the past useful.
-        model = self._with_flat(estimate)
+        model = self.with_flat(estimate)
         stuck = model.share == 0 if model.decay.ndim else np.all(model.share == 0)
         others = [np.where(stuck, decay, model.decay) for decay in (0.5, 0.9, 0.99)]
         kept = estimate[: -model.decay.size]
@@ -136,9 +135,9 @@ class TimeVaryingVine(AbstractEdgewiseVine):
             terms = evaluate(*arguments, replace=lambda pair: with_tau(pair, tau[:-1]))
             return terms, (terms.log_density, tau, last)
 
-        return arrays_of(self.vine).scan(logits.T, visit, self._recursions())[2]
+        return self.vine.arrays.scan(logits.T, visit, self._recursions())[2]
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         return self._run(logits)[0].sum(0)
 
     def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
@@ -148,7 +147,7 @@ class TimeVaryingVine(AbstractEdgewiseVine):
             return evaluate(*arguments), _products(*arguments[:2])[:, 0]
 
         def advance(memory: Array, noise: Array) -> tuple[Array, Array]:
-            today = arrays_of(with_taus(self.vine, recursions.tau(memory)))
+            today = with_taus(self.vine, recursions.tau(memory)).arrays
             row = today.inverse_rosenblatt(noise)
             return recursions.update(memory, today.scan(row[:, None], visit)[2].T), row
 
@@ -194,7 +193,7 @@ def _products(a: Array, b: Array) -> Array:
 @jax.jit
 def _filter(model: TimeVaryingVine, logits: Array) -> tuple[Array, Array, Array]:
     """The parameters of each row, those of the next, and each row's taus, rotations applied."""
-    model = in_precision(model, logits.dtype)
+    model = model.in_precision(logits.dtype)
     taus = model._run(logits)[1].T
     flat = with_taus(model.vine, taus).parameters
     return flat[:-1], flat[-1], taus[:-1] * tau_signs(model.vine, taus.dtype)[None]

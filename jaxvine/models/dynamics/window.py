@@ -16,13 +16,17 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.model import AbstractModel
+from jaxvine.conditioning.contract import BoxEstimate, Margins
+from jaxvine.conditioning.sampled_boxes import of_steps
+from jaxvine.conditioning.stepwise import Stepwise, up_to_last
 from jaxvine.data.arrays import float_dtype, shape_tuple, to_logits
+from jaxvine.data.limits import Box
 from jaxvine.data.matching import Names
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
 from jaxvine.data.tables import read_table
 from jaxvine.engine.sweeps import Evaluate
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
+from jaxvine.model import AbstractModel
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import namespace
 from jaxvine.structure.structure import VineStructure, partners_of
 
@@ -61,8 +65,8 @@ def by_step(window: VineCopula, dim: int, logits: Array) -> tuple[Array, Array]:
         return terms, terms.log_density
 
     steps = window.dim // dim
-    _, residuals, terms = arrays_of(window).scan(logits.T, visit)
-    totals = jax.ops.segment_sum(terms, steps - 1 - layout_of(window).plan.columns // dim, steps)
+    _, residuals, terms = window.arrays.scan(logits.T, visit)
+    totals = jax.ops.segment_sum(terms, steps - 1 - window.layout.plan.columns // dim, steps)
     return totals.T, residuals.T.reshape(-1, steps, dim)
 
 
@@ -71,9 +75,9 @@ def next_row(window: VineCopula, past: Array, noise: Array) -> Array:
     """The logits that follow `past`, `(order, dim)`, for noise logits of shape `(..., dim)`."""
     dim = past.shape[1]
     known = jnp.concatenate([past.ravel(), jnp.zeros_like(past[0])])
-    residuals = arrays_of(window).rosenblatt(known)[:-dim]
+    residuals = window.arrays.rosenblatt(known)[:-dim]
     filled = _after(residuals, noise)
-    return arrays_of(window).inverse_rosenblatt(filled)[..., -dim:]
+    return window.arrays.inverse_rosenblatt(filled)[..., -dim:]
 
 
 def _after(past: Array, rows: Array) -> Array:
@@ -94,24 +98,25 @@ class SerialForecast(AbstractModel):
     past_logits: Float[Array, "order dim"]
     names: Names = eqx.field(static=True)
 
+    has_uniform_margins = False
+
     @property
     def dim(self) -> int:
         """The number of series."""
         return self.past_logits.shape[1]
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         return by_step(self.window, self.dim, _after(self.past_logits, logits))[0][:, -1]
 
+    def box_probability(
+        self, box: Box, key: Array, draws: int, margins: Margins = ()
+    ) -> BoxEstimate:
+        first = self.window.dim - self.dim
+        order = [int(v) - first for v in self.window.structure.order[::-1] if v >= first]
+        head = up_to_last(order, {*box.lower, *box.upper})
+        return of_steps(Stepwise(self, _next_residuals, _next_points, head), box, key, draws)
+
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
-        """Independent draws of the next row.
-
-        Args:
-            key: A JAX random key.
-            sample_shape: The number of draws, or their shape.
-
-        Returns:
-            An array `(*sample_shape, dim)`.
-        """
         shape = (*shape_tuple(sample_shape), self.dim)
         noise = logistic_noise(key, shape, float_dtype(self.past_logits))
         return to_interior_probability(next_row(self.window, self.past_logits, noise))
@@ -129,3 +134,12 @@ class SerialForecast(AbstractModel):
             raise ValueError("quantile needs a single series; for several, use sample.")
         noise = to_logits(read_table(level, "level")[0][..., None], 1, argument="level")
         return to_probability(next_row(self.window, self.past_logits, noise))[..., 0]
+
+
+def _next_residuals(forecast: SerialForecast, logits: Array) -> Array:
+    past = jnp.tile(forecast.past_logits.ravel(), (len(logits), 1))
+    return forecast.window.arrays.rosenblatt(jnp.hstack([past, logits]))[:, -forecast.dim :]
+
+
+def _next_points(forecast: SerialForecast, residuals: Array, _: Array) -> Array:
+    return next_row(forecast.window, forecast.past_logits, residuals)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.core.protocol import row_schema
 from jaxvine.data.arrays import is_readable
 from jaxvine.data.codings import Coding
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.labels import UNKNOWN
 from jaxvine.data.matching import Names, column_label
+from jaxvine.model import AbstractModel
 
 AS_LABELS = "To give labels, pass a data frame, a dict of columns, or the matrix.astype(object)."
 
@@ -35,9 +35,9 @@ def require_codes(values: Any, coding: Coding, label: str) -> None:
         )
 
 
-def read_coded(model: Any, data: Any, argument: str) -> tuple[Any, Names]:
+def read_coded(model: AbstractModel, data: Any, argument: str) -> tuple[Any, Names]:
     """The numbers and codes `(..., dim)` of a model's rows, and their names. Gaps are NaN."""
-    schema = row_schema(model)
+    schema = model.table_schema
     values, names, _ = read_labelled(data, argument, model.names, model.dim, schema)
     if values.shape[-1:] != (model.dim,):
         raise ValueError(f"{argument} must have shape (..., {model.dim}); got {values.shape}.")

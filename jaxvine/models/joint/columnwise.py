@@ -3,75 +3,38 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.arrays import float_dtype, is_traced
-from jaxvine.data.codings import Schema
-from jaxvine.data.matching import Names, column_label
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.margins.evaluation import compiled, is_rounded_by_jax, precise
-from jaxvine.models.margins.precision import is_spoilt, is_unsettled, narrowed, require_held
-from jaxvine.numerics.host import host_or_jit, namespace, on_host
+from jaxvine.data.arrays import columns_of, float_dtype, is_traced, stack_columns
+from jaxvine.data.matching import column_label
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.evaluation import compiled, is_rounded_by_jax, precise
+from jaxvine.margins.precision import is_spoilt, is_unsettled, narrowed, require_held
+from jaxvine.model import AbstractModel
+from jaxvine.numerics.host import on_host
 from jaxvine.numerics.refusal import refused_if
 from jaxvine.numerics.single import refusal
 
 
-class HasMargins(Protocol):
-    """The margins of a table's columns, and their names."""
+class AbstractJoint(AbstractModel):
+    """The margins and the copula, from which the modules of this folder compute."""
+
+    margins: tuple[AbstractMargin, ...]
+    copula: AbstractModel
 
     @property
-    def margins(self) -> Sequence[AbstractMargin]: ...
-
-    @property
-    def names(self) -> Names: ...
-
-
-class Joint(HasMargins, Protocol):
-    """What the modules on which `JointDistribution` builds need to know of it."""
-
-    @property
-    def copula(self) -> Any: ...
-
-    @property
-    def dim(self) -> int: ...
-
-    @property
-    def discrete(self) -> tuple[bool, ...]: ...
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def _schema(self) -> Schema: ...
-
-
-def columns_of(x: Any) -> list[Any]:
-    """The slices of `x` along its last axis."""
-    return list(
-        np.moveaxis(np.asarray(x), -1, 0)
-        if isinstance(x, np.ndarray) or on_host(x)
-        else jnp.unstack(x, axis=-1)
-    )
-
-
-@partial(host_or_jit, static=1)
-def _stack(count: int, columns: Sequence[Array]) -> Array:
-    xp = namespace(columns[0])
-    return xp.stack(xp.broadcast_arrays(*columns)[:count], -1)
-
-
-def stack(columns: Sequence[Any], count: int | None = None) -> Array:
-    """The inverse of `columns_of`. Columns after the first `count` only lend their shape."""
-    return _stack(count or len(columns), columns)
+    def discrete(self) -> tuple[bool, ...]:
+        """Which variables take some values with positive probability."""
+        return tuple(margin.has_atoms for margin in self.margins)
 
 
 def each(
-    model: HasMargins, formula: str, columns: Sequence[Any], chosen: Sequence[int] | None = None
+    model: AbstractJoint, formula: str, columns: Sequence[Any], chosen: Sequence[int] | None = None
 ) -> list[Any]:
     """Each `chosen` margin's formula at its column; on the host, as NumPy's float64."""
     chosen = range(len(columns)) if chosen is None else chosen
@@ -101,7 +64,7 @@ def each(
     return [results[j] for j in chosen]
 
 
-def apply(model: HasMargins, formula: str, x: Any) -> Array:
+def apply(model: AbstractJoint, formula: str, x: Any) -> Array:
     """`each`, for points of shape `(..., dim)`, in their precision."""
     if formula != "_quantile" and is_rounded_by_jax(x) and on_host(model.margins, x):
         for j, margin in enumerate(model.margins):
@@ -111,12 +74,12 @@ def apply(model: HasMargins, formula: str, x: Any) -> Array:
 
 
 def joined(columns: Sequence[Any], dtype: Any) -> Array:
-    """`stack`, in this precision."""
+    """The columns along a last axis, in this precision."""
     with np.errstate(over="ignore"):
-        return stack([column.astype(dtype) for column in columns])
+        return stack_columns([column.astype(dtype) for column in columns])
 
 
-def as_points(model: HasMargins, columns: Sequence[Any], dtype: Any) -> Array:
+def as_points(model: AbstractJoint, columns: Sequence[Any], dtype: Any) -> Array:
     """`joined` for values on the scale of the data: NumPy's float64 if float32 cannot hold them."""
     if dtype != np.float32 or not all(isinstance(x, np.ndarray | np.generic) for x in columns):
         return joined(columns, dtype)

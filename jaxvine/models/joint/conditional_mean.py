@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvine.conditioning.events import Query
 from jaxvine.data.matching import column_label, variable_key
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.from_numpyro import NumPyroMargin
 from jaxvine.models.joint import conditional
-from jaxvine.models.joint.columnwise import Joint
+from jaxvine.models.joint.columnwise import AbstractJoint
 from jaxvine.models.joint.conditional import Condition
-from jaxvine.models.margins.access import formula_at
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.margins.from_numpyro import NumPyroMargin
 from jaxvine.numerics.masses import between, bounded, logits_of_scores
 
 _NODES, _NODES_WITH_ATOMS = 193, 1025
@@ -22,13 +22,13 @@ _LEVEL_LOGIT = 30.0
 
 def levels_of(margin: AbstractMargin) -> np.ndarray | None:
     """The values of a discrete margin, ascending, unless they are too many to sum over."""
-    levels = np.unique(formula_at(margin, "_quantile", np.array([-_LEVEL_LOGIT, _LEVEL_LOGIT])))
+    levels = np.unique(margin.formula_at("_quantile", np.array([-_LEVEL_LOGIT, _LEVEL_LOGIT])))
     while len(levels) <= _MOST_LEVELS:
-        above = bounded(formula_at(margin, "_upper_logit", levels))[:-1]
-        below = bounded(formula_at(margin, "_lower_logit", levels))[1:]
+        above = bounded(margin.formula_at("_upper_logit", levels))[:-1]
+        below = bounded(margin.formula_at("_lower_logit", levels))[1:]
         middles = between(above, below, np.zeros(()))[above < below]
         found = (
-            np.union1d(levels, formula_at(margin, "_quantile", middles)) if middles.size else levels
+            np.union1d(levels, margin.formula_at("_quantile", middles)) if middles.size else levels
         )
         if len(found) == len(levels):
             return levels
@@ -37,7 +37,7 @@ def levels_of(margin: AbstractMargin) -> np.ndarray | None:
 
 
 def by_levels(
-    model: Joint, index: int, known: Condition, levels: np.ndarray, values: np.ndarray
+    model: AbstractJoint, index: int, known: Condition, levels: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """`sum_k values[k] P(X = levels[k] | known)`; the last level takes all that lies beyond."""
     at = levels.reshape(-1, *[1] * (known.event.low.ndim - 1))
@@ -49,14 +49,16 @@ def by_levels(
     return values[0] + np.tensordot(np.diff(values), 1 - cdf[:-1], 1)
 
 
-def _quantiles(model: Joint, index: int, logits: np.ndarray, known: Condition) -> np.ndarray:
+def _quantiles(
+    model: AbstractJoint, index: int, logits: np.ndarray, known: Condition
+) -> np.ndarray:
     """The conditional quantiles at the logits of levels, which keep the far upper tail."""
-    at = jnp.asarray(logits)
-    found = conditional.marginal_logits(model, index, at, known.event, None, 2, inverse=True)
-    return formula_at(model.margins[index], "_quantile", np.asarray(found))
+    query = Query.of(index, jnp.asarray(logits), known.event, None, 2, inverse=True)
+    found = model.copula.marginal_logits(query, model.margins)
+    return model.margins[index].formula_at("_quantile", np.asarray(found))
 
 
-def by_quantiles(model: Joint, index: int, known: Condition) -> np.ndarray:
+def by_quantiles(model: AbstractJoint, index: int, known: Condition) -> np.ndarray:
     """The integral of the conditional quantile `Q(Phi(z)) phi(z)` over the normal score `z`.
 
     The trapezoid rule in `asinh z` converges fast if the margin is smooth. An integrand that has

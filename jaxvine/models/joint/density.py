@@ -6,28 +6,26 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel, log_prob_of_points
-from jaxvine.core.protocol import cell_log_prob, label_of
+from jaxvine.data.arrays import columns_of
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import CensoredPoints
 from jaxvine.data.matching import column_label
 from jaxvine.data.probabilities import to_interior_probability, to_probability
+from jaxvine.margins.censoring import censored_ends, censored_terms, require_no_past
 from jaxvine.models.joint import columnwise
-from jaxvine.models.joint.columnwise import Joint
-from jaxvine.models.margins.censoring import censored_ends, censored_terms, require_no_past
-from jaxvine.models.vine.model import VineCopula
+from jaxvine.models.joint.columnwise import AbstractJoint
 from jaxvine.numerics.host import host_or_jit, namespace
 
 
-def _lower_logits(model: Joint, x: Any, upper: Array) -> Array:
-    chosen, result = np.flatnonzero(model.discrete).tolist(), columnwise.columns_of(upper)
-    found = columnwise.each(model, "_lower_logit", columnwise.columns_of(x), chosen)
+def _lower_logits(model: AbstractJoint, x: Any, upper: Array) -> Array:
+    chosen, result = np.flatnonzero(model.discrete).tolist(), columns_of(upper)
+    found = columnwise.each(model, "_lower_logit", columns_of(x), chosen)
     for j, lower in zip(chosen, found, strict=True):
         result[j] = lower
     return columnwise.joined(result, upper.dtype)
 
 
-def to_copula(model: Joint, x: Any) -> Array | Cells:
+def to_copula(model: AbstractJoint, x: Any) -> Array | Cells:
     """See `JointDistribution.to_copula`."""
     upper = columnwise.apply(model, "_upper_logit", x)
     if not any(model.discrete):
@@ -36,7 +34,7 @@ def to_copula(model: Joint, x: Any) -> Array | Cells:
     return Cells(to_probability(upper), lower, model.discrete, model.names)
 
 
-def log_prob(model: Joint, x: Any) -> Array:
+def log_prob(model: AbstractJoint, x: Any) -> Array:
     """`sum_j log f_j(x_j) + log c(F_1(x_1), ..., F_d(x_d))`, for points or `CensoredPoints`.
 
     To the copula, an atom or a censored value is a cell, and `c` is then its mean over the cell.
@@ -44,25 +42,15 @@ def log_prob(model: Joint, x: Any) -> Array:
     has_cells, sides = model.discrete, None
     if isinstance(x, CensoredPoints):
         for j in np.flatnonzero(x.columns).tolist():
-            require_no_past(model.margins[j], label := column_label(model.names, j))
-            require_cells(model.copula, label)
+            require_no_past(model.margins[j], column_label(model.names, j))
         has_cells, sides, x = tuple(map(operator.or_, has_cells, x.columns)), x.sides, x.x
     own, upper = (columnwise.apply(model, name, x) for name in ("_log_prob", "_upper_logit"))
     if not any(has_cells):
-        return _total(own, log_prob_of_points(model.copula, upper))
+        return _total(own, model.copula.batched_log_prob(upper))
     lower = _lower_logits(model, x, upper)
     if sides is not None:
         own, upper, lower = _censored(own, upper, lower, sides)
-    return _total(own, cell_log_prob(model.copula, _ends(own, upper, lower), has_cells))
-
-
-def require_cells(copula: AbstractModel, label: str) -> None:
-    """Raise unless the copula can take the censored values of a column."""
-    if not isinstance(copula, VineCopula):
-        raise ValueError(
-            f"{label} has censored values, which a {label_of(copula)} cannot take. Use a "
-            "VineCopula."
-        )
+    return _total(own, model.copula.cell_log_prob(_ends(own, upper, lower), has_cells))
 
 
 @host_or_jit

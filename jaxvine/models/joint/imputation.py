@@ -8,39 +8,27 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import log_prob_of_points
-from jaxvine.core.protocol import cell_log_prob, takes_cells, with_flat
+from jaxvine.conditioning import gaps, imputation
+from jaxvine.conditioning.gaps import HostCopula
+from jaxvine.conditioning.imputation import of_rows
 from jaxvine.data.arrays import float_dtype
 from jaxvine.data.censoring import Censored, CensoredPoints, read_sides
 from jaxvine.data.filling import filled, is_table
 from jaxvine.data.labelled import unknown_labels
 from jaxvine.data.matching import column_label
 from jaxvine.data.options import host_generator
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.censoring import censored_ends, censored_terms
+from jaxvine.margins.precision import restored
 from jaxvine.models.joint.codes import read_coded
-from jaxvine.models.joint.columnwise import Joint
+from jaxvine.models.joint.columnwise import AbstractJoint
 from jaxvine.models.joint.conditional import EDGE_LOGIT, require_static
 from jaxvine.models.joint.rounding import as_rows
-from jaxvine.models.margins.access import formula_at
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.margins.censoring import censored_ends, censored_terms
-from jaxvine.models.margins.precision import restored
-from jaxvine.models.vine import gaps, imputation
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
-from jaxvine.numerics.logits import finite
 from jaxvine.reporting import warn
-from jaxvine.structure.edges import conditioned_on
-
-
-def _of_rows(part: Any, rows: np.ndarray) -> Any:
-    """A margin or a copula with the parameters of these rows, if it has some for each row."""
-    if not part.batch_shape:
-        return part
-    flat = np.asarray(part.parameters, np.float64).reshape(-1, part.parameters.shape[-1])
-    return with_flat(part, flat[rows % len(flat)])
 
 
 def _at(margin: AbstractMargin, formula: str, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return formula_at(_of_rows(margin, rows), formula, x) if len(x) else x
+    return of_rows(margin, rows).formula_at(formula, x) if len(x) else x
 
 
 def _value_ends(margin: AbstractMargin, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -51,38 +39,17 @@ def _value_ends(margin: AbstractMargin, x: np.ndarray, rows: np.ndarray) -> np.n
 
 def _cell(margin: AbstractMargin, logits: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The ends of the step of the cdf in which each logit lies."""
-    ends = _value_ends(margin, _at(margin, "_quantile", logits, rows), rows)
-    return np.where(ends[0] == ends[1], logits, ends)
+    return of_rows(margin, rows).step_around(logits) if len(rows) else np.zeros((2, 0))
 
 
-def _copula(model: Joint, ends: np.ndarray) -> gaps.Copula:
-    """The copula as `vine.gaps` needs it, for rows with these `ends`."""
+def _copula(model: AbstractJoint, ends: np.ndarray) -> HostCopula:
+    """The copula as NumPy functions, for rows with these `ends`."""
     has_cells = np.asarray((ends[..., 0] > ends[..., 1]).any(0))
-    if isinstance(model.copula, VineCopula):
-        rounding = {j: partial(_cell, m) for j, m in enumerate(model.margins) if m.has_atoms}
-        vine = arrays_of(_of_rows(model.copula, np.arange(len(ends))))
-        return imputation.as_copula(vine, has_cells.tolist(), rounding)
-    if has_cells.any() and not takes_cells(model.copula):
-        raise ValueError("Censored values need a model whose copula is a VineCopula.")
-
-    def log_density(ends: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        if has_cells.any():
-            return np.asarray(cell_log_prob(model.copula, ends, has_cells.tolist()))
-        # Such a copula is compiled for each number of points, so that is made a power of 2.
-        padded = np.arange(max(1024, 1 << (len(rows) - 1).bit_length())) % len(rows)
-        logs = log_prob_of_points(_of_rows(model.copula, rows[padded]), finite(ends[padded, :, 0]))
-        return np.asarray(logs)[: len(rows)]
-
-    def draw(generator: np.random.Generator, rows: np.ndarray) -> np.ndarray:
-        copula, key = _of_rows(model.copula, rows), jax.random.key(generator.integers(2**31))
-        u = np.asarray(copula.sample(key, () if copula.batch_shape else len(rows)), np.float64)
-        with np.errstate(divide="ignore"):
-            return finite(np.log(u) - np.log1p(-u))
-
-    return gaps.Copula(log_density, draw, {}, draw)
+    rounding = {j: partial(_cell, m) for j, m in enumerate(model.margins) if m.has_atoms}
+    return of_rows(model.copula, np.arange(len(ends))).host_copula(has_cells.tolist(), rounding)
 
 
-def _ends(model: Joint, x: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
+def _ends(model: AbstractJoint, x: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
     """The logits `(rows, dim, 2)` of the ends of each value's cell, and NaN for a gap."""
     ends = np.full((*x.shape, 2), np.nan)
     for j, margin in enumerate(model.margins):
@@ -93,27 +60,18 @@ def _ends(model: Joint, x: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
     return ends
 
 
-def _integrated_bounds(model: Joint, ends: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
-    """The bounds that are to be treated as gaps within their cells."""
-    if not isinstance(model.copula, VineCopula):
-        return np.zeros(ends.shape[:2], bool)
-    return imputation.integrated_bounds(layout_of(model.copula), ends, sides)
+def needs_integral(model: AbstractJoint, points: CensoredPoints) -> bool:
+    """Whether the copula has no formula for the bounds among these points."""
+    censored = np.flatnonzero(points.columns).tolist()
+    return not model.copula.takes_cells or bool(model.copula.conditioned_on(censored))
 
 
-def needs_integral(model: Joint, points: CensoredPoints) -> bool:
-    """Whether the copula is a vine that is conditional on a censored variable."""
-    if not isinstance(model.copula, VineCopula):
-        return False
-    edges = layout_of(model.copula).dependent_edges
-    return bool(conditioned_on(edges, np.flatnonzero(points.columns).tolist()))
-
-
-def _conditions(model: Joint, x: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
+def _conditions(model: AbstractJoint, x: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
     """`_ends`, where a value that the model cannot give does not spoil its row."""
     ends = _ends(model, x, sides)
     for j, margin in enumerate(model.margins):
         label, (upper, lower) = column_label(model.names, j), ends[:, j].T
-        is_unknown = unknown_labels(x[:, j], model._schema[j])
+        is_unknown = unknown_labels(x[:, j], model.table_schema[j])
         is_impossible = (upper == lower) & (np.isinf(upper) | margin.discrete) & ~is_unknown
         if is_unknown.any():
             warn(
@@ -132,7 +90,7 @@ def _conditions(model: Joint, x: np.ndarray, sides: np.ndarray | None) -> np.nda
     return ends
 
 
-def read_rows(model: Joint, x: Any) -> np.ndarray:
+def read_rows(model: AbstractJoint, x: Any) -> np.ndarray:
     """The numbers and codes of `x` as a NumPy array `(..., dim)`, with NaN for a gap."""
     require_static(model)
     values = read_coded(model, x, "x")[0]
@@ -141,7 +99,7 @@ def read_rows(model: Joint, x: Any) -> np.ndarray:
 
 
 def _flat(
-    model: Joint, x: Any, values: np.ndarray, censored: Censored
+    model: AbstractJoint, x: Any, values: np.ndarray, censored: Censored
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The `values` of `x` as a float64 matrix, and their sides."""
     sides = read_sides(censored, x, values.shape, model.names)
@@ -150,7 +108,7 @@ def _flat(
 
 
 def completed(
-    model: Joint,
+    model: AbstractJoint,
     x: np.ndarray,
     generator: np.random.Generator,
     draws: int,
@@ -177,7 +135,9 @@ def completed(
         if fills_bounds:
             is_gap |= (is_bound := imputation.bounds_of(ends, sides))
         else:
-            is_bound = _integrated_bounds(model, ends, sides) & is_gap.any(1, keepdims=True)
+            is_bound = imputation.integrated_bounds(model.copula, ends, sides) & is_gap.any(
+                1, keepdims=True
+            )
         ends[~is_gap.any(1)] = 0  # an unknown label in a row without gaps needs no draw
         logits = gaps.draws(_copula(model, ends), ends, is_bound, generator, draws, rough)
     for j, margin in enumerate(model.margins):
@@ -187,7 +147,7 @@ def completed(
     return result
 
 
-def predicted(model: Joint, x: np.ndarray) -> np.ndarray:
+def predicted(model: AbstractJoint, x: np.ndarray) -> np.ndarray:
     """`x` with the conditional mean in each gap or, for labels, the most probable level."""
     result, is_gap = x.copy(), np.isnan(x)
     with jax.enable_x64():
@@ -198,7 +158,7 @@ def predicted(model: Joint, x: np.ndarray) -> np.ndarray:
         for rows, logits, weights in gaps.quadrature(_copula(model, ends), ends):
             logits = logits.clip(-reach[rows, None, None], reach[rows, None, None])
             for j in np.flatnonzero(is_gap[rows].any(0)).tolist():
-                own, coding = is_gap[rows, j], model._schema[j]
+                own, coding = is_gap[rows, j], model.table_schema[j]
                 owners = np.repeat(rows[own], weights.shape[1])
                 values = _at(model.margins[j], "_quantile", logits[own, :, j].ravel(), owners)
                 is_label = bool(coding.levels) or coding.storage == "boolean"
@@ -213,29 +173,35 @@ def _modes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return levels[np.argmax([np.vecdot(codes == level, weights) for level in levels], 0)]
 
 
-def rounded(model: Joint, x: np.ndarray, complete: np.ndarray) -> np.ndarray:
+def rounded(model: AbstractJoint, x: np.ndarray, complete: np.ndarray) -> np.ndarray:
     """The rows of `x`, with the values of `complete` in their gaps, to the decimals of the data."""
     return np.where(np.isnan(x), as_rows(model, list(complete.T[:, None]), None), x)
 
 
-def impute(model: Joint, key: Array, x: Any, shape: tuple[int, ...], censored: Censored) -> Any:
-    """See `JointDistribution.impute`."""
+def impute(
+    model: AbstractJoint, key: Array, x: Any, shape: tuple[int, ...], censored: Censored
+) -> Any:
+    """The table or the rows `x`, with independent draws in their gaps."""
     values = read_rows(model, x)
     rows, sides = _flat(model, x, values, censored)
     draws = completed(model, rows, host_generator(key), math.prod(shape), sides)
     if shape or not is_table(x):
         return draws.reshape(*shape, *values.shape)
-    return filled(x, rounded(model, rows, draws[0]), np.isnan(rows), model.names, model._schema)
+    return filled(
+        x, rounded(model, rows, draws[0]), np.isnan(rows), model.names, model.table_schema
+    )
 
 
-def log_prob(model: Joint, x: Any, missing: Any, censored: Censored, rough: bool = False) -> Array:
-    """See `JointDistribution.log_prob`, and for `rough` `vine.gaps.log_marginal`."""
-    imputation.require_marginalize(missing)
+def log_prob(
+    model: AbstractJoint, x: Any, missing: str, censored: Censored, rough: bool = False
+) -> Array:
+    """The log density of what each row shows; if `rough`, with less precise integrals."""
+    imputation.require_missing_rule(missing)
     values = read_rows(model, x)
     return _integrated(model, values, *_flat(model, x, values, censored), rough)
 
 
-def censored_log_prob(model: Joint, points: CensoredPoints) -> Array:
+def censored_log_prob(model: AbstractJoint, points: CensoredPoints) -> Array:
     """The log density of rows for which `needs_integral` holds."""
     require_static(model)
     imputation.require_usable(model, model.batch_shape, points.x)
@@ -245,7 +211,7 @@ def censored_log_prob(model: Joint, points: CensoredPoints) -> Array:
 
 
 def _integrated(
-    model: Joint,
+    model: AbstractJoint,
     values: np.ndarray,
     flat: np.ndarray,
     sides: np.ndarray | None,
@@ -256,7 +222,7 @@ def _integrated(
     for j, margin in enumerate(model.margins):
         rows = np.flatnonzero(~np.isnan(flat[:, j]))
         logs[rows, j] = _at(margin, "_log_prob", restored(margin, flat[rows, j]), rows)
-        if count := unknown_labels(flat[:, j], model._schema[j]).sum():
+        if count := unknown_labels(flat[:, j], model.table_schema[j]).sum():
             warn(
                 f"In {count} row(s), {column_label(model.names, j)} of x has a label that is not "
                 "among the model's, and so has no probability."
@@ -266,6 +232,6 @@ def _integrated(
     total = logs.sum(1)
     ends[total == -np.inf] = np.nan  # such a row needs no integral
     with jax.enable_x64():
-        is_bound = _integrated_bounds(model, ends, sides)
+        is_bound = imputation.integrated_bounds(model.copula, ends, sides)
         total += gaps.log_marginal(_copula(model, ends), ends, is_bound, rough)
     return jax.device_put(total.reshape(values.shape[:-1]).astype(float_dtype(values)))

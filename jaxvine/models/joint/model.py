@@ -1,7 +1,7 @@
 """A copula with margins."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,28 +11,20 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxvine.conditioning.contract import SimulatesFromNoise
 from jaxvine.core.covariates import (
     aligned_covariates,
     covariate_values,
     own_covariates,
     shared_covariates,
 )
-from jaxvine.core.model import AbstractModel, Block, Outline
+from jaxvine.core.density import Points
+from jaxvine.core.estimable import Block, Outline
+from jaxvine.core.module import internal
 from jaxvine.core.parameters import join, tagged
-from jaxvine.core.protocol import (
-    broadcasts,
-    label_of,
-    log_prob_at,
-    named,
-    outline_of,
-    require_consistent,
-    row_schema,
-    takes_cells,
-    units_of,
-    with_fields,
-)
 from jaxvine.data.arrays import (
     as_parameter,
+    columns_of,
     is_readable,
     is_traced,
     require_complete,
@@ -41,6 +33,7 @@ from jaxvine.data.arrays import (
 )
 from jaxvine.data.censoring import CensoredPoints, read_sides, with_sides
 from jaxvine.data.codings import Schema
+from jaxvine.data.frames import Native
 from jaxvine.data.labelled import unknown_labels, write_labelled
 from jaxvine.data.matching import (
     Names,
@@ -53,21 +46,19 @@ from jaxvine.data.matching import (
 from jaxvine.data.options import require_count, require_key
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.data.tables import schema_of
-from jaxvine.models.dynamics.base import AbstractDynamicVine, Continued
-from jaxvine.models.joint import boxes, columnwise, conditional, density, imputation, simulation
+from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.evaluation import require_finite_past
+from jaxvine.margins.from_numpyro import as_margin
+from jaxvine.model import AbstractModel, GapRule
+from jaxvine.models.joint import boxes, columnwise, conditional, density, imputation
 from jaxvine.models.joint.codes import read_coded
+from jaxvine.models.joint.columnwise import AbstractJoint
 from jaxvine.models.joint.rounding import as_rows
-from jaxvine.models.margins.access import marks_of
-from jaxvine.models.margins.base import AbstractMargin
-from jaxvine.models.margins.evaluation import require_finite_past
-from jaxvine.models.margins.from_numpyro import as_margin
-from jaxvine.models.margins.ordinal import Ordinal
 from jaxvine.models.vine.copulas import pair_as_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of, continuous_vine
 from jaxvine.reporting import warn
 
 
-class JointDistribution(AbstractModel):
+class JointDistribution(AbstractJoint):
     """A distribution on the scale of the data, `F(x) = C(F1(x1), ..., Fd(xd))`.
 
     By Sklar's theorem every distribution has this form; see Czado (2010, section 2.1).
@@ -94,12 +85,11 @@ class JointDistribution(AbstractModel):
         (100,)
     """
 
-    margins: tuple[AbstractMargin, ...]
-    copula: Any
     _names: Names = eqx.field(static=True)
-    _schema: Schema = eqx.field(static=True, default=Schema())
+    table_schema: Schema = eqx.field(static=True, default=Schema())
 
     is_copula = False
+    estimator_name = "joint"
     _is_container = True
 
     def __init__(
@@ -119,18 +109,20 @@ class JointDistribution(AbstractModel):
         if isinstance(margins, Mapping):
             places = variable_indices(margins, copula.dim, self._names, "margins")
             margins = [own for _, own in sorted(zip(places, margins.values(), strict=True))]
-        self.copula = named(copula, self._names)
+        self.copula = copula.with_names(self._names)
         self.margins = tuple(as_margin(m, f"margins[{j}]") for j, m in enumerate(margins))
-        self._schema = schema_of(levels or {}, copula.dim, self._names)
+        self.table_schema = schema_of(levels or {}, copula.dim, self._names)
         self._require_labels()
         require_continuous(copula, self.margins, self._names)
         shared_covariates([copula, *self.margins])  # which raises if they cannot share them
 
     def _require_labels(self) -> None:
-        for j, (margin, coding) in enumerate(zip(self.margins, self._schema.codings, strict=False)):
+        for j, (margin, coding) in enumerate(
+            zip(self.margins, self.table_schema.codings, strict=False)
+        ):
             if coding.levels and not is_traced(*jax.tree.leaves(margin)):
                 codes = range(len(coding.levels))
-                if not (isinstance(margin, Ordinal) and set(marks_of(margin)) <= set(codes)):
+                if not (margin.is_frequency_table and set(margin.exact_values()) <= set(codes)):
                     raise ValueError(
                         f"{column_label(self.names, j)} has {len(codes)} labels, so its margin "
                         f"must be an Ordinal with levels from 0 to {codes[-1]}; got {margin!r}."
@@ -139,7 +131,7 @@ class JointDistribution(AbstractModel):
     @property
     def levels(self) -> dict[int | str, tuple[Any, ...]]:
         """For each variable that has labels, that of the codes 0, 1, 2, ..."""
-        return self._schema.levels(self.names or range(self.dim))
+        return self.table_schema.levels(self.names or range(self.dim))
 
     @property
     def dim(self) -> int:
@@ -150,11 +142,6 @@ class JointDistribution(AbstractModel):
     def names(self) -> Names:
         """The names of the variables, if they have any."""
         return self._names
-
-    @property
-    def discrete(self) -> tuple[bool, ...]:
-        """Which variables take some values with positive probability."""
-        return tuple(margin.has_atoms for margin in self.margins)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -169,16 +156,16 @@ class JointDistribution(AbstractModel):
         return self.copula.serial or any(margin.serial for margin in self.margins)
 
     @property
-    def _broadcasts(self) -> bool:  # type: ignore[override]
-        return broadcasts(self.copula)
+    def allows_batches(self) -> bool:  # type: ignore[override]
+        return self.copula.allows_batches
 
-    def _read(self, data: Any, argument: str = "x") -> Any:
+    def read_points(self, data: Any, argument: str = "x") -> Any:
         values, names = read_coded(self, data, "x")
         if is_readable(values):
             rows = np.asarray(values)
             require_complete(rows, names, "x")
             for j, margin in enumerate(self.margins):
-                coding = self._schema[j]
+                coding = self.table_schema[j]
                 if coding.levels and (count := unknown_labels(rows[..., j], coding).sum()):
                     warn(
                         f"In {count} row(s), {column_label(self.names, j)} of x has a label that "
@@ -195,7 +182,7 @@ class JointDistribution(AbstractModel):
         covariates: ArrayLike | None = None,
         *,
         censored: Mapping[int | str, Any] | None = None,
-        missing: Literal["raise", "marginalize"] = "raise",
+        missing: GapRule = "raise",
     ) -> Float[Array, "*batch"]:
         """The log density of each row; in discrete columns, its log probability.
 
@@ -214,15 +201,17 @@ class JointDistribution(AbstractModel):
         Returns:
             An array with the leading shape of `x`; `-inf` outside the support.
         """
-        if covariates is None and self._covariates:
+        if covariates is None and self.required_covariates:
             raise TypeError("The model depends on covariates; use log_prob(x, covariates).")
-        covariates = aligned_covariates(self._covariates, covariates, x, self.dim, "covariates")
+        covariates = aligned_covariates(
+            self.required_covariates, covariates, x, self.dim, "covariates"
+        )
         if missing != "raise":
             model = self if covariates is None else self.at(covariates)
             return imputation.log_prob(model, x, missing, censored)
-        points, given = self._read(x), () if covariates is None else (covariates,)
+        points, given = self.read_points(x), () if covariates is None else (covariates,)
         sides = read_sides(censored, x, points.shape, self.names)
-        return log_prob_at(self, with_sides(points, sides, self.dim), *given)
+        return self.log_prob_at(with_sides(points, sides, self.dim), *given)
 
     def impute(
         self,
@@ -258,25 +247,6 @@ class JointDistribution(AbstractModel):
         draws: int = 4096,
         return_error: bool = False,
     ) -> Any:
-        """`P(lower < X <= upper)`, by the copula's own closed form or quadrature, if it has one.
-
-        Otherwise it is by quasi-Monte Carlo, as in `VineCopula.probability`.
-
-        Limits are values or labels, and may be infinite. A discrete value equal to `lower` is left
-        out, so "3 or more" is `lower=2`. The result agrees with `log_prob` and `sample`. It has no
-        derivatives if the vine conditions on a discrete variable.
-
-        Args:
-            lower: An array `(..., dim)`, a table, a list with `None` for no limit, or a dict that
-                names only some variables. Arrays broadcast.
-            upper: Likewise.
-            key: Randomises the quasi-random points; by default they are always the same.
-            draws: How many of them.
-            return_error: Whether to return the standard error too.
-
-        Returns:
-            The probability of each box, or the pair `(probability, standard error)`.
-        """
         return boxes.probability(self, lower, upper, key, draws, return_error)
 
     def cdf(
@@ -298,7 +268,7 @@ class JointDistribution(AbstractModel):
         Returns:
             The probability for each row, or the pair `(probability, standard error)`.
         """
-        return boxes.probability(self, None, self._read(x), key, draws, return_error)
+        return boxes.probability(self, None, self.read_points(x), key, draws, return_error)
 
     def rosenblatt(self, x: ArrayLike, *, key: Array | None = None) -> Float[Array, "*batch dim"]:
         """Map draws from the model to independent uniforms, in the order of the copula's transform.
@@ -313,7 +283,7 @@ class JointDistribution(AbstractModel):
         Returns:
             An array `(..., dim)` of each variable's cdf given those before it in that order.
         """
-        return boxes.rosenblatt(self, self._read(x), key)
+        return boxes.rosenblatt(self, self.read_points(x), key)
 
     def inverse_rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Map independent uniforms to draws from the model; it undoes `rosenblatt` for any key.
@@ -336,7 +306,7 @@ class JointDistribution(AbstractModel):
             An array `(..., dim)` inside the unit cube. If a margin has atoms, `Cells` instead,
             which hold both `F(x)` and `F(x-)`.
         """
-        return density.to_copula(self, self._read(x))
+        return density.to_copula(self, self.read_points(x))
 
     def from_copula(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Each column's quantile: for continuous columns, the inverse of `to_copula`.
@@ -370,16 +340,17 @@ class JointDistribution(AbstractModel):
         Returns:
             An array `(*sample_shape, *batch, dim)`; NumPy's float64 if float32 cannot hold it.
         """
-        return columnwise.apply(self, "_quantile", self._draw_logits(key, sample_shape, sharding))
+        return columnwise.apply(self, "_quantile", self.draw_logits(key, sample_shape, sharding))
 
-    def _draw_logits(self, key: Array, sample_shape: Any, sharding: Any = None) -> Array:
+    @internal
+    def draw_logits(self, key: Array, sample_shape: Any, sharding: Any = None) -> Array:
         """Draws on the scale of the copula, before discrete ones are rounded."""
         shape = (*shape_tuple(sample_shape), *self.batch_shape, self.dim)
-        if self._covariates:
+        if self.required_covariates:
             raise TypeError("The model depends on covariates; use at(covariates).sample.")
-        if isinstance(self.copula, VineCopula):
-            noise = logistic_noise(key, shape, self._dtype, sharding)
-            return simulation.draw(arrays_of(self.copula), self.margins, noise)
+        if isinstance(self.copula, SimulatesFromNoise):
+            noise = logistic_noise(key, shape, self.float_type, sharding)
+            return self.copula.from_noise(noise, self.margins)
         u = self.copula.sample(key, shape[: -1 - len(self.copula.batch_shape)])
         return jax.device_put(jnp.broadcast_to(to_logits(u, self.dim), shape), sharding)
 
@@ -405,17 +376,18 @@ class JointDistribution(AbstractModel):
             >>> list(model.sample_table(jax.random.key(0), 2, {"sex": "m"})["sex"])
             ['m', 'm']
         """
-        return write_labelled(self._draw_rows(key, rows, given, within), self.names, self._schema)
+        return write_labelled(
+            self.draw_rows(key, rows, given, within), self.names, self.table_schema
+        )
 
-    def _draw_rows(
-        self, key: Array, rows: int, given: Any = None, within: Any = None
-    ) -> np.ndarray:
+    @internal
+    def draw_rows(self, key: Array, rows: int, given: Any = None, within: Any = None) -> np.ndarray:
         """The numbers and codes of `sample_table`."""
         require_key(key)
         require_count(rows, "rows", 0)
         known = None
         if given is None and within is None:
-            logits = columnwise.columns_of(self._draw_logits(key, rows))
+            logits = columns_of(self.draw_logits(key, rows))
             columns = columnwise.each(self, "_quantile", logits)
         else:
             known = conditional.read_condition(self, {} if given is None else given, within)
@@ -425,19 +397,6 @@ class JointDistribution(AbstractModel):
     def sample_conditional(
         self, key: Array, given: Any, sample_shape: int | Sequence[int] = (), *, within: Any = None
     ) -> Float[Array, "... dim"]:
-        """Draws of all variables, given some; see `VineCopula.sample_conditional` for the method.
-
-        Args:
-            key: A JAX random key.
-            given: A dict from variables to their values or labels, or a table. Arrays broadcast
-                to `batch`.
-            sample_shape: The number of draws for each condition, or their shape.
-            within: A dict of inclusive ranges `(low, high)`, with `None` for no limit.
-
-        Returns:
-            An array `(*sample_shape, *batch, dim)` with the given values in their columns, and
-            labels as codes.
-        """
         require_key(key)
         known = conditional.read_condition(self, given, within)
         columns = conditional.sample(self, key, known, shape_tuple(sample_shape))
@@ -453,19 +412,6 @@ class JointDistribution(AbstractModel):
         key: Array | None = None,
         draws: int = 20_000,
     ) -> Float[Array, "*batch"]:
-        """`P(variable <= value | given)`; see `VineCopula.conditional_cdf`.
-
-        Args:
-            variable: Its name or position.
-            value: Its values or labels, which broadcast against the conditions.
-            given: Values or labels of other variables, as for `sample_conditional`.
-            within: A dict of inclusive ranges `(low, high)`, with `None` for no limit.
-            key: A JAX random key, for where the result has to be simulated.
-            draws: The number of draws in that case.
-
-        Returns:
-            Probabilities, with the shape of `value` broadcast against the conditions.
-        """
         known = conditional.read_condition(self, given, within)
         value = aligned(value, rows_among(given, within), "value")
         return conditional.marginal(self, variable, value, known, key, draws, inverse=False)
@@ -480,40 +426,24 @@ class JointDistribution(AbstractModel):
         key: Array | None = None,
         draws: int = 20_000,
     ) -> Float[Array, "*batch"]:
-        """The inverse of `conditional_cdf`.
-
-        Args:
-            variable: Its name or position.
-            level: Probabilities in [0, 1], which broadcast against the conditions.
-            given: Values or labels of other variables, as for `sample_conditional`.
-            within: A dict of inclusive ranges `(low, high)`, with `None` for no limit.
-            key: A JAX random key, for where the result has to be simulated.
-            draws: The number of draws in that case.
-
-        Returns:
-            Values or codes, with the shape of `level` broadcast against the conditions.
-        """
         known = conditional.read_condition(self, given, within)
         level = aligned(level, rows_among(given, within), "level")
         return conditional.marginal(self, variable, level, known, key, draws, inverse=True)
 
-    def _over_series(
-        self, x: Any, method: str, of_copula: Callable[[Any, Array], AbstractModel] | None = None
-    ) -> "JointDistribution":
+    def _over_series(self, x: Native, method: str) -> "JointDistribution":
         """Apply a method of series to the margins and to the copula that are such."""
-        points, copula = self._read(x), self.copula
+        points, copula = self.read_points(x), self.copula
         if points.ndim != 2:
             raise ValueError(f"x must have shape (times, {self.dim}); got {points.shape}.")
         if copula.serial:
-            if of_copula is None and not hasattr(copula, method):
+            if not hasattr(copula, method):
                 raise TypeError(
-                    f"{method} needs a copula with such a method, and {label_of(copula)} has none."
+                    f"{method} needs a copula with such a method, and {copula.family_label} has none."
                 )
-            u = self.to_copula(points)
-            copula = getattr(copula, method)(u) if of_copula is None else of_copula(copula, u)
-        pairs = zip(self.margins, columnwise.columns_of(points), strict=True)
+            copula = getattr(copula, method)(self.to_copula(points))
+        pairs = zip(self.margins, columns_of(points), strict=True)
         margins = tuple(getattr(m, method)(series) if m.serial else m for m, series in pairs)
-        return self._with_fields(margins=margins, copula=copula)
+        return self.with_fields(margins=margins, copula=copula)
 
     def filter(self, x: ArrayLike) -> "JointDistribution":
         """The distribution of each row of `x` given the earlier ones, as one batched model.
@@ -546,8 +476,7 @@ class JointDistribution(AbstractModel):
         Returns:
             A model with the same parameters, whose margins and copula have the state after `x`.
         """
-        is_known = isinstance(self.copula, AbstractDynamicVine)
-        return self._over_series(x, "after", Continued if is_known else None)
+        return self._over_series(x, "after")
 
     def at(self, covariates: ArrayLike) -> "JointDistribution":
         """The distribution given the covariates of its margins and copula, one for each row.
@@ -558,9 +487,9 @@ class JointDistribution(AbstractModel):
         Returns:
             A model without covariates, whose batch shape is the leading shape of `covariates`.
         """
-        if not (wanted := self._covariates):
+        if not (wanted := self.required_covariates):
             raise TypeError(
-                f"The copula, a {label_of(self.copula)}, has no covariates, and nor has a margin."
+                f"The copula, a {self.copula.family_label}, has no covariates, and nor has a margin."
             )
         shared = (covariate_values(wanted, covariates, "covariates")[0],)
 
@@ -568,7 +497,7 @@ class JointDistribution(AbstractModel):
             own = own_covariates(part, wanted, shared)
             return part.at(*own) if own else part
 
-        return self._with_fields(margins=tuple(map(given, self.margins)), copula=given(self.copula))
+        return self.with_fields(margins=tuple(map(given, self.margins)), copula=given(self.copula))
 
     def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
         """Independent rows, one path of a series, or one draw for each row of the covariates.
@@ -583,48 +512,68 @@ class JointDistribution(AbstractModel):
         """
         return self.at(*covariates).sample(key) if covariates else self.sample(key, rows)
 
-    def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
-        return density.log_prob(self.at(*covariates) if covariates else self, points)
-
-    def _log_prob_of_points(self, points: Array) -> Array:
-        return self._log_prob(points)
-
-    def _censored_log_prob(self, points: CensoredPoints, /, *covariates: Array) -> Array:
-        if imputation.needs_integral(self, points):
-            model = self.at(*covariates) if covariates else self
+    def log_prob_at(self, points: Points, /, *covariates: Array) -> Array:
+        model = self.at(*covariates) if covariates else self
+        if isinstance(points, CensoredPoints) and imputation.needs_integral(model, points):
             return imputation.censored_log_prob(model, points)
-        return self._log_prob(points, *covariates)
+        return density.log_prob(model, points)
+
+    @internal
+    def with_schema(self, schema: Schema) -> Self:
+        """The same distribution, for tables of this kind."""
+        model = self.with_fields(table_schema=schema)
+        model._require_labels()
+        return model
 
     @property
-    def _covariates(self) -> int | tuple[str, ...]:
+    def copula_part(self) -> AbstractModel:
+        return self.copula
+
+    @property
+    def reads_labels(self) -> bool:
+        return True
+
+    @property
+    def margin_parts(self) -> tuple[AbstractMargin, ...]:
+        return self.margins
+
+    def conditioned_on(self, variables: Sequence[int]) -> list[int]:
+        return self.copula.conditioned_on(variables)
+
+    def may_be_constant(self) -> set[int]:
+        return {j for j in self.copula.may_be_constant() if self.margins[j].is_frequency_table}
+
+    def batched_log_prob(self, points: Array) -> Array:
+        return self.log_prob_at(points)
+
+    @property
+    def required_covariates(self) -> int | tuple[str, ...]:
         return shared_covariates([self.copula, *self.margins])
 
-    @property
-    def _table_schema(self) -> Schema:
-        return self._schema
+    def parameter_units(self, *covariates: Any) -> Any:
+        wanted = self.required_covariates
+        return join(
+            [p.parameter_units(*own_covariates(p, wanted, covariates)) for p in self.submodels]
+        )
 
-    def _units(self, *covariates: Any) -> Any:
-        wanted = self._covariates
-        return join([units_of(p, *own_covariates(p, wanted, covariates)) for p in self._parts])
+    def with_names(self, names: Names) -> Self:
+        return self.with_fields(copula=self.copula.with_names(names), _names=names)
 
-    def _named(self, names: Names) -> Self:
-        return self._with_fields(copula=named(self.copula, names), _names=names)
-
-    def _require_consistent(self) -> None:
+    def require_consistent(self) -> None:
         for j, margin in enumerate(self.margins):
             try:
-                require_consistent(margin)
+                margin.require_consistent()
             except ValueError as error:
                 raise ValueError(f"In {column_label(self.names, j)}, {error}") from None
 
-    def _outline(self) -> Outline:
+    def summary_outline(self) -> Outline:
         blocks = [
-            Block(("margin", str(name), label_of(margin)), margin.parameter_names, margin)
+            Block(("margin", str(name), margin.family_label), margin.parameter_names, margin)
             for name, margin in zip(self.names or range(self.dim), self.margins, strict=True)
         ]
-        inner = outline_of(self.copula)
+        inner = self.copula.summary_outline()
         blocks += [
-            block._replace(place=block.place or ("copula", "", label_of(self.copula)))
+            block._replace(place=block.place or ("copula", "", self.copula.family_label))
             for block in inner.blocks
         ]
         header = (*inner.header[:-3], "tree", "variables", "family")  # a mixture's is longer
@@ -640,55 +589,28 @@ class JointDistribution(AbstractModel):
         return "\n".join([f"JointDistribution(dim={self.dim})", *shown, repr(self.copula)])
 
 
-def checked_copula(copula: Any) -> AbstractModel:
+def checked_copula(copula: AbstractModel) -> AbstractModel:
     """A `copula` argument; a pair becomes a vine of two variables."""
-    if not (isinstance(copula, AbstractModel) and copula.is_copula):
+    if isinstance(copula, type) or not getattr(copula, "is_copula", False):
         raise TypeError(
             "copula must be a VineCopula, a pair copula or another model of copula data; got "
             f"{copula if isinstance(copula, type) else type(copula)}."
         )
     # The margins say which variables are discrete, and where their steps are.
-    return continuous_vine(copula) if isinstance(copula, VineCopula) else pair_as_vine(copula)
+    return (
+        copula.without_steps() if isinstance(copula, SimulatesFromNoise) else pair_as_vine(copula)
+    )
 
 
 def require_continuous(
     copula: AbstractModel, margins: Sequence[AbstractMargin], names: Names
 ) -> None:
     """Raise if a margin has atoms, for which the copula cannot give probabilities."""
-    for j, margin in enumerate(() if takes_cells(copula) else margins):
+    for j, margin in enumerate(() if copula.takes_cells else margins):
         if margin.has_atoms:
             raise ValueError(
-                f"The margin of {column_label(names, j)}, {label_of(margin)}, has atoms, but a "
-                f"{label_of(copula)} gives densities and no probabilities. Use a VineCopula or "
+                f"The margin of {column_label(names, j)}, {margin.family_label}, has atoms, but a "
+                f"{copula.family_label} gives densities and no probabilities. Use a VineCopula or "
                 "a FactorCopula, or a continuous margin; in fit_joint, give the column the type "
                 "'continuous'."
             )
-
-
-def without_margins(model: Any) -> Any:
-    """The copula of a joint distribution, and anything else as it is."""
-    return model.copula if isinstance(model, JointDistribution) else model
-
-
-def reads_labels(model: AbstractModel) -> bool:
-    """Whether its tables may hold labels, which become codes."""
-    return isinstance(model, JointDistribution) or bool(row_schema(model).codings)
-
-
-def with_schema(model: JointDistribution, schema: Schema) -> JointDistribution:
-    """The same distribution, for tables of this kind."""
-    model = with_fields(model, _schema=schema)
-    model._require_labels()
-    return model
-
-
-def draw_logits(model: JointDistribution, key: Array, rows: int) -> Array:
-    """Draws on the scale of the copula, before discrete ones are rounded."""
-    return model._draw_logits(key, rows)
-
-
-def draw_rows(
-    model: JointDistribution, key: Array, rows: int, given: Any = None, within: Any = None
-) -> np.ndarray:
-    """The numbers and codes of `sample_table`."""
-    return model._draw_rows(key, rows, given, within)

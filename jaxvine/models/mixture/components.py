@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.core.model import AbstractModel
-from jaxvine.core.protocol import covariates_of, label_of, named, require_model, row_schema
 from jaxvine.data.arrays import is_readable
 from jaxvine.data.matching import Names, column_label
+from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.structure.structure import VineStructure
@@ -16,37 +15,13 @@ from jaxvine.structure.structure import VineStructure
 
 def in_full(component: AbstractModel, names: Names) -> Any:
     """A pair as a vine, and a margin as a joint distribution of one variable, with these names."""
-    if not component.is_copula:
+    if not component.event_shape:
         # Those who mix only copulas need not wait for the margins to be imported.
         from jaxvine.models.joint.model import JointDistribution
-        from jaxvine.models.margins.base import AbstractMargin
 
-        if isinstance(component, AbstractMargin):
-            component = JointDistribution(VineCopula(VineStructure.dvine([0]), []), [component])
+        component = JointDistribution(VineCopula(VineStructure.dvine([0]), []), [component])
     component = pair_as_vine(component)
-    return component if component.names == names else named(component, names)
-
-
-def is_joint(component: Any) -> bool:
-    """Whether it is a `JointDistribution`."""
-    if component.is_copula:
-        return False
-    from jaxvine.models.joint.model import JointDistribution
-
-    return isinstance(component, JointDistribution)
-
-
-def with_method(
-    components: Sequence[Any], method: str, purpose: str | None = None
-) -> Sequence[Any]:
-    """The components, if all have this method."""
-    for k, component in enumerate(components):
-        if not hasattr(component, method):
-            raise TypeError(
-                f"{purpose or method} needs components that are vines, pair copulas, margins or "
-                f"joint distributions, but component {k} is a {label_of(component)}."
-            )
-    return components
+    return component if component.names == names else component.with_names(names)
 
 
 def checked_components(components: Any) -> tuple[AbstractModel, ...]:
@@ -58,7 +33,7 @@ def checked_components(components: Any) -> tuple[AbstractModel, ...]:
         )
     for k, component in enumerate(components):
         require_model(component, argument := f"components[{k}]")
-        if component.serial or covariates_of(component):
+        if component.serial or component.required_covariates:
             raise TypeError(
                 f"{argument} depends on earlier rows or on covariates, and a Mixture takes neither."
                 " Pass its forecast(x) or at(x); for regimes, see dynamics.RegimeSwitchingVine."
@@ -86,7 +61,7 @@ def _require_alike(first: AbstractModel, other: AbstractModel, argument: str) ->
     if other.is_copula != first.is_copula:
         raise TypeError(
             f"components must all be copulas, or all be on the scale of the data; components[0] is "
-            f"a {label_of(first)} and {argument} a {label_of(other)}. JointDistribution gives a "
+            f"a {first.family_label} and {argument} a {other.family_label}. JointDistribution gives a "
             "copula margins."
         )
     if other.dim != first.dim:
@@ -107,7 +82,7 @@ def _require_alike(first: AbstractModel, other: AbstractModel, argument: str) ->
 def _kinds(component: AbstractModel) -> list[str]:
     """For each variable, what its density is taken with respect to."""
     full = in_full(component, component.names)
-    if not is_joint(full):
+    if not full.margin_parts:
         return ["continuous"] * component.dim
 
     def kind(margin: Any, levels: Any) -> str:
@@ -121,4 +96,4 @@ def _kinds(component: AbstractModel) -> list[str]:
         is_known = atoms is not None and is_readable(atoms)
         return "continuous with atoms" + (f" at {np.asarray(atoms).tolist()}" if is_known else "")
 
-    return [kind(margin, row_schema(full)[j].levels) for j, margin in enumerate(full.margins)]
+    return [kind(margin, full.table_schema[j].levels) for j, margin in enumerate(full.margins)]

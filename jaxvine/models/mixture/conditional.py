@@ -7,16 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.core.protocol import row_schema
+from jaxvine.conditioning.events import as_mappings, read_event, require_range
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.cells import Cells
 from jaxvine.data.filling import filled, is_table
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import aligned, rows_among, variable_index, variable_indices
-from jaxvine.models.mixture.components import is_joint
 from jaxvine.models.mixture.weights import bayes_rule, draw_labels, picked
-from jaxvine.models.vine.events import as_mappings, read_event, require_range
-from jaxvine.models.vine.model import VineCopula, arrays_of
 from jaxvine.numerics.host import without_rounding
 from jaxvine.numerics.roots import first_float
 
@@ -30,14 +27,14 @@ def weights_given(components: Sequence[Any], shares: Any, given: Any, within: An
             "A Mixture cannot be conditioned under jit, grad or vmap, since its new weights are "
             "numerical integrals."
         )
-    if isinstance(first, VineCopula):
-        read_event(arrays_of(first), given, within)  # for its errors, which name the argument
+    if first.is_copula:
+        read_event(first, given, within)  # for its errors, which name the argument
     logs: list[Any] = [np.zeros(())] * len(components)
     with jax.enable_x64(), np.errstate(all="ignore"):
         if given:
             places = variable_indices(given, first.dim, first.names, "given")
             codes = [
-                row_schema(first)[j].codes(x) for j, x in zip(places, given.values(), strict=True)
+                first.table_schema[j].codes(x) for j, x in zip(places, given.values(), strict=True)
             ]
             values = np.stack(np.broadcast_arrays(*map(np.asarray, codes)), -1)
             rows = np.full((*values.shape[:-1], first.dim), np.nan)
@@ -57,7 +54,7 @@ def _range_probability(component: Any, given: Any, within: Any) -> np.ndarray:
     for name, limits in within.items():
         j = variable_index(name, component.dim, component.names, "within")
         require_range(name, limits)
-        if is_joint(component) and component.discrete[j]:
+        if component.margin_parts and component.discrete[j]:
             raise ValueError(
                 f"A Mixture takes ranges of continuous variables only, and {name!r} is not; put "
                 "its values in given."
@@ -81,7 +78,7 @@ def _range_probability(component: Any, given: Any, within: Any) -> np.ndarray:
 def sample(
     components: Sequence[Any], shares: Any, key: Array, given: Any, shape: Any, within: Any
 ) -> Array:
-    """See `Mixture.sample_conditional`."""
+    """Draws given the conditions, each from a component that is drawn first."""
     label_key, key = jax.random.split(key)
     weights = weights_given(components, shares, given, within)
     draws = [
@@ -96,13 +93,9 @@ def draw_rows(
     components: Sequence[Any], shares: Any, key: Array, rows: int, given: Any, within: Any
 ) -> np.ndarray:
     """The numbers and codes of `Mixture.sample_table`, for joint distributions."""
-    from jaxvine.models.joint import model as joint
-
     weights = weights_given(components, shares, {} if given is None else given, within)
     label_key, key = jax.random.split(key)
-    draws = [
-        joint.draw_rows(own, key, rows, given, within) for own in _possible(components, weights)
-    ]
+    draws = [own.draw_rows(key, rows, given, within) for own in _possible(components, weights)]
     labels = draw_labels(label_key, weights, (rows, *weights.shape[:-1]), np.float32)
     # The draws for each entry of the conditions stand together.
     return picked(np.moveaxis(np.asarray(labels), 0, -1).ravel(), draws)
@@ -118,7 +111,7 @@ def _possible(components: Sequence[Any], weights: np.ndarray) -> list[Any]:
 def cdf(
     components: Sequence[Any], shares: Any, variable: Any, value: Any, given: Any, **options: Any
 ) -> Array:
-    """See `Mixture.conditional_cdf`."""
+    """The mean of the components' conditional cdfs, with their weights given the conditions."""
     weights = weights_given(components, shares, given, options["within"])
     parts = _possible(components, weights)
     found = _each(parts, "conditional_cdf", variable, value, given, options)
@@ -128,12 +121,12 @@ def cdf(
 def quantile(
     components: Sequence[Any], shares: Any, variable: Any, level: Any, given: Any, **options: Any
 ) -> Array:
-    """See `Mixture.conditional_quantile`. It lies between those of the components."""
+    """The conditional quantile, which lies between those of the components."""
     weights = weights_given(components, shares, given, options["within"])
     parts, first = _possible(components, weights), components[0]
     level = np.asarray(aligned(level, rows_among(given, options["within"]), "level"))
     ends = _each(parts, "conditional_quantile", variable, level, given, options)
-    coding = row_schema(first)[variable_index(variable, first.dim, first.names, "variable")]
+    coding = first.table_schema[variable_index(variable, first.dim, first.names, "variable")]
 
     def is_reached(x: np.ndarray) -> np.ndarray:
         value = x if coding.levels is None else coding.entries(np.floor(x))
@@ -153,7 +146,7 @@ def _each(
 def impute(
     components: Sequence[Any], memberships: Any, key: Array, x: Any, shape: Any, **options: Any
 ) -> Any:
-    """See `Mixture.impute`."""
+    """The rows of `x`, each with its gaps filled by a component that is drawn from `memberships`."""
     first, (label_key, key) = components[0], jax.random.split(key)
     memberships, size = np.asarray(memberships), shape or (1,)
     labels = draw_labels(label_key, memberships, (*size, *memberships.shape[:-1]), np.float32)
@@ -161,12 +154,12 @@ def impute(
     found = jax.tree.map(lambda *own: picked(np.asarray(labels), own), *draws)
     if shape or isinstance(x, Cells) or not is_table(x):
         return found if shape else found[0]
-    schema = row_schema(first)
+    schema = first.table_schema
     rows = np.asarray(read_labelled(x, "x", first.names, first.dim, schema)[0]).reshape(
         -1, first.dim
     )
     complete = found.reshape(rows.shape)
-    if is_joint(first):
+    if first.margin_parts:
         from jaxvine.models.joint.imputation import rounded
 
         complete = rounded(first, rows, complete)

@@ -10,7 +10,6 @@ from jax import Array
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.models.mixture.weights import draw_labels, picked
 from jaxvine.models.vine.copulas import is_continuous_vine
-from jaxvine.models.vine.model import arrays_of
 from jaxvine.numerics.host import host_or_jit, on_host, without_rounding
 
 pick = host_or_jit(picked)
@@ -34,7 +33,7 @@ def sample(
         if not on_host(labels, draws):
             return pick(labels, draws)
         return without_rounding(picked(np.asarray(labels), list(map(np.asarray, draws))))
-    vines = list(map(arrays_of, components))
+    vines = [component.arrays for component in components]
     noise = logistic_noise(key, (*labels.shape, vines[0].dim), dtype)
     if batch or not on_host(labels, vines):
         return to_interior_probability(pick(labels, [v.inverse_rosenblatt(noise) for v in vines]))

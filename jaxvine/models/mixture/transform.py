@@ -14,25 +14,19 @@ from jax import Array
 from jaxvine.data.matching import variable_key
 from jaxvine.data.probabilities import to_probability
 from jaxvine.engine import evaluation
-from jaxvine.models.mixture.components import is_joint
 from jaxvine.models.mixture.weights import bayes_rule
-from jaxvine.models.vine.conditional import marginal
+from jaxvine.models.vine.assembly import restricted
 from jaxvine.models.vine.copulas import is_continuous_vine
-from jaxvine.models.vine.model import arrays_of
 from jaxvine.numerics.host import host_or_jit, namespace
 
 _FEW_VARIABLES = 5
 """Up to this many, all sampling orders of the first vine are tried."""
 
 
-def _vine(component: Any) -> Any:
-    return component.copula if is_joint(component) else component
-
-
 def common_order(components: Sequence[Any]) -> list[int] | None:
     """An order in which all can be simulated, if they are continuous vines and one is found."""
-    vines = list(map(_vine, components))
-    has_atoms = any(is_joint(own) and any(own.discrete) for own in components)
+    vines = [own.copula_part for own in components]
+    has_atoms = any(own.margin_parts and any(own.discrete) for own in components)
     if has_atoms or not all(map(is_continuous_vine, vines)):
         return None
     orders = [vine.structure.order[::-1] for vine in vines]
@@ -49,14 +43,16 @@ def common_order(components: Sequence[Any]) -> list[int] | None:
 def _parts(component: Any, order: Sequence[int], points: Any) -> tuple[Any, list[Any]]:
     """Its own transform, and the log density of the first 0, 1, ... variables of the order."""
     keys = [variable_key(component.names, j) for j in order]
-    vine, logits, own = arrays_of(_vine(component).reorder(keys)), points, None
-    if is_joint(component):
+    vine, logits, own = component.copula_part.reorder(keys).arrays, points, None
+    if component.margin_parts:
         from jaxvine.models.joint import columnwise
 
         logits, own = (
             columnwise.apply(component, f, points) for f in ("_upper_logit", "_log_prob")
         )
-    heads = [evaluation.log_density(*marginal(vine, order[:k]), logits) for k in range(len(order))]
+    kinds, program = vine.program()
+    programs = (restricted(vine, program, order[:k]) for k in range(len(order)))
+    heads = [evaluation.log_density(kinds, head, logits) for head in programs]
     if own is not None:
         heads = [head + own[..., np.array(order[:k], int)].sum(-1) for k, head in enumerate(heads)]
     return to_probability(vine.rosenblatt(logits)), heads

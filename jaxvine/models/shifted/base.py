@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.core.model import AbstractModel
 from jaxvine.core.parameters import parameter_mask
-from jaxvine.core.protocol import with_flat
 from jaxvine.data.arrays import as_parameter
 from jaxvine.data.options import require_key
-from jaxvine.models.vine.model import VineCopula, layout_of
+from jaxvine.model import AbstractModel
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain, from_real, to_real
 
 _SLOPE = Domain(-math.inf, math.inf, search=(-1e30, 1e30))
@@ -55,6 +54,7 @@ class AbstractShiftedVine(AbstractModel):
     _varying: tuple[int, ...] = eqx.field(static=True)
 
     _is_container = True
+    is_bootstrapped_by_simulation = True
 
     @property
     @abstractmethod
@@ -131,32 +131,32 @@ class AbstractShiftedVine(AbstractModel):
         return *self.vine.parameter_names, *(f"slope[{varying[k]}: {inputs[j]}]" for k, j in places)
 
     @property
-    def _own(self) -> Mapping[str, Domain]:
+    def parameter_fields(self) -> Mapping[str, Domain]:
         return {"slopes": _SLOPE}
 
     @property
-    def _flat_domains(self) -> tuple[Domain, ...]:
-        domains = list(super()._flat_domains)
+    def flat_domains(self) -> tuple[Domain, ...]:
+        domains = list(super().flat_domains)
         for index in self._varying:
             (low, high), domain = domains[index].search, domains[index]
             search = low + _MARGIN * (low == domain.lower), high - _MARGIN * (high == domain.upper)
             domains[index] = dataclasses.replace(domain, search=search)
         return tuple(domains)
 
-    def _effective_parameters(self) -> float:
+    def nonparametric_df(self) -> float:
         weights = filter(eqx.is_inexact_array, jax.tree.leaves(self.module))
-        return super()._effective_parameters() + sum(map(np.size, weights))
+        return super().nonparametric_df() + sum(map(np.size, weights))
 
-    def _start(self) -> np.ndarray:
+    def starting_values(self) -> np.ndarray:
         if self.module is not None:
             raise TypeError(
                 "The weights of a module are too many, and not identified, for maximum likelihood "
                 "and posteriors, which estimate linear shifts; use jaxvine.ml.train for a module."
             )
-        return super()._start()
+        return super().starting_values()
 
     def _shifted(self, inputs: Array) -> VineCopula:
-        return with_flat(self.vine, _shifted_parameters(self, inputs))
+        return self.vine.with_flat(_shifted_parameters(self, inputs))
 
 
 def varying_mask(vine: VineCopula, varying: Any) -> np.ndarray:
@@ -188,7 +188,7 @@ def _shifted_parameters(model: AbstractShiftedVine, inputs: Array) -> Array:
         rows = inputs.reshape(math.prod(batch), inputs.shape[-1])
         shift = jax.vmap(lambda row: model._apply_module(module, row))(rows)
         shift = shift.astype(dtype).reshape(*batch, len(varying))
-    for domain, members in layout_of(model.vine).domain_groups.items():
+    for domain, members in model.vine.layout.domain_groups.items():
         if (outputs := np.flatnonzero(np.isin(varying, members))).size:
             centre, moved = to_real(domain, static[varying[outputs]]), shift[..., outputs]
             raw = jnp.broadcast_to(centre, moved.shape) + moved

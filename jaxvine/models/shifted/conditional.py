@@ -20,7 +20,7 @@ from jaxvine.core.covariates import (
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.models.shifted.base import AbstractShiftedVine, varying_mask
 from jaxvine.models.vine.copulas import checked_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.host import namespace
 from jaxvine.pairs.base import AbstractPairCopula
 
@@ -116,8 +116,8 @@ class ConditionalVine(AbstractShiftedVine):
         """
         return self.at(x).sample(key, sample_shape)
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
-        return arrays_of(self._shifted(*covariates)).log_density(logits)
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
+        return self._shifted(*covariates).arrays.log_density(logits)
 
     def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
         """One draw for each of the `rows` of the covariates.
@@ -147,13 +147,13 @@ class ConditionalVine(AbstractShiftedVine):
         return self.at(aligned_covariates(self.covariates, x, u, self.dim, "x")).rosenblatt(u)
 
     @property
-    def _covariates(self) -> int | tuple[str, ...]:
+    def required_covariates(self) -> int | tuple[str, ...]:
         return self.covariates
 
-    def _units(self, *covariates: Any) -> Any:
+    def parameter_units(self, *covariates: Any) -> Any:
         """A slope is large if it shifts by 1 at the root mean square of its covariate."""
         if not covariates or self.module is not None:
-            return super()._units()
+            return super().parameter_units()
         xp, (x,) = namespace(covariates[0]), covariates
         per_slope = xp.tile(xp.mean(x**2, 0) ** -0.5, len(self._varying))
         return xp.concatenate([np.ones(self.vine.parameters.size, x.dtype), per_slope])

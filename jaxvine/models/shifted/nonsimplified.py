@@ -11,14 +11,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from jaxvine.conditioning.contract import BoxEstimate, Margins
+from jaxvine.conditioning.sampled_boxes import of_steps
+from jaxvine.conditioning.stepwise import Stepwise, up_to_last
 from jaxvine.data.arrays import float_dtype, shape_tuple
 from jaxvine.data.limits import Box
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
-from jaxvine.engine.stepwise import Stepwise, up_to_last
-from jaxvine.models import probability
 from jaxvine.models.shifted.base import AbstractShiftedVine, varying_mask
 from jaxvine.models.vine.copulas import checked_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.student import score_of_logit
 
@@ -28,7 +29,7 @@ class NonSimplifiedVine(AbstractShiftedVine):
 
     Its parameters are `g^-1(g(theta) + shift(z_D))`, where `z = Phi^-1(u)`, `theta` are those
     of `vine` and `g` is the map of `unconstrain`. Any shift gives a copula; a shift of zero
-    gives `vine`, which makes the simplifying assumption (Aas, 2016, section 2.1). Estimate slopes
+    gives `vine`, which makes the simplifying assumption (Aas, 2016, section 2.1). BoxEstimate slopes
     with `jaxvine.fit`, and a module with `jaxvine.ml.train`.
 
     Args:
@@ -83,18 +84,10 @@ class NonSimplifiedVine(AbstractShiftedVine):
         Returns:
             A vine with one set of parameters for each row.
         """
-        return self._at(self._read(u, "u"))
+        return self._at(self.read_points(u, "u"))
 
-    def log_prob(self, u: ArrayLike) -> Float[Array, "*batch"]:
-        """The log density of each row.
-
-        Args:
-            u: Points in the unit cube, `(..., dim)`.
-
-        Returns:
-            The log densities, in the shape of `u` without its last axis.
-        """
-        return self._log_prob(self._read(u, "u"))
+    def batched_log_prob(self, points: Array) -> Array:
+        return self.log_prob_at(points)
 
     def rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Map draws from the model to independent uniforms; see `VineCopula.rosenblatt`.
@@ -116,18 +109,9 @@ class NonSimplifiedVine(AbstractShiftedVine):
         Returns:
             The points whose `rosenblatt` transform is `u`, in the same shape.
         """
-        return to_probability(_invert(self, self._read(u, "u")))
+        return to_probability(_invert(self, self.read_points(u, "u")))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
-        """Independent draws, differentiable in the parameters.
-
-        Args:
-            key: A JAX random key.
-            sample_shape: The number of draws, or their shape.
-
-        Returns:
-            An array `(*sample_shape, dim)`.
-        """
         shape = (*shape_tuple(sample_shape), self.dim)
         noise = logistic_noise(key, shape, float_dtype(self.vine.parameters))
         return to_interior_probability(_invert(self, noise))
@@ -135,22 +119,24 @@ class NonSimplifiedVine(AbstractShiftedVine):
     def _at(self, logits: Array) -> VineCopula:
         return self._shifted(_normal_scores(logits))
 
-    def _log_prob(self, logits: Array, /, *covariates: Array) -> Array:
-        return arrays_of(self._at(logits)).log_density(logits)
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
+        return self._at(logits).arrays.log_density(logits)
 
-    def _box_probability(self, box: Box, key: Array, draws: int) -> tuple[Array, Array]:
+    def box_probability(
+        self, box: Box, key: Array, draws: int, margins: Margins = ()
+    ) -> BoxEstimate:
         order = up_to_last(
             list(map(int, self.vine.structure.order[::-1])), {*box.lower, *box.upper}
         )
-        return probability.of_steps(Stepwise(self, _residuals, _points, order), box, key, draws)
+        return of_steps(Stepwise(self, _residuals, _points, order), box, key, draws)
 
 
 def _residuals(model: NonSimplifiedVine, logits: Array) -> Array:
-    return arrays_of(model._at(logits)).rosenblatt(logits)
+    return model._at(logits).arrays.rosenblatt(logits)
 
 
 def _points(model: NonSimplifiedVine, residuals: Array, earlier: Array) -> Array:
-    return arrays_of(model._at(earlier)).inverse_rosenblatt(residuals)
+    return model._at(earlier).arrays.inverse_rosenblatt(residuals)
 
 
 def _conditioning(vine: VineCopula) -> np.ndarray:
@@ -158,7 +144,7 @@ def _conditioning(vine: VineCopula) -> np.ndarray:
     mask = np.zeros((len(vine.edges), vine.dim), bool)
     for row, edge in zip(mask, vine.edges, strict=True):
         row[list(edge.conditioning_set)] = True
-    return np.repeat(mask, layout_of(vine).sizes, 0)
+    return np.repeat(mask, vine.layout.sizes, 0)
 
 
 @jax.jit
@@ -171,6 +157,6 @@ def _invert(model: NonSimplifiedVine, noise: Array) -> Array:
     # A variable's edges depend only on variables drawn before it, so each pass gets one more
     # variable right; the first gets two.
     def refine(logits: Array, _: None) -> tuple[Array, None]:
-        return arrays_of(model._at(logits)).inverse_rosenblatt(noise), None
+        return model._at(logits).arrays.inverse_rosenblatt(noise), None
 
     return lax.scan(refine, noise, length=model.dim - 1)[0]

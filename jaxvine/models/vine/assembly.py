@@ -1,7 +1,7 @@
 """The nested lists of pairs that a vine is built from."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jaxvine.data.arrays import as_parameter, is_placed
 from jaxvine.data.matching import Names
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
+from jaxvine.engine.tapes import Program
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.family import flipped
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.student_t import StudentT
@@ -77,7 +77,7 @@ def oriented_pairs(structure: VineStructure, pairs: Mapping[Edge, AbstractPairCo
     def oriented(edge: Edge) -> AbstractPairCopula:
         if edge in pairs:
             return pairs[edge]
-        return flipped(pairs[edge._replace(conditioned=edge.conditioned[::-1])])
+        return pairs[edge._replace(conditioned=edge.conditioned[::-1])].flipped()
 
     return [[oriented(edge) for edge in tree] for tree in structure.trees]
 
@@ -96,3 +96,11 @@ def elliptical(structure: VineStructure, correlation: Any, df: Any) -> Pairs:
         ]
         for tree in structure.trees
     ]
+
+
+def restricted(vine: VineArrays, program: Program, head: Collection[int]) -> Program:
+    """A forward program of the vine, without the edges that reach beyond `head`."""
+    if program.steps.branch is None:
+        return program
+    inside = vine.layout.plan.columns >= vine.dim - len(head)
+    return program._replace(steps=program.steps._replace(branch=program.steps.branch * inside))

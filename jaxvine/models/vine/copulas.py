@@ -1,47 +1,45 @@
 """Treating pair copulas and vines alike."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvine.conditioning.contract import SimulatesFromNoise
 from jaxvine.data.arrays import float_dtype
-from jaxvine.models.vine.model import VineCopula, continuous_vine, layout_of
+from jaxvine.model import AbstractModel
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.structure.structure import VineStructure
 
+Subject = TypeVar("Subject")
 
-def as_vine(model: Any) -> VineCopula:
+
+def as_vine(model: object) -> VineCopula:
     """A vine as it is, and a pair copula as a vine of two variables."""
-    if isinstance(model, AbstractPairCopula):
-        return VineCopula(VineStructure.dvine([0, 1]), [[model]])
-    if not isinstance(model, VineCopula):
+    if not isinstance(vine := pair_as_vine(model), VineCopula):
         raise TypeError(
             "model must be a VineCopula or a pair copula, such as Clayton(1.0) or a result's "
             f"`model`; got {model if isinstance(model, type) else type(model)}."
         )
-    return model
+    return vine
 
 
-def pair_as_vine(model: Any) -> Any:
+def pair_as_vine(model: Subject) -> Subject | VineCopula:
     """A pair copula as a vine of two variables, and anything else as it is."""
-    return as_vine(model) if isinstance(model, AbstractPairCopula) else model
+    is_pair = isinstance(model, AbstractPairCopula)
+    return VineCopula(VineStructure.dvine([0, 1]), [[model]]) if is_pair else model
 
 
-def is_vine_or_pair(node: Any) -> bool:
-    """Whether `node` is a vine or a pair copula."""
-    return isinstance(node, VineCopula | AbstractPairCopula)
-
-
-def is_continuous_vine(node: object) -> bool:
-    """Whether `node` is a vine that keeps no steps of discrete variables."""
-    return isinstance(node, VineCopula) and continuous_vine(node) is node
+def is_continuous_vine(model: AbstractModel) -> bool:
+    """Whether it is a vine that keeps no steps of discrete variables."""
+    return isinstance(model, SimulatesFromNoise) and model.without_steps() is model
 
 
 def families_of(vine: VineCopula) -> Iterator[tuple[np.ndarray, AbstractPairCopula]]:
     """For each parametric family its edges, and one unrotated pair with those on its last axis."""
-    layout = layout_of(vine)
+    layout = vine.layout
     flat = jnp.asarray(vine.parameters, float_dtype(vine.parameters))
     for index, kind in enumerate(layout.kinds):
         if kind.size and not kind.tables:
@@ -55,7 +53,7 @@ def families_of(vine: VineCopula) -> Iterator[tuple[np.ndarray, AbstractPairCopu
 def checked_vine(vine: Any, argument: str = "vine") -> VineCopula:
     """A continuous vine with one set of parameters; a pair becomes a vine of two variables."""
     try:
-        result = continuous_vine(as_vine(vine))
+        result = as_vine(vine).without_steps()
     except TypeError:
         raise TypeError(
             f"{argument} must be a VineCopula or a pair copula, such as a result's `model`; "
@@ -66,3 +64,8 @@ def checked_vine(vine: Any, argument: str = "vine") -> VineCopula:
             f"{argument} must have one set of parameters; got shape {result.parameters.shape}."
         )
     return result
+
+
+def is_vine_or_pair(node: object) -> bool:
+    """Whether a node of a pytree is a vine or a pair copula."""
+    return isinstance(node, VineCopula | AbstractPairCopula)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -12,14 +12,18 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.model import AbstractModel, Block, Outline
+from jaxvine.conditioning import imputation
+from jaxvine.conditioning.contract import BoxEstimate, Margins
+from jaxvine.conditioning.events import Event, Query
+from jaxvine.conditioning.gaps import HostCopula, Rounding
+from jaxvine.core.density import Points
+from jaxvine.core.estimable import Block, Outline
+from jaxvine.core.module import internal
 from jaxvine.core.parameters import listing
-from jaxvine.core.protocol import effective_parameters, label_of, require_single
 from jaxvine.data.arrays import float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.cells import Cells
-from jaxvine.data.censoring import censor
 from jaxvine.data.frames import is_frame
-from jaxvine.data.limits import Box, read_unit_box, reported
+from jaxvine.data.limits import Box
 from jaxvine.data.matching import Names, aligned, checked_names, row_labels, variable_indices
 from jaxvine.data.options import require_key
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability, to_probability
@@ -28,17 +32,15 @@ from jaxvine.engine import curvature, evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
 from jaxvine.kernels.placement import on_device
-from jaxvine.models.vine import boxes, conditional, conditional_margin, imputation
+from jaxvine.model import AbstractModel
+from jaxvine.models.vine import boxes, conditional, steps
 from jaxvine.models.vine.assembly import assembled, checked_pairs, elliptical, rearranged
-from jaxvine.models.vine.events import Event, read_event
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.host import on_host
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.structure.edges import Edge
+from jaxvine.structure.edges import Edge, conditioned_on
 from jaxvine.structure.structure import VineStructure, depth
-
-Given = Mapping[Any, Any]
 
 
 class VineCopula(AbstractModel):
@@ -71,9 +73,10 @@ class VineCopula(AbstractModel):
 
     parameters: Float[Array, "*batch parameters"]
     _tables: tuple[tuple[Array, ...], ...]
-    _layout: Layout = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
-    _broadcasts = _takes_cells = True
+    allows_batches = takes_cells = True
+    estimator_name = "vine"
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class VineCopula(AbstractModel):
             structure = structure.truncate(len(pairs))
         labels = None if names is None else checked_names(names, structure.dim, "names")
         vine = assembled(structure, flat, labels)
-        self.parameters, self._tables, self._layout = vine.parameters, vine.tables, vine.layout
+        self.parameters, self._tables, self.layout = vine.parameters, vine.tables, vine.layout
 
     @classmethod
     def from_correlation(
@@ -121,7 +124,7 @@ class VineCopula(AbstractModel):
     @property
     def structure(self) -> VineStructure:
         """The trees, as far as they have pairs."""
-        return self._layout.structure
+        return self.layout.structure
 
     @property
     def dim(self) -> int:
@@ -131,7 +134,7 @@ class VineCopula(AbstractModel):
     @property
     def names(self) -> Names:
         """The names of the variables, if they have any."""
-        return self._layout.names
+        return self.layout.names
 
     @property
     def edges(self) -> tuple[Edge, ...]:
@@ -141,12 +144,12 @@ class VineCopula(AbstractModel):
     @property
     def pairs(self) -> tuple[tuple[AbstractPairCopula, ...], ...]:
         """The pair copulas, as `pairs[tree][edge]`."""
-        return tuple(tuple(map(self._arrays.pair, tree)) for tree in self._layout.plan.trees)
+        return tuple(tuple(map(self.arrays.pair, tree)) for tree in self.layout.plan.trees)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """A label for each of the `parameters`, such as `rho[USD,JPY | GBP]`."""
-        return self._layout.parameter_names
+        return self.layout.parameter_names
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -179,44 +182,61 @@ class VineCopula(AbstractModel):
             ValueError: If no sampling order begins with `start`.
         """
         indices = variable_indices(start, self.dim, self.names, "start")
-        return self._having(rearranged(self._arrays, self.structure.reorder(indices)))
+        return self.with_arrays(rearranged(self.arrays, self.structure.reorder(indices)))
 
     @property
-    def _arrays(self) -> VineArrays:
-        return VineArrays(self.parameters, self._tables, self._layout)
+    @internal
+    def arrays(self) -> VineArrays:
+        """The vine as the engine takes it."""
+        return VineArrays(self.parameters, self._tables, self.layout)
 
-    def _having(self, vine: VineArrays) -> Self:
-        return self._with_fields(
-            parameters=vine.parameters, _tables=vine.tables, _layout=vine.layout
-        )
+    @internal
+    def with_arrays(self, vine: VineArrays) -> Self:
+        """The same kind of vine, with these `arrays`."""
+        return self.with_fields(parameters=vine.parameters, _tables=vine.tables, layout=vine.layout)
 
-    def _with_flat(self, flat: Any) -> Self:
-        return self._with_fields(parameters=flat)
+    @internal
+    def without_steps(self) -> "VineCopula":
+        """The vine of these pairs on continuous variables."""
+        return self
 
     @property
-    def _flat_domains(self) -> tuple[Domain, ...]:
-        return self._layout.domains
+    def _steps(self) -> Margins:
+        """The margins whose steps it keeps from a fit to discrete columns."""
+        return ()
+
+    def may_be_constant(self) -> set[int]:
+        joined = (edge.conditioned for edge in self.layout.dependent_edges)
+        return set(range(self.dim)).difference(*joined)
+
+    def vine_parts(self) -> list[AbstractModel]:
+        return [self]
+
+    def with_flat(self, flat: Any) -> Self:
+        return self.with_fields(parameters=flat)
 
     @property
-    def _domain_groups(self) -> Mapping[Domain, np.ndarray]:
-        return self._layout.domain_groups
+    def flat_domains(self) -> tuple[Domain, ...]:
+        return self.layout.domains
 
-    def _effective_parameters(self) -> float:
-        gridded = (edge for edge, kind in enumerate(self._layout.edge_kinds) if kind.tables)
-        return sum(effective_parameters(self._arrays.pair(edge)) for edge in gridded)
+    @property
+    def domain_groups(self) -> Mapping[Domain, np.ndarray]:
+        return self.layout.domain_groups
 
-    def _named(self, names: Names) -> Self:
+    def nonparametric_df(self) -> float:
+        gridded = (edge for edge, kind in enumerate(self.layout.edge_kinds) if kind.tables)
+        return sum(self.arrays.pair(edge).nonparametric_df() for edge in gridded)
+
+    def with_names(self, names: Names) -> Self:
         if names == self.names:
             return self
-        own = self._layout
-        return self._with_fields(
-            _layout=Layout(own.structure, own.edge_kinds, own.rotations, names)
-        )
+        own = self.layout
+        return self.with_fields(layout=Layout(own.structure, own.edge_kinds, own.rotations, names))
 
-    def _outline(self) -> Outline:
+    def summary_outline(self) -> Outline:
         blocks = [
             Block(
-                (str(edge.tree), edge.label(self.names), label_of(pair)),
+                (str(edge.tree), edge.label(self.names), pair.family_label),
                 tuple(pair.domains),
                 pair,
                 (edge.tree,) * max(1, len(pair.domains)),  # independence has a row too
@@ -225,125 +245,53 @@ class VineCopula(AbstractModel):
         ]
         return Outline(f"Vine copula of {self.dim} variables", ("tree", "edge", "family"), blocks)
 
-    def _read(self, data: Any, argument: str) -> Any:
-        if isinstance(data, Cells):
-            return data.matched(self.names, argument, self.dim)
-        return to_logits(data, self.dim, self.names, argument)
-
     def _logits(self, u: ArrayLike) -> Array:
         return to_logits(u, self.dim, self.names)
 
-    def _log_prob(self, points: Any, /, *covariates: Array) -> Array:
-        if isinstance(points, Cells):
-            ends = points.logits(self.dim, "u")
-            if imputation.needs_integral(self._layout, points):
-                return imputation.log_prob(self._arrays, points, "marginalize")
-            return self._cell_log_prob(ends, points.discrete)
-        return self._arrays.log_density(points)
+    def log_prob_at(self, points: Points, /, *covariates: Array) -> Array:
+        if not isinstance(points, Cells):
+            return self.arrays.log_density(points)
+        if imputation.needs_integral(self, points):
+            return imputation.log_prob(self, points, "raise")
+        return self.cell_log_prob(points.logits(self.dim, "u"), points.discrete)
 
-    def _cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
-        return self._arrays.cell_log_density(ends, discrete)
+    def cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
+        return self.arrays.cell_log_density(ends, discrete)
 
-    # A vine that was fitted to discrete columns has its own versions of these five.
+    def conditioned_on(self, variables: Sequence[int]) -> list[int]:
+        return conditioned_on(self.layout.dependent_edges, variables)
 
-    def _continuous(self) -> "VineCopula":
-        """The vine of these pairs on continuous variables."""
-        return self
+    def host_copula(self, discrete: Sequence[bool], rounding: Rounding) -> HostCopula:
+        return steps.host_copula(self.arrays, discrete, rounding)
 
-    def _from_noise(self, noise: Array) -> Array:
-        """The logits of draws, from those of independent uniforms."""
-        return self._arrays.inverse_rosenblatt(noise)
+    def box_probability(
+        self, box: Box, key: Array, draws: int, margins: Margins = ()
+    ) -> BoxEstimate:
+        if self.dim > 2 or not self.edges:
+            return boxes.box_probability(self.arrays, margins or self._steps, box, key, draws)
+        order = self.edges[0].conditioned
+        lower, upper = ({order[j]: x for j, x in side.items()} for side in (box.lower, box.upper))
+        return self.pairs[0][0].box_probability(box._replace(lower=lower, upper=upper), key, draws)
 
-    def _box_probability(self, box: Box, key: Array | None, draws: int) -> tuple[Array, Array]:
-        """The probability of a box of logits, and its standard error."""
-        return boxes.integrate(self._arrays, box, key, draws)
-
-    def _conditional_logits(self, key: Array, event: Event, shape: tuple[int, ...]) -> Array:
-        """The logits of draws given an event."""
-        return conditional.sample_logits(self._arrays, key, event, shape)
-
-    def _marginal_logits(
-        self, index: int, at: Array, event: Event, key: Array | None, draws: int, inverse: bool
+    def conditional_logits(
+        self, key: Array, event: Event, shape: tuple[int, ...], margins: Margins = ()
     ) -> Array:
-        """The cdf of one variable given an event, or its `inverse`, from logits to logits."""
-        arguments = index, at, event, key, draws
-        return conditional_margin.evaluate_logits(self._arrays, *arguments, inverse=inverse)
+        return conditional.sample_logits(self.arrays, margins, key, event, shape)
 
-    def log_prob(
-        self,
-        u: ArrayLike | Cells,
-        *,
-        censored: Mapping[int | str, Any] | None = None,
-        missing: Literal["raise", "marginalize"] = "raise",
-    ) -> Float[Array, "*batch"]:
-        """The log density of each row.
+    def marginal_logits(self, query: Query, margins: Margins = ()) -> Array:
+        return conditional.marginal_logits(self.arrays, margins, query)
 
-        With discrete columns it is the log of the row's probability, less the logs of the
-        marginal probabilities; see Panagiotelis et al. (2011) for vines of discrete data.
+    @internal
+    def from_noise(self, noise: Array, margins: Margins = ()) -> Array:
+        """The logits of draws, from those of independent uniforms."""
+        return steps.draw(self.arrays, margins or self._steps, noise)
 
-        Args:
-            u: The points, or cells from `pseudo_observations`.
-            censored: For some columns, a flag for each row: 0 if the value is exact, 1 or True if
-                it is a lower bound, and -1 if it is an upper bound. A bound is a cell that reaches
-                to 1 or to 0. If the vine is conditional on a censored variable, the mean over
-                that cell is a numerical integral, which cannot be traced.
-            missing: `"marginalize"` gives an incomplete row the density of the values that it
-                has. That is a numerical integral, which cannot be traced.
-
-        Returns:
-            One value for each row, with the rows broadcast against the batch of `parameters`.
-        """
-        u = censor(u, censored, self.names, self.dim, "u")
-        if missing != "raise":
-            return imputation.log_prob(self._arrays, u, missing)
-        return self._log_prob(self._read(u, "u"))
-
-    def impute(self, key: Array, u: Any, sample_shape: int | Sequence[int] = ()) -> Any:
-        """Fill each gap of `u` with a draw given the rest of its row.
-
-        See `JointDistribution.impute`. Data with discrete columns come back as such; a gap there
-        gets one of the cells that other rows show.
-
-        Args:
-            key: A JAX random key.
-            u: A table, a matrix, one row or cells, with NaN for a gap.
-            sample_shape: The number of independent completions, or their shape.
-
-        Returns:
-            For a table and no `sample_shape`, the same kind of table. Otherwise float64 numbers, or
-            cells if `u` has them, of shape `(*sample_shape, rows, dim)`.
-        """
-        return imputation.impute(self._arrays, key, u, shape_tuple(sample_shape))
-
-    def probability(
-        self,
-        lower: Any = None,
-        upper: Any = None,
-        *,
-        key: Array | None = None,
-        draws: int = 4096,
-        return_error: bool = False,
-    ) -> Any:
-        """`P(lower < U <= upper)`, by quasi-Monte Carlo, with relative precision in every corner.
-
-        The method is the separation of variables of Genz (1992): each is drawn between its limits,
-        given the earlier ones. It is differentiable in the limits and in `parameters`.
-
-        Args:
-            lower: An array `(..., dim)`, a table, a list with `None` for no limit, or a dict that
-                names only some variables. Arrays broadcast.
-            upper: Likewise. A reversed box is an error, and an empty one has probability 0.
-            key: Randomises the quasi-random points; by default they are always the same.
-            draws: How many of them.
-            return_error: Whether to return `(probability, standard error)`. Otherwise an error
-                above 5% gives a warning.
-
-        Returns:
-            The probability of each box or, with `return_error`, `(probability, standard error)`.
-        """
-        dtype = float_dtype(self.parameters)
-        box = read_unit_box(lower, upper, self.dim, self.names, self.batch_shape, dtype)
-        return reported(*self._box_probability(box, key, draws), return_error, boxes.ADVICE)
+    @internal
+    def to_noise(self, upper: Array, lower: Array | None, key: Array, margins: Margins) -> Array:
+        """The inverse of `from_noise`, for points or for cells with these `lower` ends."""
+        if lower is None:
+            return self.arrays.rosenblatt(upper)
+        return steps.randomised_transform(self.arrays, margins, upper, lower, key)
 
     def scores(self, u: ArrayLike) -> Float[Array, "*batch parameters"]:
         """The gradient of each row's log density in `parameters`, for the price of one gradient.
@@ -355,7 +303,7 @@ class VineCopula(AbstractModel):
             An array `(..., parameters)`, in the order of `parameter_names`.
         """
         return evaluation.scores(
-            *self._arrays.program(), np.flatnonzero(self._layout.used), self._logits(u)
+            *self.arrays.program(), np.flatnonzero(self.layout.used), self._logits(u)
         )
 
     def hessian(self, u: ArrayLike, *, weights: ArrayLike | None = None) -> np.ndarray:
@@ -371,30 +319,8 @@ class VineCopula(AbstractModel):
         Returns:
             A symmetric matrix `(parameters, parameters)`. Its negative is the observed information.
         """
-        require_single(self)
-        return curvature.hessian(self._arrays, u, weights)
-
-    def cdf(
-        self,
-        u: ArrayLike,
-        *,
-        key: Array | None = None,
-        draws: int = 4096,
-        return_error: bool = False,
-    ) -> Any:
-        """`P(U <= u)` for each row, by quasi-Monte Carlo; differentiable in `u` and `parameters`.
-
-        Args:
-            u: The points.
-            key: Randomises the quasi-random points; by default they are always the same.
-            draws: How many of them; each costs each row about as much as two samples.
-            return_error: Whether to return the standard error as well, as `(cdf, error)`.
-
-        Returns:
-            One probability for each row or, with `return_error`, `(cdf, standard error)`.
-        """
-        value, error = self._box_probability(boxes.below(self._logits(u), self), key, draws)
-        return (value, error) if return_error else value
+        self.require_single()
+        return curvature.hessian(self.arrays, u, weights)
 
     def rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Map draws from the vine to independent uniforms.
@@ -408,7 +334,7 @@ class VineCopula(AbstractModel):
         Returns:
             The conditional cdfs, in the shape of `u`.
         """
-        return to_probability(self._arrays.rosenblatt(self._logits(u)))
+        return to_probability(self.arrays.rosenblatt(self._logits(u)))
 
     def inverse_rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Map independent uniforms to draws from the vine.
@@ -419,7 +345,7 @@ class VineCopula(AbstractModel):
         Returns:
             The points whose `rosenblatt` transform is `u`, in the same shape.
         """
-        return to_probability(self._from_noise(self._logits(u)))
+        return to_probability(self.from_noise(self._logits(u)))
 
     def sample(
         self,
@@ -446,7 +372,7 @@ class VineCopula(AbstractModel):
         require_key(key)
         size, batch = shape_tuple(sample_shape), self.parameters.shape[:-1]
         shape, dtype = (*size, *batch, self.dim), float_dtype(self.parameters)
-        kinds, program = self._arrays.program(inverse=True)
+        kinds, program = self.arrays.program(inverse=True)
         device = evaluation.gpu_for_sweep(kinds, program, math.prod(shape[:-1]))
         with on_device(device):  # the noise is drawn where the sweep will run
             if quasi:
@@ -459,123 +385,18 @@ class VineCopula(AbstractModel):
                 )
             else:
                 noise = logistic_noise(key, shape, dtype, sharding)
-            return to_interior_probability(self._from_noise(noise))
-
-    def sample_conditional(
-        self,
-        key: Array,
-        given: Given,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        within: Given | None = None,
-    ) -> Float[Array, "... dim"]:
-        """Draws of all variables given some, with shape `(*sample_shape, *batch, dim)`.
-
-        They are exact and differentiable if the given variables start a sampling order. For
-        any other set they come from sequential Monte Carlo (Del Moral et al., 2006), which warns if
-        it mixes poorly (unless it is being traced).
-
-        Args:
-            key: A JAX random key.
-            given: Variables and their values, in (0, 1). Arrays of values broadcast to `batch`.
-            sample_shape: The number of draws, or their shape.
-            within: Variables and ranges `(low, high)` that they lie in; `None` is no limit.
-
-        Returns:
-            Points in the unit cube, with the given values in their own columns.
-        """
-        require_key(key)
-        event = read_event(self._arrays, given, within)
-        logits = self._conditional_logits(key, event, shape_tuple(sample_shape))
-        return conditional.with_given_values(logits, event)
-
-    def conditional_cdf(
-        self,
-        variable: int | str,
-        value: ArrayLike,
-        given: Given,
-        *,
-        within: Given | None = None,
-        key: Array | None = None,
-        draws: int = 20_000,
-    ) -> Float[Array, "*batch"]:
-        """`P(variable <= value | given)`.
-
-        No simulation is needed if `variable` and the given ones together start a sampling
-        order. Otherwise, and with `within`, it is estimated from conditional draws.
-
-        Args:
-            variable: Its name or number.
-            value: Where to evaluate the cdf, in [0, 1].
-            given: Variables, by name or number, and their values in (0, 1). Arrays of values
-                broadcast to `batch`.
-            within: Variables and ranges `(low, high)` that they lie in; `None` is no limit.
-            key: A JAX random key for those draws; by default they are always the same.
-            draws: Their number.
-
-        Returns:
-            Probabilities, in the shape to which `value` and the conditions broadcast.
-        """
-        question = conditional_margin.read(self._arrays, variable, value, "value", given, within)
-        return to_probability(self._marginal_logits(*question, key, draws, False))
-
-    def conditional_quantile(
-        self,
-        variable: int | str,
-        level: ArrayLike,
-        given: Given,
-        *,
-        within: Given | None = None,
-        key: Array | None = None,
-        draws: int = 20_000,
-    ) -> Float[Array, "*batch"]:
-        """The value at which `conditional_cdf` is `level`.
-
-        Args:
-            variable: Its name or number.
-            level: The probability below the quantile, in [0, 1].
-            given: Variables, by name or number, and their values in (0, 1). Arrays of values
-                broadcast to `batch`.
-            within: Variables and ranges `(low, high)` that they lie in; `None` is no limit.
-            key: A JAX random key, where `conditional_cdf` needs draws; by default always the same.
-            draws: The number of those draws.
-
-        Returns:
-            Values in [0, 1], in the shape to which `level` and the conditions broadcast.
-        """
-        question = conditional_margin.read(self._arrays, variable, level, "level", given, within)
-        return to_probability(self._marginal_logits(*question, key, draws, True))
+            return to_interior_probability(self.from_noise(noise))
 
     def __repr__(self) -> str:
         head = (
             f"{type(self).__name__}(dim={self.dim}, trees={self.structure.truncation_level}, "
-            f"parameters={self._layout.offsets[-1]})"
+            f"parameters={self.layout.offsets[-1]})"
         )
         if is_traced(self.parameters) or not isinstance(self.parameters, Array | np.ndarray):
             return head
-        host = jax.device_get(self._arrays)
+        host = jax.device_get(self.arrays)
         entries = (
             (f"tree {edge.tree}  {edge.label(self.names)}", host.pair(index))
             for index, edge in enumerate(self.edges)
         )
         return listing(head, entries, len(self.edges), "edges")
-
-
-def arrays_of(vine: VineCopula) -> VineArrays:
-    """The vine as the engine takes it."""
-    return vine._arrays
-
-
-def layout_of(vine: VineCopula) -> Layout:
-    """Its structure, families, rotations and names, as tables."""
-    return vine._layout
-
-
-def with_arrays(vine: VineCopula, arrays: VineArrays) -> VineCopula:
-    """The inverse of `arrays_of`."""
-    return vine._having(arrays)
-
-
-def continuous_vine(vine: VineCopula) -> VineCopula:
-    """The vine without any steps that it keeps from a fit to discrete columns."""
-    return vine._continuous()

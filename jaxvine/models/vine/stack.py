@@ -11,7 +11,6 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.core.model import AbstractModel
 from jaxvine.core.module import HashableModule
 from jaxvine.data.arrays import as_parameter, float_dtype, is_placed, shape_tuple, to_logits
 from jaxvine.data.matching import Names
@@ -23,8 +22,9 @@ from jaxvine.engine.layout import Layout, Steps, in_program_order, steps_among
 from jaxvine.engine.sweeps import Kinds, Tables
 from jaxvine.engine.tapes import Program
 from jaxvine.kernels.placement import placed
+from jaxvine.model import AbstractModel
 from jaxvine.models.vine.copulas import checked_vine
-from jaxvine.models.vine.model import VineCopula, arrays_of
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kinds import Kind
 
@@ -169,7 +169,7 @@ def stack(vines: Sequence[VineCopula | AbstractPairCopula]) -> StackedVines:
         or not (vines := list(vines))
     ):
         raise TypeError("vines must be a list of vines, at least one.")
-    members = [arrays_of(checked_vine(vine, f"vines[{k}]")) for k, vine in enumerate(vines)]
+    members = [checked_vine(vine, f"vines[{k}]").arrays for k, vine in enumerate(vines)]
     dim, names = members[0].dim, next((vine.names for vine in members if vine.names), None)
     for k, vine in enumerate(members):
         if vine.dim != dim or vine.names not in (None, names):

@@ -1,0 +1,1 @@
+"""Conditional draws, gaps and the probabilities of boxes, for any copula with a density."""

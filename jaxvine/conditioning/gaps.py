@@ -1,0 +1,299 @@
+"""The distribution of the gaps of each row given its observed part, under any copula.
+
+On the normal scores `z` of the gaps, its density is proportional to `c(u) phi(z)`. The integral of
+that is the copula density of the observed part. A Gaussian copula with the same correlations gives
+each row a first proposal, and `numerics.importance` does the rest.
+
+Rows are given by `ends`, the logits `(rows, dim, 2)` of upper and lower ends, with NaN for a gap.
+
+A censored value may be treated as a gap that is confined to its cell; `is_bound` `(rows, dim)` says
+which are. Then `Phi(z)` is its place in the cell, over which the integral takes the mean density.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvine.numerics import importance, t_mixture
+from jaxvine.numerics.logits import finite
+from jaxvine.numerics.masses import between, bounded, log_mass, logits_of_scores, normal_scores
+from jaxvine.numerics.t_mixture import COMPONENTS, TMixture
+from jaxvine.reporting import warn
+
+Rounding = Mapping[int, Callable[[np.ndarray, np.ndarray], np.ndarray]]
+"""For each discrete column, a map from logits `(n,)` and their rows to their cells `(2, n)`."""
+
+_PILOT_DRAWS = 2048
+_LARGEST_SCORE = 37.0
+"""The normal tail beyond it, 6e-300, is close to the least that float64 holds."""
+_POOR_ERROR, _POOR_MEMORY = 0.05, 0.3
+"""A log density's standard error, and a chain's memory of its start, that give a warning."""
+_MOST_LEVELS, _FAR_LOGIT = 40, 40.0
+"""A discrete gap is summed over if this many cells cover the logits within that far of 0."""
+
+
+class _Effort(NamedTuple):
+    """The standard error of a log density, and the nodes of a mean for each component."""
+
+    tolerance: float
+    nodes: int
+
+
+_ON_POINTS, _ON_CELLS = _Effort(0.002, 64), _Effort(0.01, 32)
+"""The density on cells costs up to a hundred times as much, and its steps slow convergence."""
+
+
+class HostCopula(NamedTuple):
+    """A copula as NumPy functions, which also get the row of each point.
+
+    Attributes:
+        log_density: At the ends `(n, dim, 2)` of cells.
+        draw: The logits `(n, dim)` of draws, given a NumPy generator; `None` if it has none.
+        rounding: The cells of the discrete columns.
+        pilot: Like `draw`, but it may ignore those cells, which are costly.
+        has_uniform_margins: Whether a row with one observed value has the density 1.
+    """
+
+    log_density: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    draw: Callable[[np.random.Generator, np.ndarray], np.ndarray] | None
+    rounding: Rounding
+    pilot: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    has_uniform_margins: bool = True
+
+
+def _logits(scores: np.ndarray) -> np.ndarray:
+    """The logits of normal scores, of which the far tail of a proposal is cut off."""
+    return logits_of_scores(np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE))
+
+
+def _correlation(copula: HostCopula, rows: int) -> np.ndarray:
+    """That of the normal scores, always from the same random numbers."""
+    draws = copula.pilot(np.random.default_rng(0), np.arange(_PILOT_DRAWS) * rows // _PILOT_DRAWS)
+    correlation = np.atleast_2d(np.corrcoef(normal_scores(finite(draws)).T))
+    # Shrinking it a little keeps it invertible under perfect dependence.
+    return (1 - 1e-9) * correlation + 1e-9 * np.eye(len(correlation))
+
+
+def _central_scores(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Two quantiles of the normal scores in a cell, which stand for their mean -+ deviation."""
+    # 1.67 is the logit of Phi(1).
+    return np.array([normal_scores(between(low, high, np.array(t))) for t in (-1.67, 1.67)])
+
+
+def _confined(
+    mean: np.ndarray, covariance: np.ndarray, slot: int, cells: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moments of normal scores of which one lies in a cell, and then gives its place there.
+
+    The others follow it by regression.
+    """
+    (high, low), centre, deviation = cells.T, mean[:, slot], np.sqrt(covariance[:, slot, slot])
+    limits = (logits_of_scores((normal_scores(end) - centre) / deviation) for end in (low, high))
+    standard = _central_scores(*limits)
+    slopes = covariance[:, slot] / deviation[:, None]
+    shrunk = np.clip((standard[1] - standard[0]) / 2, 1e-3, 1)
+    mean = mean + slopes * standard.mean(0)[:, None]
+    covariance = covariance - slopes[..., None] * slopes[:, None] * (1 - shrunk**2)[:, None, None]
+    logits = logits_of_scores(centre + deviation * standard)
+    places = normal_scores(log_mass(logits, low) - log_mass(high, logits)).clip(-8, 8)
+    mean[:, slot], stretch = places.mean(0), np.ones(mean.shape)
+    stretch[:, slot] = np.maximum((places[1] - places[0]) / 2, 1e-4) / (shrunk * deviation)
+    return mean, covariance * stretch[..., None] * stretch[:, None]
+
+
+class _Rows:
+    """Some incomplete rows. Each has its gaps first, in as many slots as the most that any has."""
+
+    def __init__(
+        self, copula: HostCopula, ends: np.ndarray, is_bound: np.ndarray, rows: np.ndarray
+    ) -> None:
+        self.copula, self.rows, self.ends, self.is_bound = copula, rows, ends[rows], is_bound[rows]
+        self.is_gap = np.isnan(self.ends[..., 0]) | self.is_bound
+        self.size = self.is_gap.sum(1)
+        self.slots = np.argsort(~self.is_gap, 1, kind="stable")[:, : self.size.max()]
+
+    def proposal(self, correlation: np.ndarray) -> TMixture:
+        """The conditional distribution under a Gaussian copula.
+
+        A cell whose scores have mean `m` and variance `v` counts as the measurement `m / (1 - v)`
+        with an error of variance `v / (1 - v)`, which gives a standard normal those moments.
+        """
+        known = np.where(self.is_gap[..., None], 0, self.ends)
+        high, low = np.moveaxis(
+            bounded(np.where(known[..., :1] == known[..., 1:], finite(known), known)), -1, 0
+        )
+        first, last = _central_scores(low, high)
+        rest = np.maximum(1 - ((last - first) / 2) ** 2, 0.01)
+        is_seen, identity = ~self.is_gap, np.eye(len(correlation))
+        inner = correlation + identity * (1 / rest - 1)[:, None]
+        inner = np.where(is_seen[:, None] & is_seen[..., None], inner, identity)
+        across = correlation[self.slots] * is_seen[:, None]
+        slopes = np.linalg.solve(inner, across.mT).mT
+        mean = (slopes @ ((first + last) / 2 / rest)[..., None])[..., 0]
+        prior = correlation[self.slots[..., None], self.slots[:, None]]
+        is_used = np.take_along_axis(self.is_gap, self.slots, 1)
+        covariance = prior - slopes @ across.mT
+        for slot, columns in enumerate(self.slots.T):
+            rows = np.flatnonzero(self.is_bound[np.arange(len(columns)), columns])
+            cells = bounded(self.ends[rows, columns[rows]])
+            mean[rows], covariance[rows] = _confined(mean[rows], covariance[rows], slot, cells)
+        return t_mixture.around(self.size, mean * is_used, covariance, prior)
+
+    def logits(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Whole rows `(rows, n, dim)`, from the scores `(rows, n, slots)` of their gaps."""
+        logits = np.repeat(self.ends[rows, :, None, 0], scores.shape[1], -1)
+        is_used = np.arange(scores.shape[-1]) < self.size[rows, None]
+        logits[self.is_gap[rows]] = _logits(scores.mT[is_used])
+        is_bound = self.is_bound[rows]
+        high, low = bounded(self.ends[rows][is_bound]).T[..., None]
+        logits[is_bound] = between(low, high, logits[is_bound])
+        return logits.mT
+
+    def log_target(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """`log(c(u) phi(z))`, with shape `(rows, n)`."""
+        count, logits = scores.shape[1], self.logits(rows, scores)
+        lower = np.where(self.is_gap[rows, None], logits, self.ends[rows, None, :, 1])
+        ends = np.stack([logits, lower], -1).reshape(-1, logits.shape[-1], 2)
+        owners, is_rounded = np.repeat(self.rows[rows], count), False
+        for j, cell in self.copula.rounding.items():
+            if len(places := np.flatnonzero(np.repeat(self.is_gap[rows, j], count))):
+                ends[places, j], is_rounded = cell(ends[places, j, 0], owners[places]).T, True
+        if is_rounded:  # many points fall into the same cells, and cells are costly
+            keys = np.ascontiguousarray(np.column_stack([owners, ends[..., 0]]))
+            _, first, same = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), True, True)
+            log_density = self.copula.log_density(ends[first], owners[first])[same]
+        else:
+            log_density = self.copula.log_density(ends, owners)
+        log_normal = (
+            -(np.einsum("rnk,rnk->rn", scores, scores) + self.size[rows, None] * np.log(2 * np.pi))
+            / 2
+        )
+        # A density that underflows must not turn the weights of its row into NaN.
+        log_density = np.where(np.isfinite(log_density), log_density, -1e9)
+        return log_density.reshape(-1, count) + log_normal
+
+
+def _groups(
+    copula: HostCopula, ends: np.ndarray, is_bound: np.ndarray, rows: np.ndarray, points: int
+) -> Iterator[tuple[_Rows, TMixture]]:
+    """The rows in groups with similar numbers of gaps, and their first proposals."""
+    if len(rows):
+        correlation = _correlation(copula, len(ends))
+        order = np.argsort((np.isnan(ends[..., 0]) | is_bound)[rows].sum(1), kind="stable")
+        for block in importance.blocks(rows[order], max(points, ends.shape[1])):
+            group = _Rows(copula, ends, is_bound, block)
+            yield group, group.proposal(correlation)
+
+
+def draws(
+    copula: HostCopula,
+    ends: np.ndarray,
+    is_bound: np.ndarray,
+    generator: np.random.Generator,
+    count: int,
+    rough: bool = False,
+) -> np.ndarray:
+    """The logits `(count, rows, dim)` of the rows, with independent draws in gaps and bounds.
+
+    `rough` allows approximate draws where discrete columns make the density costly.
+    """
+    rough = rough and bool(copula.rounding)
+    is_gap = np.isnan(ends[..., 0])
+    logits, memory = np.repeat(ends[None, ..., 0], count, 0), np.zeros(len(ends))
+    if not count:
+        return logits
+    is_left = (is_gap | is_bound).any(1)
+    if copula.draw and len(empty := np.flatnonzero(is_gap.all(1))):
+        found, is_left[empty] = copula.draw(generator, np.tile(empty, count)), False
+        logits[:, empty] = found.reshape(count, len(empty), -1)
+    incomplete = np.flatnonzero(is_left)
+    for group, proposal in _groups(copula, ends, is_bound, incomplete, count):
+        scores, kept = importance.sample(group.log_target, proposal, generator, count, rough)
+        logits[:, group.rows] = group.logits(np.arange(len(scores)), scores).swapaxes(0, 1)
+        memory[group.rows] = kept.mean(1)
+    _warn_if_poorly_mixed(memory, len(incomplete), count)
+    return logits
+
+
+def _warn_if_poorly_mixed(memory: np.ndarray, rows: int, count: int) -> None:
+    """A single chain may stand still by chance, so a few among many are no sign of a fault."""
+    poor = np.flatnonzero(memory > _POOR_MEMORY)
+    if len(poor) * count >= max(10, 0.05 * rows * (count < 20) * count):
+        warn(
+            f"The draws for {len(poor)} of {rows} incomplete rows, such as row {poor[0]}, are "
+            "poorly mixed, so they may be biased and too alike. That happens where many strongly "
+            "dependent values are missing together, or the observed ones contradict the model."
+        )
+
+
+def _effort(copula: HostCopula) -> _Effort:
+    return _ON_CELLS if copula.rounding else _ON_POINTS
+
+
+def _summed(
+    copula: HostCopula, ends: np.ndarray, rows: np.ndarray, column: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`log sum_A |A| c(A, rest)` over the cells of a row's only gap, and the rows that have few."""
+    cells, logits = list[np.ndarray](), np.full(len(rows), -_FAR_LOGIT)
+    while len(cells) < _MOST_LEVELS and (is_open := logits < _FAR_LOGIT).any():
+        cell = np.full((2, len(rows)), np.nan)
+        cell[:, is_open] = copula.rounding[column](logits[is_open], rows[is_open])
+        # A point ends the walk with NaN: the column is not discrete throughout.
+        # Otherwise it goes on just above this cell's upper end.
+        after = np.where(cell[0] > cell[1], cell[0] + 1e-9, np.nan)
+        cells, logits = [*cells, cell], np.where(is_open, after, logits)
+    is_whole = logits >= _FAR_LOGIT
+    rows, (upper, lower) = rows[is_whole], np.stack(cells, -1)[:, is_whole]
+    is_cell = ~np.isnan(upper)
+    owners, terms = rows[np.nonzero(is_cell)[0]], np.full(upper.shape, -np.inf)
+    points = ends[owners]
+    points[:, column] = np.stack([upper[is_cell], lower[is_cell]], -1)
+    terms[is_cell] = log_mass(*bounded(points[:, column].T)) + copula.log_density(points, owners)
+    return np.logaddexp.reduce(terms, 1), rows
+
+
+def log_marginal(
+    copula: HostCopula, ends: np.ndarray, is_bound: np.ndarray, rough: bool = False
+) -> np.ndarray:
+    """The log copula density of the observed part of each row.
+
+    If it is `rough`, each row aims only at the error from which there would be a warning.
+    """
+    tolerance = _POOR_ERROR if rough else _effort(copula).tolerance
+    observed, logs, errors = (~np.isnan(ends[..., 0])).sum(1), *np.zeros((2, len(ends)))
+    has_bound = is_bound.any(1)
+    if len(complete := np.flatnonzero((observed == ends.shape[1]) & ~has_bound)):
+        logs[complete] = copula.log_density(ends[complete], complete)
+    is_left = (observed > int(copula.has_uniform_margins)) & (
+        (observed < ends.shape[1]) | has_bound
+    )
+    for j in copula.rounding:
+        is_only_gap = is_left & np.isnan(ends[:, j, 0]) & (observed == ends.shape[1] - 1)
+        for block in importance.blocks(np.flatnonzero(is_only_gap & ~has_bound), _MOST_LEVELS):
+            sums, rows = _summed(copula, ends, block, j)
+            logs[rows], is_left[rows] = sums, False
+    for group, proposal in _groups(copula, ends, is_bound, np.flatnonzero(is_left), 1):
+        found = importance.log_integrals(group.log_target, proposal, tolerance)
+        logs[group.rows], errors[group.rows] = found
+    if len(poor := np.flatnonzero(errors > _POOR_ERROR)):
+        warn(
+            f"In {len(poor)} of {len(ends)} rows the integral over unseen values is imprecise: the "
+            f"log density of row {errors.argmax()} has a standard error of {errors.max():.2f}."
+        )
+    return logs
+
+
+def quadrature(
+    copula: HostCopula, ends: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For conditional means: rows with gaps, the logits `(rows, n, dim)` of nodes, and weights."""
+    incomplete = np.flatnonzero(np.isnan(ends[..., 0]).any(1))
+    for group, proposal in _groups(copula, ends, np.zeros(ends.shape[:2], bool), incomplete, 1):
+        mixture, efficiency, *_ = importance.adapt(group.log_target, proposal)
+        # A proposal that fits poorly gets four times the nodes.
+        needed = _effort(copula).nodes * np.where(efficiency > 0.4, 1, 4)
+        for count in np.unique(needed).tolist():
+            for rows in importance.blocks(np.flatnonzero(needed == count), COMPONENTS * count):
+                sample = importance.weighted(group.log_target, mixture, rows, count, range(20, 21))
+                yield group.rows[rows], group.logits(rows, sample.points), sample.weights

@@ -1,1 +1,0 @@
-"""Choosing structures, families and covariates."""

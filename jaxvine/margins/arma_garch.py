@@ -1,0 +1,379 @@
+"""The ARMA-GARCH margin."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxvine.data.arrays import is_traced
+from jaxvine.data.column import Column
+from jaxvine.margins import arma
+from jaxvine.margins.base import AbstractMargin, Values, array_field
+from jaxvine.margins.evaluation import (
+    as_values,
+    evaluate,
+    padded_series,
+    require_finite_past,
+)
+from jaxvine.margins.normal import Normal
+from jaxvine.margins.scales import POSITIVE, REAL
+from jaxvine.margins.student_t import StudentT
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import namespace
+
+_SINGLE_LAG = Domain(-1.0, 1.0, search=(-0.9999, 0.9999))
+_LAGS = Domain(-math.inf, math.inf, search=(-20.0, 20.0))
+_WEIGHT = Domain(0.0, math.inf, search=(0.0, 5.0), closed="lower")
+_MEMORY = Domain(0.0, 1.0, search=(0.0, 0.9999), closed="lower")
+_DF = Domain(2.0, math.inf, search=(2.05, 1000.0), closed="upper", scale="reciprocal")
+
+
+class _Filtered(NamedTuple):
+    """The mean and the variance of each value given the earlier ones, and the last state."""
+
+    means: Array
+    variances: Array
+    state: Array
+    state_covariance: Array | None
+
+
+class ArmaGarch(AbstractMargin):
+    """A time series with an ARMA mean, and the GARCH variance of Bollerslev (1986).
+
+        x[t] = mean + sum ar[i] (x[t-1-i] - mean) + sum ma[i] e[t-1-i] + e[t]
+        e[t] = sqrt(v[t]) z[t],   v[t] = omega + sum alpha[i] e[t-1-i]^2 + sum beta[i] v[t-1-i]
+
+    The last axis of `x` is time. `log_prob` and `cdf` are those of each value given the earlier
+    ones, and `quantile` and `sample` make paths. For batches of parameters, use `jax.vmap`.
+
+    The mean starts from its stationary law. Kalman's filter predicts each value, with a variance
+    `r[t] v[t]` in which `r[t]` falls to 1 as the past becomes known, and `z[t]` is the standardised
+    error. With normal innovations and no `alpha`, that is the exact Gaussian likelihood.
+
+    Args:
+        mean: The long-run mean.
+        omega: The constant of the variance; without `alpha` and `beta`, the variance itself.
+        ar: The autoregressive coefficients, latest lag first.
+        ma: The moving-average coefficients.
+        alpha: The weights of past squared shocks.
+        beta: The weights of past variances.
+        df: The innovations `z` are t with variance 1, or normal if this is `None`.
+        state: What precedes the first value: `x - mean`, `e`, `e^2` and `v`, as many of each as
+            `ar`, `ma`, `alpha` and `beta` have lags. If the first two are left out, they have
+            their stationary law. By default the others are the long-run variance, too.
+        state_covariance: That of `x - mean` and `e` in the state, in units of the shocks' variance,
+            if they are only estimates. `after` sets it.
+
+    Examples:
+        >>> ar1 = ArmaGarch(mean=0.0, omega=1.0, ar=[0.5])
+        >>> ar1.forecast([0.3, 2.0])
+        Normal(loc=1, scale=1)
+    """
+
+    mean: Values = array_field()
+    omega: Values = array_field()
+    ar: Values = array_field(default=(), kw_only=True)
+    ma: Values = array_field(default=(), kw_only=True)
+    alpha: Values = array_field(default=(), kw_only=True)
+    beta: Values = array_field(default=(), kw_only=True)
+    df: Values = array_field(default=None, kw_only=True)
+    state: Values = array_field(default=None, kw_only=True)
+    state_covariance: Values = array_field(default=None, kw_only=True)
+
+    _vectors: ClassVar[tuple[str, ...]] = ("ar", "ma", "alpha", "beta")
+    serial = True
+
+    def __check_init__(self) -> None:
+        self._require_single()
+        size, lags = sum(self._orders), sum(self._orders[:2])
+        if self.state is not None and self.state.shape not in ((size,), (size - lags,)):
+            raise ValueError(
+                f"ArmaGarch: state must have shape ({size},), or ({size - lags},) for the variance "
+                f"alone; got {self.state.shape}."
+            )
+        if (matrix := self.state_covariance) is not None and not (
+            matrix.shape == (lags, lags) and (is_traced(matrix) or _is_covariance(matrix))
+        ):
+            raise ValueError(
+                f"ArmaGarch: state_covariance must be a covariance matrix of shape ({lags}, {lags})"
+                f"; got {matrix}."
+            )
+        if self.state is not None and not is_traced(self.state):
+            state = np.asarray(self.state)
+            if not (np.isfinite(state).all() and (state[len(state) - size + lags :] >= 0).all()):
+                raise ValueError(
+                    "ArmaGarch: state must be finite, and its squared shocks and variances must "
+                    f"not be negative; got {state}."
+                )
+        self.require_consistent()
+
+    def require_consistent(self) -> None:
+        if self.state is None and not is_traced(self.alpha, self.beta):
+            total = np.max(self.alpha.sum(-1) + self.beta.sum(-1), initial=0)
+            if total >= 1:
+                raise ValueError(
+                    f"ArmaGarch: alpha and beta sum to {total:g}, so there is no long-run "
+                    "variance to start from; pass a state."
+                )
+        if self._starts_stationary and self.ar.size and not is_traced(self.ar):
+            for ar in np.reshape(self.ar, (-1, self._orders[0])):
+                if arma.largest_root(np.asarray(ar, np.float64)) >= 1:
+                    raise ValueError(
+                        f"ArmaGarch: ar={ar} is not stationary, so the mean has no law to start "
+                        "from; pass a state with the values before the first."
+                    )
+
+    def _require_single(self) -> None:
+        for name in self.domains.keys() | self._vectors:
+            if (value := getattr(self, name)).ndim != (name in self._vectors):
+                kind = "a list with one entry per lag" if name in self._vectors else "one number"
+                raise ValueError(f"ArmaGarch: {name} must be {kind}; got shape {value.shape}.")
+
+    @classmethod
+    def of_order(
+        cls,
+        *,
+        ar: int = 0,
+        ma: int = 0,
+        alpha: int = 1,
+        beta: int = 1,
+        innovations: Literal["student_t", "normal"] = "student_t",
+    ) -> Self:
+        """A model with these numbers of lags, for `margins.fit` or `fit_joint` to estimate.
+
+        Args:
+            ar: The number of autoregressive lags.
+            ma: The number of moving-average lags.
+            alpha: The number of past squared shocks in the variance.
+            beta: The number of past variances in it, which needs `alpha`.
+            innovations: The distribution of `z`.
+
+        Returns:
+            A model whose parameters are placeholders; by default a GARCH(1, 1) with t innovations.
+        """
+        if innovations not in ("student_t", "normal"):
+            raise ValueError(f"innovations must be 'student_t' or 'normal'; got {innovations!r}.")
+        orders = {"ar": ar, "ma": ma, "alpha": alpha, "beta": beta}
+        for name, order in orders.items():
+            if not isinstance(order, int | np.integer) or order < 0:
+                raise ValueError(f"{name} must be a number of lags, 0 or more; got {order!r}.")
+        if beta and not alpha:
+            raise ValueError("beta is not identified without alpha; pass beta=0 too.")
+        totals = {"alpha": 0.05, "beta": 0.9}
+        lags = {name: np.full(k, totals.get(name, 0) / max(k, 1)) for name, k in orders.items()}
+        return cls(0.0, 1.0, **lags, df=8.0 if innovations == "student_t" else None)
+
+    @property
+    def domains(self) -> dict[str, Domain]:  # type: ignore[override]
+        ar, ma = (_SINGLE_LAG if lags.size == 1 else _LAGS for lags in (self.ar, self.ma))
+        table = {"mean": REAL, "ar": ar, "ma": ma, "omega": POSITIVE}
+        table |= {"alpha": _WEIGHT, "beta": _MEMORY, "df": _DF}
+        return {k: d for k, d in table.items() if getattr(getattr(self, k), "size", 0)}
+
+    @property
+    def persistence(self) -> Array:
+        """The sum of `alpha` and `beta`; the variance has a long-run mean if it is below 1."""
+        return self.alpha.sum() + self.beta.sum()
+
+    @property
+    def _orders(self) -> list[int]:
+        return [getattr(self, name).shape[-1] for name in self._vectors]
+
+    @property
+    def _starts_stationary(self) -> bool:
+        """Whether nothing is known of the lags of the mean."""
+        is_given = self.state is not None and self.state.shape[-1] == sum(self._orders)
+        return not is_given and self.state_covariance is None
+
+    def _start_of_series(self) -> tuple[Array, Array | None]:
+        """The whole state, and the covariance of the lags of the mean unless they are known."""
+        lags, state = sum(self._orders[:2]), self.state
+        if state is None:
+            state = jnp.full(sum(self._orders[2:]), self.omega / (1 - self.persistence))
+        state = jnp.pad(state, (sum(self._orders) - len(state), 0))
+        if self._starts_stationary and lags:
+            return state, arma.stationary_covariance(self.ar, self.ma)
+        return state, self.state_covariance if lags else None
+
+    def _recursion(self, series: Array, error: Callable[[Array, Array, Array], Array]) -> _Filtered:
+        """`error` gives a step's error of prediction from its entry, mean and variance."""
+        self._require_single()
+        if not series.ndim:
+            found = self._recursion(series[None], error)
+            return found._replace(means=found.means[0], variances=found.variances[0])
+        ends, (state, covariance) = np.cumsum(self._orders), self._start_of_series()
+        weights = jnp.concatenate([self.ar, self.ma, self.alpha, self.beta])
+        ratios = gains = None
+        if covariance is not None:
+            ratios, gains, covariance = arma.revisions(
+                self.ar, self.ma, covariance, series.shape[-1]
+            )
+
+        def step(past: list[Array], entry: Any) -> tuple[list[Array], tuple[Array, Array]]:
+            value, ratio, gain = entry
+            terms, zero = [weights[k] * lag for k, lag in enumerate(past)], jnp.zeros_like(value)
+            drift, v = sum(terms[: ends[1]], zero), sum(terms[ends[1] :], zero + self.omega)
+            variance = v if ratio is None else ratio * v
+            miss = error(value, self.mean + drift, variance)
+            e, square = miss, miss * miss
+            if ratio is not None:
+                e, square = gain[-1] * miss, square / ratio
+                past = [lag + gain[k] * miss if k < ends[1] else lag for k, lag in enumerate(past)]
+            latest = zip((drift + miss, e, square, v), (0, *ends), ends, strict=False)
+            # Each of the four groups of lags takes its new value in front, and drops its oldest.
+            past = [lag for new, a, b in latest for lag in [new, *past[a:b]][:-1]]
+            return past, (self.mean + drift, variance)
+
+        start = [jnp.broadcast_to(lag, series.shape[:-1]) for lag in state]
+        last, moments = lax.scan(step, start, (jnp.moveaxis(series, -1, 0), ratios, gains))
+        means, variances = (jnp.moveaxis(moment, 0, -1) for moment in moments)
+        return _Filtered(means, variances, jnp.array(last), covariance)
+
+    def _observe(self, x: Array) -> _Filtered:
+        return self._recursion(x, lambda value, mean, _: value - mean)
+
+    def _with_moments(self, mean: Any, variance: Any) -> Normal | StudentT:
+        """The distribution with this mean and variance; a t has `scale^2 df / (df - 2)`."""
+        if self.df is None:
+            return Normal(mean, jnp.sqrt(variance))
+        return StudentT(mean, jnp.sqrt(variance * (1 - 2 / self.df)), self.df)
+
+    def _filter(self, x: Array) -> Normal | StudentT:
+        return self._with_moments(*self._observe(x)[:2])
+
+    def _forecast(self, x: Array) -> Normal | StudentT:
+        means, variances, *_ = self._observe(jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, 1)]))
+        return self._with_moments(means[..., -1], variances[..., -1])
+
+    def _log_density(self, x: Array) -> Array:
+        return self._filter(x)._log_density(x)
+
+    def _logit(self, x: Array) -> Array:
+        return self._filter(x)._logit(x)
+
+    def _value(self, t: Array) -> Array:
+        z = self._with_moments(jnp.zeros((), t.dtype), jnp.ones((), t.dtype))._value(t)
+        means, variances, *_ = self._recursion(
+            z, lambda value, _, variance: value * jnp.sqrt(variance)
+        )
+        return means + z * jnp.sqrt(variances)
+
+    def filter(self, x: ArrayLike) -> Normal | StudentT:
+        """The distribution of each value of `x` given the earlier ones, as one batched margin.
+
+        Args:
+            x: Series, with time along the last axis.
+
+        Returns:
+            A `Normal` or `StudentT` whose `loc` and `scale` have the shape of `x`.
+        """
+        return evaluate(self, "_filter", as_values(x, "x"))
+
+    def forecast(self, x: ArrayLike) -> Normal | StudentT:
+        """The distribution of the value that follows the series `x`.
+
+        Args:
+            x: One series, a vector.
+
+        Returns:
+            A `Normal` or `StudentT` with the next conditional mean and variance.
+        """
+        return evaluate(self, "_forecast", _one_series(x))
+
+    def after(self, x: ArrayLike) -> Self:
+        """The same model, started where the series `x` ends, so that its paths continue `x`.
+
+        Args:
+            x: One series, a vector.
+
+        Returns:
+            A model with the same parameters and a new `state`.
+        """
+        found = evaluate(self, "_observe", _one_series(x))
+        return self.with_fields(state=found.state, state_covariance=found.state_covariance)
+
+    def _field_units(self) -> dict[str, Any]:
+        xp = namespace(self.omega)
+        level = self.omega / xp.maximum(1 - self.persistence, 0.01)
+        return {"mean": xp.sqrt(level) / xp.maximum(1 - self.ar.sum(), 0.05)}
+
+    @classmethod
+    def from_column(cls, column: Column) -> Self:
+        return cls.of_order().starts(column)[0]
+
+    def remarks(self, label: str) -> tuple[str, ...]:
+        if self.persistence >= 1:
+            return (f"alpha and beta of {label} sum to 1 or more: it has no long-run variance.",)
+        return ()
+
+    def starts(self, column: Column) -> list[Self]:
+        """Regressions for the mean, with and without `ma`; variances of long and short memory."""
+        p, q, r, s = self._orders
+        mean = column.mean()
+        means = [arma.regression_on_lags(column.x - mean, p, lags) for lags in (q, 0)]
+        squares = means[0][2] ** 2
+        # The variance before the first value is an exponentially weighted mean of the first few.
+        early = np.average(squares[:75], weights=0.94 ** np.arange(len(squares[:75])))
+        state = np.full(r + s, early or squares.mean()) if r + s else None
+        df = None if self.df is None else np.float64(6.0)
+        shared = {"mean": mean, "df": df, "state": state, "state_covariance": None}
+        starts, memories = [], ((0.05, 0.92), (0.2, 0.5))[: 2 if r else 1]
+        for (ar, ma, residuals), (shock, memory) in itertools.product(means, memories):
+            alpha, beta = np.full(r, shock / max(r, 1)), np.full(s, memory / max(s, 1))
+            omega = np.mean(residuals**2) * (1 - alpha.sum() - beta.sum())
+            fields = {"omega": omega, "ar": ar, "ma": np.pad(ma, (0, q - len(ma)))}
+            starts.append(self.with_fields(**shared, **fields, alpha=alpha, beta=beta))
+        return starts
+
+
+class _Shifted(ArmaGarch):
+    """A series whose law is taken at `offsets` from its values, while its past stays as it is."""
+
+    offsets: Values = array_field(kw_only=True)
+
+    def _logit(self, x: Array) -> Array:
+        return self._filter(x)._logit(x + self.offsets)
+
+    def _log_density(self, x: Array) -> Array:
+        return self._filter(x)._log_density(x + self.offsets)
+
+
+def shifted(margin: ArmaGarch, offsets: np.ndarray) -> ArmaGarch:
+    """The margin that evaluates `x[t] + offsets[t]` given `x[:t]`, for one series on the host."""
+    model = object.__new__(_Shifted)  # an optimiser's trial parameters need not be valid
+    for field in dataclasses.fields(margin):
+        object.__setattr__(model, field.name, getattr(margin, field.name))
+    object.__setattr__(model, "offsets", padded_series(offsets))
+    return model
+
+
+def invertible_twin(margin: AbstractMargin) -> ArmaGarch | None:
+    """For a moving average that is not invertible, the invertible one that has the same law."""
+    if not isinstance(margin, ArmaGarch) or arma.largest_root(-np.asarray(margin.ma)) <= 1:
+        return None
+    ma, variance = arma.inverted(np.asarray(margin.ma))
+    return margin.with_fields(ma=ma, omega=margin.omega * variance)
+
+
+def _is_covariance(matrix: ArrayLike) -> bool:
+    """Whether it is symmetric and has no negative eigenvalue, but for rounding."""
+    values = np.asarray(matrix, np.float64)
+    if not np.isfinite(values).all():
+        return False
+    slack = 1e-4 * (1 + np.abs(values).max(initial=0))
+    is_symmetric = np.allclose(values, values.T, rtol=0, atol=slack)
+    return is_symmetric and bool((np.linalg.eigvalsh(values) > -slack).all())
+
+
+def _one_series(x: ArrayLike) -> Any:
+    values = as_values(x, "x")
+    if values.ndim != 1:
+        raise ValueError(f"x must be one series, a vector; got shape {values.shape}.")
+    require_finite_past(values, "x", continued=True)
+    return values

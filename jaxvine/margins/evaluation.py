@@ -1,0 +1,183 @@
+"""Getting points and parameters into a margin's compiled formulas."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, is_traced
+from jaxvine.data.tables import read_table
+from jaxvine.kernels.calls import elementwise
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.kernels.programs import run_cached
+from jaxvine.margins.precision import (
+    Formulas,
+    is_spoilt,
+    is_unsettled,
+    narrowed,
+    needs_float64,
+    require_held,
+    restored,
+)
+from jaxvine.numerics.host import broadcasting, on_host
+from jaxvine.numerics.masses import rounding_error
+from jaxvine.numerics.refusal import refused_if
+from jaxvine.numerics.runs import runs
+from jaxvine.numerics.single import refusal
+
+_STEP_BY_STEP = ("_log_prob", "_upper_logit", "_lower_logit", "_quantile")
+
+
+def as_values(x: Any, argument: str) -> Any:
+    """Points as a floating-point array; concrete ones must not be missing."""
+    values = as_parameter(read_table(x, argument)[0])
+    if not is_traced(values) and np.isnan(values).any():
+        raise ValueError(f"{argument} has missing values; drop or fill them first.")
+    return values
+
+
+def require_finite_past(
+    series: Any, label: str, fault: str = "infinite", *, continued: bool = False
+) -> None:
+    """Raise if a concrete entry is infinite. The last may be, unless the series is `continued`."""
+    if is_readable(series):
+        past = np.asarray(series)[..., : None if continued else -1]
+        if len(faults := np.argwhere(np.isinf(past))):
+            *_, step = faults[0]
+            raise ValueError(
+                f"{label} is {fault} at step {step}, so the series has no distribution after it."
+            )
+
+
+def _of_parameters(
+    family: Any, formula: str, _tables: Any, x: Array, *parameters: Array
+) -> tuple[Array]:
+    """The formula of a margin that is put together from these values, without validation."""
+    margin = object.__new__(family)
+    for name, value in zip((*family._domains, *family._constants), parameters, strict=True):
+        object.__setattr__(margin, name, value)
+    return (getattr(margin, formula)(x),)
+
+
+def arguments_of(margin: Formulas) -> list[Any]:
+    """What its kernels take after `x`: the parameters, and then the constants."""
+    return [getattr(margin, name) for name in (*margin._domains, *margin._constants)]
+
+
+def kernel_of(margin: Formulas, formula: str, dtype: Any = np.float64) -> Kernel | None:
+    """A formula as a kernel of `(x, *arguments_of(margin))`, if it holds nothing but those."""
+    fields = {field.name for field in dataclasses.fields(margin)}
+    size = len(margin._domains) + len(margin._constants)
+    if margin.serial or margin._vectors or not size:
+        return None
+    if fields != {*margin.domains, *margin._constants}:
+        return None
+    own = size if any(map(np.ndim, arguments_of(margin))) else 0
+    static, precision = (type(margin), formula), np.dtype(dtype).name
+    return Kernel(_of_parameters, static, 1 + own, size - own, 1, precision=precision)
+
+
+@broadcasting
+def _apply(margin: Formulas, formula: str, x: Any) -> Any:
+    dtype = float_dtype(x)
+    if (kernel := kernel_of(margin, formula, dtype)) is not None:
+        return elementwise(kernel, (), x.astype(dtype), *arguments_of(margin))[0]
+    cast = jax.tree.map(lambda v: v.astype(dtype) if eqx.is_inexact_array(v) else v, margin)
+    function, sharding = lambda own, x: getattr(own, formula)(x), jax.typeof(x).sharding
+    if sharding.mesh.explicit_axes and not (margin.serial or margin.batch_shape):
+        # JAX will not guess the sharding of a look-up in a table, so each device does its own.
+        specs: Any = {"in_specs": (jax.P(), sharding.spec), "out_specs": sharding.spec}
+        function = jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)
+    return function(cast, x.astype(dtype))
+
+
+compiled = jax.jit(_apply, static_argnums=1)
+"""One of a margin's formulas, compiled, in the precision of `x`."""
+
+
+def _whole(formula: str, margin: Formulas, x: Array) -> tuple[Array]:
+    return (_apply(margin, formula, x),)
+
+
+def padded_series(x: np.ndarray) -> np.ndarray:
+    """A series cannot be cut into runs, but what follows its end has no effect on it."""
+    length = max(2048, 1 << (x.shape[-1] - 1).bit_length())
+    return np.moveaxis(runs(np.moveaxis(x, -1, 0), length)[0], 0, -1)
+
+
+def _widened(leaf: Any) -> np.ndarray:
+    array = np.asarray(leaf)
+    return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
+
+
+def on_numpy(margin: Formulas, formula: str, x: Any) -> Any:
+    """`compiled` for NumPy arrays, in float64. A new number of points is no new program."""
+    margin, x = jax.tree.map(_widened, margin), np.asarray(x)
+    if formula == "_quantile" and margin.has_atoms and x.dtype == np.float32:
+        # Without this allowance, rounding could send quantile(cdf(x)) to the next value.
+        x = x - np.where(np.isinf(x), 0, rounding_error(x).astype(np.float64))
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        return jax.tree.map(np.asarray, _in_float64(margin, formula, _widened(x)))
+
+
+def _in_float64(margin: Formulas, formula: str, x: np.ndarray) -> Any:
+    if margin._runs_in_numpy:
+        return getattr(margin, formula)(x)
+    if kernel_of(margin, formula) is not None:
+        return _apply(margin, formula, x)
+    if not (margin.serial or margin.batch_shape):
+        return elementwise(Kernel(_whole, (formula,), 1, 0, 1, fusible=False), margin, x)[0]
+    whole = partial(run_cached, formula, 1, partial(_whole, formula), margin)
+    if formula in _STEP_BY_STEP and x.size and x.ndim == 1 and not margin.batch_shape:
+        return whole(padded_series(x))[0][: len(x)]
+    return whole(x)[0]
+
+
+def precise(margin: Formulas, formula: str, x: Any, label: str | None = None) -> Any:
+    """One of a margin's formulas, such as `"_log_prob"`: on the host in float64, if it can be."""
+    if margin.serial and x.ndim:
+        words = ("The probability", "0 or 1") if formula == "_quantile" else ("x",)
+        require_finite_past(x, *words)
+    if not on_host(margin, x):
+        return _in_jax(margin, formula, x, label or f"a {type(margin).__name__} margin")
+    if formula == "_quantile":
+        return on_numpy(margin, formula, x)
+    if is_rounded_by_jax(x):
+        require_held(margin, label or repr(margin))
+    return on_numpy(margin, formula, restored(margin, np.asarray(x)))
+
+
+def is_rounded_by_jax(x: object) -> bool:
+    """Whether values may have lost digits on their way here. NumPy's float32 is the user's own."""
+    return isinstance(x, Array) and x.dtype == np.float32
+
+
+def _in_jax(margin: Formulas, formula: str, x: Any, label: str) -> Any:
+    """`compiled`, or an error if float32 would spoil the result."""
+    if float_dtype(x) != np.float32 or not is_unsettled(margin, formula, x, label):
+        return compiled(margin, formula, x)
+    found, are_draws = compiled(margin, formula, x), formula == "_quantile"
+    fault = is_spoilt(margin, found if are_draws else jnp.asarray(x, np.float32), are_draws)
+    return jax.tree.map(lambda leaf: refused_if(leaf, fault, refusal(label)), found)
+
+
+def evaluate(margin: Formulas, formula: str, x: Any, label: str | None = None) -> Any:
+    """`precise`, as a JAX array in the precision of `x`.
+
+    Results on the scale of the data stay NumPy's float64 if float32 cannot hold them.
+    """
+    found, dtype = precise(margin, formula, x, label), float_dtype(x)
+    if not on_host(margin, x):
+        return found
+    if formula == "_quantile" and dtype == np.float32:
+        found = narrowed(margin, found)
+        return jax.device_put(found) if found.dtype == dtype else found
+    if formula not in _STEP_BY_STEP and dtype == np.float32 and needs_float64(margin):
+        return found
+    with np.errstate(over="ignore"):
+        return jax.device_put(jax.tree.map(lambda leaf: leaf.astype(dtype), found))

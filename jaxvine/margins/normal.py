@@ -1,0 +1,89 @@
+"""The normal and log-normal margins."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.data.column import Column
+from jaxvine.margins.base import AbstractMargin, Values, array_field
+from jaxvine.margins.scales import POSITIVE, REAL
+from jaxvine.numerics.student import LOG_ROOT_TWO_PI, logit_of_score, score_of_logit
+
+
+class AbstractLocationScale(AbstractMargin):
+    """A margin with a location and a scale."""
+
+    loc: Values = array_field()
+    scale: Values = array_field()
+
+    def _field_units(self) -> dict[str, Any]:
+        return {"loc": self.scale}
+
+    def in_units(self, unit: float) -> Self:
+        return self.with_fields(loc=unit * self.loc, scale=unit * self.scale)
+
+
+class Normal(AbstractLocationScale):
+    """The normal distribution with mean `loc` and standard deviation `scale`.
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation, positive.
+
+    Examples:
+        >>> round(float(Normal(0.0, 2.0).quantile(0.975)), 2)
+        3.92
+    """
+
+    _domains = {"loc": REAL, "scale": POSITIVE}
+
+    def _log_density(self, x: Array) -> Array:
+        return -(((x - self.loc) / self.scale) ** 2) / 2 - jnp.log(self.scale) - LOG_ROOT_TWO_PI
+
+    def _logit(self, x: Array) -> Array:
+        return logit_of_score((x - self.loc) / self.scale, None)
+
+    def _value(self, t: Array) -> Array:
+        return self.loc + self.scale * score_of_logit(t, None)
+
+    @classmethod
+    def from_column(cls, column: Column) -> Self:
+        return cls(column.mean(), column.deviation())
+
+
+class LogNormal(AbstractLocationScale):
+    """The distribution of `exp(Y)`, where `Y` is `Normal(loc, scale)`.
+
+    Args:
+        loc: The mean of `log X`.
+        scale: The standard deviation of `log X`, positive.
+
+    Examples:
+        >>> float(LogNormal(0.0, 2.0).quantile(0.5))
+        1.0
+    """
+
+    _domains = {"loc": REAL, "scale": POSITIVE}
+
+    def support_ends(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def in_units(self, unit: float) -> Self:
+        return self.with_fields(loc=self.loc + np.log(unit))
+
+    def _log_density(self, x: Array) -> Array:
+        return Normal(self.loc, self.scale)._log_density(jnp.log(x)) - jnp.log(x)
+
+    def _logit(self, x: Array) -> Array:
+        return Normal(self.loc, self.scale)._logit(jnp.log(x))
+
+    def _value(self, t: Array) -> Array:
+        return jnp.exp(Normal(self.loc, self.scale)._value(t))
+
+    @classmethod
+    def from_column(cls, column: Column) -> Self:
+        column.require(column.x > 0, cls, "positive values")
+        logs = column._replace(x=np.log(column.x))
+        return cls(logs.mean(), logs.deviation())

@@ -1,0 +1,145 @@
+"""The generalised Pareto margin, and the formulas that it shares with its relatives."""
+
+import math
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.data.arrays import is_traced
+from jaxvine.data.column import Column
+from jaxvine.margins.base import AbstractMargin, Values, array_field
+from jaxvine.margins.scales import POSITIVE
+from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.limits import log1p_ratio, mean_decay
+from jaxvine.numerics.logits import at_least, at_most, logit_of_log_hazard, softplus, tiny
+
+TAIL_SHAPE = Domain(-math.inf, math.inf, search=(-0.95, 5.0))
+"""From -1 down, the likelihood is greatest with the end of the support on the largest value."""
+
+_ENDLESS = 1e-12
+"""A shape this close to 0 gives no end: the derivatives of `1 / shape` would overflow float32."""
+
+
+def pareto_hazard(z: Array, shape: Array) -> Array:
+    """`log(1 + shape z) / shape`, which is `z` at a shape of 0, and smooth there."""
+    # Beside the end of the support, 1 + shape z may round to 0.
+    return z * log1p_ratio(at_least(shape * z, float(jnp.finfo(z.dtype).eps) - 1))
+
+
+def pareto_excess(hazard: Array, shape: Array) -> Array:
+    """`(exp(shape hazard) - 1) / shape`, the inverse of `pareto_hazard`."""
+    return hazard * mean_decay(-shape * hazard)
+
+
+def support_end(side: int, loc: Any, scale: Any, shape: Any) -> Any:
+    """`loc - scale / shape` if that lies on this `side` of `loc`, 1 or -1; else infinity."""
+    xp: Any = jnp if is_traced(loc, scale, shape) else np
+    has_end = side * shape < -_ENDLESS
+    return xp.where(has_end, loc - scale / xp.where(has_end, shape, 1), side * np.inf)
+
+
+def short_of_end(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
+    """`x`, moved back inside the support if rounding has taken it to `loc - scale / shape`."""
+    lower, upper = (support_end(side, loc, scale, shape) for side in (-1, 1))
+    length = scale / at_least(jnp.abs(shape), _ENDLESS)
+    step = 2 * float(jnp.finfo(x.dtype).eps) * (jnp.abs(loc) + length)
+    return at_most(at_least(x, lower + step), upper - step)
+
+
+def start_shape(shape: Any) -> float:
+    """A margin's own shape as a start, short of where its quantiles would overflow."""
+    return float(np.clip(shape, -10, 10))
+
+
+def remarks_on_shape(shape: Any, label: str) -> tuple[str, ...]:
+    """A sentence, if maximum likelihood is not regular at this shape."""
+    if shape <= TAIL_SHAPE.search[0]:
+        return (
+            f"The shape of {label} ended on {TAIL_SHAPE.search[0]}, the least that is sought: from "
+            "-1 down, the likelihood has no maximum. The values stop abruptly, so try 'beta', "
+            "'uniform' or 'kernel'.",
+        )
+    if shape < -0.5:
+        return (
+            f"The shape of {label} is below -0.5, where estimates are not asymptotically normal; "
+            "prefer kind='parametric_bootstrap' for its standard errors.",
+        )
+    return ()
+
+
+class GeneralizedPareto(AbstractMargin):
+    """The distribution of values above a high threshold `loc`.
+
+    `P(X > x) = (1 + shape z)^(-1 / shape)` with `z = (x - loc) / scale`, as for `genpareto`
+    in the SciPy manual. A `shape` of 0 gives the exponential distribution, and a negative one an
+    upper end at `loc - scale / shape`. A positive one gives the Lomax, or Pareto II, distribution
+    with the index `1 / shape` and the scale `scale / shape`.
+
+    The threshold is not among the `parameters`: a fit keeps it. It seeks `shape` in [-0.95, 5].
+
+    Args:
+        scale: The scale, positive.
+        shape: The extreme value index, any real number.
+        loc: The threshold, which is the lower end of the support.
+
+    Examples:
+        >>> round(float(GeneralizedPareto(scale=2.0, shape=1.0, loc=10.0).quantile(0.75)), 4)
+        16.0
+    """
+
+    scale: Values = array_field()
+    shape: Values = array_field()
+    loc: Values = array_field(default=0.0)
+
+    _domains = {"scale": POSITIVE, "shape": TAIL_SHAPE}
+    _constants = ("loc",)
+
+    def support_ends(self) -> tuple[Any, Any]:
+        return self.loc, support_end(1, self.loc, self.scale, self.shape)
+
+    def _contains(self, x: Array) -> Array:
+        return (x >= self.loc) & (x < self.support_ends()[1])
+
+    def _typical(self) -> Any:
+        return self.loc + self.scale / (2 + abs(self.shape))
+
+    def in_units(self, unit: float) -> Self:
+        return self.with_fields(loc=unit * self.loc, scale=unit * self.scale)
+
+    def _hazard(self, x: Array) -> Array:
+        """`-log P(X > x)`."""
+        return pareto_hazard((x - self.loc) / self.scale, self.shape)
+
+    def _log_density(self, x: Array) -> Array:
+        return -(1 + self.shape) * self._hazard(x) - jnp.log(self.scale)
+
+    def _logit(self, x: Array) -> Array:
+        return logit_of_log_hazard(jnp.log(at_least(self._hazard(x), tiny(x))))
+
+    def _value(self, t: Array) -> Array:
+        x = self.loc + self.scale * pareto_excess(softplus(t), self.shape)
+        return jnp.where(self.shape < 0, short_of_end(x, self.loc, self.scale, self.shape), x)
+
+    def remarks(self, label: str) -> tuple[str, ...]:
+        return remarks_on_shape(self.shape, label)
+
+    @classmethod
+    def _with_shape(cls, column: Column, shape: float, loc: float) -> Self:
+        """The scale that gives the median excess, or a larger one if the values need the room."""
+        column.require(column.x >= loc, cls, f"values of at least its threshold, loc={loc:g}")
+        median = column.take(column.x > loc).quantile(0.5) - loc
+        scale = median / (np.expm1(shape * np.log(2)) / shape if shape else np.log(2))
+        return cls(max(scale, -1.05 * shape * (column.x.max() - loc)), shape, loc)
+
+    @classmethod
+    def from_column(cls, column: Column, loc: float = 0.0) -> Self:
+        if np.ndim(loc) or not np.isfinite(loc):
+            raise ValueError(f"loc, the threshold, must be one finite number; got {loc!r}.")
+        return cls._with_shape(column, 0.1, loc)
+
+    def starts(self, column: Column) -> list[Self]:
+        """A heavy tail, which holds any data, and its own shape, which may be frozen."""
+        shapes = 0.1, start_shape(self.shape)
+        return [self._with_shape(column, shape, float(self.loc)) for shape in shapes]

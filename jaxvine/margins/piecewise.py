@@ -1,0 +1,218 @@
+"""The form that nonparametric margins share: log-linear pieces between two tails.
+
+Density, cdf and quantile all have closed forms, so they agree exactly and cost one search.
+
+At the fraction `r` of a piece, with `g(s) = (e^s - 1) / s`, which is `mean_decay(-s)`:
+
+    density = mass e^(tilt r) / (width g(tilt))
+    the share of the piece's mass below = r g(tilt r) / g(tilt)
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvine.data.arrays import is_traced
+from jaxvine.data.column import Column
+from jaxvine.margins.base import AbstractMargin, Values, array_field
+from jaxvine.margins.ordinal import both_sums, require_partition
+from jaxvine.margins.pareto import pareto_excess, pareto_hazard
+from jaxvine.numerics.limits import log1p_ratio, mean_decay
+from jaxvine.numerics.logits import at_least, at_most, probabilities, softplus, tiny
+
+_FAR = 1e4
+"""So many tail scales away, a bound cuts off nothing."""
+
+
+def _log(x: Array) -> Array:
+    return jnp.log(at_least(x, tiny(x)))
+
+
+class Tail(NamedTuple):
+    """A generalised Pareto tail; without a `shape`, an exponential one that ends at `bound`."""
+
+    direction: int
+    start: Array
+    bound: Array
+    mass: Array
+    scale: Array
+    shape: Array | None
+
+    def _scaled_gap(self, x: Array) -> Array:
+        """The distance from `x` to the bound in units of `scale`; `_FAR` if there is none."""
+        finite = jnp.isfinite(self.bound)
+        gap = self.direction * (jnp.where(finite, self.bound, x) - x) / self.scale
+        return jnp.where(finite & (gap > 0), at_most(gap, _FAR), _FAR)
+
+    def end(self) -> Array:
+        if self.shape is None:
+            return self.bound
+        length = self.scale / jnp.where(self.shape < 0, -self.shape, 1)
+        return jnp.where(self.shape < 0, self.start + self.direction * length, self.bound)
+
+    def logs(self, x: Array) -> tuple[Array, Array]:
+        """The log density, and the log of the mass beyond `x`."""
+        z = at_least(self.direction * (x - self.start), 0.0) / self.scale
+        if self.shape is None:
+            level = _log(self.mass) - z - _log(-jnp.expm1(-self._scaled_gap(self.start)))
+            return level - jnp.log(self.scale), level + _log(-jnp.expm1(-self._scaled_gap(x)))
+        hazard = pareto_hazard(z, self.shape)
+        beyond = _log(self.mass) - hazard
+        return beyond - self.shape * hazard - jnp.log(self.scale), beyond
+
+    def value(self, log_beyond: Array) -> Array:
+        """The point beyond which the mass has this log."""
+        hazard = at_least(_log(self.mass) - log_beyond, 0.0)
+        if self.shape is not None:
+            z = pareto_excess(hazard, self.shape)
+            return self.start + self.direction * self.scale * z
+        gap = self._scaled_gap(self.start)
+        z = -jnp.logaddexp(-gap, jnp.log(-jnp.expm1(-gap)) - hazard)
+        x = self.start + self.direction * self.scale * z
+        return jnp.where(self.direction * (x - self.bound) > 0, self.bound, x)
+
+
+class AbstractPiecewise(AbstractMargin):
+    """A margin that is tabulated between two tails.
+
+    Attributes:
+        knots: The ends of the pieces.
+        masses: The probability of the lower tail, of each piece and of the upper tail.
+        tilts: By how much the log density rises across each piece.
+        bounds: The ends of the support, which may be infinite.
+        lower_scale: The length over which the lower tail decays.
+        upper_scale: The same for the upper tail.
+        effective_parameters: What information criteria charge for the table.
+        atoms: Whether a tail may have mass but no length, which puts that mass on the bound.
+    """
+
+    knots: Values = array_field()
+    masses: Values = array_field()
+    tilts: Values = array_field()
+    bounds: Values = array_field()
+    lower_scale: Values = array_field()
+    upper_scale: Values = array_field()
+    effective_parameters: Values = array_field()
+    atoms: bool = eqx.field(static=True, converter=bool, default=False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        family, size = type(self).__name__, max(2, self.knots.size)
+        for name, length in {
+            "knots": size,
+            "masses": size + 1,
+            "tilts": size - 1,
+            "bounds": 2,
+        }.items():
+            if (shape := getattr(self, name).shape) != (length,):
+                raise ValueError(f"{family}: {name} must have shape ({length},); got {shape}.")
+        require_partition(family, ("knots", "masses"), self.knots, self.masses)
+        if is_traced(self.knots, self.bounds, self.tilts, self.lower_scale, self.upper_scale):
+            return
+        if not self.bounds[0] <= self.knots[0] < self.knots[-1] <= self.bounds[1]:
+            raise ValueError(f"{family}: bounds must enclose the knots; got {self.bounds}.")
+        if not (
+            np.isfinite(self.tilts).all()
+            and np.all(self.lower_scale > 0)
+            and np.all(self.upper_scale > 0)
+        ):
+            raise ValueError(f"{family}: tilts must be finite and the tails' scales positive.")
+
+    def __repr__(self) -> str:
+        if self.domains or not isinstance(self.bounds, np.ndarray):
+            return super().__repr__()
+        return f"{type(self).__name__}(bounds=({self.bounds[0]:g}, {self.bounds[1]:g}))"
+
+    def _shapes(self) -> tuple[Array | None, Array | None]:
+        return None, None
+
+    def _tails(self) -> tuple[Tail, Tail]:
+        shapes = self._shapes()
+        return (
+            Tail(-1, self.knots[0], self.bounds[0], self.masses[0], self.lower_scale, shapes[0]),
+            Tail(1, self.knots[-1], self.bounds[1], self.masses[-1], self.upper_scale, shapes[1]),
+        )
+
+    @property
+    def has_atoms(self) -> bool:
+        return self.atoms
+
+    def support_ends(self) -> tuple[Any, Any]:
+        lower, upper = self._tails()
+        return lower.end(), upper.end()
+
+    def exact_values(self) -> np.ndarray:
+        return np.asarray(self.bounds)[np.isfinite(self.bounds)]
+
+    def _contains(self, x: Array) -> Array:
+        lower, upper = self.support_ends()
+        return (x >= lower) & (x <= upper) & jnp.isfinite(x)
+
+    def _typical(self) -> Array:
+        return self.knots[len(self.knots) // 2]
+
+    def nonparametric_df(self) -> float:
+        return float(self.effective_parameters)
+
+    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
+        """The piece of `x`, its width, and the fraction of it that lies below `x`."""
+        piece = jnp.searchsorted(self.knots[1:-1], x, side="right")
+        width = at_least(self.knots[piece + 1] - self.knots[piece], tiny(x))
+        return piece, width, at_most(at_least(x - self.knots[piece], 0.0), width) / width
+
+    def _log_density(self, x: Array) -> Array:
+        piece, width, r = self._locate(x)
+        tilt = self.tilts[piece]
+        value = _log(self.masses[piece + 1] / mean_decay(-tilt)) - jnp.log(width) + tilt * r
+        for tail in self._tails():
+            value = jnp.where(tail.direction * (x - tail.start) > 0, tail.logs(x)[0], value)
+            if self.atoms:
+                on_atom = (x == tail.bound) & (x == tail.start) & (tail.mass > 0)
+                value = jnp.where(on_atom, _log(tail.mass), value)
+        return value
+
+    def _logit(self, x: Array) -> Array:
+        piece, _, r = self._locate(x)
+        tilt, mass = self.tilts[piece], self.masses[piece + 1]
+        below, above = both_sums(self.masses)
+        left = below[piece] + mass * r * mean_decay(-tilt * r) / mean_decay(-tilt)
+        right = above[piece + 1] + mass * (1 - r) * mean_decay(tilt * (1 - r)) / mean_decay(tilt)
+        value = _log(left) - _log(right)
+        for tail in self._tails():
+            beyond = tail.logs(x)[1]
+            outer = tail.direction * (_log(-jnp.expm1(beyond)) - beyond)
+            value = jnp.where(tail.direction * (x - tail.start) > 0, outer, value)
+        return value
+
+    def _lower_logit(self, x: Array) -> Array:
+        on_atom = (x == self.bounds[1]) & (x == self.knots[-1]) & (self.masses[-1] > 0)
+        atom = _log(1 - self.masses[-1]) - _log(self.masses[-1])
+        inner = jnp.where(on_atom, atom, self._upper_logit(x))
+        return jnp.where(x <= self.bounds[0], -jnp.inf, inner)
+
+    def _value(self, t: Array) -> Array:
+        below, above = both_sums(self.masses)
+        cuts, (p, q) = _log(below) - _log(above), probabilities(t)
+        piece = jnp.searchsorted(cuts[1:-1], t, side="right")
+        tilt, mass = self.tilts[piece], at_least(self.masses[piece + 1], tiny(t))
+        share = jnp.where(t < 0, p - below[piece], above[piece] - q)
+        share = at_most(at_least(share, 0.0), mass) / mass
+        r = share * mean_decay(-tilt) * log1p_ratio(share * jnp.expm1(tilt))
+        value = self.knots[piece] + r * (self.knots[piece + 1] - self.knots[piece])
+        value = at_most(value, self.knots[piece + 1])
+        for tail, cut in zip(self._tails(), (cuts[0], cuts[-1]), strict=True):
+            outer = tail.value(-softplus(tail.direction * t))
+            value = jnp.where(tail.direction * (t - cut) > 0, outer, value)
+        return value
+
+    def _within(self, column: Column) -> Column:
+        """The column with this margin's bounds, unless it has its own."""
+        return column.bounded(column.bounds or (float(self.bounds[0]), float(self.bounds[1])))
+
+
+def tail_scales(levels: np.ndarray) -> tuple[float, float]:
+    """The mean excess of the most extreme of the sorted, distinct `levels`, on each side."""
+    count = min(10, max(1, len(levels) // 4))
+    return levels[count] - levels[:count].mean(), levels[-count:].mean() - levels[-count - 1]

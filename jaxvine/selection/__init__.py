@@ -1,0 +1,1 @@
+"""Choosing families, margins and structures from data."""

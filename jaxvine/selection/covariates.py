@@ -1,0 +1,43 @@
+"""Forward selection of the covariates of a D-vine regression (Kraus and Czado, 2015)."""
+
+import numpy as np
+
+from jaxvine.data.observations import Observations
+from jaxvine.fitting.trees import edge_taus
+from jaxvine.reporting import progress_bar
+from jaxvine.selection.edge_selection import PairSearch
+from jaxvine.selection.pair_selection import conditionals
+from jaxvine.structure.edges import Edge
+
+
+def forward_selection(
+    data: Observations, response: int, search: PairSearch, limit: int, progress: bool | None
+) -> tuple[list[int], list[float]]:
+    """The path of the D-vine, from the response on, and each covariate's gain."""
+    logits, order, gains = data.logits, [response], list[float]()
+    # Each variable of the path given all later ones, from the last back to the response.
+    backward = logits[order]
+    with progress_bar("Covariates", limit, "covariate", progress) as bar:
+        while len(gains) < limit:
+            rest = [variable for variable in range(len(logits)) if variable not in order]
+            slots = np.stack([np.zeros(len(rest), int), 1 + np.arange(len(rest))], 1)
+            new, updated = logits[rest], []
+            for tree, old in enumerate(backward):
+                given = tuple(order[len(order) - tree :])
+                edges = [Edge(tree, (order[-1 - tree], variable), given) for variable in rest]
+                state = np.concatenate([old[None], new])
+                fits = search.choose(
+                    edges, slots, edge_taus(edges, slots, state, data), state, data
+                )
+                old_given_new, new = conditionals(fits, slots, state).swapaxes(0, 1)
+                updated.append(old_given_new)
+            scores = [search.criterion.gain(fit, len(gains)) for fit in fits]
+            best = int(np.argmax(scores))
+            if scores[best] <= 0:
+                break
+            order.append(rest[best])
+            gains.append(2 * float(scores[best]))
+            backward = np.stack([logits[rest[best]], *(level[best] for level in updated)])
+            bar.update()
+    search.report()
+    return order, gains

@@ -1,0 +1,324 @@
+"""Choosing the links of a factor copula."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxvine.data.observations import Observations
+from jaxvine.data.validation import Missing, observe
+from jaxvine.engine import edgewise
+from jaxvine.engine.factors import ROUGH, Factors, Posterior, as_ends, posteriors
+from jaxvine.engine.links import Form, Link
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.factor import FactorEstimator, unidentified
+from jaxvine.fitting.result import FitResult, fit_result
+from jaxvine.kernels.placement import placed
+from jaxvine.models.factor import FactorCopula, Groups, factors_of, read_groups
+from jaxvine.numerics.jets import Jet
+from jaxvine.numerics.newton import Derivatives
+from jaxvine.pairs.gaussian import Gaussian
+from jaxvine.pairs.independence import INDEPENDENCE, Independence
+from jaxvine.pairs.kinds import Kind
+from jaxvine.pairs.tau_gradient import tau_and_gradient
+from jaxvine.reporting import progress_bar, warn
+from jaxvine.selection.criteria import Criterion
+from jaxvine.selection.families import Families, Family, resolve_families
+from jaxvine.selection.pair_selection import fit_candidates
+from jaxvine.selection.tree_selection import score_covariance
+
+_MOST_ROUNDS = 8
+_LEAST_GAIN = 0.1
+"""In log-likelihood, less the criterion's price: a round that gains less is the last."""
+_BATCHES = 8
+"""In a round, the factors' posterior is brought up to date this often for each level of links."""
+
+
+@placed
+def select_factors(
+    u: Any,
+    factors: Literal[1, 2] | None = None,
+    *,
+    groups: Any = None,
+    families: Families = "classic",
+    criterion: Literal["loglik", "aic", "bic"] = "aic",
+    rotations: bool = True,
+    weights: Any = None,
+    missing: Missing = "raise",
+    progress: bool | None = None,
+) -> FitResult:
+    """Select the family of each link of a `FactorCopula`, and estimate them all.
+
+    The search starts from classical factor analysis of the normal scores. Each link in turn takes
+    the family with the best criterion, in the likelihood of the whole model with the other links
+    held. All parameters then move together, and that is repeated while the criterion improves.
+    Where the data could not tell two parameters apart, one is frozen, and a note says so.
+    For the models, see Kadhem and Nikoloulopoulos (2019) and, with groups,
+    Kadhem and Nikoloulopoulos (2021).
+
+    Args:
+        u: Copula data in (0, 1), one row per observation. For ordinal columns, make them with
+            `pseudo_observations(x, discrete=...)`.
+        factors: The number of factors of each variable, 1 or 2. By default 1, and 2 with `groups`.
+        groups: For the bi-factor copula, the columns of each group, in a list or a dict; or a
+            label for each column.
+        families: The candidates, as for `select`; a kernel estimate cannot be one.
+        criterion: What compares them.
+        rotations: Whether to try rotated families.
+        weights: A weight for each row. Only their ratios matter; 0 drops a row.
+        missing: Incomplete rows are an error, unless this is `"drop"`.
+        progress: Whether to show a progress bar; by default, on a terminal.
+
+    Returns:
+        A `FitResult`, whose `model` is a `FactorCopula` at the joint maximum of the likelihood.
+
+    Examples:
+        >>> from jaxvine import Clayton
+        >>> u = FactorCopula([Clayton(2.0)] * 5).sample(jax.random.key(0), 500)
+        >>> links = select_factors(u, families=["clayton", "frank"]).model.links
+        >>> {type(link).__name__ for link in links}
+        {'Clayton'}
+    """
+    if factors not in (None, 1, 2) or (factors == 1 and groups is not None):
+        raise ValueError(
+            f"factors must be 1 or 2, and with groups it is 2; got {factors!r}. For more factors, "
+            "give each group of columns its own with groups."
+        )
+    if criterion not in ("loglik", "aic", "bic"):
+        raise ValueError(f"criterion must be 'loglik', 'aic' or 'bic'; got {criterion!r}.")
+    candidates = resolve_families(families)
+    for family in candidates:
+        if not family.domains and family is not Independence:
+            raise ValueError(
+                f"families has {family.__name__}, which has no parameters. A link to a latent "
+                "factor needs a parametric family: use 'classic' or 'parametric'."
+            )
+    data = observe(u, "u", weights=weights, missing=missing)
+    dim, has_second = data.values.shape[1], factors == 2 or groups is not None
+    if dim < (least := 5 if has_second else 3):
+        raise ValueError(
+            f"u has {dim} columns, and it takes {least} to identify {1 + has_second} factor(s) of "
+            "each. Fit a vine with jaxvine.select."
+        )
+    members = read_groups(groups, dim, data.names) if has_second else None
+    search = _Search(data, candidates, Criterion(criterion, data.count), rotations)
+    with jax.enable_x64(), np.errstate(all="ignore"):
+        with progress_bar("Choosing links", None, "round", progress) as bar:
+            found = [search.round(start, bar) for start in _gaussian_starts(data, members)]
+            model = search.improved(max(found, key=search.score), bar).model
+        fixed, estimator = _held(model), FactorEstimator(progress=progress)
+        estimate = estimator(model, data, fixed)
+    notes = tuple(dict.fromkeys(search.notes))
+    if notes:
+        warn(notes[0] + " See the result's notes." * bool(notes[1:]))
+    if held := [model.parameter_names[k] for k in np.flatnonzero(fixed)]:
+        notes += (f"Frozen, since other links can make up for any change: {', '.join(held)}.",)
+    return fit_result(estimator, estimate, data, notes)
+
+
+def _held(model: FactorCopula) -> np.ndarray:
+    """The parameters to freeze: the first of each link that is `unidentified`."""
+    fixed, spans = np.zeros(len(model.parameters), bool), model.submodel_spans
+    fixed[[spans[k].start for k in unidentified(model)]] = True
+    return fixed
+
+
+def _gaussian_starts(data: Observations, groups: Groups | None) -> Iterator[FactorCopula]:
+    """Models of Gaussian links, from the loadings `(a, b)` of the normal scores.
+
+    A first link has the correlation `a`, and a second the partial one, `b / sqrt(1 - a^2)`. Two
+    common factors can be rotated at will, but other families fit only some rotations well. So there
+    are three starts: the principal axes, and the varimax axes in both orders. With each variable as
+    a point `a + i b`, their angles have closed forms.
+    """
+    covariance, dim = score_covariance(data), data.values.shape[1]
+    loadings = _loadings(covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2)), groups or ())
+    turned = [loadings]
+    if groups and len(groups[0]) == dim:
+        points = loadings @ [1, 1j]
+        principal = np.angle(np.sum(points**2)) / 2
+        varimax = np.angle(np.sum(points**4) - np.sum(points**2) ** 2 / dim) / 4
+        angles = np.array([principal, varimax, varimax + np.pi / 2])
+        turned = [np.column_stack([z.real, z.imag]) for z in np.outer(np.exp(-1j * angles), points)]
+    for each in turned:
+        each = each * np.where(each.sum(0) < 0, -1, 1)
+        partial = each[:, 1:].sum(1) / np.sqrt(1 - each[:, 0] ** 2)
+        links, second = (
+            [Gaussian(rho) for rho in x.clip(-0.99, 0.99)] for x in (each[:, 0], partial)
+        )
+        grouped = {j for group in groups or () for j in group}
+        own = [pair if j in grouped else Independence() for j, pair in enumerate(second)]
+        yield FactorCopula(links, own if groups else None, groups=groups).with_names(data.names)
+
+
+def _loadings(correlation: np.ndarray, groups: Groups) -> np.ndarray:
+    """Gaussian maximum likelihood by EM, from principal components.
+
+    The model is `z = L f + e`, with a common factor and one for each group in `f`. The E step gives
+    `cross = E[z f']` and `moments = E[f f']`. The M step regresses each variable on the factors
+    that it has, which `patterns` lists, and leaves the rest of its variance as its `uniqueness`.
+    """
+    dim = len(correlation)
+    loadings = np.zeros((dim, 1 + len(groups)))
+    patterns: dict[tuple[int, ...], set[int]] = {(0,): set(range(dim))}
+    for k, group in enumerate([range(dim), *groups]):
+        rest = (correlation - loadings @ loadings.T)[np.ix_(group, group)]
+        values, vectors = np.linalg.eigh(rest)
+        loadings[list(group), k] = 0.8 * vectors[:, -1] * np.sqrt(values[-1])
+        if k:
+            patterns[0, k] = set(group)
+            patterns[(0,)] -= set(group)
+    uniqueness = 1 - np.sum(loadings**2, 1)
+    for _ in range(300):
+        weighted = loadings / uniqueness[:, None]
+        spread = np.linalg.inv(np.eye(1 + len(groups)) + loadings.T @ weighted)
+        cross = correlation @ weighted @ spread
+        moments = spread + spread @ weighted.T @ cross
+        for used, members in patterns.items():
+            entries = np.ix_(sorted(members), used)
+            loadings[entries] = np.linalg.solve(moments[np.ix_(used, used)], cross[entries].T).T
+        uniqueness = np.maximum(1 - np.sum(loadings * cross, 1), 0.01)
+    return loadings / np.sqrt(np.sum(loadings**2, 1) + uniqueness)[:, None]
+
+
+class _LinkLikelihood:
+    """The likelihood of a block of rows as a function of one link, with all others held.
+
+    It is `log E[c_new / c_old]` under the posterior, where `c` is all that the link enters:
+    its own density and, for a first link, that of the variable's second link, which comes `after`.
+    """
+
+    def __init__(
+        self, links: Factors, block: Posterior, ends: np.ndarray, j: int, is_second: bool
+    ) -> None:
+        common, self.after = block.common, None
+        self.link, self.nodes = links.common.links[j], common
+        self.ends, self.t = ends[j][:, block.rows][:, common.owner], common.t
+        for star, nodes in zip(links.groups, block.groups, strict=True):
+            second = star.links[star.variables.index(j)] if j in star.variables else None
+            if second is None or not (is_second or second.form.kind != INDEPENDENCE):
+                continue
+            joint = nodes.posterior * common.posterior[nodes.owner]
+            self.nodes = nodes._replace(owner=common.owner[nodes.owner], posterior=joint)
+            if is_second:
+                self.link, self.ends, self.t = second, block.given[j][:, nodes.owner], nodes.t
+            else:
+                self.after = second, nodes
+        offset = np.log(self.nodes.posterior) - self.term(self.link).value
+        self.nodes, self.rows = self.nodes._replace(log_weight=offset), block.rows
+
+    def term(self, link: Link) -> Jet:
+        """`log c` at each node, with derivatives in the link's parameters."""
+        own, *given = link.jets(self.ends, self.t, in_ends=False, hands_on=bool(self.after))
+        if not self.after:
+            return own
+        second, nodes = self.after
+        given = [end[nodes.owner] for end in given]
+        (later,) = second.jets(np.stack([end.value for end in given]), nodes.t, in_ends=True)
+        in_ends = Jet.assembled(later.value, later.gradient[: len(given)], later.hessian)
+        return own[nodes.owner] + in_ends.of(given)
+
+    def derivatives(self, link: Link, weights: np.ndarray) -> tuple[Any, Any, Any]:
+        """The gain in log-likelihood over the present link, its gradient and its Hessian."""
+        term, weights = self.term(link), weights[self.rows]
+        nodes, gains = self.nodes.weighed(term.value)
+        slopes, shares = term.gradient, nodes.posterior * weights[nodes.owner]
+        scores = nodes.mean(slopes)
+        curvature = Jet(term.parts @ shares, term.size).hessian + (slopes * shares) @ slopes.T
+        return gains @ weights, scores @ weights, curvature - (scores * weights) @ scores.T
+
+
+class _LinkBatch:
+    """What `fit_candidates` takes as its state: edge `k` reads a variable `2 k` and a factor."""
+
+    def __init__(
+        self, likelihoods: Sequence[Sequence[_LinkLikelihood]], weights: np.ndarray
+    ) -> None:
+        self.likelihoods, self.weights = likelihoods, weights
+        forms = (Form(INDEPENDENCE, True, own[0].link.form.ends) for own in likelihoods)
+        self.of_independence = [
+            self._total(k, Link(f, np.ones(2), ()))[0] for k, f in enumerate(forms)
+        ]
+
+    def _total(self, k: int, link: Link) -> list[Any]:
+        parts = (block.derivatives(link, self.weights) for block in self.likelihoods[k])
+        return [sum(part) for part in zip(*parts, strict=True)]
+
+    def likelihood(self, *groups: edgewise.Edges) -> Callable[..., Derivatives]:
+        """As `edgewise.likelihood`: that of independence is 0."""
+        edges = [(e.kind, e.reads[k], e.signs[k]) for e in groups for k in range(len(e.reads))]
+
+        def one(member: int, theta: np.ndarray) -> tuple[Any, Any, Any]:
+            kind, reads, signs = edges[member]
+            k, side = divmod(int(reads[0]), 2)
+            form = Form.of(kind, side, self.likelihoods[k][0].link.form.ends)
+            value, *others = self._total(k, Link(form, np.r_[signs[[side, 1 - side]], theta], ()))
+            return value - self.of_independence[k], *others
+
+        return lambda *tried: tuple(map(np.array, zip(*map(one, *tried), strict=True)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Search:
+    """Coordinate ascent of a criterion over the links' families, on few nodes."""
+
+    data: Observations
+    families: Sequence[Family]
+    criterion: Criterion
+    rotations: bool
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def score(self, found: Estimate) -> float:
+        return found.loglik - self.criterion.price_per_parameter * np.sum(~found.fixed)
+
+    def improved(self, best: Estimate, bar: Any) -> Estimate:
+        """Further rounds, for as long as they help."""
+        for _ in range(_MOST_ROUNDS):
+            found = self.round(best.model, bar)
+            if self.score(found) < self.score(best) + _LEAST_GAIN:
+                return max(best, found, key=self.score)
+            best = found
+        return best
+
+    def round(self, model: FactorCopula, bar: Any) -> Estimate:
+        """Choose each link anew, and then move all parameters."""
+        ends, discrete = as_ends(self.data.logits), self.data.discrete
+        blocks = posteriors(factors_of(model, discrete), ends, ROUGH)
+        grouped = [j for group in model.groups or () for j in group]
+        for field, variables in (("links", range(model.dim)), ("second", grouped)):
+            for batch in filter(len, np.array_split(variables, _BATCHES)):
+                links, pairs = factors_of(model, discrete), list(getattr(model, field))
+                blocks = [block.under(links, ends) for block in blocks]
+                likelihoods = [
+                    [_LinkLikelihood(links, b, ends, j, field == "second") for b in blocks]
+                    for j in batch
+                ]
+                chosen = self._best(
+                    _LinkBatch(likelihoods, self.data.weights), [pairs[j] for j in batch], batch
+                )
+                for j, pair in zip(batch, chosen, strict=True):
+                    pairs[j] = pair
+                model = model.with_fields(**{field: tuple(pairs)})
+        bar.update()
+        return FactorEstimator().roughly(model, self.data, _held(model))
+
+    def _best(self, state: _LinkBatch, pairs: Sequence[Any], variables: np.ndarray) -> list[Any]:
+        wiring, weights = np.arange(2 * len(pairs)).reshape(-1, 2), self.data.weights
+        tau = np.array([tau_and_gradient(pair)[0] for pair in pairs])
+        if (idle := tau == 0).any():  # the sign decides which rotations are tried
+            fits = fit_candidates(
+                [Gaussian], wiring[idle], tau[idle], state, weights, rotations=False
+            )
+            tau[idle] = [2 / np.pi * np.arcsin(fit.theta[0]) for (fit,) in fits]
+
+        def price(kind: Kind) -> float:
+            return self.criterion.price(kind, 0)
+
+        options: Any = {"rotations": self.rotations, "price": price}
+        fits = fit_candidates(self.families, wiring, tau, state, weights, **options)
+        labels = (f"{self.data.names[j] if self.data.names else j},factor" for j in variables)
+        return [
+            self.criterion.best(f, 0, x, self.notes).pair for f, x in zip(fits, labels, strict=True)
+        ]

@@ -1,0 +1,1 @@
+"""Choosing the margins and the vine of a table."""

@@ -1,0 +1,1 @@
+"""Recognising the type of a column, and choosing its margin."""

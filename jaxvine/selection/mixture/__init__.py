@@ -1,0 +1,1 @@
+"""Finding clusters, and choosing a model for each."""
