@@ -75,6 +75,7 @@ plugins:
             members_order: source
             merge_init_into_class: true
             filters: ["!^_"]
+            extensions: [docs/hooks/internal.py]
             docstring_options:
               returns_multiple_items: false
               returns_named_value: false

@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import jaxvine as jv
+from jaxvine.core.module import internal_members
 
 ROOT = Path(__file__).parents[1]
 
@@ -58,7 +59,8 @@ def faults_of_class(cls):
         found["__init__"] = faults(cls.__init__, text, has_result=False)
     for name in dir(cls):
         owner = next((base for base in cls.__mro__ if name in vars(base)), object)
-        if name[0] == "_" or name.startswith("tree_") or not owner.__module__.startswith("jaxvine"):
+        is_hidden = name[0] == "_" or name.startswith("tree_") or name in internal_members(cls)
+        if is_hidden or not owner.__module__.startswith("jaxvine"):
             continue
         member = getattr(cls, name, None)
         if isinstance(member, property | functools.cached_property):

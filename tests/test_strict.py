@@ -33,6 +33,8 @@ OF_PAIRS = {
     "tails": lambda pair: pair.tail_dependence()[0],
     "lambda": lambda pair: jv.measures.lambda_function(pair, U[..., 0]),
 }
+SHAPES = {"sample": (4, 3, 2), "tau": (3,), "spearman": (3,), "tails": (3,)}
+"""Those of the results that have no value for each of the points `U`."""
 OF_JOINTS = {
     "density": lambda joint: joint.log_prob(np.array([[2.0, 0.3, 1.0], [0.0, -1.0, 3.0]])),
     "censored": lambda joint: joint.log_prob(np.full((2, 3), 2.0), censored={0: [1, -1]}),
@@ -53,20 +55,25 @@ OF_JOINTS = {
 }
 
 
-def check(function, model):
-    def both(model):
-        return jax.jvp(function, (model,), (model,))
-
+def check(function, model, shape):
+    """The value and its derivative are traced without promotion, and have this shape."""
     with jax.numpy_rank_promotion("raise"):
-        shapes = jax.eval_shape(both, model)
-    assert shapes == jax.eval_shape(both, model)
+        value, tangent = jax.eval_shape(lambda model: jax.jvp(function, (model,), (model,)), model)
+    assert value.shape == tangent.shape == shape
+
+
+def test_that_check_finds_faults():
+    with pytest.raises(ValueError, match="rank_promotion"):
+        check(lambda pair: pair.rho * jax.numpy.ones((4, 3)), PAIRS[0], (4, 3))
+    with pytest.raises(AssertionError):
+        check(lambda pair: pair.rho, PAIRS[0], (4, 3))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OF_PAIRS)
 @pytest.mark.parametrize("pair", PAIRS, ids=lambda pair: type(pair).__name__)
 def test_pairs_and_their_derivatives(pair, name):
-    check(OF_PAIRS[name], pair)
+    check(OF_PAIRS[name], pair, SHAPES.get(name, (4, 3)))
 
 
 @pytest.mark.slow

@@ -15,7 +15,8 @@ from jaxvine.conditioning.copula import Conditionable
 from jaxvine.data.arrays import is_readable, is_traced
 from jaxvine.data.limits import Box, as_box, corners
 from jaxvine.data.options import checked_key, require_count
-from jaxvine.numerics.host import broadcasting, namespace, on_host
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import broadcasting, on_host
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import bounded, log_mass
 from jaxvine.numerics.refusal import refused_if
@@ -43,7 +44,7 @@ def integrate(
         value, error = route(box)
         loss = _loss_on_thin_sides(box)
         if box.dtype == np.float32:
-            value = refused_if(value, namespace(loss).any(loss > _LARGEST_LOSS), _TOO_THIN)
+            value = refused_if(value, xp.any(loss > _LARGEST_LOSS), _TOO_THIN)
         underflow = float(np.finfo(value.dtype).tiny) * is_traced(value)
         return value, error + _rounding(frozen(value)) + loss * frozen(value) + underflow
     with jax.enable_x64():
@@ -71,8 +72,9 @@ def _loss_on_thin_sides(box: Box) -> Array | np.ndarray:
     total = np.zeros((), box.dtype)
     for j in sorted(box.lower.keys() & box.upper.keys()):
         ends = box.lower[j], box.upper[j]
-        xp = np if all(map(is_readable, ends)) else jnp
-        low, high = map(frozen, xp.broadcast_arrays(*map(xp.asarray, ends)))
+        if all(map(is_readable, ends)):
+            ends = np.asarray(ends[0]), np.asarray(ends[1])
+        low, high = map(frozen, xp.broadcast_arrays(*ends))
         is_side = (low < high) & xp.isfinite(low) & xp.isfinite(high)
         low, high = xp.where(is_side, low, 0), xp.where(is_side, high, np.inf)
         total = total + (4 * np.finfo(box.dtype).eps * (1 + abs(low)) / (high - low)).astype(
@@ -83,7 +85,6 @@ def _loss_on_thin_sides(box: Box) -> Array | np.ndarray:
 
 def _rounding(value: Array | np.ndarray) -> Array:
     """What a probability loses as the exponential of a sum of logarithms."""
-    xp = namespace(value)
     depth = -xp.log(xp.where(value > 0, value, 1))
     return 16 * float(np.finfo(value.dtype).eps) * (1 + depth) * value
 

@@ -1,7 +1,7 @@
 """What a conditional distribution is conditioned on: values of some variables, ranges of others."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxvine.conditioning.contract import Margins
 from jaxvine.core.density import Density
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, stack_columns, to_logits
-from jaxvine.data.frames import is_frame, is_series
+from jaxvine.data.frames import Native, is_frame, is_series
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import (
     aligned,
@@ -24,6 +24,9 @@ from jaxvine.data.options import checked_key, or_empty, require_count
 from jaxvine.data.probabilities import to_interior_probability
 from jaxvine.data.tables import Table
 from jaxvine.numerics.host import Numbers
+
+ByVariable = Mapping[Native, Native]
+"""The values or the ranges that a user has given, by the name or the number of their variable."""
 
 
 class Event(NamedTuple):
@@ -38,7 +41,7 @@ class Event(NamedTuple):
 
     low: Array
     high: Array
-    values: dict[int, Any]
+    values: dict[int, Numbers]
     ranges: tuple[int, ...]
 
     def with_steps_as_ranges(self, margins: Margins) -> "Event":
@@ -83,7 +86,7 @@ class Query(NamedTuple):
         return cls(variable, at.astype(event.low.dtype), event, checked_key(key), draws, inverse)
 
 
-def probability_logit(value: Any, label: str, *, closed: bool) -> Array:
+def probability_logit(value: ArrayLike, label: str, *, closed: bool) -> Array:
     """The logits of an argument that holds probabilities."""
     value = as_parameter(value)
     if not is_traced(value):
@@ -98,7 +101,7 @@ def probability_logit(value: Any, label: str, *, closed: bool) -> Array:
     return to_logits(value[..., None], 1)[..., 0]
 
 
-def _as_mapping(given: Any, argument: str) -> Mapping[Any, Any]:
+def _as_mapping(given: object, argument: str) -> ByVariable:
     """A dict as it is, and a table or one of its rows as a dict by label."""
     if is_frame(given) or isinstance(given, Table):
         values, names, schema = read_labelled(given, argument)
@@ -111,13 +114,13 @@ def _as_mapping(given: Any, argument: str) -> Mapping[Any, Any]:
     return given
 
 
-def as_mappings(given: object, within: object) -> tuple[Mapping[Any, Any], Mapping[Any, Any]]:
+def as_mappings(given: object, within: object) -> tuple[ByVariable, ByVariable]:
     """The arguments `given` and `within` as dicts by variable, whose rows are aligned."""
     given, within = aligned_tables(given=given, within=or_empty(within))
     return _as_mapping(given, "given"), _as_mapping(within, "within")
 
 
-def require_range(name: Any, limits: Any) -> None:
+def require_range(name: object, limits: object) -> None:
     """Raise unless this entry of the argument `within` has two ends."""
     if not isinstance(limits, tuple | list) or len(limits) != 2:
         raise TypeError(f"within[{name!r}] must be a pair (low, high); got {limits!r}.")

@@ -13,7 +13,8 @@ from jaxvine.conditioning.contract import BoxEstimate, DrawsInBoxes, HasIntegral
 from jaxvine.conditioning.copula import Conditionable
 from jaxvine.conditioning.events import Event, Query, mask
 from jaxvine.data.limits import Box, corners, in_working_precision
-from jaxvine.numerics.host import broadcasting, namespace, on_host
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import broadcasting, on_host
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import FAR, between, bounded
 from jaxvine.numerics.refusal import refused_if
@@ -37,7 +38,7 @@ def measure(
     """`HasIntegrals.log_measure` for any batch of boxes; an error if it has not settled."""
 
     def at(copula: Conditionable, low: Array, high: Array) -> BoxEstimate:
-        xp, batch, is_given = namespace(low), low.shape[:-1], np.isin(range(copula.dim), given)
+        batch, is_given = low.shape[:-1], np.isin(range(copula.dim), given)
         is_invalid = (xp.isnan(low) | xp.isnan(high)).any(-1)
         is_void = ((low >= high) & ~is_given).any(-1) | is_invalid
         low, high = (
@@ -46,7 +47,7 @@ def measure(
         )
         with np.errstate(all="ignore"):
             found = cast(HasIntegrals, copula).log_measure(low, high, given, sides)
-        logs, error = (xp.asarray(x).reshape(batch) for x in found)
+        logs, error = (xp.asarray(x, like=low).reshape(batch) for x in found)
         is_zero = is_void | (logs + error < np.log(np.finfo(low.dtype).tiny)) & (not given)
         is_unsettled = ~(is_zero | (error <= _UNSETTLED))
         logs = xp.where(is_invalid, np.nan, xp.where(is_void, -np.inf, logs))
@@ -93,8 +94,8 @@ def marginal_logits(copula: Conditionable, query: Query) -> Array | None:
 
 def _halves(low: Array, high: Array, index: int, at: Array) -> tuple[Array, Array]:
     """The corners of the parts of the boxes below and above `at`, on a new first axis."""
-    xp, own = namespace(low), mask(low.shape[-1], [index])
-    low, high, cut = xp.broadcast_arrays(low, high, at[..., None])
+    own = mask(low.shape[-1], [index])
+    low, high, cut = xp.broadcast_arrays(low, high, at[..., None], like=low)
     cut = xp.clip(cut, low, high)
     return xp.stack([low, xp.where(own, cut, low)]), xp.stack([xp.where(own, cut, high), high])
 
@@ -149,7 +150,6 @@ def _cdf_logits_within(
     lower, upper = ({j: x[..., j] for j in (*event.ranges, index)} for x in (low, high))
     box = Box(lower, upper, low.shape[:-1], low.dtype)
     below, above = boxes.integrate(copula, box, key, max(draws, 16))[0]
-    xp = namespace(below)
     with np.errstate(divide="ignore"):
         return jnp.asarray(xp.log(below) - xp.log(above), low.dtype)
 

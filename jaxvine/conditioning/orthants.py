@@ -11,21 +11,23 @@ derivative with the proposal held fixed. Independent shifts of the Sobol points 
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.limits import in_working_precision
 from jaxvine.data.options import require_count
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.numerics import proposals
-from jaxvine.numerics.host import host_or_jit, namespace, with_usual_algebra
-from jaxvine.numerics.masking import if_any
+from jaxvine.numerics import proposals, xp
+from jaxvine.numerics.host import host_or_jit, with_usual_algebra
+from jaxvine.numerics.loops import each_row, repeat_while, sum_over_rows
+from jaxvine.numerics.masking import frozen, if_any
 from jaxvine.numerics.masses import FAR, bounded, log_sum
 from jaxvine.numerics.proposals import Noise, Proposal
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
@@ -39,7 +41,7 @@ _PLAIN_SHARE = 0.7
 _GOOD_SHARE, _FAIR_SHARE, _PROGRESS = 0.5, 0.1, 1.2
 """Pilots end at a good effective share, or at a fair one that has ceased to grow by this factor."""
 
-Tilting = tuple[Proposal, Any]
+Tilting = tuple[Proposal, Array]
 """Each box's proposal, and whether it needs one."""
 
 
@@ -54,23 +56,23 @@ class Integrand(Protocol):
     def active(self) -> int:
         """On how many leading coordinates of the noise the weight depends."""
 
-    def __call__(self, low: Any, high: Any, noise: Any) -> tuple[Any, Any]:
+    def __call__(self, low: Array, high: Array, noise: Array) -> tuple[Array, Array]:
         """From the `bounded` logits of all limits and logistic noise, to log weights and draws."""
 
 
-def _to_score(_tables: Any, logits: Array) -> tuple[Array]:
+def _to_score(_tables: object, logits: Array) -> tuple[Array]:
     return (score_of_logit(logits, None),)
 
 
-def _to_logit(_tables: Any, scores: Array) -> tuple[Array]:
+def _to_logit(_tables: object, scores: Array) -> tuple[Array]:
     return (logit_of_score(scores, None),)
 
 
-def _apply(formula: Callable[..., Any], x: Any) -> Any:
+def _apply(formula: Callable[..., tuple[Array]], x: Array) -> Array:
     return elementwise(Kernel(formula, (), 1, 0, 1), (), x)[0]
 
 
-def _heavy(logits: Any) -> Noise:
+def _heavy(logits: Array) -> Noise:
     return proposals.heavy_noise(logits, _apply(_to_score, logits))
 
 
@@ -78,18 +80,18 @@ class _Boxes(NamedTuple):
     """A batch of boxes, none of them empty, and the way to draw inside them."""
 
     integrand: Integrand
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
-    def draw(self, tilting: Tilting, noise: Any) -> tuple[Any, Any, Any]:
+    def draw(self, tilting: Tilting, noise: Array) -> tuple[Array, Array, Array]:
         """For noise `(draws, dim)`: the logs of both factors of the weights, and the draws."""
         proposal, is_tilted = tilting
-        xp, batch, active = namespace(noise), is_tilted.shape, self.integrand.active
+        batch, active = is_tilted.shape, self.integrand.active
         shape = len(noise), *batch, noise.shape[-1]
         plain = xp.broadcast_to(noise.reshape(len(noise), *[1] * len(batch), -1), shape)
-        unweighted = plain, xp.zeros(shape[:-1], noise.dtype)
+        unweighted = plain, xp.zeros(shape[:-1], noise.dtype, like=noise)
 
-        def tilted() -> tuple[Any, Any]:
+        def tilted() -> tuple[Array, Array]:
             scores, log_ratio = proposals.propose(proposal, _heavy(noise[:, :active]))
             # Beyond this score the ratio underflows, so only the h-functions' range matters.
             reach = math.sqrt(-2 * math.log(jnp.finfo(noise.dtype).tiny))
@@ -101,23 +103,21 @@ class _Boxes(NamedTuple):
         return log_ratio, *self.integrand(self.low, self.high, logits)
 
 
-def _blocks(noise: Any, rows: int) -> Any:
+def _blocks(noise: Array, rows: int) -> Array:
     """The noise, cut along its first axis into equal blocks that bound the memory."""
     most = max(1, _ROWS_AT_ONCE // max(1, rows * math.prod(noise.shape[1:-1])))
     size = max(k for k in range(1, min(most, len(noise)) + 1) if len(noise) % k == 0)
     return noise.reshape(-1, size, *noise.shape[1:])
 
 
-def _pilot(boxes: _Boxes, proposal: Proposal, noise: Any) -> tuple[Any, Any]:
+def _pilot(boxes: _Boxes, proposal: Proposal, noise: Array) -> tuple[Array, Array]:
     """The logs of the ratio of densities and of the integrand, for each draw."""
-    xp = namespace(noise)
-    every = xp.ones(boxes.low.shape[:-1], bool)
+    every = xp.ones(boxes.low.shape[:-1], bool, like=noise)
 
-    def logs(block: Any) -> Any:
-        return xp.stack(boxes.draw((proposal, every), block)[:2], 1)
+    def logs(block: Array) -> Array:
+        return xp.stack(boxes.draw((proposal, every), block)[:2], 1, like=block)
 
-    blocks = _blocks(noise, every.size)
-    found = np.stack(list(map(logs, blocks))) if xp is np else lax.map(logs, blocks)
+    found = each_row(logs, _blocks(noise, every.size))
     found = xp.where(found > -FAR, found, -FAR).reshape(len(noise), 2, *every.shape)
     return found[:, 0], found[:, 1]
 
@@ -125,21 +125,21 @@ def _pilot(boxes: _Boxes, proposal: Proposal, noise: Any) -> tuple[Any, Any]:
 class _Search(NamedTuple):
     """After some pilots, each box's proposal, its effective share, and what it still needs."""
 
-    pilots: Any
+    pilots: int
     proposal: Proposal
-    share: Any
-    is_tilted: Any
-    is_open: Any
+    share: Array
+    is_tilted: Array
+    is_open: Array
 
 
 @host_or_jit
 @with_usual_algebra
-def _fitted(integrand: Integrand, low: Any, high: Any, noise: Any) -> Tilting:
+def _fitted(integrand: Integrand, low: Array, high: Array, noise: Array) -> Tilting:
     """Fit the proposals, with pilot noise `(draws, pilots, dim)`."""
-    xp, active, batch = namespace(noise), integrand.active, low.shape[:-1]
-    start = proposals.wide_proposal(xp.zeros(batch, noise.dtype), max(1, active))
+    active, zeros = integrand.active, xp.zeros(low.shape[:-1], noise.dtype, like=noise)
+    start = proposals.wide_proposal(zeros, max(1, active))
     if not active:
-        return start, xp.zeros(batch, bool)
+        return start, zeros != 0
     boxes = _checked(integrand, low, high)[0]
 
     def improve(state: _Search) -> _Search:
@@ -161,51 +161,44 @@ def _fitted(integrand: Integrand, low: Any, high: Any, noise: Any) -> Tilting:
         is_open = state.is_open & ~is_easy & ~is_fitted
         return _Search(state.pilots + 1, proposal, share, state.is_tilted & ~is_easy, is_open)
 
-    def is_unfinished(state: _Search) -> Any:
+    def is_unfinished(state: _Search) -> Array:
         return (state.pilots < _MOST_PILOTS) & state.is_open.any()
 
-    every = xp.ones(batch, bool)
-    state = _Search(0, start, xp.zeros(batch, noise.dtype), every, every)
-    if xp is np:
-        while is_unfinished(state):
-            state = improve(state)
-    else:
-        state = lax.while_loop(is_unfinished, improve, state)
+    every = xp.asarray(zeros == 0)
+    state = repeat_while(is_unfinished, improve, _Search(0, start, zeros, every, every), like=noise)
     return state.proposal, xp.asarray(state.is_tilted)
 
 
-def _checked(integrand: Integrand, low: Any, high: Any) -> tuple[_Boxes, Any]:
+def _checked(integrand: Integrand, low: Array, high: Array) -> tuple[_Boxes, Array]:
     """The boxes with the whole cube in the place of an empty one, and which those are."""
-    xp, is_empty = namespace(low), (low >= high).any(-1, keepdims=True)
+    is_empty = (low >= high).any(-1, keepdims=True)
     low, high = xp.where(is_empty, -FAR, bounded(low)), xp.where(is_empty, FAR, bounded(high))
     return _Boxes(integrand, low, high), is_empty[..., 0]
 
 
 @host_or_jit
 @with_usual_algebra
-def _integrate(integrand: Integrand, low: Any, high: Any, tilting: Tilting, noise: Any) -> Any:
+def _integrate(
+    integrand: Integrand, low: Array, high: Array, tilting: Tilting, noise: Array
+) -> tuple[Array, Array]:
     """The mean of the replicates' estimates, and its standard error."""
-    xp, (boxes, is_empty) = namespace(noise), _checked(integrand, low, high)
+    boxes, is_empty = _checked(integrand, low, high)
+    zero = xp.zeros((REPLICATES, *is_empty.shape), noise.dtype, like=noise)
 
-    def add(total: Any, block: Any) -> tuple[Any, None]:
+    def weight_of(block: Array) -> Array:
         log_ratio, log_value, _ = boxes.draw(tilting, block.reshape(-1, block.shape[-1]))
-        return total + xp.exp(log_ratio + log_value).reshape(len(block), *total.shape).sum(0), None
+        return xp.exp(log_ratio + log_value, like=block).reshape(len(block), *zero.shape).sum(0)
 
-    total = xp.zeros((REPLICATES, *is_empty.shape), noise.dtype)
-    if xp is np:
-        for block in _blocks(noise, is_empty.size):
-            total = add(total, block)[0]
-    else:
-        total = lax.scan(jax.checkpoint(add), total, _blocks(noise, is_empty.size))[0]
+    total = sum_over_rows(weight_of, _blocks(noise, is_empty.size), zero)
     # Under jit a limit outside the cube is not refused, and must not pass for a number.
     is_invalid = xp.isnan(low).any(-1) | xp.isnan(high).any(-1)
     means = xp.where(is_invalid, np.nan, xp.where(is_empty, 0, total / len(noise)))
-    fixed = means if xp is np else lax.stop_gradient(means)
+    fixed = frozen(means)
     scale = xp.where(fixed.max(0) > 0, fixed.max(0), 1)  # squares would underflow
     return means.mean(0), scale * (fixed / scale).std(0, ddof=1) / REPLICATES**0.5
 
 
-def _noise(integrand: Integrand, key: Array, draws: int, dtype: Any) -> tuple[Array, Array]:
+def _noise(integrand: Integrand, key: Array, draws: int, dtype: DTypeLike) -> tuple[Array, Array]:
     """Logistic noise for the pilots and for the replicates, each `(draws, copies, dim)`."""
     require_count(draws, "draws", REPLICATES)
     dim, (pilot_key, key) = len(integrand.order), jax.random.split(key)
@@ -218,7 +211,7 @@ def _noise(integrand: Integrand, key: Array, draws: int, dtype: Any) -> tuple[Ar
 
 
 def probability(
-    integrand: Integrand, low: Any, high: Any, key: Array, draws: int, dtype: Any
+    integrand: Integrand, low: Array, high: Array, key: Array, draws: int, dtype: DTypeLike
 ) -> tuple[Array, Array]:
     """The probability between the logits `low` and `high`, and its standard error.
 
@@ -226,7 +219,7 @@ def probability(
     the precision `dtype`.
     """
 
-    def integral(inputs: tuple[Integrand, Array], low: Any, high: Any) -> Any:
+    def integral(inputs: tuple[Integrand, Array], low: Array, high: Array) -> tuple[Array, Array]:
         boxes, (pilot, noise) = (inputs[0], low, high), _noise(*inputs, draws, low.dtype)
         # Outside jit that leaves concrete values, so a gradient compiles nothing for the pilots.
         fixed = jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, boxes)
@@ -244,9 +237,9 @@ def weighted_draws(
     """
     with jax.enable_x64(), np.errstate(all="ignore"):
         pilot, noise = map(np.asarray, _noise(integrand, key, draws, np.float64))
-        boxes = _checked(jax.tree.map(np.asarray, integrand), low, high)[0]
-        flat = noise.swapaxes(0, 1).reshape(-1, noise.shape[-1])
+        boxes = _checked(*jax.tree.map(np.asarray, (integrand, low, high)))[0]
+        flat = xp.reshape(noise.swapaxes(0, 1), (-1, noise.shape[-1]))
         tilting = jax.tree.map(np.asarray, _fitted(integrand, low, high, pilot))
         log_ratio, log_value, logits = boxes.draw(tilting, flat)
         weights = np.exp(log_ratio + log_value).reshape(REPLICATES, -1) / len(noise)
-    return logits.reshape(*weights.shape, -1), weights
+    return np.reshape(logits, (*weights.shape, -1)), weights

@@ -13,7 +13,8 @@ from jaxvine.conditioning.contract import BoxEstimate
 from jaxvine.conditioning.stepwise import Stepwise
 from jaxvine.core.density import Density
 from jaxvine.data.limits import Box, corners
-from jaxvine.numerics.host import broadcasting, namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import interior_probability, logit
 from jaxvine.numerics.masking import frozen, frozen_arrays
 from jaxvine.numerics.masses import between, log_mass
@@ -51,7 +52,7 @@ class _Density(eqx.Module):
 
     def __call__(self, low: Array, high: Array, noise: Array) -> tuple[Array, Array]:
         draws = between(low, high, noise)
-        log_density = namespace(noise).asarray(self.copula.batched_log_prob(draws))
+        log_density = xp.asarray(self.copula.batched_log_prob(draws), like=noise)
         return log_density + log_mass(high, low).sum(-1), draws
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvine.core.density import Density
-from jaxvine.numerics.host import broadcasting, namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.masses import between, is_border, log_mass
 
 
@@ -38,8 +39,8 @@ class Stepwise(eqx.Module):
         return len(self.order) - 1
 
     def __call__(self, low: Array, high: Array, noise: Array) -> tuple[Array, Array]:
-        log_weights, draws = map(namespace(noise).asarray, _drawn(self, low, high, noise))
-        return log_weights, draws
+        log_weights, draws = _drawn(self, low, high, noise)
+        return xp.asarray(log_weights, like=noise), xp.asarray(draws, like=noise)
 
 
 @eqx.filter_jit

@@ -1,7 +1,6 @@
 """The columns that a model is conditional on, which travel with its data as `(u, x)`."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from jaxvine.data.gaps import Gaps
 from jaxvine.data.matching import Names, aligned, checked_names, column_label
 from jaxvine.data.tables import is_row, read_table
 from jaxvine.data.validation import checked_weights, local_rows
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.single import with_distinct_rows
 from jaxvine.reporting import warn
 
@@ -26,7 +26,7 @@ def covariate_labels(covariates: int | tuple[str, ...]) -> tuple[str, ...]:
     return tuple(f"x{k}" for k in range(covariates)) if isinstance(covariates, int) else covariates
 
 
-def checked_covariates(covariates: Any) -> int | tuple[str, ...]:
+def checked_covariates(covariates: Native) -> int | tuple[str, ...]:
     """A model's argument `covariates`: their number, or their names."""
     if isinstance(covariates, int | np.integer):
         checked: int | tuple[str, ...] = int(covariates)
@@ -40,8 +40,8 @@ def checked_covariates(covariates: Any) -> int | tuple[str, ...]:
 
 
 def covariate_values(
-    wanted: int | tuple[str, ...], x: Any, argument: str = "x"
-) -> tuple[Any, Names]:
+    wanted: int | tuple[str, ...], x: Native, argument: str = "x"
+) -> tuple[Numbers, Names]:
     """An array `(..., covariates)` and its names, given the number or the names of those wanted."""
     values, names = read_table(x, argument, wanted=None if isinstance(wanted, int) else wanted)
     count = wanted if isinstance(wanted, int) else len(wanted)
@@ -75,12 +75,12 @@ def require_finite(x: np.ndarray, names: Names, argument: str = "x") -> None:
         )
 
 
-def _wanted(part: Any) -> int | tuple[str, ...]:
+def _wanted(part: object) -> int | tuple[str, ...]:
     """The covariates of a part, and 0 for what is no model."""
-    return part.required_covariates if isinstance(part, Density) else 0
+    return 0 if isinstance(part, type) else getattr(part, "required_covariates", 0)
 
 
-def shared_covariates(parts: Iterable[Any]) -> int | tuple[str, ...]:
+def shared_covariates(parts: Iterable[object]) -> int | tuple[str, ...]:
     """What several models need together: all that any of them names, or else their one number."""
     wanted = [own for part in parts if (own := _wanted(part))]
     named = [own for own in wanted if not isinstance(own, int)]
@@ -94,7 +94,9 @@ def shared_covariates(parts: Iterable[Any]) -> int | tuple[str, ...]:
     return wanted[0]
 
 
-def own_covariates(part: Any, names: Any, covariates: tuple[Any, ...]) -> tuple[Any, ...]:
+def own_covariates(
+    part: object, names: object, covariates: tuple[Native, ...]
+) -> tuple[Native, ...]:
     """Of the `shared_covariates`, which may have `names`, those that one part takes."""
     if not (wanted := _wanted(part)):
         return ()
@@ -103,7 +105,7 @@ def own_covariates(part: Any, names: Any, covariates: tuple[Any, ...]) -> tuple[
     return tuple(x[..., np.array([names.index(name) for name in wanted])] for x in covariates)
 
 
-def _split(wanted: int | tuple[str, ...], data: Any) -> tuple[Any, ...]:
+def _split(wanted: int | tuple[str, ...], data: Native) -> tuple[Native, ...]:
     if not wanted:
         return (data,)
     if not isinstance(data, tuple) or len(data) != 2:
@@ -114,14 +116,14 @@ def _split(wanted: int | tuple[str, ...], data: Any) -> tuple[Any, ...]:
     return collected(data[0]), aligned_covariates(wanted, data[1], data[0], 1, "The covariates")
 
 
-def split_data(model: Density, data: Any) -> tuple[Any, ...]:
+def split_data(model: Density, data: Native) -> tuple[Native, ...]:
     """The arguments of `model.log_prob`: the data and, if it takes them, the covariates."""
     return _split(model.required_covariates, data)
 
 
 def observe_covariates(
-    parts: Sequence[Any], data: Any, weights: Any, missing: Gaps
-) -> tuple[Any, Any, tuple[np.ndarray, ...]]:
+    parts: Sequence[Native], data: Native, weights: Native, missing: Gaps
+) -> tuple[Native, Native, tuple[np.ndarray, ...]]:
     """The own data of a model's `parts`, the weights, and validated covariates for all rows.
 
     Unless `missing` is `"raise"`, a row with incomplete covariates gets the weight 0.

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -24,6 +24,8 @@ from jaxvine.data.options import require_key
 from jaxvine.numerics.host import Numbers, on_host
 from jaxvine.numerics.logits import finite, interior_probability
 from jaxvine.numerics.single import KEPT_MASS, are_crowded, with_distinct_rows
+
+Tree = TypeVar("Tree")
 
 Points = Any
 """Validated rows, whose type depends on the model: a copula's logits or `Cells`, and otherwise
@@ -189,7 +191,7 @@ def path_shape(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
     return shape
 
 
-def over_paths(path: Callable[[Array], Any], key: Array, shape: tuple[int, ...]) -> Any:
+def over_paths(path: Callable[[Array], Tree], key: Array, shape: tuple[int, ...]) -> Tree:
     """`path(key)` for each of `shape[:-1]` keys; one path gets `key` itself."""
     if len(shape) == 1:
         return path(key)

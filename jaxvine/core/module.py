@@ -38,7 +38,7 @@ class HashableModule(eqx.Module):
     The public methods of jaxvine's own subclasses follow the rule of `kernels.placement`.
     """
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         if cls.__module__.startswith("jaxvine."):
             with_placed_methods(cls, internal_members(cls))
@@ -60,7 +60,7 @@ class derived:
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self.function, self.__doc__ = function, function.__doc__
 
-    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
         if instance is None:  # a dataclass would take the descriptor for the field's default
             raise AttributeError(self.function.__name__)
         return self.function(instance)

@@ -10,14 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvine.data.arrays import is_readable, is_traced
+from jaxvine.numerics import xp
 from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import Numbers
 
 _LISTED = 30
 
 
-def require_domains(family: str, domains: Mapping[str, Domain], values: Iterable[Any]) -> None:
+def require_domains(
+    family: str, domains: Mapping[str, Domain], values: Iterable[ArrayLike]
+) -> None:
     """Raise unless each concrete value lies in its domain."""
     for (name, domain), value in zip(domains.items(), values, strict=True):
         if is_readable(value) and not (inside := domain.contains(np.asarray(value))).all():
@@ -26,7 +31,7 @@ def require_domains(family: str, domains: Mapping[str, Domain], values: Iterable
 
 
 def require_inside(
-    groups: Mapping[Domain, np.ndarray], flat: Any, name: Callable[[int], str]
+    groups: Mapping[Domain, np.ndarray], flat: Numbers, name: Callable[[int], str]
 ) -> None:
     """The same for a flat vector, given the places that have each domain."""
     for domain, places in groups.items() if is_readable(flat) else ():
@@ -56,7 +61,7 @@ def require_fields(model: eqx.Module, domains: Mapping[str, Domain]) -> None:
             )
 
 
-def require_broadcast(family: str, values: Mapping[str, Any]) -> None:
+def require_broadcast(family: str, values: Mapping[str, ArrayLike]) -> None:
     """Raise unless the parameters have a common batch shape."""
     shapes = {name: np.shape(value) for name, value in values.items()}
     try:
@@ -66,7 +71,7 @@ def require_broadcast(family: str, values: Mapping[str, Any]) -> None:
         raise ValueError(f"{family}: the parameters' shapes must broadcast; got {found}.") from None
 
 
-def show(value: Any, *, longest: int = -1) -> str:
+def show(value: object, *, longest: int = -1) -> str:
     """A parameter for a `repr`: a number, a vector of up to `longest` entries, or a shape."""
     if is_traced(value) or not isinstance(value, Array | np.ndarray | np.generic):
         return repr(value)
@@ -75,7 +80,7 @@ def show(value: Any, *, longest: int = -1) -> str:
     return f"{float(value):.6g}" if value.ndim == 0 else f"<array of shape {value.shape}>"
 
 
-def listing(head: str, entries: Iterable[tuple[str, Any]], count: int, noun: str) -> str:
+def listing(head: str, entries: Iterable[tuple[str, object]], count: int, noun: str) -> str:
     """The `repr` of a model of many pairs: a line for each of the first, with its label."""
     shown = list(itertools.islice(entries, _LISTED))
     width = max((len(label) for label, _ in shown), default=0)
@@ -84,9 +89,9 @@ def listing(head: str, entries: Iterable[tuple[str, Any]], count: int, noun: str
     return "\n".join([head, *lines, *more])
 
 
-def join(parts: Sequence[Any]) -> Any:
+def join(parts: Sequence[Numbers]) -> Any:
     """Concatenate along the last axis; on the host unless traced, to keep float64 digits."""
-    xp: Any = jnp if is_traced(*parts) else np
+    parts = parts if is_traced(*parts) else [np.asarray(part) for part in parts]
     batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
     wide = [xp.broadcast_to(part, batch + part.shape[-1:]) for part in parts]
     return xp.concatenate(wide, -1) if parts else np.zeros(0)
@@ -97,7 +102,7 @@ def tagged(name: str, place: object) -> str:
     return f"{name[:-1]}; {place}]" if name.endswith("]") else f"{name}[{place}]"
 
 
-def parameter_mask(names: Sequence[str], chosen: Any, argument: str) -> np.ndarray:
+def parameter_mask(names: Sequence[str], chosen: object, argument: str) -> np.ndarray:
     """An argument such as `frozen`, which holds names or Booleans, as a mask over `names`."""
     chosen = list(chosen) if isinstance(chosen, Iterator) else chosen
     items = [] if chosen is None else [chosen] if isinstance(chosen, str) else chosen

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -228,7 +228,7 @@ class Parametrised(HashableModule):
             if isinstance(node, Parametrised)
         ]
 
-    def _map_parts(self, function: Callable[[Self], "Parametrised"]) -> Self:
+    def _map_parts(self, function: Callable[[Any], "Parametrised"]) -> Self:
         return jax.tree.map(
             lambda node: function(node) if isinstance(node, Parametrised) else node,
             self,

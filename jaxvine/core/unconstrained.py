@@ -2,16 +2,17 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxvine.core.density import Density
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.numerics.domains import Domain, from_real, group_by_domain, to_real
+from jaxvine.numerics.host import Numbers
 
 _Map = Callable[[Domain, Array], Array]
 
@@ -19,14 +20,14 @@ _Map = Callable[[Domain, Array], Array]
 class Unconstrained(eqx.Module):
     """A model's parameters on the real line. It has no density: `constrain` it first."""
 
-    raw: Any
+    raw: PyTree
 
 
 @jax.tree_util.register_static
 class _Constant:
     """An array that is no parameter, such as a grid. Not being a leaf, it escapes weight decay."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Numbers) -> None:
         self.value, host = value, np.asarray(value)
         self._key = host.shape, host.dtype.str, hashlib.sha256(host.tobytes()).digest()
 
@@ -37,11 +38,11 @@ class _Constant:
         return hash(self._key)
 
 
-def _released(node: Any) -> Any:
+def _released(node: object) -> PyTree:
     return node.value if isinstance(node, _Constant) else node
 
 
-def _is_model(node: Any) -> bool:
+def _is_model(node: object) -> bool:
     """Whether `node` has parameters with a `Domain`; a user's module may list `domains` too."""
     if isinstance(node, Density):
         return not node._is_container
@@ -64,16 +65,16 @@ def _map_flat(function: _Map, domains: tuple[Domain, ...], flat: Array) -> Array
     return flat
 
 
-def _map_fields(function: _Map, other: Callable[[Any], Any], model: Any) -> Any:
+def _map_fields(function: _Map, other: Callable[[PyTree], PyTree], model: PyTree) -> PyTree:
     """Apply `function` to a model's own parameters, and `other` to all else that it holds."""
 
-    def is_child(node: Any) -> bool:
+    def is_child(node: object) -> bool:
         return node is not model and (_is_model(node) or isinstance(node, _Constant))
 
     # Which fields are parameters may depend on the others, as on a series' numbers of lags.
     domains = jax.tree.map(_released, model, is_leaf=is_child).domains
 
-    def convert(path: Any, child: Any) -> Any:
+    def convert(path: jax.tree_util.KeyPath, child: PyTree) -> PyTree:
         field = path[0].name
         if (domain := domains.get(field)) is not None:
             return _map_one(function, domain, child)
@@ -84,7 +85,7 @@ def _map_fields(function: _Map, other: Callable[[Any], Any], model: Any) -> Any:
     return jax.tree.map_with_path(convert, model, is_leaf=is_child)
 
 
-def unconstrain(model: Any) -> Any:
+def unconstrain(model: PyTree) -> PyTree:
     """Replace each model in a pytree by its parameters mapped onto the real line.
 
     Any finite change to the result gives a valid model again under `constrain`. What such a
@@ -103,12 +104,12 @@ def unconstrain(model: Any) -> Any:
         Gumbel(theta=1)
     """
 
-    def hold(child: Any) -> Any:
+    def hold(child: PyTree) -> PyTree:
         if _is_model(child):
             return convert(child)
         return _Constant(child) if eqx.is_array(child) and not is_traced(child) else child
 
-    def convert(node: Any) -> Any:
+    def convert(node: object) -> PyTree:
         if isinstance(node, Unconstrained):
             raise TypeError("model is already unconstrained.")
         return Unconstrained(_map_fields(to_real, hold, node)) if _is_model(node) else node
@@ -116,7 +117,7 @@ def unconstrain(model: Any) -> Any:
     return jax.tree.map(convert, model, is_leaf=_is_model)
 
 
-def constrain(raw: Any) -> Any:
+def constrain(raw: PyTree) -> PyTree:
     """The inverse of `unconstrain`.
 
     Args:
@@ -126,12 +127,12 @@ def constrain(raw: Any) -> Any:
         The pytree with its models again, whose parameters lie in their domains.
     """
 
-    def release(child: Any) -> Any:
+    def release(child: PyTree) -> PyTree:
         if isinstance(child, _Constant):
             return child.value
         return jax.lax.stop_gradient(child) if is_traced(child) else convert(child)
 
-    def convert(node: Any) -> Any:
+    def convert(node: object) -> PyTree:
         if isinstance(node, Unconstrained):
             return _map_fields(from_real, release, node.raw)
         return node

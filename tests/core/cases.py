@@ -1,9 +1,8 @@
 """A small model of each kind, with data drawn from it. The first of a user's is the manual's."""
 
 import re
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -104,30 +103,35 @@ MODELS = {
 }
 
 
-class Case(NamedTuple):
-    """`arguments` are those of `log_prob`, and `data` is what drivers take."""
+class Case:
+    """A model and rows from it. `arguments` are those of `log_prob`; drivers take `data`."""
 
-    name: str
-    model: Any
-    arguments: tuple[np.ndarray, ...]
+    def __init__(self, model):
+        self.model = model
+
+    @cached_property
+    def arguments(self):
+        count = self.model.required_covariates
+        covariates = [np.random.default_rng(0).normal(size=(ROWS, count))] if count else []
+        return np.asarray(self.model.simulate(jax.random.key(0), ROWS, *covariates)), *covariates
 
     @property
     def data(self):
         return self.arguments if self.arguments[1:] else self.arguments[0]
 
-    @property
+    @cached_property
     def result(self):
-        return _fit(self.name)
+        return jv.fit(self.model, self.data)
+
+    @cached_property
+    def draws(self):
+        return np.asarray(self.model.sample(jax.random.key(2), 60_000))
+
+    @cached_property
+    def forecast(self):
+        return Case(self.model.forecast(self.data))
 
 
 @cache
 def case(name):
-    model, generator = MODELS[name], np.random.default_rng(0)
-    covariates = [generator.normal(size=(ROWS, 1))] if "conditional" in name else []
-    draws = np.asarray(model.simulate(jax.random.key(0), ROWS, *covariates))
-    return Case(name, model, (draws, *covariates))
-
-
-@cache
-def _fit(name):
-    return jv.fit(MODELS[name], case(name).data)
+    return Case(MODELS[name])

@@ -1,0 +1,39 @@
+"""Loops that Python runs for NumPy arrays, and that XLA compiles for those of JAX."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+State = TypeVar("State")
+
+
+def each_row(function: Callable[[Array], Array], rows: Array) -> Array:
+    """The results for each entry of the first axis, stacked."""
+    if isinstance(rows, np.ndarray):
+        return np.stack([function(row) for row in rows])
+    return lax.map(function, rows)
+
+
+def sum_over_rows(function: Callable[[Array], Array], rows: Array, zero: Array) -> Array:
+    """The sum of those results. A gradient computes each again, and so keeps none."""
+    if isinstance(rows, np.ndarray):
+        return sum(map(function, rows), zero)
+    return lax.scan(jax.checkpoint(lambda total, row: (total + function(row), None)), zero, rows)[0]
+
+
+def repeat_while(
+    condition: Callable[[State], Array],
+    step: Callable[[State], State],
+    state: State,
+    *,
+    like: Array,
+) -> State:
+    """The state after as many steps as the condition asks for."""
+    if not isinstance(like, np.ndarray):
+        return lax.while_loop(condition, step, state)
+    while condition(state):
+        state = step(state)
+    return state
