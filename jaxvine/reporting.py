@@ -4,7 +4,10 @@ import inspect
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 _METHOD_CALLS = str(Path("equinox", "_module"))
@@ -24,7 +27,7 @@ def warn(message: str) -> None:
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
-def progress_bar(label: str, total: int | None, unit: str, show: bool | None) -> Any:
+def progress_bar(label: str, total: int | None, unit: str, show: bool | None) -> "tqdm":
     """A tqdm bar. By default it appears on a terminal only, once work has taken a second."""
     from tqdm import tqdm
 
@@ -33,7 +36,7 @@ def progress_bar(label: str, total: int | None, unit: str, show: bool | None) ->
     return tqdm(desc=label, total=total, unit=unit, disable=disable, delay=delay, leave=False)
 
 
-def show_step(bar: Any, loglik: float) -> None:
+def show_step(bar: "tqdm", loglik: float) -> None:
     """Advance the progress bar of a likelihood's maximisation."""
     bar.set_postfix_str(f"log-likelihood {loglik:.3f}", refresh=False)
     bar.update()

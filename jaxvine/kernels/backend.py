@@ -50,6 +50,11 @@ class Job(NamedTuple):
         row_bytes = self.by_row * self.rows * (4 if self.single else 8)
         return [*self[:13], parts, first, second, *self.strides, row_bytes, sum_bytes]
 
+    def result_shapes(self, *parts: int) -> list[tuple[int, ...]]:
+        """The shapes of the results by row and of the sums, which may come in several `parts`."""
+        shapes = (self.by_row, self.rows), (*parts, self.summed)
+        return [self.batch_shape + shape for shape in shapes]
+
 
 class Machine(ABC):
     """Some formulas, compiled for one kind of processor. A tape's `choices` refer to them.
@@ -70,7 +75,7 @@ class Machine(ABC):
         """Run a tape as one operation of a traced program, in the precision of the columns."""
 
     def job(self, tape: Tape, columns: Numbers, weights: Numbers | None) -> Job:
-        """Native code checks nothing, so no shape may let it reach beyond an array."""
+        """Check the shapes of a run, since native code would reach beyond an array unawares."""
         if columns.dtype not in (np.float32, np.float64):
             raise TypeError(f"A kernel needs float32 or float64; got {columns.dtype}.")
         arrays = [columns, np.zeros(1) if weights is None else weights, *tape.arrays]
@@ -111,7 +116,7 @@ class Machine(ABC):
             batch_shape,
         )
 
-    def bounded(self, tape: Tape, columns: int) -> Tape:
+    def bounded(self, tape: Tape, columns: Numbers) -> Tape:
         """The tape, whose indices are checked or, if they are traced, clipped."""
 
         def within(indices: Numbers, low: int, high: int) -> Numbers:
@@ -123,7 +128,7 @@ class Machine(ABC):
 
         last = tape.registers - 1
         return tape.having(
-            within(tape.sources, 0, columns - 1),
+            within(tape.sources, 0, columns.shape[-2] - 1),
             within(tape.choices, IDLE if self.has_idle_steps else 0, len(self.signatures) - 1),
             within(tape.reads, 0, last),
             within(tape.writes, DISCARD, last),
@@ -131,25 +136,22 @@ class Machine(ABC):
             within(tape.results, 0, last),
         )
 
-    def operands(self, tape: Tape, columns: Numbers, weights: Numbers | None) -> list[Numbers]:
-        """The first eight arrays of a `%Job`, for a tape that is `bounded`."""
 
-        def numbers(x: Numbers) -> Numbers:
-            is_host = isinstance(x, np.ndarray)
-            return np.ascontiguousarray(x, columns.dtype) if is_host else x.astype(columns.dtype)
+def operands(tape: Tape, columns: Numbers, weights: Numbers | None) -> list[Numbers]:
+    """The first eight arrays of a `%Job`, for a tape that is `bounded`."""
 
-        tape = tape._replace(parameters=numbers(tape.parameters))
-        return [
-            numbers(columns),
-            numbers(np.zeros(1) if weights is None else weights),
-            *tape.arrays,
-        ]
+    def numbers(x: Numbers) -> Numbers:
+        is_host = isinstance(x, np.ndarray)
+        return np.ascontiguousarray(x, columns.dtype) if is_host else x.astype(columns.dtype)
+
+    tape = tape._replace(parameters=numbers(tape.parameters))
+    return [numbers(columns), numbers(np.zeros(1) if weights is None else weights), *tape.arrays]
 
 
 def foreign_call(
     target: str,
     header: Sequence[int],
-    operands: Sequence[Numbers],
+    inputs: Sequence[Numbers],
     outputs: Sequence[jax.ShapeDtypeStruct],
 ) -> Sequence[Array]:
     """One call of a machine's handler, through XLA's foreign function interface.
@@ -157,7 +159,7 @@ def foreign_call(
     The `header` names compiled code by its content, so JAX's persistent cache may keep the program.
     """
     # An empty array need not have a buffer, so one number stands in for it.
-    given = [x if x.size else np.zeros(1, x.dtype) for x in operands]
+    given = [x if x.size else np.zeros(1, x.dtype) for x in inputs]
     wanted = [x if x.size else jax.ShapeDtypeStruct((1,), x.dtype) for x in outputs]
     found = jax.ffi.ffi_call(target, wanted)(*given, header=np.array(header, np.int64))
     return [

@@ -16,7 +16,6 @@ import time
 import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -44,7 +43,7 @@ def _edition() -> str | None:
 _EDITION = _edition()  # on import, as the files may be edited or upgraded while a process runs
 
 
-def cache_folder() -> Path | None:
+def _folder() -> Path | None:
     """`JAXVINE_CACHE_DIR`, by default the user's cache folder; `None` if it is set but empty."""
     chosen = os.environ.get("JAXVINE_CACHE_DIR")
     if chosen is None:
@@ -52,8 +51,8 @@ def cache_folder() -> Path | None:
     return Path(os.path.expanduser(chosen)) if chosen else None
 
 
-def _description(value: Any) -> Any:
-    """What identifies `value` in every process. Nothing does for a user's code."""
+def _description(value: object) -> str | list:
+    """Text that identifies `value` in every process; a `LookupError` for a user's code."""
     if value is None or type(value) in (bool, int, float, str):
         return repr(value)
     if isinstance(value, type | types.FunctionType):
@@ -68,20 +67,20 @@ def _description(value: Any) -> Any:
     raise LookupError(value)
 
 
-def _decoded(graph: Any) -> Graph:
-    def detail(op: str, value: Any) -> Any:
-        if op == "while":
-            return tuple(map(_decoded, value))
-        if op == "matvec":
-            return tuple(map(tuple, value))
-        return tuple(value) if op == "lookup" else value
+def _decoded(nodes: list, outputs: list[int]) -> Graph:
+    """A graph from its JSON, which has lists for all tuples."""
 
-    nodes = (Node(op, tuple(reads), detail(op, value), mask) for op, reads, value, mask in graph[0])
-    return Graph(tuple(nodes), tuple(graph[1]))
+    def detail(op: str, value: object) -> object:
+        if not isinstance(value, list):
+            return value
+        return tuple(_decoded(*x) if op == "while" else detail(op, x) for x in value)
+
+    found = (Node(op, tuple(reads), detail(op, value), mask) for op, reads, value, mask in nodes)
+    return Graph(tuple(found), tuple(outputs))
 
 
 def _checksum(path: Path, content: bytes) -> bytes:
-    """It covers the entry's place too, so that a file under the wrong name counts as damaged."""
+    """A digest of an entry and its path, so that a file under the wrong name counts as damaged."""
     return hashlib.sha256(f"{path.parent.name}/{path.name}".encode() + content).hexdigest().encode()
 
 
@@ -90,7 +89,7 @@ def _read(path: Path) -> Graph | None:
         checksum, _, content = path.read_bytes().partition(b"\n")
     except OSError:
         return None
-    return _decoded(json.loads(content)) if checksum == _checksum(path, content) else None
+    return _decoded(*json.loads(content)) if checksum == _checksum(path, content) else None
 
 
 def _write(path: Path, graph: Graph) -> None:
@@ -110,9 +109,9 @@ def _write(path: Path, graph: Graph) -> None:
         Path(draft).unlink(missing_ok=True)
 
 
-def remembered(key: Any, trace: Callable[[], Graph]) -> Graph:
+def remembered(key: object, trace: Callable[[], Graph]) -> Graph:
     """The graph that `trace` gives, from the disk if `key` has been traced before."""
-    folder = cache_folder()
+    folder = _folder()
     try:
         name = hashlib.sha256(json.dumps(_description(key)).encode()).hexdigest()[:32]
     except LookupError:

@@ -14,13 +14,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxvine.kernels import fallback, primitive
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.machines import machine_for, may_fuse
-from jaxvine.kernels.primitive import Work
+from jaxvine.kernels.primitive import Shared, Work
 from jaxvine.kernels.tape import Results, Tape, single_step
 from jaxvine.numerics.blocks import block_rows
 from jaxvine.numerics.host import Numbers, broadcasting, namespace
 
 
-def rowwise(work: Work, columns: Any, shared: Any) -> Any:
+def rowwise(work: Work[Shared], columns: Any, shared: Shared) -> Any:
     """Do `work` on `columns`. NumPy arrays give such arrays, and their size compiles nothing."""
     if columns.shape[1] == 0:
         return namespace(columns).zeros_like(columns, shape=(work.outputs(shared), 0))
@@ -32,21 +32,22 @@ def rowwise(work: Work, columns: Any, shared: Any) -> Any:
     return found.astype(columns.dtype, copy=False)
 
 
-def traced_sums(work: Work, columns: Array, shared: Any, weights: Array, summed: int) -> Results:
+def traced_sums(
+    work: Work[Shared], columns: Array, shared: Shared, weights: Array, summed: int
+) -> Results:
     """Do `work` on JAX arrays, and sum its last `summed` results over the rows with `weights`."""
     route = primitive.bind if may_fuse(work.kernels()) else primitive.reference
     return route(work, columns, shared, weights, summed)
 
 
 def weighted_sums(
-    work: Work, inputs: int, columns: Numbers, shared: Any, weights: Numbers
+    work: Work[Shared], inputs: int, columns: Numbers, shared: Shared, weights: Numbers
 ) -> np.ndarray:
     """Do `work` on the first `inputs` columns, wherever they are, and sum all of its results."""
     if machine := machine_for(work.kernels(), columns):
         tape = work.tape(inputs, shared)
-        return np.asarray(
-            machine.run(tape._replace(summed=len(tape.results)), columns, weights).sums
-        )
+        tape = tape._replace(summed=len(tape.results))
+        return np.asarray(machine.run(tape, columns, weights).sums)
     rows, weights = np.asarray(columns)[:inputs], np.asarray(weights)
     size = block_rows(work.edges(shared))
     cuts = (slice(k, k + size) for k in range(0, len(weights), size))
@@ -59,23 +60,23 @@ class _Single:
 
     kernel: Kernel
 
-    def outputs(self, shared: Any) -> int:
+    def outputs(self, shared: tuple[object, Array]) -> int:
         return self.kernel.outputs
 
-    def edges(self, shared: Any) -> int:
+    def edges(self, shared: tuple[object, Array]) -> int:
         return 0
 
-    def reference(self, columns: Array, shared: Any) -> Array:
+    def reference(self, columns: Array, shared: tuple[object, Array]) -> Array:
         return jnp.stack(self.kernel(shared[0], *jnp.unstack(columns), *jnp.unstack(shared[1])))
 
     def kernels(self) -> Sequence[Kernel]:
         return (self.kernel,)
 
-    def tape(self, inputs: int, shared: Any) -> Tape:
+    def tape(self, inputs: int, shared: tuple[object, Array]) -> Tape:
         return single_step(np.arange(inputs), shared[1], self.kernel.outputs)
 
 
-def _on_flat_rows(kernel: Kernel, tables: Any, arguments: Sequence[Any]) -> list[Any]:
+def _on_flat_rows(kernel: Kernel, tables: object, arguments: Sequence[Any]) -> list[Any]:
     xp, dtype = namespace(arguments[0]), arguments[0].dtype
     points = xp.broadcast_arrays(*arguments[: kernel.varying])
     columns = xp.stack([x.ravel().astype(dtype) for x in points])
@@ -91,7 +92,7 @@ def _traced(kernel: Kernel, *arguments: Array) -> list[Array]:
 
 @partial(_traced.defjvp, symbolic_zeros=True)
 @broadcasting
-def _traced_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _traced_jvp(kernel: Kernel, primals: list[Array], tangents: list[Array]) -> tuple[list, list]:
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
     found, size = _on_flat_rows(kernel.derivatives(1, moving), (), primals), kernel.results
     changes = [
@@ -101,7 +102,7 @@ def _traced_jvp(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Any, Any]:
     return found[:size], changes
 
 
-def elementwise(kernel: Kernel, tables: Any, *arguments: Any) -> list[Any]:
+def elementwise(kernel: Kernel, tables: object, *arguments: Any) -> list[Any]:
     """The kernel's outputs, in the precision of the first argument and in its kind of array.
 
     The varying arguments broadcast, and the uniform ones are scalars.
@@ -118,16 +119,16 @@ def elementwise(kernel: Kernel, tables: Any, *arguments: Any) -> list[Any]:
 
 
 def batch(
-    kernel: Kernel, state: np.ndarray, reads: np.ndarray, parameters: np.ndarray, tables: Any = ()
+    kernel: Kernel,
+    state: np.ndarray,
+    reads: np.ndarray,
+    parameters: np.ndarray,
+    tables: object = (),
 ) -> np.ndarray:
     """Apply a kernel `m` times, in float64; the result has shape `(m, outputs, rows)`.
 
-    Args:
-        kernel: The kernel.
-        state: The data, `(columns, rows)`.
-        reads: The columns that are its varying arguments, `(m, varying)`.
-        parameters: Its uniform arguments, `(m, uniform)`.
-        tables: Its tables, which are the same each time.
+    `reads` `(m, varying)` picks the varying arguments from the `state` `(columns, rows)`, and
+    `parameters` `(m, uniform)` holds the uniform ones. The `tables` are the same each time.
     """
     if (machine := machine_for([kernel])) is None or not len(reads):
         return fallback.in_segments(kernel, state, reads, parameters, tables)

@@ -17,24 +17,33 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.kernels.graph import C_LIBRARY, COMPARISONS, ELEMENTARY, Graph, Node
+from jaxvine.kernels.backend import Signature
+from jaxvine.kernels.graph import (
+    ARITHMETIC,
+    C_LIBRARY,
+    COMPARISONS,
+    ELEMENTARY,
+    INTRINSICS,
+    Graph,
+    Node,
+)
 from jaxvine.kernels.lanes import Lanes
-
-_INTRINSICS = {"abs": "fabs", **{op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint")}}
-
-
-def emit(graph: Graph, varying: int, lanes: int, prefix: str) -> tuple[str, int]:
-    """The module, and the number of its uniforms. `prefix` is that of `elementary_functions`."""
-    definitions = dict[str, str]()
-    text, uniforms = functions(graph, varying, Lanes(lanes, definitions, prefix))
-    return "\n".join([text, *definitions.values()]), uniforms
+from jaxvine.kernels.tracing import Code
 
 
-def functions(graph: Graph, varying: int, out: Lanes, suffix: str = "") -> tuple[str, int]:
-    """The prologue and the loop, whose names end in `suffix`, and the number of their uniforms.
+def emit(code: Code, lanes: int, prefix: str) -> tuple[str, Signature]:
+    """A module for one formula, which finds the elementary functions under `prefix`."""
+    out = Lanes(lanes, {}, prefix)
+    text, signature = functions(code, out)
+    return "\n".join([text, *out.definitions.values()]), signature
+
+
+def functions(code: Code, out: Lanes, suffix: str = "") -> tuple[str, Signature]:
+    """The prologue and the loop, whose names end in `suffix`, and their signature.
 
     With one lane, the loop takes one row and ignores `count`.
     """
+    graph, varying, _ = code
     nodes, varies = graph.nodes, graph.depends_on(range(varying))
     inside = [index for index in range(len(nodes)) if varies[index]]
     used = {k for index in inside for k in nodes[index].arguments} | set(graph.outputs)
@@ -46,7 +55,9 @@ def functions(graph: Graph, varying: int, out: Lanes, suffix: str = "") -> tuple
     _loop(out, graph, inside, uniforms)
     arguments = "ptr %registers, i64 %stride, ptr %reads, ptr %writes, ptr %uniforms, i64 %count"
     prologue = scalar.function(f"void @prologue{suffix}(ptr %parameters, ptr %uniforms)")
-    return prologue + "\n" + out.function(f"void @loop{suffix}({arguments})"), len(uniforms)
+    loop, parameters = out.function(f"void @loop{suffix}({arguments})"), graph.input_count - varying
+    signature = Signature(varying, len(graph.outputs), max(0, parameters), len(uniforms))
+    return f"{prologue}\n{loop}", signature
 
 
 def _element(out: Lanes, array: str, index: int | str) -> str:
@@ -166,7 +177,7 @@ class _Body:
 
     def _node(self, node: Node) -> Any:
         out, op, x = self.out, node.op, [self.value(k) for k in node.arguments]
-        if op in ("add", "sub", "mul", "div"):
+        if op in ARITHMETIC:
             return out.arithmetic(op, *x)
         if op in ("select", "branch"):
             return out.where(x[0], x[2], x[1], self._type(node))
@@ -174,11 +185,13 @@ class _Body:
             return out.compare("une" if op == "ne" else f"o{op}", *x)
         if op in ELEMENTARY or op in C_LIBRARY:
             return _function(out, op, x)
-        if op in _INTRINSICS:
-            return out.call(f"llvm.{_INTRINSICS[op]}.v{out.width}f64", *x)
+        if op in INTRINSICS:
+            return out.call(f"llvm.{op}.v{out.width}f64", *x)
         match op:
             case "input":
                 return self.inputs(node.detail)
+            case "abs":
+                return out.call(f"llvm.fabs.v{out.width}f64", *x)
             case "neg":
                 return out.let(f"fneg {out.number} {x[0]}")
             case "and" | "or":
@@ -204,16 +217,11 @@ class _Body:
         raise ValueError(f"Unknown operation {op!r}.")
 
 
-def elementary_functions(lanes: int, prefix: str) -> str:
-    """The module of `exp` and its kin, which all loops share.
+def elementary_functions(lanes: int, prefix: str) -> dict[str, str]:
+    """The definitions of `exp` and its kin, by name, which all loops share.
 
     Inline, they would run a tenth faster, and a loop would take three times as long to compile.
     """
-    return "\n".join(elementary_definitions(lanes, prefix).values())
-
-
-def elementary_definitions(lanes: int, prefix: str) -> dict[str, str]:
-    """The same functions, by name, for a module that holds them itself."""
     definitions = {}
     for op in ELEMENTARY:
         out, name = Lanes(lanes, {}), f"{prefix}{op}.{lanes}"
@@ -245,7 +253,7 @@ def _function(out: Lanes, op: str, x: list[str]) -> str:
 
 
 def _table(out: Lanes, numbers: Sequence[float]) -> str:
-    """The address of constants. As bytes they cost LLVM nothing to read."""
+    """The address of a table of constants. As bytes they cost LLVM nothing to read."""
     content = np.array(numbers, np.float64).tobytes()
     name, text = "@table." + hashlib.sha256(content).hexdigest()[:16], content.hex("\\")
     out.definitions[name] = f'{name} = private constant [{len(content)} x i8] c"\\{text}", align 8'
@@ -253,7 +261,7 @@ def _table(out: Lanes, numbers: Sequence[float]) -> str:
 
 
 def _lookup(out: Lanes, table: Sequence[float], index: str) -> str:
-    """Only a scan's counter is an index, and that is the same in all lanes."""
+    """An entry of a table. Only a scan's counter is an index, so all lanes have the same."""
     first = out.let(f"extractelement {out.number} {index}, i32 0")
     address = _element(out, _table(out, table), out.let(f"fptosi double {first} to i64"))
     return out.splat(out.let(f"load double, ptr {address}"))
@@ -285,13 +293,11 @@ def _matvec_function(out: Lanes, name: str, rows: int, columns: int) -> str:
     out.lines.append("%k = phi i64 [0, %entry], [%next, %add]")
     out.lines.append(f"%sum = phi {total} [zeroinitializer, %entry], [%new, %add]")
     places = _element(out, "%matrix", out.let(f"mul i64 %k, {rows}"))
-    entries = spread(
-        column, out.let(f"load {column}, ptr {places}, align 8"), np.repeat(range(rows), out.width)
-    )
+    entries = out.let(f"load {column}, ptr {places}, align 8")
+    entries = spread(column, entries, np.repeat(range(rows), out.width))
     place = _element(out, "%x", out.let(f"mul i64 %k, {out.width}"))
-    factors = spread(
-        out.number, out.let(f"load {out.number}, ptr {place}"), np.tile(range(out.width), rows)
-    )
+    factors = out.let(f"load {out.number}, ptr {place}")
+    factors = spread(out.number, factors, np.tile(range(out.width), rows))
     product = out.let(f"fmul contract {total} {entries}, {factors}")
     out.lines += [f"%new = fadd contract {total} %sum, {product}", "%next = add i64 %k, 1"]
     out.begin("done", f"br i1 {out.let(f'icmp slt i64 %next, {columns}')}, label %add, label %done")

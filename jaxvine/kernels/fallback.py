@@ -1,12 +1,10 @@
 """XLA's path for NumPy arrays, in fixed shapes, so that no number of rows compiles anything."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.kernels.primitive import Work
+from jaxvine.kernels.primitive import Shared, Work
 from jaxvine.kernels.programs import run_cached
 from jaxvine.numerics.runs import runs
 from jaxvine.numerics.threads import in_parallel
@@ -14,8 +12,8 @@ from jaxvine.numerics.threads import in_parallel
 _SEGMENT, _SHORT_RUN, _LONG_RUN = 128, 256, 2048
 
 
-def in_runs(work: Work, columns: np.ndarray, shared: Any) -> np.ndarray:
-    """The work's reference, on runs of rows of one length."""
+def in_runs(work: Work[Shared], columns: np.ndarray, shared: Shared) -> np.ndarray:
+    """Do the work on XLA, in runs of rows of one length."""
     rows, kernels = columns.shape[1], len(work.kernels())
     shared = jax.tree.map(lambda x: x.astype(columns.dtype) if x.dtype.kind == "f" else x, shared)
 
@@ -34,10 +32,10 @@ def in_segments(
     state: np.ndarray,
     reads: np.ndarray,
     parameters: np.ndarray,
-    tables: Any,
+    tables: object,
     weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    """See `calls.batch`; with `weights`, the sums over the rows.
+    """Do the work of `calls.batch` on XLA; with `weights`, sum the results over the rows.
 
     All rows are cut into segments, each with its own parameters, and the program always takes the
     same number of segments. So one serves for any number of rows and of applications.
@@ -46,11 +44,12 @@ def in_segments(
     each = -(-rows // _SEGMENT)
     size = 32 if kernel.fusible else 2
 
-    def outputs(tables: Any, points: jax.Array, values: jax.Array) -> list[jax.Array]:
+    def outputs(tables: object, points: jax.Array, values: jax.Array) -> list[jax.Array]:
         return kernel(tables, *points, *values)
 
     def run(start: int) -> None:
         segments = np.arange(start, min(start + size, count * each))
+        kept = slice(len(segments))
         member, segment = np.divmod(np.resize(segments, size), each)
         places = segment[:, None] * _SEGMENT + np.arange(_SEGMENT)
         inside = np.minimum(places, rows - 1)
@@ -60,9 +59,7 @@ def in_segments(
             found = np.array(run_cached(kernel, 1, outputs, tables, points, values))
         if weights is not None:
             found = np.einsum("ksr,sr->ks", found, weights[inside] * (places < rows))[..., None]
-        result[member[: len(segments)], :, segment[: len(segments)]] = found.swapaxes(0, 1)[
-            : len(segments)
-        ]
+        result[member[kept], :, segment[kept]] = found.swapaxes(0, 1)[kept]
 
     result = np.empty((count, kernel.outputs, each, _SEGMENT if weights is None else 1))
     starts = range(0, count * each, size)

@@ -7,11 +7,13 @@ move numbers about, and arithmetic makes one node for each entry.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Literal, Var
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxvine.kernels.graph import C_LIBRARY, ELEMENTARY, Builder, Graph, Inexpressible, Node
 
@@ -25,17 +27,15 @@ _ON_ANY_TYPE = {"select_n", "convert_element_type"}
 _TYPES = {"bool", "int8", "int32", "int64", "float32", "float64"}
 _CALLS = {"jit", "checkpoint", "remat2", "closed_call", "eval_jaxpr"}
 _CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
-_REDUCTIONS = {
-    "reduce_sum": "add",
-    "reduce_prod": "mul",
-    "reduce_max": "max",
-    "reduce_min": "min",
-    "reduce_or": "or",
-    "reduce_and": "and",
-}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
+_REDUCTIONS |= {f"reduce_{op}": op for op in ("max", "min", "or", "and")}
+
+_Nodes = int | np.ndarray
+"""The numbers of the nodes that hold an array's entries; for speed, a scalar's is an `int`."""
+_Step = Callable[["_Interpreter", list[_Nodes], list[_Nodes]], Sequence[_Nodes]]
 
 
-def flatten(closed_jaxpr: Any, *, exact_zeros: bool = False) -> Graph:
+def flatten(closed_jaxpr: ClosedJaxpr, *, exact_zeros: bool = False) -> Graph:
     """The graph of a function of scalars, or `Inexpressible`."""
     builder = Builder(exact_zeros=exact_zeros)
     inputs = [builder.input(k) for k in range(len(closed_jaxpr.in_avals))]
@@ -43,17 +43,17 @@ def flatten(closed_jaxpr: Any, *, exact_zeros: bool = False) -> Graph:
     return builder.finish(_entries(outputs))
 
 
-def _entries(arrays: Sequence[Any]) -> list[int]:
+def _entries(arrays: Sequence[ArrayLike]) -> list[int]:
     return [entry for array in arrays for entry in np.ravel(array).tolist()]
 
 
-def _shaped(entries: Sequence[int], like: Sequence[Any]) -> list[Any]:
+def _shaped(entries: Sequence[int], like: Sequence[_Nodes]) -> list[_Nodes]:
     """The inverse of `_entries`."""
     parts = np.split(np.array(entries, int), np.cumsum([np.size(x) for x in like]))
     return [part.reshape(np.shape(x)) for part, x in zip(parts, like, strict=False)]
 
 
-def _each(function: Callable[..., int], *arrays: Any) -> Any:
+def _each(function: Callable[..., int], *arrays: _Nodes) -> _Nodes:
     if all(type(array) is int for array in arrays):
         return function(*arrays)
     together = np.broadcast(*arrays, 0)
@@ -61,7 +61,9 @@ def _each(function: Callable[..., int], *arrays: Any) -> Any:
     return np.array(found, int).reshape(together.shape)
 
 
-def _rearranged(name: str, arrays: list[Any], options: dict[str, Any], shape: Any) -> Any:
+def _rearranged(
+    name: str, arrays: list[_Nodes], options: dict, shape: tuple
+) -> list[_Nodes] | None:
     """The results of a primitive that only moves entries; `None` for any other."""
     x = np.asarray(arrays[0]) if arrays else np.zeros(0)
     match name:
@@ -70,15 +72,12 @@ def _rearranged(name: str, arrays: list[Any], options: dict[str, Any], shape: An
         case "squeeze" | "reshape" if name == "squeeze" or options["dimensions"] is None:
             return [x.reshape(shape)]
         case "broadcast_in_dim":
-            new = [
-                axis for axis in range(len(shape)) if axis not in options["broadcast_dimensions"]
-            ]
+            new = set(range(len(shape))) - set(options["broadcast_dimensions"])
             return [np.broadcast_to(np.expand_dims(x, tuple(new)), shape)]
         case "slice":
             strides = options["strides"] or [1] * x.ndim
-            return [
-                x[tuple(map(slice, options["start_indices"], options["limit_indices"], strides))]
-            ]
+            cuts = map(slice, options["start_indices"], options["limit_indices"], strides)
+            return [x[tuple(cuts)]]
         case "concatenate":
             return [np.concatenate(arrays, options["dimension"])]
         case "stack":
@@ -99,21 +98,20 @@ class _Interpreter:
 
     def __init__(self, builder: Builder) -> None:
         self.builder, self.apply, self.constant = builder, builder.apply, builder.constant
-        self._calls: dict[Any, list[Any]] = {}
+        self._calls: dict[tuple, list[_Nodes]] = {}
 
-    def call(self, function: Any, arguments: Sequence[Any]) -> list[Any]:
+    def call(self, function: Any, arguments: Sequence[_Nodes]) -> list[_Nodes]:
         """Run a jaxpr. Derivatives repeat the same calls many times, so each is remembered."""
-        key = function, *(x if type(x) is int else x.tobytes() for x in arguments)
+        key = function, *(x if isinstance(x, int) else x.tobytes() for x in arguments)
         if key not in self._calls:
             jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
             known = dict(zip(jaxpr.constvars, map(self._constants, constants), strict=True))
             known.update(zip(jaxpr.invars, arguments, strict=True))
 
-            def read(variable: Any) -> Any:
-                is_literal = isinstance(variable, Literal)
-                return (
-                    self._constants(variable.val, variable.aval) if is_literal else known[variable]
-                )
+            def read(variable: Var | Literal) -> _Nodes:
+                if isinstance(variable, Literal):
+                    return self._constants(variable.val, cast(ShapedArray, variable.aval).dtype)
+                return known[variable]
 
             for equation in jaxpr.eqns:
                 results = self._equation(equation, [read(v) for v in equation.invars])
@@ -122,16 +120,16 @@ class _Interpreter:
             self._calls[key] = [read(variable) for variable in jaxpr.outvars]
         return self._calls[key]
 
-    def _constants(self, value: Any, aval: Any = None) -> Any:
+    def _constants(self, value: ArrayLike, dtype: DTypeLike | None = None) -> _Nodes:
         if isinstance(value, jax.core.Tracer) or np.size(value) > _LARGEST_ARRAY:
             raise Inexpressible("a constant that is traced or large")
-        array = np.asarray(value, None if aval is None else aval.dtype)
+        array = np.asarray(value, dtype)
         if array.dtype.kind not in "bif":
             raise Inexpressible(f"a constant of type {array.dtype}")
         places = [self.constant(entry) for entry in array.ravel().tolist()]
         return np.array(places, int).reshape(array.shape) if array.ndim else places[0]
 
-    def _equation(self, equation: Any, arrays: list[Any]) -> list[Any]:
+    def _equation(self, equation: Any, arrays: list[_Nodes]) -> list[_Nodes]:
         name, options = equation.primitive.name, equation.params
         if name in _CALLS:
             (key,) = options.keys() & {"jaxpr", "call_jaxpr", "call"}
@@ -144,18 +142,16 @@ class _Interpreter:
         if name == "scan" and equation.outvars[-1].aval.ndim > options["jaxpr"].out_avals[-1].ndim:
             raise Inexpressible("a scan that stacks its results")
         if name in ("cond", "while", "scan"):
-            return getattr(self, f"_{name}")(arrays, **options)
+            return getattr(self, f"_{name}")(arrays, options)
         result = equation.outvars[0].aval
         if result.size > _LARGEST_ARRAY or result.dtype.name not in _TYPES:
             raise Inexpressible(f"an array {result}")
         if name in _REDUCTIONS:
-            moved = np.moveaxis(arrays[0], options["axes"], range(len(options["axes"])))
+            terms = np.moveaxis(np.asarray(arrays[0]), options["axes"], range(len(options["axes"])))
             join = partial(_each, partial(self.apply, _REDUCTIONS[name]))
-            return [reduce(join, moved.reshape(-1, *result.shape))]
+            return [reduce(join, terms.reshape(-1, *result.shape))]
         if name == "dot_general":
-            return [
-                self._dot(arrays[0], arrays[1], options["dimension_numbers"]).reshape(result.shape)
-            ]
+            return [self._dot(arrays, *options["dimension_numbers"]).reshape(result.shape)]
         if name == "iota":
             return [self._constants(np.indices(result.shape)[options["dimension"]])]
         is_plain = name in _SAME_NAME or name in _ON_ANY_TYPE
@@ -167,7 +163,7 @@ class _Interpreter:
         return [_each(self._operation(name, options, source, result.dtype), *arrays)]
 
     def _operation(
-        self, name: str, options: dict[str, Any], source: np.dtype, result: np.dtype
+        self, name: str, options: dict, source: np.dtype, result: np.dtype
     ) -> Callable[..., int]:
         """An elementwise primitive on one entry, whose operands have the type `source`."""
         apply, constant = self.apply, self.constant
@@ -245,16 +241,15 @@ class _Interpreter:
             result = self.apply(op, self.apply("le", self.constant(place), index), result, case)
         return result
 
-    def _dot(self, left: Any, right: Any, dimensions: Any) -> np.ndarray:
-        (summed, batch), arranged = dimensions, []
+    def _dot(self, factors: list[_Nodes], summed: tuple, batch: tuple) -> np.ndarray:
         if batch[0]:
             raise Inexpressible("a batch of matrix products")
-        for array, axes in zip((np.asarray(left), np.asarray(right)), summed, strict=True):
+
+        def vectors(array: np.ndarray, axes: Sequence[int]) -> list[list[int]]:
             length = math.prod(array.shape[axis] for axis in axes)
-            arranged.append(
-                np.moveaxis(array, axes, range(len(axes))).reshape(length, -1).T.tolist()
-            )
-        rows, columns = arranged
+            return np.moveaxis(array, axes, range(len(axes))).reshape(length, -1).T.tolist()
+
+        rows, columns = map(vectors, map(np.asarray, factors), summed)
         if len(columns) > 1 and all(k in self.builder.values for k in _entries(columns)):
             matrix = tuple(tuple(self.builder.values[k] for k in column) for column in columns)
             nodes = [Node("matvec", tuple(row), matrix) for row in rows]
@@ -266,11 +261,13 @@ class _Interpreter:
         place = self.builder.add(node)
         return [self.builder.add(Node("pick", (place,), k, mask)) for k, mask in enumerate(masks)]
 
-    def _cond(self, arrays: list[Any], branches: Any, **_options: Any) -> list[Any]:
-        cases = zip(*(self.call(branch, arrays[1:]) for branch in branches), strict=True)
+    def _cond(self, arrays: list[_Nodes], options: dict) -> list[_Nodes]:
+        cases = zip(*(self.call(branch, arrays[1:]) for branch in options["branches"]), strict=True)
         return [_each(partial(self._choose, "branch"), arrays[0], *case) for case in cases]
 
-    def _loop(self, start: list[Any], fixed: list[Any], test: Any, step: Any) -> list[Any]:
+    def _loop(
+        self, start: list[_Nodes], fixed: list[_Nodes], test: _Step, step: _Step
+    ) -> list[_Nodes]:
         """Repeat `step` while `test` holds; both take an interpreter, the state and `fixed`."""
         outer, state = self.builder, _entries(start)
         captured = [k for k in dict.fromkeys(_entries(fixed)) if k not in outer.values]
@@ -286,7 +283,7 @@ class _Interpreter:
         node = Node("while", (*state, *captured), tuple(graphs))
         return _shaped(self._results(node, masks[: len(state)]), start)
 
-    def _while(self, arrays: list[Any], **options: Any) -> list[Any]:
+    def _while(self, arrays: list[_Nodes], options: dict) -> list[_Nodes]:
         cut, end = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
         return self._loop(
             arrays[end:],
@@ -295,24 +292,22 @@ class _Interpreter:
             lambda inner, state, fixed: inner.call(options["body_jaxpr"], fixed[cut:] + state),
         )
 
-    def _scan(self, arrays: list[Any], jaxpr: Any, length: int, **options: Any) -> list[Any]:
+    def _scan(self, arrays: list[_Nodes], options: dict) -> list[_Nodes]:
         """A loop with a counter, which looks up constant `xs`, such as a quadrature's nodes."""
+        jaxpr, values = options["jaxpr"], self.builder.values
         end = sum(np.ndim(x) == aval.ndim for x, aval in zip(arrays, jaxpr.in_avals, strict=True))
         cut = end - len(jaxpr.out_avals)
-        xs, values = (
-            [x[::-1] if options["reverse"] else x for x in arrays[end:]],
-            self.builder.values,
-        )
+        xs = [np.flip(x, 0) if options["reverse"] else np.asarray(x) for x in arrays[end:]]
         if not set(_entries(xs)) <= values.keys():
             raise Inexpressible("a scan over variable arrays")
         if any(x.ndim != 1 or self.builder.nodes[x[0]].is_mask for x in xs):
             raise Inexpressible("a scan over a matrix or over Booleans")
         tables = [tuple(values[k] for k in x.tolist()) for x in xs]
 
-        def test(inner: _Interpreter, state: list[Any], _fixed: list[Any]) -> list[int]:
-            return [inner.apply("lt", int(state[0]), inner.constant(length))]
+        def test(inner: _Interpreter, state: list[_Nodes], _fixed: list[_Nodes]) -> list[int]:
+            return [inner.apply("lt", int(state[0]), inner.constant(options["length"]))]
 
-        def step(inner: _Interpreter, state: list[Any], fixed: list[Any]) -> list[Any]:
+        def step(inner: _Interpreter, state: list[_Nodes], fixed: list[_Nodes]) -> list[_Nodes]:
             count = int(state[0])
             entries = [inner.builder.add(Node("lookup", (count,), table)) for table in tables]
             carried = inner.call(jaxpr, fixed + state[1:] + entries)

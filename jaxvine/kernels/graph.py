@@ -11,47 +11,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-MAX_NODES = 60_000
+_MAX_NODES = 60_000
 
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "neg": np.negative,
-    "abs": np.abs,
-    "max": np.maximum,
-    "min": np.minimum,
-    "sqrt": np.sqrt,
-    "floor": np.floor,
-    "ceil": np.ceil,
-    "trunc": np.trunc,
-    "rint": np.rint,
-    "single": np.float32,
-}
-ELEMENTARY: dict[str, Callable[..., Any]] = {
-    name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p")
-}
-C_LIBRARY: dict[str, Callable[..., Any]] = {
+ELEMENTARY = "exp", "expm1", "log", "log1p"
+INTRINSICS = "sqrt", "floor", "ceil", "trunc", "rint"
+C_LIBRARY = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: getattr(np, name) for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")},
     **{name: getattr(np, name) for name in ("atan2", "cbrt", "exp2", "pow", "fmod")},
-    "erf": special.erf,
-    "erfc": special.erfc,
-    "lgamma": special.gammaln,
+    **{"erf": special.erf, "erfc": special.erfc, "lgamma": special.gammaln},
 }
-COMPARISONS: dict[str, Callable[..., Any]] = {
-    "lt": np.less,
-    "le": np.less_equal,
-    "eq": np.equal,
-    "ne": np.not_equal,
+ARITHMETIC = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide}
+COMPARISONS = {"lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal}
+_LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+_EVALUATE: dict[str, Callable] = {
+    **{name: getattr(np, name) for name in ("abs", *INTRINSICS, *ELEMENTARY)},
+    **{"neg": np.negative, "max": np.maximum, "min": np.minimum, "single": np.float32},
+    **(C_LIBRARY | ARITHMETIC | COMPARISONS | _LOGIC),
 }
-_LOGIC: dict[str, Callable[..., Any]] = {
-    "and": np.logical_and,
-    "or": np.logical_or,
-    "not": np.logical_not,
-}
-_EVALUATE = {**_ARITHMETIC, **ELEMENTARY, **C_LIBRARY, **COMPARISONS, **_LOGIC}
 _COMMUTATIVE = {"add", "mul", "eq", "ne", "and", "or"}
 
 
@@ -119,8 +96,8 @@ class Builder:
         """The place of `node`, which is appended unless it is there."""
         place = self._places.setdefault(node, len(self.nodes))
         if place == len(self.nodes):
-            if place >= MAX_NODES:
-                raise Inexpressible(f"more than {MAX_NODES} operations")
+            if place >= _MAX_NODES:
+                raise Inexpressible(f"more than {_MAX_NODES} operations")
             self.nodes.append(node)
         return place
 
@@ -128,7 +105,7 @@ class Builder:
         """An argument of the formula."""
         return self.add(Node("input", (), place, is_mask))
 
-    def constant(self, value: Any) -> int:
+    def constant(self, value: float) -> int:
         """A number, or a mask if `value` is a Boolean."""
         place = self.add(Node("constant", (), float(value).hex(), type(value) in (bool, np.bool_)))
         self.values[place] = float(value)
@@ -152,7 +129,9 @@ class Builder:
         node = self.nodes[place]
         return node.arguments[0] if node.op == "neg" else None
 
-    def _simplified(self, op: str, arguments: Sequence[int], values: list[Any]) -> int | None:
+    def _simplified(
+        self, op: str, arguments: Sequence[int], values: list[float | None]
+    ) -> int | None:
         if op == "neg":
             return self._negated(arguments[0])
         if op == "abs" and (inner := self._negated(arguments[0])) is not None:

@@ -1,18 +1,20 @@
 """An elementwise formula with its derivatives, in `jax.numpy` or as a graph."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any
+from itertools import combinations_with_replacement
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvine.kernels.flatten import flatten
 from jaxvine.kernels.graph import Builder, Graph, on_demand
-from jaxvine.numerics.jets import index_pairs
+from jaxvine.numerics.host import Numbers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Kernel:
     """`formula(*static, tables, *arguments)`, which acts entry by entry and gives a tuple.
 
     The outputs of the kernel are the formula's results; then, from `order` 1, their derivatives
-    in each of the `moving` arguments; then, for `order` 2, in each of their `index_pairs`.
+    in each of the `moving` arguments; then, for `order` 2, in each pair of them, as in a `Jet`.
 
     Attributes:
         formula: A pure function of arrays that broadcast.
@@ -31,13 +33,13 @@ class Kernel:
         fusible: False if it reads `tables`, or is known to be too long for a loop.
         is_optional: Whether a loop skips each result that a tape discards, with its derivatives.
         optimised: If not, its loop compiles in half the time and takes up to twice as long.
-        order: That of the highest derivatives.
+        order: The order of the highest derivatives, at most 2.
         moving: The places of the arguments in which they are taken.
         precision: What the formula takes its arguments for. A loop always computes in float64.
     """
 
-    formula: Callable[..., Sequence[Any]]
-    static: tuple[Any, ...]
+    formula: Callable[..., Sequence[ArrayLike]]
+    static: tuple[Hashable, ...]
     varying: int
     uniform: int
     results: int
@@ -55,12 +57,9 @@ class Kernel:
     @property
     def outputs(self) -> int:
         """The number of results and derivatives."""
-        size = len(self.moving)
-        return self.results * (
-            1 + size * (self.order > 0) + size * (size + 1) // 2 * (self.order > 1)
-        )
+        return self.results * math.comb(len(self.moving) + self.order, self.order)
 
-    def __call__(self, tables: Any, *arguments: Array) -> list[Array]:
+    def __call__(self, tables: object, *arguments: Array) -> list[Array]:
         """The outputs, by `jax.numpy`."""
         if not self.order:
             return list(_results(self.formula, self.static, tables, *arguments))
@@ -75,12 +74,13 @@ class Kernel:
         return [*value, *slopes, *(x[k] for xs in second for k in range(len(pairs)) for x in xs)]
 
     def _directions(self) -> list[tuple[int, int]]:
-        return [(i, j) for i, j in index_pairs(len(self.moving)) if i == j or self.order == 2]
+        pairs = combinations_with_replacement(range(len(self.moving)), 2)
+        return [(i, j) for i, j in pairs if i == j or self.order == 2]
 
-    def _along(self, tables: Any, arguments: Sequence[Array], *directions: Any) -> tuple[Any, ...]:
+    def _along(self, tables: object, arguments: Sequence[Array], *directions: Numbers) -> tuple:
         """The results, their derivatives along one direction, and those along a second."""
 
-        def function(*moved: Array) -> Any:
+        def function(*moved: Array) -> Sequence[Array]:
             replaced = dict(zip(self.moving, moved, strict=True))
             values = (replaced.get(k, x) for k, x in enumerate(arguments))
             return _results(self.formula, self.static, tables, *values)
@@ -118,18 +118,18 @@ class Kernel:
         builder, first, second = Builder(exact_zeros=True), list[int](), list[int]()
         inputs = [builder.input(k) for k in range(count)]
         for pair in self._directions():
-            units = [
-                builder.constant(float(k == i)) for i in pair[: self.order] for k in range(size)
-            ]
-            found = builder.replay(general, inputs + units)
+            units = np.eye(size)[list(pair[: self.order])]
+            found = builder.replay(general, inputs + [builder.constant(x) for x in units.flat])
             first += found[self.results : 2 * self.results] if pair[0] == pair[1] else []
             second += found[2 * self.results :]
         return builder.finish(found[: self.results] + first + second)
 
 
 @jax.jit(static_argnums=(0, 1))
-def _results(formula: Any, static: tuple[Any, ...], tables: Any, *arguments: Array) -> Any:
-    """It is jitted so that all derivatives share one trace. A NumPy constant must not widen it."""
+def _results(
+    formula: Callable, static: tuple[Hashable, ...], tables: object, *arguments: Array
+) -> tuple:
+    """The results in the arguments' shape and type; jitted, so that derivatives share a trace."""
     shape = jnp.broadcast_shapes(*(x.shape for x in arguments))
     found = formula(*static, tables, *arguments)
     return tuple(jnp.broadcast_to(x, shape).astype(arguments[0].dtype) for x in found)

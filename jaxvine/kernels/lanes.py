@@ -18,19 +18,14 @@ _ONE, _SQRT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000
 Operand = str | float
 
 
-def literal(value: float) -> str:
-    """A float64 as LLVM writes it, with every bit."""
-    return "double 0x" + struct.pack(">d", value).hex()
-
-
 class Lanes:
     """The body of one function, in which each value is a vector of `width` lanes.
 
     Attributes:
         block: The label of the basic block that is being written.
         definitions: What the module must also hold, by name. Functions share the dict.
-        prefix: That of the names of the elementary functions that it may call.
-        library: That of the names of the C library's functions.
+        prefix: How the names of the elementary functions begin.
+        library: How the names of the C library's functions begin.
     """
 
     def __init__(
@@ -69,15 +64,14 @@ class Lanes:
         return "\n".join([f"define {header} nounwind {{", *self.lines, last, "}"])
 
     def text(self, x: Operand) -> str:
-        """A value, or a constant in all lanes."""
-        return x if isinstance(x, str) else f"splat ({literal(x)})"
+        """A value, or a constant in all lanes, which is written with every bit."""
+        return x if isinstance(x, str) else f"splat (double 0x{struct.pack('>d', x).hex()})"
 
-    def splat(self, scalar: str, width: int | None = None, kind: str = "double") -> str:
+    def splat(self, scalar: str, kind: str = "double") -> str:
         """A scalar in all lanes."""
-        width = width or self.width
-        vector = f"<{width} x {kind}>"
+        vector = f"<{self.width} x {kind}>"
         first = self.let(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
-        order = f"<{width} x i32> zeroinitializer"
+        order = f"<{self.width} x i32> zeroinitializer"
         return self.let(f"shufflevector {vector} {first}, {vector} poison, {order}")
 
     def arithmetic(self, op: str, x: Operand, y: Operand) -> str:
@@ -93,11 +87,10 @@ class Lanes:
         return self.let(f"fcmp {relation} {self.number} {self.text(x)}, {self.text(y)}")
 
     def where(self, mask: str, true: Operand, false: Operand, kind: str | None = None) -> str:
-        """As in NumPy."""
+        """`true` in the lanes where the mask is set, and `false` in the others."""
         kind = kind or self.number
-        return self.let(
-            f"select {self.mask} {mask}, {kind} {self.text(true)}, {kind} {self.text(false)}"
-        )
+        choices = f"{kind} {self.text(true)}, {kind} {self.text(false)}"
+        return self.let(f"select {self.mask} {mask}, {choices}")
 
     def any(self, mask: str) -> str:
         """Whether the mask is true in some lane, as a scalar."""
@@ -110,9 +103,8 @@ class Lanes:
         return self.let(f"call {self.number} @{name}({typed})")
 
     def _bits(self, op: str, x: str, y: str | int) -> str:
-        return self.let(
-            f"{op} {self.integer} {x}, " + (y if isinstance(y, str) else f"splat (i64 {y})")
-        )
+        other = y if isinstance(y, str) else f"splat (i64 {y})"
+        return self.let(f"{op} {self.integer} {x}, {other}")
 
     def _as_integer(self, x: str) -> str:
         return self.let(f"bitcast {self.number} {x} to {self.integer}")

@@ -14,17 +14,14 @@ from jaxvine.kernels.tracing import Formula
 from jaxvine.numerics.host import Numbers
 
 
-def enabled() -> bool:
-    """Whether fused kernels are wanted, and can run."""
+def may_fuse(formulas: Sequence[Formula]) -> bool:
+    """False if it is clear without tracing that XLA must run these formulas."""
+    if not all(formula.fusible for formula in formulas):
+        return False
     choice = os.environ.get("JAXVINE_KERNELS", "").lower()
     if choice not in ("", "fused", "xla"):
         raise ValueError(f"JAXVINE_KERNELS must be 'fused' or 'xla'; got {choice!r}.")
-    return choice != "xla" and native.runtime() is not None
-
-
-def may_fuse(formulas: Sequence[Formula]) -> bool:
-    """False if it is clear without tracing that XLA must run these formulas."""
-    return all(formula.fusible for formula in formulas) and enabled()
+    return choice != "xla" and native.is_available()
 
 
 def machine_for(formulas: Sequence[Formula], columns: Numbers | None = None) -> Machine | None:

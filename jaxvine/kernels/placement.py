@@ -29,7 +29,7 @@ _LARGE_ARRAY = 2**20
 _LARGE_JOB = 2**28
 """Evaluations of a pair copula in one row. They take a core several seconds."""
 _LEAST_SPEED_UP = 2.0
-"""That of a GPU's float64 over all cores of the CPU, which also pays for the transfers."""
+"""How many times as fast as all cores a GPU must be in float64, to pay for the transfers."""
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -47,13 +47,13 @@ _current: ContextVar[_Placement | None] = ContextVar("placement", default=None)
 
 
 def _leaves(tree: object) -> Iterator[object]:
-    """JAX would sort the keys of a dict, and users mix names and numbers in theirs."""
+    """The leaves of a tree. JAX would sort a dict's keys, but users mix names and numbers."""
     for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dict)):
         yield from _leaves(list(leaf.values())) if isinstance(leaf, dict) else [leaf]
 
 
 def _placement(arguments: object, default: jax.Device) -> _Placement | None:
-    """`None` if JAX alone decides."""
+    """Where a call with these arguments belongs, or `None` if JAX alone decides."""
     leaves = list(_leaves(arguments))
     if any(isinstance(x, jax.core.Tracer | jax.sharding.Sharding) for x in leaves):
         return None
@@ -63,9 +63,8 @@ def _placement(arguments: object, default: jax.Device) -> _Placement | None:
     committed = [shard.device for x in arrays if x.committed for shard in x.addressable_shards]
     if committed:
         return _Placement(committed[0], True)
-    return _Placement(
-        default, any(x.size >= _LARGE_ARRAY and default in x.devices() for x in arrays)
-    )
+    is_large = any(x.size >= _LARGE_ARRAY and default in x.devices() for x in arrays)
+    return _Placement(default, is_large)
 
 
 def _arrived(result: Result, device: jax.Device) -> Result:

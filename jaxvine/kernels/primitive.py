@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,26 +25,29 @@ from jaxvine.numerics.host import Numbers
 _FEWEST_ROWS, _MANY_MEMBERS = 32, 256
 """With fewer rows in each of more members, a CPU does better if XLA vectorises over the members."""
 
+Shared = TypeVar("Shared", contravariant=True)
+Result = TypeVar("Result")
 
-class Work(Hashable, Protocol):
+
+class Work(Hashable, Protocol[Shared]):
     """A function from `columns` `(inputs, rows)` to `(outputs, rows)`, row by row, stated twice.
 
     `shared` is a pytree of arrays that all rows have in common.
     """
 
-    def outputs(self, shared: Any) -> int:
+    def outputs(self, shared: Shared) -> int:
         """The number of results for each row."""
 
-    def edges(self, shared: Any) -> int:
+    def edges(self, shared: Shared) -> int:
         """The edges of a vine whose rows take as much memory, or 0 if blocks are needless."""
 
-    def reference(self, columns: Array, shared: Any) -> Array:
+    def reference(self, columns: Array, shared: Shared) -> Array:
         """The function in `jax.numpy`."""
 
     def kernels(self) -> Sequence[Kernel]:
         """What the tape's `choices` refer to."""
 
-    def tape(self, inputs: int, shared: Any) -> Tape:
+    def tape(self, inputs: int, shared: Shared) -> Tape:
         """The function as a tape, from NumPy arrays or from traced ones."""
 
 
@@ -54,7 +57,7 @@ class _Call:
 
     Attributes:
         work: The function.
-        definition: That of the shared pytree.
+        definition: The structure of the shared pytree.
         outputs: The number of the function's results.
         summed: How many of them, the last ones, are summed over the rows with the weights.
         batched: Which operands have the batch axis in front; empty if there is no batch.
@@ -103,7 +106,9 @@ class _Call:
         return self.for_all_members(member)(*operands)
 
 
-def reference(work: Work, columns: Array, shared: Any, weights: Array, summed: int) -> Results:
+def reference(
+    work: Work[Shared], columns: Array, shared: Shared, weights: Array, summed: int
+) -> Results:
     """The work by XLA, in blocks of rows, with its last `summed` results summed."""
     rows, edges, by_row = columns.shape[1], work.edges(shared), work.outputs(shared) - summed
 
@@ -115,10 +120,8 @@ def reference(work: Work, columns: Array, shared: Any, weights: Array, summed: i
 
     if not (edges and blocks.needs_blocks(rows, edges)):
         return Results(*block(columns, weights))
-    stacks = (
-        blocks.stacked(columns.T, edges),
-        blocks.stacked(weights if summed else jnp.zeros_like(columns[0]), edges, "constant"),
-    )
+    weights = weights if summed else jnp.zeros_like(columns[0])
+    stacks = blocks.stacked(columns.T, edges), blocks.stacked(weights, edges, "constant")
     found, sums = blocks.mapped(lambda own: block(own[0].T, own[1]), stacks, rows, edges)
     return Results(blocks.joined(found.swapaxes(1, 2), rows).T, sums.sum(0))
 
@@ -127,7 +130,9 @@ _rowwise = Primitive("jaxvine_rowwise")
 _rowwise.multiple_results = True
 
 
-def bind(work: Work, columns: Array, shared: Any, weights: Array, summed: int) -> Results:
+def bind(
+    work: Work[Shared], columns: Array, shared: Shared, weights: Array, summed: int
+) -> Results:
     """`reference`, as one operation that all of JAX's transformations accept."""
     leaves, definition = jax.tree.flatten(shared)
     call = _Call(work, definition, work.outputs(shared), summed)
@@ -158,43 +163,38 @@ def _result_types(*operands: ShapedArray, call: _Call) -> list[ShapedArray]:
     return [reshaped_type(columns, batch_shape + shape) for shape in shapes]
 
 
-def _lower_reference(context: Any, *operands: Any, call: _Call) -> Any:
-    return mlir.lower_fun(call.reference, True)(context, *operands)
+def _machine(platform: str, context: mlir.LoweringRuleContext, call: _Call) -> Machine | None:
+    """The machine for a call in a program, or `None` if the program is to hold the reference."""
+    module, types = context.module_context, cast(Sequence[ShapedArray], context.avals_in)
+    if module.lowering_parameters.for_export or _is_partitioned(module):
+        return None
+    rows, (members,) = types[0].shape[-1], call.batch_shape(types) or (1,)
+    is_wasteful = platform == "cpu" and rows < _FEWEST_ROWS and members >= _MANY_MEMBERS
+    return None if is_wasteful else machine_inside_xla(call.work.kernels(), platform)
 
 
-def _is_partitioned(axes: Any) -> bool:
+def _is_partitioned(module: mlir.ModuleContext) -> bool:
     """Whether XLA may spread the rows over devices, which it cannot do for a foreign call."""
-    if isinstance(axes, mlir.SPMDAxisContext):
-        return any(
-            size > 1 and name not in axes.manual_axes for name, size in axes.mesh.shape.items()
-        )
+    if isinstance(axes := module.axis_context, mlir.SPMDAxisContext):
+        return any(n > 1 and name not in axes.manual_axes for name, n in axes.mesh.shape.items())
     return getattr(axes, "num_devices", 1) > 1
 
 
-def _lower_fused(platform: str, context: Any, *operands: Any, call: _Call) -> Any:
-    module, types = context.module_context, context.avals_in
-    if module.lowering_parameters.for_export or _is_partitioned(module.axis_context):
-        return _lower_reference(context, *operands, call=call)
-    rows, (members,) = types[0].shape[-1], call.batch_shape(types) or (1,)
-    is_wasteful = platform == "cpu" and rows < _FEWEST_ROWS and members >= _MANY_MEMBERS
-    if is_wasteful or not (machine := machine_inside_xla(call.work.kernels(), platform)):
-        return _lower_reference(context, *operands, call=call)
-    return mlir.lower_fun(partial(call.fused, machine), True)(context, *operands)
-
-
-def _differentiate(
-    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, call: _Call
-) -> tuple[Results, Results]:
-    return jvp_of_some(call.reference, primals, tangents)
+def _lower(
+    platform: str | None, context: mlir.LoweringRuleContext, *operands: mlir.ir.Value, call: _Call
+) -> Sequence[mlir.ir.Value]:
+    machine = _machine(platform, context, call) if platform else None
+    function = partial(call.fused, machine) if machine else call.reference
+    return mlir.lower_fun(function, True)(context, *operands)
 
 
 def jvp_of_some(
-    function: Callable[..., Any], primals: Sequence[Array], tangents: Sequence[Array | ad.Zero]
-) -> tuple[Any, Any]:
+    function: Callable[..., Result], primals: Sequence[Array], tangents: Sequence[Array | ad.Zero]
+) -> tuple[Result, Result]:
     """`jax.jvp`, in those arguments whose tangents are not symbolic zeros."""
     places = [k for k, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
 
-    def partly(*values: Array) -> Any:
+    def partly(*values: Array) -> Result:
         given = dict(zip(places, values, strict=True))
         return function(*(given.get(k, x) for k, x in enumerate(primals)))
 
@@ -231,14 +231,12 @@ def _vectorise(
         return jnp.broadcast_to(x, (size, members, *own)).reshape(size * members, *own)
 
     either = tuple(a or b for a, b in zip(has_axis, call.batched, strict=True))
-    found = _rowwise.bind(
-        *map(merged, moved, has_axis, call.batched), call=dataclasses.replace(call, batched=either)
-    )
+    joined = map(merged, moved, has_axis, call.batched)
+    found = _rowwise.bind(*joined, call=dataclasses.replace(call, batched=either))
     return [x.reshape(size, members, *x.shape[1:]) for x in found], (0, 0)
 
 
-mlir.register_lowering(_rowwise, _lower_reference)
-mlir.register_lowering(_rowwise, partial(_lower_fused, "cpu"), platform="cpu")
-mlir.register_lowering(_rowwise, partial(_lower_fused, "cuda"), platform="cuda")
-ad.primitive_jvps[_rowwise] = _differentiate
+for _platform in (None, "cpu", "cuda"):
+    mlir.register_lowering(_rowwise, partial(_lower, _platform), platform=_platform)
+ad.primitive_jvps[_rowwise] = lambda *given, call: jvp_of_some(call.reference, *given)
 batching.primitive_batchers[_rowwise] = _vectorise

@@ -11,16 +11,16 @@ import numpy as np
 _KEPT_KERNELS = 160
 """XLA needs some hundred memory maps for a kernel, and Linux allows a process 65,530."""
 
-_programs: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+_programs: OrderedDict[Hashable, tuple[Callable, int]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def run_cached(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: Any) -> Any:
+def run_cached(key: Hashable, kernels: int, function: Callable, *arguments: object) -> Any:
     """Run a jitted function from the cache, and return NumPy arrays."""
     return jax.tree.map(np.asarray, launch(key, kernels, function, *arguments))
 
 
-def launch(key: Hashable, kernels: int, function: Callable[..., Any], *arguments: Any) -> Any:
+def launch(key: Hashable, kernels: int, function: Callable, *arguments: object) -> Any:
     """Run `function`, which holds this many kernels, from the cache of programs under `key`."""
     leaves, definition = jax.tree.flatten(arguments)
     key = key, definition, *((x.shape, x.dtype) for x in leaves)

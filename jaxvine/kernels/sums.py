@@ -1,7 +1,7 @@
 """Weighted sums of kernels over the rows, again and again as an optimiser moves their arguments."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class Part(NamedTuple):
     members: np.ndarray
     reads: np.ndarray
     parameters: np.ndarray
-    tables: Any = ()
+    tables: object = ()
 
 
 class Sums:

@@ -47,10 +47,7 @@ class Tape(NamedTuple):
 
     def having(self, *arrays: Numbers) -> "Tape":
         """The same tape with other `arrays`."""
-        sources, choices, reads, writes, parameters, results = arrays
-        return Tape(
-            sources, choices, reads, writes, parameters, results, self.registers, self.summed
-        )
+        return Tape._make((*arrays, self.registers, self.summed))
 
 
 RANKS = 1, 1, 2, 2, 2, 1

@@ -2,8 +2,6 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -24,7 +22,7 @@ class Stage:
 
     @property
     def fusible(self) -> bool:
-        """As for the whole kernel."""
+        """Whether the whole kernel may be a loop."""
         return self.kernel.fusible
 
 
@@ -38,11 +36,6 @@ class Code(NamedTuple):
     varying: int
     optimised: bool = True
 
-    @property
-    def widths(self) -> tuple[int, int, int]:
-        """How many registers it reads and writes, and how many parameters it reads."""
-        return self.varying, len(self.graph.outputs), max(0, self.graph.input_count - self.varying)
-
 
 @lru_cache(maxsize=64)
 def _traced(kernel: Kernel) -> Graph:
@@ -54,33 +47,18 @@ def _stages(kernel: Kernel) -> tuple[Graph, Graph]:
     return split(_traced(kernel), kernel.varying, kernel.uniform, kernel.moving)
 
 
-@contextmanager
-def _turn() -> Iterator[None]:
-    """Tracing holds the interpreter. Taking turns lets LLVM start on the first graph sooner.
-
-    It also keeps the threads of a kernel's two stages from both tracing and splitting it.
-    """
+def code_of(formula: Formula) -> Code:
+    """What a back end compiles for a formula. Tracing may raise anything that the formula does."""
+    # Tracing holds the interpreter, so taking turns lets LLVM start on the first graph sooner. It
+    # also keeps the threads of a kernel's two stages from both tracing and splitting it.
     has_turn = _tracing.acquire(timeout=5)  # a formula that calls kernels must not wait for itself
     try:
-        yield
+        if isinstance(formula, Kernel):
+            return Code(_traced(formula), formula.varying, formula.optimised)
+        first, rest = _stages(kernel := formula.kernel)
     finally:
         if has_turn:
             _tracing.release()
-
-
-def graph_of(kernel: Kernel) -> Graph:
-    """The kernel's graph. Tracing it may raise anything that the formula raises."""
-    with _turn():
-        return _traced(kernel)
-
-
-def code_of(formula: Formula) -> Code:
-    """What a back end compiles for a formula."""
-    if isinstance(formula, Kernel):
-        return Code(graph_of(formula), formula.varying, formula.optimised)
-    kernel = formula.kernel
-    with _turn():
-        first, rest = _stages(kernel)
     if not first.outputs:
         raise Inexpressible("a formula that ignores the data")
     if formula.is_first:

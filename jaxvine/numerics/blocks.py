@@ -9,11 +9,11 @@ from jax import Array, lax
 
 _BLOCK_ROWS = 2**14
 _BLOCK_ENTRIES = 2**21
-"""Rows x edges of a block."""
+"""The most rows x edges in one block."""
 _KEPT_ENTRIES = 2**22
-"""Rows x edges up to which a gradient keeps its residuals."""
+"""The most rows x edges for which a gradient keeps its residuals."""
 
-Block = TypeVar("Block")
+Rows = TypeVar("Rows")
 Result = TypeVar("Result")
 
 
@@ -45,6 +45,6 @@ def joined(x: Array, rows: int) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])[:rows]
 
 
-def mapped(function: Callable[[Block], Result], blocks: Block, rows: int, edges: int) -> Result:
+def mapped(function: Callable[[Rows], Result], blocks: Rows, rows: int, edges: int) -> Result:
     """Apply a function to each of the `stacked` blocks of these many rows."""
     return lax.map(jax.checkpoint(function) if recomputes(rows, edges) else function, blocks)

@@ -32,7 +32,7 @@ def chi_squares_tail(x: float, weights: np.ndarray) -> float:
         return float(x < 1)
 
     def slope(s: float) -> float:
-        """That of the log of the integrand, which is 0 at the saddle point."""
+        """The derivative of the log of the integrand, which is 0 at the saddle point."""
         return np.sum(weights / (1 - 2 * s * weights)) - x - 1 / s
 
     # Left of the pole at 0 the integral is minus the lower tail, which is then the smaller one.

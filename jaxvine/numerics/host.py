@@ -8,6 +8,7 @@ import contextlib
 import os
 from collections.abc import Callable
 from functools import cache, wraps
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import jax
@@ -19,12 +20,11 @@ from jaxvine.numerics.jets import Jet
 Numbers = np.ndarray | jax.Array
 """An array on the host, or one of JAX, which may be traced."""
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Values = TypeVar("Values", bound=Numbers)
+Function = TypeVar("Function", bound=Callable[..., object])
 
 _probe = jax.jit(lambda: 0)
-"""Its result is traced inside a `jax.jit`, even one that closes over all its data."""
-
-
+"""A function whose result is traced inside any `jax.jit`, even one that closes over its data."""
 _first_process = cache(os.getpid)
 
 
@@ -53,7 +53,7 @@ def default_device() -> jax.Device:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def on_host(*trees: Any) -> bool:
+def on_host(*trees: object) -> bool:
     """Whether this is an eager call on the CPU, with no array that is committed elsewhere."""
     arrays, home = [x for x in jax.tree.leaves(trees) if isinstance(x, jax.Array)], cpu_device()
     if any(isinstance(x, jax.core.Tracer) for x in arrays) or default_device() != home:
@@ -72,7 +72,7 @@ def on_host(*trees: Any) -> bool:
     return all(map(is_at_home, arrays))
 
 
-def namespace(x: Any) -> Any:
+def namespace(x: object) -> ModuleType:
     """`numpy` for one of its arrays or a jet, and `jax.numpy` for any other."""
     return np if isinstance(x, np.ndarray | np.generic | Jet) else jnp
 
@@ -85,7 +85,7 @@ def host_or_jit(function: Callable[..., Any], static: int = 0) -> Callable[..., 
     compiled = jax.jit(broadcasting(function), static_argnums=range(static))
 
     @wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> object:
         if not on_host(arguments[static:]):
             return compiled(*arguments)
         with np.errstate(all="ignore"):
@@ -101,7 +101,7 @@ def without_rounding(x: np.ndarray) -> jax.Array:
     return jax.device_put(x) if is_kept else cast(jax.Array, x)
 
 
-def where_it_lives(tree: Any) -> Any:
+def where_it_lives(tree: object) -> contextlib.AbstractContextManager[object]:
     """A context whose default device is the one, if any, to which these arrays are committed."""
     arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
     placed = [x for x in arrays if not isinstance(x, jax.core.Tracer) and x.committed]
@@ -113,22 +113,22 @@ def broadcasting(function: Function) -> Function:
     """Let a function's arrays broadcast as NumPy's do, though the user forbids rank promotion."""
 
     @wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: object, **options: object) -> object:
         with jax.numpy_rank_promotion("allow"):
             return function(*arguments, **options)
 
     return cast(Function, call)
 
 
-def with_usual_algebra(function: Callable[..., Any]) -> Callable[..., Any]:
+def with_usual_algebra(function: Function) -> Function:
     """Let a function broadcast, and multiply matrices at full precision, whatever the settings.
 
     An accelerator would otherwise round the factors of a float32 product to three digits.
     """
 
     @wraps(function)
-    def call(*arguments: Any, **options: Any) -> Any:
+    def call(*arguments: object, **options: object) -> object:
         with jax.default_matmul_precision("highest"):
             return function(*arguments, **options)
 
-    return broadcasting(call)
+    return cast(Function, broadcasting(call))

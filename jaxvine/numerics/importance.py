@@ -17,10 +17,8 @@ from jaxvine.numerics.t_mixture import COMPONENTS, DF, TMixture
 RowLogDensity = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """`log_p(rows, points)` for some rows and their points `(rows, n, width)`: finite, unnormalised."""
 
-Chosen = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""An index into `(rows, components, n)` that picks one component for each point."""
 
-BLOCK_POINTS = 2**15
+_BLOCK_POINTS = 2**15
 _ADAPTATION = 8, 16, 32, 32, 64, 64, 128, 128, 256
 """The points of each component in each round."""
 _INTEGRATION, _COPIES = (16, 64, 256, 1024), 4
@@ -52,7 +50,7 @@ class Adapted(NamedTuple):
 
 def blocks(rows: np.ndarray, points: int) -> Iterator[np.ndarray]:
     """Runs of rows that are small enough to get so many points each."""
-    size = max(1, BLOCK_POINTS // max(1, points))
+    size = max(1, _BLOCK_POINTS // max(1, points))
     return (rows[k : k + size] for k in range(0, len(rows), size))
 
 
@@ -84,7 +82,7 @@ def _clipped(sample: Weighted) -> np.ndarray:
     return np.where(is_degenerate, flat / flat.sum(1, keepdims=True), weights)
 
 
-def _chosen(weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+def _resampled(weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     """For each uniform number `(rows, n)`, an index drawn with its row's weights."""
     offset = np.arange(len(weights))[:, None]  # it parts the rows, so that one search serves all
     found = np.searchsorted((np.cumsum(weights, 1) + 2 * offset).ravel(), uniform + 2 * offset)
@@ -107,11 +105,9 @@ def adapt(
         for rows in blocks(np.flatnonzero(is_active), COMPONENTS * points):
             own = mixture.take(rows)
             sample = weighted(log_p, mixture, rows, points, range(turn, turn + 1))
-            picks = np.arange(len(rows))[:, None], _chosen(sample.weights, uniform[rows])
-            found.starts[rows], found.log_target[rows] = (
-                sample.points[picks],
-                sample.log_target[picks],
-            )
+            picks = np.arange(len(rows))[:, None], _resampled(sample.weights, uniform[rows])
+            found.starts[rows] = sample.points[picks]
+            found.log_target[rows] = sample.log_target[picks]
             found.efficiency[rows] = efficiency = _efficiency(own, sample)
             # Few points cannot show the faults of a proposal in many dimensions.
             is_good = (efficiency > 0.7 * 0.9**turn) & (points >= 8 * own.size)
@@ -145,14 +141,16 @@ def _log_proposal(mixture: TMixture, points: np.ndarray) -> np.ndarray:
     return mixture.log_density(mixture.log_components(mixture.standardized(points)))
 
 
-def _components(odds: np.ndarray, count: int, generator: np.random.Generator) -> Chosen:
-    """For each of `count` chains of each row, a component drawn with the `odds` along axis 1."""
+def _components(
+    odds: np.ndarray, count: int, generator: np.random.Generator
+) -> tuple[np.ndarray, ...]:
+    """An index into `(rows, components, count)`: each chain's component, drawn with the `odds`."""
     uniform = generator.random((len(odds), 1, count))
     component = (np.cumsum(odds[:, :-1], 1) < uniform).sum(1)
     return np.arange(len(odds))[:, None], component, np.arange(count)
 
 
-def _fresh(mixture: TMixture, count: int, generator: np.random.Generator) -> np.ndarray:
+def _independent_draws(mixture: TMixture, count: int, generator: np.random.Generator) -> np.ndarray:
     """Independent draws `(rows, count, width)` from `q`."""
     chosen = _components(mixture.shares[..., None], count, generator)
     shape = len(mixture.size), 1, count
@@ -160,7 +158,7 @@ def _fresh(mixture: TMixture, count: int, generator: np.random.Generator) -> np.
     return mixture.placed(spread * generator.normal(size=(*shape, mixture.means.shape[-1])))[chosen]
 
 
-def _nearby(
+def _local_move(
     mixture: TMixture, points: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """New points by a local move that is reversible for `q`, and its autocorrelation `rho`.
@@ -171,8 +169,8 @@ def _nearby(
     """
     shape, size = points.shape[:2], mixture.size[:, None]
     standard = mixture.standardized(points)
-    log_parts = mixture.log_components(standard) + np.log(mixture.shares)[..., None]
-    chosen = _components(np.exp(log_parts - log_sum(log_parts, 1)[:, None]), shape[1], generator)
+    odds = mixture.responsibilities(mixture.log_components(standard))
+    chosen = _components(odds, shape[1], generator)
     old = standard[chosen]
     variance = (DF + (old**2).sum(-1)) / generator.chisquare(DF + size, shape)
     step = np.minimum(1.5 / np.sqrt(size), 1) * 6 ** -generator.random(shape)
@@ -201,9 +199,6 @@ def sample(
     local_steps = np.round(steps * np.clip(0.6 - efficiency, 0, 0.5))
     log_weights, memory = log_target - _log_proposal(mixture, points), np.ones(uniform.shape)
 
-    def log_weights_at(rows: np.ndarray, own: TMixture, new: np.ndarray) -> np.ndarray:
-        return log_p(rows, new) - _log_proposal(own, new)
-
     def offer(rows: np.ndarray, new: np.ndarray, logs: np.ndarray, rho: np.ndarray | int) -> None:
         is_taken = -generator.standard_exponential(logs.shape) < logs - log_weights[rows]
         points[rows] = np.where(is_taken[..., None], new, points[rows])
@@ -214,12 +209,12 @@ def sample(
     turns, owners = np.nonzero(np.arange(steps.max(initial=0))[:, None] < steps - local_steps)
     for block in blocks(np.arange(len(owners)), max(draws, points.shape[-1])):
         rows = owners[block]
-        new = _fresh(own := mixture.take(rows), draws, generator)
-        logs = log_weights_at(rows, own, new)
+        new = _independent_draws(own := mixture.take(rows), draws, generator)
+        logs = log_p(rows, new) - _log_proposal(own, new)
         for turn in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(turns[block])) + 1):
             offer(rows[turn], new[turn], logs[turn], 0)
     for step in range(int(local_steps.max(initial=0))):
         rows = np.flatnonzero(local_steps > step)
-        new, rho = _nearby(own := mixture.take(rows), points[rows], generator)
-        offer(rows, new, log_weights_at(rows, own, new), rho)
+        new, rho = _local_move(own := mixture.take(rows), points[rows], generator)
+        offer(rows, new, log_p(rows, new) - _log_proposal(own, new), rho)
     return points, memory

@@ -4,55 +4,35 @@ They serve the few lines of arithmetic that join the results of kernels on the h
 lines are written once, for plain arrays, for traced ones and for derivatives, and compile nothing.
 """
 
-import itertools
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
+from numpy.typing import ArrayLike
 
-
-def index_pairs(size: int) -> list[tuple[int, int]]:
-    """The order of second derivatives: the upper triangle, row by row."""
-    return list(itertools.combinations_with_replacement(range(size), 2))
+_pairs = cache(np.triu_indices)
+"""The order of second derivatives: the upper triangle, row by row, as two arrays of indices."""
 
 
 def symmetric(packed: np.ndarray, size: int) -> np.ndarray:
     """Second derivatives in that order along the first axis, as a matrix on the first two."""
-    return packed[_places(size)]
+    (first, second), places = _pairs(size), np.empty((size, size), int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return packed[places]
 
 
-@cache
-def _places(size: int) -> np.ndarray:
-    places = np.zeros((size, size), int)
-    for k, (i, j) in enumerate(index_pairs(size)):
-        places[i, j] = places[j, i] = k
-    return places
-
-
-@cache
-def _pairs(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first and the second direction of each of the `index_pairs`."""
-    first, second = np.array(index_pairs(size), int).reshape(-1, 2).T
-    return first, second
-
-
-def _log(x: np.ndarray) -> tuple[np.ndarray, ...]:
+def _log_slopes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     slope = 1 / x
-    return np.log(x), slope, -slope * slope
+    return slope, -slope * slope
 
 
-def _log1p(x: np.ndarray) -> tuple[np.ndarray, ...]:
-    slope = 1 / (1 + x)
-    return np.log1p(x), slope, -slope * slope
-
-
-_SMOOTH: dict[Any, Callable[[np.ndarray], Sequence[np.ndarray]]] = {
+_SMOOTH: dict[np.ufunc, Callable[[np.ndarray], Sequence[np.ndarray]]] = {
     np.exp: lambda x: [np.exp(x)] * 3,
     np.expm1: lambda x: [np.expm1(x), *[np.exp(x)] * 2],
-    np.log: _log,
-    np.log1p: _log1p,
+    np.log: lambda x: [np.log(x), *_log_slopes(x)],
+    np.log1p: lambda x: [np.log1p(x), *_log_slopes(1 + x)],
 }
 """Functions with their first two derivatives."""
 
@@ -62,7 +42,7 @@ class Jet(NDArrayOperatorsMixin):
 
     Args:
         parts: Along the first axis the values, the `size` first derivatives, and the second ones
-            in the order of `index_pairs`.
+            from the upper triangle of the Hessian, row by row.
         size: The number of directions.
     """
 
@@ -70,14 +50,14 @@ class Jet(NDArrayOperatorsMixin):
         self.parts, self.size = parts, size
 
     @classmethod
-    def constant(cls, value: Any, size: int) -> "Jet":
+    def constant(cls, value: ArrayLike, size: int) -> "Jet":
         """Values that do not move."""
         parts = np.zeros(((size + 1) * (size + 2) // 2, *np.shape(value)))
         parts[0] = value
         return cls(parts, size)
 
     @classmethod
-    def variable(cls, value: Any, direction: int, size: int) -> "Jet":
+    def variable(cls, value: ArrayLike, direction: int, size: int) -> "Jet":
         """Values that move, at unit speed, in one direction."""
         jet = cls.constant(value, size)
         jet.parts[1 + direction] = 1
@@ -111,7 +91,7 @@ class Jet(NDArrayOperatorsMixin):
     def __getitem__(self, key: Any) -> "Jet":
         return Jet(self.parts[(slice(None), *np.index_exp[key])], self.size)
 
-    def __setitem__(self, key: Any, other: Any) -> None:
+    def __setitem__(self, key: Any, other: "Jet | ArrayLike") -> None:
         self.parts[(slice(None), *np.index_exp[key])] = self._lifted(other, self[key].shape)
 
     def reshape(self, *shape: int) -> "Jet":
@@ -120,12 +100,12 @@ class Jet(NDArrayOperatorsMixin):
     def sum(self, axis: int) -> "Jet":
         return Jet(self.parts.sum(axis + (axis >= 0)), self.size)
 
-    def _lifted(self, other: Any, shape: tuple[int, ...]) -> np.ndarray:
+    def _lifted(self, other: "Jet | ArrayLike", shape: tuple[int, ...]) -> np.ndarray:
         """The parts of a jet or a constant, with as many axes as `shape` needs."""
         parts = (other if isinstance(other, Jet) else Jet.constant(other, self.size)).parts
         return parts.reshape(len(parts), *[1] * (len(shape) + 1 - parts.ndim), *parts.shape[1:])
 
-    def _aligned(self, *operands: Any) -> list[np.ndarray]:
+    def _aligned(self, *operands: "Jet | ArrayLike") -> list[np.ndarray]:
         shape = max((np.shape(value_of(x)) for x in operands), key=len)
         return [self._lifted(x, shape) for x in operands]
 
@@ -135,7 +115,7 @@ class Jet(NDArrayOperatorsMixin):
         parts[1 + self.size :] += (bend * self.gradient)[first] * self.gradient[second]
         return Jet(parts, self.size)
 
-    def _product(self, x: Any, y: Any) -> "Jet":
+    def _product(self, x: "Jet | ArrayLike", y: "Jet | ArrayLike") -> "Jet":
         if not (isinstance(x, Jet) and isinstance(y, Jet)):
             factor = y if x is self else x
             return Jet(self._lifted(self, np.shape(factor)) * factor, self.size)
@@ -145,7 +125,9 @@ class Jet(NDArrayOperatorsMixin):
         parts[1 + self.size :] += x[1 + first] * y[1 + second] + x[1 + second] * y[1 + first]
         return Jet(parts, self.size)
 
-    def __array_ufunc__(self, function: Any, method: str, *inputs: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, function: np.ufunc, method: str, *inputs: Any, **options: object
+    ) -> Any:
         if method != "__call__" or options:
             return NotImplemented
         if function in (np.add, np.subtract, np.negative):
@@ -157,7 +139,9 @@ class Jet(NDArrayOperatorsMixin):
         answer = function(*map(value_of, inputs))
         return answer if answer.dtype == bool else NotImplemented
 
-    def __array_function__(self, function: Any, _types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable, _types: object, arguments: tuple, options: dict
+    ) -> "Jet":
         if function is np.where:
             mask, *choices = arguments
             _, *parts = self._aligned(np.broadcast_to(0.0, [1] * np.ndim(mask)), *choices)
@@ -183,10 +167,10 @@ class Jet(NDArrayOperatorsMixin):
         return Jet(parts, size)
 
     @classmethod
-    def assembled(cls, value: Any, gradient: Any, hessian: Any) -> "Jet":
+    def assembled(cls, value: np.ndarray, gradient: Any, hessian: Any) -> "Jet":
         """From derivatives of which `hessian[i][j]` is read for `i <= j`."""
         size = len(gradient)
-        packed = (hessian[i][j] for i, j in index_pairs(size))
+        packed = (hessian[i][j] for i, j in zip(*_pairs(size), strict=True))
         return cls(np.stack([value, *gradient, *packed]), size)
 
 

@@ -6,14 +6,13 @@ branch is one smooth formula and derivatives of every order are right at ties.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Values, namespace
 from jaxvine.numerics.limits import LOG1P_SERIES, SERIES_RADIUS, mean_decay
 from jaxvine.numerics.logarithm import log, log1p, reciprocal
 from jaxvine.numerics.polynomial import polynomial
@@ -59,7 +58,7 @@ def _tail_logit(tail: Array) -> Array:
 _tail_logit.defjvps(lambda tangent, _, tail: -tangent * reciprocal(tail * (1 - tail)))
 
 
-def finite(logits: Any) -> Any:
+def finite(logits: Values) -> Values:
     """Read an exact 0 or 1 as the probability one rounding step away from it."""
     xp = namespace(logits)
     if xp is np and not np.isinf(logits).any():
@@ -68,7 +67,7 @@ def finite(logits: Any) -> Any:
     return xp.where(xp.isinf(logits), xp.where(logits > 0, size, -size), logits)
 
 
-def finite_points(ends: Any) -> Any:
+def finite_points(ends: Values) -> Values:
     """`finite` where the two ends on the second axis coincide; a cell may reach to 0 or 1."""
     return namespace(ends).where(ends[:, :1] == ends[:, 1:], finite(ends), ends)
 

@@ -3,35 +3,37 @@
 `FAR` stands for an infinite logit, so that no formula here meets an infinity.
 """
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import log_expit, log_ndtr, ndtri_exp
 
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, Values, namespace
+from jaxvine.numerics.jets import Jet
 
 FAR = 1e30
+Logits = TypeVar("Logits", bound=Numbers | Jet)
 
 
-def bounded(t: Any) -> Any:
+def bounded(t: Logits) -> Logits:
     """The logits with `FAR` in the place of infinity."""
     xp = namespace(t)
     return xp.where(t > FAR, FAR, xp.where(t < -FAR, -FAR, t))
 
 
-def unbounded(t: Any) -> Any:
+def unbounded(t: Logits) -> Logits:
     """The inverse of `bounded`."""
     xp = namespace(t)
     return xp.where(t > FAR / 4, np.inf, xp.where(t < -FAR / 4, -np.inf, t))
 
 
-def is_border(t: Any) -> Any:
+def is_border(t: Numbers | Jet) -> Any:
     """Whether a bounded logit stands for 0 or 1."""
     return (t > FAR / 4) | (t < -FAR / 4)
 
 
-def rounding_error(t: Any) -> Any:
+def rounding_error(t: Values) -> Values:
     """How far a finite logit may have moved, if it was a rounded probability on the way."""
     xp = namespace(t)
     return 4 * float(jnp.finfo(t.dtype).eps) * (2 + xp.exp(xp.clip(t, 0, 10)) + abs(t))
@@ -44,13 +46,13 @@ def log_add(s: Any, t: Any) -> Any:
     return xp.where(first, s, t) + xp.log1p(xp.exp(xp.where(first, -gap, gap)))
 
 
-def log_sum(logs: Any, axis: int = 0) -> Any:
+def log_sum(logs: Values, axis: int = 0) -> Values:
     """`log(sum(exp(logs)))` of finite terms; several times as fast as SciPy's."""
     xp, top = namespace(logs), logs.max(axis, keepdims=True)
     return xp.log(xp.exp(logs - top).sum(axis)) + top.squeeze(axis)
 
 
-def log_tails(t: Any) -> tuple[Any, Any]:
+def log_tails(t: Numbers | Jet) -> tuple[Any, Any]:
     """`log u` and `log(1 - u)` for the logit `t`."""
     xp, upper = namespace(t), t > 0
     shared = xp.log1p(xp.exp(xp.where(upper, -t, t)))
@@ -79,7 +81,7 @@ def log_mass(high: Any, low: Any) -> Any:
     return xp.log(rise) + log_tails(high)[0] + log_tails(low)[1]
 
 
-def between(low: Any, high: Any, fraction: Any) -> Any:
+def between(low: Numbers | Jet, high: Numbers | Jet, fraction: Numbers | Jet) -> Any:
     """The point that lies a `fraction` of the way between two probabilities; all are logits."""
     (of_low, not_low), (of_high, not_high), (part, rest) = map(log_tails, (low, high, fraction))
     return log_add(rest + of_low, part + of_high) - log_add(rest + not_low, part + not_high)

@@ -1,11 +1,12 @@
 """Projected Newton ascent in a box, for many small problems at once or for one large one."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, Values, namespace
 
 Derivatives = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Values `(m,)`, gradients `(m, p)` and Hessians `(m, p, p)`."""
@@ -15,7 +16,7 @@ _SHORTEST_FRACTION = 1e-9
 _NOISE_FLOOR = 1e-6
 """A promised gain below this, which no step realises, is put down to rounding."""
 
-_GENEROSITY = 3.0
+_PRUNING_SAFETY_FACTOR = 3.0
 """A ceiling allows six times what the quadratic model promises, which is half the `gain`."""
 
 
@@ -65,13 +66,13 @@ def maximize(
         step[moved], gain[moved], is_trusted = newton_step(
             x[moved], g[better], h[better], lower[moved], upper[moved]
         )
-        ceiling[moved] = np.where(is_trusted, value[moved] + _GENEROSITY * gain[moved], np.inf)
+        ceiling[moved] = np.where(
+            is_trusted, value[moved] + _PRUNING_SAFETY_FACTOR * gain[moved], np.inf
+        )
         fraction[rows] = np.where(better, 1.0, fraction[rows] / 4)
         fraction[(fraction < 1) & (gain < noise)] = 0
         alive = (gain > tolerance) & (fraction > _SHORTEST_FRACTION) & ~np.isnan(value)
-        rows = np.flatnonzero(
-            alive if is_hopeless is None else alive & ~is_hopeless(value, ceiling)
-        )
+        rows = np.flatnonzero(alive & ~is_hopeless(value, ceiling) if is_hopeless else alive)
         if not rows.size:
             break
     stalled = fraction <= _SHORTEST_FRACTION
@@ -79,8 +80,8 @@ def maximize(
 
 
 def newton_step(
-    x: Any, gradient: Any, hessian: Any, lower: Any, upper: Any
-) -> tuple[Any, Any, Any]:
+    x: Values, gradient: Values, hessian: Values, lower: Values, upper: Values
+) -> tuple[Values, Values, Values]:
     """A projected Newton step uphill, its gain, and whether it is plain Newton's.
 
     A coordinate is *held* if its own Newton step takes it to a bound that is within 1e-3, and it
@@ -104,9 +105,22 @@ def newton_step(
     return step, gain, is_concave & (longest[:, 0] == _LONGEST_STEP)
 
 
-def _solve_definite(matrix: Any, vector: Any) -> tuple[Any, Any]:
+def bfgs_update(curvature: Values, step: Values, change: Values) -> Values:
+    """`B + y y' / (s'y) - B s s'B / (s'B s)`, or `B` unless both denominators are positive.
+
+    `B` is minus the Hessian, and `y` is the fall of the gradient over the step `s`.
+    """
+    xp = namespace(step)
+    vectors = xp.stack([change, curvature @ step])
+    products = vectors @ step
+    is_definite = (products > 0).all()
+    weights = xp.asarray([1, -1], step.dtype) / xp.where(is_definite, products, 1)
+    return xp.where(is_definite, curvature + (weights[:, None] * vectors).T @ vectors, curvature)
+
+
+def _solve_definite(matrix: Numbers, vector: Numbers) -> tuple[Numbers, Numbers]:
     xp = namespace(matrix)
-    if xp is np and matrix.shape[1] > 8 and _is_definite(matrix):
+    if isinstance(matrix, np.ndarray) and matrix.shape[1] > 8 and _is_definite(matrix):
         return np.linalg.solve(matrix, vector[..., None])[..., 0], np.ones(len(matrix), bool)
     values, vectors = xp.linalg.eigh(matrix)
     along = xp.sum(vectors * vector[:, :, None], 1)
@@ -123,7 +137,7 @@ def _is_definite(matrix: np.ndarray) -> bool:
     return True
 
 
-def is_saddle(hessian: Any, is_inside: Any, precision: float = 1e-6) -> Any:
+def is_saddle(hessian: Numbers, is_inside: Numbers, precision: float = 1e-6) -> Array | bool:
     """Whether some direction among the coordinates inside their bounds curves clearly upwards.
 
     `precision` is that of the Hessian, relative to its largest curvature.

@@ -9,9 +9,9 @@ The formulas serve NumPy arrays and traced ones. Draws lie along the first axis.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, namespace
 from jaxvine.numerics.masses import log_sum, log_tails
 from jaxvine.numerics.student import LOG_ROOT_TWO_PI
 
@@ -20,24 +20,24 @@ _CLIPPED = 1 / 16
 _LEAST_SPREAD = 0.05
 """No refit narrows a proposal by more than this factor."""
 _WIDENING = 1.2
-"""Over the dimension: how much wider than its target a proposal is, to cover a curved one."""
+"""A proposal is `1 + _WIDENING / dim` times as wide as its target, to cover a curved one."""
 
 
 class Noise(NamedTuple):
     """Draws of `E`, `(draws, dim)`, with about unit variance, and their log density."""
 
-    values: Any
-    log_density: Any
+    values: Numbers
+    log_density: Numbers
 
 
 class Proposal(NamedTuple):
-    """One for each integral of a batch; `root` is lower triangular."""
+    """The mean and the lower triangular root of a proposal, for each integral of a batch."""
 
-    mean: Any
-    root: Any
+    mean: Numbers
+    root: Numbers
 
 
-def heavy_noise(logits: Any, scores: Any) -> Noise:
+def heavy_noise(logits: Numbers, scores: Numbers) -> Noise:
     """A blend of the logits and the normal scores of uniform draws.
 
     Each coordinate's heavy tails cost a little efficiency, so many coordinates get less of them.
@@ -51,14 +51,14 @@ def heavy_noise(logits: Any, scores: Any) -> Noise:
     return Noise(per_logit * logits + (1 - heavy) * scores, (logistic - xp.log(slope)).sum(-1))
 
 
-def wide_proposal(like: Any, dim: int) -> Proposal:
+def wide_proposal(like: Numbers, dim: int) -> Proposal:
     """The first proposal for a batch shaped `like` this. In few dimensions it reaches far out."""
     xp, spread = namespace(like), 1 + 3 / dim
     mean = xp.zeros((*like.shape, dim), like.dtype)
     return Proposal(mean, mean[..., None] + spread * xp.eye(dim, dtype=like.dtype))
 
 
-def propose(proposal: Proposal, noise: Noise) -> tuple[Any, Any]:
+def propose(proposal: Proposal, noise: Noise) -> tuple[Numbers, Numbers]:
     """Draws `(draws, *batch, dim)`, and the log of the normal density over the proposal's."""
     xp, (mean, root) = namespace(noise.values), proposal
     draws = xp.tensordot(noise.values, root, (1, root.ndim - 1)) + mean
@@ -68,18 +68,18 @@ def propose(proposal: Proposal, noise: Noise) -> tuple[Any, Any]:
     return draws, log_normal + log_volume - own
 
 
-def effective_share(log_weights: Any) -> Any:
+def effective_share(log_weights: Numbers) -> Numbers:
     """Kish's effective sample size, as a share of the draws."""
     ratio = 2 * log_sum(log_weights) - log_sum(2 * log_weights)
     return namespace(log_weights).exp(ratio) / len(log_weights)
 
 
-def _shrinkage(squares: Any, expected: Any) -> Any:
+def _shrinkage(squares: Numbers, expected: Numbers) -> Numbers:
     """James and Stein's factor: the share of a sum of squares that noise does not explain."""
     return 1 - expected / namespace(squares).maximum(squares, expected)
 
 
-def refitted(proposal: Proposal, noise: Noise, log_weights: Any) -> Proposal:
+def refitted(proposal: Proposal, noise: Noise, log_weights: Numbers) -> Proposal:
     """The proposal with the moments of its weighted draws, as far as those are more than noise."""
     xp, (count, dim) = namespace(log_weights), noise.values.shape
     cap = xp.sort(log_weights, axis=0)[-math.ceil(_CLIPPED * count)]

@@ -9,6 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxvine.numerics.newton import bfgs_update
+
 _REUSES = 40
 _LEAST_RETRY_DAMPING = 1e-3
 _ACTIVE_SET_ROUNDS = 8
@@ -50,7 +52,7 @@ def climb(
                 if np.isfinite(new_value) and np.isfinite(new_gradient).all():
                     ratio = (new_value - value + rounding) / (promised + rounding)
             if ratio > -3:  # a step that fails mildly still teaches the curvature
-                curvature = _bfgs_update(curvature, step, gradient - new_gradient)
+                curvature = bfgs_update(curvature, step, gradient - new_gradient)
             if ratio > 1e-4:
                 x, value, gradient = trial, new_value, new_gradient
                 damping *= max(1 / 3, 1 - (2 * min(ratio, 1) - 1) ** 3)  # Nielsen's rule
@@ -92,12 +94,3 @@ def _definite(curvature: np.ndarray, metric: np.ndarray, held: np.ndarray) -> np
     values, vectors = np.linalg.eigh(unit)
     vectors *= scale[:, None]
     return (vectors * np.where(values > 0, values + 1e-9, np.maximum(-values, 0.1))) @ vectors.T
-
-
-def _bfgs_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """`B + y y' / (s'y) - B s s'B / (s'B s)` for the step `s`, if that stays positive definite."""
-    expected = curvature @ step
-    if not (step @ change > 0 and step @ expected > 0):
-        return curvature
-    vectors = np.stack([change, expected], 1)
-    return curvature + (vectors * [1, -1] / (step @ vectors)) @ vectors.T

@@ -1,15 +1,15 @@
 """Elementwise root finding with a bounded number of steps and implicit derivatives."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvine.numerics.batching import anywhere
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, Values, namespace
+from jaxvine.numerics.masking import anywhere
 
 _MAX_STEPS = 100
 _State = tuple[Array, Array, Array, Array, Array]
@@ -27,42 +27,14 @@ def solve_increasing(
     shrinking. Derivatives of any order, in whatever `residual` closes over, come from the
     implicit function theorem. `start` must have the shape of the result.
     """
-    start, low, high = lax.stop_gradient(
-        (start, jnp.full_like(start, lower), jnp.full_like(start, upper))
-    )
+    start = lax.stop_gradient(start)
+    ends = lax.stop_gradient((jnp.full_like(start, lower), jnp.full_like(start, upper)))
 
-    def solve(function: Callable[[Array], Array], guess: Array) -> Array:
-        return _safeguarded_newton(function, jnp.clip(guess, low, high), low, high)
-
-    return lax.custom_root(residual, start, solve, lambda line, y: y / line(jnp.ones_like(y)))
-
-
-def _is_moving(x: Any, step: Any) -> Any:
-    """A Newton step of sqrt(eps) leaves an error of eps."""
-    return step > float(jnp.finfo(x.dtype).eps) ** 0.5 / 4 * (1 + abs(x) / 64)
-
-
-def _step(count: Any, x: Any, value: Any, slope: Any, last_step: Any, low: Any, high: Any) -> Any:
-    """The next point, and the bracket around it.
-
-    It is Newton's if that lies in the bracket and, after the first four, the steps are shrinking.
-    """
-    xp, step = namespace(x), value / slope
-    low, high = xp.where(value < 0, x, low), xp.where(value > 0, x, high)
-    newton = x - step
-    shrinking = (abs(step) < 0.8 * last_step) | (count < 4)
-    trusted = (newton >= low) & (newton <= high) & shrinking
-    return xp.where(trusted, newton, (low + high) / 2), low, high
-
-
-def _safeguarded_newton(
-    function: Callable[[Array], Array], start: Array, lower: Array, upper: Array
-) -> Array:
     def unfinished(state: _State) -> Array:
         count, x, step, _, _ = state
         return (count < _MAX_STEPS) & anywhere(_is_moving(x, step))
 
-    def advance(state: _State) -> _State:
+    def advance(function: Callable[[Array], Array], state: _State) -> _State:
         count, x, last_step, low, high = state
         value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
         new, low, high = _step(count, x, value, slope, last_step, low, high)
@@ -70,8 +42,38 @@ def _safeguarded_newton(
         new = jnp.where(_is_moving(x, last_step), new, x)
         return count + 1, new, jnp.abs(new - x), low, high
 
-    state = (jnp.int32(0), start, jnp.full_like(start, jnp.inf), lower, upper)
-    return lax.while_loop(unfinished, advance, state)[1]
+    def solve(function: Callable[[Array], Array], guess: Array) -> Array:
+        x = jnp.clip(guess, *ends)
+        state = (jnp.int32(0), x, jnp.full_like(x, jnp.inf), *ends)
+        return lax.while_loop(unfinished, partial(advance, function), state)[1]
+
+    return lax.custom_root(residual, start, solve, lambda line, y: y / line(jnp.ones_like(y)))
+
+
+def _is_moving(x: Numbers, step: Numbers) -> Numbers:
+    """Whether the last step was too long to stop at; one of sqrt(eps) leaves an error of eps."""
+    return step > float(jnp.finfo(x.dtype).eps) ** 0.5 / 4 * (1 + namespace(x).abs(x) / 64)
+
+
+def _step(
+    count: Array | int,
+    x: Values,
+    value: Values,
+    slope: Values,
+    last_step: Values,
+    low: Values,
+    high: Values,
+) -> tuple[Values, Values, Values]:
+    """The next point, and the bracket around it.
+
+    It is Newton's if that lies in the bracket and, after the first four, the steps are shrinking.
+    """
+    xp, step = namespace(x), value / slope
+    low, high = xp.where(value < 0, x, low), xp.where(value > 0, x, high)
+    newton = x - step
+    shrinking = (xp.abs(step) < 0.8 * last_step) | (count < 4)
+    trusted = (newton >= low) & (newton <= high) & shrinking
+    return xp.where(trusted, newton, (low + high) / 2), low, high
 
 
 def solve_on_host(
@@ -80,7 +82,7 @@ def solve_on_host(
     lower: np.ndarray,
     upper: np.ndarray,
 ) -> np.ndarray:
-    """The same steps in NumPy; `residual(rows, x)` gives values and slopes of unfinished rows."""
+    """`solve_increasing` in NumPy; `residual(rows, x)` gives those rows' values and slopes."""
     result, rows, last_step = start.copy(), np.arange(len(start)), np.full(len(start), np.inf)
     for count in range(_MAX_STEPS):
         if not rows.size:
@@ -94,7 +96,9 @@ def solve_on_host(
     return result
 
 
-def first_float(holds: Callable[[np.ndarray], np.ndarray], low: Any, high: Any) -> np.ndarray:
+def first_float(
+    holds: Callable[[np.ndarray], np.ndarray], low: Numbers, high: Numbers
+) -> np.ndarray:
     """The least number in `[low, high]` from which on a condition `holds`; else `high`.
 
     Each step cuts the floating-point numbers between the ends into 16 runs, on a new first axis.
@@ -103,10 +107,10 @@ def first_float(holds: Callable[[np.ndarray], np.ndarray], low: Any, high: Any) 
     dtype = np.asarray(low).dtype
     bits = np.dtype(f"i{dtype.itemsize}")
 
-    def place(x: Any) -> np.ndarray:
+    def place(x: Numbers) -> np.ndarray:
         return np.sign(x).astype(bits) * np.asarray(np.abs(x)).view(bits)
 
-    def number(place: Any) -> np.ndarray:
+    def number(place: np.ndarray) -> np.ndarray:
         return np.asarray(np.sign(place).astype(dtype) * np.asarray(np.abs(place)).view(dtype))
 
     low, high = place(low), place(high)

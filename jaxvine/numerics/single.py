@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Values, namespace
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.refusal import refused_if
 
-Values = TypeVar("Values", np.ndarray, Array)
 Result = TypeVar("Result")
 
 TINY, HUGE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
@@ -77,7 +76,7 @@ def are_crowded(x: Values, mass: float) -> Values:
     xp, rows = namespace(x), x.reshape(-1, x.shape[-1])
     if len(rows) < 2:
         return xp.zeros(x.shape[-1], bool)
-    step, width = spacing(abs(rows).max(0)), rows.max(0) - rows.min(0)
+    step, width = spacing(xp.abs(rows).max(0)), rows.max(0) - rows.min(0)
     return (2 * step > mass * width) & (((width > 0) & (len(rows) >= _FEW_ROWS)) | (step > 1))
 
 

@@ -2,14 +2,14 @@
 
 import warnings
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.host import Numbers, host_or_jit, namespace
 
 
 @lru_cache(maxsize=4)
@@ -23,7 +23,7 @@ def sobol_bits(count: int, dim: int) -> np.ndarray:
     return (points * 2.0**32).astype(np.uint32)
 
 
-def shifted_logits(key: Array, bits: Any, copies: tuple[int, ...], dtype: Any) -> Array:
+def shifted_logits(key: Array, bits: Numbers, copies: tuple[int, ...], dtype: DTypeLike) -> Array:
     """The logits `(count, *copies, dim)` of the points under independent digital shifts.
 
     A shift makes each point uniform, and keeps the even spread of the set.
@@ -32,7 +32,7 @@ def shifted_logits(key: Array, bits: Any, copies: tuple[int, ...], dtype: Any) -
 
 
 @partial(host_or_jit, static=1)
-def _shifted(dtype: Any, bits: Array, shifts: Array) -> Array:
+def _shifted(dtype: DTypeLike, bits: Array, shifts: Array) -> Array:
     xp = namespace(bits)
     moved = xp.expand_dims(bits, tuple(range(1, shifts.ndim))) ^ shifts
     return xp.log((moved.astype(dtype) + 0.5) / ((~moved).astype(dtype) + 0.5))

@@ -12,7 +12,7 @@ from jaxvine.numerics.logits import probability
 from jaxvine.numerics.quadrature import gauss_legendre
 
 _REACH = 3.25
-"""Where the breakpoints end. It is vinecopulib's value, so that its grids can be held exactly."""
+"""The normal score of the last breakpoint: vinecopulib's, so that its grids are held exactly."""
 
 
 class Window(NamedTuple):

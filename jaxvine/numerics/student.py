@@ -8,7 +8,6 @@ overflow. Tables cover probabilities down to 1e-18; an integral takes over beyon
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,17 +16,18 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvine.numerics import student_table as tables
-from jaxvine.numerics.batching import anywhere
 from jaxvine.numerics.derivatives import chain_rule, derivative
 from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.limits import LOG1P_SERIES, SERIES_RADIUS, mean_decay
 from jaxvine.numerics.logarithm import log, log1p, reciprocal, sqrt
-from jaxvine.numerics.logits import at_least, logit, negligible, probability
+from jaxvine.numerics.logits import at_least, negligible, probability
+from jaxvine.numerics.masking import anywhere
 from jaxvine.numerics.polynomial import polynomial
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 _LAGUERRE_NODES, _LAGUERRE_WEIGHTS = np.polynomial.laguerre.laggauss(5)
+_Pair = tuple[Array, Array]
 
 
 def _chebyshev_terms(x: Array, count: int) -> Array:
@@ -46,7 +46,7 @@ def _chebyshev_terms(x: Array, count: int) -> Array:
 @partial(jax.jit, static_argnums=(0, 1, 2))
 @broadcasting
 def _surface(
-    table: tables.Table, point_order: int, df_order: int, y: Array, eta: Array | None
+    table: tables.TableName, point_order: int, df_order: int, y: Array, eta: Array | None
 ) -> Array:
     """A partial derivative of a table's polynomial."""
     matrix = tables.coefficients(table, point_order, df_order)
@@ -59,15 +59,15 @@ def _surface(
 
 @partial(_surface.defjvp, symbolic_zeros=True)
 def _surface_jvp(
-    table: tables.Table, point_order: int, df_order: int, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
+    table: tables.TableName, point_order: int, df_order: int, primals: _Pair, tangents: _Pair
+) -> _Pair:
     orders = (point_order + 1, df_order), (point_order, df_order + 1)
     slopes = [partial(_surface, table, *order, *primals) for order in orders]
     value = _surface(table, point_order, df_order, *primals)
     return value, chain_rule(slopes, tangents, value)
 
 
-def _tabulated(table: tables.Table, reciprocal_scale: Array, inverse_df: Array | None) -> Array:
+def _tabulated(table: tables.TableName, reciprocal_scale: Array, inverse_df: Array | None) -> Array:
     y = tables.point_variable(table, reciprocal_scale)
     return _surface(table, 0, 0, y, None if inverse_df is None else tables.df_variable(inverse_df))
 
@@ -87,7 +87,7 @@ def _far_excess(squared_score: Array, inverse_df: Array | None) -> Array:
     """
     nodes, weights = (x.astype(squared_score.dtype) for x in (_LAGUERRE_NODES, _LAGUERRE_WEIGHTS))
     spread = squared_score[..., None] + 2 * nodes
-    constant: Any = LOG_ROOT_TWO_PI
+    constant: Array | float = LOG_ROOT_TWO_PI
     if inverse_df is not None:
         spread *= mean_decay(inverse_df[..., None] * spread)
         constant -= log_peak(inverse_df)
@@ -119,10 +119,8 @@ def _slope(w: Array, t: Array, inverse_df: Array | None) -> Array:
     exponent = size - w * w / 2 - LOG_ROOT_TWO_PI
     if inverse_df is None:
         return jnp.exp(exponent) * (1 + jnp.exp(-size)) ** 2
-    density = jnp.exp(exponent + log_peak(inverse_df)) * reciprocal(
-        sqrt(mean_decay(inverse_df * w * w))
-    )
-    return density * (1 + jnp.exp(-size)) ** 2
+    widening = reciprocal(sqrt(mean_decay(inverse_df * w * w)))
+    return jnp.exp(exponent + log_peak(inverse_df)) * widening * (1 + jnp.exp(-size)) ** 2
 
 
 # Autodiff of tables and far tails is costly to compile. These rules leave it nothing but the
@@ -137,7 +135,7 @@ def _logit_in_df(order: int, w: Array, inverse_df: Array | None) -> Array:
 
 @partial(_logit_in_df.defjvp, symbolic_zeros=True)
 @broadcasting
-def _logit_in_df_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _logit_in_df_jvp(order: int, primals: _Pair, tangents: _Pair) -> _Pair:
     def in_score() -> Array:
         return derivative(lambda w, e: _slope(w, logit_of_score(w, e), e), (0, order), *primals)
 
@@ -155,7 +153,7 @@ def logit_of_score(w: Array, inverse_df: Array | None) -> Array:
 @jax.jit
 def score_of_logit(t: Array, inverse_df: Array | None) -> Array:
     """The inverse of `logit_of_score`."""
-    shrink = reciprocal(tables.logit_scale(t * t, jnp.sqrt))
+    shrink = reciprocal(tables.logit_scale(t * t))
     near = t * shrink * _tabulated("score", shrink, inverse_df)
 
     def size() -> Array:
@@ -171,7 +169,7 @@ def score_of_logit(t: Array, inverse_df: Array | None) -> Array:
 
 @partial(score_of_logit.defjvp, symbolic_zeros=True)
 @broadcasting
-def _score_of_logit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _score_of_logit_jvp(primals: _Pair, tangents: _Pair) -> _Pair:
     t, inverse_df = primals
     w = score_of_logit(t, inverse_df)
     per_logit = reciprocal(_slope(w, t, inverse_df))
@@ -179,7 +177,7 @@ def _score_of_logit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return w, chain_rule(slopes, tangents, w)
 
 
-def split_score(w: Array, inverse_df: Array) -> tuple[Array, Array]:
+def split_score(w: Array, inverse_df: Array) -> _Pair:
     """The t variable with score `w`, as `(s, g)` with `x = s e^g` and `|s| < sqrt(df)`."""
     growth = inverse_df * w * w
     return w * sqrt(mean_decay(growth)), growth / 2
@@ -196,27 +194,13 @@ def score_of_value(x: Array, excess: Array, inverse_df: Array) -> Array:
     return jnp.where(small, x, jnp.where(x < 0, -1, 1)) * sqrt(square)
 
 
-def _as_floats(x: ArrayLike, df: ArrayLike) -> tuple[Array, Array]:
-    x = jnp.asarray(x, jnp.result_type(x, float))
-    return x, reciprocal(jnp.asarray(df, x.dtype))
-
-
 @jax.jit
 def student_t_cdf(x: ArrayLike, df: ArrayLike) -> Array:
     """The t distribution function, with relative error below 1e-11, for `df >= 1`."""
-    x, inverse_df = _as_floats(x, df)
+    x = jnp.asarray(x, jnp.result_type(x, float))
+    inverse_df = reciprocal(jnp.asarray(df, x.dtype))
     cap = math.exp(negligible(x))
     bounded = jnp.where(jnp.isinf(x), 0, x)
     excess = log(at_least(jnp.abs(bounded), cap) / cap)
     w = score_of_value(jnp.clip(bounded, -cap, cap), excess, inverse_df)
     return jnp.where(jnp.isinf(x), x > 0, probability(logit_of_score(w, inverse_df)))
-
-
-@jax.jit
-def student_t_quantile(p: ArrayLike, df: ArrayLike) -> Array:
-    """The inverse of `student_t_cdf`."""
-    p, inverse_df = _as_floats(p, df)
-    t = logit(p)
-    w = score_of_logit(jnp.where(jnp.isinf(t), 0, t), inverse_df)
-    bounded, growth = split_score(w, inverse_df)
-    return jnp.where(jnp.isinf(t), t, bounded * jnp.exp(growth))

@@ -6,15 +6,17 @@ logit of its cdf, and the inverse, are tabulated as polynomials in two bounded v
 """
 
 from functools import cache
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+from jax import Array
 from numpy.polynomial import chebyshev
 from numpy.polynomial import polynomial as monomial
 
+from jaxvine.numerics import xp
 from jaxvine.numerics.quadrature import gauss_legendre
 
-Table = Literal["logit", "score", "log_peak"]
+TableName = Literal["logit", "score", "log_peak"]
 
 MAX_SQUARED_SCORE = 84.0
 MAX_LOGIT = 42.0
@@ -25,26 +27,26 @@ _NODES = 40
 # The constants in the three maps below minimise the number of terms.
 
 
-def logit_scale(squared_logit: Any, sqrt: Any) -> Any:
+def logit_scale(squared_logit: Array | float) -> Array:
     """A smooth, positive stand-in for `|logit| + 10`."""
-    return sqrt(squared_logit + 12.0) + 8.0
+    return xp.sqrt(squared_logit + 12.0) + 8.0
 
 
-def df_variable(inverse_df: Any) -> Any:
+def df_variable(inverse_df: Array) -> Array:
     """Map `1/df` in `[0, 1]` to `[-1, 1]`."""
     return 1.5 - 0.625 / (inverse_df + 0.25)
 
 
-def point_variable(table: Table, reciprocal_scale: Any) -> Any:
+def point_variable(table: TableName, reciprocal_scale: Array) -> Array:
     """Map `1 / (w^2 + SCORE_SHIFT)`, or `1 / logit_scale`, to `[-1, 1]`."""
     low, high = _scale_range(table)
     return reciprocal_scale * (2 / (high - low)) - (high + low) / (high - low)
 
 
-def _scale_range(table: Table) -> tuple[float, float]:
+def _scale_range(table: TableName) -> tuple[float, float]:
     if table == "logit":
         return 1 / (MAX_SQUARED_SCORE + SCORE_SHIFT), 1 / SCORE_SHIFT
-    return float(1 / logit_scale(MAX_LOGIT**2, np.sqrt)), float(1 / logit_scale(0.0, np.sqrt))
+    return float(1 / logit_scale(MAX_LOGIT**2)), float(1 / logit_scale(0.0))
 
 
 def _density(w: np.ndarray, e: np.ndarray) -> np.ndarray:
@@ -61,7 +63,7 @@ def _masses(w: np.ndarray, e: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return w * centre, reach * tail
 
 
-def _tabulated(table: Table, reciprocal_scale: np.ndarray, e: np.ndarray) -> np.ndarray:
+def _tabulated(table: TableName, reciprocal_scale: np.ndarray, e: np.ndarray) -> np.ndarray:
     """What a table holds: `log c(e)`, `logit / (w (w^2 + SCORE_SHIFT))` or `w logit_scale / logit`.
 
     For the last, five Newton steps find the `w` of each logit.
@@ -82,17 +84,15 @@ def _tabulated(table: Table, reciprocal_scale: np.ndarray, e: np.ndarray) -> np.
 
 
 @cache
-def coefficients(table: Table, point_order: int = 0, df_order: int = 0) -> np.ndarray:
+def coefficients(table: TableName, point_order: int = 0, df_order: int = 0) -> np.ndarray:
     """A derivative of a table: powers of the point variable by Chebyshev terms in df."""
     if point_order or df_order:
         along_point = monomial.polyder(coefficients(table), point_order, axis=0)
         return np.pad(chebyshev.chebder(along_point, df_order, axis=1), ((0, 0), (0, df_order)))
     nodes = chebyshev.chebpts1(_NODES)
     low, high = _scale_range(table)
-    grid = np.meshgrid(
-        low + (high - low) * (nodes + 1) / 2, 0.625 / (1.5 - nodes) - 0.25, indexing="ij"
-    )
-    values = _tabulated(table, *grid)
+    scales, inverse_dfs = low + (high - low) * (nodes + 1) / 2, 0.625 / (1.5 - nodes) - 0.25
+    values = _tabulated(table, *np.meshgrid(scales, inverse_dfs, indexing="ij"))
     project = np.linalg.inv(chebyshev.chebvander(nodes, _NODES - 1))[:_TERMS]
     series = project @ values @ project.T
     basis = np.zeros((_TERMS, _TERMS))

@@ -62,6 +62,11 @@ class TMixture(NamedTuple):
         """`log q`, with shape `(rows, n)`."""
         return log_sum(log_components + np.log(self.shares)[..., None], 1)
 
+    def responsibilities(self, log_components: np.ndarray) -> np.ndarray:
+        """The probability of each component given each point, `(rows, components, n)`."""
+        log_parts = log_components + np.log(self.shares)[..., None]
+        return np.exp(log_parts - log_sum(log_parts, 1)[:, None])
+
 
 def _mixture(
     size: np.ndarray, shares: np.ndarray, means: np.ndarray, scales: np.ndarray
@@ -97,8 +102,7 @@ def refitted(
     The old means and scales count as so many points as they have entries, so that a few heavy
     weights cannot make a component collapse.
     """
-    log_parts = log_components + np.log(mixture.shares)[..., None]
-    parts = weights[:, None] * np.exp(log_parts - log_sum(log_parts, 1)[:, None])
+    parts = weights[:, None] * mixture.responsibilities(log_components)
     shares = np.maximum((4 * parts.sum(-1) + mixture.shares) / 5, _LEAST_SHARE)
     counts = parts / (weights**2).sum(-1)[:, None, None]
     counts[:, -1] = 0
@@ -106,9 +110,8 @@ def refitted(
     means = (counts @ points + size * mixture.means) / (total + size)
     centred, entries = points[:, None] - means[:, :, None], (size * (size + 1) / 2)[..., None]
     scatter = (centred * counts[..., None]).mT @ centred
-    scales = (scatter + entries * (mixture.factors @ mixture.factors.mT)) / (
-        total[..., None] + entries
-    )
+    old_scales = mixture.factors @ mixture.factors.mT
+    scales = (scatter + entries * old_scales) / (total[..., None] + entries)
     return _mixture(mixture.size, shares / shares.sum(-1, keepdims=True), means, scales)
 
 

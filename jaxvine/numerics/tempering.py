@@ -8,15 +8,15 @@ Each draw is a particle, and all move at once, which suits a density that is fas
 The moves are Hamiltonian; for a density with jumps they are those of Crank and Nicolson.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvine.numerics.host import with_usual_algebra
+from jaxvine.numerics.host import Numbers, with_usual_algebra
 
 _MAX_MOVES, _MAX_ROUGH_MOVES = 60, 250
 _MAX_LEAPS = 24
@@ -29,7 +29,6 @@ class _State(NamedTuple):
     """The particles, and how far they have come.
 
     Attributes:
-        key: A random key.
         x: The particles, `(particles, dim)`.
         anchor: Where the last resampling left them.
         beta: The power of the wanted density.
@@ -47,12 +46,39 @@ class _State(NamedTuple):
     moves: Array
 
 
-def _moments(x: Array, free: Array) -> tuple[Array, Array]:
-    """The mean, and a root of the covariance that is the identity where nothing is free."""
+_Carry = tuple[_State, Array]
+"""A state, and the log densities that are known at its particles."""
+
+
+class _Moments(NamedTuple):
+    """The mean of some particles, a root of their covariance, and which coordinates are free."""
+
+    centre: Array
+    root: Array
+    free: Array
+
+    def squared_distance(self, x: Array) -> Array:
+        return jnp.sum(((x - self.centre) * self.free @ jnp.linalg.inv(self.root).T) ** 2, 1)
+
+    def log_t_density(self, x: Array) -> Array:
+        """`log q` up to a constant, for the t distribution `q` with this centre and this root."""
+        return -(_DF + self.free.sum()) / 2 * jnp.log1p(self.squared_distance(x) / _DF)
+
+
+def _moments(x: Array, free: Array) -> _Moments:
     centred = (x - x.mean(0)) * free
-    covariance = jnp.matmul(centred.T, centred, precision="highest") / len(x)
+    covariance = centred.T @ centred / len(x)
     ridge = jnp.where(free, 1e-5 * jnp.diag(covariance) + 1e-12, 1)
-    return x.mean(0), jnp.linalg.cholesky(covariance + jnp.diag(ridge))
+    return _Moments(x.mean(0), jnp.linalg.cholesky(covariance + jnp.diag(ridge)), free)
+
+
+def _first_state(keys: Array, like: Array, q: _Moments, step: float) -> _State:
+    """Particles drawn from the t distribution at which tempering starts."""
+    squares = jax.random.normal(keys[1], (len(like), int(_DF)), like.dtype) ** 2
+    normal = jax.random.normal(keys[2], like.shape, like.dtype) * q.free
+    x = q.centre + jnp.sqrt(_DF / squares.sum(1))[:, None] * normal @ q.root.T
+    zero = jnp.zeros((), like.dtype)
+    return _State(keys[0], x, x, zero, zero + step, zero + 1, jnp.int32(0))
 
 
 def _next_beta(beta: Array, log_ratio: Array) -> Array:
@@ -73,33 +99,28 @@ def _memory(x: Array, anchor: Array, free: Array) -> Array:
     return jnp.where(jnp.tile(free, 2), jnp.mean(features(x) * features(anchor), 0), 0).max()
 
 
-def _resampled(key: Array, log_weights: Array) -> Array:
-    """The parent of each new particle, by systematic resampling."""
-    count, cumulative = len(log_weights), jnp.cumsum(jax.nn.softmax(log_weights))
-    marks = (jnp.arange(count) + jax.random.uniform(key, dtype=log_weights.dtype)) / count
-    return jnp.searchsorted(cumulative, marks * cumulative[-1], "right").clip(max=count - 1)
+def _heated(key: Array, state: _State, log_ratio: Array, heating: Array) -> tuple[_State, Array]:
+    """If `heating`, raise `beta` and resample systematically; also give each particle's parent."""
+    beta = jnp.where(heating, _next_beta(state.beta, log_ratio), state.beta)
+    count, cumulative = len(log_ratio), jnp.cumsum(jax.nn.softmax((beta - state.beta) * log_ratio))
+    marks = (jnp.arange(count) + jax.random.uniform(key, dtype=log_ratio.dtype)) / count
+    parents = jnp.searchsorted(cumulative, marks * cumulative[-1], "right").clip(max=count - 1)
+    parents = jnp.where(heating, parents, jnp.arange(count))
+    x = state.x[parents]
+    return state._replace(x=x, anchor=jnp.where(heating, x, state.anchor), beta=beta), parents
 
 
-def _is_unmixed(memory: Array, count: int) -> Array:
-    """Even independent particles show a correlation of a few times `1 / sqrt(count)`."""
-    return ~(memory < _GOOD_MEMORY + 2 / count**0.5)
+def _moved(state: _State, x: Array, step: Array, free: Array) -> _State:
+    """The state after a move to `x`."""
+    memory = jnp.where(state.beta < 1, 1, _memory(x, state.anchor, free))
+    return state._replace(x=x, step=step, memory=memory, moves=state.moves + 1)
 
 
-def _heavy_tailed(
-    keys: Sequence[Array], like: Array, centre: Array, root: Array, free: Array
-) -> Array:
-    """Draws from the t distribution at which tempering starts."""
-    squares = jax.random.normal(keys[0], (len(like), int(_DF)), like.dtype) ** 2
-    normal = jax.random.normal(keys[1], like.shape, like.dtype) * free
-    return centre + jnp.sqrt(_DF / squares.sum(1))[:, None] * normal @ root.T
-
-
-def _squared_distance(x: Array, centre: Array, root: Array, free: Array) -> Array:
-    return jnp.sum(((x - centre) * free @ jnp.linalg.inv(root).T) ** 2, 1)
-
-
-def _log_heavy_tailed(x: Array, centre: Array, root: Array, free: Array) -> Array:
-    return -(_DF + free.sum()) / 2 * jnp.log1p(_squared_distance(x, centre, root, free) / _DF)
+def _is_unmixed(max_moves: int, carry: _Carry) -> Array:
+    """Whether to go on; even independent particles correlate by a few times `1 / sqrt(count)`."""
+    state, _ = carry
+    is_mixed = state.memory < _GOOD_MEMORY + 2 / state.x.shape[-2] ** 0.5
+    return (~is_mixed & (state.moves < max_moves)).any()
 
 
 @with_usual_algebra
@@ -108,37 +129,29 @@ def sample(
 ) -> tuple[Array, Array]:
     """Draws from a density, by way of a heavy-tailed one with the moments of `start`.
 
-    Args:
-        key: A random key.
-        log_density: Of each row, up to a constant.
-        start: Rough draws, `(particles, dim)`.
-        free: Which coordinates the density depends on.
+    `start` holds rough draws `(particles, dim)`. `log_density` is that of each row up to a
+    constant, and depends on the `free` coordinates alone.
 
     Returns:
         The particles, and their largest correlation with their places after the last
         resampling: near 0 for independent draws, and 1 if the target was not reached.
     """
-    count, dtype, (centre, root) = len(start), start.dtype, _moments(start, free)
-
-    def both(x: Array) -> Array:
-        return jnp.stack([_log_heavy_tailed(x, centre, root, free), log_density(x)])
+    count, dtype, q = len(start), start.dtype, _moments(start, free)
 
     def evaluate(x: Array, beta: Array) -> tuple[Array, Array]:
-        values, pull_back = jax.vjp(both, x)
+        values, pull_back = jax.vjp(lambda y: jnp.stack([q.log_t_density(y), log_density(y)]), x)
         mixture = jnp.broadcast_to(jnp.stack([1 - beta, beta])[:, None], values.shape)
         return values, pull_back(mixture)[0] * free
 
-    def move(carry: tuple[_State, Array]) -> tuple[_State, Array]:
+    def move(carry: _Carry) -> _Carry:
         state, values = carry
         key, *keys = jax.random.split(state.key, 5)
         # The first move only evaluates the particles, so that the density is compiled once.
         heating = (state.beta < 1) & (state.moves > 0)
         log_ratio = jnp.nan_to_num(values[1] - values[0], nan=-jnp.inf)
-        beta = jnp.where(heating, _next_beta(state.beta, log_ratio), state.beta)
-        parents = _resampled(keys[0], (beta - state.beta) * log_ratio)
-        parents = jnp.where(heating, parents, jnp.arange(count))
-        x, values = state.x[parents], values[:, parents]
-        anchor, factor = jnp.where(heating, x, state.anchor), _moments(x, free)[1]
+        state, parents = _heated(keys[0], state._replace(key=key), log_ratio, heating)
+        x, beta, values = state.x, state.beta, values[:, parents]
+        factor = _moments(x, free).root
 
         # A quarter of a period makes a Gaussian forget its start.
         leaps = jnp.clip(jnp.ceil(1.5 / state.step), 1, _MAX_LEAPS).astype(jnp.int32)
@@ -161,84 +174,64 @@ def sample(
         x, values = jnp.where(accepted[:, None], y, x), jnp.where(accepted, reached, values)
         # The step grows while more than 85% of the moves are accepted.
         adapted = jnp.minimum(state.step * jnp.exp(1.5 * (accepted.mean(dtype=dtype) - 0.85)), 0.75)
-        memory = jnp.where(beta < 1, 1, _memory(x, anchor, free))
-        return _State(key, x, anchor, beta, adapted, memory, state.moves + 1), values
+        return _moved(state, x, adapted, free), values
 
-    def unfinished(carry: tuple[_State, Array]) -> Array:
-        return _is_unmixed(carry[0].memory, count) & (carry[0].moves < _MAX_MOVES)
-
-    key, *keys = jax.random.split(key, 4)
-    x = _heavy_tailed(keys, start, centre, root, free)
-    zero = jnp.zeros((), dtype)
-    first = _State(key, x, x, zero, zero + 0.4, zero + 1, jnp.int32(0))
-    last, _ = lax.while_loop(unfinished, move, (first, jnp.zeros((2, count), dtype)))
+    keys = jax.random.split(key, 4)
+    first = _first_state(keys, start, q, 0.4), jnp.zeros((2, count), dtype)
+    last, _ = lax.while_loop(partial(_is_unmixed, _MAX_MOVES), move, first)
     # Resampling puts relatives side by side.
-    return jax.random.permutation(keys[2], last.x), jnp.nan_to_num(last.memory, nan=1)
+    return jax.random.permutation(keys[3], last.x), jnp.nan_to_num(last.memory, nan=1)
 
 
-def _log_densities(x: Array, log_ratio: Array, reference: Any, free: Array) -> Array:
+def _log_densities(x: Array, log_ratio: Array, q: _Moments) -> Array:
     """`log q` and `log p`, from the log of `p` over the standard normal density."""
-    own = jnp.nan_to_num(log_ratio, nan=-jnp.inf) - jnp.sum(x * x * free, 1) / 2
-    centre, root = reference
-    return jnp.stack([_log_heavy_tailed(x, centre, root, free), own])
+    own = jnp.nan_to_num(log_ratio, nan=-jnp.inf) - jnp.sum(x * x * q.free, 1) / 2
+    return jnp.stack([q.log_t_density(x), own])
 
 
 @jax.jit
 @partial(jax.vmap, in_axes=(0, 1, None))
 @with_usual_algebra
-def _begin(key: Array, start: Array, free: Array) -> tuple[_State, Any]:
-    reference, zero = _moments(start, free), jnp.zeros((), start.dtype)
-    key, *keys = jax.random.split(key, 3)
-    x = _heavy_tailed(keys, start, *reference, free)
-    return _State(key, x, x, zero, zero + 0.7, zero + 1, jnp.int32(0)), reference
+def _begin(key: Array, start: Array, free: Array) -> tuple[_State, _Moments]:
+    q = _moments(start, free)
+    return _first_state(jax.random.split(key, 3), start, q, 0.7), q
 
 
 @jax.jit
-@partial(jax.vmap, in_axes=(0, 1, 0, None))
+@partial(jax.vmap, in_axes=(0, 1, 0))
 @with_usual_algebra
-def _propose(state: _State, log_ratio: Array, reference: Any, free: Array) -> Any:
+def _propose(state: _State, log_ratio: Array, q: _Moments) -> tuple[Array, _State, list[Array]]:
     """Heat and resample. Then turn each particle towards a draw from the particles' Gaussian."""
     (key, *keys), (count, dtype) = jax.random.split(state.key, 5), (len(state.x), state.x.dtype)
-    values, heating = _log_densities(state.x, log_ratio, reference, free), state.beta < 1
-    beta = jnp.where(heating, _next_beta(state.beta, values[1] - values[0]), state.beta)
-    parents = _resampled(keys[0], (beta - state.beta) * (values[1] - values[0]))
-    parents = jnp.where(heating, parents, jnp.arange(count))
-    x, (centre, root) = state.x[parents], _moments(state.x[parents], free)
+    log_q, log_p = _log_densities(state.x, log_ratio, q)
+    state, parents = _heated(keys[0], state._replace(key=key), log_p - log_q, state.beta < 1)
+    x, own = state.x, _moments(state.x, q.free)
     # A right angle forgets the start, and so can cross from one mode to another.
     is_fresh = jax.random.bernoulli(keys[1], 0.5, (count, 1))
     angle = jnp.where(is_fresh, jnp.pi / 2, state.step).astype(dtype)
-    fresh = jax.random.normal(keys[2], x.shape, dtype) * free @ root.T
-    y = centre + jnp.cos(angle) * (x - centre) + jnp.sin(angle) * fresh
-    bias = (_squared_distance(y, centre, root, free) - _squared_distance(x, centre, root, free)) / 2
+    fresh = jax.random.normal(keys[2], x.shape, dtype) * q.free @ own.root.T
+    y = own.centre + jnp.cos(angle) * (x - own.centre) + jnp.sin(angle) * fresh
+    bias = (own.squared_distance(y) - own.squared_distance(x)) / 2
     threshold = jnp.log(jax.random.uniform(keys[3], (count,), dtype)) - bias
-    state = state._replace(key=key, x=x, anchor=jnp.where(heating, x, state.anchor), beta=beta)
-    return y, (state, log_ratio[parents], threshold, is_fresh[:, 0])
+    return y, state, [log_ratio[parents], threshold, is_fresh[:, 0]]
 
 
 @jax.jit
-@partial(jax.vmap, in_axes=(0, 1, 0, 0, None), out_axes=(0, 1))
+@partial(jax.vmap, in_axes=(0, 1, 0, 0, 0), out_axes=(0, 1))
 @with_usual_algebra
-def _settle(y: Array, reached: Array, pending: Any, reference: Any, free: Array) -> Any:
+def _settle(y: Array, reached: Array, state: _State, pending: list[Array], q: _Moments) -> _Carry:
     """The Metropolis decision, and an angle at which four short moves in ten succeed."""
-    state, log_ratio, threshold, is_fresh = pending
-    before = _log_densities(state.x, log_ratio, reference, free)
-    change = _log_densities(y, reached, reference, free) - before
+    log_ratio, threshold, is_fresh = pending
+    change = _log_densities(y, reached, q) - _log_densities(state.x, log_ratio, q)
     accepted = threshold < (1 - state.beta) * change[0] + state.beta * change[1]
-    x, rate = (
-        jnp.where(accepted[:, None], y, state.x),
-        jnp.mean(accepted, dtype=y.dtype, where=~is_fresh),
-    )
-    state = state._replace(
-        x=x,
-        step=jnp.minimum(state.step * jnp.exp(rate - 0.4), jnp.pi / 2),
-        memory=jnp.where(state.beta < 1, 1, _memory(x, state.anchor, free)),
-        moves=state.moves + 1,
-    )
-    return state, jnp.where(accepted, reached, log_ratio)
+    x = jnp.where(accepted[:, None], y, state.x)
+    rate = jnp.mean(accepted, dtype=y.dtype, where=~is_fresh)
+    angle = jnp.minimum(state.step * jnp.exp(rate - 0.4), jnp.pi / 2)
+    return _moved(state, x, angle, q.free), jnp.where(accepted, reached, log_ratio)
 
 
 def sample_rough(
-    key: Array, log_ratio: Callable[[Array], Array], start: Array, free: Any
+    key: Array, log_ratio: Callable[[Array], Array], start: Array, free: Numbers
 ) -> tuple[Array, Array]:
     """`sample` without gradients, for a batch of densities at once.
 
@@ -246,17 +239,13 @@ def sample_rough(
     the standard normal's. In an eager call it is called eagerly, so it need not be compiled.
     """
     key, last_key = jax.random.split(key)
-    state, reference = _begin(jax.random.split(key, start.shape[1]), start, free)
+    state, q = _begin(jax.random.split(key, start.shape[1]), start, free)
 
-    def move(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        y, pending = _propose(*carry, reference, free)
-        return _settle(y, log_ratio(y.swapaxes(0, 1)), pending, reference, free)
+    def move(carry: _Carry) -> _Carry:
+        y, state, pending = _propose(*carry, q)
+        return _settle(y, log_ratio(y.swapaxes(0, 1)), state, pending, q)
 
-    def unfinished(carry: tuple[_State, Array]) -> Array:
-        return (
-            _is_unmixed(carry[0].memory, len(start)) & (carry[0].moves < _MAX_ROUGH_MOVES)
-        ).any()
-
+    unfinished = partial(_is_unmixed, _MAX_ROUGH_MOVES)
     carry = state, log_ratio(state.x.swapaxes(0, 1))
     if isinstance(carry[1], jax.core.Tracer):
         carry = lax.while_loop(unfinished, move, carry)

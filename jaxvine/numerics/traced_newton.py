@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvine.numerics.newton import is_saddle, newton_step
+from jaxvine.numerics.newton import bfgs_update, is_saddle, newton_step
 
 _REUSES = 15
 
@@ -40,13 +40,8 @@ def maximize_traced(
 ) -> tuple[Array, Array]:
     """The maximum in a box, and whether a fresh Hessian confirms it.
 
-    Args:
-        objective: The value at a point, its gradient, and the rounding error of the value.
-        start: The first point.
-        lower: The lower bounds. Equal bounds hold a coordinate fixed.
-        upper: The upper bounds.
-        max_steps: The limit on Hessians after the first.
-        tolerance: As for `newton.maximize`.
+    `objective` gives the value at a point, its gradient, and the rounding error of the value.
+    `max_steps` limits the Hessians after the first. The rest is as for `newton.maximize`.
     """
     eps, is_free = float(jnp.finfo(start.dtype).eps), lower < upper
 
@@ -73,12 +68,9 @@ def maximize_traced(
         (value, gradient, rounding), moved = objective(x), x - old.x
         needed = old.value + 1e-4 * jnp.sum(old.gradient * moved) - rounding  # Armijo's condition
         is_better = (value >= needed) & jnp.isfinite(value + gradient.sum())
-        new = state_at(
-            x,
-            value,
-            gradient,
-            _bfgs_update(old.hessian, moved, (gradient - old.gradient) * is_free),
-        )
+        with jax.default_matmul_precision("highest"):
+            hessian = -bfgs_update(-old.hessian, moved, (old.gradient - gradient) * is_free)
+        new = state_at(x, value, gradient, hessian)
         shorter = old._replace(fraction=old.fraction / 4)
         return count + 1, jax.tree.map(partial(jnp.where, is_better), new, shorter)
 
@@ -92,9 +84,8 @@ def maximize_traced(
         fresh = expanded(x)
 
         def goes_on(carry: tuple[Array, _State]) -> Array:
-            return (
-                (fresh.gain > tolerance) & (carry[1].gain > tolerance / 100) & (carry[0] < _REUSES)
-            )
+            tries, state = carry
+            return (fresh.gain > tolerance) & (state.gain > tolerance / 100) & (tries < _REUSES)
 
         return count + 1, lax.while_loop(goes_on, attempt, (jnp.zeros((), int), fresh))[1].x, fresh
 
@@ -103,11 +94,3 @@ def maximize_traced(
     last = lax.while_loop(is_unfinished, run_round, (jnp.zeros((), int), x, blank))[2]
     on_saddle = is_saddle(last.hessian, (last.x > lower) & (last.x < upper), 10 * eps**0.4)
     return last.x, (last.gain <= tolerance) & jnp.isfinite(last.value) & ~on_saddle
-
-
-def _bfgs_update(hessian: Array, step: Array, change: Array) -> Array:
-    """The BFGS update, where the function and its model both curve downwards along the step."""
-    expected = jnp.sum(hessian * step[None], 1)
-    found, promised = jnp.sum(step * change), jnp.sum(step * expected)
-    update = jnp.outer(change, change) / found - jnp.outer(expected, expected) / promised
-    return jnp.where((found < 0) & (promised < 0), hessian + update, hessian)

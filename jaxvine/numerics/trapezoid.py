@@ -10,18 +10,21 @@ With NumPy arrays, only the integrals that are unfinished go on. Traced ones all
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, namespace
 from jaxvine.numerics.masking import frozen, if_any
 from jaxvine.numerics.masses import FAR, log_add, log_tails
 
-Integrand = Callable[[Any, Any], Any]
+Which = np.ndarray | slice
+State = TypeVar("State")
+Integrand = Callable[[Which, Any], Numbers]
 """`f(which, t)`, for an index of some of the integrals, and logits `(TEETH, those integrals)`."""
 
 TEETH = 16
@@ -36,7 +39,7 @@ _SHIFTS = np.array([int(f"{k:010b}"[::-1], 2) / 1024 for k in range(_MOST_COMBS)
 
 
 class Rule(NamedTuple):
-    """Each field has one entry for each integral.
+    """A trapezoidal rule and its result; each field has one entry for each integral.
 
     Attributes:
         low: The first node, as an `x`.
@@ -48,16 +51,16 @@ class Rule(NamedTuple):
         fewest: The combs that it takes to see each peak that the bracket has found.
     """
 
-    low: Any
-    step: Any
-    combs: Any
-    value: Any
-    change: Any
-    error: Any
-    fewest: Any
+    low: Numbers
+    step: Numbers
+    combs: Numbers
+    value: Numbers
+    change: Numbers
+    error: Numbers
+    fewest: Numbers
 
 
-def _nodes(x: Any) -> tuple[Any, Any]:
+def _nodes(x: Numbers) -> tuple[Any, Any]:
     """The logit of the point `v` that `x` stands for, and `log(dv / dx)`."""
     xp = namespace(x)
     growth = xp.exp(x)
@@ -65,39 +68,39 @@ def _nodes(x: Any) -> tuple[Any, Any]:
     return t, sum(log_tails(t)) + xp.log(slope)
 
 
-def _comb(f: Integrand, which: Any, rule: Rule, shift: Any) -> Any:
+def _comb(f: Integrand, which: Which, rule: Rule, shift: Numbers | float) -> Numbers:
     """The log of the integrand in `x` at the teeth."""
     teeth = namespace(rule.low).arange(TEETH, dtype=rule.low.dtype)[:, None]
     t, log_slope = _nodes(rule.low + (teeth + shift) * rule.step)
     return f(which, t) + log_slope
 
 
-def _summed(logs: Any) -> tuple[Any, Any]:
+def _summed(logs: Numbers) -> tuple[Numbers, Numbers]:
     """The log of a comb's sum, and its relative difference from that of every other tooth."""
     xp, top = namespace(logs), frozen(logs).max(0)
     even, odd = xp.exp(logs - top).reshape(TEETH // 2, 2, -1).sum(0)
     return top + xp.log(even + odd), frozen(abs(even - odd) / (even + odd))
 
 
-def _on_unfinished(advance: Callable[[Any, Any], Any], state: Any, is_unfinished: Any) -> Any:
-    """`advance(which, state)` for some of the integrals; the others keep their state."""
-    if isinstance(is_unfinished, np.ndarray):
-        which = np.flatnonzero(is_unfinished)
+def _on_unfinished(advance: Callable[[Which, State], State], state: State, mask: Numbers) -> State:
+    """`advance(which, state)` for the integrals in `mask`; the others keep their state."""
+    if isinstance(mask, np.ndarray):
+        which = np.flatnonzero(mask)
         found = advance(which, jax.tree.map(lambda x: x[which], state))
         for old, new in zip(jax.tree.leaves(state), jax.tree.leaves(found), strict=True):
             old[which] = new
         return state
     found = advance(slice(None), state)
-    return jax.tree.map(lambda new, old: jnp.where(is_unfinished, new, old), found, state)
+    return jax.tree.map(partial(jnp.where, mask), found, state)
 
 
 class _Search(NamedTuple):
     rule: Rule
-    top: Any
-    is_open: Any
+    top: Numbers
+    is_open: Numbers
 
 
-def _closer(f: Integrand, which: Any, search: _Search) -> _Search:
+def _closer(f: Integrand, which: Which, search: _Search) -> _Search:
     """One comb, and the next bracket: up to the neighbours of the teeth that may be near mass."""
     rule, xp = search.rule, namespace(search.top)
     logs, width = _comb(f, which, rule, 0.0), (TEETH - 1) * rule.step
@@ -122,7 +125,7 @@ def _closer(f: Integrand, which: Any, search: _Search) -> _Search:
     return _Search(rule, top, is_open & ~xp.isnan(best))
 
 
-def bracket(f: Integrand, reach: Any) -> Rule:
+def bracket(f: Integrand, reach: Numbers) -> Rule:
     """A rule of one comb around the mass. It has no derivative, and `f` must have none.
 
     Args:
@@ -135,11 +138,11 @@ def bracket(f: Integrand, reach: Any) -> Rule:
     rule = Rule(-half, 2 * half / (TEETH - 1), zeros(half) + 1, *(zeros(half) for _ in range(4)))
     search = _Search(rule, zeros(half) - FAR, zeros(half) == 0)
 
-    def advance(counted: tuple[Any, _Search]) -> tuple[Any, _Search]:
+    def advance(counted: tuple[int, _Search]) -> tuple[int, _Search]:
         passes, search = counted
-        return passes + 1, _on_unfinished(lambda *x: _closer(f, *x), search, search.is_open)
+        return passes + 1, _on_unfinished(partial(_closer, f), search, search.is_open)
 
-    def goes_on(counted: tuple[Any, _Search]) -> Any:
+    def goes_on(counted: tuple[int, _Search]) -> Array | np.bool:
         return (counted[0] < _MOST_PASSES) & counted[1].is_open.any()
 
     counted = (0, search) if xp is np else lax.while_loop(goes_on, advance, (0, search))
@@ -151,18 +154,18 @@ def bracket(f: Integrand, reach: Any) -> Rule:
 
 class _Sum(NamedTuple):
     rule: Rule
-    total: Any
-    is_unfinished: Any
+    total: Numbers
+    is_unfinished: Numbers
 
 
-def refine(f: Integrand, rule: Rule, tolerance: Any, *, is_same: bool = False) -> Rule:
+def refine(f: Integrand, rule: Rule, tolerance: Numbers | float, *, is_same: bool = False) -> Rule:
     """Add combs until the `error` is below the tolerance, or their number is at its limit.
 
     The `value` is differentiable in whatever `f` closes over.
 
     Args:
         f: The log of the integrands.
-        rule: That of `bracket`.
+        rule: The result of `bracket`.
         tolerance: One for all, or for each. With more than 1, the bracket's value will do.
         is_same: Whether `f` has the values that the bracket saw, so that its comb can be kept.
     """
@@ -171,7 +174,7 @@ def refine(f: Integrand, rule: Rule, tolerance: Any, *, is_same: bool = False) -
     total = rule.value - xp.log(rule.step) if first else xp.full_like(rule.low, -FAR)
     state = _Sum(jax.tree.map(xp.array, rule), total, tolerance <= 1)
 
-    def add(index: Any, which: Any, state: _Sum) -> _Sum:
+    def add(index: Array | int, which: Which, state: _Sum) -> _Sum:
         rule, combs = state.rule, xp.asarray(index + 1, state.total.dtype)
         shift = xp.asarray(_SHIFTS, combs.dtype)[index]
         own, change = _summed(_comb(f, which, Rule(*map(frozen, rule)), shift))
@@ -186,28 +189,29 @@ def refine(f: Integrand, rule: Rule, tolerance: Any, *, is_same: bool = False) -
         rule = Rule(*(xp.where(is_even, new, old) for new, old in zip(found, rule, strict=True)))
         return _Sum(rule, total, (rule.error > tolerance[which]) & ~xp.isnan(total))
 
-    def advance(state: _Sum, index: Any) -> tuple[_Sum, None]:
-        def added() -> _Sum:
-            return _on_unfinished(lambda *x: add(index, *x), state, state.is_unfinished)
+    def add_where_needed(state: _Sum, index: Array | int) -> _Sum:
+        return _on_unfinished(partial(add, index), state, state.is_unfinished)
 
-        return if_any(state.is_unfinished, added, state), None
-
-    def advance_run(state: _Sum, indices: Any) -> tuple[_Sum, None]:
-        def added() -> _Sum:
-            return lax.scan(jax.checkpoint(advance), state, indices)[0]
-
-        return if_any(state.is_unfinished, added, state), None
-
-    if xp is not np:  # a `while` has no reverse derivative, so runs of combs are skipped instead
-        runs = np.arange(_MOST_COMBS, dtype=np.int32).reshape(32, -1)
-        return lax.scan(jax.checkpoint(advance_run), state, runs)[0].rule
-    for index in range(first, _MOST_COMBS):
-        if not advance(state, index)[0].is_unfinished.any():
-            break
-    return state.rule
+    if xp is np:
+        for index in range(first, _MOST_COMBS):
+            if not state.is_unfinished.any():
+                break
+            state = add_where_needed(state, index)
+        return state.rule
+    runs = np.arange(_MOST_COMBS, dtype=np.int32).reshape(32, -1)
+    return _until_finished(partial(_until_finished, add_where_needed), state, runs).rule
 
 
-def all_nodes(rule: Rule, tolerance: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _until_finished(advance: Callable[[_Sum, Array], _Sum], state: _Sum, items: Numbers) -> _Sum:
+    """Scan over `items`, skipping those that come too late; a `while` has no reverse derivative."""
+
+    def step(state: _Sum, item: Array) -> tuple[_Sum, None]:
+        return if_any(state.is_unfinished, partial(advance, state, item), state), None
+
+    return lax.scan(jax.checkpoint(step), state, items)[0]
+
+
+def all_nodes(rule: Rule, tolerance: Numbers | float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The nodes of all integrals in one list: whose each is, its logit, and its log weight.
 
     Where the last two sums agreed within the `tolerance`, they are those of the coarser.

@@ -68,7 +68,7 @@ def for_the_host(text):
         text, count = re.subn(pattern, "", text, flags=re.S | re.M)
         assert count == 1
     text = text.replace("ptx_kernel ", "").replace("@__nv_", "@")
-    text += native._FLUSH[native.host().architecture]
+    text += native.source(f"cpu/{native.host().architecture}.ll")
     return text + _ONE_BY_ONE + "".join(_GRID.replace("NAME", name) for name in KERNELS)
 
 
@@ -101,7 +101,9 @@ class Library:
 
     def _load(self, module, text, *_options):
         names = [f"grid_{name}" for name in KERNELS]
-        addresses = native.compiled(for_the_host(text.decode()), native.host(), *names, level=0)
+        addresses = native.compile_module(
+            for_the_host(text.decode()), native.host(), *names, level=0
+        )
         module[0] = 1 + len(self._kernels)
         self._kernels += zip(KERNELS, map(CFUNCTYPE(None, c_void_p, c_int64), addresses))  # noqa: B905
         self.modules.append(text)

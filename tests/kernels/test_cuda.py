@@ -193,7 +193,7 @@ def test_a_warp_adds_its_lanes_by_shuffles():
     text = text.replace("llvm.nvvm.shfl.sync.bfly.i32", "shuffle").replace("internal ", "")
     text += "declare i32 @shuffle(i32, i32, i32, i32)"
     types = None, ctypes.c_void_p, ctypes.c_double, ctypes.c_int64, ctypes.c_bool
-    accumulate = ctypes.CFUNCTYPE(*types)(*native.compiled(text, native.host(), "accumulate"))
+    accumulate = ctypes.CFUNCTYPE(*types)(*native.compile_module(text, native.host(), "accumulate"))
     total, x = np.array([np.nan]), np.random.default_rng(0).normal(size=(2, 32))
 
     def run(number):

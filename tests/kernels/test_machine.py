@@ -18,7 +18,7 @@ from jaxvine.kernels.cuda import machine as cuda
 from jaxvine.kernels.emit import elementary_functions, emit
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.tape import Tape
-from jaxvine.kernels.tracing import Stage, code_of, graph_of
+from jaxvine.kernels.tracing import Stage, code_of
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 from tests.kernels.targets import each_target, loop_for
@@ -191,11 +191,11 @@ def test_families_match_mpmath_on_each_processor(family, target):
 @pytest.mark.parametrize("triple", ["aarch64-unknown-linux-gnu", "arm64-apple-darwin"])
 def test_everything_compiles_for_aarch64(triple):
     target = native.Target(triple, "generic", "+neon")
-    texts = [elementary_functions(2 * target.lanes, "")]
+    texts = ["\n".join(elementary_functions(2 * target.lanes, "").values())]
     for kernel in (terms_kernel(Kind(jv.StudentT)), solve_kernel(Kind(jv.Gumbel), False)):
-        texts.append(emit(graph_of(kernel), 2, 2 * target.lanes, "")[0])
+        texts.append(emit(code_of(kernel), 2 * target.lanes, "")[0])
     machine_code, *loops = (
-        target.machine().emit_assembly(llvm.parse_assembly(text))
+        target.code_generator().emit_assembly(llvm.parse_assembly(text))
         for text in (native.machine_text(target), *texts)
     )
     assert "fpcr" in machine_code.lower() and all("fmla" in code for code in loops)

@@ -17,8 +17,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.graph import Inexpressible
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.kernels.tracing import graph_of
-from jaxvine.numerics.batching import anywhere
+from jaxvine.kernels.tracing import code_of
+from jaxvine.numerics.masking import anywhere
 from tests.kernels.targets import each_target, loop_for
 
 MATRIX = np.array([[1.0, 2.0, 0.5], [0.25, 3.0, 4.0]])
@@ -197,7 +197,7 @@ def test_derivatives_are_those_of_jax():
 def test_what_has_no_graph_falls_back_to_xla(function):
     kernel, x = Kernel(lambda _, x: (function(x),), (), 1, 0, 1), np.linspace(0.5, 9, 7)
     with pytest.raises(Inexpressible):
-        graph_of(kernel)
+        code_of(kernel)
     expected = function(jnp.asarray(x))
     assert_allclose(elementwise(kernel, (), x)[0], expected, rtol=1e-12)
     assert_allclose(jax.jit(lambda x: elementwise(kernel, (), x)[0])(x), expected, rtol=1e-12)

@@ -1,10 +1,12 @@
+import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
-from jaxvine.numerics.newton import maximize
+from jaxvine.numerics.newton import bfgs_update, maximize
 
 
 def rosenbrock(_rows, points):
@@ -45,3 +47,14 @@ def test_a_step_that_promises_less_than_the_noise_may_fail():
     box = np.zeros((1, 1)), np.array([-1.0]), np.array([1.0])
     assert maximize(evaluate, *box, noise=1e-3).converged.all() and len(calls) == 2
     assert not maximize(evaluate, *box, noise=1e-5, max_steps=5).converged.any()
+
+
+@pytest.mark.parametrize("update", [bfgs_update, jax.jit(bfgs_update)], ids=["host", "traced"])
+def test_bfgs_matches_scipy_and_skips_a_step_of_the_wrong_curvature(update):
+    start, (step, change) = np.diag([1.0, 2.0, 3.0]), np.array([[1.0, -2.0, 0.5], [2.0, -1.0, 1.0]])
+    peer = optimize.BFGS(init_scale=start)
+    peer.initialize(3, "hess")
+    peer.update(step, change)
+    assert_allclose(update(start, step, change), peer.get_matrix(), rtol=1e-13)
+    assert_array_equal(update(start, step, -change), start)
+    assert_array_equal(update(start, 0 * step, change), start)

@@ -5,11 +5,21 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxvine.numerics.student import student_t_cdf, student_t_quantile
+from jaxvine.numerics.logits import logit
+from jaxvine.numerics.student import score_of_logit, split_score, student_t_cdf
 from tests.references.exact import t_cdf
 
 TABLE = np.r_[0.5 - 1e-9, 0.45, 0.3, 10.0 ** -np.arange(1, 17)]
 BEYOND = np.array([1e-18, 3e-19, 1e-20, 1e-30, 1e-100, 1e-300])
+
+
+@jax.jit
+def student_t_quantile(p, df):
+    """The route from a probability to a t variable that copulas and margins take."""
+    t, inverse_df = logit(p), 1 / jnp.asarray(df)
+    w = score_of_logit(jnp.where(jnp.isinf(t), 0, t), inverse_df)
+    bounded, growth = split_score(w, inverse_df)
+    return jnp.where(jnp.isinf(t), t, bounded * jnp.exp(growth))
 
 
 @pytest.mark.parametrize("df", [1.0, 1.37, 2.0, 4.5, 11.0, 30.0, 250.0, 1e4, np.inf])

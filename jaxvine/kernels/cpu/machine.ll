@@ -1,5 +1,5 @@
-; The machine that runs a tape over blocks of rows, on any number of threads; see job.ll. native.py
-; appends @flush_subnormals and @restore, which depend on the processor.
+; The machine that runs a tape over blocks of rows, on any number of threads; see job.ll.
+; @flush_subnormals and @restore depend on the processor, and are in x86_64.ll and aarch64.ll.
 ;
 ; Its own fields of a %Job: 14 rows of a block, 15 threads that may help, 18 digests of the loops,
 ; 19 parts claimed, 20 parts finished, 21 owners of the job.

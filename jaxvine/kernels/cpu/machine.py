@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.kernels.backend import Job, Machine, foreign_call
+from jaxvine.kernels.backend import Job, Machine, foreign_call, operands
 from jaxvine.kernels.cpu import native
 from jaxvine.kernels.probes import PRODUCT, gives_known_answer
 from jaxvine.kernels.tape import Results, Tape
@@ -68,8 +68,8 @@ class CpuMachine(Machine):
         columns = np.asarray(columns, np.float64)
         weights = None if weights is None else np.asarray(weights)
         job = self.job(tape, columns, weights)
-        rows = np.empty((*job.batch_shape, job.by_row, job.rows))
-        sums = np.zeros((*job.batch_shape, job.summed))
+        row_shape, sum_shape = job.result_shapes()
+        rows, sums = np.empty(row_shape), np.zeros(sum_shape)
         if not job.rows * job.members:
             return Results(rows, sums)
         if job.rows > (longest := max(1024, _CALL_ENTRIES // (job.steps * job.members))):
@@ -79,11 +79,9 @@ class CpuMachine(Machine):
                 sums += part
             return Results(rows, sums)
         header, parts, helpers = _divided(job)
-        sums = np.empty((*job.batch_shape, parts, job.summed))
-        operands = map(
-            np.asarray, self.operands(self.bounded(tape, columns.shape[-2]), columns, weights)
-        )
-        arrays = *operands, rows, sums, np.array(self.digests, np.int64)
+        sums = np.empty(job.result_shapes(parts)[1])
+        inputs = operands(self.bounded(tape, columns), columns, weights)
+        arrays = *map(np.asarray, inputs), rows, sums, np.array(self.digests, np.int64)
         fields = np.array([*header, *(array.ctypes.data for array in arrays), 0, 0, 0], np.int64)
         address, complete = fields.ctypes.data, native.runtime().complete
         try:
@@ -97,13 +95,9 @@ class CpuMachine(Machine):
     def call(self, tape: Tape, columns: Array, weights: Array | None = None) -> Results:
         job = self.job(tape, columns, weights)
         header, parts, _ = _divided(job)
-        shapes = (job.by_row, job.rows), (parts, job.summed)
-        rows, sums = foreign_call(
-            native.runtime().name,
-            header + self.digests,
-            self.operands(self.bounded(tape, columns.shape[-2]), columns, weights),
-            [jax.ShapeDtypeStruct(job.batch_shape + shape, columns.dtype) for shape in shapes],
-        )
+        inputs = operands(self.bounded(tape, columns), columns, weights)
+        outputs = [jax.ShapeDtypeStruct(x, columns.dtype) for x in job.result_shapes(parts)]
+        rows, sums = foreign_call(native.runtime().name, header + self.digests, inputs, outputs)
         return Results(rows, sums.sum(-2))
 
 
@@ -127,7 +121,7 @@ _loops: dict[Formula, native.Loop | None] = {}
 
 
 def _loop(formula: Formula) -> native.Loop | None:
-    """Whatever stops a loop leaves the formula to XLA, which will say if it is at fault."""
+    """The formula's loop. Any failure leaves it to XLA, which will say if it is at fault."""
     try:
         return native.compile_loop(code_of(formula))
     except Exception:
@@ -145,10 +139,10 @@ def compiled(formulas: Sequence[Formula]) -> CpuMachine | None:
 
 
 def _answers_rightly() -> bool:
-    runtime = native.runtime()
+    machine, runtime = CpuMachine([native.compile_loop(PRODUCT)]), native.runtime()
     jax.ffi.register_ffi_target(runtime.name, jax.ffi.pycapsule(runtime.handler), platform="cpu")
     with jax.default_device(cpu_device()):
-        return gives_known_answer(CpuMachine([native.compile_loop(PRODUCT)]))
+        return gives_known_answer(machine)
 
 
 @cache

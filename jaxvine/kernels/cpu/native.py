@@ -5,46 +5,18 @@ import hashlib
 import os
 import threading
 import warnings
+from collections.abc import Callable
 from functools import cache
 from importlib.resources import files
+from types import ModuleType
 from typing import Any, NamedTuple
 
 from jaxvine.kernels.backend import Signature
 from jaxvine.kernels.emit import elementary_functions, emit
-from jaxvine.kernels.graph import ELEMENTARY
 from jaxvine.kernels.tracing import Code
 
-# XLA flushes subnormal numbers to zero. So does the machine, for equal results on every path.
-# On x86-64 that is bits 6 and 15 of MXCSR, and on AArch64 bit 24 of FPCR.
-_FLUSH = {
-    "x86_64": """
-define internal i64 @flush_subnormals() {
-  %word = alloca i64
-  store i64 0, ptr %word
-  call void @llvm.x86.sse.stmxcsr(ptr %word)
-  %mode = load i64, ptr %word
-  %flushing = or i64 %mode, 32832
-  call void @restore(i64 %flushing)
-  ret i64 %mode
-}
-define internal void @restore(i64 %mode) {
-  %word = alloca i64
-  store i64 %mode, ptr %word
-  call void @llvm.x86.sse.ldmxcsr(ptr %word)
-  ret void
-}""",
-    "aarch64": """
-define internal i64 @flush_subnormals() {
-  %mode = call i64 @llvm.aarch64.get.fpcr()
-  %flushing = or i64 %mode, 16777216
-  call void @restore(i64 %flushing)
-  ret i64 %mode
-}
-define internal void @restore(i64 %mode) {
-  call void @llvm.aarch64.set.fpcr(i64 %mode)
-  ret void
-}""",
-}
+PROCEDURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+"""The type of a native function of one pointer."""
 
 
 class Target(NamedTuple):
@@ -65,7 +37,7 @@ class Target(NamedTuple):
         features = self.features.split(",")
         return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
-    def machine(self, level: int = 1) -> Any:
+    def code_generator(self, level: int = 1) -> Any:
         """LLVM's code generator. The text is optimised already, so no other pass runs."""
         target = binding().Target.from_triple(self.triple)
         return target.create_target_machine(self.cpu, self.features, level, jit=True)
@@ -82,7 +54,7 @@ class Runtime(NamedTuple):
     """The compiled machine; see `machine.ll`.
 
     Attributes:
-        name: That under which XLA knows it.
+        name: The name under which XLA knows it.
         work: Claims and runs the parts of a job, as a helping thread does.
         complete: Does the same, and then waits for the helpers.
         register: Adds a loop to those that the machine can find.
@@ -90,14 +62,14 @@ class Runtime(NamedTuple):
     """
 
     name: str
-    work: Any
-    complete: Any
-    register: Any
-    handler: Any
+    work: Callable[[int], None]
+    complete: Callable[[int], int]
+    register: Callable[[ctypes.Array], None]
+    handler: Callable[[int], int]
 
 
 @cache
-def binding() -> Any:
+def binding() -> ModuleType:
     """LLVM itself, which is imported at first use."""
     import llvmlite.binding as llvm
 
@@ -129,21 +101,20 @@ def digest_of(text: str) -> int:
 
 def machine_text(target: Target) -> str:
     """The machine and XLA's way into it, as one module."""
-    text = source("job.ll", "ffi.ll", "cpu/machine.ll", "cpu/handler.ll")
-    return text + _FLUSH[target.architecture]
+    processor = f"cpu/{target.architecture}.ll"
+    return source("job.ll", "ffi.ll", "cpu/machine.ll", "cpu/handler.ll", processor)
 
 
 _lock = threading.RLock()
-_engines: list[Any] = []
-"""They own the code, which programs that XLA has compiled may call at any time."""
-_entries: dict[int, Any] = {}
-_runtime: list[Runtime | None] = []
+_engines: list[object] = []
+"""LLVM's engines own the code, which programs that XLA has compiled may call at any time."""
+_entries: dict[int, ctypes.Array] = {}
 
 
-def compiled(text: str, target: Target, *names: str, level: int = 1) -> list[int]:
+def compile_module(text: str, target: Target, *names: str, level: int = 1) -> list[int]:
     """Compile a module for this process, and return the addresses of the named symbols."""
     llvm = binding()
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), target.machine(level))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), target.code_generator(level))
     engine.finalize_object()
     _engines.append(engine)
     return [engine.get_global_value_address(name) for name in names]
@@ -153,20 +124,20 @@ def compiled(text: str, target: Target, *names: str, level: int = 1) -> list[int
 def _elementary(target: Target, lanes: int) -> str:
     """Compile the elementary functions, and return the prefix under which loops find them."""
     prefix = f"jaxvine.{hashlib.sha256(repr(target).encode()).hexdigest()[:8]}."
-    names = [f"{prefix}{op}.{lanes}" for op in ELEMENTARY]
+    functions = elementary_functions(lanes, prefix)
     with _lock:
-        addresses = compiled(elementary_functions(lanes, prefix), target, *names)
-    for name, address in zip(names, addresses, strict=True):
+        addresses = compile_module("\n".join(functions.values()), target, *functions)
+    for name, address in zip(functions, addresses, strict=True):
         binding().add_symbol(name, address)
     return prefix
 
 
-def _start() -> Runtime | None:
-    if os.name != "posix":
-        return None
+@cache
+def is_available() -> bool:
+    """Whether this system can run code that LLVM compiles."""
     try:
-        if host().architecture not in _FLUSH:
-            return None
+        if os.name != "posix" or host().architecture not in ("x86_64", "aarch64"):
+            return False
         binding().check_jit_execution()
     except (ImportError, OSError) as error:
         warnings.warn(
@@ -174,25 +145,22 @@ def _start() -> Runtime | None:
             "slowly. Set JAXVINE_KERNELS=xla to choose that without a warning.",
             stacklevel=1,
         )
-        return None
+        return False
+    return True
+
+
+@cache
+def runtime() -> Runtime:
+    """The machine of this process. `compile_loop` is the first to ask, and holds the lock."""
     text = machine_text(host())
-    work, complete, register, handler = compiled(text, host(), *Runtime._fields[1:])
-    procedure = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+    work, complete, register, handler = compile_module(text, host(), *Runtime._fields[1:])
     return Runtime(
         f"jaxvine_{digest_of(text):016x}",
-        procedure(work),
+        PROCEDURE(work),
         ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p)(complete),
-        procedure(register),
-        procedure(handler),
+        PROCEDURE(register),
+        PROCEDURE(handler),
     )
-
-
-def runtime() -> Any:
-    """The `Runtime`, or `None` on a system that cannot have one."""
-    if not _runtime:
-        with _lock:
-            _runtime[:] = _runtime or [_start()]
-    return _runtime[0]
 
 
 def compile_loop(code: Code, target: Target | None = None) -> Loop:
@@ -204,12 +172,14 @@ def compile_loop(code: Code, target: Target | None = None) -> Loop:
     # enough without, and each vector adds to the time of compilation.
     lanes = target.lanes * (4 if size < 400 and optimised else 2 if size < 1400 else 1)
     _elementary(target, 1)  # for the prologue
-    text, uniforms = emit(code.graph, code.varying, lanes, _elementary(target, lanes))
+    text, signature = emit(code, lanes, _elementary(target, lanes))
     digest = digest_of(f"{target}{level}{text}")
     with _lock:
         if digest not in _entries:
             earlier = ctypes.addressof(_entries[next(reversed(_entries))]) if _entries else 0
-            addresses = compiled(text, target, "prologue", "loop", level=level)
-            _entries[digest] = (ctypes.c_uint64 * 5)(digest, earlier, *addresses, uniforms)
+            addresses = compile_module(text, target, "prologue", "loop", level=level)
+            _entries[digest] = (ctypes.c_uint64 * 5)(
+                digest, earlier, *addresses, signature.uniforms
+            )
             runtime().register(_entries[digest])
-    return Loop(digest, Signature(*code.widths, uniforms))
+    return Loop(digest, signature)

@@ -18,30 +18,23 @@ def target_name() -> str:
 
 
 class Driver:
-    """The handler of `handler.ll`, connected to the functions of the driver's `library`.
-
-    Attributes:
-        handler: The function that XLA calls.
-    """
+    """The `handler` that XLA calls, connected to the functions of the driver's `library`."""
 
     def __init__(self, library: ctypes.CDLL) -> None:
         names = "handler", "register", "launch_kernel", "error_string"
-        handler, register, *variables = native.compiled(
-            native.source(*_HANDLER), native.host(), *names
-        )
+        text = native.source(*_HANDLER)
+        handler, register, *variables = native.compile_module(text, native.host(), *names)
         functions = library.cuLaunchKernel, library.cuGetErrorString
         for variable, function in zip(variables, functions, strict=True):
-            ctypes.c_void_p.from_address(variable).value = ctypes.cast(
-                function, ctypes.c_void_p
-            ).value
-        procedure = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-        self.handler, self._register = procedure(handler), procedure(register)
+            address = ctypes.cast(function, ctypes.c_void_p).value
+            ctypes.c_void_p.from_address(variable).value = address
+        self.handler, self._register = native.PROCEDURE(handler), native.PROCEDURE(register)
         self._library = library
         self._entries: list[ctypes.Array[ctypes.c_uint64]] = []
-        self._require(library.cuInit(0))
+        self._call("cuInit", 0)
 
-    def _require(self, status: int) -> None:
-        if status:
+    def _call(self, function: str, *arguments: object) -> None:
+        if status := getattr(self._library, function)(*arguments):
             description = ctypes.c_char_p()
             self._library.cuGetErrorString(status, ctypes.byref(description))
             raise RuntimeError(f"CUDA error {status}: {(description.value or b'').decode()}")
@@ -50,13 +43,9 @@ class Driver:
         """Make a module's kernels known to the handler, for all cards and for good."""
         module, kernels = ctypes.c_void_p(), [ctypes.c_void_p() for _ in KERNELS]
         no_options = None, None, 0, None, None, 0
-        self._require(
-            self._library.cuLibraryLoadData(ctypes.byref(module), ptx.encode(), *no_options)
-        )
+        self._call("cuLibraryLoadData", ctypes.byref(module), ptx.encode(), *no_options)
         for kernel, name in zip(kernels, KERNELS, strict=True):
-            self._require(
-                self._library.cuLibraryGetKernel(ctypes.byref(kernel), module, name.encode())
-            )
+            self._call("cuLibraryGetKernel", ctypes.byref(kernel), module, name.encode())
         earlier = ctypes.addressof(self._entries[-1]) if self._entries else 0
         addresses = (kernel.value or 0 for kernel in kernels)
         self._entries.append((ctypes.c_uint64 * 5)(digest, earlier, *addresses))

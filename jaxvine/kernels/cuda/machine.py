@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.kernels import probes, programs
-from jaxvine.kernels.backend import IDLE, Job, Machine, foreign_call
+from jaxvine.kernels.backend import IDLE, Job, Machine, foreign_call, operands
 from jaxvine.kernels.cpu import machine as cpu
 from jaxvine.kernels.cpu import native
 from jaxvine.kernels.cuda import driver
@@ -25,9 +25,9 @@ from jaxvine.numerics.threads import apart
 _LOG = logging.getLogger("jaxvine.kernels")
 
 _WARPS = 2048
-"""About as many as the largest cards run at once. It is fixed, and with it the order of sums."""
+"""About as many warps as the largest cards run at once. Fixing it fixes the order of sums."""
 _TASKS_PER_WARP = 8
-"""In a batch, so that the warps finish at about the same time."""
+"""How finely a batch is divided, so that the warps finish at about the same time."""
 _REGISTER_ENTRIES = 2**28
 """The most float64 in the registers of all warps: 2 GiB."""
 _MEMBER_ENTRIES = 2**26
@@ -65,18 +65,17 @@ class CudaMachine(Machine):
         self.digest = native.digest_of(self.ptx)
 
     def run(self, tape: Tape, columns: Numbers, weights: Numbers | None = None) -> Results:
-        """The sums come back to the host.
+        """Run a tape now; its sums come back to the host.
 
         XLA compiles a call for each shape. So a batch that only the tape has is filled up to a
         power of two with idle members, which remain among the results by row.
         """
         job = self.job(tape, columns, weights)
         if not job.rows * job.members:
-            shapes = (job.by_row, job.rows), (job.summed,)
-            return Results(*(np.zeros(job.batch_shape + shape) for shape in shapes))
+            return Results(*map(np.zeros, job.result_shapes()))
         if job.batch_shape and not any(job.strides[:2]):
             tape = _padded(tape, job.members)
-        arrays, sizes = self.bounded(tape, columns.shape[-2]).arrays, (tape.registers, tape.summed)
+        arrays, sizes = self.bounded(tape, columns).arrays, (tape.registers, tape.summed)
         blank = tape.having(*[np.zeros(0)] * len(arrays))  # the cache keeps it with the program
 
         def call(arrays: Sequence[Array], columns: Array, weights: Array | None) -> Results:
@@ -89,22 +88,17 @@ class CudaMachine(Machine):
         return Results(rows, sums[: job.members] if job.batch_shape else sums)
 
     def call(self, tape: Tape, columns: Array, weights: Array | None = None) -> Results:
-        return self._launched(self.bounded(tape, columns.shape[-2]), columns, weights)
+        return self._launched(self.bounded(tape, columns), columns, weights)
 
     def _launched(self, tape: Tape, columns: Array, weights: Array | None) -> Results:
         """The call alone. With no other operation beside it, XLA has next to nothing to compile."""
         job = self.job(tape, columns, weights)
         parts, warps, members, entries = Launch.of(job)
         header = job.header(parts, warps, members, job.summed * columns.dtype.itemsize)
-        shapes = (job.by_row, job.rows), (job.summed,)
-        outputs = [jax.ShapeDtypeStruct(job.batch_shape + shape, columns.dtype) for shape in shapes]
-        memory = jax.ShapeDtypeStruct((entries, 2), np.uint32)  # JAX may be without 64-bit types
-        rows, sums, _ = foreign_call(
-            driver.target_name(),
-            [*header, self.digest],
-            self.operands(tape, columns, weights),
-            [*outputs, memory],
-        )
+        inputs = operands(tape, columns, weights)
+        outputs = [jax.ShapeDtypeStruct(shape, columns.dtype) for shape in job.result_shapes()]
+        outputs += [jax.ShapeDtypeStruct((entries, 2), np.uint32)]  # JAX may lack 64-bit types
+        rows, sums, _ = foreign_call(driver.target_name(), [*header, self.digest], inputs, outputs)
         return Results(rows, sums)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxvine.kernels.backend import Signature
 from jaxvine.kernels.cpu import native
-from jaxvine.kernels.emit import elementary_definitions, functions
+from jaxvine.kernels.emit import elementary_functions, functions
 from jaxvine.kernels.lanes import Lanes
 from jaxvine.kernels.tracing import Code
 
@@ -19,6 +19,7 @@ _TRIPLE = "nvptx64-nvidia-cuda"
 _PROCESSOR, _VERSION = "sm_60", "+ptx70"
 """The driver compiles PTX for this or any later card, and keeps the result on disk."""
 _LIBRARY = "__nv_"
+_DEVICE_FUNCTION = re.compile(r"^(define (?!ptx_kernel).*) \{$", re.M)
 _SHORT_FORMULA = 1500
 """Operations of a formula for which `ptxas` spills next to nothing with 128 registers."""
 
@@ -32,28 +33,20 @@ class Module(NamedTuple):
     @classmethod
     def of(cls, codes: Sequence[Code]) -> "Module":
         """The loops are those of a CPU, with one lane."""
-        definitions, bodies, signatures = elementary_definitions(1, ""), [], []
+        definitions, bodies, signatures = elementary_functions(1, ""), [], []
         for k, code in enumerate(codes):
             out = Lanes(1, definitions, library=_LIBRARY)
-            body, uniforms = functions(code.graph, code.varying, out, f"_{k}")
+            body, signature = functions(code, out, f"_{k}")
             # In one function, each formula would keep registers from all the others.
             bodies.append(body.replace(" nounwind {", " noinline nounwind {"))
-            signatures.append(Signature(*code.widths, uniforms))
+            signatures.append(signature)
         wiring = "ptr %reads, ptr %writes, ptr %uniforms"
-        switches = (
-            _switch("prologue", len(codes), *["ptr %parameters, ptr %uniforms"] * 2),
-            _switch(
-                "loop",
-                len(codes),
-                f"ptr %registers, {wiring}",
-                f"ptr %registers, i64 32, {wiring}, i64 1",
-            ),
-        )
-        shared = "\n".join([native.source("job.ll", "cuda/machine.ll"), *switches])
-        shared += "\n" + "\n".join(definitions.values())
-        inlined = re.sub(
-            r"^(define (?!ptx_kernel).*) \{$", r"\1 alwaysinline {", shared, flags=re.M
-        )
+        prologues = _switch("prologue", len(codes), *["ptr %parameters, ptr %uniforms"] * 2)
+        passed = f"ptr %registers, i64 32, {wiring}, i64 1"
+        loops = _switch("loop", len(codes), f"ptr %registers, {wiring}", passed)
+        machine = native.source("job.ll", "cuda/machine.ll")
+        shared = "\n".join([machine, prologues, loops, *definitions.values()])
+        inlined = _DEVICE_FUNCTION.sub(r"\1 alwaysinline {", shared)
         if max(len(code.graph.nodes) for code in codes) <= _SHORT_FORMULA:
             # Left alone, it takes all 255, and half as many threads fit on the card.
             inlined = inlined.replace("@sweep(%Job %j)", '@sweep(%Job %j) "nvvm.maxnreg"="128"')
