@@ -39,7 +39,7 @@ Limited = tuple[frozenset[int], frozenset[int]]
 class _Product(Independence):
     """The product of two probabilities, whose odds against are `e^-a + e^-p + e^-(a + p)`."""
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         return -log_add_exp(log_add_exp(-a, -p), -a - p)
 
 
@@ -49,21 +49,21 @@ class _Share(Independence):
     Its odds are `(H - L) / (1 - H)`, with the difference formed as in `log_mass`.
     """
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         return p - softplus(a) + jnp.log(-jnp.expm1(-at_least(p - a, tiny(a) ** 0.25)))
 
 
 class _Inside(Independence):
     """A limit, or a harmless stand-in if it is 0 or 1, where no h-function can be evaluated."""
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         return jnp.where(is_border(p), 0, p)
 
 
 class _Border(Independence):
     """A limit of 0 or 1 as it was, and the conditional probability of any other."""
 
-    def _solve_b(self, a: Array, p: Array) -> Array:
+    def solve_b(self, a: Array, p: Array) -> Array:
         return jnp.where(is_border(a), a, p)
 
 
