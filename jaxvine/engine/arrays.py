@@ -6,26 +6,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxvine.data.arrays import is_placed
 from jaxvine.data.matching import Names
 from jaxvine.engine import evaluation
-from jaxvine.engine.layout import Layout
+from jaxvine.engine.layout import Layout, Steps
 from jaxvine.engine.sweeps import Kinds, Tables, Visit, scan_edges
 from jaxvine.engine.tapes import Program
+from jaxvine.numerics.host import Numbers
 from jaxvine.structure.structure import VineStructure
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class VineArrays:
-    """The numbers of a vine, and the layout that tells what they mean.
-
-    Attributes:
-        parameters: In (tree, edge, parameter) order along the last axis.
-        tables: For each kind, its grids, stacked over the edges of that kind.
-        layout: The structure, families, rotations and names.
-    """
+    """A vine's flat parameters, in (tree, edge, parameter) order, its tables and its layout."""
 
     parameters: Any
     tables: Tables
@@ -43,41 +40,51 @@ class VineArrays:
     def names(self) -> Names:
         return self.layout.names
 
-    def with_parameters(self, flat: Any) -> "VineArrays":
-        """The same layout and tables, with other parameters."""
+    def with_parameters(self, flat: Numbers) -> "VineArrays":
         return VineArrays(flat, self.tables, self.layout)
 
     def pair(self, edge: int) -> Any:
-        """The pair copula of one edge."""
         layout = self.layout
         values = [self.parameters[..., k] for k in range(*layout.offsets[edge : edge + 2])]
         tables = [t[layout.table_index[edge]] for t in self.tables[layout.kind_index[edge]]]
         return layout.edge_kinds[edge].build(values, tables, layout.rotations[edge])
 
-    def program(self, *, inverse: bool = False) -> tuple[Kinds, Program]:
-        """The first two arguments of the functions of `evaluation`."""
-        program = evaluation.program(self.layout, self.parameters, self.tables, inverse=inverse)
-        return self.layout.kinds, program
+    def theta(self, edges: np.ndarray | slice = slice(None)) -> Numbers:
+        """The parameters of these edges, `(..., edges, most parameters of an edge)`."""
+        # Gathering on the host spares a compilation for each count of parameters.
+        flat = self.parameters if is_placed(self.parameters) else np.asarray(self.parameters)
+        return flat[..., self.layout.parameter_index[edges]]
 
-    def scan(self, logits: Array, visit: Visit, extras: Any = None) -> tuple[Array, Array, Any]:
+    def program(self, *, inverse: bool = False) -> tuple[Kinds, Program]:
+        """The families, and the forward or the inverse sweep, as `evaluation` takes them."""
+        layout = self.layout
+        if not len(layout.kind_index):
+            empty = np.zeros((*self.parameters.shape[:-1], 0, 0))
+            return layout.kinds, Program(Steps(*[None] * 5), empty, (), None)
+        if inverse:
+            theta = self.theta(layout.simulation_order)
+            return layout.kinds, Program(layout.inverse, theta, self.tables, layout.plan.final)
+        return layout.kinds, Program(layout.forward, self.theta(), self.tables, None)
+
+    def scan(self, logits: Array, visit: Visit, extras: object = None) -> tuple[Array, Array, Any]:
         """`sweeps.scan_edges`, for one set of parameters and finite logits `(dim, rows)`."""
         layout = self.layout
         theta = jnp.asarray(self.parameters, logits.dtype)[layout.parameter_index]
         return scan_edges(layout.kinds, layout.forward, logits, theta, self.tables, visit, extras)
 
-    def log_density(self, logits: Any) -> Array:
-        """At the logits `(..., dim)` of points."""
+    def log_density(self, logits: Numbers) -> Array:
+        """The log density at the logits `(..., dim)` of points."""
         return evaluation.log_density(*self.program(), logits)
 
-    def cell_log_density(self, ends: Any, discrete: Sequence[bool]) -> Array:
-        """At the logits `(..., dim, 2)` of the upper and lower ends of cells."""
+    def cell_log_density(self, ends: Numbers, discrete: Sequence[bool]) -> Array:
+        """The log of the mean density over cells, whose ends have the logits `(..., dim, 2)`."""
         program = evaluation.cell_program(self.layout, self.program()[1], discrete)
         return evaluation.cell_log_density(*program, ends)
 
-    def rosenblatt(self, logits: Any) -> Array:
+    def rosenblatt(self, logits: Numbers) -> Array:
         """The Rosenblatt transform, from logits to logits."""
         return evaluation.rosenblatt_logits(*self.program(), logits)
 
-    def inverse_rosenblatt(self, logits: Any) -> Array:
-        """Its inverse."""
+    def inverse_rosenblatt(self, logits: Numbers) -> Array:
+        """The inverse Rosenblatt transform, from logits to logits."""
         return evaluation.inverse_rosenblatt_logits(*self.program(inverse=True), logits)

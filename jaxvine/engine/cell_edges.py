@@ -1,4 +1,4 @@
-"""`edgewise` for edges with a discrete argument: the formulas of `mixed`, on jets.
+"""The log-likelihood and its first two derivatives for many edges with a discrete argument.
 
 A family needs two kernels more than for continuous data, both small: its terms and its cdf with
 derivatives in `theta`. The cdf's derivatives in its arguments are the h-functions.
@@ -6,14 +6,16 @@ derivatives in `theta`. The cdf's derivatives in its arguments are the h-functio
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from jaxvine.engine.mixed import cell_terms
+from jaxvine.engine.mixed import MaybeJet, cell_terms
 from jaxvine.kernels import machines
 from jaxvine.kernels.calls import batch
 from jaxvine.kernels.kernel import Kernel
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.jets import Jet, value_of
 from jaxvine.numerics.masses import log_tails
 from jaxvine.numerics.threads import in_parallel
@@ -24,15 +26,16 @@ from jaxvine.pairs.rotation import corner_kernel
 _SEGMENT, _BLOCK = 128, 8192
 
 
-def _in_theta(kernel: Kernel, size: int) -> Kernel:
-    count = kernel.varying + kernel.uniform
-    kernel = dataclasses.replace(kernel, is_optional=False)
-    return kernel.derivatives(2, range(count - size, count), optimised=False)
-
-
 def _kernels(kind: Kind, with_derivatives: bool) -> list[Kernel]:
+    """The kernels of a family's terms and of its cdf, perhaps with derivatives in `theta`."""
+
+    def in_theta(kernel: Kernel) -> Kernel:
+        count = kernel.varying + kernel.uniform
+        kernel = dataclasses.replace(kernel, is_optional=False)
+        return kernel.derivatives(2, range(count - kind.size, count), optimised=False)
+
     plain = [terms_kernel(kind), corner_kernel(kind)]
-    return [_in_theta(k, kind.size) for k in plain] if with_derivatives and kind.size else plain
+    return list(map(in_theta, plain)) if with_derivatives and kind.size else plain
 
 
 def prepare(kinds: Sequence[Kind]) -> None:
@@ -50,10 +53,10 @@ class _ManyPairs:
 
     kind: Kind
     theta: np.ndarray
-    tables: Any
+    tables: Sequence[Numbers]
     with_derivatives: bool
 
-    def _run(self, kernel: Kernel, a: Any, b: Any, owner: np.ndarray) -> list[Any]:
+    def _run(self, kernel: Kernel, a: MaybeJet, b: MaybeJet, owner: Numbers) -> list[Any]:
         """Each owner's entries fill segments of one length, and each segment is one application."""
         order, counts = np.argsort(owner, kind="stable"), np.bincount(owner)
         segments = -(-counts // _SEGMENT)
@@ -74,14 +77,14 @@ class _ManyPairs:
         directions = range(a.size - self.kind.size, a.size)
         return [a, b, *(Jet.variable(0.0, k, a.size) for k in directions)]
 
-    def terms(self, a: Any, b: Any, owner: np.ndarray) -> list[Any]:
-        if not isinstance(a, Jet):
+    def terms(self, a: MaybeJet, b: MaybeJet, owner: Numbers) -> Sequence[MaybeJet]:
+        if not (isinstance(a, Jet) and isinstance(b, Jet)):
             return self._run(_kernels(self.kind, self.with_derivatives)[0], a, b, owner)
         return [x.of(self._inner(a, b)) for x in self._run(jet_kernel(self.kind), a, b, owner)]
 
-    def cdf(self, a: Any, b: Any, owner: np.ndarray) -> list[Any]:
+    def cdf(self, a: MaybeJet, b: MaybeJet, owner: Numbers) -> Sequence[MaybeJet]:
         (cdf,) = self._run(_kernels(self.kind, self.with_derivatives)[1], a, b, owner)
-        if not isinstance(a, Jet):
+        if not (isinstance(a, Jet) and isinstance(b, Jet)):
             return [cdf]
         # In the logit a of u, dC/da = u (1 - u) F(b | a); and likewise in b.
         cdf, size = cdf if self.kind.size else Jet.constant(cdf, 0), 2 + self.kind.size
@@ -95,11 +98,11 @@ class _ManyPairs:
         return [Jet.assembled(cdf.value, gradient, hessian).of(self._inner(a, b))]
 
 
-def _in_blocks(function: Callable[[slice], Any], count: int, block: int) -> Any:
-    """The first block goes alone, since it may compile."""
+def _in_blocks(function: Callable[[slice], np.ndarray], count: int, block: int) -> np.ndarray:
+    """Join the results of blocks that run on threads. The first goes alone, as it may compile."""
     first, *others = (slice(k, k + block) for k in range(0, max(count, 1), block))
 
-    def quiet(rows: slice) -> Any:
+    def quiet(rows: slice) -> np.ndarray:
         with np.errstate(all="ignore"):
             return function(rows)
 
@@ -107,17 +110,17 @@ def _in_blocks(function: Callable[[slice], Any], count: int, block: int) -> Any:
 
 
 def terms(
-    kind: Kind, theta: np.ndarray, tables: Any, ends: np.ndarray, signs: np.ndarray, order: int
+    kind: Kind,
+    theta: np.ndarray,
+    tables: Sequence[Numbers],
+    ends: np.ndarray,
+    signs: np.ndarray,
+    order: int,
 ) -> np.ndarray:
-    """The log density and the four ends that edges write, as `(m, parts, 5, rows)`.
+    """The log density and the four ends that `m` edges write, as `(m, parts, 5, rows)`.
 
-    Args:
-        kind: The family.
-        theta: The parameters, `(m, size)`.
-        tables: Its tables.
-        ends: What the edges read, `(m, 4, rows)`.
-        signs: The signs of those ends, `(m, 4)`.
-        order: 0 for values alone; 2 for the parts of jets in the ends and in `theta`.
+    They read `ends` `(m, 4, rows)` with `signs` `(m, 4)`. For `order` 0 the only part is the value;
+    for 2, the parts are those of jets in the ends and in `theta`.
     """
     pair, (count, _, rows) = _ManyPairs(kind, theta, tables, order > 0), ends.shape
     flat, owners = ends.swapaxes(0, 1).reshape(4, -1), np.arange(count).repeat(rows)
@@ -125,10 +128,8 @@ def terms(
     def evaluate(block: slice) -> np.ndarray:
         owner, x = owners[block], flat[:, block]
         sign = signs[owner].T
-        points: Any = sign * x
-        if order:
-            moving: Any = [Jet.variable(x[k], k, 4 + kind.size) for k in range(4)]
-            points = np.stack(moving) * sign
+        moving: Any = [Jet.variable(x[k], k, 4 + kind.size) for k in range(4)] if order else x
+        points = np.stack(moving) * sign
         log_density, a, b = cell_terms(pair, points[:2], points[2:], owner)
         found: Any = np.concatenate([log_density[None], np.concatenate([a, b]) * sign])
         return found.parts if order else found[None]
@@ -137,26 +138,33 @@ def terms(
     return found.reshape(-1, 5, count, rows).transpose(2, 0, 1, 3)
 
 
-class Distinct:
-    """The distinct rows of the cells that edges read, with their weights. Counts have few."""
+Distinct = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From the slots that an edge reads, to their distinct rows and the summed weights of those."""
 
-    def __init__(self, state: np.ndarray, weights: np.ndarray) -> None:
-        self._state, self._weights = state, weights
-        self._found: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
 
-    def __call__(self, reads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        key = tuple(sorted(reads.tolist()))
-        if key not in self._found:
-            ends = self._state[list(key)]
-            order = np.lexsort(ends)
-            starts = np.flatnonzero(np.r_[True, (ends[:, order[1:]] != ends[:, order[:-1]]).any(0)])
-            self._found[key] = order[starts], np.add.reduceat(self._weights[order], starts)
-        rows, weights = self._found[key]
-        return self._state[np.ix_(reads, rows)], weights
+def distinct_rows(state: np.ndarray, weights: np.ndarray) -> Distinct:
+    """Count equal rows once, as counts have few. All rotations of an edge share the work."""
+
+    @cache
+    def grouped(*slots: int) -> tuple[np.ndarray, np.ndarray]:
+        ends = state[list(slots)]
+        order = np.lexsort(ends)
+        starts = np.flatnonzero(np.r_[True, (ends[:, order[1:]] != ends[:, order[:-1]]).any(0)])
+        return order[starts], np.add.reduceat(weights[order], starts)
+
+    def distinct(reads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, summed = grouped(*sorted(reads.tolist()))
+        return state[np.ix_(reads, rows)], summed
+
+    return distinct
 
 
 def likelihood(
-    kind: Kind, tables: Any, reads: np.ndarray, signs: np.ndarray, distinct: Distinct
+    kind: Kind,
+    tables: Sequence[Numbers],
+    reads: np.ndarray,
+    signs: np.ndarray,
+    distinct: Distinct,
 ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """For some of these edges and their `theta`, the parts of their log-likelihoods' jets."""
     cells, weights = zip(*map(distinct, reads), strict=True)

@@ -12,18 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvine.engine import cell_sweeps, evaluation
-from jaxvine.engine.cell_sweeps import Arguments, as_cell
+from jaxvine.engine.cell_sweeps import Arguments, Outputs, as_cell, without_term
 from jaxvine.engine.layout import Layout, Steps
 from jaxvine.engine.mixed import MixedKind
+from jaxvine.engine.sweeps import Tables
 from jaxvine.engine.tapes import Program
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, namespace
 from jaxvine.numerics.logits import finite_points
 from jaxvine.numerics.masses import between, bounded, log_mass
 from jaxvine.pairs.rotation import ARGUMENTS
 from jaxvine.structure.edges import conditioned_on
 
-Rounding = Callable[[int, Any, Any], Any]
-"""From a variable, its logits and the further columns, to the ends `(2, rows)` of its cells."""
+_Operation = tuple[Any, ...]
 
 
 class Roles(NamedTuple):
@@ -58,7 +58,7 @@ def conditions_on_cells(
 
 
 class _Step(NamedTuple):
-    """One row of `Steps`, whose `operation` is one of these.
+    """One step of a simulation, whose `operation` is one of these.
 
     - `("terms", kind, on cells)`: an edge's h-functions; those of kind 0 only copy.
     - `("inverse", kind, given a cell, for a)`: the inverse of one.
@@ -66,7 +66,7 @@ class _Step(NamedTuple):
     - `("round", variable)`: a draw, widened to its cell.
     """
 
-    operation: tuple[Any, ...]
+    operation: _Operation
     reads: Sequence[int]
     writes: Sequence[int]
     signs: Sequence[int] = (1, 1)
@@ -102,7 +102,7 @@ def _column(layout: Layout, roles: Roles, column: int) -> list[_Step]:
 
 
 @lru_cache(maxsize=32)
-def _table(layout: Layout, roles: Roles) -> tuple[list[tuple[Any, ...]], Steps, np.ndarray]:
+def _table(layout: Layout, roles: Roles) -> tuple[list[_Operation], Steps, np.ndarray]:
     """The distinct operations, the steps on which the wanted draws depend, and their edges."""
     plan, kept = layout.plan, []
     wanted = range(plan.dim) if roles.wanted is None else roles.wanted
@@ -124,58 +124,45 @@ def _table(layout: Layout, roles: Roles) -> tuple[list[tuple[Any, ...]], Steps, 
     return operations, Steps(*(np.array(column, np.int32) for column in columns)), edges
 
 
-def _within(step: Arguments) -> tuple[Any, Any, Any]:
-    (high, low), noise = bounded(step.first), step.second[0]
-    return log_mass(high, low), as_cell(between(low, high, noise)), step.second
-
-
-def _without_density(operation: cell_sweeps.Operation, step: Arguments) -> tuple[Any, Any, Any]:
-    """Only the probabilities of ranges are summed."""
-    log_density, first, second = operation(step)
-    return namespace(log_density).zeros_like(log_density), first, second
-
-
-def _rounded(rounding: Callable[[Any], Any], step: Arguments) -> tuple[Any, Any, Any]:
-    logits = step.first[0]
-    return namespace(logits).zeros_like(logits), rounding(logits), step.second
-
-
 def simulate(
-    layout: Layout, program: Program, roles: Roles, rounding: Rounding, columns: Any
+    layout: Layout,
+    program: Program,
+    roles: Roles,
+    rounding: Callable[..., Numbers],
+    columns: Numbers,
 ) -> Any:
     """The logits of draws before they are rounded; those of given variables mean nothing.
 
-    If `roles.is_weighted`, a last column holds the log probability of the ranges.
-
-    Args:
-        layout: The vine's layout.
-        program: Its forward program.
-        roles: What is known.
-        rounding: The discrete margins.
-        columns: Along the last axis, logistic noise for each variable, then the logits of upper
-            limits, then of lower ones, and then any further columns that `rounding` needs.
+    The last axis of `columns` holds logistic noise for each variable, the logits of upper limits,
+    those of lower ones, and any further columns. `rounding(variable, logits, further)` gives the
+    ends `(2, rows)` of cells. If `roles.is_weighted`, the result has a last column for the log
+    probability of the ranges.
     """
     (keys, steps, edges), dim = _table(layout, roles), layout.plan.dim
 
-    def operation(tables: Any, further: Any, name: str, *details: Any) -> cell_sweeps.Operation:
+    def apply(tables: Tables, further: Numbers, operation: _Operation, step: Arguments) -> Outputs:
+        """Only the probabilities of ranges are summed."""
+        name, *details = operation
         if name == "between":
-            return _within
+            (high, low), noise = bounded(step.first), step.second[0]
+            return log_mass(high, low), as_cell(between(low, high, noise)), step.second
         if name == "round":
-            return partial(_rounded, lambda logits: rounding(details[0], logits, further))
+            return without_term(rounding(details[0], step.first[0], further), step.second)
         index, is_mixed, *side = details
         kind = MixedKind.around(layout.kinds[index]) if is_mixed else layout.kinds[index]
-        formula = cell_sweeps.edge_inverse if side else cell_sweeps.edge_terms
         own = tables[index] if index else ()
-        return partial(_without_density, partial(formula, kind, own, *side))
+        if name == "inverse":
+            return cell_sweeps.edge_inverse(kind, own, side[0], step)
+        return without_term(*cell_sweeps.edge_terms(kind, own, step)[1:])
 
-    def sweep(x: Any, program: Program) -> Any:
+    def sweep(x: Numbers, program: Program) -> Numbers:
         xp, noise = namespace(x), x[:dim]
         if not keys:
             return noise
         limits = finite_points(xp.stack([x[dim : 2 * dim], x[2 * dim : 3 * dim]], 1))
         empty = xp.zeros_like(limits, shape=(layout.plan.slot_count - dim, *limits.shape[1:]))
         state = xp.concatenate([limits, empty, xp.stack([noise, noise], 1), limits[:1]])
-        operations = [operation(program.tables, x[3 * dim :], *key) for key in keys]
+        operations = [partial(apply, program.tables, x[3 * dim :], key) for key in keys]
         theta = program.theta[edges] if len(program.theta) else xp.zeros((len(edges), 0), x.dtype)
         log_weight, state = cell_sweeps.run(operations, steps, theta, state)
         draws = state[-1 - dim : -1, 0]

@@ -7,16 +7,18 @@ one `lax.scan` with a `lax.switch`.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxvine.engine.layout import Steps
 from jaxvine.engine.mixed import MixedKind, OnePair, cell_terms, solve_given_cell
-from jaxvine.numerics.host import namespace
+from jaxvine.engine.sweeps import Tables
+from jaxvine.numerics.host import Numbers, namespace
+from jaxvine.pairs.formulas import Arrays
 from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind
 
@@ -24,77 +26,78 @@ from jaxvine.pairs.kinds import Kind
 class Arguments(NamedTuple):
     """What an operation gets: two cells `(2, rows)`, its parameters and its tables' place."""
 
-    first: Any
-    second: Any
-    theta: Any
-    place: Any
+    first: Numbers
+    second: Numbers
+    theta: Numbers
+    place: Numbers
 
 
-Operation = Callable[[Arguments], tuple[Any, Any, Any]]
+Outputs = tuple[Numbers, ...]
+"""A term of the log density, and the two cells that a step writes."""
+Operation = Callable[[Arguments], Outputs]
 
 
-def _pair(kind: Kind, tables: Sequence[Any], step: Arguments) -> tuple[OnePair, Any]:
+def _pair(kind: Kind, tables: Sequence[Numbers], step: Arguments) -> tuple[OnePair, Numbers]:
     plain = kind.plain if isinstance(kind, MixedKind) else kind
     theta, own = [step.theta[k] for k in range(kind.size)], [t[step.place] for t in tables]
     owner = namespace(step.first).arange(step.first.shape[1], dtype=np.int32)
     return OnePair(plain, theta, tuple(own)), owner
 
 
-def as_cell(point: Any) -> Any:
+def as_cell(point: Numbers) -> Numbers:
     """A cell whose ends coincide."""
     return namespace(point).stack([point, point])
 
 
-def passed_on(step: Arguments) -> tuple[Any, Any, Any]:
-    """The operation of an independence edge."""
-    return namespace(step.first).zeros_like(step.first[0]), step.first, step.second
+def without_term(first: Numbers, second: Numbers) -> Outputs:
+    """The outputs of a step that writes two cells, and adds nothing to the log density."""
+    return namespace(second).zeros_like(second[0]), first, second
 
 
-def edge_terms(kind: Kind, tables: Sequence[Any], step: Arguments) -> tuple[Any, Any, Any]:
+def edge_terms(kind: Kind, tables: Sequence[Numbers], step: Arguments) -> Outputs:
     """The operation of the density: the log density, and each argument given the other."""
     if kind == INDEPENDENCE:
-        return passed_on(step)
+        return without_term(step.first, step.second)
     pair, owner = _pair(kind, tables, step)
     if isinstance(kind, MixedKind):
         return cell_terms(pair, step.first, step.second, owner)
     log_density, *conditionals = pair.terms(step.first[0], step.second[0], owner)
-    return log_density, *map(as_cell, conditionals)  # type: ignore[return-value]
+    return log_density, *map(as_cell, conditionals)
 
 
-def edge_inverse(
-    kind: Kind, tables: Sequence[Any], for_a: bool, step: Arguments
-) -> tuple[Any, Any, Any]:
+def edge_inverse(kind: Kind, tables: Sequence[Numbers], for_a: bool, step: Arguments) -> Outputs:
     """From a conditional probability and what is given, to the argument that has it."""
     (pair, owner), p, given = _pair(kind, tables, step), step.first[0], step.second
     if isinstance(kind, MixedKind):
         found = solve_given_cell(pair, for_a, given, p, owner)
     else:
         found = pair.solve(for_a, given[0], p, owner)
-    return namespace(p).zeros_like(p), as_cell(found), given
+    return without_term(as_cell(found), given)
 
 
-def run(operations: Sequence[Operation], steps: Steps, theta: Any, state: Any) -> tuple[Any, Any]:
+def run(
+    operations: Sequence[Operation], steps: Steps, theta: Numbers, state: Numbers
+) -> Sequence[Numbers]:
     """The sum of the steps' terms, and the final state `(slots, 2, rows)`."""
     if isinstance(state, np.ndarray):
-        return _on_host(operations, steps, theta.astype(np.float64), state.astype(np.float64))
+        return _loop(operations, steps, theta.astype(np.float64), state.astype(np.float64))
 
-    def advance(carry: tuple[Any, Any], step: tuple[Steps, Any]) -> tuple[Any, None]:
+    def advance(carry: Arrays, step: tuple[Steps, Array]) -> tuple[Arrays, None]:
         (total, state), (wiring, values) = carry, step
         signs = wiring.signs.astype(state.dtype)
         first, second = (signs[k] * state[wiring.reads[k]] for k in range(2))
-        term, *found = lax.switch(
-            wiring.branch, operations, Arguments(first, second, values, wiring.table)
-        )
+        arguments = Arguments(first, second, values, wiring.table)
+        term, *found = lax.switch(wiring.branch, operations, arguments)
         for k in range(2):
             state = state.at[wiring.writes[k]].set(signs[k] * found[k])
         return (total + term, state), None
 
-    start = jnp.zeros_like(state[0, 0]), state
+    start: Arrays = jnp.zeros_like(state[0, 0]), state
     return lax.scan(jax.checkpoint(advance), start, (steps, theta))[0]
 
 
-def _on_host(
-    operations: Sequence[Operation], steps: Steps, theta: np.ndarray, state: np.ndarray
+def _loop(
+    operations: Sequence[Operation], steps: Steps, theta: Numbers, state: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     total = np.zeros(state.shape[-1])
     with jax.enable_x64():
@@ -106,9 +109,9 @@ def _on_host(
     return total, state
 
 
-def forward(
-    kinds: Sequence[Kind], tables: Sequence[Any], steps: Steps, theta: Any, ends: Any
-) -> tuple[Any, Any]:
+def transform(
+    kinds: Sequence[Kind], tables: Tables, steps: Steps, theta: Numbers, ends: Numbers
+) -> tuple[Numbers, Numbers]:
     """The log of the mean density over cells `(dim, 2, rows)`, and their Rosenblatt transform."""
     xp = namespace(ends)
     operations = [partial(edge_terms, *own) for own in zip(kinds, tables, strict=True)]

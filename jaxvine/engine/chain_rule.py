@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxvine.engine.expansion import Expansion, Local
 
-_Entries = defaultdict[int, dict[int, np.ndarray]]
+_SparseMatrix = defaultdict[int, dict[int, np.ndarray]]
 """A sparse symmetric matrix for each row of data. Slot `s` has key `s`, parameter `p` has `~p`."""
-_Sparse = tuple[np.ndarray, np.ndarray]
+_SparseVector = tuple[np.ndarray, np.ndarray]
 """Some parameters, and a derivative in each of them for each row."""
 
 
@@ -28,7 +28,7 @@ def add_hessian(
     and the matrix is block lower triangular.
     """
     layers, depths = _layers(expansion.edges)
-    entries: _Entries = defaultdict(dict)
+    entries: _SparseMatrix = defaultdict(dict)
     crossings = []
     for layer in reversed(layers):
         for edge in layer:
@@ -36,7 +36,7 @@ def add_hessian(
         crossings.append(_retire(entries, layer, matrix))
 
     last_use = {slot: k for k, layer in enumerate(layers) for edge in layer for slot in edge.reads}
-    tangents: dict[int, _Sparse] = {}
+    tangents: dict[int, _SparseVector] = {}
     for depth, layer in enumerate(layers):
         for slot, (parameters, mixed) in crossings.pop().items():
             ancestors, tangent = tangents[slot]
@@ -60,13 +60,17 @@ def _layers(edges: Sequence[Local]) -> tuple[list[list[Local]], dict[int, int]]:
     return list(layers.values()), depths
 
 
-def _add(entries: _Entries, first: int, second: int, value: np.ndarray) -> None:
+def _add(entries: _SparseMatrix, first: int, second: int, value: np.ndarray) -> None:
     known = entries[first].get(second)
     entries[first][second] = entries[second][first] = value if known is None else known + value
 
 
 def _push(
-    entries: _Entries, edge: Local, weights: np.ndarray, written: dict[int, int], stepwise: bool
+    entries: _SparseMatrix,
+    edge: Local,
+    weights: np.ndarray,
+    written: dict[int, int],
+    stepwise: bool,
 ) -> None:
     """Replace the entries of an edge's outputs by entries of its inputs and parameters."""
     keys = [*edge.reads, *(~p for p in range(edge.span.start, edge.span.stop))]
@@ -95,9 +99,11 @@ def _push(
                 _add(entries, first, second, 2 * local[i, j] if twice else local[i, j])
 
 
-def _retire(entries: _Entries, layer: Sequence[Local], matrix: np.ndarray) -> dict[int, _Sparse]:
+def _retire(
+    entries: _SparseMatrix, layer: Sequence[Local], matrix: np.ndarray
+) -> dict[int, _SparseVector]:
     """Take a layer's parameters out: add their own block, and return their entries by slot."""
-    by_slot: _Entries = defaultdict(dict)
+    by_slot: _SparseMatrix = defaultdict(dict)
     for parameter in (p for edge in layer for p in range(edge.span.start, edge.span.stop)):
         for key, value in entries.pop(~parameter, {}).items():
             if key < 0:
@@ -110,7 +116,7 @@ def _retire(entries: _Entries, layer: Sequence[Local], matrix: np.ndarray) -> di
     }
 
 
-def _carry(tangents: dict[int, _Sparse], edge: Local, needed: Sequence[bool]) -> None:
+def _carry(tangents: dict[int, _SparseVector], edge: Local, needed: Sequence[bool]) -> None:
     """Give an edge's `needed` outputs their derivatives in all parameters so far."""
     ports, rows = len(edge.reads), edge.gradient.shape[-1]
     nothing = np.zeros(0, int), np.zeros((0, rows))

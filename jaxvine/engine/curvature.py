@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from functools import reduce
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import aligned
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import checked_weights, failing_together, local_rows, read_points
@@ -79,13 +79,15 @@ def expansions(
 
 
 def score_matrix(vine: VineArrays, logits: np.ndarray) -> np.ndarray:
-    """The `score_rows` of all rows."""
+    """The derivatives of each row's log density in the parameters, `(parameters, rows)`."""
     with jax.enable_x64(), np.errstate(all="ignore"):
         blocks = expansions(vine.with_parameters(np.asarray(vine.parameters, np.float64)), logits)
         return np.hstack([score_rows(found, len(vine.parameters)) for _, found in blocks])
 
 
-def summed(blocks: Blocks, weights: np.ndarray, count: int, with_hessian: bool = True) -> Any:
+def summed(
+    blocks: Blocks, weights: np.ndarray, count: int, with_hessian: bool = True
+) -> tuple[float, np.ndarray, np.ndarray]:
     """The log-likelihood, its gradient in the `count` parameters and its Hessian, over all rows."""
     value, gradient, matrix = 0.0, np.zeros(count), np.zeros((count, count) if with_hessian else 0)
     with jax.enable_x64(), np.errstate(all="ignore"):
@@ -124,8 +126,8 @@ def taped_rows(vine: VineArrays, data: Observations, passes: int) -> TapedRows |
     return TapedRows.of(vine.layout, [data.logits], data.weights, device)
 
 
-def hessian(vine: VineArrays, u: Any, weights: Any) -> np.ndarray:
-    """See `VineCopula.hessian`."""
+def hessian(vine: VineArrays, u: Native, weights: Native) -> np.ndarray:
+    """The Hessian of the weighted log-likelihood of copula data that are not yet validated."""
     require_dense(vine.parameters.shape[-1], "The Hessian")
     values, names, cells = read_points(u, "u", vine.names, vine.dim)
     if values.shape[-1:] != (vine.dim,):

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,23 +16,15 @@ from jaxvine.numerics.host import Numbers
 _ENTRIES_AT_ONCE = 2**25
 """Edges x rows of one launch, whose h-functions wait beside the slots."""
 
-
-class Update(NamedTuple):
-    """Edges of one family: the kernel of their terms, its arguments, and the slots to write."""
-
-    kernel: Kernel
-    reads: np.ndarray
-    uniforms: np.ndarray
-    writes: np.ndarray
+Update = tuple[Kernel, np.ndarray, np.ndarray, np.ndarray]
+"""Edges of one family: the kernel of their terms, its reads and uniforms, and its writes."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class DeviceState:
-    """It takes the place of the host's array of logits. Use it under `jax.enable_x64()`.
+    """The logits `(slots, rows)` and the rows' weights on a GPU. Use it under `jax.enable_x64()`.
 
-    Attributes:
-        slots: The logits `(slots, rows)`. Their shape never changes, so no tree compiles anew.
-        weights: Those of the rows.
+    Their shapes never change, so no tree compiles anew.
     """
 
     slots: Array

@@ -7,12 +7,12 @@ Large data without cells may be on a GPU instead, as a `DeviceState`.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxvine.engine import cell_edges
-from jaxvine.engine.device import DeviceState, Update
+from jaxvine.engine.device import DeviceState
 from jaxvine.engine.mixed import MixedKind
 from jaxvine.kernels.calls import batch
 from jaxvine.kernels.kernel import Kernel
@@ -33,10 +33,9 @@ class Edges(NamedTuple):
     reads: np.ndarray
     signs: np.ndarray
     theta: np.ndarray
-    tables: tuple[Any, ...] = ()
+    tables: tuple[np.ndarray, ...] = ()
 
     def subset(self, rows: np.ndarray, theta: np.ndarray) -> "Edges":
-        """Some of the edges, with new parameters."""
         return self._replace(reads=self.reads[rows], signs=self.signs[rows], theta=theta)
 
     @property
@@ -51,8 +50,7 @@ State = np.ndarray | DeviceState
 def advanced(state: DeviceState, groups: Iterable[tuple[Edges, np.ndarray]]) -> DeviceState:
     """The state once these groups of edges have written their h-functions to the given slots."""
     return state.after(
-        Update(terms_kernel(edges.kind), edges.reads, edges.uniforms, writes)
-        for edges, writes in groups
+        (terms_kernel(edges.kind), edges.reads, edges.uniforms, writes) for edges, writes in groups
     )
 
 
@@ -118,12 +116,6 @@ def jets(edges: Edges, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found[:, 1 : 1 + moving], found[:, 1 + moving :]
 
 
-def unpacked(totals: np.ndarray, size: int) -> Derivatives:
-    """The sums `(edges, outputs)` of a `likelihood_kernel`, as Newton's method takes them."""
-    found = Jet(totals.T, size)
-    return found.value, found.gradient.T, found.hessian.transpose(2, 0, 1)
-
-
 def likelihood(
     groups: Sequence[Edges], state: State, weights: np.ndarray
 ) -> Callable[[np.ndarray, np.ndarray], Derivatives]:
@@ -137,7 +129,7 @@ def likelihood(
         rows: tuple[Numbers, Numbers] = state.slots, state.weights
     else:
         rows = (flat := state.reshape(-1, state.shape[-1])), weights
-        distinct = cell_edges.Distinct(flat, weights)
+        distinct = cell_edges.distinct_rows(flat, weights)
     cells = state if isinstance(state, np.ndarray) and state.ndim == 3 else None
     for edges in groups:
         whole = [(np.arange(len(edges.reads)), edges)]
@@ -154,12 +146,12 @@ def likelihood(
     sums = Sums(parts, first, *rows) if parts else None
 
     def evaluate(members: np.ndarray, theta: np.ndarray) -> Derivatives:
-        totals = (
-            sums(members, theta) if sums else np.empty((len(members), (size + 1) * (size + 2) // 2))
-        )
+        shape = len(members), (size + 1) * (size + 2) // 2
+        totals = sums(members, theta) if sums else np.empty(shape)
         for numbers, function in on_cells:
             if (own := np.isin(members, numbers)).any():
                 totals[own] = function(np.searchsorted(numbers, members[own]), theta[own])
-        return unpacked(totals, size)
+        found = Jet(totals.T, size)
+        return found.value, found.gradient.T, found.hessian.transpose(2, 0, 1)
 
     return evaluate

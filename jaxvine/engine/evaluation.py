@@ -6,7 +6,6 @@ Each is written once, for NumPy arrays and for traced ones; see `numerics.host`.
 import math
 from collections.abc import Callable, Sequence
 from functools import partial, wraps
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,18 +13,18 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxvine.data.arrays import float_dtype, is_placed, is_traced
+from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.engine import cell_sweeps, sweeps
-from jaxvine.engine.layout import Layout, Steps
+from jaxvine.engine.layout import Layout
 from jaxvine.engine.mixed import MixedKind
-from jaxvine.engine.rows import over_rows
-from jaxvine.engine.sweeps import Kinds, Tables
+from jaxvine.engine.rows import Tree, over_rows
+from jaxvine.engine.sweeps import Kinds
 from jaxvine.engine.tangent import density_tangent
 from jaxvine.engine.tapes import Program, Result, Sweep
 from jaxvine.kernels.calls import rowwise
 from jaxvine.kernels.placement import gpu_for, on_device
 from jaxvine.numerics.blocks import recomputes
-from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.host import Numbers, host_or_jit, namespace
 from jaxvine.numerics.logits import finite, finite_points
 from jaxvine.pairs.formulas import terms_kernel
 
@@ -35,8 +34,8 @@ def gpu_for_sweep(kinds: Kinds, vine: Program, points: int) -> jax.Device | None
     return gpu_for(points * vine.theta.shape[-2], lambda: list(map(terms_kernel, kinds)))
 
 
-def _entry(function: Callable[..., Array]) -> Callable[..., Array]:
-    """`host_or_jit` for a sweep that has CUDA kernels. Its last argument is the logits."""
+def _placed_sweep(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Run a sweep on the host, under `jit` or on a GPU. Its last argument is the logits."""
     either = host_or_jit(function, static=1)
 
     @wraps(function)
@@ -49,21 +48,9 @@ def _entry(function: Callable[..., Array]) -> Callable[..., Array]:
     return call
 
 
-def program(layout: Layout, parameters: Any, tables: Tables, *, inverse: bool = False) -> Program:
-    """Lay out the flat parameters by edge, for the forward or for the inverse sweep."""
-    if not len(layout.kind_index):
-        return Program(Steps(*[None] * 5), np.zeros((*parameters.shape[:-1], 0, 0)), (), None)
-    # Gathering on the host spares a compilation for each count of parameters.
-    flat = parameters if is_placed(parameters) else np.asarray(parameters)
-    if inverse:
-        places = layout.parameter_index[layout.simulation_order]
-        return Program(layout.inverse, flat[..., places], tables, layout.plan.final)
-    return Program(layout.forward, flat[..., layout.parameter_index], tables, None)
-
-
 def over_points(
-    sweep: Callable[..., Any], vine: Program, logits: Any, *, is_tape: bool = False
-) -> Any:
+    sweep: Callable[..., Tree], vine: Program, logits: Numbers, *, is_tape: bool = False
+) -> Tree:
     """Broadcast parameters against rows, and apply `sweep(logits, program)` block by block.
 
     A traced sweep that `is_tape` bounds its own memory, so it gets all rows at once, unless a
@@ -82,7 +69,7 @@ def over_points(
             f"points of shape {logits.shape}."
         ) from None
 
-    def as_rows(x: Any, own_axes: int) -> Any:
+    def as_rows(x: Numbers, own_axes: int) -> Numbers:
         own = x.shape[x.ndim - own_axes :]
         return xp.broadcast_to(x, batch + own).reshape(math.prod(batch), *own)
 
@@ -91,14 +78,14 @@ def over_points(
         rows.append(as_rows(theta.astype(logits.dtype), 2))
         vine = vine._replace(theta=None)
 
-    def block(rows: list[Any], vine: Program) -> Any:
+    def block(rows: Sequence[Numbers], vine: Program) -> Tree:
         return sweep(rows[0], vine._replace(theta=rows[1]) if len(rows) > 1 else vine)
 
     result = over_rows(block, rows, vine, 0 if is_whole else max(1, theta.shape[-2]))
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), result)
 
 
-def _sweep(kinds: Kinds, result: Result, logits: Any, vine: Program) -> Any:
+def _sweep(kinds: Kinds, result: Result, logits: Array, vine: Program) -> Array:
     """One block of logits `(dim, rows)`, whose `theta` may have the rows on a third axis."""
     edges, width = vine.theta.shape[:2]
     sweep = Sweep(kinds, result, len(logits), width, vine.theta.ndim > 2)
@@ -108,35 +95,34 @@ def _sweep(kinds: Kinds, result: Result, logits: Any, vine: Program) -> Any:
     return rowwise(sweep, namespace(logits).concatenate([logits, own]), vine._replace(theta=None))
 
 
-def _scores(kinds: Kinds, logits: Any, vine: Program) -> tuple[Any, Any, Any]:
-    """The log density and, row by row, its derivatives in the logits and in `theta`."""
-    found, cut = _sweep(kinds, "scores", logits, vine), 1 + len(logits)
-    return found[0], found[1:cut], found[cut:].reshape(*vine.theta.shape[:2], logits.shape[1])
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _log_density(kinds: Kinds, is_repeated: bool, logits: Array, vine: Program) -> Array:
-    """Every kind of autodiff gets its derivative from `_scores`."""
+    """Every kind of autodiff gets its derivative from the sweep that gives the scores."""
     return _sweep(kinds, "density", logits, vine)[0]
 
 
-def _is_zero(tangent: Any) -> bool:
+def _is_zero(tangent: object) -> bool:
     return all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
+
+
+def _dense(primal: Tree, tangent: Tree) -> Tree:
+    """The tangent, with arrays in the place of symbolic zeros."""
+    return jax.tree.map(lambda x, dot: jnp.zeros_like(x) if _is_zero(dot) else dot, primal, tangent)
 
 
 @partial(_log_density.defjvp, symbolic_zeros=True)
 def _log_density_jvp(
-    kinds: Kinds, is_repeated: bool, primals: Any, tangents: Any
+    kinds: Kinds, is_repeated: bool, primals: tuple[Array, Program], tangents: tuple[Array, Program]
 ) -> tuple[Array, Array]:
     (logits, vine), (logits_dot, vine_dot) = primals, tangents
     if is_repeated and not any(vine.tables):
         sweep = Sweep(kinds, "scores", len(logits), vine.theta.shape[1], False)
-        moved = zip((logits, vine.theta), (logits_dot, vine_dot.theta), strict=True)
-        dots = (jnp.zeros_like(x) if _is_zero(dot) else dot for x, dot in moved)
+        dots = _dense((logits, vine.theta), (logits_dot, vine_dot.theta))
         return _log_density(kinds, True, logits, vine), density_tangent(sweep, logits, vine, *dots)
-    total, by_logit, by_theta = _scores(kinds, logits, vine)
-    if is_repeated:  # the backward pass computes the scores anew, so the forward one needs none
-        total = _log_density(kinds, False, logits, vine)
+    found, cut = _sweep(kinds, "scores", logits, vine), 1 + len(logits)
+    by_logit, by_theta = found[1:cut], found[cut:].reshape(*vine.theta.shape[:2], logits.shape[1])
+    # If the backward pass computes the scores anew, the forward one needs none.
+    total = _log_density(kinds, False, logits, vine) if is_repeated else found[0]
     tangent = jnp.zeros_like(total)
     if not _is_zero(logits_dot):
         tangent += jnp.sum(by_logit * logits_dot, 0)
@@ -144,15 +130,12 @@ def _log_density_jvp(
         subscripts = "ewn,ew->n" if vine.theta.ndim == 2 else "ewn,ewn->n"
         tangent += jnp.einsum(subscripts, by_theta, vine_dot.theta, precision="highest")
     if not _is_zero(vine_dot.tables):
-        dense = jax.tree.map(
-            lambda x, t: jnp.zeros_like(x) if _is_zero(t) else t, vine.tables, vine_dot.tables
-        )
-        transform = partial(sweeps.transform, kinds, vine.steps, logits, vine.theta)
-        tangent += jax.jvp(transform, (vine.tables,), (dense,))[1][0]
+        transform = partial(sweeps.scan_edges, kinds, vine.steps, logits, vine.theta)
+        tangent += jax.jvp(transform, (vine.tables,), (_dense(vine.tables, vine_dot.tables),))[1][0]
     return total, tangent
 
 
-@_entry
+@_placed_sweep
 def log_density(kinds: Kinds, vine: Program, logits: Array) -> Array:
     """The log density; `-inf` where a logit is NaN, which marks a point outside the cube."""
     xp = namespace(logits)
@@ -197,20 +180,20 @@ def cell_transform(kinds: Kinds, vine: Program, ends: Array) -> tuple[Array, Arr
 
     def sweep(x: Array, vine: Program) -> tuple[Array, Array]:
         outside, value = xp.isnan(x), xp.zeros_like(x[0])
-        x = finite_points(xp.where(outside, 0, x).reshape(len(x) // 2, 2, x.shape[1]))
+        cells = finite_points(xp.where(outside, 0, x).reshape(len(x) // 2, 2, x.shape[1]))
         if len(kinds) > 1:
-            value, x = cell_sweeps.forward(kinds, vine.tables, vine.steps, vine.theta, x)
-        return xp.where(outside.any(0), -np.inf, value), x[:, 0]
+            value, cells = cell_sweeps.transform(kinds, vine.tables, vine.steps, vine.theta, cells)
+        return xp.where(outside.any(0), -np.inf, value), cells[:, 0]
 
     return over_points(sweep, vine, ends.reshape(*ends.shape[:-2], 2 * ends.shape[-2]))
 
 
-def cell_log_density(kinds: Kinds, vine: Program, ends: Array) -> Array:
-    """The first result of `cell_transform`."""
+def cell_log_density(kinds: Kinds, vine: Program, ends: Numbers) -> Array:
+    """The log of the mean density over cells, whose ends have the logits `(..., dim, 2)`."""
     return cell_transform(kinds, vine, ends)[0]
 
 
-@_entry
+@_placed_sweep
 def scores(kinds: Kinds, vine: Program, places: Array, logits: Array) -> Array:
     """Each row's derivatives in the parameters that stand at `places` of the flattened table."""
 
@@ -234,13 +217,13 @@ def _map_logits(kinds: Kinds, result: Result, vine: Program, logits: Array) -> A
     return over_points(sweep, vine, logits, is_tape=True)
 
 
-@_entry
+@_placed_sweep
 def rosenblatt_logits(kinds: Kinds, vine: Program, logits: Array) -> Array:
     """The Rosenblatt transform, from logits to logits."""
     return _map_logits(kinds, "transform", vine, logits)
 
 
-@_entry
+@_placed_sweep
 def inverse_rosenblatt_logits(kinds: Kinds, vine: Program, logits: Array) -> Array:
     """The inverse Rosenblatt transform, from logits to logits."""
     return _map_logits(kinds, "inverse", vine, logits)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxvine.engine import edgewise
 from jaxvine.engine.arrays import VineArrays
+from jaxvine.engine.edgewise import Edges
 from jaxvine.numerics.jets import symmetric
 from jaxvine.numerics.threads import in_parallel
 
@@ -25,9 +26,7 @@ class Local(NamedTuple):
     an edge with a discrete argument has four inputs and outputs in the place of two.
 
     Attributes:
-        reads: The slots of `a` and `b`.
-        writes: The slots of its two outputs.
-        span: Its flat parameters.
+        span: Its share of the flat parameters.
         jacobian: Of the two outputs, `(2, 2 + size, rows)`.
         gradient: Of the log-likelihood through this edge, `(2 + size, rows)`.
         curvature: The Hessians of its log density and of its outputs, the latter weighted
@@ -49,7 +48,7 @@ class Expansion(NamedTuple):
     edges: list[Local]
 
 
-def groups(vine: VineArrays, edges: np.ndarray) -> list[tuple[np.ndarray, edgewise.Edges]]:
+def groups(vine: VineArrays, edges: np.ndarray) -> list[tuple[np.ndarray, Edges]]:
     """Split edges into groups that one kernel can take together."""
     layout, result = vine.layout, []
     theta = np.asarray(vine.parameters, np.float64)[layout.parameter_index[edges]]
@@ -60,9 +59,7 @@ def groups(vine: VineArrays, edges: np.ndarray) -> list[tuple[np.ndarray, edgewi
             place = layout.table_index[members[0]]
             tables = tuple(np.asarray(table[place], np.float64) for table in vine.tables[index])
             wiring = layout.reads[members], layout.signs[members]
-            result.append(
-                (members, edgewise.Edges(kind, *wiring, theta[part, : kind.size], tables))
-            )
+            result.append((members, Edges(kind, *wiring, theta[part, : kind.size], tables)))
     return result
 
 
@@ -104,13 +101,12 @@ def forward(
 
 def _wired(
     vine: VineArrays, state: np.ndarray
-) -> tuple[list[tuple[np.ndarray, edgewise.Edges, np.ndarray]], np.ndarray]:
+) -> tuple[list[tuple[np.ndarray, Edges, np.ndarray]], np.ndarray]:
     """Groups of dependent edges with the slots they write, and the slot to read for each slot."""
-    layout, on_cells = vine.layout, state.ndim == 3
+    layout, source = vine.layout, vine.layout.sources
     found = groups(vine, np.flatnonzero(layout.kind_index))
     work = [(members, edges, layout.writes[members]) for members, edges in found]
-    source = layout.sources
-    if not on_cells:
+    if state.ndim == 2:
         return work, source
     work = [
         (members[k], part, edgewise.both_ends(writes[k])[:, :: 4 // part.reads.shape[1]])

@@ -6,19 +6,19 @@ Each row has its own nodes for `v`, and each of those its own for every `w`. On 
 be listed, with the posterior probability of each, for estimation and for factor scores.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
 
 from jaxvine.engine.links import Link, Star
-from jaxvine.engine.rows import over_rows
+from jaxvine.engine.rows import Rows, Tree, over_rows
 from jaxvine.numerics.blocks import block_rows
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, namespace
 from jaxvine.numerics.logits import finite, finite_points
-from jaxvine.numerics.masking import frozen
+from jaxvine.numerics.masking import frozen, frozen_arrays
 from jaxvine.numerics.masses import bounded, is_border
 from jaxvine.numerics.trapezoid import (
     DEPTH,
@@ -30,6 +30,10 @@ from jaxvine.numerics.trapezoid import (
     grid,
     refine,
 )
+from jaxvine.pairs.family import AbstractFamily
+
+Logits = TypeVar("Logits", np.ndarray, Array)
+Pairs = Sequence[AbstractFamily]
 
 TOLERANCE = {"float64": 1e-7, "float32": 1e-4}
 """How closely the log densities of two successive rules must agree. The finer one is used."""
@@ -43,15 +47,11 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        links: Sequence[Any],
-        second: Sequence[Any],
-        groups: Sequence[Sequence[int]],
-        discrete: Sequence[bool],
+        cls, links: Pairs, second: Pairs, groups: Sequence[Sequence[int]], discrete: Sequence[bool]
     ) -> "Factors":
-        """From the fields of a `FactorCopula`."""
+        """From each variable's pairs with the common factor and with its group's."""
 
-        def star(pairs: Sequence[Any], variables: Sequence[int]) -> Star:
+        def star(pairs: Pairs, variables: Sequence[int]) -> Star:
             return Star(variables, [Link.of(pairs[j], discrete[j]) for j in variables])
 
         return cls(star(links, range(len(links))), [star(second, group) for group in groups])
@@ -62,60 +62,55 @@ class Factors(NamedTuple):
         widest = max((len(group.links) for group in self.groups), default=0)
         return TEETH * max(len(self.common.links), TEETH * widest)
 
-    def frozen(self) -> "Factors":
-        """The same, without derivatives."""
 
-        def still(star: Star) -> Star:
-            links = [Link(f, frozen(x), tuple(map(frozen, tables))) for f, x, tables in star.links]
-            return Star(star.variables, links)
-
-        return Factors(still(self.common), list(map(still, self.groups)))
-
-
-def as_ends(logits: Any) -> Any:
+def as_ends(logits: Logits) -> Logits:
     """Logits `(dim, rows)` or `(dim, 2, rows)` as the `ends` of `engine.links`."""
     if logits.ndim == 2:
         return finite(logits)[:, None]
     return bounded(finite_points(logits))
 
 
-def _reach(ends: Any) -> Any:
+def _reach(ends: Numbers) -> Numbers:
     """Each row's largest finite logit in size, up to which the factor's peaks are sought."""
     return namespace(ends).where(is_border(ends), 0, abs(ends)).max((0, 1))
 
 
-def _at(star: Star, ends: Any, which: Any, t: Any) -> Any:
-    """A star's log density, as a `trapezoid.Integrand`."""
+def _at(star: Star, ends: Numbers, which: Numbers | slice, t: Numbers) -> Numbers:
+    """The log density of a factor's links at its logits `t`, for the integrals `which`."""
     return star(ends[..., None, which], t)[0]
 
 
-def _group_alone(star: Star, ends: Any) -> tuple[Star, Any]:
+def _group_alone(star: Star, ends: Numbers) -> tuple[Star, Numbers]:
     """A group's star, and its variables alone, with all nodes on one axis."""
     own = ends[np.array(star.variables, np.int32)]
     return Star(range(len(own)), star.links), own.reshape(*own.shape[:2], -1)
 
 
-def _brackets(factors: Factors, given: Any) -> list[Rule]:
-    """Those of each group's factor, for the variables `given` the common one."""
-    stars = (_group_alone(star, frozen(given)) for star in factors.frozen().groups)
+def _brackets(factors: Factors, given: Numbers) -> list[Rule]:
+    """Rough rules for each group's factor, for the variables `given` the common one."""
+    stars = (_group_alone(star, frozen(given)) for star in frozen_arrays(factors.groups))
     return [bracket(partial(_at, star, own), _reach(own)) for star, own in stars]
 
 
-def _refined(factors: Factors, given: Any, rules: Sequence[Rule], tolerance: Any) -> list[Rule]:
+def _refined(
+    factors: Factors, given: Numbers, rules: Sequence[Rule], tolerance: Numbers
+) -> list[Rule]:
     return [
         refine(partial(_at, *_group_alone(star, given)), rule, tolerance, is_same=True)
         for star, rule in zip(factors.groups, rules, strict=True)
     ]
 
 
-def _given_common(factors: Factors, ends: Any, tolerance: float | None, which: Any, t: Any) -> Any:
+def _given_common(
+    factors: Factors, ends: Numbers, tolerance: float | None, which: Numbers | slice, t: Numbers
+) -> Numbers:
     """The log density given the common factor; without a `tolerance`, a rough one."""
     total, given = factors.common(ends[..., None, which], t, hands_on=bool(factors.groups))
     if not factors.groups:
         return total
     rules = _brackets(factors, given)
 
-    def including(rules: Sequence[Rule]) -> Any:
+    def including(rules: Sequence[Rule]) -> Numbers:
         return total + sum(rule.value.reshape(t.shape) for rule in rules)
 
     # Each node's log share, at most, beside the best one; the logit's density is about exp(-|t|).
@@ -125,12 +120,11 @@ def _given_common(factors: Factors, ends: Any, tolerance: float | None, which: A
         return including(_refined(factors, given, rules, inner_tolerance(tolerance, share)))
     # A tolerance of 1 refines a little, and one of 2 leaves the bracket's value.
     is_unsure = (share > -DEPTH) & (shortfall > DEPTH / 3)
-    return including(
-        _refined(factors, given, rules, namespace(t).where(is_unsure, 1, 2).astype(t.dtype))
-    )
+    tolerances = namespace(t).where(is_unsure, 1, 2).astype(t.dtype)
+    return including(_refined(factors, given, rules, tolerances))
 
 
-def _shortfall(rules: Sequence[Rule]) -> Any:
+def _shortfall(rules: Sequence[Rule]) -> Numbers | int:
     """By how much the sum of the brackets' values may fall short, if peaks lie between nodes.
 
     It is a generous bound, which grows with `fewest^2`, the second difference at the sharpest peak.
@@ -139,7 +133,7 @@ def _shortfall(rules: Sequence[Rule]) -> Any:
     return sum(xp.maximum(2 * xp.minimum(rule.fewest, 1e6) ** 2 - 8, 0) for rule in rules)
 
 
-def inner_tolerance(tolerance: float, log_share: np.ndarray | Array) -> np.ndarray | Array:
+def inner_tolerance(tolerance: float, log_share: Numbers) -> Numbers:
     """The tolerance of inner integrals, at outer nodes that have such shares of the whole.
 
     A node that hardly counts needs no precision, and far-fetched ones would be the most costly.
@@ -150,25 +144,29 @@ def inner_tolerance(tolerance: float, log_share: np.ndarray | Array) -> np.ndarr
     return xp.maximum(tolerance * xp.sqrt(slack), 1e-8 * slack)
 
 
-def common_rule(factors: Factors, ends: Any, tolerance: float) -> Rule:
-    """That of each row's integral over the common factor. Its `value` is the log density."""
+def common_rule(factors: Factors, ends: Numbers, tolerance: float) -> Rule:
+    """The rule of each row's integral over the common factor. Its `value` is the log density."""
     still = frozen(ends)
-    rule = bracket(partial(_given_common, factors.frozen(), still, None), _reach(still))
+    rule = bracket(partial(_given_common, frozen_arrays(factors), still, None), _reach(still))
     integrand = partial(_given_common, factors, ends, tolerance)
     return refine(integrand, rule, tolerance, is_same=not factors.groups)
 
 
-def log_density(build: Any, pairs: Any, ends: Any) -> tuple[Any, Any]:
+def log_density(
+    build: Callable[[Tree], Factors], pairs: Tree, ends: Numbers
+) -> tuple[Array, Array]:
     """Each row's log density and a bound on its error, where `build(pairs)` gives the `Factors`."""
 
-    def block(rows: Sequence[Any], pairs: Any) -> tuple[Any, Any]:
+    def block(rows: Rows, pairs: Tree) -> tuple[Array, Array]:
         rule = common_rule(build(pairs), rows[0], TOLERANCE[ends.dtype.name])
         return rule.value, rule.error
 
     return over_rows(block, [namespace(ends).moveaxis(ends, -1, 0)], pairs, build(pairs).cost)
 
 
-def drawn_factors(factors: Factors, ends: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, Any]:
+def drawn_factors(
+    factors: Factors, ends: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Draws of all factors given one row, and its `ends` given each of those draws.
 
     The factors take the nodes of fine rules. Their logits have the shape `(factors, draws)` of the
@@ -180,9 +178,8 @@ def drawn_factors(factors: Factors, ends: np.ndarray, noise: np.ndarray) -> tupl
     common, owner = np.unique(t[drawn_nodes(logs, only, noise[0]), 0], return_inverse=True)
     at_nodes = factors.common(ends, common, hands_on=True)[1]
     found, given = [common[owner]], at_nodes[..., owner]
-    for star, rule, own in zip(
-        factors.groups, _brackets(factors, at_nodes), noise[1:], strict=True
-    ):
+    rules = _brackets(factors, at_nodes)
+    for star, rule, own in zip(factors.groups, rules, noise[1:], strict=True):
         t, log_weights = grid(rule, 64)
         logs = log_weights + _at(*_group_alone(star, at_nodes), slice(None), t)
         found.append(t[drawn_nodes(logs, owner, own), owner])
@@ -224,14 +221,9 @@ def starts_of(owner: np.ndarray) -> np.ndarray:
 
 
 class Posterior(NamedTuple):
-    """The factors given some rows.
+    """The nodes of the common factor and of each group's, given some rows, and their log density.
 
-    Attributes:
-        rows: Which rows.
-        common: The nodes of the common factor.
-        groups: Those of each group's.
-        given: The variables given the former, as `ends`, if there are groups.
-        log_density: That of each row.
+    If there are groups, `given` holds the `ends` of the variables given each common node.
     """
 
     rows: slice
@@ -241,7 +233,7 @@ class Posterior(NamedTuple):
     log_density: np.ndarray
 
     def under(self, factors: Factors, ends: np.ndarray) -> "Posterior":
-        """That of other links, on the same nodes; `ends` are those of all rows."""
+        """The posterior under other links, on the same nodes; `ends` are those of all rows."""
         at_nodes = ends[..., self.rows][..., self.common.owner]
         total, given = factors.common(at_nodes, self.common.t, hands_on=bool(self.groups))
         groups = []
@@ -255,7 +247,10 @@ class Posterior(NamedTuple):
 
 
 def _listed(
-    nodes: tuple[np.ndarray, ...], log_density: np.ndarray, value: np.ndarray, least: Any
+    nodes: tuple[np.ndarray, ...],
+    log_density: np.ndarray,
+    value: np.ndarray,
+    least: float | np.ndarray,
 ) -> tuple[Nodes, np.ndarray]:
     """The nodes of at least that probability, with weights that give `value`; and which they are.
 
@@ -284,16 +279,16 @@ class Precision(NamedTuple):
 
 
 def fine(factors: Factors) -> Precision:
-    """Enough for estimates and their errors. With groups, the nodes of a row count in thousands."""
+    """The precision for estimates and their errors. With groups, a row has thousands of nodes."""
     return Precision(1e-3, 1e-10, 1e-10) if factors.groups else Precision(1e-6, 0, 1e-12)
 
 
 ROUGH = Precision(3e-2, 1e-5, 1e-6)
-"""Enough to guide a search. With fewer nodes, a link gains by closing in on them."""
+"""The precision that guides a search. With fewer nodes, a link gains by closing in on them."""
 
 
 def posteriors(factors: Factors, ends: np.ndarray, precision: Precision) -> list[Posterior]:
-    """One for each block of rows.
+    """The posterior of the factors for each block of rows.
 
     A `Rule` keeps only its sums, since the nodes of all integrals would be ragged and large. So the
     integrand is evaluated once more, at the nodes that are listed.
@@ -307,16 +302,12 @@ def posteriors(factors: Factors, ends: np.ndarray, precision: Precision) -> list
         total, given = factors.common(at_nodes, t, hands_on=bool(factors.groups))
         inner = _brackets(factors, given)
         rough = log_weight + total + sum(each.value for each in inner) - rule.value[owner]
-        inner = (
-            _refined(
-                factors, given, inner, inner_tolerance(tolerance, rough + 2 + _shortfall(inner))
-            )
-            if inner
-            else []
-        )
+        if inner:
+            tolerances = inner_tolerance(tolerance, rough + 2 + _shortfall(inner))
+            inner = _refined(factors, given, inner, tolerances)
         total += sum(each.value for each in inner)
         common, kept = _listed((owner, t, log_weight), total, rule.value, least)
-        given, groups = given[..., kept] if factors.groups else None, []
+        given, groups = given[..., kept] if factors.groups else given, []
         for star, each in zip(factors.groups, inner, strict=True):
             (star, own), each = _group_alone(star, given), Rule(*(x[kept] for x in each))
             nodes = all_nodes(each, thinning / common.posterior)

@@ -13,7 +13,7 @@ does better with the matrix products of `chain_rule`.
 import itertools
 from collections.abc import Sequence
 from functools import cache, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -26,16 +26,19 @@ from jaxvine.kernels.tape import DISCARD, Tape
 from jaxvine.numerics.jets import symmetric
 from jaxvine.pairs.formulas import jet_kernel
 
+_Registers = dict[int, int]
+"""The register of each slot or parameter whose derivative is not zero."""
 
-def _push(_tables: Any, a: Array, b: Array, *jacobian: Array) -> list[Array]:
+
+def _push(_tables: object, a: Array, b: Array, *jacobian: Array) -> list[Array]:
     """The tangents of an edge's outputs, from those of its inputs."""
     return [a * jacobian[k] + b * jacobian[2 + k] for k in range(2)]
 
 
-def _pull(_tables: Any, *arguments: Array) -> list[Array]:
+def _pull(_tables: object, *arguments: Array) -> list[Array | int]:
     """The tangent of `pull_back`: curvature x tangents + Jacobian x adjoints' tangents."""
     factors, (a, b), local = arguments[:4], arguments[4:6], arguments[6:]
-    total: list[Any] = [
+    total = [
         sum(factor * entry for factor, entry in zip(factors, local[k : k + 4], strict=True))
         for k in range(0, len(local), 4)
     ]
@@ -64,15 +67,10 @@ def _pull_kernel(size: int) -> Kernel:
 
 
 class _Edge(NamedTuple):
-    """A dependent edge, and the registers of its derivatives in `(a, b, *theta)`.
+    """A dependent edge as in `expansion.Local`, with the registers of its derivatives.
 
     Attributes:
-        reads: The slots of its arguments.
-        writes: Those of its outputs.
-        parameters: Its share of the flat parameters.
-        jacobian: That of its outputs.
-        curvature: See `expansion.Local`.
-        pull: The choice of its `_pull`.
+        pull: The place of its `_pull` among the kernels.
         by_input: The local derivatives that this reads, if the edge's arguments move.
     """
 
@@ -128,20 +126,13 @@ class _Recorder:
             )
         self.steps += [] if self.stepwise else backward[::-1]
 
-    def by_parameter(self, start: int, place: int) -> dict[int, int]:
+    def by_parameter(self, start: int, place: int) -> _Registers:
         """The slopes of the scores of edge `start` and later ones, in its argument `place`."""
         own = self.edges[start]
         tangent = dict(zip(own.writes, own.jacobian[place], strict=True))
-        self._push(tangent, self.edges[start + 1 :])
-        return self._pull(tangent, self.edges[start:], place)
+        return self.pull(self.push(tangent, self.edges[start + 1 :]), self.edges[start:], place)
 
-    def by_variable(self, variable: int) -> dict[int, int]:
-        """The slopes of all scores in a variable's logit."""
-        tangent = {variable: self.one}
-        self._push(tangent, self.edges)
-        return self._pull(tangent, self.edges, None)
-
-    def _push(self, tangent: dict[int, int], edges: Sequence[_Edge]) -> None:
+    def push(self, tangent: _Registers, edges: Sequence[_Edge]) -> _Registers:
         """Add the register of each slot's tangent, for the slots that move."""
         push = self.choice[_PUSH]
         for edge in edges:
@@ -150,10 +141,9 @@ class _Recorder:
                 outputs = [self.tangents[slot] for slot in edge.writes]
                 tangent.update(zip(edge.writes, outputs, strict=True))
                 self.steps.append((push, [*moved, *edge.jacobian[:2].ravel()], outputs))
+        return tangent
 
-    def _pull(
-        self, tangent: dict[int, int], edges: Sequence[_Edge], place: int | None
-    ) -> dict[int, int]:
+    def pull(self, tangent: _Registers, edges: Sequence[_Edge], place: int | None) -> _Registers:
         """The register of the slope of each score that moves. `place` is one of the first edge."""
         zero, adjoint, slopes = self.zero, dict[int, int](), dict[int, int]()
         for edge in reversed(edges):
@@ -215,6 +205,7 @@ def slopes(layout: Layout, variable: int, stepwise: bool, of_all: bool) -> tuple
     Unless it is to give those `of_all` parameters, it leaves out scores that do not move.
     """
     recorder = _Recorder(layout, stepwise)
-    found = recorder.by_variable(variable)
+    tangent = recorder.push({variable: recorder.one}, recorder.edges)
+    found = recorder.pull(tangent, recorder.edges, None)
     affected = np.arange(len(recorder.scores)) if of_all or not found else np.array(list(found))
     return recorder.tape([found.get(k, recorder.zero) for k in affected.tolist()]), affected

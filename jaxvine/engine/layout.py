@@ -47,6 +47,9 @@ class Layout:
             with the same families share a compiled program.
         kind_index: Each edge's place in `kinds`.
         offsets: Where each edge's parameters begin in the flat vector, then their count.
+        signs: The signs of the arguments `a` and `b` of each edge's unrotated formulas.
+        reads: The slots of `a` and `b`.
+        writes: The slots of `a_given_b` and `b_given_a`.
     """
 
     def __init__(
@@ -63,6 +66,11 @@ class Layout:
         self.kind_index = np.array([place[kind] for kind in kinds], np.int32)
         self.sizes = np.array([kind.size for kind in self.kinds])[self.kind_index]
         self.offsets = np.concatenate([[0], np.cumsum(self.sizes)]).astype(int)
+        turns = np.array(rotations, int) // 90
+        self.signs = np.array([*SIGNS.values()], np.int32)[turns]
+        self._arguments = np.array([*ARGUMENTS.values()])[turns]
+        self.reads = np.take_along_axis(self.plan.inputs, self._arguments, 1)
+        self.writes = np.take_along_axis(self.plan.outputs, self._arguments, 1)
         self._key = (structure, self.kinds, self.kind_index.tobytes(), self.rotations, names)
         self._hash = hash(self._key)
 
@@ -72,7 +80,7 @@ class Layout:
     def __hash__(self) -> int:
         return self._hash
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Layout, (self.structure, self.edge_kinds, self.rotations, self.names)
 
     def __repr__(self) -> str:
@@ -89,12 +97,10 @@ class Layout:
 
     @cached_property
     def domains(self) -> tuple[Domain, ...]:
-        """The domain of each flat parameter."""
         return tuple(domain for kind in self.edge_kinds for domain in kind.family.domains.values())
 
     @cached_property
     def domain_groups(self) -> dict[Domain, np.ndarray]:
-        """The flat parameters that share each domain."""
         return group_by_domain(self.domains)
 
     @cached_property
@@ -125,25 +131,6 @@ class Layout:
             members = self.kind_index == index
             rank[members] = np.arange(members.sum())
         return rank
-
-    @cached_property
-    def signs(self) -> np.ndarray:
-        """The signs of the arguments `a` and `b` of each edge's unrotated formulas."""
-        return np.array([SIGNS[r] for r in self.rotations], np.int32).reshape(-1, 2)
-
-    @cached_property
-    def _arguments(self) -> np.ndarray:
-        return np.array([ARGUMENTS[r] for r in self.rotations], int).reshape(-1, 2)
-
-    @cached_property
-    def reads(self) -> np.ndarray:
-        """The slots of `a` and `b`."""
-        return np.take_along_axis(self.plan.inputs, self._arguments, 1)
-
-    @cached_property
-    def writes(self) -> np.ndarray:
-        """The slots of `a_given_b` and `b_given_a`."""
-        return np.take_along_axis(self.plan.outputs, self._arguments, 1)
 
     @cached_property
     def is_read(self) -> np.ndarray:
@@ -185,12 +172,10 @@ class Layout:
         inputs, outputs = self.plan.inputs, self.plan.outputs
         first_is_a = self._arguments[:, 0] == 0
         branches = {branch: index for index, branch in enumerate(inverse_branches(self.kinds))}
-        solve = np.array(
-            [
-                branches[index, bool(is_a) and not self.kinds[index].family.exchangeable]
-                for index, is_a in zip(self.kind_index.tolist(), first_is_a, strict=True)
-            ]
-        )
+        exchangeable = np.array([kind.family.exchangeable for kind in self.kinds])
+        for_a = first_is_a & ~exchangeable[self.kind_index]
+        keys = zip(self.kind_index.tolist(), for_a.tolist(), strict=True)
+        solve = np.array([branches[key] for key in keys])
         steps = Steps(
             np.stack([solve, np.where(np.isin(outputs[:, 1], inputs), solve, 0)], 1),
             self.table_index,
@@ -212,10 +197,8 @@ def inverse_branches(kinds: Sequence[Kind]) -> list[tuple[int, bool]]:
 
 def steps_among(layout: Layout, kinds: Sequence[Kind]) -> tuple[Steps, Steps]:
     """A layout's forward and inverse steps, for a program of `kinds` that include its own."""
-    place, branches = (
-        np.array([kinds.index(kind) for kind in layout.kinds]),
-        inverse_branches(kinds),
-    )
+    place = np.array([kinds.index(kind) for kind in layout.kinds])
+    branches = inverse_branches(kinds)
     solver = np.array([branches.index((place[k], a)) for k, a in inverse_branches(layout.kinds)])
     return (
         layout.forward._replace(branch=place[layout.forward.branch].astype(np.int32)),

@@ -5,7 +5,6 @@ discrete, those of the upper and the lower ends of cells, with `FAR` for infinit
 factor's value `v`, a cell needs no cdf. Its mean density is `(h(u+ | v) - h(u- | v)) / (u+ - u-)`.
 """
 
-import dataclasses
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
@@ -19,21 +18,20 @@ from jax import Array
 from jaxvine.engine.mixed import is_narrow
 from jaxvine.kernels.calls import batch, elementwise
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, namespace
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.masses import is_border, log_mass
+from jaxvine.pairs.family import AbstractFamily
+from jaxvine.pairs.formulas import Arrays
 from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
 
 
 class Form(NamedTuple):
-    """What decides a link's kernel.
+    """A link's family, and whether its variable is the first argument of the unrotated formulas.
 
-    Attributes:
-        kind: The family.
-        is_first: Whether the variable is the first argument of the unrotated formulas.
-        ends: 1 for a point, and 2 for a cell.
+    `ends` is 1 for a point, and 2 for a cell. Links of one form share a kernel.
     """
 
     kind: Kind
@@ -46,7 +44,7 @@ class Form(NamedTuple):
         return cls(kind, side == 0 or kind.family.exchangeable, ends)
 
 
-def _formula(form: Form, hands_on: bool, tables: Any, *arguments: Array) -> tuple[Array, ...]:
+def _formula(form: Form, hands_on: bool, tables: Arrays, *arguments: Array) -> Arrays:
     """From `(*ends, t, *signs, *theta)` to the log density, and each end given the factor."""
     ends, (t, sign, factor_sign, *theta) = arguments[: form.ends], arguments[form.ends :]
     pair, order = form.kind.build(theta, tables), 1 if form.is_first else -1
@@ -73,16 +71,17 @@ class Link(NamedTuple):
     """One link. `uniform` holds the signs of the variable and the factor, then the parameters."""
 
     form: Form
-    uniform: Any
-    tables: tuple[Any, ...]
+    uniform: Numbers
+    tables: tuple[Numbers, ...]
 
     @classmethod
-    def of(cls, pair: Any, is_discrete: bool) -> "Link":
-        """That of a pair whose second argument is the factor."""
+    def of(cls, pair: AbstractFamily, is_discrete: bool) -> "Link":
+        """The link of a pair whose second argument is the factor."""
         kind, side, signs = Kind.of(pair), ARGUMENTS[pair.rotation].index(0), SIGNS[pair.rotation]
         theta = [getattr(pair, name) for name in pair.domains]
-        xp: Any = jnp if any(isinstance(value, Array) for value in theta) else np
-        uniform = xp.array([signs[side], signs[1 - side], *theta], float if xp is np else None)
+        values = [signs[side], signs[1 - side], *theta]
+        is_jax = any(isinstance(value, Array) for value in theta)
+        uniform = jnp.array(values) if is_jax else np.array(values, float)
         return cls(Form.of(kind, side, 1 + is_discrete), uniform, kind.tables_of(pair))
 
     def jets(
@@ -97,18 +96,17 @@ class Link(NamedTuple):
         kernel = _kernel(self.form, hands_on)
         kernel = kernel.derivatives(2, moving, optimised=len(moving) > 1) if moving else kernel
         state, reads = np.vstack([ends[:count], t]), np.arange(count + 1)[None]
-        (found,) = batch(kernel, state, reads, self.uniform[None], self.tables)
+        (found,) = batch(kernel, state, reads, np.array([self.uniform]), self.tables)
         return [Jet(found[k :: kernel.results], len(moving)) for k in range(kernel.results)]
 
 
-@dataclasses.dataclass(frozen=True)
-class Star:
+class Star(NamedTuple):
     """The links of one factor, each with the place of its variable among the `ends`."""
 
     variables: Sequence[int]
     links: Sequence[Link]
 
-    def __call__(self, ends: Any, t: Any, *, hands_on: bool = False) -> tuple[Any, Any]:
+    def __call__(self, ends: Numbers, t: Numbers, *, hands_on: bool = False) -> tuple[Any, Any]:
         """The sum of the log densities, and if `hands_on`, the `ends` given the factor.
 
         The nodes of `ends` broadcast against the factor's logits `t`.
@@ -116,7 +114,7 @@ class Star:
         xp, total = namespace(t), namespace(t).zeros_like(t)
         given = xp.array(xp.broadcast_to(ends, ends.shape[:2] + t.shape)) if hands_on else None
         for variables, links in self._bundles():
-            apply, count = _on_host if xp is np else _traced, links[0].form.ends
+            apply, count = _batched if xp is np else _traced, links[0].form.ends
             found = apply(_kernel(links[0].form, hands_on), links, ends[variables, :count], t)
             total = total + found[:, 0].sum(0)
             if given is not None and xp is np:
@@ -137,7 +135,7 @@ class Star:
         ]
 
 
-def _on_host(kernel: Kernel, links: Sequence[Link], ends: np.ndarray, t: np.ndarray) -> np.ndarray:
+def _batched(kernel: Kernel, links: Sequence[Link], ends: Numbers, t: Numbers) -> np.ndarray:
     count, width = ends.shape[:2]
     state = np.empty((count * width + 1, *t.shape))
     state[:-1], state[-1] = ends.reshape(count * width, *ends.shape[2:]), t
@@ -147,8 +145,8 @@ def _on_host(kernel: Kernel, links: Sequence[Link], ends: np.ndarray, t: np.ndar
     return found.reshape(count, kernel.outputs, *t.shape)
 
 
-def _traced(kernel: Kernel, links: Sequence[Link], ends: Array, t: Array) -> Array:
-    def one(ends: Array, uniform: Array) -> Array:
+def _traced(kernel: Kernel, links: Sequence[Link], ends: Numbers, t: Numbers) -> Array:
+    def one(ends: Numbers, uniform: Array) -> Array:
         points = jnp.broadcast_arrays(*ends, t)
         return jnp.stack(elementwise(kernel, links[0].tables, *points, *uniform))
 

@@ -21,7 +21,7 @@ The formulas serve NumPy arrays, jets and traced arrays; `PairFormulas` give the
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
@@ -29,7 +29,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvine.kernels.calls import elementwise
-from jaxvine.numerics.host import broadcasting, namespace
+from jaxvine.kernels.kernel import Kernel
+from jaxvine.numerics.host import Numbers, broadcasting, namespace
+from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.masking import frozen, if_any, where_needed
 from jaxvine.numerics.masses import FAR, between, bounded, is_border, log_mass, log_tails, unbounded
 from jaxvine.numerics.quadrature import gauss_legendre, tanh_sinh
@@ -37,6 +39,8 @@ from jaxvine.numerics.roots import solve_increasing, solve_on_host
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import corner_kernel
+
+MaybeJet = Numbers | Jet
 
 _SHORT_SIDE, _SHORT_NODES, _LONG_NODES = 0.05, 6, 65
 """A side that spans less than this on the logit scale needs only a few Gauss-Legendre nodes."""
@@ -60,10 +64,10 @@ class MixedKind(Kind):
 class PairFormulas(Protocol):
     """An unrotated pair copula at finite logits. `owner` tells whose parameters an entry has."""
 
-    def terms(self, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+    def terms(self, a: MaybeJet, b: MaybeJet, owner: Numbers) -> Sequence[MaybeJet]:
         """The log density, and the logits of `F(a | b)` and `F(b | a)`."""
 
-    def cdf(self, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+    def cdf(self, a: MaybeJet, b: MaybeJet, owner: Numbers) -> Sequence[MaybeJet]:
         """`C(a, b)`, as the only entry."""
 
 
@@ -71,29 +75,31 @@ class OnePair(NamedTuple):
     """`PairFormulas` whose parameters are scalars, or vectors with an entry for each owner."""
 
     kind: Kind
-    theta: Sequence[Any]
-    tables: Any
+    theta: Sequence[Numbers]
+    tables: Sequence[Numbers]
 
-    def _apply(self, kernel: Any, signs: int, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+    def _apply(
+        self, kernel: Callable[..., Kernel], signs: int, a: MaybeJet, b: MaybeJet, owner: Numbers
+    ) -> Sequence[Numbers]:
         ones = [np.ones((), a.dtype)] * signs
         if any(value.ndim for value in self.theta):
             own = (value[owner] for value in self.theta)
             return elementwise(kernel(per_row=True), self.tables, a, b, *own, *ones)
         return elementwise(kernel(per_row=False), self.tables, a, b, *ones, *self.theta)
 
-    def terms(self, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+    def terms(self, a: MaybeJet, b: MaybeJet, owner: Numbers) -> Sequence[Numbers]:
         return self._apply(partial(terms_kernel, self.kind), 2, a, b, owner)
 
-    def cdf(self, a: Any, b: Any, owner: Any) -> Sequence[Any]:
+    def cdf(self, a: MaybeJet, b: MaybeJet, owner: Numbers) -> Sequence[Numbers]:
         return self._apply(partial(corner_kernel, self.kind), 0, a, b, owner)
 
-    def solve(self, for_a: bool, given: Any, p: Any, owner: Any) -> Any:
+    def solve(self, for_a: bool, given: Numbers, p: Numbers, owner: Numbers) -> Any:
         """The argument whose h-function, given the other, is `p`."""
         for_a = for_a and not self.kind.family.exchangeable
         return self._apply(partial(solve_kernel, self.kind, for_a), 2, given, p, owner)[0]
 
 
-class _Cells(NamedTuple):
+class _CellPairs(NamedTuple):
     """The two cells of each row.
 
     Attributes:
@@ -103,18 +109,18 @@ class _Cells(NamedTuple):
         is_point: Whether its ends coincide.
     """
 
-    ends: Any
-    log_width: Any
-    is_narrow: Any
-    is_point: Any
+    ends: MaybeJet
+    log_width: MaybeJet
+    is_narrow: Numbers
+    is_point: Numbers
 
     @property
-    def is_evaluated(self) -> Any:
+    def is_evaluated(self) -> Numbers:
         """Which ends need evaluating: not 0 or 1, and not the second end of a point."""
         return ~is_border(self.ends) & (~self.is_point | np.array([[[True]], [[False]]]))
 
 
-def is_narrow(high: Any, low: Any) -> Any:
+def is_narrow(high: MaybeJet, low: MaybeJet) -> Numbers:
     """Whether a cell, of length `L` in logits, is better taken for the point at its middle.
 
     That errs by about `L^2`, and a difference across the cell by `eps / L`. The two are equal at
@@ -125,7 +131,7 @@ def is_narrow(high: Any, low: Any) -> Any:
 
 @broadcasting
 def cell_terms(
-    pair: PairFormulas, a: Any, b: Any, owner: Any, *, with_conditionals: bool = True
+    pair: PairFormulas, a: MaybeJet, b: MaybeJet, owner: Numbers, *, with_conditionals: bool = True
 ) -> tuple[Any, Any, Any]:
     """`log c(A, B)`, and the logits of `F(a | B)` and `F(b | A)` at both ends.
 
@@ -136,7 +142,7 @@ def cell_terms(
     is_sorted = unsorted[0] >= unsorted[1]
     ends = xp.where(is_sorted, unsorted, unsorted[::-1])
     high, low = ends[0], ends[1]
-    cells = _Cells(ends, log_mass(high, low), is_narrow(high, low), high == low)
+    cells = _CellPairs(ends, log_mass(high, low), is_narrow(high, low), high == low)
 
     at_middles, by_point = _given_points(pair, cells, owner, with_conditionals)
     log_box, *tails = _rectangles(pair, cells, owner, with_conditionals)
@@ -157,8 +163,8 @@ def cell_terms(
 
 
 def _given_points(
-    pair: PairFormulas, cells: _Cells, owner: Any, with_conditionals: bool
-) -> tuple[Any, Any]:
+    pair: PairFormulas, cells: _CellPairs, owner: Numbers, with_conditionals: bool
+) -> tuple[MaybeJet, MaybeJet]:
     """The log density of two narrow cells, and each end's h-function given a narrow cell."""
     ends, xp = cells.ends, namespace(cells.ends)
     middle = (ends[0] + ends[1]) * 0.5
@@ -175,8 +181,8 @@ def _given_points(
 
 
 def _rectangles(
-    pair: PairFormulas, cells: _Cells, owner: Any, with_conditionals: bool
-) -> list[Any]:
+    pair: PairFormulas, cells: _CellPairs, owner: Numbers, with_conditionals: bool
+) -> list[MaybeJet]:
     """`log P(A x B)` and, `with_conditionals`, the log probabilities below and above each end."""
     ends, xp, is_wide = cells.ends, namespace(cells.ends), ~cells.is_narrow
     own, u = cells.is_evaluated, xp.exp(log_tails(ends)[0])
@@ -189,7 +195,7 @@ def _rectangles(
 
     # P((0, a] x B) at both ends of A, and P(A x (0, b]) at both ends of B.
     below = [cdf[:, 0] - cdf[:, 1], cdf[0] - cdf[1]]
-    masses, wanted = [(below[0][0] - below[0][1])[None]], [is_wide.all(0)[None]]
+    masses, wanted = [(below[0][0] - below[0][1])[None]], [is_wide.all(0, keepdims=True)]
     # The cdf is at most the smaller of its arguments, and its error is relative to that.
     sizes = xp.minimum(frozen(u), frozen(u)[0, ::-1])
     scales = [sizes[:1, 0]]
@@ -205,20 +211,17 @@ def _rectangles(
     is_exact = mass > least + float(limits.tiny) ** 0.25
     logs, is_lost = xp.log(xp.where(is_exact, mass, 1)), xp.concatenate(wanted) & ~is_exact
 
-    def repaired() -> Any:
-        integrals = _by_quadrature(pair, is_lost, *_limits(ends, with_conditionals), owner)
+    def repaired() -> MaybeJet:
+        integrals = _by_quadrature(pair, is_lost, _limits(ends, with_conditionals), owner)
         return xp.where(is_lost, integrals, logs)
 
     logs = if_any(is_lost, repaired, logs)
-    by_end = (
-        xp.stack([logs[k : k + 4 : 2], logs[k + 1 : k + 4 : 2]])
-        for k in (1, 5)
-        if with_conditionals
-    )
-    return [logs[0], *by_end]
+    if not with_conditionals:
+        return [logs[0]]
+    return [logs[0], *(xp.stack([logs[k : k + 4 : 2], logs[k + 1 : k + 4 : 2]]) for k in (1, 5))]
 
 
-def _limits(ends: Any, with_conditionals: bool) -> list[Any]:
+def _limits(ends: MaybeJet, with_conditionals: bool) -> list[MaybeJet]:
     """The upper and lower limits of `a`, then of `b`, for the rectangles of `_rectangles`."""
     xp, far = namespace(ends), namespace(ends).full_like(frozen(ends)[0, 0], FAR)
     a, b = (ends[0, 0], ends[1, 0]), (ends[0, 1], ends[1, 1])
@@ -229,32 +232,26 @@ def _limits(ends: Any, with_conditionals: bool) -> list[Any]:
     return [xp.stack(limit) for limit in zip(*rectangles, strict=True)]
 
 
-def _by_quadrature(pair: PairFormulas, mask: Any, *limits_and_owner: Any) -> Any:
+def _by_quadrature(
+    pair: PairFormulas, mask: Numbers, limits: Sequence[MaybeJet], owner: Numbers
+) -> MaybeJet:
     """The log probabilities of rectangles, as `|S|` times the mean over `s` of `P(X | s)`.
 
     `S` is the side of smaller probability, and `X` the other.
     """
-    *limits, owner = limits_and_owner
     xp, (a_high, a_low, b_high, b_low) = namespace(mask), map(frozen, limits)
     over_b = log_mass(b_high, b_low) < log_mass(a_high, a_low)
     is_short = xp.where(over_b, b_high - b_low, a_high - a_low) < _SHORT_SIDE
-    found = [
-        where_needed(
-            mask & (is_short == short),
-            partial(_integral, pair, short),
-            1,
-            *limits,
-            over_b,
-            owner,
-            is_costly=True,
-        )[0]
-        for short in (True, False)
-    ]
-    return xp.where(is_short, *found)
+
+    def by_rule(short: bool) -> MaybeJet:
+        needed, integral = mask & (is_short == short), partial(_integral, pair, short)
+        return where_needed(needed, integral, 1, *limits, over_b, owner, is_costly=True)[0]
+
+    return xp.where(is_short, by_rule(True), by_rule(False))
 
 
-def _integral(pair: PairFormulas, is_short: bool, *arguments: Any) -> list[Any]:
-    """One such mean for each entry, from the four limits, whether `S` is `B`, and the owner."""
+def _integral(pair: PairFormulas, is_short: bool, *arguments: Any) -> list[MaybeJet]:
+    """The log probability of rectangles, from four limits, whether `S` is `B`, and the owner."""
     *limits, over_b, owner = arguments
     xp = namespace(over_b)
     a, b = xp.stack(limits[:2]), xp.stack(limits[2:])
@@ -270,7 +267,7 @@ def _integral(pair: PairFormulas, is_short: bool, *arguments: Any) -> list[Any]:
     return [top + xp.log(xp.exp(logs - top).sum(0)) + log_mass(s[0], s[1])]
 
 
-def _rule(x: Any, s: Any, is_short: bool) -> tuple[Any, Any]:
+def _rule(x: Numbers, s: Numbers, is_short: bool) -> tuple[Numbers, Numbers]:
     """The logits of fractions of the side `s`, and the logs of their weights."""
     xp = namespace(x)
     nodes, weights = gauss_legendre(_SHORT_NODES) if is_short else tanh_sinh(_LONG_NODES)
@@ -288,7 +285,7 @@ def _rule(x: Any, s: Any, is_short: bool) -> tuple[Any, Any]:
 
 
 @broadcasting
-def solve_given_cell(pair: OnePair, for_a: bool, given: Any, p: Any, owner: Any) -> Any:
+def solve_given_cell(pair: OnePair, for_a: bool, given: Numbers, p: Numbers, owner: Numbers) -> Any:
     """The `x` at which `F(x | given)` is `p`, for a cell `given` and finite logits `p`."""
     xp, cell = namespace(p), bounded(given)
     high, low = xp.maximum(cell[0], cell[1]), xp.minimum(cell[0], cell[1])
@@ -297,9 +294,10 @@ def solve_given_cell(pair: OnePair, for_a: bool, given: Any, p: Any, owner: Any)
     start, reach = pair.solve(for_a, middle, p, owner), 4 * (abs(middle) + abs(p)) + 40
     reach += abs(frozen(start))
 
-    def terms(x: Any, cell: Any, owner: Any) -> tuple[Any, Any]:
+    def terms(x: Numbers, cell: Numbers, owner: Numbers) -> tuple[Any, Any]:
         point = xp.stack([x, x])
-        found = cell_terms(pair, *((point, cell) if for_a else (cell, point)), owner)
+        a, b = (point, cell) if for_a else (cell, point)
+        found = cell_terms(pair, a, b, owner)
         return found[0], found[1 if for_a else 2][0]
 
     if xp is not np:

@@ -1,7 +1,8 @@
 """Spreading rows over devices, and over blocks that bound the memory."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -9,12 +10,13 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxvine.numerics import blocks
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, namespace
 
-BlockFunction = Callable[[Any, Any], Any]
+Tree = TypeVar("Tree")
+Rows = Sequence[Numbers]
 
 
-def over_rows(function: BlockFunction, rows: Any, shared: Any, edges: int) -> Any:
+def over_rows(function: Callable[..., Tree], rows: Rows, shared: object, edges: int) -> Tree:
     """Apply `function(block_of_rows, shared)` to all rows, wherever they live.
 
     Arrays in `rows` and in the result have rows on the first axis; the function takes and
@@ -36,19 +38,15 @@ def over_rows(function: BlockFunction, rows: Any, shared: Any, edges: int) -> An
     split, whole = PartitionSpec(axes), PartitionSpec()
     if mesh.explicit_axes:
         rows = jax.reshard(rows, jax.NamedSharding(mesh, split))
-    return jax.shard_map(
-        lambda rows, shared: in_blocks(function, rows, shared, edges),
-        mesh=mesh,
-        in_specs=(split, whole),
-        out_specs=split,
-        check_vma=False,
-    )(rows, shared)
+    local = partial(in_blocks, function, edges=edges)
+    run = jax.shard_map(local, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    return run(rows, shared)
 
 
-def _varying_alike(tree: Any) -> Any:
+def _varying_alike(tree: Tree) -> Tree:
     """Inside a caller's `shard_map`, let every array differ by device where any of them does."""
 
-    def axes(x: Array) -> frozenset[Any]:
+    def axes(x: Array) -> frozenset[object]:
         return jax.typeof(x).mat.varying
 
     every = frozenset().union(*map(axes, jax.tree.leaves(tree)))
@@ -57,12 +55,12 @@ def _varying_alike(tree: Any) -> Any:
     )
 
 
-def in_blocks(function: BlockFunction, rows: Any, shared: Any, edges: int) -> Any:
-    """`over_rows` for the rows of one device."""
+def in_blocks(function: Callable[..., Tree], rows: Rows, shared: object, edges: int) -> Tree:
+    """Apply the function of `over_rows` to the rows of one device, block by block."""
     first = jax.tree.leaves(rows)[0]
     xp, count, most = namespace(first), first.shape[0], blocks.block_rows(edges)
 
-    def apply(block: Any) -> Any:
+    def apply(block: Rows) -> Tree:
         result = function(jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), block), shared)
         return jax.tree.map(lambda x: xp.moveaxis(x, -1, 0), result)
 
@@ -72,6 +70,5 @@ def in_blocks(function: BlockFunction, rows: Any, shared: Any, edges: int) -> An
         parts = [apply([x[k : k + most] for x in rows]) for k in range(0, count, most)]
         return jax.tree.map(lambda *own: np.concatenate(own), *parts)
     stacks = jax.tree.map(lambda x: blocks.stacked(x, edges), rows)
-    return jax.tree.map(
-        lambda x: blocks.joined(x, count), blocks.mapped(apply, stacks, count, edges)
-    )
+    results = blocks.mapped(apply, stacks, count, edges)
+    return jax.tree.map(lambda x: blocks.joined(x, count), results)

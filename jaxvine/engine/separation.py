@@ -9,22 +9,20 @@ The product over the variables of `H - L = R (1 - L)` then has the probability o
 mean. A step of a sweep takes two arguments, which is why the share `R` is formed first.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import lru_cache
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.arrays import is_placed
 from jaxvine.engine import evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout, Steps, inverse_branches
 from jaxvine.engine.sweeps import Kinds
 from jaxvine.engine.tapes import Program
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, namespace
 from jaxvine.numerics.logits import at_least, log_add_exp, softplus, tiny
 from jaxvine.numerics.masses import between, is_border, log_mass, log_tails
 from jaxvine.pairs.independence import Independence
@@ -32,6 +30,7 @@ from jaxvine.pairs.kinds import Kind
 
 Limited = tuple[frozenset[int], frozenset[int]]
 """The variables that may have a lower limit, and those that may have an upper one."""
+_Two = Iterable[Hashable]
 
 # These four are not copulas, but arithmetic on logits that poses as the inverse of an edge.
 
@@ -82,16 +81,16 @@ def _steps(layout: Layout, order: tuple[int, ...], limited: Limited) -> tuple[St
     inputs = [*((side, v) for side in ("low", "high") for v in order), *order]
     slots: dict[Hashable, int] = {name: slot for slot, name in enumerate(inputs)}
 
-    def add(branch: Any, reads: Any, writes: Any, signs: Any, k: Any = None) -> None:
+    def add(branch: _Two, reads: _Two, writes: _Two, signs: _Two, k: int | None = None) -> None:
         wiring = ([slots.setdefault(name, len(slots)) for name in own] for own in (reads, writes))
         table, edge = (0, 0) if k is None else (inverse.table[k], edges[k])
         rows.append((branch, table, *wiring, signs, edge))
 
-    def compute(operation: type, first: Any, second: Any, result: Any, sign: int = 1) -> None:
+    def compute(operation: type, a: Hashable, p: Hashable, result: Hashable, sign: int = 1) -> None:
         branch = len(branches) + _ARITHMETIC.index(operation), 0
-        add(branch, (first, second), (result, "unused"), (sign, sign))
+        add(branch, (a, p), (result, "unused"), (sign, sign))
 
-    def condition(limit: Hashable, own: np.ndarray) -> None:
+    def condition(limit: Hashable, own: list[int]) -> None:
         compute(_Inside, limit, limit, "work")
         for k in own[::-1]:
             index, for_a = branches[inverse.branch[k, 0]]
@@ -101,7 +100,8 @@ def _steps(layout: Layout, order: tuple[int, ...], limited: Limited) -> tuple[St
         compute(_Border, limit, "work", limit)
 
     for variable in order:
-        own = np.flatnonzero(layout.plan.columns[edges] == layout.structure.order.index(variable))
+        column = layout.structure.order.index(variable)
+        own = np.flatnonzero(layout.plan.columns[edges] == column).tolist()
         low, high = ("low", variable), ("high", variable)
         for limit, variables in zip((low, high), limited, strict=True):
             if variable in variables:
@@ -122,7 +122,7 @@ def leading_variables(layout: Layout, limited: Limited) -> tuple[int, ...]:
 
 
 class Separation(eqx.Module):
-    """The `orthants.Integrand` of a vine whose variables are continuous."""
+    """The integrand of a box's probability under a vine whose variables are continuous."""
 
     program: Program | None
     kinds: Kinds = eqx.field(static=True)
@@ -136,17 +136,16 @@ class Separation(eqx.Module):
             self.program = None
             return
         steps, edges = _steps(layout, self.order, limited)
-        flat = vine.parameters if is_placed(vine.parameters) else np.asarray(vine.parameters)
         tables = (*vine.tables, *[()] * len(_ARITHMETIC))
         final = np.arange(3 * len(self.order), dtype=np.int32)
-        self.program = Program(steps, flat[..., layout.parameter_index[edges]], tables, final)
+        self.program = Program(steps, vine.theta(edges), tables, final)
 
     @property
     def active(self) -> int:
-        """Nothing depends on where the last variable falls."""
+        """The number of variables whose noise matters, which is all but the last."""
         return len(self.order) - 1
 
-    def __call__(self, low: Any, high: Any, noise: Any) -> tuple[Any, Any]:
+    def __call__(self, low: Numbers, high: Numbers, noise: Numbers) -> tuple[Numbers, Numbers]:
         xp, order = namespace(noise), np.array(self.order)
         low, high, noise = xp.broadcast_arrays(low[..., order], high[..., order], noise)
         if self.program is None:

@@ -14,8 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvine.engine.layout import Steps, inverse_branches
+from jaxvine.engine.rows import Tree
 from jaxvine.numerics.derivatives import partials
 from jaxvine.pairs.family import AbstractFamily, Terms
+from jaxvine.pairs.formulas import Arrays
 from jaxvine.pairs.kinds import Kind
 
 Kinds = tuple[Kind, ...]
@@ -31,16 +33,18 @@ def _with_row(array: Array, index: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
-def _pair(kind: Kind, tables: tuple[Array, ...], place: Array, theta: Any) -> AbstractFamily:
+def _pair(
+    kind: Kind, tables: tuple[Array, ...], place: Array, theta: Array | Arrays
+) -> AbstractFamily:
     return kind.build(theta, [_row(jnp.asarray(table), place) for table in tables])
 
 
-def _like(x: Array, results: Any) -> Any:
-    """In the precision of `x`, which a NumPy constant in a user's formula may have raised."""
+def _like(x: Array, results: Tree) -> Tree:
+    """Cast results to the dtype of `x`; a NumPy constant in a user's formula may widen them."""
     return jax.tree.map(lambda result: result.astype(x.dtype), results)
 
 
-def _tied(steps: Any, logits: Array) -> Any:
+def _tied(steps: Tree, logits: Array) -> Tree:
     """The steps, made to look as if they depended on the rows.
 
     When JAX differentiates a loop over blocks, it moves whatever is the same for all blocks out
@@ -52,7 +56,7 @@ def _tied(steps: Any, logits: Array) -> Any:
 Evaluate = Callable[..., Terms]
 """An edge's terms at `(a, b, *theta)`. The keyword `replace` may change its pair first."""
 Visit = Callable[[Evaluate, tuple[Array, ...], Any], tuple[Terms, Any]]
-"""From that, the edge's own `(a, b, *theta)` and its extra input, to its terms and an output."""
+"""From `Evaluate`, an edge's `(a, b, *theta)` and its extra input, to its terms and an output."""
 
 
 def scan_edges(
@@ -61,31 +65,30 @@ def scan_edges(
     logits: Array,
     theta: Array,
     tables: Tables,
-    visit: Visit,
-    extras: Any = None,
+    visit: Visit = lambda evaluate, arguments, _: (evaluate(*arguments), None),
+    extras: object = None,
 ) -> tuple[Array, Array, Any]:
     """The forward pass: every edge, tree by tree, from the h-functions of the edges before it.
 
     `a` and `b` are the logits that enter an edge's unrotated formulas, and `extras` is a pytree
-    with the edges on its first axis.
-
-    Returns:
-        The log density, the logits of the Rosenblatt transform, and the outputs of `visit`.
+    with the edges on its first axis. The results are the log density, the logits of the Rosenblatt
+    transform, and the outputs of `visit`.
     """
 
-    def advance(carry: tuple[Array, Array], edge: tuple[Steps, Array, Any]) -> tuple[Any, Any]:
+    def advance(carry: Arrays, edge: tuple[Steps, Array, object]) -> tuple[Arrays, object]:
         (state, total), (step, values, extra) = carry, edge
         signs = step.signs.astype(state.dtype)
         arguments = (*(signs[k] * _row(state, step.reads[k]) for k in range(2)), *values)
 
-        def evaluate(*arguments: Array, replace: Callable[[Any], Any] = lambda pair: pair) -> Terms:
+        def evaluate(
+            *arguments: Array, replace: Callable[..., AbstractFamily] = lambda x: x
+        ) -> Terms:
             def branch(index: int, a: Array, b: Array, *values: Array) -> Terms:
                 pair = replace(_pair(kinds[index], tables[index], step.table, values))
                 return _like(a, pair.unrotated_terms(a, b))
 
-            return lax.switch(
-                step.branch, [partial(branch, k) for k in range(len(kinds))], *arguments
-            )
+            branches = [partial(branch, k) for k in range(len(kinds))]
+            return lax.switch(step.branch, branches, *arguments)
 
         terms, output = visit(evaluate, arguments, extra)
         state = _with_row(state, step.writes[0], signs[0] * terms.a_given_b)
@@ -98,17 +101,6 @@ def scan_edges(
     return total, state[: len(logits)], outputs
 
 
-def transform(
-    kinds: Kinds, steps: Steps, logits: Array, theta: Array, tables: Tables
-) -> tuple[Array, Array]:
-    """The log density, and the logits of the Rosenblatt transform."""
-
-    def visit(evaluate: Evaluate, arguments: tuple[Array, ...], _: None) -> tuple[Terms, None]:
-        return evaluate(*arguments), None
-
-    return scan_edges(kinds, steps, logits, theta, tables, visit)[:2]
-
-
 def scores(
     kinds: Kinds, steps: Steps, logits: Array, theta: Array, tables: Tables
 ) -> tuple[Array, Array, Array]:
@@ -118,33 +110,23 @@ def scores(
     but multiplications. Autodiff of the scan would copy the whole state at every edge.
     """
 
-    def visit(evaluate: Evaluate, arguments: tuple[Array, ...], _: None) -> tuple[Terms, Terms]:
+    def visit(evaluate: Evaluate, arguments: Arrays, _: None) -> tuple[Terms, Terms]:
         return partials(evaluate, *arguments)
 
     total, _, jacobians = scan_edges(kinds, steps, logits, theta, tables, visit)
-    return total, *_reverse_pass(steps, logits, jacobians)
-
-
-def _reverse_pass(steps: Steps, logits: Array, jacobians: Terms) -> tuple[Array, Array]:
-    """Each row's derivatives in the logits and in `theta`, from those of each edge's terms."""
 
     def retreat(adjoint: Array, edge: tuple[Steps, Array]) -> tuple[Array, Array]:
         step, index = edge
 
         def pulled(adjoint: Array) -> tuple[Array, Array, Array, Array]:
             local = jax.tree.map(lambda stack: _row(stack, index), jacobians)
-            first, second = (
-                step.signs[k].astype(adjoint.dtype) * _row(adjoint, step.writes[k])
-                for k in range(2)
-            )
-            result = (
-                local.log_density + first[None] * local.a_given_b + second[None] * local.b_given_a
-            )
+            signs = step.signs.astype(adjoint.dtype)
+            first, second = (signs[k] * _row(adjoint, step.writes[k])[None] for k in range(2))
+            result = local.log_density + first * local.a_given_b + second * local.b_given_a
             # A row that this edge overwrote had no later use; any other may have had one.
             kept = [(step.reads[k] != step.writes).all() for k in range(2)]
             a, b = (
-                step.signs[k].astype(result.dtype) * result[k]
-                + jnp.where(kept[k], _row(adjoint, step.reads[k]), 0)
+                signs[k] * result[k] + jnp.where(kept[k], _row(adjoint, step.reads[k]), 0)
                 for k in range(2)
             )
             return jnp.zeros_like(a), a, b, result[2:]
@@ -160,7 +142,7 @@ def _reverse_pass(steps: Steps, logits: Array, jacobians: Terms) -> tuple[Array,
     start = jnp.zeros_like(jnp.concatenate([logits, logits]))
     edges = _tied((steps, jnp.arange(len(steps.table))), logits)
     adjoint, own = lax.scan(retreat, start, edges, reverse=True)
-    return adjoint[: len(logits)], own
+    return total, adjoint[: len(logits)], own
 
 
 def inverse_transform(
@@ -168,16 +150,12 @@ def inverse_transform(
 ) -> Array:
     """Invert the Rosenblatt transform. `theta` follows the order of `steps`."""
 
-    def solve(
-        index: int, for_a: bool, given: Array, p: Array, values: Array, place: Array
-    ) -> Array:
-        pair = _pair(kinds[index], tables[index], place, values)
+    def solve(k: int, for_a: bool, given: Array, p: Array, values: Array, place: Array) -> Array:
+        pair = _pair(kinds[k], tables[k], place, values)
         return _like(p, (pair.solve_a if for_a else pair.solve_b)(given, p))
 
-    def mirror(
-        index: int, for_a: bool, given: Array, x: Array, values: Array, place: Array
-    ) -> Array:
-        pair = _pair(kinds[index], tables[index], place, values)
+    def mirror(k: int, for_a: bool, given: Array, x: Array, values: Array, place: Array) -> Array:
+        pair = _pair(kinds[k], tables[k], place, values)
         terms = pair.unrotated_terms(*((x, given) if for_a else (given, x)))
         return _like(x, terms.b_given_a if for_a else terms.a_given_b)
 

@@ -38,12 +38,9 @@ def gpu_for_vine(layout: Layout, rows: int, passes: int) -> jax.Device | None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TapedRows:
-    """Points of one or several samples, for vines of one layout.
+    """Points of one or several samples with the same weights, for vines of one layout.
 
-    Attributes:
-        layout: The layout.
-        columns: The finite logits of each sample in turn, and then a row of ones.
-        weights: Those of the rows, in all samples.
+    `columns` holds the finite logits of each sample in turn, and then a row of ones.
     """
 
     layout: Layout
@@ -65,7 +62,6 @@ class TapedRows:
 
     @property
     def is_on_device(self) -> bool:
-        """Whether the rows are on a GPU."""
         return isinstance(self.columns, jax.Array)
 
     @property
@@ -123,7 +119,7 @@ class TapedRows:
         return values.sum(1), gradients, matrices
 
     def scores(self, parameters: np.ndarray, *, stepwise: bool) -> Iterator[Numbers]:
-        """Those of the first sample, as blocks `(parameters, rows)` that stay with the rows."""
+        """The first sample's scores, as blocks `(parameters, rows)` that stay with the rows."""
         tape, size = hessian_tape.scores(self.layout, stepwise), _BLOCK_ENTRIES // len(parameters)
         for start in range(0, len(self.weights), size):
             rows = slice(start, start + size) if len(self.weights) > size else None

@@ -17,19 +17,17 @@ from jaxvine.engine.layout import Steps, inverse_branches
 from jaxvine.engine.sweeps import Kinds, Tables
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.tape import DISCARD, Tape
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers, namespace
 from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 
 Result = Literal["density", "transform", "scores", "inverse"]
 
 
 class Program(NamedTuple):
-    """A vine as arrays whose shapes depend only on its size and its set of families.
+    """A vine's forward or inverse sweep, as arrays whose shapes depend on its size and families.
 
     Attributes:
-        steps: Those of the forward or of the inverse sweep.
         theta: The parameters of each step, `(..., steps, most parameters)`.
-        tables: Those of each kind.
         final: For the inverse sweep, the slot in which each input starts.
     """
 
@@ -39,11 +37,11 @@ class Program(NamedTuple):
     final: Any
 
 
-def _add(_tables: Any, total: Array, term: Array) -> tuple[Array]:
+def _add(_tables: object, total: Array, term: Array) -> tuple[Array]:
     return (total + term,)
 
 
-def pull_back(_tables: Any, first: Array, second: Array, *rest: Array) -> list[Any]:
+def pull_back(_tables: object, first: Array, second: Array, *rest: Array) -> list[Array | float]:
     """One edge's step of reverse mode.
 
     `first` and `second` are the derivatives of later edges' log density in this edge's outputs.
@@ -57,31 +55,35 @@ def pull_back(_tables: Any, first: Array, second: Array, *rest: Array) -> list[A
     return [0.0, 0.0, a + slopes[0], b + slopes[1], *slopes[2:]]
 
 
-class _Rows(NamedTuple):
-    """Steps of a tape. Each table is a list of columns, each an array or a single number."""
+_PerEdge = Numbers | int
+"""A number for each edge, or one for all."""
 
-    choices: Any
-    reads: Sequence[Any]
-    writes: Sequence[Any]
-    parameters: Sequence[Any] = ()
+
+class _TapeStep(NamedTuple):
+    """One step that each edge takes; the fields are those of a `Tape`."""
+
+    choices: Sequence[_PerEdge]
+    reads: Sequence[_PerEdge]
+    writes: Sequence[_PerEdge]
+    parameters: Sequence[_PerEdge] = ()
 
 
 def _tape(
-    xp: Any, count: int, inputs: int, registers: int, results: Any, *passes: Sequence[_Rows]
+    edges: Steps, inputs: int, registers: int, results: Numbers, *passes: Sequence[_TapeStep]
 ) -> Tape:
-    """Join passes over `count` edges. Within a pass, each edge takes all its steps in turn."""
+    """Join passes over the edges. Within a pass, each edge takes all its steps in turn."""
+    xp, count = namespace(edges.reads), len(edges.table)
 
-    def table(field: str, dtype: Any) -> Any:
-        width = max(len(getattr(rows, field)) for steps in passes for rows in steps)
+    def table(field: str, dtype: type) -> Numbers:
+        width = max(len(getattr(step, field)) for steps in passes for step in steps)
         blocks = []
         for steps in passes:
-            entries = [x for rows in steps for x in (*getattr(rows, field), *[0] * width)[:width]]
+            entries = [x for step in steps for x in (*getattr(step, field), *[0] * width)[:width]]
             columns = [xp.full(count, x, dtype) for x in entries]
             blocks.append(xp.stack(columns, 1).reshape(-1, width))
         return xp.concatenate(blocks)
 
-    passes = tuple([rows._replace(choices=[rows.choices]) for rows in steps] for steps in passes)
-    choices, reads, writes = (table(field, np.int32) for field in _Rows._fields[:3])
+    choices, reads, writes = (table(field, np.int32) for field in ("choices", "reads", "writes"))
     steps = choices[:, 0], reads, writes, table("parameters", float)
     return Tape(np.arange(inputs), *steps, results, registers)
 
@@ -91,7 +93,6 @@ class Sweep:
     """One pass over the edges, as the `Work` of `kernels.primitive`; the rows share a `Program`.
 
     Attributes:
-        kinds: The families.
         result: The log density; that and the Rosenblatt logits; that and its derivatives in the
             logits and in `theta`; or the inverse Rosenblatt logits.
         dim: The number of logits in a row.
@@ -123,16 +124,15 @@ class Sweep:
             total, by_logit, by_theta = sweeps.scores(self.kinds, steps, logits, theta, tables)
             by_entry = by_theta.reshape(len(steps.table) * self.width, columns.shape[1])
             return jnp.concatenate([total[None], by_logit, by_entry])
-        total, state = sweeps.transform(self.kinds, steps, logits, theta, tables)
+        total, state, _ = sweeps.scan_edges(self.kinds, steps, logits, theta, tables)
         return total[None] if self.result == "density" else jnp.concatenate([total[None], state])
 
     def kernels(self) -> Sequence[Kernel]:
         terms = [terms_kernel(kind, self.per_row) for kind in self.kinds]
         if self.result == "inverse":
             branches = inverse_branches(self.kinds)
-            return terms + [
-                solve_kernel(self.kinds[k], for_a, self.per_row) for k, for_a in branches
-            ]
+            solvers = [solve_kernel(self.kinds[k], for_a, self.per_row) for k, for_a in branches]
+            return terms + solvers
         add = Kernel(_add, (), 2, 0, 1)
         if self.result != "scores":
             return [*terms, add]
@@ -147,7 +147,7 @@ class Sweep:
     def tape(self, inputs: int, shared: Program) -> Tape:
         return (self._inverse if self.result == "inverse" else self._forward)(inputs, shared)
 
-    def _theta(self, shared: Program) -> tuple[list[Any], list[Any]]:
+    def _theta(self, shared: Program) -> tuple[list[Numbers], list[Numbers]]:
         """The edges' parameters: either further registers to read, or further uniform arguments."""
         if not self.per_row:
             return [], list(shared.theta.T)
@@ -158,17 +158,16 @@ class Sweep:
         steps, dim, (own, common) = shared.steps, self.dim, self._theta(shared)
         xp, count, add = namespace(steps.reads), len(steps.table), len(self.kinds)
         # The sweep's second `dim` rows come after the inputs.
-        reads, writes = (
-            xp.where(x < dim, x, x + inputs - dim).T for x in (steps.reads, steps.writes)
-        )
+        rows = steps.reads.T, steps.writes.T
+        reads, writes = (xp.where(x < dim, x, x + inputs - dim) for x in rows)
         total, term, zero, adjoints = range(inputs + dim, inputs + dim + 4)
         if self.result != "transform":
             writes = xp.where(steps.is_read.T, writes, DISCARD)
-        edge = _Rows(steps.branch, [*reads, *own], [term, *writes], [*steps.signs.T, *common])
-        summation = _Rows(add, [total, term], [total])
+        edge = _TapeStep([steps.branch], [*reads, *own], [term, *writes], [*steps.signs.T, *common])
+        summation = _TapeStep([add], [total, term], [total])
         if self.result != "scores":
             results = np.array([total, *range(dim * (self.result == "transform"))])
-            return _tape(xp, count, inputs, zero, results, [edge, summation])
+            return _tape(steps, inputs, zero, results, [edge, summation])
 
         size, first = 3 * (2 + self.width), adjoints + 2 * dim
         jacobian = first + size * np.arange(count) + np.arange(size)[:, None]
@@ -176,15 +175,13 @@ class Sweep:
         # A row that an edge overwrote had no later use; any other may have had one.
         kept = (steps.reads[:, :, None] != steps.writes[:, None]).all(2)
         sources, targets = adjoints + steps.writes[::-1].T, adjoints + steps.reads[::-1].T
-        backward = _Rows(
-            add + 1 + steps.branch[::-1],
+        backward = _TapeStep(
+            [add + 1 + steps.branch[::-1]],
             [*sources, *xp.where(kept[::-1].T, targets, zero), *jacobian[:, ::-1]],
             [*sources, *targets, *jacobian[6::3, ::-1]],
         )
         results = np.concatenate([[total], adjoints + np.arange(dim), jacobian[6::3].T.ravel()])
-        return _tape(
-            xp, count, inputs, first + jacobian.size, results, [edge, summation], [backward]
-        )
+        return _tape(steps, inputs, first + jacobian.size, results, [edge, summation], [backward])
 
     def _inverse(self, inputs: int, shared: Program) -> Tape:
         steps, (own, common) = shared.steps, self._theta(shared)
@@ -197,13 +194,13 @@ class Sweep:
             place = place.at[shared.final].set(variables)
         (given, p), (solved, mirrored) = place[steps.reads.T], place[steps.writes.T]
         choice, signs = len(self.kinds) + steps.branch[:, 0], steps.signs.T
-        solve = _Rows(choice, [given, p, *own], [solved], [*signs, *common])
+        solve = _TapeStep([choice], [given, p, *own], [solved], [*signs, *common])
 
         kind, for_a = xp.asarray(inverse_branches(self.kinds), np.int32)[steps.branch[:, 1]].T
 
-        def in_order(first: Any, second: Any) -> list[Any]:
+        def in_order(first: _PerEdge, second: _PerEdge) -> list[Numbers]:
             return [xp.where(for_a, second, first), xp.where(for_a, first, second)]
 
         reads, writes = [*in_order(given, solved), *own], [DISCARD, *in_order(mirrored, DISCARD)]
-        mirror = _Rows(kind, reads, writes, [*in_order(*signs), *common])
-        return _tape(xp, count, inputs, registers, place[: self.dim], [solve, mirror])
+        mirror = _TapeStep([kind], reads, writes, [*in_order(*signs), *common])
+        return _tape(steps, inputs, registers, place[: self.dim], [solve, mirror])

@@ -38,12 +38,11 @@ class AbstractBBCopula(AbstractPairCopula):
 
     def _spearman_rho(self) -> Array:
         # Twice the integral of the cdf below the diagonal, along which it bends: u2 = s u1.
-        nodes, weights = (jnp.asarray(x, self.float_type) for x in tanh_sinh(129))
-        ones = (1,) * len(self.batch_shape)
-        a, s = nodes.reshape(-1, 1, *ones), nodes.reshape(1, -1, *ones)
-        b = from_log_minus_log(log_add_exp(log_minus_log(a), log_minus_log(s)))
-        values = probability(a) * self.unrotated_cdf(a, b)
-        return 24 * jnp.einsum("i,j,ij...->...", weights, weights, values, precision="highest") - 3
+        def integrand(a: Array, s: Array) -> Array:
+            b = from_log_minus_log(log_add_exp(log_minus_log(a), log_minus_log(s)))
+            return probability(a) * self.unrotated_cdf(a, b)
+
+        return 24 * self._over_square(integrand) - 3
 
 
 def log_rise(log_x: Array) -> Array:
@@ -71,12 +70,10 @@ def lowered(theta: Array, t: Array) -> Array:
     return -jnp.expm1(-softplus(t) / theta)
 
 
-def archimedean_tau(
-    log_generator: Callable[[Array], Array], batch_shape: tuple[int, ...], dtype: jnp.dtype
-) -> Array:
+def archimedean_tau(pair: AbstractPairCopula, log_generator: Callable[[Array], Array]) -> Array:
     """Kendall's tau, `1 + 4 int phi / phi'`, from `log phi` as a function of logits."""
-    nodes, weights = (jnp.asarray(x, dtype) for x in tanh_sinh(257))
-    nodes = nodes.reshape(-1, *(1,) * len(batch_shape))
+    nodes, weights = (jnp.asarray(x, pair.float_type) for x in tanh_sinh(257))
+    nodes = nodes.reshape(-1, *(1,) * len(pair.batch_shape))
     u, u_rest = probabilities(nodes)
     slope = jax.jvp(log_generator, (nodes,), (jnp.ones_like(nodes),))[1]
     return 1 + 4 * jnp.tensordot(weights, u * u_rest / slope, 1, precision="highest")

@@ -21,7 +21,8 @@ from jaxvine.data.frames import Native
 from jaxvine.data.limits import Box, corners, in_working_precision
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.model import AbstractModel
-from jaxvine.numerics.host import broadcasting, host_or_jit, namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import broadcasting, host_or_jit
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.masses import between, bounded, is_border, log_mass
 from jaxvine.pairs import rectangles
@@ -68,7 +69,6 @@ class AbstractPairCopula(AbstractFamily):
     @property
     def parameters(self) -> Float[Array, "*batch parameters"]:
         """The parameters along the last axis, in the order of the constructor."""
-        xp: Any = jnp if any(isinstance(value, Array) for value in self._values) else np
         return xp.stack(xp.broadcast_arrays(*self._values), -1) if self.domains else xp.zeros(0)
 
     def cdf(self, u: ArrayLike) -> Float[Array, "*batch"]:  # type: ignore[override]
@@ -200,21 +200,20 @@ class AbstractPairCopula(AbstractFamily):
         self, box: Box, key: Array, draws: int, margins: Margins = ()
     ) -> BoxEstimate:
         views = oriented(self, 0), oriented(self, 1)
-        return in_working_precision(
-            rectangles.probability, views, *corners(box, 2), dtype=box.dtype
-        )
+        low, high = corners(box, 2)
+        return in_working_precision(rectangles.probability, views, low, high, dtype=box.dtype)
 
     @internal
     def log_measure(
         self, low: Array, high: Array, given: tuple[int, ...], sides: Sides
     ) -> BoxEstimate:
-        """The log of a rectangle's probability or, given one variable, of a rise of an h-function."""
-        xp = namespace(low)
+        """The log of a rectangle's probability or, given one variable, of an h-function's rise."""
         if not given:
             views = oriented(self, 0), oriented(self, 1)
-            value, error = map(xp.asarray, rectangles.probability(views, low, high))
+            found = rectangles.probability(views, low, high)
+            value, error = (xp.asarray(x, like=low) for x in found)
             return xp.log(value), xp.where(value > 0, error / value, 0)
-        value = log_mass(*self._given_the_other(1 - given[0], low, high))
+        value = log_mass(*self._at_limits(1 - given[0], low, high))
         return value, xp.zeros_like(value)
 
     @broadcasting
@@ -224,34 +223,40 @@ class AbstractPairCopula(AbstractFamily):
         if len(event.values) != 1:
             return super().conditional_logits(key, event, shape, margins)
         free, low = 1 - next(iter(event.values)), event.low
-        above, below = self._given_the_other(free, bounded(low), bounded(event.high))
-        level = between(below, above, logistic_noise(key, (*shape, *low.shape[:-1]), low.dtype))
-        is_free = mask(2, [free])
-        drawn = oriented(self, free).solve(jnp.where(is_free, level[..., None], low))
-        return jnp.where(is_free, jnp.asarray(drawn)[..., None], low)
+        noise = logistic_noise(key, (*shape, *low.shape[:-1]), low.dtype)
+        return jnp.where(mask(2, [free]), self._quantile(free, noise, event)[..., None], low)
 
     @broadcasting
     def marginal_logits(self, query: Query, margins: Margins = ()) -> Array:
-        variable, at, event = query[:3]
-        if event.ranges or not event.values:
+        free, at, event = query[:3]
+        if not event.values:
             return super().marginal_logits(query, margins)
-        points = jnp.where(mask(2, [variable]), finite(at)[..., None], event.low)
-        view = oriented(self, variable)
-        found = (view.solve if query.inverse else view.conditional)(points, as_probability=False)
-        return jnp.where(jnp.isinf(at), at, found)
+        low, high = event.low[..., free], event.high[..., free]
+        if query.inverse:
+            limit = jnp.where(at > 0, high, low)
+            return jnp.where(jnp.isinf(at), limit, self._quantile(free, finite(at), event))
+        points = jnp.where(mask(2, [free]), finite(at)[..., None], event.low)
+        h = oriented(self, free).conditional(points, as_probability=False)
+        above, below = self._at_limits(free, event.low, event.high)
+        odds = log_mass(h, below) - log_mass(above, h)
+        return jnp.where(at <= low, -jnp.inf, jnp.where(at >= high, jnp.inf, odds))
 
-    def _given_the_other(self, free: int, low: Array, high: Array) -> Array:
-        """The logits of one variable's conditional cdf at its upper and its lower limit."""
-        xp = namespace(low)
-        limits = xp.stack([high, low])
+    def _quantile(self, free: int, level: Array, event: Event) -> Array:
+        """A variable's quantile within its range, given the other's value, from logit to logit."""
+        above, below = self._at_limits(free, event.low, event.high)
+        points = jnp.where(mask(2, [free]), between(below, above, level)[..., None], event.low)
+        return jnp.asarray(oriented(self, free).solve(points))
+
+    def _at_limits(self, free: int, low: Array, high: Array) -> Array:
+        """The logits of one variable's h-function at its upper and its lower limit."""
+        limits = bounded(xp.stack([high, low], like=low))
         points = xp.where(is_border(limits), 0, limits)
-        h = xp.asarray(oriented(self, free).conditional(points, as_probability=False))
+        h = oriented(self, free).conditional(points, as_probability=False)
         return xp.where(is_border(limits[..., free]), limits[..., free], h)
 
 
 @host_or_jit
 def _log_prob(pair: Oriented, logits: Array) -> Array:
-    xp = namespace(logits)
     outside = xp.isnan(logits)
     value = pair.log_density(finite(xp.where(outside, 0, logits)))
     return xp.where(outside[..., 0] | outside[..., 1], -np.inf, value)
@@ -260,22 +265,20 @@ def _log_prob(pair: Oriented, logits: Array) -> Array:
 @partial(host_or_jit, static=1)
 def _conditional(inverse: bool, pair: Oriented, logits: Array) -> Array:
     """An h-function or its inverse. Both leave a free argument of 0 or 1 as it is."""
-    xp, inside, free = namespace(logits), finite(logits), pair.arguments(logits)[1]
+    inside, free = finite(logits), pair.arguments(logits)[1]
     value = pair.solve(inside, as_probability=True) if inverse else pair.conditional(inside)
     return xp.where(xp.isinf(free), free > 0, value)
 
 
 @host_or_jit
 def _draws(pair: Oriented, logits: Array) -> Array:
-    return to_interior_probability(
-        namespace(logits).stack([logits[..., 0], pair.solve(logits)], -1)
-    )
+    return to_interior_probability(xp.stack([logits[..., 0], pair.solve(logits)], -1))
 
 
 @jax.jit(static_argnums=1)
 @broadcasting
 def _concordance(pair: AbstractPairCopula, formula: str) -> Array:
-    """A family's `_tau` or `_spearman_rho`, whose sign a quarter turn changes."""
+    """A family's `unrotated_tau` or `_spearman_rho`, whose sign a quarter turn changes."""
     value = getattr(pair.in_precision(pair.float_type), formula)()
     return jnp.broadcast_to(-value if pair.rotation in (90, 270) else value, pair.batch_shape)
 

@@ -1,11 +1,8 @@
 """The BB1 copula."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.limits import mean_decay
@@ -43,8 +40,8 @@ class BB1(AbstractBBCopula):
     """
 
     domains = {
-        "theta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p"),
-        "delta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p"),
+        "theta": Domain(0.0, np.inf, search=(0.0, 400.0), closed="lower", scale="log1p"),
+        "delta": Domain(1.0, np.inf, search=(1.0, 200.0), closed="lower", scale="log1p"),
     }
     is_regular = True
 
@@ -93,6 +90,6 @@ class BB1(AbstractBBCopula):
         return 2 / ((1 - tau) * others["delta"]) - 2
 
     @classmethod
-    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray | float]:
         delta = (1 - tau) ** -0.6
         return [2 / ((1 - tau) * delta) - 2, delta]

@@ -1,11 +1,8 @@
 """The BB6 copula."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.limits import mean_decay
@@ -45,8 +42,8 @@ class BB6(AbstractBBCopula):
     """
 
     domains = {
-        "theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p"),
-        "delta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p"),
+        "theta": Domain(1.0, np.inf, search=(1.0, 400.0), closed="lower", scale="log1p"),
+        "delta": Domain(1.0, np.inf, search=(1.0, 200.0), closed="lower", scale="log1p"),
     }
     is_regular = True
 
@@ -87,11 +84,11 @@ class BB6(AbstractBBCopula):
         return lowered(self.theta, from_log_minus_log(log_norm))
 
     def unrotated_tau(self) -> Array:
-        return 1 - (1 - Joe._unchecked(theta=self.theta).unrotated_tau()) / self.delta
+        return 1 - (1 - Joe._tau_at(theta=self.theta)) / self.delta
 
     def _tails(self) -> tuple[float, Array]:
         return 0.0, 2 - 2 ** (1 / (self.theta * self.delta))
 
     @classmethod
-    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray | float]:
         return [1.0, 1 / (1 - tau)]

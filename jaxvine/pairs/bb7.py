@@ -1,11 +1,8 @@
 """The BB7 copula."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logarithm import log, reciprocal
@@ -45,8 +42,8 @@ class BB7(AbstractBBCopula):
     """
 
     domains = {
-        "theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p"),
-        "delta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p"),
+        "theta": Domain(1.0, np.inf, search=(1.0, 400.0), closed="lower", scale="log1p"),
+        "delta": Domain(0.0, np.inf, search=(0.0, 400.0), closed="lower", scale="log1p"),
     }
     is_regular = True
 
@@ -73,9 +70,8 @@ class BB7(AbstractBBCopula):
         def conditional(given: Array, t: Array) -> Array:
             log_drop = log_damped(delta, self._log_generator(t) - delta * softplus(-given))
             log_ratio = log_softplus(given + log_rise(log_drop))
-            return from_log_minus_log(
-                log_drop + log_affine(1 + delta, exponent, log_ratio - log_drop)
-            )
+            total = log_drop + log_affine(1 + delta, exponent, log_ratio - log_drop)
+            return from_log_minus_log(total)
 
         log_depth = self._log_depth(a, b)
         depth, log_rest = jnp.exp(log_depth), log_rise(log_depth)
@@ -88,11 +84,11 @@ class BB7(AbstractBBCopula):
         return lowered(self.theta, from_log_minus_log(self._log_depth(a, b)))
 
     def unrotated_tau(self) -> Array:
-        return archimedean_tau(self._log_generator, self.batch_shape, self.float_type)
+        return archimedean_tau(self, self._log_generator)
 
     def _tails(self) -> tuple[Array, Array]:
         return clayton_tail(self.delta), 2 - 2 ** (1 / self.theta)
 
     @classmethod
-    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray | float]:
         return [1 + 0.9 * tau / (1 - tau), tau / (1 - tau)]

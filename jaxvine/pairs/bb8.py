@@ -1,11 +1,8 @@
 """The BB8 copula."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logarithm import log, reciprocal
@@ -45,7 +42,7 @@ class BB8(AbstractBBCopula):
     """
 
     domains = {
-        "theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="excess"),
+        "theta": Domain(1.0, np.inf, search=(1.0, 400.0), closed="lower", scale="excess"),
         # Below 0.1, data tell only the product of the two, and Frank fits as well.
         "delta": Domain(0.0, 1.0, search=(0.1, 1.0), closed="upper", scale="logit"),
     }
@@ -101,13 +98,11 @@ class BB8(AbstractBBCopula):
         return lowered(self.theta, product) / self.delta
 
     def unrotated_tau(self) -> Array:
-        return archimedean_tau(
-            lambda t: log_minus_log(self._distorted(t)[2]), self.batch_shape, self.float_type
-        )
+        return archimedean_tau(self, lambda t: log_minus_log(self._distorted(t)[2]))
 
     def _tails(self) -> tuple[float, Array]:
         return 0.0, jnp.where(self.delta == 1, 2 - 2 ** (1 / self.theta), 0)
 
     @classmethod
-    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray | float]:
         return [1 + 8 * tau / (1 - tau), 0.5]

@@ -16,7 +16,7 @@ from jaxvine.pairs.kernel import KernelCopula
 from jaxvine.pairs.student_t import StudentT
 from jaxvine.pairs.tawn import Tawn
 
-_CLASSIC: dict[str, type[AbstractPairCopula]] = {
+BY_NAME: dict[str, type[AbstractPairCopula]] = {
     "independence": Independence,
     "gaussian": Gaussian,
     "student_t": StudentT,
@@ -24,18 +24,16 @@ _CLASSIC: dict[str, type[AbstractPairCopula]] = {
     "gumbel": Gumbel,
     "frank": Frank,
     "joe": Joe,
-}
-_FURTHER: dict[str, type[AbstractPairCopula]] = {
     "ali_mikhail_haq": AliMikhailHaq,
     "bb1": BB1,
     "bb6": BB6,
     "bb7": BB7,
     "bb8": BB8,
     "tawn": Tawn,
+    "kernel": KernelCopula,
 }
-BY_NAME: dict[str, type[AbstractPairCopula]] = {**_CLASSIC, **_FURTHER, "kernel": KernelCopula}
 GROUPS: dict[str, list[type[AbstractPairCopula]]] = {
-    "classic": [*_CLASSIC.values()],
-    "parametric": [*_CLASSIC.values(), *_FURTHER.values()],
+    "classic": [Independence, Gaussian, StudentT, Clayton, Gumbel, Frank, Joe],
+    "parametric": [family for family in BY_NAME.values() if family is not KernelCopula],
     "all": [*BY_NAME.values()],
 }

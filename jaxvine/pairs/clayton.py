@@ -1,7 +1,5 @@
 """The Clayton copula."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -43,7 +41,7 @@ class Clayton(AbstractPairCopula):
 
     theta: Array = parameter()
 
-    domains = {"theta": Domain(0.0, math.inf, search=(0.0, 400.0), closed="lower", scale="log1p")}
+    domains = {"theta": Domain(0.0, np.inf, search=(0.0, 400.0), closed="lower", scale="log1p")}
     is_positive = True
     is_regular = True
 

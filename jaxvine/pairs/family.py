@@ -6,8 +6,8 @@ So `softplus(-a)` is `-log u1`, `softplus(a)` is `-log(1 - u1)`, and `from_log_m
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -88,9 +88,9 @@ class AbstractFamily(AbstractModel):
     def unrotated_cdf(self, a: Array, b: Array) -> Array:
         """`C(u1, u2)`, as a probability."""
 
-    @abstractmethod
     def _tails(self) -> tuple[ArrayLike, ArrayLike]:
         """The tail coefficients of the corners (0, 0) and (1, 1)."""
+        return 0.0, 0.0
 
     def _quick_cdf(self, a: Array, b: Array) -> Array:
         """The cdf, of which the error need only be small beside `min(u1, u2)`."""
@@ -99,19 +99,19 @@ class AbstractFamily(AbstractModel):
     @internal
     def solve_b(self, a: Array, p: Array) -> Array:
         """The `b` at which `b_given_a` is `p`."""
-        return _invert(lambda b: self.unrotated_terms(a, b).b_given_a, a, p, self)
+        return self._invert(lambda b: self.unrotated_terms(a, b).b_given_a, a, p)
 
     @internal
     def solve_a(self, b: Array, p: Array) -> Array:
         """The `a` at which `a_given_b` is `p`."""
         if self.exchangeable:
             return self.solve_b(b, p)
-        return _invert(lambda a: self.unrotated_terms(a, b).a_given_b, b, p, self)
+        return self._invert(lambda a: self.unrotated_terms(a, b).a_given_b, b, p)
 
     @internal
     def unrotated_tau(self) -> Array:
         """`4 E[C(U1, U2)] - 1`."""
-        return 4 * self._expectation(lambda a, b: self.unrotated_cdf(a, b)) - 1
+        return 4 * self._expectation(self.unrotated_cdf) - 1
 
     def _spearman_rho(self) -> Array:
         """`12 E[U1 U2] - 3`."""
@@ -145,12 +145,12 @@ class AbstractFamily(AbstractModel):
         """The parameter that is not in `others`, for a family whose tau increases with it."""
         (name,) = cls.domains.keys() - others.keys()
         lower, upper = cls.domains[name].search
-        return solve_increasing(
-            lambda value: cls._unchecked(**others, **{name: value}).unrotated_tau() - tau,
-            jnp.full_like(tau, lower + min(1.0, (upper - lower) / 2)),
-            lower,
-            upper,
-        )
+        start = jnp.full_like(tau, lower + min(1.0, (upper - lower) / 2))
+
+        def excess(value: Array) -> Array:
+            return cls._tau_at(**others, **{name: value}) - tau
+
+        return solve_increasing(excess, start, lower, upper)
 
     @classmethod
     @internal
@@ -164,15 +164,17 @@ class AbstractFamily(AbstractModel):
         """Whether tau is anything cheaper than a double integral."""
         return cls.unrotated_tau is not AbstractFamily.unrotated_tau
 
-    # Machinery.
-
     @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
+    def _unchecked(cls, **fields: object) -> Self:
         """A member with these fields, made without the constructor and its checks."""
         pair = object.__new__(cls)
         for name, value in {"rotation": 0, **fields}.items():
             object.__setattr__(pair, name, value)
         return pair
+
+    @classmethod
+    def _tau_at(cls, **parameters: Array) -> Array:
+        return cls._unchecked(**parameters).unrotated_tau()
 
     @classmethod
     def _example(cls) -> Self:
@@ -181,7 +183,7 @@ class AbstractFamily(AbstractModel):
         return cls(**dict(guess))  # type: ignore[arg-type]
 
     @property
-    def _values(self) -> tuple[Any, ...]:
+    def _values(self) -> tuple[Array, ...]:
         return tuple(getattr(self, name) for name in self.domains)
 
     @property
@@ -195,21 +197,22 @@ class AbstractFamily(AbstractModel):
             raise ValueError(f"The arguments of {type(self).__name__} cannot be exchanged.")
         return self.with_fields(rotation=-self.rotation % 360)
 
-    def _expectation(self, function: Any) -> Array:
-        """`E[function(a, b)]`, integrated over the Rosenblatt transform, where it is smooth."""
+    def _over_square(self, function: Callable[[Array, Array], Array]) -> Array:
+        """The integral over the unit square of a function of two logits."""
         nodes, weights = (jnp.asarray(x, self.float_type) for x in tanh_sinh(129))
         ones = (1,) * len(self.batch_shape)
-        a, p = nodes.reshape(-1, 1, *ones), nodes.reshape(1, -1, *ones)
-        values = function(a, self.solve_b(a, p))
+        values = function(nodes.reshape(-1, 1, *ones), nodes.reshape(1, -1, *ones))
         return jnp.einsum("i,j,ij...->...", weights, weights, values, precision="highest")
+
+    def _expectation(self, function: Callable[[Array, Array], Array]) -> Array:
+        """`E[function(a, b)]`, integrated over the Rosenblatt transform, where it is smooth."""
+        return self._over_square(lambda a, p: function(a, self.solve_b(a, p)))
+
+    def _invert(self, conditional: Callable[[Array], Array], given: Array, p: Array) -> Array:
+        """The logit at which `conditional`, an increasing h-function, has the logit `p`."""
+        start = jnp.broadcast_to(p, jnp.broadcast_shapes(given.shape, p.shape, self.batch_shape))
+        reach = 4 * (jnp.abs(given) + jnp.abs(p)) + 40
+        return solve_increasing(lambda x: conditional(x) - p, start, -reach, reach)
 
     def field_shape(self, field: str) -> tuple[int, ...]:
         return ()
-
-
-def _invert(conditional: Any, given: Array, p: Array, pair: AbstractFamily) -> Array:
-    """The logit at which `conditional`, an increasing h-function, has the logit `p`."""
-    shape = jnp.broadcast_shapes(given.shape, p.shape, pair.batch_shape)
-    reach = 4 * (jnp.abs(given) + jnp.abs(p)) + 40
-    start = jnp.broadcast_to(p, shape)
-    return solve_increasing(lambda x: conditional(x) - p, start, -reach, reach)

@@ -1,8 +1,7 @@
 """A family's formulas as kernels. The signs of its arguments, which rotate it, are data."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from jax import Array
 
@@ -10,29 +9,33 @@ from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics.logits import probability
 from jaxvine.pairs.kinds import Kind
 
+Arrays = Sequence[Array]
 
-def _signs_and_theta(per_row: bool, rest: Sequence[Array]) -> tuple[Any, Any]:
-    """A kernel takes its varying arguments first."""
+
+def _split(per_row: bool, rest: Arrays) -> tuple[Arrays, Arrays]:
+    """The signs and the parameters, of which a kernel takes those that vary by row first."""
     return (rest[-2:], rest[:-2]) if per_row else (rest[:2], rest[2:])
 
 
-def _terms(kind: Kind, per_row: bool, tables: Any, a: Array, b: Array, *rest: Array) -> Any:
+def _terms(kind: Kind, per_row: bool, tables: Arrays, a: Array, b: Array, *rest: Array) -> Arrays:
     """The `Terms` of a rotated pair: a reflected argument has a reflected h-function."""
-    signs, theta = _signs_and_theta(per_row, rest)
+    signs, theta = _split(per_row, rest)
     found = kind.build(theta, tables).unrotated_terms(signs[0] * a, signs[1] * b)
     return found.log_density, signs[0] * found.a_given_b, signs[1] * found.b_given_a
 
 
 def _solve(
-    kind: Kind, for_a: bool, per_row: bool, tables: Any, given: Array, p: Array, *rest: Array
+    kind: Kind, for_a: bool, per_row: bool, tables: Arrays, given: Array, p: Array, *rest: Array
 ) -> tuple[Array]:
-    signs, theta = _signs_and_theta(per_row, rest)
+    signs, theta = _split(per_row, rest)
     pair = kind.build(theta, tables)
     solved = (pair.solve_a if for_a else pair.solve_b)(signs[0] * given, signs[1] * p)
     return (signs[1] * solved,)
 
 
-def _kernel(formula: Any, kind: Kind, options: tuple[bool, ...], results: int) -> Kernel:
+def _kernel(
+    formula: Callable[..., Arrays], kind: Kind, options: tuple[bool, ...], results: int
+) -> Kernel:
     """`options` ends with `per_row`, which counts `theta` among the arguments that vary."""
     own = kind.size * options[-1]
     sizes = 2 + own, 2 + kind.size - own, results
@@ -45,12 +48,12 @@ def terms_kernel(kind: Kind, per_row: bool = False) -> Kernel:
 
 
 def solve_kernel(kind: Kind, for_a: bool, per_row: bool = False) -> Kernel:
-    """The same for `(given, p)`, to the argument whose conditional probability is `p`."""
+    """The inverse h-function at `(given, p)`, whose other arguments are as in `terms_kernel`."""
     return _kernel(_solve, kind, (for_a, per_row and kind.size > 0), 1)
 
 
-def _one(kernel: Kernel, place: int, as_probability: bool, tables: Any, *arguments: Array) -> Any:
-    result = kernel(tables, *arguments)[place]
+def _one(kernel: Kernel, place: int, as_probability: bool, tables: Arrays, *rest: Array) -> Arrays:
+    result = kernel(tables, *rest)[place]
     return (probability(result) if as_probability else result,)
 
 

@@ -106,16 +106,11 @@ class Frank(AbstractPairCopula):
         direct = 1 - 4 / large + 4 * debye / large**2
         return sign * jnp.where(theta < 1, small * polynomial(_TAU_SERIES, small**2), direct)
 
-    def _tails(self) -> tuple[float, float]:
-        return 0.0, 0.0
-
     @classmethod
     def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         reach = 4 / (1 - jnp.abs(tau))
         start = cls.rough_parameters(tau)[0]
-        return solve_increasing(
-            lambda x: cls._unchecked(theta=x).unrotated_tau() - tau, start, -reach, reach
-        )
+        return solve_increasing(lambda x: cls._tau_at(theta=x) - tau, start, -reach, reach)
 
     @classmethod
     def rough_parameters(cls, tau: np.ndarray | Array) -> list[np.ndarray | Array]:

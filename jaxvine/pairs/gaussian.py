@@ -7,12 +7,11 @@ from jax import Array
 from jaxvine.numerics.derivatives import on_both
 from jaxvine.numerics.logarithm import log, reciprocal, sqrt
 from jaxvine.numerics.student import logit_of_score, score_of_logit
-from jaxvine.pairs.base import AbstractPairCopula, parameter
-from jaxvine.pairs.elliptical import CORRELATION, elliptical_cdf, elliptical_corner
+from jaxvine.pairs.elliptical import CORRELATION, AbstractEllipticalCopula
 from jaxvine.pairs.family import Terms
 
 
-class Gaussian(AbstractPairCopula):
+class Gaussian(AbstractEllipticalCopula):
     """The Gaussian copula, `C(u1, u2) = Phi_rho(Phi^-1(u1), Phi^-1(u2))`.
 
     `Phi` is the standard normal cdf, and `Phi_rho` that of two such variables with correlation
@@ -30,11 +29,7 @@ class Gaussian(AbstractPairCopula):
         0.3333
     """
 
-    rho: Array = parameter()
-
     domains = {"rho": CORRELATION}
-    rotations = (0,)
-    is_regular = True
 
     def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """With the normal scores `x, y` and the residual `z = (y - rho x) / sqrt(1 - rho^2)`,
@@ -56,24 +51,8 @@ class Gaussian(AbstractPairCopula):
         spread = jnp.sqrt((1 - self.rho) * (1 + self.rho))
         return logit_of_score(self.rho * z + spread * residual, None)
 
-    def unrotated_cdf(self, a: Array, b: Array) -> Array:
-        return elliptical_cdf(a, b, self.rho, jnp.zeros((), a.dtype))
-
-    def _quick_cdf(self, a: Array, b: Array) -> Array:
-        return elliptical_corner(a, b, self.rho, None)
-
-    def unrotated_tau(self) -> Array:
-        return 2 / np.pi * jnp.arcsin(self.rho)
-
     def _spearman_rho(self) -> Array:
         return 6 / np.pi * jnp.arcsin(self.rho / 2)
-
-    def _tails(self) -> tuple[float, float]:
-        return 0.0, 0.0
-
-    @classmethod
-    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
-        return jnp.sin(np.pi / 2 * tau)
 
     @classmethod
     def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray]:

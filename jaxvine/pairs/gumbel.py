@@ -1,7 +1,5 @@
 """The Gumbel copula."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -40,7 +38,7 @@ class Gumbel(AbstractPairCopula):
 
     theta: Array = parameter()
 
-    domains = {"theta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="log1p")}
+    domains = {"theta": Domain(1.0, np.inf, search=(1.0, 200.0), closed="lower", scale="log1p")}
     is_positive = True
     is_regular = True
 

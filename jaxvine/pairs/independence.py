@@ -19,7 +19,6 @@ class Independence(AbstractPairCopula):
     """
 
     is_independence = True
-
     rotations = (0,)
 
     def unrotated_terms(self, a: Array, b: Array) -> Terms:
@@ -37,9 +36,6 @@ class Independence(AbstractPairCopula):
 
     def _spearman_rho(self) -> Array:
         return jnp.zeros(())
-
-    def _tails(self) -> tuple[float, float]:
-        return 0.0, 0.0
 
 
 INDEPENDENCE = Kind(Independence)

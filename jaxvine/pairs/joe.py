@@ -1,7 +1,5 @@
 """The Joe copula."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -47,7 +45,7 @@ class Joe(AbstractPairCopula):
 
     theta: Array = parameter()
 
-    domains = {"theta": Domain(1.0, math.inf, search=(1.0, 400.0), closed="lower", scale="log1p")}
+    domains = {"theta": Domain(1.0, np.inf, search=(1.0, 400.0), closed="lower", scale="log1p")}
     is_positive = True
     is_regular = True
 
@@ -112,9 +110,7 @@ class Joe(AbstractPairCopula):
     @classmethod
     def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
         start, upper = cls.rough_parameters(tau)[0], 2 / (1 - tau)
-        return solve_increasing(
-            lambda x: cls._unchecked(theta=x).unrotated_tau() - tau, start, 1.0, upper
-        )
+        return solve_increasing(lambda x: cls._tau_at(theta=x) - tau, start, 1.0, upper)
 
     @classmethod
     def rough_parameters(cls, tau: np.ndarray | Array) -> list[np.ndarray | Array]:

@@ -1,7 +1,7 @@
 """A nonparametric pair copula."""
 
 import numbers
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import as_parameter, is_traced
+from jaxvine.data.frames import Native
 from jaxvine.data.options import require_count
 from jaxvine.data.validation import Missing, observe
 from jaxvine.numerics.logarithm import log
 from jaxvine.numerics.logits import at_least, at_most, negligible, tiny
+from jaxvine.numerics.masses import between, bounded
 from jaxvine.numerics.splines import Basis, Window, spline_basis, tensor_product
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import Terms
@@ -84,14 +86,14 @@ class KernelCopula(AbstractPairCopula):
     @classmethod
     def from_data(
         cls,
-        u: Any,
+        u: Native,
         *,
         bandwidth: float | None = None,
         size: int = _SIZE,
         degree: int = 2,
-        weights: Any = None,
+        weights: Native = None,
         missing: Missing = "raise",
-    ) -> Self:
+    ) -> "KernelCopula":
         """Estimate the grid from two columns of copula data.
 
         Args:
@@ -111,17 +113,7 @@ class KernelCopula(AbstractPairCopula):
         require_count(size, "size", 4)
         data = observe(u, "u", dim=2, weights=weights, missing=missing)
         blank = cls(as_parameter(np.ones((size, size))), degree=degree)
-        return blank._estimated(data.logits, data.weights, bandwidth)
-
-    def _estimated(
-        self, logits: np.ndarray, weights: np.ndarray, bandwidth: float | None = None
-    ) -> Self:
-        """An estimate on the same splines, from the logits `(2, rows)` of `a` and `b`."""
-        if logits.ndim == 3:
-            logits = _jittered(logits)
-        density, df = smooth_density(logits, weights, self._basis.means, bandwidth)
-        grid = with_uniform_margins(density, self._basis.masses)
-        return self.with_fields(grid=grid, effective_parameters=np.array(df))
+        return estimated_again(blank, data.logits, data.weights, bandwidth)
 
     @property
     def _basis(self) -> Basis:
@@ -165,16 +157,12 @@ class KernelCopula(AbstractPairCopula):
     def unrotated_tau(self) -> Array:
         """`4 int C c - 1`, which is a quadratic form in the grid."""
         grid, overlaps = jnp.asarray(self.grid), self._basis.overlaps()
-        return (
-            4 * jnp.sum(self._integral(grid, overlaps) * self._integral(grid.T, overlaps.T).T) - 1
-        )
+        terms = self._integral(grid, overlaps) * self._integral(grid.T, overlaps.T).T
+        return 4 * jnp.sum(terms) - 1
 
     def _spearman_rho(self) -> Array:
         moments = self._basis.masses * self._basis.means
         return 12 * self._integral(self._integral(self.grid, moments), moments) - 3
-
-    def _tails(self) -> tuple[float, float]:
-        return 0.0, 0.0
 
     def nonparametric_df(self) -> float:
         return float(self.effective_parameters)
@@ -183,18 +171,14 @@ class KernelCopula(AbstractPairCopula):
         return self.with_fields(grid=self.grid.T, rotation=-self.rotation % 360)
 
 
-def _jittered(logits: np.ndarray) -> np.ndarray:
-    """A seeded uniform draw between each upper and lower limit, from `(2, 2, rows)` logits."""
-    upper, lower = logits[:, 0], logits[:, 1]
-    draw = np.random.default_rng(0).uniform(1e-9, 1, upper.shape)
-    weights = np.log([draw, 1 - draw])
-    log_u, log_rest = (
-        np.logaddexp(*(weights - np.logaddexp(0, sign * np.stack([upper, lower]))))
-        for sign in (-1, 1)
-    )
-    return log_u - log_rest
-
-
-def estimated_again(pair: KernelCopula, logits: np.ndarray, weights: np.ndarray) -> KernelCopula:
-    """An estimate with the settings of `pair`, from the logits of other rows or cells."""
-    return pair._estimated(logits, weights)
+def estimated_again(
+    pair: KernelCopula, logits: np.ndarray, weights: np.ndarray, bandwidth: float | None = None
+) -> KernelCopula:
+    """An estimate on the splines of `pair`, from logits `(2, rows)` or cells `(2, 2, rows)`."""
+    if logits.ndim == 3:  # a seeded uniform draw stands for each cell
+        upper, lower = bounded(logits).swapaxes(0, 1)
+        fractions = np.random.default_rng(0).uniform(1e-9, 1, upper.shape)
+        logits = between(lower, upper, np.log(fractions) - np.log(1 - fractions))
+    density, df = smooth_density(logits, weights, pair._basis.means, bandwidth)
+    grid = with_uniform_margins(density, pair._basis.masses)
+    return pair.with_fields(grid=grid, effective_parameters=np.array(df))

@@ -5,27 +5,25 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxvine.numerics.host import Numbers
 from jaxvine.pairs.family import AbstractFamily
 
 
 @dataclasses.dataclass(frozen=True)
 class Kind:
-    """All of a pair but its numbers and its rotation.
+    """A pair's family and static fields: all of it but its numbers and its rotation.
 
-    Attributes:
-        family: The class.
-        static: The static fields and their values.
-        tables: Names and shapes of array fields that are not parameters, such as a grid.
+    `tables` lists the names and shapes of array fields that are not parameters, such as a grid.
     """
 
     family: type[AbstractFamily]
-    static: tuple[tuple[str, Any], ...] = ()
+    static: tuple[tuple[str, object], ...] = ()
     tables: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
     @classmethod
     def of(cls, pair: AbstractFamily) -> "Kind":
-        """The kind of `pair`."""
         static, tables = [], []
         for field in dataclasses.fields(pair):
             if field.name != "rotation" and field.name not in pair.domains:
@@ -46,7 +44,12 @@ class Kind:
         """The number of parameters."""
         return len(self.family.domains)
 
-    def build(self, values: Any, tables: Sequence[Any] = (), rotation: int = 0) -> Any:
+    def build(
+        self,
+        values: Numbers | Sequence[ArrayLike],
+        tables: Sequence[Numbers] = (),
+        rotation: int = 0,
+    ) -> Any:
         """An unvalidated pair from its parameters (`values` may be too long) and tables."""
         return self.family._unchecked(
             rotation=rotation,
@@ -56,5 +59,4 @@ class Kind:
         )
 
     def tables_of(self, pair: AbstractFamily) -> tuple[Any, ...]:
-        """The tables of a pair of this kind."""
         return tuple(getattr(pair, name) for name, _ in self.tables)

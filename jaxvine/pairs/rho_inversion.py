@@ -11,14 +11,8 @@ from jaxvine.pairs.kinds import Kind
 def solve_rho(kind: Kind, rho: float, theta: np.ndarray, bounds: tuple[float, float]) -> float:
     """The first parameter that gives the unrotated family this rho, or else the nearer bound.
 
-    Most families have rho as a double integral, so the search stays close to its start if it
-    can. Call it under `jax.enable_x64()`.
-
-    Args:
-        kind: The family, whose rho increases with its first parameter.
-        rho: The target.
-        theta: A start for that parameter, and the values of the others.
-        bounds: The ends of the search.
+    Rho must increase with that parameter. Most families have it as a double integral, so the search
+    stays close to its start, `theta`, if it can. Call it under `jax.enable_x64()`.
     """
 
     @functools.cache

@@ -16,16 +16,19 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.numerics.host import broadcasting, namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, broadcasting
 from jaxvine.numerics.logits import excess, finite, probabilities, probability
 from jaxvine.pairs.family import AbstractFamily
-from jaxvine.pairs.formulas import one_result, solve_kernel, terms_kernel
+from jaxvine.pairs.formulas import Arrays, one_result, solve_kernel, terms_kernel
 from jaxvine.pairs.kinds import Kind
 
 ARGUMENTS = {0: (0, 1), 90: (1, 0), 180: (0, 1), 270: (1, 0)}
 """Which of the rotated pair's arguments become `a` and `b` of the family's formulas."""
 SIGNS = {0: (1, 1), 90: (1, -1), 180: (-1, -1), 270: (-1, 1)}
-"""The signs with which they do."""
+"""The signs of those two logits."""
+
+_Operands = tuple[AbstractFamily, Array]
 
 
 def _unrotate(pair: AbstractFamily, logits: Array) -> tuple[Array, Array]:
@@ -34,16 +37,8 @@ def _unrotate(pair: AbstractFamily, logits: Array) -> tuple[Array, Array]:
     return sign_a * logits[..., first], sign_b * logits[..., second]
 
 
-def terms(pair: AbstractFamily, logits: Array) -> tuple[Array, ...]:
-    """The log density, and the logits of `F(u1 | u2)` and `F(u2 | u1)`."""
-    (first, second), (sign_a, sign_b) = ARGUMENTS[pair.rotation], SIGNS[pair.rotation]
-    base = pair.in_precision(logits.dtype).unrotated_terms(*_unrotate(pair, logits))
-    conditionals = sign_a * base.a_given_b, sign_b * base.b_given_a
-    return tuple(jnp.broadcast_arrays(base.log_density, conditionals[first], conditionals[second]))
-
-
-def fused_terms(pair: AbstractFamily, first: Any, second: Any) -> tuple[Any, Any, Any]:
-    """`terms` by a kernel, for one set of parameters, and for NumPy arrays of logits too."""
+def fused_terms(pair: AbstractFamily, first: Numbers, second: Numbers) -> tuple[Any, Any, Any]:
+    """The log density and the logits of `F(u1 | u2)` and `F(u2 | u1)`, for unbatched parameters."""
     kind, order, signs = Kind.of(pair), ARGUMENTS[pair.rotation], SIGNS[pair.rotation]
     arguments = *((first, second)[k] for k in order), *map(float, signs), *pair._values
     log_density, *given = elementwise(terms_kernel(kind), kind.tables_of(pair), *arguments)
@@ -62,37 +57,36 @@ class Oriented(eqx.Module):
     """
 
     base: AbstractFamily
-    wiring: Any
+    wiring: np.ndarray
     free_is_a: bool = eqx.field(static=True)
 
-    def arguments(self, logits: Any) -> tuple[Any, Any]:
+    def arguments(self, logits: Numbers) -> tuple[Numbers, Numbers]:
         """The given and the free argument of a point."""
-        xp, first, second = namespace(logits), logits[..., 0], logits[..., 1]
-        second_is_free = self.wiring[0] == 1
-        return xp.where(second_is_free, first, second), xp.where(second_is_free, second, first)
+        first, second, second_is_free = logits[..., 0], logits[..., 1], self.wiring[0] == 1
+        given = xp.where(second_is_free, first, second, like=logits)
+        return given, xp.where(second_is_free, second, first, like=logits)
 
-    def _apply(self, kernel: Kernel, logits: Any, order: int) -> Any:
+    def _apply(self, kernel: Kernel, logits: Numbers, order: int) -> Numbers:
         """Run a kernel on the given and the free argument; `order=-1` exchanges them."""
         points, signs = self.arguments(logits)[::order], (self.wiring[1], self.wiring[2])[::order]
         theta, tables = self.base._values, Kind.of(self.base).tables_of(self.base)
         rest = (*theta, *signs) if self.base.batch_shape else (*signs, *theta)
         return elementwise(kernel, tables, *points, *rest)[0]
 
-    def _term(self, logits: Any, place: int, *, as_probability: bool = False) -> Any:
+    def _term(self, logits: Numbers, place: int, *, as_probability: bool = False) -> Numbers:
         """The one of the `Terms` that stands at `place`."""
         terms = terms_kernel(Kind.of(self.base), bool(self.base.batch_shape))
         kernel = one_result(terms, place, as_probability=as_probability)
         return self._apply(kernel, logits, -1 if self.free_is_a else 1)
 
-    def log_density(self, logits: Any) -> Any:
-        """At finite logits."""
+    def log_density(self, logits: Numbers) -> Numbers:
         return self._term(logits, 0)
 
-    def conditional(self, logits: Any, *, as_probability: bool = True) -> Any:
+    def conditional(self, logits: Numbers, *, as_probability: bool = True) -> Numbers:
         """The probability of the free argument given the other, or else its logit."""
         return self._term(logits, 1 if self.free_is_a else 2, as_probability=as_probability)
 
-    def solve(self, logits: Any, *, as_probability: bool = False) -> Any:
+    def solve(self, logits: Numbers, *, as_probability: bool = False) -> Numbers:
         """The free argument, by default its logit; its place holds its conditional probability."""
         kernel = solve_kernel(Kind.of(self.base), self.free_is_a, bool(self.base.batch_shape))
         kernel = one_result(kernel, 0, as_probability=True) if as_probability else kernel
@@ -127,13 +121,8 @@ def _cdf_formula(formula: str, pair: AbstractFamily, logits: Array) -> Array:
     return jax.lax.stop_gradient(bounded) + (value - jax.lax.stop_gradient(value))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _cdf(formula: str, pair: AbstractFamily, logits: Array) -> Array:
-    return _cdf_formula(formula, pair, logits)
-
-
 @broadcasting
-def _cdf_jvp(formula: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _cdf_jvp(formula: str, primals: _Operands, tangents: _Operands) -> tuple[Array, Array]:
     """In the point, the derivatives are the h-functions, whatever a quadrature would say."""
     (pair, logits), (pair_tangent, logit_tangent) = primals, tangents
     value = _cdf(formula, pair, logits)
@@ -147,16 +136,19 @@ def _cdf_jvp(formula: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not isinstance(logit_tangent, SymbolicZero):
         u, complement = probabilities(logits)
         du = u * complement * logit_tangent
-        _, h2, h1 = terms(pair, finite(logits))
-        tangent += probability(h1) * du[..., 0] + probability(h2) * du[..., 1]
+        terms = pair.in_precision(logits.dtype).unrotated_terms(*_unrotate(pair, finite(logits)))
+        (a, b), (sign_a, sign_b) = ARGUMENTS[pair.rotation], SIGNS[pair.rotation]
+        by_a, by_b = probability(sign_b * terms.b_given_a), probability(sign_a * terms.a_given_b)
+        tangent += by_a * du[..., a] + by_b * du[..., b]
     return value, tangent
 
 
+_cdf = jax.custom_jvp(_cdf_formula, nondiff_argnums=(0,))
 _cdf.defjvp(_cdf_jvp, symbolic_zeros=True)
 cdf = jax.jit(partial(_cdf, "unrotated_cdf"))
 
 
-def _corner(kind: Kind, tables: Any, a: Array, b: Array, *theta: Array) -> tuple[Array]:
+def _corner(kind: Kind, tables: Arrays, a: Array, b: Array, *theta: Array) -> tuple[Array]:
     logits = jnp.stack(jnp.broadcast_arrays(a, b), -1)
     return (_cdf("_quick_cdf", kind.build(theta, tables), logits),)
 

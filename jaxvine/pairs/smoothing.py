@@ -60,13 +60,10 @@ def _smooth(
 def smooth_density(
     logits: np.ndarray, weights: np.ndarray, nodes: np.ndarray, bandwidth: float | None
 ) -> tuple[np.ndarray, float]:
-    """The copula density on `nodes x nodes`, and its effective degrees of freedom.
+    """The copula density of logits `(2, rows)` on `nodes x nodes`, and its degrees of freedom.
 
-    Args:
-        logits: The data, of shape `(2, rows)`.
-        weights: A positive weight for each row.
-        nodes: Probabilities inside (0, 1).
-        bandwidth: `s`; by default, the one with the best leave-one-out likelihood.
+    The `nodes` are probabilities, and the `weights` positive. The `bandwidth` is `s`; by default it
+    is the one with the best leave-one-out likelihood.
     """
     scores = normal_scores(logits)
     shares, floor = weights / weights.sum(), 1 / (len(weights) + 1)

@@ -1,11 +1,8 @@
 """The Student-t copula."""
 
-import math
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxvine.numerics.derivatives import on_both
 from jaxvine.numerics.domains import Domain
@@ -19,12 +16,12 @@ from jaxvine.numerics.student import (
     split_score,
     student_t_cdf,
 )
-from jaxvine.pairs.base import AbstractPairCopula, parameter
-from jaxvine.pairs.elliptical import CORRELATION, elliptical_cdf, elliptical_corner
+from jaxvine.pairs.base import parameter
+from jaxvine.pairs.elliptical import CORRELATION, AbstractEllipticalCopula
 from jaxvine.pairs.family import Terms
 
 
-class StudentT(AbstractPairCopula):
+class StudentT(AbstractEllipticalCopula):
     """The t copula, `C(u1, u2) = T_{rho, df}(T_df^-1(u1), T_df^-1(u2))`.
 
     `T_df` is the cdf of Student's t, and `T_{rho, df}` that of the bivariate t of `(X1, X2)`.
@@ -46,15 +43,16 @@ class StudentT(AbstractPairCopula):
         0.2532
     """
 
-    rho: Array = parameter()
     df: Array = parameter()
 
     domains = {
         "rho": CORRELATION,
-        "df": Domain(1.0, math.inf, search=(1.0, 1000.0), closed="both", scale="reciprocal"),
+        "df": Domain(1.0, np.inf, search=(1.0, 1000.0), closed="both", scale="reciprocal"),
     }
-    rotations = (0,)
-    is_regular = True
+
+    @property
+    def _inverse_df(self) -> Array:
+        return reciprocal(self.df)
 
     def unrotated_terms(self, a: Array, b: Array) -> Terms:
         """In `e = 1 / df`, and in scores `w(x) = sign(x) sqrt(df log(1 + x^2 / df))`.
@@ -67,7 +65,7 @@ class StudentT(AbstractPairCopula):
 
         where `K` is the t density at 0 over the normal one. Quantiles overflow; scores do not.
         """
-        e, variance = reciprocal(self.df), (1 - self.rho) * (1 + self.rho)
+        e, variance = self._inverse_df, (1 - self.rho) * (1 + self.rho)
 
         def residual_score(w: Array, given: Array) -> Array:
             (bounded, growth), (other, other_growth) = split_score(w, e), split_score(given, e)
@@ -85,7 +83,7 @@ class StudentT(AbstractPairCopula):
 
     def solve_b(self, a: Array, p: Array) -> Array:
         """`x2 = rho x1 + q sqrt((1 - rho^2) (1 + e x1^2) / (1 + e))`, where `T_{df + 1}(q) = h`."""
-        e, variance = reciprocal(self.df), (1 - self.rho) * (1 + self.rho)
+        e, variance = self._inverse_df, (1 - self.rho) * (1 + self.rho)
         points = jnp.stack(jnp.broadcast_arrays(a, p, e)[:2])
         both = jnp.stack([e, e / (1 + e)]).reshape(2, *(1,) * (points.ndim - 1 - e.ndim), *e.shape)
         bounded, growth = split_score(score_of_logit(points, both), both)
@@ -95,15 +93,6 @@ class StudentT(AbstractPairCopula):
         excess = (growth[0] - capped[0]) + (growth[1] - capped[1])
         value = factor[0] * (self.rho * bounded[0] + residual)
         return logit_of_score(score_of_value(value, excess, e), e)
-
-    def unrotated_cdf(self, a: Array, b: Array) -> Array:
-        return elliptical_cdf(a, b, self.rho, reciprocal(self.df))
-
-    def _quick_cdf(self, a: Array, b: Array) -> Array:
-        return elliptical_corner(a, b, self.rho, reciprocal(self.df))
-
-    def unrotated_tau(self) -> Array:
-        return 2 / np.pi * jnp.arcsin(self.rho)
 
     def _tail(self, rho: Array) -> Array:
         df = at_most(self.df, 1e15)
@@ -120,9 +109,5 @@ class StudentT(AbstractPairCopula):
         return {"df": 4.0}
 
     @classmethod
-    def invert_tau(cls, tau: Array, others: dict[str, Array]) -> Array:
-        return jnp.sin(np.pi / 2 * tau)
-
-    @classmethod
-    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray | float]:
         return [np.sin(np.pi / 2 * tau), 8.0]

@@ -1,26 +1,20 @@
 """Kendall's tau of a fitted pair with its derivatives, for summaries and plots."""
 
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 import numpy as np
+from jax import Array
 
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
-from jaxvine.kernels.machines import machine_for
 from jaxvine.numerics.host import broadcasting
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kinds import Kind
 
 
-@jax.jit(static_argnums=0)
 @broadcasting
-def _unrotated_tau(kind: Kind, theta: jax.Array, tables: Any) -> tuple[jax.Array, jax.Array]:
-    return jax.value_and_grad(lambda values: kind.build(values, tables).unrotated_tau())(theta)
-
-
-def _tau(kind: Kind, _tables: Any, _row: jax.Array, *theta: jax.Array) -> tuple[jax.Array]:
-    return (kind.build(theta).unrotated_tau(),)
+def _tau(kind: Kind, tables: Sequence[Array], _row: Array, *theta: Array) -> tuple[Array]:
+    return (kind.build(theta, tables).unrotated_tau(),)
 
 
 def tau_and_gradient(pair: AbstractPairCopula) -> tuple[float, np.ndarray]:
@@ -28,10 +22,7 @@ def tau_and_gradient(pair: AbstractPairCopula) -> tuple[float, np.ndarray]:
     kind, theta = Kind.of(pair), np.asarray(pair.parameters, np.float64)
     kernel = Kernel(_tau, (kind,), 1, kind.size, 1, fusible=not kind.tables)
     kernel = kernel.derivatives(min(1, kind.size), range(1, 1 + kind.size), optimised=False)
-    if machine_for([kernel]):
-        tau, *gradient = elementwise(kernel, (), np.zeros(()), *theta)
-    else:
-        with jax.enable_x64():
-            tau, gradient = _unrotated_tau(kind, theta, kind.tables_of(pair))
+    tables = tuple(map(np.asarray, kind.tables_of(pair)))
+    tau, *gradient = elementwise(kernel, tables, np.zeros(()), *theta)
     sign = -1 if pair.rotation in (90, 270) else 1
     return sign * float(tau), sign * np.asarray(gradient)

@@ -1,6 +1,7 @@
 """From Kendall's tau to a member of a family."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,22 +19,22 @@ Pair = TypeVar("Pair", bound=AbstractFamily)
 @jax.jit(static_argnums=0)
 @broadcasting
 def solve_tau(family: type[Pair], tau: Array, others: dict[str, Array]) -> tuple[Array, Array]:
-    """The parameter, and the tau that it really gives."""
+    """The parameter that is not among the `others` for this tau, and the tau that it gives."""
     tau, *values = jnp.broadcast_arrays(tau, *others.values())
     others = {name: value.astype(tau.dtype) for name, value in zip(others, values, strict=True)}
     value = family.invert_tau(tau, others)
     (name,) = family.domains.keys() - others.keys()
-    return value, family._unchecked(**others, **{name: value}).unrotated_tau()
+    return value, family._tau_at(**others, **{name: value})
 
 
 def from_tau(
-    family: type[Pair], tau: Any, rotation: int | None, fixed: dict[str, ArrayLike]
+    family: type[Pair], tau: ArrayLike, rotation: int | None, fixed: dict[str, ArrayLike]
 ) -> Pair:
-    """See `AbstractPairCopula.from_tau`."""
-    name, tau = family.__name__, as_parameter(tau)
+    """The member of a family with this tau, as `AbstractPairCopula.from_tau` describes it."""
+    name, given = family.__name__, as_parameter(tau)
     if not family.domains:
-        if not is_traced(tau) and np.any(np.asarray(tau) != 0):
-            raise ValueError(f"tau = {tau} is out of reach for {name}.")
+        if not is_traced(given) and np.any(np.asarray(given) != 0):
+            raise ValueError(f"tau = {given} is out of reach for {name}.")
         return family(rotation=rotation or 0)
     others = {key: as_parameter(v) for key, v in {**family.tau_defaults(), **fixed}.items()}
     free = [key for key in family.domains if key not in others]
@@ -42,9 +43,9 @@ def from_tau(
             f"{name}.from_tau finds one of {list(family.domains)} and needs the others as "
             f"keywords; got {list(fixed)}."
         )
-    build: Any = family
-    if is_traced(tau, *others.values()) or is_traced(jnp.zeros(())):
-        value = solve_tau(family, -tau if rotation in (90, 270) else tau, others)[0]
+    build: Callable[..., Pair] = family
+    if is_traced(given, *others.values()) or is_traced(jnp.zeros(())):
+        value = solve_tau(family, -given if rotation in (90, 270) else given, others)[0]
         return build(**others, **{free[0]: value}, rotation=rotation or 0)
 
     target = np.asarray(tau, np.float64)

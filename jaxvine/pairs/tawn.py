@@ -1,12 +1,10 @@
 """The Tawn copula."""
 
-import math
 from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.limits import log1p_ratio, mean_decay
@@ -58,7 +56,7 @@ class Tawn(AbstractPairCopula):
     domains = {
         "psi1": _WEIGHT,
         "psi2": _WEIGHT,
-        "theta": Domain(1.0, math.inf, search=(1.0, 200.0), closed="lower", scale="excess"),
+        "theta": Domain(1.0, np.inf, search=(1.0, 200.0), closed="lower", scale="excess"),
     }
     exchangeable = False
     is_positive = True
@@ -104,9 +102,8 @@ class Tawn(AbstractPairCopula):
             return from_log_minus_log(own + log_affine(1.0, 1 - other_psi, log_other - own))
 
         (k1, first), (k2, second) = log_slope(psi1, spread), log_slope(psi2, -spread)
-        log_density = (
-            psi1 * softplus(-a) + psi2 * softplus(-b) - norm + (first - k1) + (second - k2)
-        )
+        x, y = softplus(-a), softplus(-b)
+        log_density = psi1 * x + psi2 * y - norm + (first - k1) + (second - k2)
         coupling = log(psi1 * psi2) - log_norm - first - second
         return Terms(
             log_density + log_affine(1.0, theta - 1, coupling),
@@ -149,6 +146,6 @@ class Tawn(AbstractPairCopula):
         return self.with_fields(psi1=self.psi2, psi2=self.psi1, rotation=-self.rotation % 360)
 
     @classmethod
-    def rough_parameters(cls, tau: np.ndarray) -> list[ArrayLike]:
+    def rough_parameters(cls, tau: np.ndarray) -> list[np.ndarray | float]:
         psi = 0.3 + 0.7 * tau
         return [psi, psi, 1 + 4 * tau / (1 - tau)]

@@ -4,8 +4,8 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from functools import cache, partial
-from typing import Any, Self
+from functools import cache
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,11 +22,13 @@ from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import Terms
 from jaxvine.pairs.kinds import Kind
 
+Value = TypeVar("Value")
+
 _PROBES = np.array([[0.3, 1 - 1e-7], [1 - 1e-7, 0.6], [1e-7, 0.5], [0.3, 0.6], [0.6, 0.3]])
 """Three points on the border, where `C = min(u1, u2)`, and a pair of mirror images."""
 
 
-def _with_slope(function: Callable[[Array], Any], x: Array) -> tuple[Any, Any]:
+def _with_slope(function: Callable[[Array], Value], x: Array) -> tuple[Value, Value]:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
@@ -131,10 +133,8 @@ class AbstractCdfCopula(AbstractPairCopula):
 
     def unrotated_tau(self) -> Array:
         """`1 - 4 int hfunc1 hfunc2`, which needs no inverse: a posterior asks for every draw's."""
-        shape, margin = (
-            (-1, *(1,) * len(self.batch_shape)),
-            float(jnp.finfo(self.float_type).eps) ** 0.5,
-        )
+        shape = (-1, *(1,) * len(self.batch_shape))
+        margin = float(jnp.finfo(self.float_type).eps) ** 0.5
         u1, u2, weights = (x.astype(self.float_type) for x in _triangles())
         points = (jnp.clip(u, margin, 1 - margin).reshape(shape) for u in (u1, u2))
         _, h2, h1 = self._derivatives(*points)
@@ -201,19 +201,10 @@ class AbstractArchimedeanCopula(AbstractCdfCopula):
         """
 
     def distribution_function(self, u1: Array, u2: Array) -> Array:
-        """`C(u1, u2)`, by solving `phi(C) = phi(u1) + phi(u2)` for `log C`.
-
-        Args:
-            u1: The first arguments, strictly inside (0, 1).
-            u2: The second. The two broadcast with each other and with the parameters.
-
-        Returns:
-            The probabilities, in that broadcast shape.
-        """
+        # Solve phi(C) = phi(u1) + phi(u2) for log(-log C), which keeps its precision near 1.
         target = jnp.log(self.generator(u1) + self.generator(u2))
         upper = jnp.broadcast_to(jnp.log(jnp.minimum(u1, u2)), target.shape)
         lower = math.log(tiny(u1))
-        # Near 1, the root must be precise relative to log C itself.
         root = solve_increasing(
             lambda m: jnp.log(self.generator(jnp.exp(-jnp.exp(m)))) - target,
             jnp.log(-upper),
@@ -238,7 +229,7 @@ class AbstractArchimedeanCopula(AbstractCdfCopula):
             near = t + jax.lax.stop_gradient(_inside(2 * t) / 2 - t)
             return jnp.log(self.generator(probability(near)))
 
-        return archimedean_tau(log_generator, self.batch_shape, self.float_type)
+        return archimedean_tau(self, log_generator)
 
 
 @cache
@@ -246,8 +237,9 @@ def _require_copula(kind: Kind) -> None:
     """Probe the formula once: with wrong margins, its likelihood would mean nothing."""
     name = kind.family.__name__
     values = np.array(kind.family.rough_parameters(np.array(0.1)))
+    probe = jax.jit(lambda theta: kind.build(theta)._formula(*jnp.asarray(_PROBES.T)))
     with jax.enable_x64(), jax.core.eval_context():
-        found = np.asarray(jax.jit(partial(_probe, kind))(values))
+        found = np.asarray(probe(values))
     for (u1, u2), value in zip(_PROBES[:3], found, strict=False):
         if abs(value - min(u1, u2)) > 1e-4:
             raise ValueError(
@@ -256,8 +248,3 @@ def _require_copula(kind: Kind) -> None:
             )
     if kind.family.exchangeable and abs(found[3] - found[4]) > 1e-8:
         raise ValueError(f"{name} sets exchangeable = True, but C(0.3, 0.6) is not C(0.6, 0.3).")
-
-
-def _probe(kind: Kind, values: Array) -> Array:
-    pair: Any = kind.build(values)
-    return pair._formula(*jnp.asarray(_PROBES.T))

@@ -40,17 +40,13 @@ class Edge(NamedTuple):
 
 
 def conditioned_on(edges: Sequence[Edge], variables: Iterable[int]) -> list[int]:
-    """Those of the `variables` on which a vine with these dependent edges is conditional.
+    """The `variables` on which a vine is conditional, given its dependent edges, first tree first.
 
     The integral over an interval of a variable telescopes to the formulas for cells if it enters
     the density through one chain of pairs, `c(u, x_1) c(F(u | x_1), F(x_2 | x_1)) ...`. Otherwise
     the copula given "it lies in the interval" is not the one given its value. That is so if it is
     in a conditioning set, and also where two chains meet: a truncated vine takes their other
     variables to be independent given that one.
-
-    Args:
-        edges: The edges whose pair is not independence, first tree first.
-        variables: The discrete or censored ones.
     """
 
     def is_conditioned_on(variable: int) -> bool:

@@ -1,7 +1,6 @@
 """Random correlation matrices, from independent partial correlations on a vine."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +12,11 @@ from jaxtyping import Float
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, shape_tuple
 from jaxvine.data.options import require_key
 from jaxvine.kernels.placement import placed
+from jaxvine.numerics.host import Numbers
 from jaxvine.structure.structure import VineStructure, depth
 
 
-def beta_shapes(structure: VineStructure, concentration: Any) -> Any:
+def beta_shapes(structure: VineStructure, concentration: ArrayLike) -> Numbers:
     """For each edge, the `b` such that `(1 + partial) / 2` is Beta(b, b) under the LKJ law."""
     value = as_parameter(concentration)
     if value.shape or not (is_traced(value) or 0 < value < np.inf):

@@ -106,7 +106,7 @@ def _log_completions(parts: Parts) -> float:
 def _joining(
     generator: np.random.Generator, parts: Sequence[list[int]], given: tuple[int, ...]
 ) -> list[Edge]:
-    """One of those, with equal probabilities, decoded from a random Prufer sequence."""
+    """Edges that join the parts into a tree, uniformly at random, from a Prufer sequence."""
     if len(parts) == 1:
         return []
     part_of = {variable: index for index, part in enumerate(parts) for variable in part}

@@ -15,7 +15,8 @@ class Plan(NamedTuple):
     its first argument given its second to slot `dim + 2k`, and the reverse to `dim + 2k + 1`.
 
     Attributes:
-        dim: The number of variables.
+        order: The diagonal of the R-vine array.
+        array: Its rows, one for each tree.
         starts: The first edge of each tree, then the number of edges.
         columns: Each edge's column in the R-vine array.
         inputs: The slots of each edge's two arguments.
@@ -23,6 +24,8 @@ class Plan(NamedTuple):
     """
 
     dim: int
+    order: np.ndarray
+    array: np.ndarray
     starts: np.ndarray
     columns: np.ndarray
     inputs: np.ndarray
@@ -35,7 +38,6 @@ class Plan(NamedTuple):
 
     @property
     def slot_count(self) -> int:
-        """The number of slots."""
         return self.dim + 2 * len(self.inputs)
 
     @property
@@ -81,4 +83,4 @@ def make_plan(order: np.ndarray, array: np.ndarray, labels: Sequence[object] | N
         inputs[starts[tree] : starts[tree + 1]] = np.stack([final[order[:count]], second], 1)
         final[order[:count]] = dim + 2 * (starts[tree] + column)
     columns = np.arange(starts[-1]) - np.repeat(starts[:-1], np.diff(starts))
-    return Plan(dim, starts, columns, inputs, final.astype(np.int32))
+    return Plan(dim, order, array, starts, columns, inputs, final.astype(np.int32))

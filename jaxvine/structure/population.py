@@ -34,9 +34,8 @@ def uniform_vine(generator: np.random.Generator, dim: int) -> Trees:
     for count, new in enumerate(order):
         rest = frozenset(order[:count])
         while rest:
-            partner = (
-                edge_on[rest].conditioned[generator.integers(2)] if rest in edge_on else min(rest)
-            )
+            edge = edge_on.get(rest)
+            partner = edge.conditioned[generator.integers(2)] if edge else min(rest)
             edge_on[rest | {new}] = edge_of(new, partner, rest - {partner})
             rest -= {partner}
     return canonical([e for e in edge_on.values() if e.tree == tree] for tree in range(dim - 1))

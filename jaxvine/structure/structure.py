@@ -4,17 +4,19 @@ import math
 import operator
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvine.data.options import host_generator
-from jaxvine.structure import correlations, orders, population
+from jaxvine.numerics.host import Numbers
+from jaxvine.structure import correlations, population
 from jaxvine.structure import trees as tree_lists
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.plan import Plan, make_plan
+from jaxvine.structure.trees import EdgeLike
 
 Convention = Literal["vinecopulib", "VineCopula"]
 
@@ -36,7 +38,9 @@ class VineStructure:
         ['2,0', '0,1', '2,1 | 0']
     """
 
-    def __init__(self, order: ArrayLike | Sequence[int], array: ArrayLike | Sequence[Any]) -> None:
+    def __init__(
+        self, order: ArrayLike | Sequence[int], array: ArrayLike | Sequence[object]
+    ) -> None:
         self._order = _permutation(order, "order")
         rows = _integers(array, "array").reshape(-1, self.dim)
         if len(rows) >= self.dim:
@@ -82,7 +86,7 @@ class VineStructure:
 
     @classmethod
     def from_trees(
-        cls, trees: Sequence[Sequence[Any]], *, dim: int | None = None
+        cls, trees: Sequence[Sequence[EdgeLike]], *, dim: int | None = None
     ) -> "VineStructure":
         """The vine with these trees; fewer than `dim - 1` of them make a truncated one.
 
@@ -145,7 +149,7 @@ class VineStructure:
             dim: The number of variables.
             truncation: The number of trees, by default all.
             uniform: Whether all `count(dim)` vines are to be equally likely. With `truncation`,
-                the result is the first trees of such a vine.
+                the result is the first trees of such a vine, which takes as long as a full one.
 
         Returns:
             One random structure.
@@ -245,7 +249,7 @@ class VineStructure:
             An iterator over tuples of all variables, the first drawn first. The one in use is
             `order[::-1]`, and `reorder` takes another.
         """
-        return orders.sampling_orders(self.edges, frozenset(self.order), self.truncation_level)
+        return tree_lists.sampling_orders(self.edges, frozenset(self.order), self.truncation_level)
 
     def reorder(self, start: Sequence[int]) -> "VineStructure":
         """The same trees, arranged so that simulation begins with the variables of `start`.
@@ -258,21 +262,14 @@ class VineStructure:
             within their trees, and exchanged arguments.
         """
         start = tuple(_integers(list(start), "start").tolist())
-        result = self._preferring([[variable] for variable in start])
+        result = preferring(self, [[variable] for variable in start])
         if result.order[::-1][: len(start)] != start:
             raise ValueError(
                 f"start must begin one of the sampling_orders() of the vine; got {list(start)}."
             )
         return result
 
-    def _preferring(self, groups: Sequence[Collection[int]]) -> "VineStructure":
-        """The arrangement that simulates these groups, in turn, as early as the trees allow."""
-        priority = orders.priorities(self.dim, groups)
-        if np.all(np.diff(np.take(priority, self._order)) <= 0):
-            return self
-        return VineStructure(*tree_lists.to_array(self.dim, self.trees, priority))
-
-    def partial_correlations(self, correlation: ArrayLike) -> Any:
+    def partial_correlations(self, correlation: ArrayLike) -> Numbers:
         """The partial correlation of each of the `edges` under a correlation matrix.
 
         On a full vine, the product of `1 - partial^2` is the matrix's determinant; see
@@ -286,9 +283,9 @@ class VineStructure:
             The correlation of `a` and `b` given `D` for each edge `a,b | D`, `(edges,)`. It is
             NumPy float64 unless the matrix is traced.
         """
-        return correlations.to_partials(self._order, self._array, self._plan, correlation)
+        return correlations.to_partials(self._plan, correlation)
 
-    def correlation_matrix(self, partials: ArrayLike) -> Any:
+    def correlation_matrix(self, partials: ArrayLike) -> Numbers:
         """The correlation matrix with these partial correlations on the `edges`.
 
         Any values in (-1, 1) give a positive definite one. Truncated trees count as zeros.
@@ -300,9 +297,9 @@ class VineStructure:
         Returns:
             The matrices, `(..., dim, dim)`, in NumPy float64 unless `partials` are traced.
         """
-        return correlations.from_partials(self._order, self._array, self._plan, partials)
+        return correlations.from_partials(self._plan, partials)
 
-    def complete_correlation(self, correlation: ArrayLike) -> Any:
+    def complete_correlation(self, correlation: ArrayLike) -> Numbers:
         """Fill in a correlation matrix of which only the entries on the `edges` are known.
 
         The others, given as NaN, get partial correlations of 0. Of all positive definite
@@ -321,7 +318,7 @@ class VineStructure:
             >>> VineStructure.dvine([0, 1, 2], truncation=1).complete_correlation(known)[0]
             array([1. , 0.5, 0.4])
         """
-        return correlations.completed(self._order, self._array, self._plan, correlation)
+        return correlations.completed(self._plan, correlation)
 
     def to_matrix(self, convention: Convention = "vinecopulib") -> np.ndarray:
         """The R-vine matrix of a peer: the inverse of `from_matrix`.
@@ -343,7 +340,7 @@ class VineStructure:
     def __hash__(self) -> int:
         return hash(self._key)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return VineStructure, (self._order, self._array)
 
     def __repr__(self) -> str:
@@ -382,14 +379,14 @@ def _is_r(convention: str) -> bool:
     return convention == "VineCopula"
 
 
-def _integers(values: Any, argument: str) -> np.ndarray:
+def _integers(values: object, argument: str) -> np.ndarray:
     array = np.asarray(values)
     if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array == np.round(array))):
         raise ValueError(f"{argument} must hold whole numbers; got {values!r}.")
     return array.astype(np.int64)
 
 
-def _permutation(values: Any, argument: str, first: int = 0) -> np.ndarray:
+def _permutation(values: object, argument: str, first: int = 0) -> np.ndarray:
     array = _integers(values, argument) - first
     if array.ndim != 1 or not array.size or (np.sort(array) != np.arange(array.size)).any():
         raise ValueError(
@@ -410,5 +407,9 @@ def partners_of(structure: VineStructure) -> np.ndarray:
 
 
 def preferring(structure: VineStructure, groups: Sequence[Collection[int]]) -> VineStructure:
-    """The same trees, simulated in an order that takes these groups as early as it can."""
-    return structure._preferring(groups)
+    """The same trees, simulated in an order that takes each group in turn as early as it can."""
+    rank = {variable: place for place, group in enumerate(groups) for variable in group}
+    priority = [rank.get(variable, len(groups)) for variable in range(structure.dim)]
+    if np.all(np.diff(np.take(priority, structure.order)) <= 0):
+        return structure
+    return VineStructure(*tree_lists.to_array(structure.dim, structure.trees, priority))

@@ -1,7 +1,7 @@
 """Vines as sequences of trees: which edges may come next, and how trees become an array."""
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +11,9 @@ from jaxvine.structure.edges import Edge
 
 Node = tuple[int, frozenset[int]]
 """A conditional distribution: one variable, given a set of others."""
+
+EdgeLike = Sequence[object]
+"""An edge as a user gives it: an `Edge`, `(a, b)` or `(a, b, conditioning_set)`."""
 
 Trees = tuple[tuple[Edge, ...], ...]
 """A vine in the one form that `canonical` gives it, so that equal vines are equal tuples."""
@@ -44,13 +47,10 @@ def results(edge: Edge) -> tuple[Node, Node]:
 
 def candidates(dim: int, previous: Sequence[Edge] | None) -> list[Edge]:
     """The edges that the proximity condition allows in the tree after `previous`."""
-    nodes: Iterator[Node] = (
-        ((variable, frozenset()) for variable in range(dim))
-        if previous is None
-        else (node for edge in previous for node in results(edge))
-    )
+    if previous is None:
+        return [Edge(0, pair, ()) for pair in itertools.combinations(range(dim), 2)]
     sharing = defaultdict(list)
-    for variable, given in nodes:
+    for variable, given in itertools.chain(*map(results, previous)):
         sharing[tuple(sorted(given))].append(variable)
     return [
         Edge(len(given), pair, given)
@@ -67,7 +67,7 @@ def ends(edge: Edge) -> tuple[frozenset[int], frozenset[int]]:
 
 def spanning_tree(edges: Sequence[Edge], weights: np.ndarray) -> list[int]:
     """The indices of a maximum spanning tree (Kruskal); ties go to the earlier edge."""
-    parts: dict[Any, set[Any]] = {}
+    parts: dict[frozenset[int], set[frozenset[int]]] = {}
     chosen = []
     for index in np.argsort(-weights, kind="stable").tolist():
         small, large = sorted((parts.setdefault(end, {end}) for end in ends(edges[index])), key=len)
@@ -78,8 +78,8 @@ def spanning_tree(edges: Sequence[Edge], weights: np.ndarray) -> list[int]:
     return sorted(chosen)
 
 
-def parse_trees(trees: Sequence[Sequence[Any]], dim: int) -> list[list[Edge]]:
-    """Validate trees whose edges are `Edge`s, `(a, b)` or `(a, b, conditioning_set)`."""
+def parse_trees(trees: Sequence[Sequence[EdgeLike]], dim: int) -> list[list[Edge]]:
+    """Validate a user's trees, and give each edge its conditioning set."""
     parsed: list[list[Edge]] = []
     for level, tree in enumerate(trees):
         if len(tree) != dim - 1 - level:
@@ -93,8 +93,10 @@ def parse_trees(trees: Sequence[Sequence[Any]], dim: int) -> list[list[Edge]]:
     return parsed
 
 
-def _parse_edge(item: Any, level: int, allowed: dict[tuple[int, int], Edge]) -> Edge:
-    parts = (*item.conditioned, item.conditioning_set) if isinstance(item, Edge) else tuple(item)
+def _parse_edge(item: EdgeLike, level: int, allowed: dict[tuple[int, int], Edge]) -> Edge:
+    parts: Sequence[Any] = tuple(item)
+    if isinstance(item, Edge):
+        parts = *item.conditioned, item.conditioning_set
     if len(parts) not in (2, 3):
         raise ValueError(f"An edge is (a, b) or (a, b, conditioning_set); got {item!r}.")
     first, second = int(parts[0]), int(parts[1])
@@ -131,3 +133,19 @@ def to_array(
             for variable in edge.variables:
                 touching[variable].discard(edge)
     return order, array
+
+
+def sampling_orders(
+    edges: Sequence[Edge], remaining: frozenset[int], levels: int
+) -> Iterator[tuple[int, ...]]:
+    """Every order in which the `remaining` variables of a vine of `levels` trees can be simulated.
+
+    The last one must be a *leaf*: a variable that lies on exactly one edge of each remaining tree.
+    """
+    if not remaining:
+        yield ()
+    counts = Counter(v for edge in edges if edge.variables <= remaining for v in edge.variables)
+    for last in sorted(remaining):
+        if counts[last] == min(levels, len(remaining) - 1):
+            for order in sampling_orders(edges, remaining - {last}, levels):
+                yield *order, last

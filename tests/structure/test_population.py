@@ -55,7 +55,7 @@ def test_half_of_the_uniform_vines_of_four_variables_are_c_vines():
     assert share_of_stars() == pytest.approx(4 / 15, abs=0.06)
 
 
-def test_random_keeps_the_draws_of_the_first_release():
+def test_a_key_always_gives_the_same_random_structure():
     matrix = [[3, 1, 2, 5, 5], [1, 2, 5, 2, 0], [2, 5, 1, 0, 0], [5, 3, 0, 0, 0], [4, 0, 0, 0, 0]]
     assert VineStructure.random(jax.random.key(3), 5).to_matrix().tolist() == matrix
 
