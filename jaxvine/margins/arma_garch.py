@@ -1,6 +1,5 @@
 """The ARMA-GARCH margin."""
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -14,18 +13,13 @@ from jax.typing import ArrayLike
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
 from jaxvine.margins import arma
-from jaxvine.margins.base import AbstractMargin, Values, array_field
-from jaxvine.margins.evaluation import (
-    as_values,
-    evaluate,
-    padded_series,
-    require_finite_past,
-)
+from jaxvine.margins.base import POSITIVE, REAL, AbstractMargin, Values, array_field
+from jaxvine.margins.evaluation import as_values, padded_series, require_finite_past
 from jaxvine.margins.normal import Normal
-from jaxvine.margins.scales import POSITIVE, REAL
 from jaxvine.margins.student_t import StudentT
+from jaxvine.numerics import xp
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics.host import Numbers
 
 _SINGLE_LAG = Domain(-1.0, 1.0, search=(-0.9999, 0.9999))
 _LAGS = Domain(-math.inf, math.inf, search=(-20.0, 20.0))
@@ -43,7 +37,7 @@ class _Filtered(NamedTuple):
     state_covariance: Array | None
 
 
-class ArmaGarch(AbstractMargin):
+class ArmaGarch(AbstractMargin, listed_as="arma_garch"):
     """A time series with an ARMA mean, and the GARCH variance of Bollerslev (1986).
 
         x[t] = mean + sum ar[i] (x[t-1-i] - mean) + sum ma[i] e[t-1-i] + e[t]
@@ -202,7 +196,7 @@ class ArmaGarch(AbstractMargin):
         return state, self.state_covariance if lags else None
 
     def _recursion(self, series: Array, error: Callable[[Array, Array, Array], Array]) -> _Filtered:
-        """`error` gives a step's error of prediction from its entry, mean and variance."""
+        """Run the filter. `error` gives a step's error from its entry, mean and variance."""
         self._require_single()
         if not series.ndim:
             found = self._recursion(series[None], error)
@@ -238,7 +232,7 @@ class ArmaGarch(AbstractMargin):
     def _observe(self, x: Array) -> _Filtered:
         return self._recursion(x, lambda value, mean, _: value - mean)
 
-    def _with_moments(self, mean: Any, variance: Any) -> Normal | StudentT:
+    def _with_moments(self, mean: Array, variance: Array) -> Normal | StudentT:
         """The distribution with this mean and variance; a t has `scale^2 df / (df - 2)`."""
         if self.df is None:
             return Normal(mean, jnp.sqrt(variance))
@@ -273,7 +267,7 @@ class ArmaGarch(AbstractMargin):
         Returns:
             A `Normal` or `StudentT` whose `loc` and `scale` have the shape of `x`.
         """
-        return evaluate(self, "_filter", as_values(x, "x"))
+        return self.formula_at("_filter", as_values(x, "x"), mode="rounded")
 
     def forecast(self, x: ArrayLike) -> Normal | StudentT:
         """The distribution of the value that follows the series `x`.
@@ -284,7 +278,7 @@ class ArmaGarch(AbstractMargin):
         Returns:
             A `Normal` or `StudentT` with the next conditional mean and variance.
         """
-        return evaluate(self, "_forecast", _one_series(x))
+        return self.formula_at("_forecast", _one_series(x), mode="rounded")
 
     def after(self, x: ArrayLike) -> Self:
         """The same model, started where the series `x` ends, so that its paths continue `x`.
@@ -295,11 +289,10 @@ class ArmaGarch(AbstractMargin):
         Returns:
             A model with the same parameters and a new `state`.
         """
-        found = evaluate(self, "_observe", _one_series(x))
+        found = self.formula_at("_observe", _one_series(x), mode="rounded")
         return self.with_fields(state=found.state, state_covariance=found.state_covariance)
 
-    def _field_units(self) -> dict[str, Any]:
-        xp = namespace(self.omega)
+    def _field_units(self) -> dict[str, Numbers]:
         level = self.omega / xp.maximum(1 - self.persistence, 0.01)
         return {"mean": xp.sqrt(level) / xp.maximum(1 - self.ar.sum(), 0.05)}
 
@@ -331,6 +324,19 @@ class ArmaGarch(AbstractMargin):
             starts.append(self.with_fields(**shared, **fields, alpha=alpha, beta=beta))
         return starts
 
+    def further_starts(self, estimate: np.ndarray) -> list[np.ndarray]:
+        """A moving average that is not invertible has the same law as one that is."""
+        found = self.with_flat(estimate)
+        if arma.largest_root(-np.asarray(found.ma)) <= 1:
+            return []
+        ma, variance = arma.inverted(np.asarray(found.ma))
+        return [found.with_fields(ma=ma, omega=found.omega * variance).parameters]
+
+    def shifted(self, x: np.ndarray, offsets: np.ndarray) -> tuple["ArmaGarch", np.ndarray]:
+        model = object.__new__(_Shifted)  # an optimiser's trial parameters need not be valid
+        vars(model).update(vars(self), offsets=padded_series(offsets))
+        return model, x
+
 
 class _Shifted(ArmaGarch):
     """A series whose law is taken at `offsets` from its values, while its past stays as it is."""
@@ -344,23 +350,6 @@ class _Shifted(ArmaGarch):
         return self._filter(x)._log_density(x + self.offsets)
 
 
-def shifted(margin: ArmaGarch, offsets: np.ndarray) -> ArmaGarch:
-    """The margin that evaluates `x[t] + offsets[t]` given `x[:t]`, for one series on the host."""
-    model = object.__new__(_Shifted)  # an optimiser's trial parameters need not be valid
-    for field in dataclasses.fields(margin):
-        object.__setattr__(model, field.name, getattr(margin, field.name))
-    object.__setattr__(model, "offsets", padded_series(offsets))
-    return model
-
-
-def invertible_twin(margin: AbstractMargin) -> ArmaGarch | None:
-    """For a moving average that is not invertible, the invertible one that has the same law."""
-    if not isinstance(margin, ArmaGarch) or arma.largest_root(-np.asarray(margin.ma)) <= 1:
-        return None
-    ma, variance = arma.inverted(np.asarray(margin.ma))
-    return margin.with_fields(ma=ma, omega=margin.omega * variance)
-
-
 def _is_covariance(matrix: ArrayLike) -> bool:
     """Whether it is symmetric and has no negative eigenvalue, but for rounding."""
     values = np.asarray(matrix, np.float64)
@@ -371,7 +360,7 @@ def _is_covariance(matrix: ArrayLike) -> bool:
     return is_symmetric and bool((np.linalg.eigvalsh(values) > -slack).all())
 
 
-def _one_series(x: ArrayLike) -> Any:
+def _one_series(x: ArrayLike) -> Numbers:
     values = as_values(x, "x")
     if values.ndim != 1:
         raise ValueError(f"x must be one series, a vector; got shape {values.shape}.")

@@ -1,8 +1,8 @@
-"""What all margins share: validation, the ends of the support and the public methods."""
+"""What all margins share: their fields, one way to evaluate them, and the public methods."""
 
-from abc import abstractmethod
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,49 +18,71 @@ from jaxvine.core.parameters import join, require_broadcast, require_domains, sh
 from jaxvine.data.arrays import as_parameter, is_traced, shape_tuple, to_logits
 from jaxvine.data.censoring import CensoredPoints, sides_of_variable, with_sides
 from jaxvine.data.column import Column
+from jaxvine.data.frames import Native
 from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.margins.censoring import censored_terms, require_no_past
-from jaxvine.margins.evaluation import as_values, compiled, evaluate, on_numpy
-from jaxvine.margins.scales import REAL
-from jaxvine.model import AbstractModel
+from jaxvine.margins.evaluation import (
+    as_values,
+    compiled,
+    differentiated,
+    evaluate,
+    on_numpy,
+    precise,
+)
+from jaxvine.margins.formulas import FormulaName, Formulas
+from jaxvine.numerics import xp
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import Numbers, host_or_jit, namespace
+from jaxvine.numerics.host import Numbers, host_or_jit
+from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.masking import frozen
 
 Values = Any
 """The type of a field that is given as numbers or lists, and reads back as an array."""
+Mode = Literal["plain", "precise", "rounded", "jet"]
 
+# Domains for parameters that come in the data's units, or in any size.
+REAL = Domain(-np.inf, np.inf, search=(-1e305, 1e305))
+POSITIVE = Domain(0.0, np.inf, search=(1e-305, 1e305), scale="log")
+SHAPE = Domain(0.0, np.inf, search=(1e-4, 1e8), scale="log")
+
+FAMILIES: dict[str, type["AbstractMargin"]] = {}
+"""Each class that is `listed_as` a name. The package imports them all."""
 
 _censored_terms = host_or_jit(censored_terms)
 
 
-def array_field(**options: Any) -> Any:
-    """Declare a field that holds floating-point numbers, or `None` for an absent part."""
-    return eqx.field(converter=lambda v: None if v is None else as_parameter(v), **options)
+def array_field(domain: Domain | None = None, **options: Any) -> Values:
+    """Declare a field of floats, or `None` for an absent part. A `domain` makes it a parameter."""
+    return eqx.field(
+        converter=lambda v: None if v is None else as_parameter(v),
+        metadata={"domain": domain},
+        **options,
+    )
 
 
-class AbstractMargin(AbstractModel):
+class AbstractMargin(Formulas):
     """The distribution of one variable: an immutable pytree. Parameters broadcast against `x`.
 
     Its hooks are private: for a margin of your own, use a NumPyro distribution.
     """
 
-    discrete: ClassVar[bool] = False
-    """Whether `log_prob` is the log of a probability instead of a density."""
-    _domains: ClassVar[dict[str, Domain]] = {}
-    _vectors: ClassVar[tuple[str, ...]] = ()
-    """The parameters that are vectors."""
-    _constants: ClassVar[tuple[str, ...]] = ()
-    """The fields that broadcast as parameters do, but that no likelihood is maximised in."""
-    _runs_in_numpy: ClassVar[bool] = False
-    """Whether the formulas take NumPy arrays too, and so need no compiling for an eager call."""
     # Whether it is nothing but the frequencies of its levels, which are counted and not fitted.
     is_frequency_table: ClassVar[bool] = False
+    # How a result names its method of estimation, if it has no parameters.
+    method_name: ClassVar[str] = "nonparametric"
     allows_batches = True
     estimator_name = "margin"
     is_copula = False
     dim = 1
     names = None
+
+    def __init_subclass__(cls, listed_as: str | None = None) -> None:
+        super().__init_subclass__()
+        if listed_as:
+            FAMILIES[listed_as] = cls
+        for name, field in list(vars(cls).items()):
+            if isinstance(field, dataclasses.Field) and (domain := field.metadata.get("domain")):
+                cls._domains = cls._domains | {name: domain}
 
     def __check_init__(self) -> None:
         scalars = {
@@ -75,30 +97,65 @@ class AbstractMargin(AbstractModel):
         parts = [f"{name}={show(getattr(self, name), longest=5)}" for name in names]
         return f"{type(self).__name__}({', '.join(parts)})"
 
-    # What a family states, for points inside its support and with probabilities as logits.
+    # Evaluation.
 
-    @abstractmethod
-    def _log_density(self, x: Array) -> Array:
-        """`log f(x)`, or `log P(X = x)` at an atom."""
+    @internal
+    def formula_at(
+        self,
+        formula: FormulaName,
+        x: Numbers,
+        *covariates: Numbers,
+        mode: Mode = "plain",
+        label: str | None = None,
+    ) -> Any:
+        """Evaluate a formula at `x`. An error about precision calls the variable `label`.
 
-    @abstractmethod
-    def _logit(self, x: Array) -> Array:
-        """`log(F(x) / (1 - F(x)))`."""
+        `"plain"` checks nothing, and gives NumPy's float64 for NumPy arrays, and JAX's own
+        precision for others. `"precise"` gives NumPy's float64 for any eager call on the CPU, and
+        raises where float32 would spoil the result. `"rounded"` rounds that to a JAX array, unless
+        rounding does harm. `"jet"` adds derivatives in the parameters to a NumPy vector's results.
+        """
+        if mode == "jet":
+            with np.errstate(all="ignore"):
+                return self._jet(formula, np.asarray(x), *covariates)
+        margin = self.given(*covariates) if covariates else self
+        if mode == "plain":
+            is_numpy = isinstance(x, np.ndarray | np.generic)
+            return on_numpy(margin, formula, x) if is_numpy else compiled(margin, formula, x)
+        return (precise if mode == "precise" else evaluate)(margin, formula, x, label)
 
-    @abstractmethod
-    def _value(self, t: Array) -> Array:
-        """The quantile at the finite logit `t`."""
+    def _jet(self, formula: FormulaName, x: np.ndarray, *covariates: Numbers) -> Jet:
+        """A margin that is made from another overrides this with the chain rule."""
+        return differentiated(self, formula, x)
+
+    @internal
+    def given(self, *covariates: Numbers) -> "AbstractMargin":
+        """The margin at validated covariates; one that takes none, as it is."""
+        return self
+
+    @internal
+    def shifted(self, x: np.ndarray, offsets: np.ndarray) -> tuple["AbstractMargin", np.ndarray]:
+        """The margin and points that evaluate `x + offsets`, but keep `x` as a series' past."""
+        return self, x + offsets
+
+    @internal
+    def step_around(self, logits: Numbers) -> Numbers:
+        """The upper and lower ends of the step that holds each logit, along a new first axis."""
+        x = frozen(self.formula_at("_quantile", frozen(logits)))
+        upper, lower = self.formula_at("_upper_logit", x), self.formula_at("_lower_logit", x)
+        return xp.where(upper == lower, logits, xp.stack([upper, lower]).astype(logits.dtype))
+
+    # What a family tells its estimator.
 
     @classmethod
     @internal
     def from_column(cls, column: Column) -> Self:
-        """All that is not estimated by likelihood, and rough values for what is."""
+        """Estimate all that has no likelihood equation, and give the parameters rough values."""
         raise TypeError(f"{cls.__name__} cannot be estimated from data; pass an instance.")
 
-    @classmethod
     @internal
-    def require_estimable(cls, column: Column) -> None:
-        """Raise if the column's censoring hides what this family needs; `_from_data` sees none."""
+    def require_estimable(self, column: Column, uncensored: Column) -> None:
+        """Raise if the censoring of the column hides what this family needs."""
 
     @internal
     def starts(self, column: Column) -> list[Self]:
@@ -110,20 +167,7 @@ class AbstractMargin(AbstractModel):
         """The same kind of margin for other data, before its parameters are estimated."""
         return self
 
-    @internal
-    def support_ends(self) -> tuple[Any, Any]:
-        """The lower and the upper end of the support."""
-        return -np.inf, np.inf
-
-    def _contains(self, x: Array) -> Array:
-        lower, upper = self.support_ends()
-        return (x > lower) & (x < upper)
-
-    def _typical(self) -> Any:
-        """A point at which the formulas are safe, to stand in for those outside the support."""
-        return 0.5
-
-    def _field_units(self) -> dict[str, Any]:
+    def _field_units(self) -> dict[str, Numbers]:
         """The size of a large change in each parameter that is measured in the data's units."""
         return {}
 
@@ -132,8 +176,9 @@ class AbstractMargin(AbstractModel):
         """The margin of `unit X`, if the family is closed under a change of units."""
         return None
 
-    def _idle_parameters(self, column: Column) -> tuple[str, ...]:
-        """Those on which the fit to these data has ceased to depend, so that they count as held."""
+    @internal
+    def idle_parameters(self, column: Column) -> tuple[str, ...]:
+        """The names of the parameters on which the fit to these data has ceased to depend."""
         return ()
 
     @internal
@@ -141,80 +186,13 @@ class AbstractMargin(AbstractModel):
         """What a reader of its estimates for the column `label` should know."""
         return ()
 
-    @internal
-    def exact_values(self) -> np.ndarray:
-        """The values that must be met exactly, ascending: finite bounds, levels and atoms."""
-        ends = np.concatenate([np.ravel(end) for end in self.support_ends()]).astype(np.float64)
-        return np.unique(ends[np.isfinite(ends)])
-
-    @property
-    def _core(self) -> "AbstractMargin":
-        """The margin whose fields hold the parameters."""
-        return self
-
-    @property
-    def has_atoms(self) -> bool:
-        """Whether some values have a positive probability."""
-        return self.discrete
-
-    # The same on the whole real line. `evaluate` calls these by name.
-
-    def _log_prob(self, x: Array, /, *covariates: Array) -> Array:
-        xp, inside = namespace(x), self._contains(x)
-        return xp.where(inside, self._log_density(xp.where(inside, x, self._typical())), -np.inf)
-
-    def _upper_logit(self, x: Array) -> Array:
-        """The logit of `P(X <= x)`."""
-        xp, (lower, upper) = namespace(x), self.support_ends()
-        below, above = x < lower if self.has_atoms else x <= lower, x >= upper
-        value = self._logit(xp.where(below | above, self._typical(), x))
-        return xp.where(below, -np.inf, xp.where(above, np.inf, value))
-
-    def _lower_logit(self, x: Array) -> Array:
-        """The logit of `P(X < x)`."""
-        return self._upper_logit(x)
-
-    def _quantile(self, t: Array) -> Array:
-        xp, (lower, upper) = namespace(t), self.support_ends()
-        value = self._value(xp.where(xp.isfinite(t), t, 0))
-        return xp.where(xp.isfinite(t), value, xp.where(t > 0, upper, xp.where(t < 0, lower, t)))
-
-    # Machinery.
-
-    @internal
-    def formula_at(self, formula: str, x: Numbers, *covariates: Numbers) -> Numbers:
-        """One of those formulas: for NumPy arrays in float64, and else in the precision of `x`."""
-        return (on_numpy if namespace(x) is np else compiled)(self.given(*covariates), formula, x)
-
-    @internal
-    def given(self, *covariates: Numbers) -> "AbstractMargin":
-        """The margin at validated covariates; one that takes none, as it is."""
-        return self
-
-    @internal
-    def step_around(self, logits: Numbers) -> Numbers:
-        """The upper and lower ends of the step that holds each logit, along a new first axis."""
-        xp, x = namespace(logits), frozen(self.formula_at("_quantile", frozen(logits)))
-        upper, lower = (self.formula_at(end, x) for end in ("_upper_logit", "_lower_logit"))
-        return xp.where(upper == lower, logits, xp.stack([upper, lower]).astype(logits.dtype))
-
-    @internal
-    def idle_parameters(self, column: Column) -> np.ndarray:
-        """A mask of the parameters on which the fit to these data has ceased to depend."""
-        idle = self._idle_parameters(column)
-        return np.array([name in idle for name, _ in self._slots], bool)
-
     @property
     @internal
     def is_tabulated(self) -> bool:
         """Whether it has estimated parts beside its parameters that move a copula as ranks do."""
         return self.nonparametric_df() > 0
 
-    @property
-    @internal
-    def scale_of_data(self) -> float:
-        """Its scale or rate, which has the units of the data; 1 if it has neither."""
-        return float(np.ravel(getattr(self._core, "scale", getattr(self._core, "rate", 1)))[0])
+    # The contract of a model.
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -233,10 +211,10 @@ class AbstractMargin(AbstractModel):
         return [
             (name, f"{name}{index[0] + 1}" if index else name)
             for name in self.domains
-            for index in np.ndindex(self._core.field_shape(name))
+            for index in np.ndindex(self.field_shape(name))
         ]
 
-    def parameter_units(self, *covariates: Any) -> Any:
+    def parameter_units(self, *covariates: Numbers) -> Numbers:
         units = self._field_units()
         return join([units.get(name, np.ones(()))[..., None] for name, _ in self._slots])
 
@@ -244,17 +222,19 @@ class AbstractMargin(AbstractModel):
         block = Block((self.family_label,), self.parameter_names, self)
         return Outline("Marginal distribution", ("family",), [block])
 
-    def read_points(self, data: Any, argument: str) -> Any:
+    def read_points(self, data: Native, argument: str) -> Numbers:
         return as_values(data, argument)
 
     def log_prob_at(self, points: Points, /, *covariates: Array) -> Array:
-        if not isinstance(points, CensoredPoints):
-            return self._log_prob(points, *covariates)
-        require_no_past(self, "x")
-        margin, formulas = self.given(*covariates), ("_log_prob", "_upper_logit", "_lower_logit")
-        return _censored_terms(
-            *(evaluate(margin, name, points.x) for name in formulas), points.sides
-        )
+        if isinstance(points, CensoredPoints):
+            require_no_past(self, "x")
+            margin = self.given(*covariates)
+            formulas: list[FormulaName] = ["_log_prob", "_upper_logit", "_lower_logit"]
+            parts = (margin.formula_at(name, points.x, mode="rounded") for name in formulas)
+            return _censored_terms(*parts, points.sides)
+        if covariates:
+            return self.formula_at("_log_prob", points, *covariates)
+        return self._log_prob(points)
 
     # The public methods.
 
@@ -274,7 +254,7 @@ class AbstractMargin(AbstractModel):
         """Each parameter's domain, by the name of its field."""
         return {k: domain for k, domain in self._domains.items() if getattr(self, k) is not None}
 
-    def log_prob(self, x: ArrayLike, *, censored: Any = None) -> Float[Array, "*batch"]:
+    def log_prob(self, x: ArrayLike, *, censored: Native = None) -> Float[Array, "*batch"]:  # type: ignore[override]
         """The log density, or log probability; `-inf` outside the support.
 
         Args:
@@ -287,10 +267,10 @@ class AbstractMargin(AbstractModel):
         """
         values = as_values(x, "x")
         if (sides := sides_of_variable(censored, x, values.shape)) is None:
-            return evaluate(self, "_log_prob", values)
+            return self.formula_at("_log_prob", values, mode="rounded")
         return self.log_prob_at(with_sides(values, sides, 1))
 
-    def cdf(self, x: ArrayLike) -> Float[Array, "*batch"]:
+    def cdf(self, x: ArrayLike) -> Float[Array, "*batch"]:  # type: ignore[override]
         """`P(X <= x)`.
 
         Args:
@@ -299,7 +279,7 @@ class AbstractMargin(AbstractModel):
         Returns:
             Probabilities, with the shape of `x` broadcast against the parameters.
         """
-        return to_probability(evaluate(self, "_upper_logit", as_values(x, "x")))
+        return to_probability(self.formula_at("_upper_logit", as_values(x, "x"), mode="rounded"))
 
     def quantile(self, p: ArrayLike) -> Float[Array, "*batch"]:
         """The smallest `x` with `cdf(x) >= p`.
@@ -313,7 +293,8 @@ class AbstractMargin(AbstractModel):
         values = as_values(p, "p")
         if not is_traced(values) and not ((values >= 0) & (values <= 1)).all():
             raise ValueError(f"p must lie in [0, 1]; got {values.min():g} to {values.max():g}.")
-        return evaluate(self, "_quantile", to_logits(values[..., None], 1, argument="p")[..., 0])
+        logits = to_logits(values[..., None], 1, argument="p")[..., 0]
+        return self.formula_at("_quantile", logits, mode="rounded")
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draws by inversion of the cdf; continuous ones are differentiable in the parameters.
@@ -326,4 +307,5 @@ class AbstractMargin(AbstractModel):
             An array `(*sample_shape, *batch_shape)`.
         """
         shape = *shape_tuple(sample_shape), *self.batch_shape
-        return evaluate(self, "_quantile", logistic_noise(key, shape, self.float_type))
+        logits = logistic_noise(key, shape, self.float_type)
+        return self.formula_at("_quantile", logits, mode="rounded")

@@ -2,23 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxvine.data.column import Column
 from jaxvine.margins import incomplete
-from jaxvine.margins.base import AbstractMargin, Values, array_field
-from jaxvine.margins.scales import POSITIVE, SHAPE
+from jaxvine.margins.base import POSITIVE, SHAPE, AbstractMargin, Values, array_field
 from jaxvine.numerics.logits import negligible
 
 _MAX_STEPS = 400
 
 
 def smallest_integer(
-    logit: Callable[[Array], Array], t: Array, guess: Array, lowest: Any = 0.0
+    logit: Callable[[Array], Array], t: Array, guess: Array, lowest: ArrayLike = 0.0
 ) -> Array:
     """The first integer from `lowest` whose `logit` reaches `t`: doubling steps, then bisection."""
     t, guess = jnp.broadcast_arrays(t, jnp.maximum(jnp.round(guess), lowest))
@@ -28,7 +28,7 @@ def smallest_integer(
     def is_open(low: Array, high: Array) -> Array:
         return high - low > jnp.maximum(1, 4 * jnp.finfo(t.dtype).eps * jnp.abs(low))
 
-    def advance(state: Any) -> Any:
+    def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         count, k, low, high = state
         reached = logit(k) >= target
         low, high = jnp.where(reached, low, k), jnp.where(reached, k, high)
@@ -46,13 +46,11 @@ class AbstractCount(AbstractMargin):
     """A margin on 0, 1, 2, ..."""
 
     discrete = True
+    _support = (0.0, np.inf)
 
     @abstractmethod
     def _moments(self) -> tuple[Array, Array]:
         """The mean and the variance."""
-
-    def support_ends(self) -> tuple[Any, Any]:
-        return 0.0, np.inf
 
     def _contains(self, x: Array) -> Array:
         return (x >= 0) & (x < jnp.inf) & (x == jnp.floor(x))
@@ -76,7 +74,7 @@ class AbstractCount(AbstractMargin):
         return column.mean(), column.deviation() ** 2
 
 
-class Poisson(AbstractCount):
+class Poisson(AbstractCount, listed_as="poisson"):
     """The Poisson distribution, `P(X = k) = rate^k e^-rate / k!`.
 
     Args:
@@ -87,9 +85,7 @@ class Poisson(AbstractCount):
         [0.0, 3.0, 8.0]
     """
 
-    rate: Values = array_field()
-
-    _domains = {"rate": POSITIVE}
+    rate: Values = array_field(POSITIVE)
 
     def _moments(self) -> tuple[Array, Array]:
         return self.rate, self.rate
@@ -99,14 +95,14 @@ class Poisson(AbstractCount):
 
     def _logit(self, x: Array) -> Array:
         # P(X <= x) = P(G > rate) for G ~ Gamma(x + 1, 1).
-        return -incomplete.logit(jnp.log(self.rate / (x + 1)), x + 1)
+        return -incomplete.cdf_logit(jnp.log(self.rate / (x + 1)), x + 1)
 
     @classmethod
     def from_column(cls, column: Column) -> Self:
         return cls(cls._counted(column)[0])
 
 
-class NegativeBinomial(AbstractCount):
+class NegativeBinomial(AbstractCount, listed_as="negative_binomial"):
     """The negative binomial distribution, whose variance is `mean + mean^2 / concentration`.
 
     With `r = concentration` and `p = r / (r + mean)`,
@@ -121,10 +117,8 @@ class NegativeBinomial(AbstractCount):
         0.25
     """
 
-    mean: Values = array_field()
-    concentration: Values = array_field()
-
-    _domains = {"mean": POSITIVE, "concentration": SHAPE}
+    mean: Values = array_field(POSITIVE)
+    concentration: Values = array_field(SHAPE)
 
     def _moments(self) -> tuple[Array, Array]:
         return self.mean, self.mean * (1 + self.mean / self.concentration)
@@ -136,7 +130,7 @@ class NegativeBinomial(AbstractCount):
 
     def _logit(self, x: Array) -> Array:
         # P(X <= x) = P(B <= p) for B ~ Beta(r, x + 1).
-        return incomplete.logit(jnp.log((x + 1) / self.mean), self.concentration, x + 1)
+        return incomplete.cdf_logit(jnp.log((x + 1) / self.mean), self.concentration, x + 1)
 
     @classmethod
     def from_column(cls, column: Column) -> Self:

@@ -10,7 +10,7 @@ from jaxvine.margins.piecewise import AbstractPiecewise, tail_scales
 _FEWEST_KNOTS = 256
 
 
-class Empirical(AbstractPiecewise):
+class Empirical(AbstractPiecewise, listed_as="empirical"):
     """The empirical cdf, interpolated linearly so that it has an inverse.
 
     At each observation the cdf is its average rank over `n + 1`, as in `pseudo_observations`.

@@ -1,4 +1,4 @@
-"""Getting points and parameters into a margin's compiled formulas."""
+"""The routes behind `AbstractMargin.formula_at`: fused kernels, XLA and NumPy."""
 
 import dataclasses
 from functools import partial
@@ -9,31 +9,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, is_traced
+from jaxvine.data.frames import Native
 from jaxvine.data.tables import read_table
-from jaxvine.kernels.calls import elementwise
+from jaxvine.kernels.calls import batch, elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.programs import run_cached
-from jaxvine.margins.precision import (
-    Formulas,
-    is_spoilt,
-    is_unsettled,
-    narrowed,
-    needs_float64,
-    require_held,
-    restored,
-)
-from jaxvine.numerics.host import broadcasting, on_host
+from jaxvine.margins import precision
+from jaxvine.margins.formulas import FormulaName, Formulas
+from jaxvine.numerics.host import Numbers, broadcasting, on_host
+from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.masses import rounding_error
 from jaxvine.numerics.refusal import refused_if
 from jaxvine.numerics.runs import runs
 from jaxvine.numerics.single import refusal
 
 _STEP_BY_STEP = ("_log_prob", "_upper_logit", "_lower_logit", "_quantile")
+_RUN = 2048
 
 
-def as_values(x: Any, argument: str) -> Any:
+def as_values(x: Native, argument: str) -> Numbers:
     """Points as a floating-point array; concrete ones must not be missing."""
     values = as_parameter(read_table(x, argument)[0])
     if not is_traced(values) and np.isnan(values).any():
@@ -42,7 +39,7 @@ def as_values(x: Any, argument: str) -> Any:
 
 
 def require_finite_past(
-    series: Any, label: str, fault: str = "infinite", *, continued: bool = False
+    series: Numbers, label: str, fault: str = "infinite", *, continued: bool = False
 ) -> None:
     """Raise if a concrete entry is infinite. The last may be, unless the series is `continued`."""
     if is_readable(series):
@@ -55,7 +52,7 @@ def require_finite_past(
 
 
 def _of_parameters(
-    family: Any, formula: str, _tables: Any, x: Array, *parameters: Array
+    family: type[Formulas], formula: FormulaName, _tables: object, x: Array, *parameters: Array
 ) -> tuple[Array]:
     """The formula of a margin that is put together from these values, without validation."""
     margin = object.__new__(family)
@@ -64,12 +61,14 @@ def _of_parameters(
     return (getattr(margin, formula)(x),)
 
 
-def arguments_of(margin: Formulas) -> list[Any]:
-    """What its kernels take after `x`: the parameters, and then the constants."""
+def arguments_of(margin: Formulas) -> list[Numbers]:
+    """What a margin's kernels take after `x`: the parameters, and then the constants."""
     return [getattr(margin, name) for name in (*margin._domains, *margin._constants)]
 
 
-def kernel_of(margin: Formulas, formula: str, dtype: Any = np.float64) -> Kernel | None:
+def kernel_of(
+    margin: Formulas, formula: FormulaName, dtype: DTypeLike = np.float64
+) -> Kernel | None:
     """A formula as a kernel of `(x, *arguments_of(margin))`, if it holds nothing but those."""
     fields = {field.name for field in dataclasses.fields(margin)}
     size = len(margin._domains) + len(margin._constants)
@@ -78,12 +77,12 @@ def kernel_of(margin: Formulas, formula: str, dtype: Any = np.float64) -> Kernel
     if fields != {*margin.domains, *margin._constants}:
         return None
     own = size if any(map(np.ndim, arguments_of(margin))) else 0
-    static, precision = (type(margin), formula), np.dtype(dtype).name
-    return Kernel(_of_parameters, static, 1 + own, size - own, 1, precision=precision)
+    static = type(margin), formula
+    return Kernel(_of_parameters, static, 1 + own, size - own, 1, precision=np.dtype(dtype).name)
 
 
 @broadcasting
-def _apply(margin: Formulas, formula: str, x: Any) -> Any:
+def _apply(margin: Formulas, formula: FormulaName, x: Numbers) -> Array:
     dtype = float_dtype(x)
     if (kernel := kernel_of(margin, formula, dtype)) is not None:
         return elementwise(kernel, (), x.astype(dtype), *arguments_of(margin))[0]
@@ -91,8 +90,10 @@ def _apply(margin: Formulas, formula: str, x: Any) -> Any:
     function, sharding = lambda own, x: getattr(own, formula)(x), jax.typeof(x).sharding
     if sharding.mesh.explicit_axes and not (margin.serial or margin.batch_shape):
         # JAX will not guess the sharding of a look-up in a table, so each device does its own.
-        specs: Any = {"in_specs": (jax.P(), sharding.spec), "out_specs": sharding.spec}
-        function = jax.shard_map(function, mesh=sharding.mesh, check_vma=False, **specs)
+        mesh, spec = sharding.mesh, sharding.spec
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=(jax.P(), spec), out_specs=spec, check_vma=False
+        )
     return function(cast, x.astype(dtype))
 
 
@@ -100,23 +101,23 @@ compiled = jax.jit(_apply, static_argnums=1)
 """One of a margin's formulas, compiled, in the precision of `x`."""
 
 
-def _whole(formula: str, margin: Formulas, x: Array) -> tuple[Array]:
+def _whole(formula: FormulaName, margin: Formulas, x: Numbers) -> tuple[Array]:
     return (_apply(margin, formula, x),)
 
 
 def padded_series(x: np.ndarray) -> np.ndarray:
-    """A series cannot be cut into runs, but what follows its end has no effect on it."""
+    """Pad a series to one of a few lengths: what follows its end has no effect on it."""
     length = max(2048, 1 << (x.shape[-1] - 1).bit_length())
     return np.moveaxis(runs(np.moveaxis(x, -1, 0), length)[0], 0, -1)
 
 
-def _widened(leaf: Any) -> np.ndarray:
+def _widened(leaf: ArrayLike) -> np.ndarray:
     array = np.asarray(leaf)
     return array.astype(np.float64, copy=False) if array.dtype.kind == "f" else array
 
 
-def on_numpy(margin: Formulas, formula: str, x: Any) -> Any:
-    """`compiled` for NumPy arrays, in float64. A new number of points is no new program."""
+def on_numpy(margin: Formulas, formula: FormulaName, x: Numbers) -> np.ndarray:
+    """Evaluate a formula on the host in float64. A new number of points compiles nothing."""
     margin, x = jax.tree.map(_widened, margin), np.asarray(x)
     if formula == "_quantile" and margin.has_atoms and x.dtype == np.float32:
         # Without this allowance, rounding could send quantile(cdf(x)) to the next value.
@@ -125,7 +126,7 @@ def on_numpy(margin: Formulas, formula: str, x: Any) -> Any:
         return jax.tree.map(np.asarray, _in_float64(margin, formula, _widened(x)))
 
 
-def _in_float64(margin: Formulas, formula: str, x: np.ndarray) -> Any:
+def _in_float64(margin: Formulas, formula: FormulaName, x: np.ndarray) -> Numbers:
     if margin._runs_in_numpy:
         return getattr(margin, formula)(x)
     if kernel_of(margin, formula) is not None:
@@ -138,8 +139,10 @@ def _in_float64(margin: Formulas, formula: str, x: np.ndarray) -> Any:
     return whole(x)[0]
 
 
-def precise(margin: Formulas, formula: str, x: Any, label: str | None = None) -> Any:
-    """One of a margin's formulas, such as `"_log_prob"`: on the host in float64, if it can be."""
+def precise(
+    margin: Formulas, formula: FormulaName, x: Numbers, label: str | None = None
+) -> Numbers:
+    """Evaluate a formula on the host in float64 if the call allows it, and else with checks."""
     if margin.serial and x.ndim:
         words = ("The probability", "0 or 1") if formula == "_quantile" else ("x",)
         require_finite_past(x, *words)
@@ -148,8 +151,8 @@ def precise(margin: Formulas, formula: str, x: Any, label: str | None = None) ->
     if formula == "_quantile":
         return on_numpy(margin, formula, x)
     if is_rounded_by_jax(x):
-        require_held(margin, label or repr(margin))
-    return on_numpy(margin, formula, restored(margin, np.asarray(x)))
+        precision.require_held(margin, label or repr(margin))
+    return on_numpy(margin, formula, precision.restored(margin, np.asarray(x)))
 
 
 def is_rounded_by_jax(x: object) -> bool:
@@ -157,17 +160,19 @@ def is_rounded_by_jax(x: object) -> bool:
     return isinstance(x, Array) and x.dtype == np.float32
 
 
-def _in_jax(margin: Formulas, formula: str, x: Any, label: str) -> Any:
-    """`compiled`, or an error if float32 would spoil the result."""
-    if float_dtype(x) != np.float32 or not is_unsettled(margin, formula, x, label):
+def _in_jax(margin: Formulas, formula: FormulaName, x: Numbers, label: str) -> Array:
+    """Evaluate a formula in the precision of `x`, or raise if float32 would spoil the result."""
+    if float_dtype(x) != np.float32 or not precision.is_unsettled(margin, formula, x, label):
         return compiled(margin, formula, x)
     found, are_draws = compiled(margin, formula, x), formula == "_quantile"
-    fault = is_spoilt(margin, found if are_draws else jnp.asarray(x, np.float32), are_draws)
+    fault = precision.is_spoilt(
+        margin, found if are_draws else jnp.asarray(x, np.float32), are_draws
+    )
     return jax.tree.map(lambda leaf: refused_if(leaf, fault, refusal(label)), found)
 
 
-def evaluate(margin: Formulas, formula: str, x: Any, label: str | None = None) -> Any:
-    """`precise`, as a JAX array in the precision of `x`.
+def evaluate(margin: Formulas, formula: FormulaName, x: Numbers, label: str | None = None) -> Any:
+    """Round the result of `precise` to a JAX array in the precision of `x`.
 
     Results on the scale of the data stay NumPy's float64 if float32 cannot hold them.
     """
@@ -175,9 +180,42 @@ def evaluate(margin: Formulas, formula: str, x: Any, label: str | None = None) -
     if not on_host(margin, x):
         return found
     if formula == "_quantile" and dtype == np.float32:
-        found = narrowed(margin, found)
+        found = precision.narrowed(margin, np.asarray(found))
         return jax.device_put(found) if found.dtype == dtype else found
-    if formula not in _STEP_BY_STEP and dtype == np.float32 and needs_float64(margin):
+    if formula not in _STEP_BY_STEP and dtype == np.float32 and precision.needs_float64(margin):
         return found
     with np.errstate(over="ignore"):
         return jax.device_put(jax.tree.map(lambda leaf: leaf.astype(dtype), found))
+
+
+@jax.jit(static_argnums=1)
+def _derivatives(margin: Formulas, formula: FormulaName, x: Array) -> tuple[Array, ...]:
+    """A formula's values, gradients and Hessians in the parameters, by forward mode twice."""
+
+    def value(flat: Array) -> tuple[Array, Array]:
+        result = getattr(margin.with_flat(flat), formula)(x)
+        return result, result
+
+    def gradient(flat: Array) -> tuple[Array, tuple[Array, Array]]:
+        slopes, result = jax.jacfwd(value, has_aux=True)(flat)
+        return slopes, (result, slopes)
+
+    curvature, (result, slopes) = jax.jacfwd(gradient, has_aux=True)(margin.parameters)
+    return result, slopes.T, curvature.T
+
+
+def differentiated(margin: Formulas, formula: FormulaName, x: np.ndarray) -> Jet:
+    """A formula with its derivatives in the parameters, of which the first may differ by row."""
+    if not (size := len(margin.domains)):
+        return Jet.constant(on_numpy(margin, formula, x), 0)
+    if (kernel := kernel_of(margin, formula)) is not None:
+        by_row = np.stack([x, *filter(np.ndim, arguments_of(margin))])
+        shared = np.array([arguments_of(margin)[len(by_row) - 1 :]], np.float64)
+        kernel = dataclasses.replace(kernel, varying=len(by_row), uniform=shared.size)
+        second = kernel.derivatives(2, range(1, 1 + size), optimised=False)
+        return Jet(batch(second, by_row, np.arange(len(by_row))[None], shared)[0], size)
+    parts = [padded_series(x)] if margin.serial else runs(x, _RUN)
+    outputs = [_derivatives(margin, formula, part) for part in parts]
+    return Jet.assembled(
+        *(np.concatenate(pieces, -1)[..., : len(x)] for pieces in zip(*outputs, strict=True))
+    )

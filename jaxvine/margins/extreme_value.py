@@ -1,28 +1,21 @@
 """The generalised extreme value margin."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvine.data.column import Column
+from jaxvine.margins import pareto
 from jaxvine.margins.base import Values, array_field
+from jaxvine.margins.formulas import Ends
 from jaxvine.margins.normal import AbstractLocationScale
-from jaxvine.margins.pareto import (
-    TAIL_SHAPE,
-    pareto_excess,
-    pareto_hazard,
-    remarks_on_shape,
-    short_of_end,
-    start_shape,
-    support_end,
-)
-from jaxvine.margins.scales import POSITIVE, REAL
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.logits import log_minus_log, logit_of_log_hazard
 
 
-class GeneralizedExtremeValue(AbstractLocationScale):
+class GeneralizedExtremeValue(AbstractLocationScale, listed_as="gev"):
     """The distribution of maxima, such as each year's highest flow.
 
     `P(X <= x) = exp(-(1 + shape z)^(-1 / shape))` with `z = (x - loc) / scale`. A `shape` of 0
@@ -41,20 +34,17 @@ class GeneralizedExtremeValue(AbstractLocationScale):
         275
     """
 
-    shape: Values = array_field()
+    shape: Values = array_field(pareto.TAIL_SHAPE)
 
-    _domains = {"loc": REAL, "scale": POSITIVE, "shape": TAIL_SHAPE}
+    def support_ends(self) -> Ends:
+        return pareto.support_of(self.loc, self.scale, self.shape)
 
-    def support_ends(self) -> tuple[Any, Any]:
-        lower, upper = (support_end(side, self.loc, self.scale, self.shape) for side in (-1, 1))
-        return lower, upper
-
-    def _typical(self) -> Any:
+    def _typical(self) -> Numbers:
         return self.loc
 
     def _reduced(self, x: Array) -> Array:
         """The reduced variate `-log(-log P(X <= x))`, which has Gumbel's distribution."""
-        return pareto_hazard((x - self.loc) / self.scale, self.shape)
+        return pareto.hazard((x - self.loc) / self.scale, self.shape)
 
     def _log_density(self, x: Array) -> Array:
         reduced = self._reduced(x)
@@ -64,11 +54,11 @@ class GeneralizedExtremeValue(AbstractLocationScale):
         return -logit_of_log_hazard(-self._reduced(x))
 
     def _value(self, t: Array) -> Array:
-        x = self.loc + self.scale * pareto_excess(-log_minus_log(t), self.shape)
-        return short_of_end(x, self.loc, self.scale, self.shape)
+        x = self.loc + self.scale * pareto.excess(-log_minus_log(t), self.shape)
+        return pareto.short_of_end(x, self.loc, self.scale, self.shape)
 
     def remarks(self, label: str) -> tuple[str, ...]:
-        return remarks_on_shape(self.shape, label)
+        return pareto.remarks_on_shape(self.shape, label)
 
     @classmethod
     def _with_shape(cls, column: Column, shape: float) -> Self:
@@ -94,5 +84,7 @@ class GeneralizedExtremeValue(AbstractLocationScale):
 
     def starts(self, column: Column) -> list[Self]:
         """The shape that quantiles suggest; 0, which holds any data; its own, if that is frozen."""
-        others = (self._with_shape(column, shape) for shape in (0.0, start_shape(self.shape)))
+        others = (
+            self._with_shape(column, shape) for shape in (0.0, pareto.start_shape(self.shape))
+        )
         return [self.from_column(column), *others]

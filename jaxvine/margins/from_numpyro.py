@@ -2,15 +2,16 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvine.data.frames import Native
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.counts import NegativeBinomial, Poisson, smallest_integer
+from jaxvine.margins.formulas import Ends
 from jaxvine.margins.gamma import Beta, Gamma
 from jaxvine.margins.normal import LogNormal, Normal
 from jaxvine.margins.student_t import StudentT
@@ -18,12 +19,12 @@ from jaxvine.numerics.logits import finite, interior_probability, logit, tiny
 from jaxvine.numerics.roots import solve_increasing
 
 
-def _gamma_poisson(d: Any) -> AbstractMargin:
+def _gamma_poisson(d: Native) -> AbstractMargin:
     return NegativeBinomial(d.concentration / d.rate, d.concentration)
 
 
 # NumPyro's cdfs of these round to 1 in the upper tail, or lack derivatives or inverses.
-_EQUIVALENTS: dict[str, Callable[[Any], AbstractMargin]] = {
+_EQUIVALENTS: dict[str, Callable[[Native], AbstractMargin]] = {
     "Normal": lambda d: Normal(d.loc, d.scale),
     "LogNormal": lambda d: LogNormal(d.loc, d.scale),
     "StudentT": lambda d: StudentT(d.loc, d.scale, d.df),
@@ -38,13 +39,13 @@ _EQUIVALENTS: dict[str, Callable[[Any], AbstractMargin]] = {
 }
 
 
-def is_numpyro(candidate: Any) -> bool:
+def is_numpyro(candidate: object) -> bool:
     """Whether `candidate` is a NumPyro distribution; none can be unless NumPyro is loaded."""
     module = sys.modules.get("numpyro.distributions")
     return module is not None and isinstance(candidate, module.Distribution)
 
 
-def as_margin(candidate: Any, argument: str) -> AbstractMargin:
+def as_margin(candidate: Native, argument: str) -> AbstractMargin:
     """A margin as it is, and a NumPyro distribution as our equivalent, or else wrapped."""
     if isinstance(candidate, AbstractMargin):
         return candidate
@@ -74,7 +75,7 @@ class NumPyroMargin(AbstractMargin):
         0.6321
     """
 
-    distribution: Any
+    distribution: Native
 
     def __check_init__(self) -> None:
         if not is_numpyro(self.distribution) or self.distribution.event_shape:
@@ -95,7 +96,7 @@ class NumPyroMargin(AbstractMargin):
     def batch_shape(self) -> tuple[int, ...]:
         return self.distribution.batch_shape
 
-    def support_ends(self) -> tuple[Any, Any]:
+    def support_ends(self) -> Ends:
         support = self.distribution.support
         return getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
 
@@ -134,18 +135,15 @@ class NumPyroMargin(AbstractMargin):
         transform = biject_to(self.distribution.support)
         reach = -np.log(tiny(t)) / 2
         # On the real line the search runs over asinh(x), to span every order of magnitude.
-        warp = (
-            jnp.sinh
-            if isinstance(self.distribution.support, type(constraints.real))
-            else jnp.positive
-        )
+        is_real = isinstance(self.distribution.support, type(constraints.real))
+        warp = jnp.sinh if is_real else jnp.positive
         root = solve_increasing(
             lambda y: finite(self._logit(transform(warp(y)))) - t, jnp.zeros_like(t), -reach, reach
         )
         return transform(warp(root))
 
 
-def _offers(method: Callable[[Any], Any]) -> bool:
+def _offers(method: Callable[[float], object]) -> bool:
     try:
         jax.eval_shape(lambda: method(0.5))
     except (NotImplementedError, ImportError):

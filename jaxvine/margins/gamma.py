@@ -1,6 +1,6 @@
 """The gamma and beta margins."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +8,11 @@ from jax import Array, lax
 
 from jaxvine.data.column import Column
 from jaxvine.margins import incomplete
-from jaxvine.margins.base import AbstractMargin, Values, array_field
-from jaxvine.margins.scales import POSITIVE, SHAPE
+from jaxvine.margins.base import POSITIVE, SHAPE, AbstractMargin, Values, array_field
 from jaxvine.numerics.logits import at_least, interior_probability, logit, tiny
 
 
-class Gamma(AbstractMargin):
+class Gamma(AbstractMargin, listed_as="gamma"):
     """The gamma distribution, with density proportional to `x^(concentration - 1) e^(-rate x)`.
 
     Args:
@@ -25,13 +24,10 @@ class Gamma(AbstractMargin):
         0.6321
     """
 
-    concentration: Values = array_field()
-    rate: Values = array_field()
+    concentration: Values = array_field(SHAPE)
+    rate: Values = array_field(POSITIVE)
 
-    _domains = {"concentration": SHAPE, "rate": POSITIVE}
-
-    def support_ends(self) -> tuple[Any, Any]:
-        return 0.0, np.inf
+    _support = (0.0, np.inf)
 
     def in_units(self, unit: float) -> Self:
         return self.with_fields(rate=self.rate / unit)
@@ -51,7 +47,7 @@ class Gamma(AbstractMargin):
         return incomplete.log_density(self._distance(x), self.concentration) - jnp.log(x)
 
     def _logit(self, x: Array) -> Array:
-        return incomplete.logit(self._distance(x), self.concentration)
+        return incomplete.cdf_logit(self._distance(x), self.concentration)
 
     def _value(self, t: Array) -> Array:
         ratio = jnp.exp(incomplete.distance(t, self.concentration))
@@ -64,7 +60,7 @@ class Gamma(AbstractMargin):
         return cls(concentration, concentration / column.mean())
 
 
-class Beta(AbstractMargin):
+class Beta(AbstractMargin, listed_as="beta"):
     """The beta distribution on (0, 1), with density proportional to `x^(a - 1) (1 - x)^(b - 1)`.
 
     Args:
@@ -76,20 +72,17 @@ class Beta(AbstractMargin):
         0.25
     """
 
-    a: Values = array_field()
-    b: Values = array_field()
+    a: Values = array_field(SHAPE)
+    b: Values = array_field(SHAPE)
 
-    _domains = {"a": SHAPE, "b": SHAPE}
-
-    def support_ends(self) -> tuple[Any, Any]:
-        return 0.0, 1.0
+    _support = (0.0, 1.0)
 
     def _log_density(self, x: Array) -> Array:
         d = logit(x) - jnp.log(self.a / self.b)
         return incomplete.log_density(d, self.a, self.b) - jnp.log(x) - jnp.log1p(-x)
 
     def _logit(self, x: Array) -> Array:
-        return incomplete.logit(logit(x) - jnp.log(self.a / self.b), self.a, self.b)
+        return incomplete.cdf_logit(logit(x) - jnp.log(self.a / self.b), self.a, self.b)
 
     def _value(self, t: Array) -> Array:
         d = incomplete.distance(t, self.a, self.b)

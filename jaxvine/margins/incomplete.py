@@ -6,9 +6,8 @@ from a point outwards finds the tail for shapes of every size. Points are given 
 distance `d` from the mode on that scale, which avoids cancellation between large terms.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -105,24 +104,26 @@ def _elementwise_logit(*arguments: Array) -> Array:
 
 @_elementwise_logit.defjvp
 @broadcasting
-def _elementwise_logit_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _elementwise_logit_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[Array, Array]:
     """Forward mode spares a gradient from keeping the integrand at every node."""
     value, slopes = partials(_logit, *primals)
     return value, reduce(jnp.add, (slopes[k] * tangent for k, tangent in enumerate(tangents)))
 
 
-def logit(d: Array, *shapes: Array) -> Array:
+def cdf_logit(d: Array, *shapes: Array) -> Array:
     """The logit of the cdf of `d`; see `log_density`."""
     return _elementwise_logit(*jnp.broadcast_arrays(d, *shapes))
 
 
 def distance(t: Array, *shapes: Array) -> Array:
-    """The inverse of `logit`."""
+    """The distance `d` at which `cdf_logit` is `t`."""
     t, *wide = jnp.broadcast_arrays(t, *shapes)
     variance = sum(1 / shape for shape in wide)
     reach = (jnp.abs(t) + 10) * (variance + jnp.sqrt(variance))
     guess = jnp.arcsinh(jnp.arcsinh(t / 2) * jnp.sqrt(2 * variance))
     # The asinh tames a gamma's upper tail, where the logit grows like exp(d).
     return solve_increasing(
-        lambda d: jnp.arcsinh(logit(d, *wide)) - jnp.arcsinh(t), guess, -reach, reach
+        lambda d: jnp.arcsinh(cdf_logit(d, *wide)) - jnp.arcsinh(t), guess, -reach, reach
     )

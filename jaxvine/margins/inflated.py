@@ -1,7 +1,10 @@
 """A margin with atoms: dry days, excess zeros, round amounts and caps."""
 
-from typing import Any, NamedTuple, Self
+import operator
+from functools import reduce
+from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,8 +13,8 @@ from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
 from jaxvine.margins.base import Values, array_field
 from jaxvine.margins.derived import AbstractDerived
-from jaxvine.numerics.host import namespace
-from jaxvine.numerics.masking import frozen
+from jaxvine.margins.formulas import Ends, FormulaName
+from jaxvine.numerics import xp
 from jaxvine.numerics.masses import (
     FAR,
     between,
@@ -27,41 +30,32 @@ FEWEST_OTHERS = 5
 
 
 class _Intervals(NamedTuple):
-    """The intervals before, between and after the atoms, along the first axis.
+    """The intervals before, between and after the atoms, along the first axis."""
 
-    Attributes:
-        low: The base's logit at which each begins.
-        high: That at which it ends.
-        log_scale: By how much the base's probabilities are raised in all of them.
-        before: The log of the probability of all that lies below each.
-        after: The same for all that lies above it.
-    """
-
-    low: Any
-    high: Any
-    log_scale: Any
-    before: Any
-    after: Any
+    low: Array  # the base's logit at which each begins
+    high: Array  # the base's logit at which it ends
+    before: Array  # the log of the probability of all that lies below it
+    after: Array  # the log of the probability of all that lies above it
+    log_scale: Array  # by how much the base's probabilities are raised in all of them
 
 
-def _log_mass_between(high: Any, low: Any) -> Any:
-    return namespace(high - low).where(high > low, log_mass(high, low), -FAR)
+def _log_mass_between(high: Array, low: Array) -> Array:
+    return xp.where(high > low, log_mass(high, low), -FAR)
 
 
-def _log(mass: Any) -> Any:
-    xp, is_positive = namespace(mass), mass > float(jnp.finfo(mass.dtype).tiny) ** 0.5
+def _log(mass: Array) -> Array:
+    is_positive = mass > float(jnp.finfo(mass.dtype).tiny) ** 0.5
     return xp.where(is_positive, xp.log(xp.where(is_positive, mass, 1)), -FAR)
 
 
-def _pick(table: Any, index: Any) -> Any:
+def _pick(table: Array, index: Array | int) -> Array:
     """`table[index]`, where further axes of the table broadcast against the index."""
     if len(table.shape) == 1:
         return table[index]
-    xp = namespace(table)
-    return sum(xp.where(index == k, table[k], 0) for k in range(len(table)))
+    return reduce(operator.add, (xp.where(index == k, table[k], 0) for k in range(len(table))))
 
 
-class Inflated(AbstractDerived):
+class Inflated(AbstractDerived, listed_as="inflated"):
     """The values `atoms` have the given `probabilities`; all others follow `base`.
 
     Beside the atoms, `f(x) = (1 - sum(probabilities)) f_base(x) / P_base(X not in atoms)`. With
@@ -118,77 +112,72 @@ class Inflated(AbstractDerived):
     def exact_values(self) -> np.ndarray:
         return np.union1d(self.atoms, self.base.exact_values())
 
-    def support_ends(self) -> tuple[Any, Any]:
-        (lower, upper), xp = self.base.support_ends(), namespace(self.atoms)
-        xp = jnp if is_traced(lower, upper) else xp
-        return xp.minimum(lower, self.atoms[0]), xp.maximum(upper, self.atoms[-1])
+    def support_ends(self) -> Ends:
+        (lower, upper), atoms = jax.device_get((self.base.support_ends(), self.atoms))
+        return xp.minimum(lower, atoms[0]), xp.maximum(upper, atoms[-1])
 
     def nonparametric_df(self) -> float:
         return len(self.atoms) + self.base.nonparametric_df()
 
-    def _along_first_axis(self, vector: Any) -> Any:
+    def _along_first_axis(self, vector: Array) -> Array:
         """A vector along a first axis, ahead of the axes of the parameters."""
         return vector.reshape(-1, *(1,) * len(self.batch_shape))
 
-    def _log_scale(self) -> Any:
+    def _logits_at_atoms(self) -> tuple[Array, Array]:
+        """The base's logits just above and just below each atom, along a first axis."""
+        atoms = self._along_first_axis(self.atoms)
+        above = self.base.formula_at("_upper_logit", atoms)
+        return above, self.base.formula_at("_lower_logit", atoms) if self.base.has_atoms else above
+
+    def _log_scale(self) -> Array:
         """`log((1 - sum(probabilities)) / P_base(X not in atoms))`."""
-        xp = namespace(self.atoms)
         log_rest = xp.log1p(-self.probabilities.sum())
         if not self.base.has_atoms:
             return log_rest
         atoms = self._along_first_axis(self.atoms)
-        is_atom = self.discrete or frozen(
-            self.base.formula_at("_upper_logit", atoms)
-            > self.base.formula_at("_lower_logit", atoms)
-        )
-        taken = xp.where(is_atom, xp.exp(bounded(self.base.formula_at("_log_prob", atoms))), 0).sum(
-            0
-        )
+        is_atom = self.discrete or operator.gt(*self._logits_at_atoms())
+        masses = xp.exp(bounded(self.base.formula_at("_log_prob", atoms)))
+        taken = xp.where(is_atom, masses, 0).sum(0)
         return log_rest - xp.log1p(-taken * (1 - float(jnp.finfo(atoms.dtype).eps)))
 
     def _intervals(self) -> _Intervals:
-        xp, log_scale = namespace(self.atoms), self._log_scale()
+        log_scale = self._log_scale()
         atoms, own = map(self._along_first_axis, (self.atoms, self.probabilities))
-        above = bounded(self.base.formula_at("_upper_logit", atoms))
-        below = (
-            bounded(self.base.formula_at("_lower_logit", atoms)) if self.base.has_atoms else above
-        )
-        far = xp.full((1, *above.shape[1:]), FAR, atoms.dtype)
+        above, below = map(bounded, self._logits_at_atoms())
+        far = xp.full((1, *above.shape[1:]), FAR, atoms.dtype, like=atoms)
         low, high = xp.concatenate([-far, above]), xp.concatenate([below, far])
         masses = xp.exp(_log_mass_between(high, low) + log_scale)
         # Sums from either end keep the relative precision of both tails.
         precedes = np.tri(len(low), len(atoms), -1).reshape(len(low), *atoms.shape) > 0
         before = xp.where(precedes, masses[:-1] + own, 0).sum(1)
         after = xp.where(precedes, 0, masses[1:] + own).sum(1)
-        return _Intervals(low, high, log_scale, _log(before), _log(after))
+        return _Intervals(low, high, _log(before), _log(after), log_scale)
 
-    def _log_prob(self, x: Any, /, *covariates: Array) -> Any:
-        xp = namespace(x)
+    def _log_prob(self, x: Array) -> Array:
         nearest = xp.searchsorted(self.atoms[:-1], x)
         beside = self.base.formula_at("_log_prob", x) + self._log_scale()
-        return xp.where(self.atoms[nearest] == x, xp.log(self.probabilities)[nearest], beside)
+        on_atom = xp.log(self.probabilities, like=x)[nearest]
+        return xp.where(self.atoms[nearest] == x, on_atom, beside)
 
-    def _in_interval(self, interval: Any, t: Any) -> Any:
+    def _in_interval(self, interval: Array, t: Array) -> Array:
         """The logit at the base's logit `t`, which lies in this interval."""
         intervals, t = self._intervals(), bounded(t)
-        low, high, before, after = (
-            _pick(table, interval) for table in (*intervals[:2], *intervals[3:])
-        )
+        low, high, before, after = (_pick(table, interval) for table in intervals[:4])
         below = log_add(before, intervals.log_scale + _log_mass_between(t, low))
         return unbounded(below - log_add(after, intervals.log_scale + _log_mass_between(high, t)))
 
-    def _upper_logit(self, x: Any) -> Any:
-        interval = namespace(x).searchsorted(self.atoms, x, side="right")
+    def _upper_logit(self, x: Array) -> Array:
+        interval = xp.searchsorted(self.atoms, x, side="right")
         return self._in_interval(interval, self.base.formula_at("_upper_logit", x))
 
-    def _lower_logit(self, x: Any) -> Any:
-        formula = "_lower_logit" if self.base.has_atoms else "_upper_logit"
-        interval = namespace(x).searchsorted(self.atoms, x)
+    def _lower_logit(self, x: Array) -> Array:
+        formula: FormulaName = "_lower_logit" if self.base.has_atoms else "_upper_logit"
+        interval = xp.searchsorted(self.atoms, x)
         return self._in_interval(interval, self.base.formula_at(formula, x))
 
-    def _value(self, t: Any) -> Any:
+    def _value(self, t: Array) -> Array:
         """Find the interval and the atom after it; within the interval, invert the base."""
-        xp, intervals = namespace(t), self._intervals()
+        intervals = self._intervals()
         log_interval = intervals.log_scale + _log_mass_between(intervals.high, intervals.low)
         starts = intervals.before - log_add(intervals.after, log_interval)
         ends = log_add(intervals.before, log_interval) - intervals.after

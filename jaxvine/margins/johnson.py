@@ -10,13 +10,12 @@ from jax import Array
 from jaxvine.data.column import Column
 from jaxvine.margins.base import Values, array_field
 from jaxvine.margins.normal import AbstractLocationScale
-from jaxvine.margins.scales import POSITIVE, REAL
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logits import at_least, negligible
 from jaxvine.numerics.student import LOG_ROOT_TWO_PI, logit_of_score, score_of_logit
 
 
-class JohnsonSU(AbstractLocationScale):
+class JohnsonSU(AbstractLocationScale, listed_as="johnson_su"):
     """The distribution for which `a + b asinh((x - loc) / scale)` is standard normal.
 
     Far from `loc` the transform is a logarithm. So it suits amounts that are log-normal but for
@@ -33,15 +32,8 @@ class JohnsonSU(AbstractLocationScale):
         3.0
     """
 
-    a: Values = array_field()
-    b: Values = array_field()
-
-    _domains = {
-        "loc": REAL,
-        "scale": POSITIVE,
-        "a": Domain(-math.inf, math.inf, search=(-12.0, 12.0)),
-        "b": Domain(0.0, math.inf, search=(0.02, 20.0), scale="log"),
-    }
+    a: Values = array_field(Domain(-math.inf, math.inf, search=(-12.0, 12.0)))
+    b: Values = array_field(Domain(0.0, math.inf, search=(0.02, 20.0), scale="log"))
 
     def _asinh(self, x: Array) -> tuple[Array, Array]:
         """`asinh z` and `log sqrt(1 + z^2)`. The part of `z` too large to square goes as a log."""
@@ -65,7 +57,7 @@ class JohnsonSU(AbstractLocationScale):
         angle = (score_of_logit(t, None) - self.a) / self.b
         return self.loc + self.scale * (jnp.expm1(angle) - jnp.expm1(-angle)) / 2
 
-    def _idle_parameters(self, column: Column) -> tuple[str, ...]:
+    def idle_parameters(self, column: Column) -> tuple[str, ...]:
         """With all values far on one side of `loc`, this is a shifted log-normal of any `scale`."""
         z = (column.x - self.loc) / self.scale
         return ("scale",) if z.min() > 100 or z.max() < -100 else ()

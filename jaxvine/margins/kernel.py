@@ -8,10 +8,9 @@ from jax import Array
 from scipy.special import exprel
 
 from jaxvine.data.column import Column
-from jaxvine.margins.base import Values, array_field
+from jaxvine.margins.base import POSITIVE, Values, array_field
 from jaxvine.margins.piecewise import AbstractPiecewise, tail_scales
-from jaxvine.margins.scales import POSITIVE
-from jaxvine.margins.smoothing import GRID, smooth
+from jaxvine.margins.smoothing import KNOTS, smooth
 from jaxvine.numerics.domains import Domain
 
 _TAIL_SHAPE = Domain(-1.0, math.inf, search=(-0.5, 10.0))
@@ -58,7 +57,7 @@ def _reaching_atoms(fields: dict[str, Any], column: Column) -> dict[str, Any]:
     return fields | {"knots": knots}
 
 
-class KernelDensity(AbstractPiecewise):
+class KernelDensity(AbstractPiecewise, listed_as="kernel"):
     """A kernel density estimate, with exponential tails beyond the data.
 
     The bandwidth follows the Sheather-Jones plug-in rule (R manual, `bw.SJ`), times `smoothing`,
@@ -95,7 +94,7 @@ class KernelDensity(AbstractPiecewise):
         return self.from_column(self._within(column), float(self.smoothing))
 
 
-class ParetoTails(AbstractPiecewise):
+class ParetoTails(AbstractPiecewise, listed_as="pareto_tails"):
     """A kernel density whose unbounded tails are generalised Pareto.
 
     A share `tail` of the data lies beyond each threshold, where an excess has the survival
@@ -164,19 +163,17 @@ class ParetoTails(AbstractPiecewise):
                 outer[k] = np.average(excess > 0, weights=column.weights)
                 # A start: at the shape 0.1, the median excess is 0.72 times the scale.
                 fields[f"{side}_scale"] = 1.3 * np.median(excess[excess > 0])
-        first, last = np.interp(ends, old, np.arange(GRID))
-        places = np.linspace(first, last, GRID)
-        knots = np.concatenate([ends[:1], np.interp(places[1:-1], np.arange(GRID), old), ends[1:]])
+        first, last = np.interp(ends, old, np.arange(KNOTS))
+        places = np.linspace(first, last, KNOTS)
+        knots = np.concatenate([ends[:1], np.interp(places[1:-1], np.arange(KNOTS), old), ends[1:]])
         masses, tilts = _pieces(knots, np.interp(knots, old, log_density))
         masses = np.concatenate([outer[:1], masses * (1 - outer.sum()) / masses.sum(), outer[1:]])
         fields |= {"knots": knots, "masses": masses, "tilts": tilts}
         return cls(**_reaching_atoms(fields, column))
 
     def starts(self, column: Column) -> list[Self]:
-        return [
-            self,
-            self.with_fields(**{k: np.float64(0.1) for k in self.domains if "shape" in k}),
-        ]
+        shapes = {name: np.float64(0.1) for name in self.domains if "shape" in name}
+        return [self, self.with_fields(**shapes)]
 
     def rebuilt(self, column: Column) -> Self:
         tail = np.asarray(self.masses)[[0, -1]][np.isinf(self.bounds)].max()

@@ -7,11 +7,10 @@ from jax import Array
 
 from jaxvine.data.column import Column
 from jaxvine.margins.normal import AbstractLocationScale
-from jaxvine.margins.scales import POSITIVE, REAL
 from jaxvine.numerics.logits import softplus_pair
 
 
-class Logistic(AbstractLocationScale):
+class Logistic(AbstractLocationScale, listed_as="logistic"):
     """The distribution with `P(X <= x) = 1 / (1 + e^-z)`, where `z = (x - loc) / scale`.
 
     Its standard deviation is `scale pi / sqrt 3`.
@@ -24,8 +23,6 @@ class Logistic(AbstractLocationScale):
         >>> round(float(Logistic(0.0, 1.0).quantile(0.75)), 4)  # log 3
         1.0986
     """
-
-    _domains = {"loc": REAL, "scale": POSITIVE}
 
     def _log_density(self, x: Array) -> Array:
         # The density is F (1 - F) / scale.

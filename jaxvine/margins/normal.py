@@ -1,31 +1,34 @@
 """The normal and log-normal margins."""
 
-from typing import Any, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvine.data.column import Column
-from jaxvine.margins.base import AbstractMargin, Values, array_field
-from jaxvine.margins.scales import POSITIVE, REAL
+from jaxvine.margins.base import POSITIVE, REAL, AbstractMargin, Values, array_field
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.student import LOG_ROOT_TWO_PI, logit_of_score, score_of_logit
 
 
 class AbstractLocationScale(AbstractMargin):
     """A margin with a location and a scale."""
 
-    loc: Values = array_field()
-    scale: Values = array_field()
+    loc: Values = array_field(REAL)
+    scale: Values = array_field(POSITIVE)
 
-    def _field_units(self) -> dict[str, Any]:
+    _is_logarithmic: ClassVar[bool] = False
+    """Whether the location and the scale are those of `log X`."""
+
+    def _field_units(self) -> dict[str, Numbers]:
         return {"loc": self.scale}
 
     def in_units(self, unit: float) -> Self:
         return self.with_fields(loc=unit * self.loc, scale=unit * self.scale)
 
 
-class Normal(AbstractLocationScale):
+class Normal(AbstractLocationScale, listed_as="normal"):
     """The normal distribution with mean `loc` and standard deviation `scale`.
 
     Args:
@@ -36,8 +39,6 @@ class Normal(AbstractLocationScale):
         >>> round(float(Normal(0.0, 2.0).quantile(0.975)), 2)
         3.92
     """
-
-    _domains = {"loc": REAL, "scale": POSITIVE}
 
     def _log_density(self, x: Array) -> Array:
         return -(((x - self.loc) / self.scale) ** 2) / 2 - jnp.log(self.scale) - LOG_ROOT_TWO_PI
@@ -53,7 +54,7 @@ class Normal(AbstractLocationScale):
         return cls(column.mean(), column.deviation())
 
 
-class LogNormal(AbstractLocationScale):
+class LogNormal(AbstractLocationScale, listed_as="log_normal"):
     """The distribution of `exp(Y)`, where `Y` is `Normal(loc, scale)`.
 
     Args:
@@ -65,10 +66,8 @@ class LogNormal(AbstractLocationScale):
         1.0
     """
 
-    _domains = {"loc": REAL, "scale": POSITIVE}
-
-    def support_ends(self) -> tuple[Any, Any]:
-        return 0.0, np.inf
+    _support = (0.0, np.inf)
+    _is_logarithmic = True
 
     def in_units(self, unit: float) -> Self:
         return self.with_fields(loc=self.loc + np.log(unit))

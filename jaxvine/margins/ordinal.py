@@ -1,6 +1,6 @@
 """The margin of a variable with finitely many ordered values."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
@@ -8,11 +8,15 @@ from jax import Array
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
 from jaxvine.margins.base import AbstractMargin, Values, array_field
-from jaxvine.numerics.host import namespace
+from jaxvine.margins.formulas import Ends
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.masses import rounding_error
 
 
-def require_partition(family: str, names: tuple[str, str], points: Any, masses: Any) -> None:
+def require_partition(
+    family: str, names: tuple[str, str], points: Numbers, masses: Numbers
+) -> None:
     """Raise unless concrete `points` increase and `masses` are a distribution."""
     if is_traced(points, masses):
         return
@@ -31,7 +35,7 @@ def both_sums(masses: Array) -> tuple[Array, Array]:
     return masses.cumsum()[:-1], masses[::-1].cumsum()[-2::-1]
 
 
-class Ordinal(AbstractMargin):
+class Ordinal(AbstractMargin, listed_as="ordinal"):
     """A variable that takes the value `levels[k]` with probability `probabilities[k]`.
 
     It is estimated by the observed frequencies, and has no `parameters`.
@@ -63,37 +67,36 @@ class Ordinal(AbstractMargin):
     def __repr__(self) -> str:
         return f"Ordinal({self.levels.shape[-1]} levels)"
 
-    def support_ends(self) -> tuple[Any, Any]:
+    def support_ends(self) -> Ends:
         return self.levels[0], self.levels[-1]
 
     def exact_values(self) -> np.ndarray:
         return np.asarray(self.levels)
 
     def _contains(self, x: Array) -> Array:
-        return self.levels[namespace(x).searchsorted(self.levels[:-1], x)] == x
+        return self.levels[xp.searchsorted(self.levels[:-1], x)] == x
 
     def _cuts(self) -> Array:
         """The logits of the mass on the first 0, 1, ... levels."""
-        xp, (below, above) = namespace(self.probabilities), both_sums(self.probabilities)
+        below, above = both_sums(self.probabilities)
         return xp.pad(xp.log(below) - xp.log(above), 1, constant_values=(-np.inf, np.inf))
 
     def _log_density(self, x: Array) -> Array:
-        xp = namespace(x)
         return xp.log(self.probabilities[xp.searchsorted(self.levels[:-1], x)])
 
     def _logit(self, x: Array) -> Array:
-        return self._cuts()[namespace(x).searchsorted(self.levels, x, side="right")]
+        return self._cuts()[xp.searchsorted(self.levels, x, side="right")]
 
     def _lower_logit(self, x: Array) -> Array:
-        return self._cuts()[namespace(x).searchsorted(self.levels, x)]
+        return self._cuts()[xp.searchsorted(self.levels, x)]
 
     def _value(self, t: Array) -> Array:
         # Without this allowance, rounding could send quantile(cdf(x)) to the next level.
-        return self.levels[namespace(t).searchsorted(self._cuts()[1:-1], t - rounding_error(t))]
+        return self.levels[xp.searchsorted(self._cuts()[1:-1], t - rounding_error(t))]
 
     def _quantile(self, t: Array) -> Array:
         # The last levels may have no probability, so the quantile at 1 is sought like any other.
-        return super()._quantile(namespace(t).minimum(t, 1e4))
+        return super()._quantile(xp.minimum(t, 1e4))
 
     def nonparametric_df(self) -> float:
         return len(self.levels) - 1

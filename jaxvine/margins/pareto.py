@@ -1,17 +1,19 @@
 """The generalised Pareto margin, and the formulas that it shares with its relatives."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
-from jaxvine.margins.base import AbstractMargin, Values, array_field
-from jaxvine.margins.scales import POSITIVE
+from jaxvine.margins.base import POSITIVE, AbstractMargin, Values, array_field
+from jaxvine.margins.formulas import Ends
+from jaxvine.numerics import xp
 from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.limits import log1p_ratio, mean_decay
 from jaxvine.numerics.logits import at_least, at_most, logit_of_log_hazard, softplus, tiny
 
@@ -22,39 +24,39 @@ _ENDLESS = 1e-12
 """A shape this close to 0 gives no end: the derivatives of `1 / shape` would overflow float32."""
 
 
-def pareto_hazard(z: Array, shape: Array) -> Array:
-    """`log(1 + shape z) / shape`, which is `z` at a shape of 0, and smooth there."""
+def hazard(z: Array, shape: Array) -> Array:
+    """The cumulative hazard `log(1 + shape z) / shape`: `z` at a shape of 0, and smooth there."""
     # Beside the end of the support, 1 + shape z may round to 0.
     return z * log1p_ratio(at_least(shape * z, float(jnp.finfo(z.dtype).eps) - 1))
 
 
-def pareto_excess(hazard: Array, shape: Array) -> Array:
-    """`(exp(shape hazard) - 1) / shape`, the inverse of `pareto_hazard`."""
-    return hazard * mean_decay(-shape * hazard)
+def excess(h: Array, shape: Array) -> Array:
+    """`(exp(shape h) - 1) / shape`, the inverse of `hazard`."""
+    return h * mean_decay(-shape * h)
 
 
-def support_end(side: int, loc: Any, scale: Any, shape: Any) -> Any:
-    """`loc - scale / shape` if that lies on this `side` of `loc`, 1 or -1; else infinity."""
-    xp: Any = jnp if is_traced(loc, scale, shape) else np
-    has_end = side * shape < -_ENDLESS
-    return xp.where(has_end, loc - scale / xp.where(has_end, shape, 1), side * np.inf)
+def support_of(loc: Array, scale: Array, shape: Array) -> tuple[Array, Array]:
+    """The ends of the support: `loc - scale / shape` on one side of `loc`, and else infinity."""
+    loc, scale, shape = jax.device_get((loc, scale, shape))  # on the host, unless they are traced
+    end = loc - scale / xp.where(abs(shape) > _ENDLESS, shape, 1)
+    return xp.where(shape > _ENDLESS, end, -np.inf), xp.where(shape < -_ENDLESS, end, np.inf)
 
 
 def short_of_end(x: Array, loc: Array, scale: Array, shape: Array) -> Array:
     """`x`, moved back inside the support if rounding has taken it to `loc - scale / shape`."""
-    lower, upper = (support_end(side, loc, scale, shape) for side in (-1, 1))
+    lower, upper = support_of(loc, scale, shape)
     length = scale / at_least(jnp.abs(shape), _ENDLESS)
     step = 2 * float(jnp.finfo(x.dtype).eps) * (jnp.abs(loc) + length)
     return at_most(at_least(x, lower + step), upper - step)
 
 
-def start_shape(shape: Any) -> float:
+def start_shape(shape: Numbers) -> float:
     """A margin's own shape as a start, short of where its quantiles would overflow."""
     return float(np.clip(shape, -10, 10))
 
 
-def remarks_on_shape(shape: Any, label: str) -> tuple[str, ...]:
-    """A sentence, if maximum likelihood is not regular at this shape."""
+def remarks_on_shape(shape: Numbers, label: str) -> tuple[str, ...]:
+    """Tell the reader of a fit if maximum likelihood is not regular at this shape."""
     if shape <= TAIL_SHAPE.search[0]:
         return (
             f"The shape of {label} ended on {TAIL_SHAPE.search[0]}, the least that is sought: from "
@@ -69,7 +71,7 @@ def remarks_on_shape(shape: Any, label: str) -> tuple[str, ...]:
     return ()
 
 
-class GeneralizedPareto(AbstractMargin):
+class GeneralizedPareto(AbstractMargin, listed_as="generalized_pareto"):
     """The distribution of values above a high threshold `loc`.
 
     `P(X > x) = (1 + shape z)^(-1 / shape)` with `z = (x - loc) / scale`, as for `genpareto`
@@ -89,20 +91,19 @@ class GeneralizedPareto(AbstractMargin):
         16.0
     """
 
-    scale: Values = array_field()
-    shape: Values = array_field()
+    scale: Values = array_field(POSITIVE)
+    shape: Values = array_field(TAIL_SHAPE)
     loc: Values = array_field(default=0.0)
 
-    _domains = {"scale": POSITIVE, "shape": TAIL_SHAPE}
     _constants = ("loc",)
 
-    def support_ends(self) -> tuple[Any, Any]:
-        return self.loc, support_end(1, self.loc, self.scale, self.shape)
+    def support_ends(self) -> Ends:
+        return self.loc, support_of(self.loc, self.scale, self.shape)[1]
 
     def _contains(self, x: Array) -> Array:
         return (x >= self.loc) & (x < self.support_ends()[1])
 
-    def _typical(self) -> Any:
+    def _typical(self) -> Numbers:
         return self.loc + self.scale / (2 + abs(self.shape))
 
     def in_units(self, unit: float) -> Self:
@@ -110,7 +111,7 @@ class GeneralizedPareto(AbstractMargin):
 
     def _hazard(self, x: Array) -> Array:
         """`-log P(X > x)`."""
-        return pareto_hazard((x - self.loc) / self.scale, self.shape)
+        return hazard((x - self.loc) / self.scale, self.shape)
 
     def _log_density(self, x: Array) -> Array:
         return -(1 + self.shape) * self._hazard(x) - jnp.log(self.scale)
@@ -119,7 +120,7 @@ class GeneralizedPareto(AbstractMargin):
         return logit_of_log_hazard(jnp.log(at_least(self._hazard(x), tiny(x))))
 
     def _value(self, t: Array) -> Array:
-        x = self.loc + self.scale * pareto_excess(softplus(t), self.shape)
+        x = self.loc + self.scale * excess(softplus(t), self.shape)
         return jnp.where(self.shape < 0, short_of_end(x, self.loc, self.scale, self.shape), x)
 
     def remarks(self, label: str) -> tuple[str, ...]:

@@ -8,7 +8,7 @@ At the fraction `r` of a piece, with `g(s) = (e^s - 1) / s`, which is `mean_deca
     the share of the piece's mass below = r g(tilt r) / g(tilt)
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,14 +17,17 @@ from jax import Array
 
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
+from jaxvine.margins import pareto
 from jaxvine.margins.base import AbstractMargin, Values, array_field
+from jaxvine.margins.formulas import Ends
 from jaxvine.margins.ordinal import both_sums, require_partition
-from jaxvine.margins.pareto import pareto_excess, pareto_hazard
 from jaxvine.numerics.limits import log1p_ratio, mean_decay
 from jaxvine.numerics.logits import at_least, at_most, probabilities, softplus, tiny
 
 _FAR = 1e4
 """So many tail scales away, a bound cuts off nothing."""
+_UNSEEN_SHARE = 0.005
+"""The most probability that a tabulated margin may have beyond all exact values."""
 
 
 def _log(x: Array) -> Array:
@@ -59,7 +62,7 @@ class Tail(NamedTuple):
         if self.shape is None:
             level = _log(self.mass) - z - _log(-jnp.expm1(-self._scaled_gap(self.start)))
             return level - jnp.log(self.scale), level + _log(-jnp.expm1(-self._scaled_gap(x)))
-        hazard = pareto_hazard(z, self.shape)
+        hazard = pareto.hazard(z, self.shape)
         beyond = _log(self.mass) - hazard
         return beyond - self.shape * hazard - jnp.log(self.scale), beyond
 
@@ -67,7 +70,7 @@ class Tail(NamedTuple):
         """The point beyond which the mass has this log."""
         hazard = at_least(_log(self.mass) - log_beyond, 0.0)
         if self.shape is not None:
-            z = pareto_excess(hazard, self.shape)
+            z = pareto.excess(hazard, self.shape)
             return self.start + self.direction * self.scale * z
         gap = self._scaled_gap(self.start)
         z = -jnp.logaddexp(-gap, jnp.log(-jnp.expm1(-gap)) - hazard)
@@ -76,18 +79,7 @@ class Tail(NamedTuple):
 
 
 class AbstractPiecewise(AbstractMargin):
-    """A margin that is tabulated between two tails.
-
-    Attributes:
-        knots: The ends of the pieces.
-        masses: The probability of the lower tail, of each piece and of the upper tail.
-        tilts: By how much the log density rises across each piece.
-        bounds: The ends of the support, which may be infinite.
-        lower_scale: The length over which the lower tail decays.
-        upper_scale: The same for the upper tail.
-        effective_parameters: What information criteria charge for the table.
-        atoms: Whether a tail may have mass but no length, which puts that mass on the bound.
-    """
+    """A margin that is tabulated between two tails. `KernelDensity` describes the fields."""
 
     knots: Values = array_field()
     masses: Values = array_field()
@@ -100,12 +92,8 @@ class AbstractPiecewise(AbstractMargin):
 
     def __check_init__(self) -> None:
         family, size = type(self).__name__, max(2, self.knots.size)
-        for name, length in {
-            "knots": size,
-            "masses": size + 1,
-            "tilts": size - 1,
-            "bounds": 2,
-        }.items():
+        lengths = {"knots": size, "masses": size + 1, "tilts": size - 1, "bounds": 2}
+        for name, length in lengths.items():
             if (shape := getattr(self, name).shape) != (length,):
                 raise ValueError(f"{family}: {name} must have shape ({length},); got {shape}.")
         require_partition(family, ("knots", "masses"), self.knots, self.masses)
@@ -139,7 +127,7 @@ class AbstractPiecewise(AbstractMargin):
     def has_atoms(self) -> bool:
         return self.atoms
 
-    def support_ends(self) -> tuple[Any, Any]:
+    def support_ends(self) -> Ends:
         lower, upper = self._tails()
         return lower.end(), upper.end()
 
@@ -206,6 +194,21 @@ class AbstractPiecewise(AbstractMargin):
             outer = tail.value(-softplus(tail.direction * t))
             value = jnp.where(tail.direction * (t - cut) > 0, outer, value)
         return value
+
+    def require_estimable(self, column: Column, uncensored: Column) -> None:
+        """Raise if much probability lies beyond all exact values, where it has no shape."""
+        exact = column.exact().x
+        for word, last, is_beyond in (
+            ("below", exact.min(), uncensored.x < exact.min()),
+            ("above", exact.max(), uncensored.x > exact.max()),
+        ):
+            share = np.average(is_beyond, weights=uncensored.weights)
+            if share > max(_UNSEEN_SHARE, 2 / len(column.x)):
+                raise ValueError(
+                    f"{share:.0%} of the distribution of {column.label} lies {word} {last:g}, "
+                    f"where all values are censored, so a {self.family_label} cannot be estimated. "
+                    "Use a parametric margin."
+                )
 
     def _within(self, column: Column) -> Column:
         """The column with this margin's bounds, unless it has its own."""

@@ -5,7 +5,6 @@ does it no harm. Other calls have to compute in float32, and are errors where th
 """
 
 from functools import partial
-from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import is_readable
-from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import broadcasting
+from jaxvine.margins.formulas import FormulaName, Formulas
+from jaxvine.numerics.host import Numbers, broadcasting
 from jaxvine.numerics.logits import probability
 from jaxvine.numerics.single import (
     ALLOWED_MASS,
@@ -39,33 +38,6 @@ _ROWS = 256
 """How many of the rows a check in traced code looks at."""
 _ALLOWED_MASS_OF_DRAWS = 0.02
 """For traced parameters, which may come from a prior: a narrow law now and then harms nobody."""
-
-
-class Formulas(Protocol):
-    """What the modules on which `AbstractMargin` builds need to know of a margin."""
-
-    discrete: ClassVar[bool]
-    serial: ClassVar[bool]
-    _domains: ClassVar[dict[str, Domain]]
-    _vectors: ClassVar[tuple[str, ...]]
-    _constants: ClassVar[tuple[str, ...]]
-    _runs_in_numpy: ClassVar[bool]
-    __dataclass_fields__: ClassVar[dict[str, Any]]
-
-    @property
-    def domains(self) -> dict[str, Domain]: ...
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def has_atoms(self) -> bool: ...
-
-    def support_ends(self) -> tuple[Any, Any]: ...
-
-    def exact_values(self) -> np.ndarray: ...
-
-    def formula_at(self, formula: str, x: Any) -> Any: ...
 
 
 def restored(margin: Formulas, x: np.ndarray) -> np.ndarray:
@@ -121,7 +93,7 @@ def narrowed(margin: Formulas, x: np.ndarray) -> np.ndarray:
     # In a batch, each member may have ends of its own.
     ends = margin.support_ends() if margin.batch_shape else margin.exact_values()
     for mark in () if margin.has_atoms else ends:
-        end = to_single(mark).astype(np.float32)
+        end = to_single(np.asarray(mark)).astype(np.float32)
         inward = np.nextafter(end, np.where(x < mark, -np.inf, np.inf).astype(np.float32))
         rounded = np.where((rounded == end) & np.isfinite(end) & (x != mark), inward, rounded)
     return rounded
@@ -146,7 +118,7 @@ def require_held(margin: Formulas, label: str, *, with_parameters: bool = False)
         raise ValueError(refusal(label))
 
 
-def is_unsettled(margin: Formulas, formula: str, x: Any, label: str) -> bool:
+def is_unsettled(margin: Formulas, formula: FormulaName, x: Numbers, label: str) -> bool:
     """Check a call in float32 as far as concrete values allow, and say if `is_spoilt` must go on.
 
     Concrete data that survive rounding settle it. So a sampler or an optimiser pays nothing for the
@@ -159,7 +131,7 @@ def is_unsettled(margin: Formulas, formula: str, x: Any, label: str) -> bool:
         return formula != "_lower_logit"
     if margin.discrete:
         return bool((spacing(np.asarray(x)) > getattr(margin, "step", 1)).any())
-    return not is_resolved(x)
+    return not is_resolved(np.asarray(x))
 
 
 @partial(jax.jit, static_argnums=2)

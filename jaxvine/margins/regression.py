@@ -1,7 +1,7 @@
 """A margin whose location and scale depend on covariates."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -21,18 +21,20 @@ from jaxvine.core.covariates import (
 from jaxvine.core.parameters import join, require_domains, show, tagged
 from jaxvine.data.arrays import as_parameter, is_readable, is_traced
 from jaxvine.data.column import Column
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import checked_names
-from jaxvine.margins.base import AbstractMargin, Values
+from jaxvine.margins.base import REAL, AbstractMargin, Values
 from jaxvine.margins.evaluation import arguments_of, as_values
+from jaxvine.margins.formulas import Ends, FormulaName
 from jaxvine.margins.least_squares import require_independent, resistant_slopes
-from jaxvine.margins.normal import AbstractLocationScale, LogNormal
-from jaxvine.margins.scales import REAL
+from jaxvine.margins.normal import AbstractLocationScale
+from jaxvine.numerics import xp
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import broadcasting
+from jaxvine.numerics.host import Numbers, broadcasting
 from jaxvine.numerics.jets import Jet
 
 
-class Regression(AbstractMargin):
+class Regression(AbstractMargin, listed_as="regression"):
     """The distribution `base`, with a location and a log scale that are linear in covariates `c`.
 
         loc(c) = base.loc + loc_slopes . (c - center)
@@ -128,8 +130,8 @@ class Regression(AbstractMargin):
             )
         return margin
 
-    def log_prob(
-        self, x: ArrayLike, covariates: Any = None, *, censored: Any = None
+    def log_prob(  # type: ignore[override]
+        self, x: ArrayLike, covariates: Native = None, *, censored: Native = None
     ) -> Float[Array, "*batch"]:
         """The log density of each `x`, given the same row of `covariates`.
 
@@ -143,7 +145,7 @@ class Regression(AbstractMargin):
         """
         return self._for_points(x, "x", covariates).log_prob(x, censored=censored)
 
-    def cdf(self, x: ArrayLike, covariates: Any = None) -> Float[Array, "*batch"]:
+    def cdf(self, x: ArrayLike, covariates: Native = None) -> Float[Array, "*batch"]:  # type: ignore[override]
         """`P(X <= x | covariates)`.
 
         Args:
@@ -155,7 +157,7 @@ class Regression(AbstractMargin):
         """
         return self._for_points(x, "x", covariates).cdf(x)
 
-    def quantile(self, p: ArrayLike, covariates: Any = None) -> Float[Array, "*batch"]:
+    def quantile(self, p: ArrayLike, covariates: Native = None) -> Float[Array, "*batch"]:
         """The inverse of `cdf`.
 
         Args:
@@ -167,7 +169,7 @@ class Regression(AbstractMargin):
         """
         return self._for_points(p, "p", covariates).quantile(p)
 
-    def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
+    def simulate(self, key: Array, rows: int, *covariates: Native) -> Array:
         """One draw for each row of the covariates.
 
         Args:
@@ -180,7 +182,7 @@ class Regression(AbstractMargin):
         """
         return self.at(*covariates).sample(key) if covariates else self._refuse()
 
-    def _for_points(self, points: Any, argument: str, covariates: Any) -> AbstractMargin:
+    def _for_points(self, points: Native, argument: str, covariates: Native) -> AbstractMargin:
         covariates = aligned_covariates(self.covariates, covariates, points, 1, "covariates")
         margin = self._refuse() if covariates is None else self.at(covariates)
         shape = jnp.shape(as_values(points, argument))
@@ -194,7 +196,7 @@ class Regression(AbstractMargin):
 
     # The margin of each row.
 
-    def _offsets(self, covariates: Any) -> tuple[Any, Any]:
+    def _offsets(self, covariates: Numbers) -> tuple[Numbers, Numbers]:
         """`c - center` for the covariates of the location, and for those of the scale."""
         labels = covariate_labels(self.covariates)
         offsets = covariates if self.center is None else covariates - self.center
@@ -204,13 +206,18 @@ class Regression(AbstractMargin):
         )
         return for_loc, for_scale
 
+    def _in_one_kind_of_array(self, covariates: Numbers) -> tuple[Self, Numbers]:
+        """This margin and the covariates in NumPy's float64, unless something is traced."""
+        if is_traced(covariates, *jax.tree.leaves(self)):
+            return jax.tree.map(as_parameter, (self, covariates))
+        return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), (self, covariates))
+
     @broadcasting
-    def given(self, *covariates: Any) -> AbstractLocationScale:
-        """`at`, unchecked; on the host in float64 unless something is traced."""
+    def given(self, *covariates: Numbers) -> AbstractLocationScale:
+
         if not covariates:
             self._refuse()
-        xp: Any = jnp if is_traced(*covariates, *jax.tree.leaves(self)) else np
-        own, values = jax.tree.map(_widened if xp is np else as_parameter, (self, covariates[0]))
+        own, values = self._in_one_kind_of_array(covariates[0])
         loc_shift, log_factor = (
             xp.sum(offsets if slopes is None else offsets * slopes, -1)
             for offsets, slopes in zip(
@@ -222,43 +229,36 @@ class Regression(AbstractMargin):
             scale=xp.asarray(own.base.scale * xp.exp(log_factor)),
         )
 
-    def _parameter_jets(self, covariates: np.ndarray) -> list[Jet]:
-        """Each of the base's parameters in every row, with its derivatives in all of ours."""
+    def _jet(self, formula: FormulaName, x: np.ndarray, *covariates: Numbers) -> Jet:
+        """The chain rule, through the `loc` and the `scale` of each row."""
+        outer = self.given(*covariates).formula_at(formula, x, mode="jet")
         own = (getattr(self, name) for name in self.parameter_fields)
         flat = np.hstack([*arguments_of(self.base), *own], dtype=np.float64)
         moving = (Jet.variable(np.array([value]), k, len(flat)) for k, value in enumerate(flat))
         loc, scale, *others = (next(moving) for _ in self.base._domains)
-        for_loc, for_scale = self._offsets(covariates)
+        for_loc, for_scale = self._offsets(covariates[0])
         loc_shift = sum(next(moving) * offset for offset in for_loc.T)
         log_factor = sum(next(moving) * offset for offset in for_scale.T)
-        return [loc + loc_shift, scale * np.exp(log_factor), *others]
+        return outer.of([loc + loc_shift, scale * np.exp(log_factor), *others])
 
-    @broadcasting
-    def _log_prob(self, x: Array, /, *covariates: Array) -> Array:
-        return self.given(*covariates).formula_at("_log_prob", x)
-
-    def _refuse(self, *_points: Any) -> NoReturn:
+    def _refuse(self, *_points: object) -> NoReturn:
         raise TypeError(
             "A Regression has no distribution without covariates, "
             f"{list(covariate_labels(self.covariates))}. Pass them, as in "
             "log_prob(x, covariates), or use at(covariates)."
         )
 
-    _log_density = _logit = _value = _at = _refuse  # type: ignore[assignment]
+    _log_density = _logit = _value = _refuse  # type: ignore[assignment]
 
-    def support_ends(self) -> tuple[Any, Any]:
-        """What holds the support at all covariates."""
-        return self.base.support_ends() if isinstance(self.base, LogNormal) else (-np.inf, np.inf)
+    def support_ends(self) -> Ends:
+        """The ends that hold the support at all covariates."""
+        return self.base._support
 
     # The parameters: the base's, and then the slopes.
 
     @property
     def required_covariates(self) -> int | tuple[str, ...]:
         return self.covariates
-
-    @property
-    def _core(self) -> AbstractMargin:
-        return self.base
 
     @property
     def family_label(self) -> str:
@@ -281,7 +281,7 @@ class Regression(AbstractMargin):
             *(("scale_slopes", tagged("scale_slope", name)) for name in self.scale_on),
         ]
 
-    def with_flat(self, flat: Any) -> Self:
+    def with_flat(self, flat: Numbers) -> Self:
         # Every Newton step comes here, and the general walk through the pytree would dominate it.
         names = self.base._domains
         first, second = len(names), len(names) + len(self.loc_on)
@@ -291,23 +291,23 @@ class Regression(AbstractMargin):
             scale_slopes=flat[..., second:] if self.scale_on else None,
         )
 
-    def parameter_units(self, *covariates: Any) -> Any:
+    def parameter_units(self, *covariates: Numbers) -> Numbers:
         """A large slope moves the margin by its scale, over one deviation of the covariate."""
         if not covariates:
             ones = np.ones(len(self.loc_on)), np.ones(len(self.scale_on))
             return join(
                 [self.base.parameter_units(), self.base.scale[..., None] * ones[0], ones[1]]
             )
-        xp: Any = jnp if is_traced(*covariates, *jax.tree.leaves(self)) else np
-        for_loc, for_scale = self._offsets(xp.asarray(covariates[0]))
-        scale = self.given(xp.mean(covariates[0], 0)).scale
+        own, values = self._in_one_kind_of_array(covariates[0])
+        for_loc, for_scale = own._offsets(values)
+        scale = self.given(values.mean(0)).scale
         # At a distant center, the location is an extrapolation, and moves with the slopes.
         leverage = xp.sqrt(1 + xp.sum((for_loc.mean(0) / for_loc.std(0)) ** 2))
-        own = self.base.with_fields(scale=xp.asarray(scale * leverage)).parameter_units()
-        return join([own, scale / for_loc.std(0), 1 / for_scale.std(0)])
+        base = self.base.with_fields(scale=xp.asarray(scale * leverage))
+        return join([base.parameter_units(), scale / for_loc.std(0), 1 / for_scale.std(0)])
 
     def in_units(self, unit: float) -> Self:
-        is_linear = self.loc_on and not isinstance(self.base, LogNormal)
+        is_linear = self.loc_on and not self.base._is_logarithmic
         slopes = unit * self.loc_slopes if is_linear else self.loc_slopes
         return self.with_fields(base=self.base.in_units(unit), loc_slopes=slopes)
 
@@ -325,8 +325,8 @@ class Regression(AbstractMargin):
 
     def starts(self, column: Column) -> list[Self]:
         """The base's starts for the residuals of a line, and one for slopes frozen at 0."""
-        margin, is_log = self.rebuilt(column), isinstance(self.base, LogNormal)
-        for_loc, for_scale = margin._offsets(column.covariates[0])
+        margin, is_log = self.rebuilt(column), self.base._is_logarithmic
+        for_loc, for_scale = map(np.asarray, margin._offsets(column.covariates[0]))
         require_independent(for_loc, self.loc_on, "loc_on", column.label)
         require_independent(for_scale, self.scale_on, "scale_on", column.label)
         level = self.base.starts(column)[-1], np.zeros(len(self.loc_on))
@@ -342,8 +342,8 @@ class Regression(AbstractMargin):
             for base, own in (*sloped, level)
         ]
 
-    def _idle_parameters(self, column: Column) -> tuple[str, ...]:
-        return self.given(*column.covariates)._idle_parameters(column)
+    def idle_parameters(self, column: Column) -> tuple[str, ...]:
+        return self.given(*column.covariates).idle_parameters(column)
 
     def remarks(self, label: str) -> tuple[str, ...]:
         if self.center is None or not np.any(self.center):
@@ -353,13 +353,9 @@ class Regression(AbstractMargin):
         return f"The loc and scale of {label} are those at {place}.", *self.base.remarks(label)
 
 
-def _widened(leaf: Any) -> np.ndarray:
-    return np.asarray(leaf, np.float64)
-
-
-def _chosen(labels: tuple[str, ...], chosen: Any, argument: str) -> tuple[str, ...]:
+def _chosen(labels: tuple[str, ...], chosen: Native, argument: str) -> tuple[str, ...]:
     """The labels of the covariates that an argument gives by name or by position."""
-    known: dict[Any, str] = dict(enumerate(labels)) | {label: label for label in labels}
+    known: dict[object, str] = dict(enumerate(labels)) | {label: label for label in labels}
     items = [chosen] if np.ndim(chosen) == 0 else list(chosen)
     if unknown := [item for item in items if isinstance(item, bool) or item not in known]:
         raise ValueError(
@@ -369,7 +365,7 @@ def _chosen(labels: tuple[str, ...], chosen: Any, argument: str) -> tuple[str, .
     return checked_names([known[item] for item in items], len(items), argument)
 
 
-def _checked_slopes(slopes: Any, labels: tuple[str, ...], parameter: str) -> Any:
+def _checked_slopes(slopes: object, labels: tuple[str, ...], parameter: str) -> Numbers | None:
     """One for each label, or `None` if there are no labels."""
     values = as_parameter(np.zeros(len(labels)) if slopes is None else slopes)
     if values.shape[-1:] != (len(labels),):
@@ -380,7 +376,7 @@ def _checked_slopes(slopes: Any, labels: tuple[str, ...], parameter: str) -> Any
     return values if labels else None
 
 
-def _checked_center(center: Any, count: int) -> Any:
+def _checked_center(center: object, count: int) -> Numbers:
     values = as_parameter(center)
     if values.shape not in ((), (count,)):
         raise ValueError(

@@ -1,22 +1,23 @@
 """A continuous margin, rounded to a grid."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
 from jaxvine.data.grids import Grid
 from jaxvine.margins.derived import AbstractDerived
-from jaxvine.numerics.host import namespace
+from jaxvine.margins.formulas import Ends
+from jaxvine.numerics import xp
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import bounded, log_mass
 
 
-class Rounded(AbstractDerived):
+class Rounded(AbstractDerived, listed_as="rounded"):
     """The distribution of `base`, rounded to the nearest of `origin + k step`.
 
     `P(X = x) = F(x + step / 2) - F(x - step / 2)`, so every value on the grid is possible that
@@ -53,41 +54,39 @@ class Rounded(AbstractDerived):
     def _grid(self) -> Grid:
         return Grid(self.step, self.origin)
 
-    def support_ends(self) -> tuple[Any, Any]:
-        lower, upper = (self._grid.place(end) for end in self.base.support_ends())
-        xp: Any = jnp if is_traced(lower, upper) else np
+    def support_ends(self) -> Ends:
+        lower, upper = map(self._grid.place, jax.device_get(self.base.support_ends()))
         # Beyond 0.5, so that an end halfway between two points does not let in the outer one.
         return self._grid.value(xp.floor(lower + 0.501)), self._grid.value(xp.ceil(upper - 0.501))
 
-    def _up_to(self, k: Any) -> Any:
+    def _up_to(self, k: Array) -> Array:
         """The logit of the mass on the points of the grid up to the `k`th."""
         return self.base.formula_at("_upper_logit", self.origin + (k + 0.5) * self.step)
 
-    def _place(self, x: Any) -> tuple[Any, Any]:
+    def _place(self, x: Array) -> tuple[Array, Array]:
         """Where `x` lies on the grid, and how far single precision may have moved it."""
         slack = 4 * float(np.finfo(np.float32).eps) * abs(x) / self.step + 1e-9
-        return self._grid.place(x), namespace(x).minimum(slack, 0.01)
+        return self._grid.place(x), xp.minimum(slack, 0.01)
 
-    def _log_prob(self, x: Any, /, *covariates: Array) -> Any:
-        xp, k = namespace(x), namespace(x).round(self._grid.place(x))
+    def _log_prob(self, x: Array) -> Array:
+        k = xp.round(self._grid.place(x))
         high, low = bounded(self._up_to(k)), bounded(self._up_to(k - 1))
         return xp.where(high > low, log_mass(high, low), -np.inf)
 
-    def _upper_logit(self, x: Any) -> Any:
+    def _upper_logit(self, x: Array) -> Array:
         place, slack = self._place(x)
-        return self._up_to(namespace(x).floor(place + slack))
+        return self._up_to(xp.floor(place + slack))
 
-    def _lower_logit(self, x: Any) -> Any:
+    def _lower_logit(self, x: Array) -> Array:
         place, slack = self._place(x)
-        return self._up_to(namespace(x).ceil(place - slack) - 1)
+        return self._up_to(xp.ceil(place - slack) - 1)
 
-    def _value(self, t: Any) -> Any:
+    def _value(self, t: Array) -> Array:
         # Without this allowance, rounding could send quantile(cdf(x)) to the next point.
-        xp, allowance = namespace(t), float(jnp.finfo(t.dtype).eps) ** 0.6 * (1 + abs(t))
+        allowance = float(jnp.finfo(t.dtype).eps) ** 0.6 * (1 + abs(t))
         unrounded = frozen(self.base.formula_at("_quantile", t - allowance))
-        return xp.clip(
-            self._grid.value(xp.ceil(self._grid.place(unrounded) - 0.5)), *self.support_ends()
-        )
+        value = self._grid.value(xp.ceil(self._grid.place(unrounded) - 0.5))
+        return xp.clip(value, *self.support_ends())
 
     def starts(self, column: Column) -> list[Self]:
         starts = self.base.starts(column.unrounded(self.step, self.base.support_ends()))

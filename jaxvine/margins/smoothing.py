@@ -12,7 +12,7 @@ from numpy.polynomial.hermite_e import hermeval
 
 from jaxvine.data.column import Column
 
-GRID = 512
+KNOTS = 512
 _Map = Callable[[np.ndarray], np.ndarray]
 
 
@@ -28,7 +28,7 @@ class Smoothed(NamedTuple):
 class _Scale(NamedTuple):
     """An increasing map of the data, its inverse and its derivative."""
 
-    forward: _Map
+    transform: _Map
     inverse: _Map
     slope: _Map
 
@@ -83,11 +83,11 @@ def _normal(z: np.ndarray) -> np.ndarray:
 
 def _binned(column: Column, first: float, last: float) -> tuple[np.ndarray, np.ndarray]:
     """Each value's weight shared between its two grid points, and the upper one's share."""
-    position = (column.x - first) / (last - first) * (GRID - 1)
-    left = np.clip(position.astype(int), 0, GRID - 2)
+    position = (column.x - first) / (last - first) * (KNOTS - 1)
+    left = np.clip(position.astype(int), 0, KNOTS - 2)
     share, weights = np.clip(position - left, 0, 1), column.weights / column.weights.sum()
-    lower = np.bincount(left, weights * (1 - share), GRID)
-    return lower + np.bincount(left + 1, weights * share, GRID), share
+    lower = np.bincount(left, weights * (1 - share), KNOTS)
+    return lower + np.bincount(left + 1, weights * share, KNOTS), share
 
 
 def _bandwidth(column: Column) -> float:
@@ -99,11 +99,11 @@ def _bandwidth(column: Column) -> float:
     """
     n, sigma = column.weights.sum() ** 2 / (column.weights @ column.weights), column.spread()
     counts = _binned(column, column.x.min(), column.x.max())[0]
-    products, step = np.correlate(counts, counts, "full"), np.ptp(column.x) / (GRID - 1) / sigma
+    products, step = np.correlate(counts, counts, "full"), np.ptp(column.x) / (KNOTS - 1) / sigma
     roughness = 105 / (32 * np.sqrt(np.pi))
     for order, peak in ((6, 30), (4, 6)):
         pilot = max(step, (peak / np.sqrt(2 * np.pi) / roughness / n) ** (1 / (order + 3)))
-        z = np.arange(1 - GRID, GRID) * step / pilot
+        z = np.arange(1 - KNOTS, KNOTS) * step / pilot
         derivative = hermeval(z, [0] * order + [1]) * _normal(z) / pilot ** (order + 1)
         roughness = abs(products @ derivative)
     plug_in = sigma * (2 * np.sqrt(np.pi) * roughness * n) ** -0.2
@@ -111,17 +111,17 @@ def _bandwidth(column: Column) -> float:
 
 
 def _smooth(column: Column, bounds: np.ndarray, scale: _Scale, smoothing: float) -> Smoothed:
-    y = column._replace(x=scale.forward(column.x))
-    h, ends, total = smoothing * _bandwidth(y), scale.forward(bounds), column.weights.sum()
+    y = column._replace(x=scale.transform(column.x))
+    h, ends, total = smoothing * _bandwidth(y), scale.transform(bounds), column.weights.sum()
     first, last = max(ends[0], y.x.min() - 3 * h), min(ends[1], y.x.max() + 3 * h)
-    grid, (counts, share) = np.linspace(first, last, GRID), _binned(y, first, last)
-    kernel = _normal(np.arange(1 - GRID, GRID) * (grid[1] - first) / h) / h
-    peak, beside = kernel[GRID - 1 : GRID + 1]
+    grid, (counts, share) = np.linspace(first, last, KNOTS), _binned(y, first, last)
+    kernel = _normal(np.arange(1 - KNOTS, KNOTS) * (grid[1] - first) / h) / h
+    peak, beside = kernel[KNOTS - 1 : KNOTS + 1]
     # What a value adds to the binned estimate at itself, which leaving it out takes away.
     own = peak + 2 * share * (1 - share) * (beside - peak)
-    mirrored, reflects = np.pad(counts, GRID - 1), ends == (first, last)
+    mirrored, reflects = np.pad(counts, KNOTS - 1), ends == (first, last)
     for side in np.flatnonzero(reflects):
-        mirrored[slice(-GRID, None) if side else slice(GRID)] += counts[::-1]
+        mirrored[slice(-KNOTS, None) if side else slice(KNOTS)] += counts[::-1]
         own += _normal(2 * (y.x - ends[side]) / h) / h
     # One row's worth of uniform mass keeps gaps in the data from having no density at all.
     floor = 1 / (last - first) / (len(y.x) + 1)

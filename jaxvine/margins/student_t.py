@@ -9,7 +9,6 @@ from jax import Array
 from jaxvine.data.column import Column
 from jaxvine.margins.base import Values, array_field
 from jaxvine.margins.normal import AbstractLocationScale
-from jaxvine.margins.scales import POSITIVE, REAL
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.logits import at_least, at_most, negligible, softplus
 from jaxvine.numerics.student import (
@@ -40,7 +39,7 @@ def _standard_value(t: Array, df: Array) -> Array:
     return bounded * jnp.exp(growth)
 
 
-class StudentT(AbstractLocationScale):
+class StudentT(AbstractLocationScale, listed_as="student_t"):
     """The distribution of `loc + scale T`, where `T` is Student's t with `df >= 1`.
 
     Args:
@@ -53,9 +52,7 @@ class StudentT(AbstractLocationScale):
         0.75
     """
 
-    df: Values = array_field()
-
-    _domains = {"loc": REAL, "scale": POSITIVE, "df": _DF}
+    df: Values = array_field(_DF)
 
     def _log_density(self, x: Array) -> Array:
         return _standard_log_density((x - self.loc) / self.scale, self.df) - jnp.log(self.scale)
@@ -71,7 +68,7 @@ class StudentT(AbstractLocationScale):
         return cls(column.quantile(0.5), 0.9 * column.spread(), 6.0)
 
 
-class SkewedT(AbstractLocationScale):
+class SkewedT(AbstractLocationScale, listed_as="skewed_t"):
     """Two halves of a t distribution, joined at the mode `loc`, after Hansen (1994).
 
     The density is `t_df(z / (1 + skew sign z)) / scale` with `z = (x - loc) / scale`, so a
@@ -88,15 +85,8 @@ class SkewedT(AbstractLocationScale):
         0.3
     """
 
-    df: Values = array_field()
-    skew: Values = array_field()
-
-    _domains = {
-        "loc": REAL,
-        "scale": POSITIVE,
-        "df": _DF,
-        "skew": Domain(-1.0, 1.0, search=(-0.99, 0.99), scale="atanh"),
-    }
+    df: Values = array_field(_DF)
+    skew: Values = array_field(Domain(-1.0, 1.0, search=(-0.99, 0.99), scale="atanh"))
 
     def _folded(self, x: Array) -> tuple[Array, Array]:
         """The side of the mode, and the distance from it in units of that side's scale."""

@@ -1,6 +1,6 @@
 """The uniform margin."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,12 @@ from jax import Array
 from jaxvine.data.arrays import is_readable
 from jaxvine.data.column import Column
 from jaxvine.margins.base import AbstractMargin, Values, array_field
+from jaxvine.margins.formulas import Ends
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.logits import probabilities
 
 
-class Uniform(AbstractMargin):
+class Uniform(AbstractMargin, listed_as="uniform"):
     """The distribution with a constant density from `lower` to `upper`, both included.
 
     A fit takes the column's stated bounds. Without them, each end lies one mean gap between
@@ -36,6 +38,7 @@ class Uniform(AbstractMargin):
     upper: Values = array_field()
 
     _constants = ("lower", "upper")
+    method_name = "unbiased ends"
 
     def __check_init__(self) -> None:
         is_concrete = is_readable(self.lower) and is_readable(self.upper)
@@ -44,13 +47,13 @@ class Uniform(AbstractMargin):
                 f"Uniform: lower must be less than upper; got {self.lower} and {self.upper}."
             )
 
-    def support_ends(self) -> tuple[Any, Any]:
+    def support_ends(self) -> Ends:
         return self.lower, self.upper
 
     def _contains(self, x: Array) -> Array:
         return (x >= self.lower) & (x <= self.upper)
 
-    def _typical(self) -> Any:
+    def _typical(self) -> Numbers:
         return self.lower / 2 + self.upper / 2
 
     def in_units(self, unit: float) -> Self:
@@ -77,9 +80,8 @@ class Uniform(AbstractMargin):
         ends = f"{float(self.lower):.6g} and {float(self.upper):.6g}"
         return (f"The ends of {label} are {ends}. They have no standard errors.",)
 
-    @classmethod
-    def require_estimable(cls, column: Column) -> None:
-        if column.sides is not None and not np.isfinite(column.bounds or np.inf).all():
+    def require_estimable(self, column: Column, uncensored: Column) -> None:
+        if not np.isfinite(column.bounds or np.inf).all():
             raise ValueError(
                 f"{column.label} has censored values, which hide the ends of a uniform margin; "
                 "state both bounds, or choose another family."

@@ -1,6 +1,6 @@
 """The Weibull and exponential margins."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +8,12 @@ from jax import Array
 from scipy.special import logsumexp
 
 from jaxvine.data.column import Column
-from jaxvine.margins.base import AbstractMargin, Values, array_field
-from jaxvine.margins.scales import POSITIVE, SHAPE
+from jaxvine.margins.base import POSITIVE, SHAPE, AbstractMargin, Values, array_field
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.logits import at_least, log_softplus, logit_of_log_hazard, softplus, tiny
 
 
-class Weibull(AbstractMargin):
+class Weibull(AbstractMargin, listed_as="weibull"):
     """The distribution of lifetimes and wind speeds with `P(X > x) = exp(-(x / scale)^shape)`.
 
     It is SciPy's `weibull_min` with `c = shape`.
@@ -27,15 +27,12 @@ class Weibull(AbstractMargin):
         0.6321
     """
 
-    scale: Values = array_field()
-    shape: Values = array_field()
+    scale: Values = array_field(POSITIVE)
+    shape: Values = array_field(SHAPE)
 
-    _domains = {"scale": POSITIVE, "shape": SHAPE}
+    _support = (0.0, np.inf)
 
-    def support_ends(self) -> tuple[Any, Any]:
-        return 0.0, np.inf
-
-    def _typical(self) -> Any:
+    def _typical(self) -> Numbers:
         return self.scale
 
     def in_units(self, unit: float) -> Self:
@@ -65,7 +62,7 @@ class Weibull(AbstractMargin):
         return cls(np.exp(log_mean / shape), shape)
 
 
-class Exponential(AbstractMargin):
+class Exponential(AbstractMargin, listed_as="exponential"):
     """The distribution of waiting times with `P(X > x) = exp(-rate x)`, for `x >= 0`.
 
     Args:
@@ -76,12 +73,9 @@ class Exponential(AbstractMargin):
         0.6321
     """
 
-    rate: Values = array_field()
+    rate: Values = array_field(POSITIVE)
 
-    _domains = {"rate": POSITIVE}
-
-    def support_ends(self) -> tuple[Any, Any]:
-        return 0.0, np.inf
+    _support = (0.0, np.inf)
 
     def _contains(self, x: Array) -> Array:
         return (x >= 0) & (x < np.inf)

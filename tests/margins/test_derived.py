@@ -10,7 +10,6 @@ from scipy import stats
 from statsmodels.discrete.count_model import ZeroInflatedNegativeBinomialP
 
 from jaxvine import margins
-from jaxvine.margins.access import jet
 from tests.references.differences import central_difference
 
 CLAIMS = margins.Inflated(margins.LogNormal(1.0, 1.0), [0.0, 5.0, 20.0], [0.5, 0.1, 0.05])
@@ -60,28 +59,36 @@ def test_atoms_among_continuous_values():
     expected = np.log(0.35) + base.logpdf(x)
     expected[[1, 4, 6]] = np.log([0.5, 0.1, 0.05])
     assert_allclose(CLAIMS.log_prob(x), expected)
-    assert_allclose(CLAIMS._at("_upper_logit", x[-1]), -np.log(0.35) - base.logsf(1e6))
+    assert_allclose(CLAIMS.formula_at("_upper_logit", x[-1]), -np.log(0.35) - base.logsf(1e6))
     assert_allclose(CLAIMS.quantile(CLAIMS.cdf(x[[1, 3, 4, 5, 6]])), x[[1, 3, 4, 5, 6]])
     assert_array_equal(CLAIMS.quantile([0, 1]), [0, np.inf])
 
 
 @given(st.floats(-30, 30), st.sampled_from([CLAIMS, VISITS, SUGAR, HEAPED]))
 def test_a_quantile_is_the_first_value_whose_cdf_reaches_the_level(t, margin):
-    x = margin._at("_quantile", np.array(t))
-    assert margin._at("_lower_logit", x) - 1e-6 <= t <= margin._at("_upper_logit", x) + 1e-6
-    assert np.isfinite(margin._at("_log_prob", x))
+    x = margin.formula_at("_quantile", np.array(t))
+    assert (
+        margin.formula_at("_lower_logit", x) - 1e-6
+        <= t
+        <= margin.formula_at("_upper_logit", x) + 1e-6
+    )
+    assert np.isfinite(margin.formula_at("_log_prob", x))
 
 
 @pytest.mark.parametrize("formula", ["_log_prob", "_upper_logit", "_lower_logit"])
 @pytest.mark.parametrize("margin", [CLAIMS, HEAPED], ids=["claims", "heaped"])
 def test_derivatives_in_the_parameters_match_differences(margin, formula):
     x, flat = np.array([1.0, 3.0, 5.0, 9.0]), margin.parameters
-    exact = jet(margin, formula, x)
-    first = central_difference(lambda p: margin._with_flat(p)._at(formula, x), flat)
-    second = central_difference(lambda p: jet(margin._with_flat(p), formula, x).gradient, flat)
+    exact = margin.formula_at(formula, x, mode="jet")
+    first = central_difference(lambda p: margin.with_flat(p).formula_at(formula, x), flat)
+    second = central_difference(
+        lambda p: margin.with_flat(p).formula_at(formula, x, mode="jet").gradient, flat
+    )
     assert_allclose(exact.gradient.T, first, atol=1e-7)
     assert_allclose(np.moveaxis(exact.hessian, 1, -1), second, atol=1e-6)
-    traced = jax.jacfwd(lambda p: margin._with_flat(p)._at(formula, jax.numpy.asarray(x)))(flat)
+    traced = jax.jacfwd(lambda p: margin.with_flat(p).formula_at(formula, jax.numpy.asarray(x)))(
+        flat
+    )
     assert_allclose(traced, first, atol=1e-7)
 
 
@@ -101,7 +108,7 @@ def test_a_zero_inflated_count_matches_statsmodels():
         disp=0, gtol=1e-9, maxiter=500
     )
     result = margins.select(x, discrete=True)
-    assert result.model._label == "Inflated NegativeBinomial" and result.n_parameters == 3
+    assert result.model.family_label == "Inflated NegativeBinomial" and result.n_parameters == 3
     mean, concentration = np.exp(theirs.params[1]), 1 / theirs.params[2]
     assert_allclose(result.loglik, theirs.llf, atol=1e-5)
     assert_allclose(result.model.parameters, [mean, concentration], rtol=1e-4)

@@ -10,7 +10,6 @@ from scipy import stats
 import jaxvine as jv
 from jaxvine import margins
 from jaxvine.margins import GeneralizedExtremeValue, GeneralizedPareto, Uniform
-from jaxvine.margins.access import jet
 from tests.margins.cases import CLOSED, CONTINUOUS, draws
 
 P = np.array([1e-12, 1e-5, 0.02, 0.3, 0.5, 0.8, 0.999, 1 - 1e-7])
@@ -69,7 +68,7 @@ def test_two_derivatives_match_mpmath_through_a_shape_of_zero(margin, formulas):
                 functions = (lambda *p, v=v: formulas(mpmath.mpf(v), *p)[k] for v in x)
                 return [float(mpmath.diff(f, point, orders.tolist())) for f in functions]
 
-        found = jet(margin, formula, x)
+        found = margin.formula_at(formula, x, mode="jet")
         assert_allclose(found.gradient, [exact(i) for i in units], rtol=1e-10, atol=1e-12)
         second = [[exact(i + j) for j in units] for i in units]
         assert_allclose(found.hessian, second, rtol=1e-9, atol=1e-11)

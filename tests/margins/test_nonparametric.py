@@ -55,13 +55,15 @@ def test_kernel_density_keeps_its_height_at_a_bound_and_finds_two_modes():
 def test_density_cdf_and_quantile_agree(family, bounds):
     margin = margins.fit(family, draws(stats.t(4)), bounds=bounds).model
     logits = 36 * (GRID - 0.5)
-    x = margin._at("_quantile", logits)
+    x = margin.formula_at("_quantile", logits)
     assert np.all(np.diff(x) > 0) and x[0] > (bounds[0] or -np.inf)
-    assert_allclose(margin._at("_upper_logit", x), logits, atol=1e-7)
+    assert_allclose(margin.formula_at("_upper_logit", x), logits, atol=1e-7)
     step = 1e-7
-    slope = (margin._at("_upper_logit", x + step) - margin._at("_upper_logit", x - step)) / 2
+    slope = (
+        margin.formula_at("_upper_logit", x + step) - margin.formula_at("_upper_logit", x - step)
+    ) / 2
     density = slope / step * special.expit(logits) * special.expit(-logits)
-    assert_allclose(np.exp(margin._at("_log_prob", x)), density, rtol=1e-4)
+    assert_allclose(np.exp(margin.formula_at("_log_prob", x)), density, rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -70,9 +72,9 @@ def test_density_cdf_and_quantile_agree(family, bounds):
 )
 def test_empirical_cdf_gives_the_pseudo_observations(x):
     x, margin = np.array(x, float), margins.fit("empirical", x).model
-    logits = margin._at("_upper_logit", x)
+    logits = margin.formula_at("_upper_logit", x)
     assert_allclose(special.expit(logits), jv.pseudo_observations(x), rtol=1e-12)
-    assert_allclose(margin._at("_quantile", logits), x, atol=1e-10)
+    assert_allclose(margin.formula_at("_quantile", logits), x, atol=1e-10)
 
 
 @pytest.mark.parametrize("family", ["kernel", "empirical", "pareto_tails"])
@@ -80,11 +82,11 @@ def test_dry_days_make_an_atom(family):
     x = rain()
     margin, dry = margins.fit(family, x).model, np.mean(x == 0)
     grid = 80 * GRID**2
-    log_prob = margin._at("_log_prob", grid)
+    log_prob = margin.formula_at("_log_prob", grid)
     assert_allclose(np.exp(log_prob[0]), dry, atol=1e-3)
     if family != "empirical":
         assert_allclose(integrate.trapezoid(np.exp(log_prob[1:]), grid[1:]), 1 - dry, atol=1e-3)
-    quantiles = margin._at("_quantile", special.logit(GRID))
+    quantiles = margin.formula_at("_quantile", special.logit(GRID))
     assert_allclose(np.mean(quantiles == 0), dry, atol=2e-3)
     assert quantiles.min() == 0
 
@@ -92,7 +94,9 @@ def test_dry_days_make_an_atom(family):
 def test_an_atom_far_from_the_rest_leaves_the_gap_empty():
     x = np.append(draws(stats.norm(1e6, 5)), np.zeros(1000))
     margin = margins.fit("kernel", x).model
-    assert_allclose(special.expit(margin._at("_upper_logit", np.array([0, 999e3]))), 0.5, 1e-3)
+    assert_allclose(
+        special.expit(margin.formula_at("_upper_logit", np.array([0, 999e3]))), 0.5, 1e-3
+    )
 
 
 def test_pareto_tails_match_scipys_fit_of_the_excesses():

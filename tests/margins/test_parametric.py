@@ -8,8 +8,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 from jaxvine import margins
-from jaxvine.margins.access import jet
-from jaxvine.margins.evaluation import evaluate
 from tests.margins.cases import CONTINUOUS, DISCRETE
 from tests.references.differences import central_difference
 
@@ -38,7 +36,7 @@ def test_discrete_margins_match_scipy(name):
     assert_allclose(margin.log_prob(x), peer.logpmf(x), rtol=1e-12)
     assert_allclose(margin.cdf(x), peer.cdf(x), rtol=1e-11)
     assert_array_equal(margin.quantile(P), peer.ppf(P))
-    below = special.expit(evaluate(margin, "_lower_logit", x))
+    below = special.expit(margin.formula_at("_lower_logit", x, mode="rounded"))
     assert_allclose(below, peer.cdf(x) - peer.pmf(x), atol=1e-12)
     levels = np.array([0, 1, 1, 1, 4, 4, 4, 4.0])
     assert_array_equal(margin.quantile(margin.cdf(levels)), levels)
@@ -50,9 +48,9 @@ def test_skewed_t_is_two_halves_of_a_t():
     z = (x - 1) / 2 / stretch
     tail = stretch * peer.sf(np.abs(z))
     assert_allclose(SKEWED.log_prob(x), peer.logpdf(z) - np.log(2), rtol=1e-11)
-    logits = evaluate(SKEWED, "_upper_logit", x)
+    logits = SKEWED.formula_at("_upper_logit", x, mode="rounded")
     assert_allclose(logits, np.where(x < 1, 1, -1) * special.logit(tail), rtol=1e-10)
-    assert_allclose(evaluate(SKEWED, "_quantile", logits), x, rtol=1e-9)
+    assert_allclose(SKEWED.formula_at("_quantile", logits, mode="rounded"), x, rtol=1e-9)
 
 
 @given(st.floats(-2, 5), st.floats(-2, 5))
@@ -87,9 +85,9 @@ def test_count_quantiles_hold_for_means_of_every_size(first, second):
     ids=["normal", "gamma", "beta", "poisson"],
 )
 def test_tails_survive_where_the_cdf_rounds_to_one(margin, x, upper_tail):
-    logits = evaluate(margin, "_upper_logit", np.full(8, x))
+    logits = margin.formula_at("_upper_logit", np.full(8, x), mode="rounded")
     assert_allclose(logits, float(-mpmath.log(upper_tail())), rtol=1e-11)
-    assert_allclose(evaluate(margin, "_quantile", logits), x, rtol=1e-10)
+    assert_allclose(margin.formula_at("_quantile", logits, mode="rounded"), x, rtol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -100,10 +98,10 @@ def test_tails_survive_where_the_cdf_rounds_to_one(margin, x, upper_tail):
 @pytest.mark.slow
 def test_first_and_second_derivatives_of_the_cdf(margin):
     x, flat = np.asarray(margin.quantile(P))[2:7], margin.parameters
-    exact = jet(margin, "_upper_logit", x)
-    first = central_difference(lambda p: margin._with_flat(p)._at("_upper_logit", x), flat)
+    exact = margin.formula_at("_upper_logit", x, mode="jet")
+    first = central_difference(lambda p: margin.with_flat(p).formula_at("_upper_logit", x), flat)
     second = central_difference(
-        lambda p: jet(margin._with_flat(p), "_upper_logit", x).gradient, flat
+        lambda p: margin.with_flat(p).formula_at("_upper_logit", x, mode="jet").gradient, flat
     )
     assert_allclose(exact.gradient.T, first, rtol=1e-6, atol=1e-8)
     assert_allclose(exact.hessian.transpose(0, 2, 1), second, rtol=1e-6, atol=1e-8)

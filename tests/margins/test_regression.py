@@ -9,7 +9,6 @@ from scipy import optimize, stats
 import jaxvine as jv
 from jaxvine import margins
 from jaxvine.margins import GeneralizedExtremeValue, LogNormal, Normal, Regression
-from jaxvine.margins.access import jet
 from tests.margins.cases import draws
 from tests.references.compilations import compilations
 from tests.references.differences import central_difference
@@ -50,10 +49,12 @@ def test_traced_single_precision_keeps_calendar_years():
 @pytest.mark.parametrize("formula", ["_log_prob", "_upper_logit", "_quantile"])
 def test_jets_match_differences(formula):
     x, given = (NOISE if formula == "_quantile" else FLOWS)[::60], GIVEN.to_numpy()[::60]
-    flat, exact = FLOOD.parameters, jet(FLOOD, formula, x, given)
+    flat, exact = FLOOD.parameters, FLOOD.formula_at(formula, x, given, mode="jet")
     at = FLOOD.with_parameters
     first = central_difference(lambda p: at(p).formula_at(formula, x, given), flat, 1e-6)
-    second = central_difference(lambda p: jet(at(p), formula, x, given).gradient, flat, 1e-6)
+    second = central_difference(
+        lambda p: at(p).formula_at(formula, x, given, mode="jet").gradient, flat, 1e-6
+    )
     assert_allclose(exact.value, FLOOD.formula_at(formula, x, given))
     assert_allclose(exact.gradient.T, first, rtol=1e-6, atol=1e-7)
     assert_allclose(exact.hessian.transpose(0, 2, 1), second, rtol=1e-6, atol=1e-7)

@@ -1,1 +1,1 @@
-"""Choosing and estimating the margin of one variable."""
+"""Estimating a given family of margins from one variable."""

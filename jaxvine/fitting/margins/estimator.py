@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxvine.core.covariates import observe_covariates
 from jaxvine.data.censoring import sides_of_variable
-from jaxvine.data.column import Column
+from jaxvine.data.column import Bounds, Column
+from jaxvine.data.frames import Native
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.observations import Observations
 from jaxvine.data.tables import read_table
@@ -20,7 +20,6 @@ from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.coarseness import are_intervals
 from jaxvine.fitting.margins.likelihood import MarginFit, MarginLikelihood, is_extreme
 from jaxvine.margins.base import AbstractMargin
-from jaxvine.margins.uniform import Uniform
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,9 +45,7 @@ class MarginEstimator(Estimator[AbstractMargin]):
         return as_estimate(fit, column)
 
     def method_name(self, model: AbstractMargin) -> str:
-        if model.domains:
-            return "maximum likelihood"
-        return "unbiased ends" if isinstance(model, Uniform) else "nonparametric"
+        return "maximum likelihood" if model.domains else model.method_name
 
     method_label = method_name
 
@@ -60,16 +57,26 @@ class MarginEstimator(Estimator[AbstractMargin]):
         return choice.remarks_on(model, data.columns[0])
 
     def unmeasurable(self, model: AbstractMargin) -> np.ndarray:
-        return np.full(len(model.flat_domains), is_extreme(model.scale_of_data))
+        family = model
+        while hasattr(family, "base"):
+            family = family.base
+        # A scale or a rate has the units of the data.
+        unit = np.ravel(getattr(family, "scale", getattr(family, "rate", 1)))[0]
+        return np.full(len(model.flat_domains), is_extreme(float(unit)))
 
 
 def as_estimate(fit: MarginFit, column: Column) -> Estimate:
-    """The same fit, with a sentence if it did not converge."""
+    """Turn a fitted margin into an `Estimate`, which says so if the fit did not converge."""
     return Estimate(fit.margin, fit.loglik, choice.failures_of(fit, column), fit.fixed)
 
 
 def read_variable(
-    x: Any, bounds: Any, weights: Any, missing: Gaps, censored: Any, families: Sequence[Any]
+    x: Native,
+    bounds: Bounds | None,
+    weights: Native,
+    missing: Gaps,
+    censored: Native,
+    families: Sequence[object],
 ) -> tuple[Column, np.ndarray]:
     """The validated values of one variable, and the positions of those that are kept.
 

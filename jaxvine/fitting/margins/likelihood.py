@@ -5,7 +5,7 @@ A family compiles once for all columns and tables.
 
 import contextlib
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate, ascend
 from jaxvine.fitting.likelihood import Equations, Likelihood
 from jaxvine.fitting.margins.terms import log_terms
-from jaxvine.margins.arma_garch import invertible_twin
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.numerics.jets import Jet
 
@@ -47,7 +46,7 @@ class MarginLikelihood(Likelihood):
         total = Jet(sums[:, None], len(flat))
         return total.value[0], total.gradient[:, 0], total.hessian[..., 0]
 
-    def equations(self, **_options: Any) -> Equations:
+    def equations(self, **_options: object) -> Equations:
         rows = log_terms(self.model, self.data.columns[0], jets=True)
         nothing = np.zeros(0, int), np.zeros((0, self.data.count))
         return Equations(-rows.hessian @ self.data.weights, [rows.gradient], lambda _: nothing)
@@ -88,20 +87,19 @@ def estimate(
         for start in points:
             with contextlib.suppress(FloatingPointError):
                 found = ascend(likelihood, start, max_steps=max_steps)
-                twin = invertible_twin(found.model)
-                if twin is not None and (twin.parameters == found.model.parameters)[held].all():
-                    found = ascend(likelihood, np.asarray(twin.parameters), max_steps=max_steps)
+                reached = np.asarray(found.model.parameters)
+                for other in found.model.further_starts(reached):
+                    if (other == reached)[held].all():
+                        found = ascend(likelihood, np.asarray(other), max_steps=max_steps)
                 yield found
 
-    maxima = list(
-        climb(np.unique([np.where(held, given, own.parameters) for own in starts], axis=0))
-    )
+    points = np.unique([np.where(held, given, own.parameters) for own in starts], axis=0)
+    maxima = list(climb(points))
     if not maxima and held.any():  # the data's starts may not go with the parameters that are held
         maxima = list(climb([given]))
     if not maxima:
         return MarginFit(starts[0], np.nan, False, held)
     # Of maxima that are equal but for rounding, one that has converged is kept.
     best = max(maxima, key=lambda found: found.loglik + 1e-6 * (not found.failures))
-    return MarginFit(
-        best.model, best.loglik, not best.failures, held | best.model.idle_parameters(column)
-    )
+    is_idle = np.isin(best.model.parameter_names, best.model.idle_parameters(column))
+    return MarginFit(best.model, best.loglik, not best.failures, held | is_idle)

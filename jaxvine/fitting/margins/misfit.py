@@ -31,7 +31,7 @@ class Misfit(NamedTuple):
 
 
 def misfit(margin: AbstractMargin, column: Column) -> Misfit:
-    """A difference is visible from 0.04 in probability, or from a factor of 1.4 in the odds."""
+    """Compare the cdfs. A difference is visible from 0.04, or from a factor of 1.4 in the odds."""
     inset, column = column.sides is not None, column.redistributed()
     levels, weights, _ = column.frequencies()
     # An outermost level of censored data may stand for all that lies beyond it.
@@ -40,27 +40,24 @@ def misfit(margin: AbstractMargin, column: Column) -> Misfit:
     expected = expit(margin.formula_at("_upper_logit", x))
     # Ties may be rounded values, of which a continuous margin can have any share on either side.
     is_step = margin.has_atoms and expit(margin.formula_at("_lower_logit", x)) < expected
-    observed = np.where(
-        is_step, above, np.clip(expected, above - weights[some] / weights.sum(), above)
-    )
+    below = above - weights[some] / weights.sum()
+    observed = np.where(is_step, above, np.clip(expected, below, above))
     # With weights, `count` is the effective number of rows.
     observed, count = observed.clip(0, 1), weights.sum() ** 2 / (column.weights @ column.weights)
     with np.errstate(all="ignore"):
         evidence = count * (rel_entr(observed, expected) + rel_entr(1 - observed, 1 - expected))
-        is_visible = (abs(observed - expected) > 0.04) | (
-            abs(logit(observed) - logit(expected)) > 0.34
-        )
+        log_odds_ratio = logit(observed) - logit(expected)
+        is_visible = (abs(observed - expected) > 0.04) | (abs(log_odds_ratio) > 0.34)
     # A handful of outliers is no reason to doubt the quantiles.
-    is_visible &= (
-        count * np.minimum(np.maximum(observed, expected), 1 - np.minimum(observed, expected)) > 5
-    )
+    tail = np.minimum(np.maximum(observed, expected), 1 - np.minimum(observed, expected))
+    is_visible &= count * tail > 5
     evidence = np.where(is_visible, np.nan_to_num(evidence), 0)
     worst = evidence.argmax()
     return Misfit(*(float(part[worst]) for part in (evidence, x, observed, expected)))
 
 
 def harm_of_ties(margin: AbstractMargin, column: Column, *, atoms_too: bool = False) -> str | None:
-    """A sentence, if the column has coarse ties and a quantile of the margin does not hold.
+    """Describe a quantile of the margin that does not hold, if the column has coarse ties.
 
     The share of the values beyond it must then be off by half of what it should be, by 0.01 and by
     2.5 standard errors. A margin that `varies` answers only for its tails, and may be too cautious

@@ -10,30 +10,28 @@ import numpy as np
 
 from jaxvine.data.column import Column
 from jaxvine.fitting.margins.coarseness import half_steps, spreading
-from jaxvine.margins.access import jet
-from jaxvine.margins.arma_garch import ArmaGarch, shifted
-from jaxvine.margins.base import AbstractMargin
+from jaxvine.margins.base import AbstractMargin, Mode
 from jaxvine.margins.censoring import censored_ends, censored_terms
+from jaxvine.margins.formulas import FormulaName
 from jaxvine.numerics.masses import bounded, log_mass
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def on_column(margin: AbstractMargin, formula: str, column: Column, *, jets: bool = False) -> Any:
-    """One formula at each value, as if it were exact; 0 at a gap."""
-    evaluate: Any = jet if jets else type(margin).formula_at
-    given = column.covariates * bool(margin.required_covariates)
-    if not (gaps := np.isnan(column.x)).any():
-        return evaluate(margin, formula, column.x, *given)
-    return np.where(gaps, 0, evaluate(margin, formula, np.where(gaps, 0, column.x), *given))
-
-
-def _beside(
-    margin: AbstractMargin, formula: str, column: Column, offsets: np.ndarray, jets: bool
+def on_column(
+    margin: AbstractMargin,
+    formula: FormulaName,
+    column: Column,
+    offsets: np.ndarray | None = None,
+    *,
+    jets: bool = False,
 ) -> Any:
-    if isinstance(margin, ArmaGarch):
-        return on_column(shifted(margin, offsets), formula, column, jets=jets)
-    return on_column(margin, formula, column._replace(x=column.x + offsets), jets=jets)
+    """Evaluate a formula at each value plus any offset, as if it were exact; 0 at a gap."""
+    margin, x = (margin, column.x) if offsets is None else margin.shifted(column.x, offsets)
+    gaps, covariates = np.isnan(x), column.covariates if margin.required_covariates else ()
+    mode: Mode = "jet" if jets else "plain"
+    found = margin.formula_at(formula, np.where(gaps, 0, x), *covariates, mode=mode)
+    return np.where(gaps, 0, found) if gaps.any() else found
 
 
 def _interval_terms(margin: AbstractMargin, column: Column, reach: np.ndarray, jets: bool) -> Any:
@@ -43,16 +41,15 @@ def _interval_terms(margin: AbstractMargin, column: Column, reach: np.ndarray, j
         high, low = map(bounded, _steps(margin, column, jets))
         terms = (1 - share) * np.where(high > low, log_mass(high, low) - np.log(2 * reach), -np.inf)
     for node, weight in zip(_NODES, _WEIGHTS, strict=True) if share else ():
-        terms = terms + share * weight / 2 * _beside(
-            margin, "_log_prob", column, node * reach, jets
-        )
+        at_node = on_column(margin, "_log_prob", column, node * reach, jets=jets)
+        terms = terms + share * weight / 2 * at_node
     return np.where(np.isnan(column.x), 0, terms)
 
 
 def _steps(margin: AbstractMargin, column: Column, jets: bool) -> tuple[Any, Any]:
     if (reach := half_steps(margin, column)) is not None:
-        upper, lower = (_beside(margin, "_upper_logit", column, k * reach, jets) for k in (1, -1))
-        return upper, lower
+        upper = on_column(margin, "_upper_logit", column, reach, jets=jets)
+        return upper, on_column(margin, "_upper_logit", column, -reach, jets=jets)
     upper = on_column(margin, "_upper_logit", column, jets=jets)
     if not margin.has_atoms:
         return upper, upper
@@ -65,14 +62,13 @@ def cell_ends(margin: AbstractMargin, column: Column, *, jets: bool = False) -> 
     return steps if column.sides is None else censored_ends(*steps, column.sides)
 
 
+@np.errstate(all="ignore")
 def log_terms(margin: AbstractMargin, column: Column, *, jets: bool = False) -> Any:
     """Each row's term in the margin's log-likelihood."""
     if (reach := half_steps(margin, column)) is None:
         terms = on_column(margin, "_log_prob", column, jets=jets)
     else:
-        with np.errstate(all="ignore"):
-            terms = _interval_terms(margin, column, reach, jets)
+        terms = _interval_terms(margin, column, reach, jets)
     if column.sides is None:
         return terms
-    with np.errstate(all="ignore"):
-        return censored_terms(terms, *_steps(margin, column, jets), column.sides)
+    return censored_terms(terms, *_steps(margin, column, jets), column.sides)

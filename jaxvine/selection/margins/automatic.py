@@ -1,7 +1,6 @@
 """The margins that are tried for each kind of column, and the one that is kept."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -23,9 +22,14 @@ from jaxvine.margins.inflated import FEWEST_OTHERS, Inflated, frequencies
 from jaxvine.margins.kernel import KernelDensity
 from jaxvine.margins.ordinal import Ordinal
 from jaxvine.margins.rounded import Rounded
+from jaxvine.selection.margins.bounds import (
+    first_within_bounds,
+    respects_bounds,
+    without_needless_bound,
+)
 from jaxvine.selection.margins.recognition import ColumnType, recognise_ties
 
-Choice = tuple[MarginFit, list[MarginFit]]
+Ranking = tuple[MarginFit, list[MarginFit]]
 """The margin that is kept, and all that competed with it, best first."""
 
 _PARAMETRIC = ("normal", "student_t", "skewed_t", "log_normal", "gamma", "beta")
@@ -35,8 +39,8 @@ _FEW_ROWS, _MANY_ROWS = 5, 12
 """A value is no longer rare from the first count, and frequent from the second."""
 
 
-def choose(wanted: Any, column: Column, column_type: ColumnType, selector: Selector) -> Choice:
-    """Fit what a user has asked for, a group or families, to a column that is read like this."""
+def choose(wanted: object, column: Column, column_type: ColumnType, selector: Selector) -> Ranking:
+    """Fit what a user has asked for, a group or families, to a column of the given type."""
     best, fits = _of_type(wanted, column, column_type, selector)
     if not any(map(is_numpyro, choice.listed(wanted))):
         choice.require_sound_on_ties(best.margin, column, atoms_too=column_type.is_forced)
@@ -44,9 +48,9 @@ def choose(wanted: Any, column: Column, column_type: ColumnType, selector: Selec
 
 
 def choose_despite_ties(
-    wanted: object, column: Column, plain: Choice, selector: Selector
-) -> Choice:
-    """Named families' `plain` fits, or the same rounded or with atoms if coarse ties spoil them."""
+    wanted: object, column: Column, plain: Ranking, selector: Selector
+) -> Ranking:
+    """Keep the `plain` fits of named families, or round or inflate them if ties spoil them."""
     best = plain[0]
     tie = coarse_tie(column, best.margin)
     if tie is None or any(map(is_numpyro, choice.listed(wanted))):
@@ -64,7 +68,9 @@ def choose_despite_ties(
     return plain
 
 
-def _of_type(wanted: object, column: Column, column_type: ColumnType, selector: Selector) -> Choice:
+def _of_type(
+    wanted: object, column: Column, column_type: ColumnType, selector: Selector
+) -> Ranking:
     is_group = choice.is_group(wanted)
     if not is_group and (column_type.kind == "continuous" or choice.is_complete(wanted)):
         return _continuous(wanted, column, selector)
@@ -77,25 +83,24 @@ def _of_type(wanted: object, column: Column, column_type: ColumnType, selector: 
     return _with_atoms(wanted, column, np.array(column_type.atoms), selector)
 
 
-def as_named(wanted: object, column: Column, selector: Selector) -> Choice:
-    """One or several families, each fitted as it is."""
+def as_named(wanted: object, column: Column, selector: Selector) -> Ranking:
+    """Fit one or several named families, without rounding them or adding atoms."""
     fits = selector.fit_all(wanted, column)
-    return choice.first_within_bounds(fits, column, stated_only=True), fits
+    return first_within_bounds(fits, column, stated_only=True), fits
 
 
-def _continuous(wanted: Any, column: Column, selector: Selector) -> Choice:
-    """Families without added atoms. A group tries Johnson's SU only if the others miss."""
+def _continuous(wanted: object, column: Column, selector: Selector) -> Ranking:
+    """Choose a family and add no atoms. A group tries Johnson's SU only if the others miss."""
     if not choice.is_group(wanted):
         return as_named(wanted, column, selector)
     fits = selector.fit_all([*_PARAMETRIC, *["kernel"] * (wanted == "auto")], column)
     fits = [fit for fit in fits if not _has_groundless_bound(fit, column, selector)]
-    within = [fit for fit in fits if fit.margin.domains and choice.respects_bounds(fit, column)]
+    within = [fit for fit in fits if fit.margin.domains and respects_bounds(fit, column)]
     if not within or misfit(within[0].margin, column).evidence > DOUBTFUL:
-        fits = selector.ranked(
-            [*fits, *selector.fit_all("johnson_su", column, may_fail=True)], column
-        )
-    best = choice.first_within_bounds(fits, column, stated_only=False)
-    best = choice.without_needless_bound(best, fits, column, selector)
+        fits += selector.fit_all("johnson_su", column, may_fail=True)
+        fits = selector.ranked(fits, column)
+    best = first_within_bounds(fits, column, stated_only=False)
+    best = without_needless_bound(best, fits, column, selector)
     is_free = wanted == "auto" and column.sides is None and selector.share == 1
     if is_free and misfit(best.margin, column).evidence >= CERTAIN:
         table = estimate(_between_quantiles(column), column)
@@ -116,8 +121,9 @@ def _between_quantiles(column: Column) -> AbstractMargin:
 
 
 def _has_groundless_bound(fit: MarginFit, column: Column, selector: Selector) -> bool:
-    """Whether a beta distribution would do about as well if it reached up to 1.5."""
-    if not isinstance(fit.margin, Beta) or column.support()[1] < np.inf:
+    """Whether the one bounded family, the beta, would do about as well if it reached up to 1.5."""
+    is_bounded = fit.margin.domains and fit.margin.support_ends()[1] < np.inf
+    if not is_bounded or column.support()[1] < np.inf:
         return False
     wider = choice.fit_family(Beta, column._replace(x=column.x / 1.5), selector.max_steps)
     # Dividing by 1.5 raises the density of each exact value by that factor.
@@ -145,8 +151,8 @@ def _inflated(base: AbstractMargin, column: Column, atoms: np.ndarray) -> Abstra
     return Inflated(base, atoms, frequencies(column.redistributed(), atoms)) if len(atoms) else base
 
 
-def _with_atoms(wanted: Any, column: Column, atoms: np.ndarray, selector: Selector) -> Choice:
-    """A continuous margin for the other values, inflated; if those are few, a table."""
+def _with_atoms(wanted: object, column: Column, atoms: np.ndarray, selector: Selector) -> Ranking:
+    """Inflate a continuous margin of the values beside the atoms; if they are few, tabulate."""
     others = column.x[~np.isin(column.x, atoms)]
     if choice.is_group(wanted) and len(np.unique(others)) < FEWEST_OTHERS:
         levels, counts = np.unique(column.x, return_counts=True)
@@ -216,9 +222,9 @@ def _counts(column: Column, atoms: np.ndarray) -> list[AbstractMargin]:
 
 
 def _on_a_grid(
-    wanted: Any, column: Column, grid: Grid, atoms: np.ndarray, selector: Selector
-) -> Choice:
-    """A margin for counts or rounded values.
+    wanted: object, column: Column, grid: Grid, atoms: np.ndarray, selector: Selector
+) -> Ranking:
+    """Choose a margin for counts or rounded values.
 
     Frequencies serve if every level is frequent, and else a count family if one fits. Failing
     that, a rounded continuous margin competes with both.
@@ -232,7 +238,7 @@ def _on_a_grid(
     limited, fits = column._replace(bounds=None, evident=column.bounds or (-np.inf, np.inf)), []
     if is_group and grid == Grid(1.0) and levels[0] >= 0:
         found = _fitted(_counts(column.redistributed(), atoms), column, selector)
-        fits = [fit for fit in found if choice.respects_bounds(fit, limited)]
+        fits = [fit for fit in found if respects_bounds(fit, limited)]
     if fits and fits[0].converged and misfit(fits[0].margin, column).evidence < DOUBTFUL:
         return fits[0], fits
     others = ~np.isin(column.x, atoms)

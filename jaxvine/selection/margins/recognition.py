@@ -46,9 +46,8 @@ def recognise(column: Column, stated: str | None) -> ColumnType:
     if stated is None and grid is None:
         stated = "discrete" if counts.min() >= FEWEST_REPEATS else "atoms"
     elif stated is None and grid is not None:
-        stated = (
-            "discrete" if _is_coarse(column.x[~np.isin(column.x, atoms)], grid, atoms) else "atoms"
-        )
+        others = column.x[~np.isin(column.x, atoms)]
+        stated = "discrete" if _is_coarse(others, grid, atoms) else "atoms"
     if stated == "atoms":
         atoms = _with_coarse_ties(column, atoms)
     if stated in ("continuous", "atoms"):
@@ -78,9 +77,8 @@ def recognise_ties(column: Column, *, on_grid: bool = True) -> ColumnType:
         # Such ties are evidence enough for any step that the few levels share, such as 2 or 1.3.
         places = np.round(grid.place(levels)).astype(np.int64)
         if (stride := int(np.gcd.reduce(np.diff(places)))) > 1:
-            found = found._replace(
-                grid=Grid(grid.value(stride), float(grid.value(places[0] % stride)))
-            )
+            origin = float(grid.value(places[0] % stride))
+            found = found._replace(grid=Grid(grid.value(stride), origin))
     fewest = 3 if found.kind == "rounded" else FEWEST_OTHERS
     is_enough = len(levels) - len(found.atoms) >= fewest
     return found._replace(is_forced=True) if is_enough else ColumnType("ordered")

@@ -1,11 +1,13 @@
 """Fitting and selecting the margin of one variable."""
 
+import inspect
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from jaxvine.data.column import Bounds, Column
+from jaxvine.data.frames import Native
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
 from jaxvine.data.validation import Missing
@@ -14,21 +16,22 @@ from jaxvine.fitting.margins.estimator import MarginEstimator, as_estimate, read
 from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.kernels.placement import placed
-from jaxvine.margins.access import options_of
+from jaxvine.margins.base import AbstractMargin
 from jaxvine.reporting import warn
 from jaxvine.selection.margins import automatic
+from jaxvine.selection.margins.bounds import first_within_bounds
 from jaxvine.selection.margins.recognition import recognise
 
 
 @placed
 def fit(
     family: Any,
-    x: Any,
+    x: Native,
     *,
     bounds: Bounds | None = None,
-    weights: Any = None,
+    weights: Native = None,
     missing: Missing = "raise",
-    censored: Any = None,
+    censored: Native = None,
     max_steps: int = 100,
     **options: Any,
 ) -> FitResult:
@@ -63,12 +66,12 @@ def fit(
     require_count(max_steps, "max_steps", 0)
     family = choice.resolve(family, "family")
     column, rows = read_variable(x, bounds, weights, missing, censored, [family])
-    if unknown := options.keys() - (options_of(family) if isinstance(family, type) else set()):
+    if unknown := options.keys() - _options_of(family):
         label = getattr(family, "__name__", family)
         raise TypeError(f"{min(unknown)!r} is not an option of {label}.")
     with jax.enable_x64():
         found = choice.fit_family(family, column, max_steps, **options)
-        choice.first_within_bounds([found], column, stated_only=True)
+        first_within_bounds([found], column, stated_only=True)
         selector = choice.Selector("aic", max_steps, "family", options=options)
         found = automatic.choose_despite_ties(family, column, (found, [found]), selector)[0]
     return _result(found, column, rows, ())
@@ -76,15 +79,15 @@ def fit(
 
 @placed
 def select(
-    x: Any,
+    x: Native,
     *,
-    families: Any = "auto",
+    families: object = "auto",
     discrete: bool = False,
     criterion: Literal["aic", "bic"] = "aic",
     bounds: Bounds | None = None,
-    weights: Any = None,
+    weights: Native = None,
     missing: Missing = "raise",
-    censored: Any = None,
+    censored: Native = None,
     max_steps: int = 100,
 ) -> FitResult:
     """Fit several margins and keep the best; the result's `notes` rank them.
@@ -136,6 +139,13 @@ def select(
         for f in fits
     )
     return _result(best, column, rows, (f"{criterion.upper()}: {ranking}.", *doubts))
+
+
+def _options_of(family: type[AbstractMargin] | AbstractMargin) -> set[str]:
+    """The names of the options of `fit` that a family takes. An instance has its own already."""
+    if not isinstance(family, type):
+        return set()
+    return set(inspect.signature(family.from_column).parameters) - {"column"}
 
 
 def _result(fit: MarginFit, column: Column, rows: np.ndarray, notes: tuple[str, ...]) -> FitResult:
