@@ -14,11 +14,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 from scipy.special import expit
 
-from jaxvine.conditioning.contract import Sides
+from jaxvine.conditioning.contract import BoxEstimate, Sides
+from jaxvine.core.density import Points
 from jaxvine.core.estimable import Block, Outline
 from jaxvine.core.module import internal
 from jaxvine.core.parameters import listing, tagged
 from jaxvine.data.cells import Cells
+from jaxvine.data.frames import Native
 from jaxvine.data.limits import in_working_precision
 from jaxvine.data.matching import Names, checked_names, column_label, variable_indices
 from jaxvine.data.probabilities import logistic_noise
@@ -26,7 +28,8 @@ from jaxvine.engine import factors
 from jaxvine.engine.factors import Factors, Nodes
 from jaxvine.model import AbstractModel
 from jaxvine.models.vine.assembly import assembled
-from jaxvine.numerics.host import broadcasting, namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, broadcasting
 from jaxvine.numerics.logits import interior_probability
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import between, log_mass, normal_scores, unbounded
@@ -91,7 +94,7 @@ class FactorCopula(AbstractModel):
         links: Sequence[AbstractPairCopula],
         second: Sequence[AbstractPairCopula] | None = None,
         *,
-        groups: Any = None,
+        groups: object = None,
         names: Sequence[str] | None = None,
     ) -> None:
         self.links = _checked_links(links, "links")
@@ -133,7 +136,7 @@ class FactorCopula(AbstractModel):
         *,
         scale: Literal["normal", "uniform"] = "normal",
         return_error: bool = False,
-    ) -> Any:
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The mean of each factor given each row. It cannot be traced.
 
         The common factor comes first, and then those of the `groups`.
@@ -220,23 +223,23 @@ class FactorCopula(AbstractModel):
         title = f"{kind}-factor copula of {self.dim} variables"
         return Outline(title, ("factor", "variable", "family"), blocks)
 
-    def _logits(self, points: Any) -> tuple[Array, Sequence[bool]]:
-        """Those of points or of cells, and which columns are discrete."""
+    def _logits(self, points: Points) -> tuple[Array, Sequence[bool]]:
+        """The logits of points or of the ends of cells, and which columns are discrete."""
         if not isinstance(points, Cells):
             return points, [False] * self.dim
         ends = points.logits(self.dim, "u")
         return ends if any(points.discrete) else ends[..., 0], points.discrete
 
-    def log_prob_at(self, points: Any, /, *covariates: Array) -> Array:
+    def log_prob_at(self, points: Points, /, *covariates: Array) -> Array:
         return self.cell_log_prob(*self._logits(points))
 
     def batched_log_prob(self, points: Array) -> Array:
         return self.log_prob_at(points)
 
-    def cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
-        """It also takes the logits of points, if no column is `discrete`."""
+    def cell_log_prob(self, ends: Numbers, discrete: Sequence[bool]) -> Array:
+        """If no column is `discrete`, the `ends` are the logits of points."""
 
-        def integral(model: FactorCopula, ends: Any) -> tuple[Any, Any]:
+        def integral(model: FactorCopula, ends: Numbers) -> BoxEstimate:
             value, error = _integral(model, ends, tuple(discrete))
             name = value.dtype.name
             is_unsettled = ~(error <= _ACCEPTED_ERROR[name])
@@ -250,16 +253,16 @@ class FactorCopula(AbstractModel):
         self, low: Array, high: Array, given: tuple[int, ...], sides: Sides
     ) -> tuple[Array, Array]:
         """The mean density over the cells, times their volume."""
-        xp, is_cell = namespace(low), ~np.isin(range(self.dim), given)
+        is_cell = ~np.isin(range(self.dim), given)
         ends = unbounded(xp.stack([high, low], -1))
         value, error = _integral(self, ends, tuple(is_cell.tolist()))
         volume = xp.where(is_cell, log_mass(high, low), 0).sum(-1)
         return value + volume, error + factors.TOLERANCE[low.dtype.name]
 
 
-def _integral(model: FactorCopula, ends: Any, discrete: tuple[bool, ...]) -> tuple[Any, Any]:
+def _integral(model: FactorCopula, ends: Numbers, discrete: tuple[bool, ...]) -> BoxEstimate:
     """The log density and a bound on its error, on the host or traced."""
-    if namespace(ends) is jnp:
+    if isinstance(ends, Array):
         model = model.in_precision(ends.dtype)
         value, error = _traced(model, ends, discrete)
         return value, error + _error_of_correlations(model)
@@ -280,17 +283,17 @@ def factors_of(model: FactorCopula, discrete: Sequence[bool]) -> Factors:
     return Factors.of(model.links, model.second or (), model.groups or (), discrete)
 
 
-def _as_rows(logits: Any, on_cells: bool) -> tuple[Any, tuple[int, ...]]:
+def _as_rows(logits: Numbers, on_cells: bool) -> tuple[Any, tuple[int, ...]]:
     """The `ends` of the engine, and the shape that their rows came in."""
     batch = logits.shape[: -1 - on_cells]
     rows = logits.reshape(-1, *logits.shape[len(batch) :])
-    return factors.as_ends(namespace(logits).moveaxis(rows, 0, -1)), batch
+    return factors.as_ends(xp.moveaxis(rows, 0, -1)), batch
 
 
 @broadcasting
-def _log_density(model: FactorCopula, logits: Any, discrete: Sequence[bool]) -> tuple[Any, Any]:
+def _log_density(model: FactorCopula, logits: Numbers, discrete: Sequence[bool]) -> BoxEstimate:
     """A NaN marks a point outside the cube."""
-    xp, outside = namespace(logits), namespace(logits).isnan(logits)
+    outside = xp.isnan(logits)
     ends, batch = _as_rows(xp.where(outside, 0, logits), any(discrete))
     build = partial(factors_of, discrete=discrete)
     value, error = (x.reshape(batch) for x in factors.log_density(build, model, ends))
@@ -307,7 +310,7 @@ def _drawn(pairs: Sequence[AbstractPairCopula], noise: Array, factor: Array) -> 
     return assembled(star, pairs, None).inverse_rosenblatt(points)[:, :-1]
 
 
-def _checked_links(pairs: Any, argument: str) -> tuple[AbstractPairCopula, ...]:
+def _checked_links(pairs: object, argument: str) -> tuple[AbstractPairCopula, ...]:
     """A list that has a pair copula with one set of parameters for each variable."""
     if not isinstance(pairs, Sequence) or not pairs:
         raise TypeError(f"{argument} must be a list with a pair copula for each variable.")
@@ -316,17 +319,16 @@ def _checked_links(pairs: Any, argument: str) -> tuple[AbstractPairCopula, ...]:
     return tuple(pairs)
 
 
-def read_groups(groups: Any, dim: int, names: Names) -> Groups:
+def read_groups(groups: Native, dim: int, names: Names) -> Groups:
     """The argument `groups`, as the numbers of each group's variables."""
     if groups is None:
         return (tuple(range(dim)),)
 
-    def is_label(item: Any) -> bool:
+    def is_label(item: object) -> bool:
         return isinstance(item, str) or not isinstance(item, Iterable)
 
-    items = (
-        [] if is_label(groups) else list(groups.values() if isinstance(groups, Mapping) else groups)
-    )
+    entries = groups.values() if isinstance(groups, Mapping) else groups
+    items = [] if is_label(groups) else list(entries)
     if items and all(map(is_label, items)):
         # A dict or a pandas Series of labels says which variable has each.
         keys = list(groups.keys()) if hasattr(groups, "keys") else range(dim)

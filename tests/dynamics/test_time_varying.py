@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxvine as jv
 from jaxvine.dynamics import TimeVaryingVine
-from jaxvine.models.dynamics.tau_link import TauRange
+from jaxvine.models.dynamics.edgewise import TauRange
 from tests.ml.cases import (
     KEY,
     MIXED,

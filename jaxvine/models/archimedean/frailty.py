@@ -11,27 +11,23 @@ The formulas serve NumPy arrays and traced ones, and `y` is the logarithm of the
 """
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvine.engine.factors import TOLERANCE, inner_tolerance
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.masking import frozen, frozen_arrays
 from jaxvine.numerics.masses import log_add, log_sum, log_tails
 from jaxvine.numerics.trapezoid import Integrand, Rule, bracket, grid, refine
-from jaxvine.pairs.ali_mikhail_haq import AliMikhailHaq
-from jaxvine.pairs.clayton import Clayton
-from jaxvine.pairs.frank import Frank
-from jaxvine.pairs.gumbel import Gumbel
-from jaxvine.pairs.joe import Joe
-
-Values = Any
-"""A NumPy array or a traced one; which of them decides the functions that apply."""
 
 _TERMS = 200
 _COMBS, _NESTED_COMBS = 512, 32
@@ -45,30 +41,27 @@ _LEAST_IN_TAIL = math.log(10)
 
 
 class Mean(NamedTuple):
-    """The mean of the chance of some boxes.
+    """The log of the mean chance of each box, and a bound on the error of that.
 
-    Attributes:
-        value: Its logarithm, for each box.
-        error: A bound on the error of that.
-        terms: For one box on the host, gives fine nodes `y` and the logs of their terms in the
-            mean. That is the law of the frailty given the box, up to a factor.
+    For one box on the host, `terms` gives fine nodes `y` and the logs of their terms in the mean.
+    That is the law of the frailty given the box, up to a factor.
     """
 
-    value: Values
-    error: Values
+    value: Array
+    error: Array
     terms: Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
 class Boxes(NamedTuple):
     """The logs of `a`, `(boxes,)`, and of the `d_j`, `(sides, boxes)`; and the number of values."""
 
-    log_a: Values
-    log_d: Values
+    log_a: Array
+    log_d: Array
     given: int
 
-    def log_chance(self, which: slice | Values, y: Values) -> Values:
+    def log_chance(self, which: slice | Array, y: Array) -> Array:
         """The log probability of `which` boxes, given frailties `(nodes, those boxes)`."""
-        xp, z = namespace(y), y + self.log_d[:, None, which]
+        z = y + self.log_d[:, None, which]
         sides = xp.where(z < -30, z, xp.log(-xp.expm1(-xp.exp(xp.clip(z, -30, 5)))))
         return self.given * y - _growth(y + self.log_a[which]) + sides.sum(0)
 
@@ -78,28 +71,27 @@ class Boxes(NamedTuple):
         return max(1, len(self.log_d) + self.given)
 
     @property
-    def turn(self) -> Values:
+    def turn(self) -> Array:
         """About where the chance ceases to rise."""
         least = frozen(self.log_d).min(0, initial=0)
         return -log_add(least, frozen(self.log_a) - math.log(self.order))
 
 
-def _growth(z: Values) -> Values:
+def _growth(z: Array) -> Array:
     """`exp(z)`, continued by its tangent where it would overflow, so that it goes on rising."""
-    xp = namespace(z)
     return xp.exp(xp.minimum(z, 40)) * (1 + xp.maximum(z - 40, 0))
 
 
-def _special(x: Values) -> Any:
-    return scipy.special if namespace(x) is np else jax.scipy.special
+def _special(x: Array) -> ModuleType:
+    return jax.scipy.special if isinstance(x, Array) else scipy.special
 
 
-def _positive(x: Values) -> Values:
+def _positive(x: Array) -> Array:
     """Independence as the nearest parameter that has a frailty of the family's kind."""
-    return namespace(x).maximum(x, float(jnp.finfo(x.dtype).tiny) * 1e3)
+    return xp.maximum(x, float(jnp.finfo(x.dtype).tiny) * 1e3)
 
 
-def _stirling(z: Values) -> Values:
+def _stirling(z: Array) -> Array:
     """`log Gamma(z) - (z - 1/2) log z + z - log(2 pi) / 2`, for `z >= 9`."""
     w = 1 / (z * z)
     return (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / z
@@ -110,25 +102,24 @@ def _over_line(f: Integrand) -> Integrand:
     return lambda which, t: f(which, t) - sum(log_tails(t))
 
 
-def _bracket(f: Callable[..., Values], reach: Values, *arguments: Values) -> Rule:
+def _bracket(f: Callable[..., Array], reach: Array, *arguments: object) -> Rule:
     still = frozen_arrays(arguments)
     return bracket(_over_line(lambda which, t: f(which, t, *still)), frozen(reach))
 
 
-def _refined(f: Callable[..., Values], rule: Rule, tolerance: Values, *arguments: Values) -> Rule:
+def _refined(f: Callable[..., Array], rule: Rule, tolerance: ArrayLike, *arguments: object) -> Rule:
     return refine(_over_line(lambda which, t: f(which, t, *arguments)), rule, tolerance)
 
 
 def _terms(
-    f: Callable[..., Values], rule: Rule, combs: int, *arguments: Values
+    f: Callable[..., Array], rule: Rule, combs: int, *arguments: object
 ) -> tuple[np.ndarray, np.ndarray]:
     t, log_weights = grid(rule, combs)
     return t, log_weights + f(slice(None), t, *arguments) - sum(log_tails(t))
 
 
-def _gamma(theta: Values, boxes: Boxes) -> Mean:
+def gamma(theta: Array, boxes: Boxes) -> Mean:
     """Clayton's frailty has the mean 1 and the variance `theta`."""
-    xp = namespace(theta)
     shape = 1 / xp.maximum(theta, float(jnp.finfo(theta.dtype).eps) ** 0.75)
     small, large = xp.minimum(shape, 10), xp.maximum(shape, 10)
     constant = xp.where(
@@ -138,7 +129,7 @@ def _gamma(theta: Values, boxes: Boxes) -> Mean:
     )
     mode = frozen(xp.log(shape + boxes.order) - log_add(xp.log(shape), boxes.log_a))
 
-    def f(which: Values, t: Values, shape: Values, boxes: Boxes) -> Values:
+    def f(which: Array, t: Array, shape: Array, boxes: Boxes) -> Array:
         y = mode[which] + t
         excess = xp.where(y < 1, xp.expm1(xp.minimum(y, 1)), _growth(y) - 1)
         return shape * (y - excess) + boxes.log_chance(which, y)
@@ -153,12 +144,12 @@ def _gamma(theta: Values, boxes: Boxes) -> Mean:
     return Mean(rule.value + constant, rule.error, terms)
 
 
-def _kanter(theta: Values, t: Values) -> Values:
+def _kanter(theta: Array, t: Numbers) -> Array:
     """`y` at `E = 1` in Kanter's representation, for the logit `t` of its uniform variable."""
-    xp, (log_u, log_rest) = namespace(t), log_tails(t)
+    log_u, log_rest = log_tails(t)
     log_alpha, log_beta = -xp.log(theta), xp.log(_positive(theta - 1) / theta)
 
-    def log_sine(log_x: Values, log_complement: Values) -> Values:
+    def log_sine(log_x: Array, log_complement: Array) -> Array:
         nearer = xp.minimum(log_x, log_complement)
         return nearer + xp.log(xp.sinc(xp.exp(xp.maximum(nearer, -20))))
 
@@ -169,27 +160,30 @@ def _kanter(theta: Values, t: Values) -> Values:
     )
 
 
-def _stable(theta: Values, boxes: Boxes) -> Mean:
+def stable(theta: Array, boxes: Boxes) -> Mean:
     """Gumbel's frailty has no density in closed form, but is a function of two simple variables.
 
     With a uniform `U` and an exponential `E`, `y = _kanter(U) - (theta - 1) log E`.
     """
-    xp, tolerance, turn = namespace(theta), TOLERANCE[theta.dtype.name], boxes.turn
+    tolerance, turn = TOLERANCE[theta.dtype.name], boxes.turn
     scale, rate = frozen(xp.maximum(theta - 1, 1)), frozen(xp.maximum(theta - 1, 1e-3))
 
-    def given_uniform(which: Values, t: Values, theta: Values) -> tuple[Values, Values, Values]:
+    def given_uniform(which: slice | Array, t: Numbers, theta: Array) -> Sequence[Array]:
         """For each node of `U`: its box, `y` at `E = 1`, and the `log E` of the densest nodes."""
-        level, owner = _kanter(theta, t).ravel(), xp.tile(xp.arange(len(turn))[which], len(t))
+        level, owner = (
+            _kanter(theta, t).ravel(),
+            xp.tile(xp.arange(len(turn), like=theta)[which], len(t)),
+        )
         # Only a steep edge, at which the chance turns, is worth them.
         edge = xp.clip(frozen(level - turn[owner]) / rate, -700, 2)
         return owner, level, xp.where(rate > 0.5, edge, 0)
 
-    def inner(own: Values, t: Values, theta: Values, boxes: Boxes, nodes: Values) -> Values:
+    def inner(own: Array, t: Array, theta: Array, boxes: Boxes, nodes: Sequence[Array]) -> Array:
         owner, level, centre = (x[own] for x in nodes)
         s = centre + t / scale
         return s - _growth(s) - xp.log(scale) + boxes.log_chance(owner, level - (theta - 1) * s)
 
-    def outer(which: Values, t: Values, theta: Values, boxes: Boxes, is_fine: bool) -> Values:
+    def outer(which: Array, t: Array, theta: Array, boxes: Boxes, is_fine: bool) -> Array:
         nodes = given_uniform(which, t, theta)
         rule = _bracket(inner, scale * (abs(nodes[2]) + 3), theta, boxes, nodes)
         if not is_fine:
@@ -216,20 +210,20 @@ def _stable(theta: Values, boxes: Boxes) -> Mean:
 
 
 def _counted(
-    log_mass: Callable[[Values, Values], Values], theta: Values, boxes: Boxes, last: Values
+    log_mass: Callable[[Array, Array], Array], theta: Array, boxes: Boxes, last: Array
 ) -> Mean:
     """The mean over a frailty with the probabilities `exp(log_mass(theta, y))` at 1, 2, ...
 
     Beyond `y = last` they fall quickly.
     """
-    xp, log_ndtr = namespace(theta), _special(theta).log_ndtr
-    y = xp.log(xp.arange(1, _TERMS + 1, dtype=theta.dtype))[:, None]
+    log_ndtr = _special(theta).log_ndtr
+    y = xp.log(xp.arange(1, _TERMS + 1, dtype=theta.dtype, like=theta))[:, None]
     weights = log_mass(theta, y) + log_ndtr((_HANDOVER - y) / _HANDOVER_WIDTH)
     first = weights + boxes.log_chance(slice(None), y)
     head = log_sum(first)
     centre = frozen(xp.maximum(xp.minimum(boxes.turn, last), _HANDOVER))
 
-    def f(which: Values, t: Values, theta: Values, boxes: Boxes) -> Values:
+    def f(which: Array, t: Array, theta: Array, boxes: Boxes) -> Array:
         y = centre[which] + t
         share, y = log_ndtr((y - _HANDOVER) / _HANDOVER_WIDTH), xp.maximum(y, _LEAST_IN_TAIL)
         return share + y + log_mass(theta, y) + boxes.log_chance(which, y)
@@ -246,32 +240,31 @@ def _counted(
     return Mean(total, frozen(xp.minimum(rule.error, 10) * xp.exp(rule.value - total)), terms)
 
 
-def _log_power(y: Values, logit: Values) -> Values:
+def _log_power(y: Array, logit: Array) -> Array:
     """`log q^(n - 1)` at `n = exp(y)`, where `q` has this logit."""
-    xp, depth = namespace(y), -log_tails(logit)[0]
+    depth = -log_tails(logit)[0]
     log_depth = xp.where(logit > 30, -logit, xp.log(xp.where(logit > 30, 1, depth)))
     return depth - _growth(y + log_depth)
 
 
-def _logarithmic(theta: Values, boxes: Boxes) -> Mean:
+def logarithmic(theta: Array, boxes: Boxes) -> Mean:
     """Frank's frailty: `P(n) = q^n / (n theta)`, with `q = 1 - exp(-theta)`."""
-    xp, theta = namespace(theta), _positive(theta)
+    theta = _positive(theta)
 
-    def log_mass(theta: Values, y: Values) -> Values:
+    def log_mass(theta: Array, y: Array) -> Array:
         q = -xp.expm1(-theta)
         return _log_power(y, xp.log(q) + theta) + xp.log(q / theta) - y
 
     return _counted(log_mass, theta, boxes, theta)
 
 
-def _geometric(theta: Values, boxes: Boxes) -> Mean:
-    """That of Ali, Mikhail and Haq is `w n`, with `P(n) = w theta^(n - 1)` and `w = 1 - theta`."""
-    xp = namespace(theta)
+def geometric(theta: Array, boxes: Boxes) -> Mean:
+    """Ali-Mikhail-Haq's frailty: `w n`, with `P(n) = w theta^(n - 1)` and `w = 1 - theta`."""
 
-    def log_rest(theta: Values) -> Values:
+    def log_rest(theta: Array) -> Array:
         return xp.log(xp.maximum(1 - theta, float(jnp.finfo(theta.dtype).eps) ** 2))
 
-    def log_mass(theta: Values, y: Values) -> Values:
+    def log_mass(theta: Array, y: Array) -> Array:
         return log_rest(theta) + _log_power(y, xp.log(_positive(theta)) - log_rest(theta))
 
     log_w = log_rest(theta)
@@ -285,11 +278,11 @@ def _geometric(theta: Values, boxes: Boxes) -> Mean:
     return Mean(mean.value + boxes.given * log_w, mean.error, terms)
 
 
-def _sibuya(theta: Values, boxes: Boxes) -> Mean:
+def sibuya(theta: Array, boxes: Boxes) -> Mean:
     """Joe's frailty: `P(n) = a Gamma(n - a) / (Gamma(1 - a) n!)`, with `a = 1 / theta`."""
-    xp, gammaln = namespace(theta), _special(theta).gammaln
+    gammaln = _special(theta).gammaln
 
-    def log_mass(theta: Values, y: Values) -> Values:
+    def log_mass(theta: Array, y: Array) -> Array:
         a, rest, capped = 1 / theta, _positive(theta - 1) / theta, xp.minimum(y, 35)
         few, many = xp.round(xp.exp(xp.minimum(y, 3))), xp.maximum(xp.exp(capped), 10)
         # For a large n, the two log gamma functions would cancel.
@@ -298,14 +291,4 @@ def _sibuya(theta: Values, boxes: Boxes) -> Mean:
         ratio = xp.where(y < math.log(9.5), gammaln(few - 1 + rest) - gammaln(few + 1), ratio)
         return ratio - gammaln(rest) + xp.log(a)
 
-    return _counted(log_mass, theta, boxes, xp.asarray(np.inf, theta.dtype))
-
-
-MEANS: dict[type, Callable[[Values, Boxes], Mean]] = {
-    Clayton: _gamma,
-    Gumbel: _stable,
-    Frank: _logarithmic,
-    Joe: _sibuya,
-    AliMikhailHaq: _geometric,
-}
-"""For each family, from `theta` and the boxes to the mean of their chance."""
+    return _counted(log_mass, theta, boxes, xp.full_like(theta, np.inf))

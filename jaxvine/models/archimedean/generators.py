@@ -8,7 +8,9 @@ simulation. Points come as logits `(rows, d)`, and `t` as its logarithm.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cache
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,7 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from scipy.special import gammaln
 
+from jaxvine.models.archimedean import frailty
 from jaxvine.numerics.limits import mean_decay
 from jaxvine.numerics.logits import (
     at_least,
@@ -41,8 +44,9 @@ _ALMOST_ZERO = 1e-30
 
 
 class Generator(ABC):
-    """One family at the parameter `theta`."""
+    """One family at the parameter `theta`, whose `frailty_mean` gives the probability of boxes."""
 
+    frailty_mean: ClassVar[Callable[[Array, frailty.Boxes], frailty.Mean]]
     has_continuous_frailty = False
 
     def __init__(self, theta: Array) -> None:
@@ -68,6 +72,7 @@ class Generator(ABC):
 class _Clayton(Generator):
     """`psi = (1 + theta t)^(-1/theta)`, with a gamma frailty."""
 
+    frailty_mean = frailty.gamma
     has_continuous_frailty = True
 
     def log_phi(self, logits: Array) -> Array:
@@ -80,11 +85,8 @@ class _Clayton(Generator):
         """`c = C^(1 + d theta) prod_j (1 + (j - 1) theta) u_j^-(1 + theta)`."""
         theta, dim = self.theta, logits.shape[1]
         factors = jnp.log1p(theta * jnp.arange(dim, dtype=theta.dtype)).sum()
-        return (
-            factors
-            + (1 + theta) * softplus(-logits).sum(1)
-            + (1 + dim * theta) * self.log_psi(log_t)
-        )
+        own = (1 + theta) * softplus(-logits).sum(1)
+        return factors + own + (1 + dim * theta) * self.log_psi(log_t)
 
     def log_frailty(self, key: Array, rows: int) -> Array:
         theta = at_least(self.theta, float(jnp.finfo(self.theta.dtype).eps))
@@ -94,6 +96,7 @@ class _Clayton(Generator):
 class _Gumbel(Generator):
     """`psi = exp(-x)`, `x = t^(1/theta)`, with a positive stable frailty."""
 
+    frailty_mean = frailty.stable
     has_continuous_frailty = True
 
     def log_phi(self, logits: Array) -> Array:
@@ -137,6 +140,8 @@ class _Gumbel(Generator):
 class _Joe(Generator):
     """`psi = 1 - (1 - e^-t)^(1/theta)`, with a frailty of Sibuya's distribution."""
 
+    frailty_mean = frailty.sibuya
+
     def log_phi(self, logits: Array) -> Array:
         return log_minus_log(raised(self.theta, logits))
 
@@ -165,6 +170,8 @@ class _Joe(Generator):
 
 class _Frank(Generator):
     """`psi = -log(1 - z) / theta`, `z = (1 - e^-theta) e^-t`, with a logarithmic frailty."""
+
+    frailty_mean = frailty.logarithmic
 
     def log_phi(self, logits: Array) -> Array:
         below, above = (self.theta * jnp.exp(-softplus(x)) for x in (-logits, logits))
@@ -198,6 +205,8 @@ class _AliMikhailHaq(Generator):
 
     That scale of `t` makes `theta = 1` a member, which is Clayton's copula with parameter 1.
     """
+
+    frailty_mean = frailty.geometric
 
     def log_phi(self, logits: Array) -> Array:
         return log_damped(1 - self.theta, -logits)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -24,11 +24,12 @@ from jaxvine.data.probabilities import logistic_noise
 from jaxvine.engine.factors import TOLERANCE
 from jaxvine.engine.rows import over_rows
 from jaxvine.model import AbstractModel
-from jaxvine.models.archimedean.frailty import MEANS, Boxes
+from jaxvine.models.archimedean.frailty import Boxes
 from jaxvine.models.archimedean.generators import GENERATORS, Generator
+from jaxvine.numerics import xp
 from jaxvine.numerics.derivatives import undifferentiable
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import broadcasting, namespace
+from jaxvine.numerics.host import broadcasting
 from jaxvine.numerics.logits import at_least, at_most, log_softplus, softplus, tiny
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import FAR, is_border
@@ -42,7 +43,8 @@ class ArchimedeanCopula(AbstractModel):
     """`C(u) = psi(phi(u_1) + ... + phi(u_d))`, in which every two variables have the same copula.
 
     `phi` is the generator of the family, and `psi` its inverse. With `t = sum_j phi(u_j)`, the
-    density is `|psi^(d)(t)| prod_j |phi'(u_j)|` (Hofert et al., 2011).
+    density is `|psi^(d)(t)| prod_j |phi'(u_j)|` (Hofert et al., 2011). Draws take Marshall and
+    Olkin's method, which costs as little for a variable in any dimension.
 
     Args:
         pair: That copula: `Clayton`, `Gumbel`, `Frank`, `Joe` or `AliMikhailHaq`. With
@@ -87,7 +89,7 @@ class ArchimedeanCopula(AbstractModel):
         own = self._kind.family.domains["theta"]
         if own.lower >= 0 or self.dim == 2:
             return {"theta": own}
-        closed: Any = "both" if own.closed == "both" else "lower"
+        closed: Literal["both", "lower"] = "both" if own.closed == "both" else "lower"
         search = 0.0, own.search[1]
         return {"theta": dataclasses.replace(own, lower=0.0, search=search, closed=closed)}
 
@@ -99,7 +101,6 @@ class ArchimedeanCopula(AbstractModel):
     def box_probability(
         self, box: Box, key: Array, draws: int, margins: Margins = ()
     ) -> BoxEstimate:
-        # In two dimensions the dependence may be negative, and then has no frailty.
         if self.dim == 2:  # the dependence may be negative, and then has no frailty
             return self.pair.box_probability(box, key, draws)
         return super().box_probability(box, key, draws)
@@ -121,18 +122,18 @@ class ArchimedeanCopula(AbstractModel):
             return self.pair.log_measure(low, high, given, sides)
         if self._rotation:
             low, high, sides = -high, -low, sides[::-1]
-        xp, family = namespace(low), self._kind.family
         limited = np.array([j for j in sides[0] if j not in given], int)
         if is_readable(low):
             limited = limited[~is_border(np.asarray(low))[:, limited].all(0)]
-        _, log_a, log_d, log_cdf, rounding = map(xp.asarray, _generated(self, low, high))
+        found = _generated(self, low, high)
+        _, log_a, log_d, log_cdf, rounding = (xp.asarray(x, like=low) for x in found)
         if not (given or limited.size):
             return log_cdf, rounding
 
         def mean(rows: Sequence[Array], theta: Array) -> tuple[Array, Array]:
-            return MEANS[family](theta, Boxes(rows[0], rows[1], len(given)))[:2]
+            return self._generator.frailty_mean(theta, Boxes(rows[0], rows[1], len(given)))[:2]
 
-        rows, theta = [log_a, log_d[:, limited]], xp.asarray(self.theta, low.dtype)
+        rows, theta = [log_a, log_d[:, limited]], xp.asarray(self.theta, low.dtype, like=low)
         value, error = over_rows(mean, rows, theta, TEETH**2 * (1 + len(limited)))
         return value, error + rounding + TOLERANCE[low.dtype.name] / 10
 
@@ -142,9 +143,9 @@ class ArchimedeanCopula(AbstractModel):
     ) -> np.ndarray:
         """Given the frailty, each `phi(U_j)` is exponential, and here cut off at its limits."""
         low, high, sign = (-high, -low, -1) if self._rotation else (low, high, 1)
-        log_high, log_a, log_d = map(np.asarray, _generated(self, low[None], high[None])[:3])
+        log_high, log_a, log_d = jax.device_get(_generated(self, low[None], high[None])[:3])
         boxes = Boxes(log_a, log_d.T[~is_border(log_d[0])], len(given))
-        nodes, logs = MEANS[self._kind.family](np.asarray(self.theta, np.float64), boxes).terms()
+        nodes, logs = self._generator.frailty_mean(self.in_float64().theta, boxes).terms()
         noise = np.asarray(logistic_noise(key, (count, self.dim + 1), np.float64))
         y = nodes.ravel()[drawn_nodes(logs.reshape(-1, 1), np.zeros(count, int), noise[:, 0])]
         return sign * np.asarray(_between(self, log_high, log_d, y[:, None], noise[:, 1:]))
@@ -158,46 +159,34 @@ class ArchimedeanCopula(AbstractModel):
         return in_working_precision(at, self, points, dtype=float_dtype(points))[0]
 
     @property
-    def _generator(self) -> Generator:
-        return GENERATORS[self._kind.family](self.theta)
+    def _generator(self) -> type[Generator]:
+        return GENERATORS[self._kind.family]
 
     @broadcasting
-    def log_prob_at(self, logits: Any, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         if self.dim == 2:
             return self.pair.log_prob_at(logits)
-        generator = self.in_precision(logits.dtype)._generator
+        generator = self._generator(jnp.asarray(self.theta, logits.dtype))
         logits = -logits if self._rotation else logits
         return generator.log_density(logits, logsumexp(generator.log_phi(logits), 1))
 
     @broadcasting
     def simulate(self, key: Array, rows: int) -> Float[Array, "rows dim"]:
-        """Marshall and Olkin's method, which costs as little for a variable in any dimension.
-
-        `U_j = psi(E_j / V)`, for independent exponential `E_j` and one frailty `V` in each row,
-        whose Laplace transform is `psi`.
-
-        Args:
-            key: A JAX random key.
-            rows: The number of draws.
-
-        Returns:
-            Independent rows, `(rows, dim)`.
-        """
         if self.dim == 2:
             return self.pair.sample(key, rows)
         theta, (first, second) = jnp.asarray(self.theta, self.float_type), jax.random.split(key)
         if not self.has_differentiable_draws:
             theta = undifferentiable(
                 theta,
-                f"Draws of {self.family_label} have no derivative in theta, as its frailty is discrete. "
-                "Those of Clayton and Gumbel have, and so have those of a vine or a FactorCopula.",
+                f"Draws of {self.family_label} have no derivative in theta, as its frailty is "
+                "discrete. Those of Clayton and Gumbel have, and so have those of a vine or a "
+                "FactorCopula.",
             )
-        generator = GENERATORS[self._kind.family](theta)
+        generator = self._generator(theta)
         # The log of an exponential variable is minus a Gumbel variable.
         log_waits = -jax.random.gumbel(first, (rows, self.dim), theta.dtype)
-        log_u = at_most(
-            generator.log_psi(log_waits - generator.log_frailty(second, rows)[:, None]), 0
-        )
+        log_t = log_waits - generator.log_frailty(second, rows)[:, None]
+        log_u = at_most(generator.log_psi(log_t), 0)
         limits = jnp.finfo(theta.dtype)
         u = -jnp.expm1(log_u) if self._rotation else jnp.exp(log_u)
         return jnp.clip(u, limits.tiny, 1 - limits.epsneg)
@@ -209,7 +198,7 @@ class ArchimedeanCopula(AbstractModel):
 
     @property
     def has_differentiable_draws(self) -> bool:
-        return self.dim == 2 or GENERATORS[self._kind.family].has_continuous_frailty
+        return self.dim == 2 or self._generator.has_continuous_frailty
 
     @property
     def family_label(self) -> str:
@@ -227,7 +216,7 @@ class ArchimedeanCopula(AbstractModel):
 @broadcasting
 def _generated(model: ArchimedeanCopula, low: Array, high: Array) -> tuple[Array, ...]:
     """The logs of `phi(upper_j)`, of `frailty`'s `a` and `d_j` and of `psi(a)`; and their error."""
-    generator = model.in_precision(low.dtype)._generator
+    generator = model._generator(jnp.asarray(model.theta, low.dtype))
     log_low, log_high = (
         jnp.where(is_border(x), -x, generator.log_phi(jnp.where(is_border(x), 0, x)))
         for x in (low, high)
@@ -248,5 +237,6 @@ def _between(model: ArchimedeanCopula, start: Array, width: Array, y: Array, noi
     log_mass_inside = log_rise(at_most(y + width, 5.0))
     log_share = at_most(log_mass_inside - softplus(-noise), -1e-300)
     log_wait = log_softplus(log_share - jnp.log(-jnp.expm1(log_share)))
-    log_u = model.in_precision(y.dtype)._generator.log_psi(jnp.logaddexp(start, log_wait - y))
+    generator = model._generator(jnp.asarray(model.theta, y.dtype))
+    log_u = generator.log_psi(jnp.logaddexp(start, log_wait - y))
     return log_u - jnp.log(at_least(-jnp.expm1(log_u), tiny(y)))

@@ -9,15 +9,18 @@ import dataclasses
 import graphlib
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from types import ModuleType
+from typing import Literal, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxvine.data.matching import Names
-from jaxvine.numerics.host import namespace, with_usual_algebra
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, with_usual_algebra
 from jaxvine.numerics.student import logit_of_score, score_of_logit
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.gaussian import Gaussian
@@ -64,13 +67,11 @@ class Graph:
     @cached_property
     def edges(self) -> tuple[Edge, ...]:
         """Each arc with the earlier parents of its child, on which it is conditional."""
-        earlier = (
-            self.incoming[c][: self.incoming[c].index(k)] for k, (_, c) in enumerate(self.arcs)
-        )
-        return tuple(
-            Edge(len(before), arc, tuple(self.arcs[k][0] for k in before))
-            for arc, before in zip(self.arcs, earlier, strict=True)
-        )
+        edges, earlier = [], [tuple[int, ...]()] * self.dim
+        for parent, child in self.arcs:
+            edges.append(Edge(len(earlier[child]), (parent, child), earlier[child]))
+            earlier[child] += (parent,)
+        return tuple(edges)
 
     def arc_label(self, arc: int) -> str:
         """Such as `rain>flood | soil`."""
@@ -80,7 +81,7 @@ class Graph:
 
     @cached_property
     def parents(self) -> list[list[int]]:
-        """Those that each variable depends on: independence on its last arcs cuts them."""
+        """The parents that each variable depends on: independence on its last arcs cuts them."""
 
         def own(arcs: list[int]) -> list[int]:
             used = [k + 1 for k, arc in enumerate(arcs) if self.roles[arc] != "independent"]
@@ -96,9 +97,8 @@ class Graph:
             return list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
             cycle = " > ".join(map(self.label, error.args[1]))
-            raise ValueError(
-                f"arcs has the cycle {cycle}; reverse or remove one of these."
-            ) from None
+            message = f"arcs has the cycle {cycle}; reverse or remove one of these."
+            raise ValueError(message) from None
 
     @cached_property
     def normal(self) -> list[int]:
@@ -135,7 +135,7 @@ class Graph:
         return given & found
 
     def source(self, variable: int, given: frozenset[int]) -> Source:
-        """The way to `F(variable | given)`."""
+        """Find the formula for `F(variable | given)`, or raise `NeedsIntegral`."""
         if not given or {variable, *given} <= set(self.normal):
             return given, None
         for arc in (k for v in (variable, *given) for k in self.incoming[v]):
@@ -165,35 +165,39 @@ class Graph:
                 ) from None
 
 
+def _linalg(like: Numbers) -> ModuleType:
+    return jnp.linalg if isinstance(like, Array) else np.linalg
+
+
 @with_usual_algebra
-def normal_correlation(graph: Graph, pairs: Sequence[Any], like: Any) -> Any:
-    """That of the normal scores of `graph.normal`, within a matrix for all variables.
+def normal_correlation(graph: Graph, pairs: Sequence[AbstractPairCopula], like: Numbers) -> Array:
+    """The correlations of the normal scores of `graph.normal`, in a matrix for all variables.
 
     Each child is a regression on its parents, whose slopes `b` follow from the partial correlations
     on its arcs. So its correlations with all earlier variables are `R[:, parents] b`. The array
     `like` gives the precision, and whether to compute on the host.
     """
-    xp, dim, children = namespace(like), graph.dim, [v for v in graph.normal if graph.parents[v]]
+    dim, children = graph.dim, [v for v in graph.normal if graph.parents[v]]
     width = max((len(graph.parents[v]) for v in children), default=0)
     # Further independent variables fill up each list of parents.
     parents = np.tile(np.arange(dim, dim + width, dtype=np.int32), (len(children), 1))
-    values, places = [0.0], np.zeros(parents.shape, np.int32)
+    values, places = list[ArrayLike]([0.0]), np.zeros(parents.shape, np.int32)
     for k, child in enumerate(children):
         parents[k, : len(graph.parents[child])] = graph.parents[child]
         for arc in graph.dependent_arcs(child):
             places[k, graph.edges[arc].tree] = len(values)
-            values.append(pairs[arc].rho)
+            values.append(cast(Gaussian, pairs[arc]).rho)
 
-    def add(matrix: Any, step: tuple[Any, Any, Any]) -> tuple[Any, None]:
+    def add(matrix: Array, step: Sequence[Numbers]) -> tuple[Array, None]:
         child, parents, partials = step
-        among, is_child = matrix[:, parents], xp.arange(dim + width) == child
-        slopes = regression(xp.linalg.cholesky(among[parents]), partials)
+        among, is_child = matrix[:, parents], xp.arange(dim + width, like=like) == child
+        slopes = regression(_linalg(like).cholesky(among[parents]), partials)
         new = xp.where(is_child, 1, among @ slopes)
         return xp.where(is_child, new[:, None], xp.where(is_child[:, None], new, matrix)), None
 
-    matrix = xp.eye(dim + width, dtype=like.dtype)
-    steps = np.array(children, np.int32), parents, xp.asarray(values, like.dtype)[places]
-    if xp is jnp and children:
+    matrix = xp.eye(dim + width, dtype=like.dtype, like=like)
+    steps = np.array(children, np.int32), parents, xp.asarray(values, like.dtype, like=like)[places]
+    if isinstance(like, Array) and children:
         return lax.scan(add, matrix, steps)[0][:dim, :dim]
     for step in zip(*steps, strict=True):
         matrix = add(matrix, step)[0]
@@ -206,20 +210,15 @@ _to_logits = jax.jit(lambda scores: logit_of_score(scores, None))
 
 
 class Conditionals:
-    """The logits of conditional cdfs at some rows, each computed once, on the host or traced.
+    """The logits of conditional cdfs at some rows, each computed once, on the host or traced."""
 
-    Attributes:
-        logits: Those of the variables, as far as they are known.
-        scores: The normal scores of those among `graph.normal`.
-    """
-
-    def __init__(self, graph: Graph, pairs: Sequence[Any], logits: Any) -> None:
+    def __init__(self, graph: Graph, pairs: Sequence[AbstractPairCopula], logits: Numbers) -> None:
         self.graph, self.pairs, self.logits = graph, pairs, list(logits)
-        self._xp, self._terms = namespace(logits), dict[int, tuple[Any, Any, Any]]()
+        self._terms: dict[int, Sequence[Array]] = {}
         self.correlation = normal_correlation(graph, pairs, logits)
-        self.scores = self._xp.asarray(_to_scores(logits))
+        self.scores = xp.asarray(_to_scores(logits), like=logits)  # used only for `graph.normal`
 
-    def terms(self, arc: int) -> tuple[Any, Any, Any]:
+    def terms(self, arc: int) -> Sequence[Array]:
         """An arc's log density, its parent given its child, and the reverse."""
         if arc not in self._terms:
             edge = self.graph.edges[arc]
@@ -228,24 +227,25 @@ class Conditionals:
         return self._terms[arc]
 
     @with_usual_algebra
-    def logit(self, variable: int, given: Collection[int]) -> Any:
-        """That of `F(variable | given)`."""
+    def logit(self, variable: int, given: Collection[int]) -> Array:
+        """The logit of `F(variable | given)`."""
         given, arc = self.graph.source(variable, frozenset(given))
         if arc is not None:
             return self.terms(arc)[1 + self.graph.arcs[arc].index(variable)]
         if not given:
             return self.logits[variable]
-        xp, members = self._xp, np.array([*sorted(given), variable], np.int32)
+        members = np.array([*sorted(given), variable], np.int32)
         # With P the inverse correlation matrix, v's standardised residual is (P z)_v / sqrt(P_vv).
-        precision = xp.linalg.inv(self.correlation[np.ix_(members, members)])[-1]
-        return xp.asarray(_to_logits(precision @ self.scores[members] / xp.sqrt(precision[-1])))
+        precision = _linalg(self.scores).inv(self.correlation[np.ix_(members, members)])[-1]
+        residuals = precision @ self.scores[members] / xp.sqrt(precision[-1])
+        return xp.asarray(_to_logits(residuals), like=residuals)
 
     @cached_property
-    def _cholesky(self) -> Any:
+    def _cholesky(self) -> Array:
         return jnp.linalg.cholesky(self.correlation[np.ix_(self.graph.normal, self.graph.normal)])
 
     @with_usual_algebra
-    def transform(self) -> tuple[Any, Any]:
+    def transform(self) -> tuple[Array, Array]:
         """The log density, and the logits of each variable given its parents."""
         graph, normal = self.graph, np.array(self.graph.normal, np.int32)
         scores = self.scores[normal]
@@ -260,7 +260,7 @@ class Conditionals:
         return total, jnp.stack([found[v] for v in range(graph.dim)])
 
     @with_usual_algebra
-    def inverse(self) -> Any:
+    def inverse(self) -> Array:
         """The logits of the variables, if those given were the results of `transform`."""
         graph, normal = self.graph, np.array(self.graph.normal, np.int32)
         self.scores = self.scores.at[normal].set(self._cholesky @ self.scores[normal])

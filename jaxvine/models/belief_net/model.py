@@ -32,7 +32,7 @@ from jaxvine.models.belief_net.conditionals import (
     role_of,
 )
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics import xp
 from jaxvine.numerics.logits import finite, interior_probability
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.gaussian import Gaussian
@@ -82,7 +82,7 @@ class BeliefNet(AbstractModel):
     estimator_name = "belief_net"
 
     def __init__(
-        self, arcs: Any, *, dim: int | None = None, names: Sequence[str] | None = None
+        self, arcs: object, *, dim: int | None = None, names: Sequence[str] | None = None
     ) -> None:
         listed = _listed(arcs)
         ends = [end for arc in listed for end in arc[:2]]
@@ -104,9 +104,7 @@ class BeliefNet(AbstractModel):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """Such as `rho[tide>flood | rain]`, in the order of the arcs."""
-        labels = map(graph_of(self).arc_label, range(len(self.arcs)))
-        pairs = zip(labels, self.pairs, strict=True)
-        return tuple(tagged(name, label) for label, pair in pairs for name in pair.domains)
+        return tuple(tagged(name, arc) for arc, pair in self._table() for name in pair.domains)
 
     def rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """The cdf of each variable given its parents: independent uniforms, under the net.
@@ -120,7 +118,6 @@ class BeliefNet(AbstractModel):
         return to_probability(_transform(self, self.read_points(u, "u"))[1])
 
     def simulate(self, key: Array, rows: int) -> Float[Array, "rows dim"]:
-        # Draw each variable given its parents.
         noise = jax.random.logistic(key, (rows, self.dim), self.float_type)
         return interior_probability(_inverse(self, noise))
 
@@ -158,32 +155,29 @@ class BeliefNet(AbstractModel):
         # Variables that lead to no limit integrate to 1.
         needed = graph.ancestors(limited or graph.order[:1])
         order = tuple(v for v in graph.order if v in needed)
-        return of_steps(Stepwise(self, _residuals, _points, order), box, key, draws)
+        return of_steps(Stepwise(self, _residuals, _inverse, order), box, key, draws)
 
-    def log_prob_at(self, logits: Any, /, *covariates: Array) -> Array:
+    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         return _transform(self, logits)[0]
 
     def _table(self) -> list[tuple[str, AbstractPairCopula]]:
-        return [(graph_of(self).arc_label(arc), pair) for arc, pair in enumerate(self.pairs)]
+        graph = graph_of(self)
+        return [(graph.arc_label(arc), pair) for arc, pair in enumerate(self.pairs)]
 
     def summary_outline(self) -> Outline:
         blocks = [Block((arc, x.family_label), tuple(x.domains), x) for arc, x in self._table()]
         return Outline(f"Belief net of {self.dim} variables", ("arc", "family"), blocks)
 
     def __repr__(self) -> str:
-        return listing(
-            f"BeliefNet(dim={self.dim}, arcs={len(self.arcs)})",
-            self._table(),
-            len(self.arcs),
-            "arcs",
-        )
+        head = f"BeliefNet(dim={self.dim}, arcs={len(self.arcs)})"
+        return listing(head, self._table(), len(self.arcs), "arcs")
 
 
 _graph = lru_cache(64)(Graph)
 
 
 def graph_of(net: BeliefNet) -> Graph:
-    """Its arcs, and what follows from them."""
+    """The graph of a net's arcs, which caches what follows from them."""
     return _graph(net.dim, net.arcs, tuple(map(role_of, net.pairs)), net.names)
 
 
@@ -200,28 +194,23 @@ def _transform(net: BeliefNet, logits: Array) -> tuple[Array, Array]:
     return total.reshape(logits.shape[:-1]), residuals.T.reshape(logits.shape)
 
 
-@jax.jit
-def _inverse(net: BeliefNet, logits: Array) -> Array:
-    pairs, rows = net.in_precision(logits.dtype).pairs, logits.reshape(-1, net.dim)
-    return Conditionals(graph_of(net), pairs, rows.T).inverse().T.reshape(logits.shape)
-
-
 def _residuals(net: BeliefNet, logits: Array) -> Array:
     return _transform(net, logits)[1]
 
 
-def _points(net: BeliefNet, residuals: Array, _: Array) -> Array:
-    return _inverse(net, residuals)
+@jax.jit
+def _inverse(net: BeliefNet, logits: Array, _earlier: Array | None = None) -> Array:
+    pairs, rows = net.in_precision(logits.dtype).pairs, logits.reshape(-1, net.dim)
+    return Conditionals(graph_of(net), pairs, rows.T).inverse().T.reshape(logits.shape)
 
 
-def _listed(arcs: Any) -> list[tuple[Any, ...]]:
+def _listed(arcs: object) -> list[tuple[Any, ...]]:
     """The argument `arcs`, as `(parent, child, what it carries)`."""
 
-    def as_arc(item: Any, *carried: Any) -> tuple[Any, ...]:
+    def as_arc(item: object, *carried: object) -> tuple[Any, ...]:
         arc = (*item, *carried) if isinstance(item, tuple | list) else ()
-        if len(arc) not in (2 + len(carried), 3) or not all(
-            isinstance(end, str | int | np.integer) for end in arc[:2]
-        ):
+        has_ends = all(isinstance(end, str | int | np.integer) for end in arc[:2])
+        if len(arc) not in (2 + len(carried), 3) or not has_ends:
             raise TypeError(
                 "arcs must be like {('rain', 'flood'): 0.5} or [('rain', 'flood', Gumbel(2.0))], "
                 f"with names or numbers of variables; got the arc {item!r}."
@@ -245,4 +234,4 @@ def _pair(arc: tuple[Any, ...]) -> AbstractPairCopula:
             f"correlation in (-1, 1); got {carried!r}."
         )
     value = as_parameter(carried)
-    return Gaussian(2 * namespace(value).sin(np.pi / 6 * value))
+    return Gaussian(2 * xp.sin(np.pi / 6 * value))

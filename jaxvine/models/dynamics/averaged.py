@@ -1,6 +1,6 @@
 """A pair copula averaged over a distribution of its parameters."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -28,7 +28,7 @@ def terms_at_nodes(kind: Kind, values: Array, a: Array, b: Array) -> Terms:
 
 
 def averaged(terms: Terms, log_weights: Array) -> Terms:
-    """Those of the mixture over the first axis. Margins are uniform, so h-functions average too."""
+    """Mix the terms over their first axis. Margins are uniform, so h-functions average too."""
 
     def mean(logs: Array) -> Array:
         return logsumexp(logs + log_weights, 0)
@@ -54,7 +54,7 @@ class AveragedPair(AbstractPairCopula):
 
     @classmethod
     def of(cls, kind: Kind, values: Array, log_weights: Array, rotation: int) -> Self:
-        """From traced or concrete arrays, unchecked."""
+        """Build the pair from traced or concrete arrays, without validation."""
         family = next((name for name, own in BY_NAME.items() if own is kind.family), kind)
         return cls._unchecked(
             family=family, values=values, log_weights=log_weights, rotation=rotation
@@ -65,7 +65,7 @@ class AveragedPair(AbstractPairCopula):
         return Kind.default(BY_NAME[self.family]) if isinstance(self.family, str) else self.family
 
     @property
-    def _members(self) -> Any:
+    def _members(self) -> AbstractPairCopula:
         """One unrotated pair, with the nodes as its batch."""
         return self._kind.build(jnp.unstack(jnp.asarray(self.values), axis=1))
 

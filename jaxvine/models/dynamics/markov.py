@@ -1,15 +1,17 @@
 """A hidden Markov chain: its transition matrix in a box, and the forward algorithm."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxvine.data.arrays import as_parameter, is_traced
 from jaxvine.models.mixture.weights import stick_shares, to_weights
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.logits import at_least, at_most
 
 
@@ -18,7 +20,7 @@ def destinations(count: int) -> np.ndarray:
     return np.array([[k, *(j for j in range(count) if j != k)] for k in range(count)])
 
 
-def to_choices(transition: Any, count: int) -> Any:
+def to_choices(transition: ArrayLike | Sequence[Sequence[float]], count: int) -> Array:
     """The probability of each of the `destinations` but the last, given none before it.
 
     Unlike the entries of the matrix, these can each take any value in [0, 1].
@@ -26,8 +28,7 @@ def to_choices(transition: Any, count: int) -> Any:
     matrix = as_parameter(transition)
     if matrix.shape != (count, count):
         raise ValueError(f"transition must have shape ({count}, {count}); got {matrix.shape}.")
-    xp: Any = jnp if is_traced(matrix) else np
-    if xp is np:
+    if not is_traced(matrix):
         matrix = np.asarray(matrix)
         valid = (matrix >= 0).all(1) & (np.abs(matrix.sum(1) - 1) < 1e-6)
         if len(faults := np.flatnonzero(~valid)):
@@ -35,7 +36,7 @@ def to_choices(transition: Any, count: int) -> Any:
             raise ValueError(
                 f"Row {row} of transition must hold probabilities that sum to 1; got {matrix[row]}."
             )
-        if np.linalg.matrix_rank(_balance(matrix, np)) < count:
+        if np.linalg.matrix_rank(_balance(matrix)) < count:
             raise ValueError(
                 "transition must have one stationary distribution, from which the chain starts, "
                 "but some regimes can never reach each other."
@@ -43,27 +44,27 @@ def to_choices(transition: Any, count: int) -> Any:
     return stick_shares(xp.take_along_axis(matrix, destinations(count), 1))
 
 
-def to_transition(choices: Any) -> Any:
+def to_transition(choices: Array) -> Array:
     """The inverse of `to_choices`."""
     columns = np.argsort(destinations(len(choices)), 1)
-    return namespace(choices).take_along_axis(to_weights(choices), columns, 1)
+    return xp.take_along_axis(to_weights(choices), columns, 1)
 
 
-def _balance(transition: Any, xp: Any) -> Any:
+def _balance(transition: Numbers) -> Numbers:
     """The matrix that takes the stationary distribution `p` to a vector of ones.
 
     `(I - P' + 1 1') p = 1` holds both `P' p = p` and `sum(p) = 1`. It is regular if `p` is unique.
     """
-    return xp.eye(len(transition), dtype=transition.dtype) - transition.T + 1
+    return xp.eye(len(transition), dtype=transition.dtype, like=transition) - transition.T + 1
 
 
 def stationary(transition: Array) -> Array:
     """The distribution that the chain leaves unchanged."""
-    solution = jnp.linalg.solve(_balance(transition, jnp), jnp.ones_like(transition[0]))
+    solution = jnp.linalg.solve(_balance(transition), jnp.ones_like(transition[0]))
     return at_least(solution, 0.0)
 
 
-def forward(
+def forward_filter(
     transition: Array, log_densities: Array, start: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """Each row's predictive log density, and the regime probabilities after and before it.
@@ -76,7 +77,7 @@ def forward(
     and begin with `start`, by default the stationary distribution.
     """
 
-    def advance(before: Array, row: Array) -> tuple[Array, Any]:
+    def advance(before: Array, row: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         # A regime that cannot occur must not set the scale, or all the others could underflow.
         top = lax.stop_gradient(jnp.max(jnp.where(before > 0, row, -jnp.inf)))
         # Only such a regime can exceed `top`; the cap keeps its term from being 0 * inf.
@@ -95,8 +96,8 @@ def forward_backward(
 ) -> dict[str, Array]:
     """The probabilities of each `kind` at each row, and those of the `"next"` row."""
 
-    def loglik(log_densities: Array) -> tuple[Array, Any]:
-        values, *probabilities = forward(transition, log_densities, start)
+    def loglik(log_densities: Array) -> tuple[Array, list[Array]]:
+        values, *probabilities = forward_filter(transition, log_densities, start)
         return values.sum(), probabilities
 
     # The backward algorithm is the reverse pass of the forward one: the derivative of the

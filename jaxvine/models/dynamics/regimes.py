@@ -1,13 +1,13 @@
 """Markov switching between vines."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Float, Int
 
 from jaxvine.conditioning.boxes import of_mixture
@@ -18,7 +18,7 @@ from jaxvine.data.limits import Box
 from jaxvine.data.options import require_key
 from jaxvine.model import AbstractModel
 from jaxvine.models.dynamics import markov
-from jaxvine.models.dynamics.base import AbstractDynamicVine
+from jaxvine.models.dynamics.base import AbstractDynamicVine, Simulated
 from jaxvine.models.vine.copulas import checked_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
@@ -36,7 +36,8 @@ class RegimeSwitchingVine(AbstractDynamicVine):
     The density of a row is `sum_k P(regime k | earlier rows) c_k(u)`, by the forward
     algorithm from the chain's stationary distribution; see Stöber and Czado (2012). The chain's
     parameters are `stay[k]` and, with more than two regimes, `move[k>j]`: the probability of
-    going to `j`, given that the chain leaves `k` for no regime with a lower number.
+    going to `j`, given that the chain leaves `k` for no regime with a lower number. The `forecast`
+    is a `RegimeForecast`, which mixes the `vines`.
 
     Args:
         vines: A vine or pair copula for each regime; structures and families may differ. If
@@ -60,7 +61,7 @@ class RegimeSwitchingVine(AbstractDynamicVine):
     def __init__(
         self,
         vines: Sequence[VineCopula | AbstractPairCopula],
-        transition: ArrayLike | Sequence[Any] | None = None,
+        transition: ArrayLike | Sequence[Sequence[float]] | None = None,
     ) -> None:
         if not isinstance(vines, Sequence) or not vines:
             raise TypeError("vines must be a list with a vine for each regime.")
@@ -110,14 +111,6 @@ class RegimeSwitchingVine(AbstractDynamicVine):
         return RegimeForecast(self.vines, self.probabilities(u, kind="predicted"))
 
     def forecast(self, u: ArrayLike) -> "RegimeForecast":
-        """The mixture from which the row that follows the series `u` is drawn.
-
-        Args:
-            u: A series of copula data, `(steps, dim)`, oldest row first.
-
-        Returns:
-            A mixture of the `vines`, with `probabilities`, `log_prob` and `sample`.
-        """
         return RegimeForecast(self.vines, _probabilities(self, self._history(u))["next"])
 
     def sample_with_regimes(
@@ -139,11 +132,8 @@ class RegimeSwitchingVine(AbstractDynamicVine):
     @property
     def parameter_names(self) -> tuple[str, ...]:
         """Those of each regime's vine in turn, and then those of the chain."""
-        inner = (
-            tagged(name, f"regime {k}")
-            for k, v in enumerate(self.vines)
-            for name in v.parameter_names
-        )
+        regimes = enumerate(self.vines)
+        inner = (tagged(name, f"regime {k}") for k, v in regimes for name in v.parameter_names)
         chain = (
             f"stay[{k}]" if j == k else f"move[{k}>{j}]"
             for k, row in enumerate(markov.destinations(len(self.vines)))
@@ -163,14 +153,14 @@ class RegimeSwitchingVine(AbstractDynamicVine):
         return np.concatenate([apart.ravel(), np.ravel(self._choices)])
 
     def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
-        return markov.forward(self.transition, _log_densities(self.vines, logits))[0]
+        return markov.forward_filter(self.transition, _log_densities(self.vines, logits))[0]
 
-    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+    def _path(self, key: Array, steps: int, history: Array | None) -> Simulated:
         transition, (chain_key, noise_key) = self.transition, jax.random.split(key)
         if history is None:
             start = markov.stationary(transition)
         else:
-            start = markov.forward(transition, _log_densities(self.vines, history))[2][-1]
+            start = markov.forward_filter(transition, _log_densities(self.vines, history))[2][-1]
 
         # The largest of log p_k + Gumbel noise is the k-th with probability p_k.
         def advance(chances: Array, gumbel: Array) -> tuple[Array, Array]:
@@ -198,11 +188,13 @@ class RegimeForecast(AbstractModel):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes of the probabilities and of the vines' parameters."""
         return jnp.broadcast_shapes(self.probabilities.shape[:-1], super().batch_shape)
 
+    @jax.jit
     def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
-        return _mixture_log_prob(self, logits)
+        values = _log_densities(self.vines, logits)
+        values, weights = jnp.broadcast_arrays(values, self.probabilities.astype(logits.dtype))
+        return jax.nn.logsumexp(values, -1, b=weights)
 
     def box_probability(
         self, box: Box, key: Array, draws: int, margins: Margins = ()
@@ -226,7 +218,7 @@ def _log_densities(vines: Sequence[VineCopula], logits: Array) -> Array:
     return jnp.moveaxis(values, 0, -1)
 
 
-def _draw(vines: Sequence[VineCopula], key: Array, regimes: Array, dtype: Any) -> Array:
+def _draw(vines: Sequence[VineCopula], key: Array, regimes: Array, dtype: DTypeLike) -> Array:
     noise = jax.random.logistic(key, (*regimes.shape, vines[0].dim), dtype)
     draws = _each(lambda v: v.arrays.inverse_rosenblatt(noise), vines)
     return jnp.take_along_axis(draws, regimes[None, ..., None], 0)[0]
@@ -236,13 +228,6 @@ def _draw(vines: Sequence[VineCopula], key: Array, regimes: Array, dtype: Any) -
 def _probabilities(model: RegimeSwitchingVine, logits: Array) -> dict[str, Array]:
     model = model.in_precision(logits.dtype)
     return markov.forward_backward(model.transition, _log_densities(model.vines, logits))
-
-
-@jax.jit
-def _mixture_log_prob(mixture: RegimeForecast, logits: Array) -> Array:
-    values = _log_densities(mixture.vines, logits)
-    values, weights = jnp.broadcast_arrays(values, mixture.probabilities.astype(logits.dtype))
-    return jax.nn.logsumexp(values, -1, b=weights)
 
 
 @jax.jit(static_argnums=2)

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
 from jaxvine.core.parameters import tagged
-from jaxvine.data.probabilities import to_probability
 from jaxvine.model import AbstractModel
-from jaxvine.models.dynamics.base import AbstractDynamicVine
+from jaxvine.models.dynamics.base import AbstractPredictiveVine, Simulated
 from jaxvine.models.dynamics.window import (
     SerialForecast,
     by_step,
@@ -29,14 +27,14 @@ from jaxvine.structure.structure import VineStructure
 _Lags = tuple[tuple[tuple[AbstractPairCopula, ...], ...], ...]
 
 
-class SerialVine(AbstractDynamicVine):
+class SerialVine(AbstractPredictiveVine):
     """A stationary Markov process of order `p`, as one long vine with tied parameters.
 
     For one series it is the D-vine through time in which every edge that spans `l` steps has
     the same copula, and those beyond `p` are independence. For several, every step has the same
     `vine`, and further edges join each series to each series of the `p` steps before. With Gaussian
     pairs these are exactly the AR(p) and VAR(p) processes. See Nagler et al. (2020) and
-    Aas (2016, section 2.3).
+    Aas (2016, section 2.3). A `forecast` takes the last `order` rows, and is a `SerialForecast`.
 
     Args:
         lags: For one series, a pair copula for each lag. For several, `lags[l][i][j]` joins
@@ -60,7 +58,7 @@ class SerialVine(AbstractDynamicVine):
     _is_container = True
 
     def __init__(
-        self, lags: Sequence[Any], vine: VineCopula | AbstractPairCopula | None = None
+        self, lags: Sequence[object], vine: VineCopula | AbstractPairCopula | None = None
     ) -> None:
         alone = VineCopula(VineStructure.dvine([0]), [])
         self.vine = alone if vine is None else checked_vine(vine)
@@ -98,28 +96,7 @@ class SerialVine(AbstractDynamicVine):
         steps = [f"t-{lag}" if lag else "t" for lag in range(self.order, -1, -1)]
         return VineCopula(structure, pairs, [f"{name}({t})" for t in steps for name in series])
 
-    def rosenblatt(self, u: ArrayLike) -> Float[Array, "steps dim"]:
-        """The residuals of a series: independent uniforms, if the model is right.
-
-        Args:
-            u: A series of copula data, `(steps, dim)`, oldest row first.
-
-        Returns:
-            The cdf of each value given all earlier rows and the variables simulated before it,
-            `(steps, dim)`.
-        """
-        return _rosenblatt(self, self._history(u))
-
     def forecast(self, u: ArrayLike) -> SerialForecast:
-        """The distribution of the row that follows the series `u`.
-
-        Args:
-            u: A series of copula data, `(steps, dim)`, oldest row first. Only its last `order` rows
-                matter, and it must have that many.
-
-        Returns:
-            A model of one row, with `log_prob`, `sample` and, for one series, `quantile`.
-        """
         return SerialForecast(self.window, self._past(self._history(u)), self.names)
 
     @property
@@ -141,18 +118,14 @@ class SerialVine(AbstractDynamicVine):
             )
         return history[-self.order :]
 
-    def _run(self, logits: Array) -> tuple[Array, Array]:
-        """Log densities and Rosenblatt logits; the first window supplies the first rows."""
+    def _sweep(self, logits: Array) -> tuple[Array, Array, None]:
         padded = jnp.pad(logits, ((0, self.order), (0, 0)))  # a series may be shorter than a window
-        results = by_step(self.window, self.dim, windows(padded, self.order))
-        return jax.tree.map(
-            lambda x: jnp.concatenate([x[0, :-1], x[:, -1]])[: logits.shape[0]], results
-        )
+        found = by_step(self.window, self.dim, windows(padded, self.order))
+        # The first window supplies the first rows, and each window its own last row.
+        logs, residuals = (jnp.concatenate([x[0, :-1], x[:, -1]])[: len(logits)] for x in found)
+        return logs, residuals.T, None
 
-    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
-        return self._run(logits)[0]
-
-    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+    def _path(self, key: Array, steps: int, history: Array | None) -> Simulated:
         window, dtype, keys = self.window, self.vine.parameters.dtype, jax.random.split(key)
         if history is None:
             noise = jax.random.logistic(keys[0], (window.dim,), dtype)
@@ -170,7 +143,7 @@ class SerialVine(AbstractDynamicVine):
 def _checked_lag(lag: Any, index: int, dim: int) -> tuple[tuple[AbstractPairCopula, ...], ...]:
     rows = lag if isinstance(lag, Sequence) else [[lag]]
 
-    def is_row(row: Any) -> bool:
+    def is_row(row: object) -> bool:
         return isinstance(row, Sequence) and len(row) == dim
 
     if not (is_row(rows) and all(map(is_row, rows))):
@@ -181,8 +154,3 @@ def _checked_lag(lag: Any, index: int, dim: int) -> tuple[tuple[AbstractPairCopu
     for i, j in np.ndindex(dim, dim):
         require_pair(rows[i][j], f"lags[{index}][{i}][{j}]")
     return tuple(map(tuple, rows))
-
-
-@jax.jit
-def _rosenblatt(model: SerialVine, logits: Array) -> Array:
-    return to_probability(model.in_precision(logits.dtype)._run(logits)[1])

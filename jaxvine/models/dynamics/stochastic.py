@@ -1,7 +1,8 @@
 """Vines whose edges follow latent autoregressions."""
 
 import math
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
 from jaxvine.data.arrays import is_readable
 from jaxvine.data.options import require_count
-from jaxvine.data.probabilities import to_probability
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.sweeps import Evaluate
 from jaxvine.models.dynamics import markov
 from jaxvine.models.dynamics.averaged import AveragedPair, averaged, terms_at_nodes
-from jaxvine.models.dynamics.edgewise import AbstractEdgewiseVine
-from jaxvine.models.dynamics.tau_link import moving_edges, tau_range, tau_signs, with_taus
+from jaxvine.models.dynamics.base import Simulated, Visited
+from jaxvine.models.dynamics.edgewise import (
+    AbstractEdgewiseVine,
+    moving_edges,
+    tau_range,
+    tau_signs,
+    with_taus,
+)
 from jaxvine.models.vine.assembly import assembled
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
@@ -48,7 +53,7 @@ class StochasticVine(AbstractEdgewiseVine):
     grid of `x` integrates the path out, without any draws. It goes tree by tree: the arguments of
     an edge are conditional cdfs given the observed past, that is, h-functions averaged over the
     predictive distribution of the earlier edge's `x`. Simulation follows the same definition, so
-    the likelihood is exact in every tree.
+    the likelihood is exact in every tree. The `forecast` is a vine with such averaged pairs.
 
     Args:
         vine: The vine, or pair copula, that has the median tau of each edge.
@@ -111,7 +116,7 @@ class StochasticVine(AbstractEdgewiseVine):
         *,
         kind: Literal["smoothed", "filtered", "predicted"] = "smoothed",
         return_error: bool = False,
-    ) -> Any:
+    ) -> Array | tuple[Array, Array]:
         """The mean of each edge's tau at each row of `u`.
 
         Args:
@@ -127,29 +132,7 @@ class StochasticVine(AbstractEdgewiseVine):
         return (self._with_fixed_taus(mean), sd) if return_error else self._with_fixed_taus(mean)
 
     def forecast(self, u: ArrayLike) -> VineCopula:
-        """The vine of the row that follows the series `u`, with pairs averaged over their tau.
-
-        For later rows, draw paths with `sample(..., history=u)`.
-
-        Args:
-            u: A series of copula data, `(steps, dim)`, oldest row first.
-
-        Returns:
-            A vine with the structure of `vine`. Each moving pair is a mixture over the grid.
-        """
         return self.vine.with_arrays(_forecast(self, self._history(u)))
-
-    def rosenblatt(self, u: ArrayLike) -> Float[Array, "steps dim"]:
-        """The residuals of a series: independent uniforms, if the model is right.
-
-        Args:
-            u: A series of copula data, `(steps, dim)`, oldest row first.
-
-        Returns:
-            The cdf of each value given all earlier rows and the variables simulated before it,
-            `(steps, dim)`.
-        """
-        return to_probability(_residuals(self, self._history(u)))
 
     def further_starts(self, estimate: np.ndarray) -> list[np.ndarray]:
         # Without spread the persistence has no effect, yet another one may make spread useful.
@@ -162,7 +145,7 @@ class StochasticVine(AbstractEdgewiseVine):
         return starts if np.any(stuck) else []
 
     def _chains(self) -> "_Chain":
-        """Those of all edges, along a first axis."""
+        """The latent chains of all edges, along a first axis."""
         shape, dtype = (len(self.vine.edges),), self.spread.dtype
         x, own = np.linspace(-_RANGE, _RANGE, self.nodes, dtype=dtype), tau_range(self.vine)
         taus = own.admit(jnp.tanh(jnp.arctanh(own.centre) + self.spread * x[:, None]))
@@ -170,22 +153,21 @@ class StochasticVine(AbstractEdgewiseVine):
         return _Chain(taus.T, values.swapaxes(0, 1), jnp.broadcast_to(self.persistence, shape))
 
     @broadcasting
-    def _run(self, logits: Array, start: Array | None = None) -> tuple[Array, Array, "_Filtered"]:
-        """The log density of each row, its Rosenblatt logits, and the filter of each edge."""
+    def _sweep(self, logits: Array, start: Array | None = None) -> tuple[Array, Array, "_Filtered"]:
+        """The state of each edge is its filter, which begins at any probabilities `start`."""
 
-        def visit(evaluate: Evaluate, arguments: tuple[Array, ...], extra: Any) -> Any:
+        def visit(
+            evaluate: Evaluate, arguments: Sequence[Array], extra: tuple[_Chain, Array]
+        ) -> Visited:
             chain, start = extra
             terms = evaluate(*arguments, replace=lambda pair: _AtNodes(pair, chain.values))
-            values, _, before = markov.forward(chain.transition, terms.log_density.T, start)
+            values, _, before = markov.forward_filter(chain.transition, terms.log_density.T, start)
             mixed = averaged(terms, _log(before[:-1].T))._replace(log_density=values)
             return mixed, _Filtered(terms.log_density.T, before)
 
         chains = self._chains()
         start = jnp.broadcast_to(chains.stationary, chains.taus.shape) if start is None else start
         return self.vine.arrays.scan(logits.T, visit, (chains, start))
-
-    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
-        return self._run(logits)[0]
 
     @broadcasting
     def _predictive(self, probabilities: Array) -> VineArrays:
@@ -199,14 +181,14 @@ class StochasticVine(AbstractEdgewiseVine):
         return assembled(vine.structure, pairs, vine.names)
 
     @broadcasting
-    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+    def _path(self, key: Array, steps: int, history: Array | None) -> Simulated:
         def advance(before: Array, noise: Array) -> tuple[Array, Array]:
             row = self._predictive(before).inverse_rosenblatt(noise)
-            return self._run(row[None], before)[2].before[:, -1], row
+            return self._sweep(row[None], before)[2].before[:, -1], row
 
         chains = self._chains()
         start = jnp.broadcast_to(chains.stationary, chains.taus.shape)
-        start = start if history is None else self._run(history)[2].before[:, -1]
+        start = start if history is None else self._sweep(history)[2].before[:, -1]
         noise = jax.random.logistic(key, (steps, self.dim), self.spread.dtype)
         return lax.scan(advance, start, noise)[1], None
 
@@ -244,7 +226,7 @@ class _Filtered(NamedTuple):
 class _AtNodes(NamedTuple):
     """Stands for a pair in a sweep, and gives its terms at each node."""
 
-    pair: Any
+    pair: AbstractPairCopula
     values: Array
 
     def unrotated_terms(self, a: Array, b: Array) -> Terms:
@@ -263,12 +245,7 @@ def _log(probabilities: Array) -> Array:
 @jax.jit
 def _forecast(model: StochasticVine, logits: Array) -> VineArrays:
     model = model.in_precision(logits.dtype)
-    return model._predictive(model._run(logits)[2].before[:, -1])
-
-
-@jax.jit
-def _residuals(model: StochasticVine, logits: Array) -> Array:
-    return model.in_precision(logits.dtype)._run(logits)[1].T
+    return model._predictive(model._sweep(logits)[2].before[:, -1])
 
 
 @jax.jit(static_argnums=2)
@@ -281,7 +258,7 @@ def _moments(model: StochasticVine, logits: Array, kind: str) -> tuple[Array, Ar
     def probabilities(chain: _Chain, log_densities: Array) -> Array:
         return markov.forward_backward(chain.transition, log_densities, chain.stationary)[kind]
 
-    weights = jax.vmap(probabilities)(chains, model._run(logits)[2].log_densities)
+    weights = jax.vmap(probabilities)(chains, model._sweep(logits)[2].log_densities)
     taus = (chains.taus * tau_signs(model.vine, logits.dtype)[:, None])[:, None]
     mean = jnp.sum(weights * taus, -1)
     return mean.T, jnp.sqrt(jnp.sum(weights * (taus - mean[..., None]) ** 2, -1)).T

@@ -1,6 +1,7 @@
 """Vines whose edges follow the recent past."""
 
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.engine.sweeps import Evaluate
-from jaxvine.models.dynamics.edgewise import AbstractEdgewiseVine
-from jaxvine.models.dynamics.tau_link import TauRange, tau_range, tau_signs, with_tau, with_taus
+from jaxvine.models.dynamics.base import Simulated, Visited
+from jaxvine.models.dynamics.edgewise import (
+    AbstractEdgewiseVine,
+    TauRange,
+    tau_range,
+    tau_signs,
+    with_tau,
+    with_taus,
+)
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.student import score_of_logit
@@ -30,7 +38,7 @@ class TimeVaryingVine(AbstractEdgewiseVine):
     That is Engle's DCC(1, 1) with `a = share (1 - decay)` and `b = decay`; for its use in vines,
     see Aas (2016, section 3.3). One parameter of the edge's family then follows `tau[t]`. Where
     the family's tau ends, as Clayton's does at 0, `tau[t]` is bent smoothly to stay inside.
-    Independence and kernel edges do not move.
+    Independence and kernel edges do not move. The `forecast` is `vine` with the next parameters.
 
     Args:
         vine: The vine, or pair copula, that the recursion starts from and is drawn back to.
@@ -76,14 +84,6 @@ class TimeVaryingVine(AbstractEdgewiseVine):
         return self.vine.with_flat(_filter(self, self._history(u))[0])
 
     def forecast(self, u: ArrayLike) -> VineCopula:
-        """The vine of the row that follows the series `u`.
-
-        Args:
-            u: A series of copula data, `(steps, dim)`, oldest row first.
-
-        Returns:
-            `vine` with the parameters that the recursion gives after the last row.
-        """
         return self.vine.with_flat(_filter(self, self._history(u))[1])
 
     def tau(self, u: ArrayLike) -> Float[Array, "steps edges"]:
@@ -98,18 +98,6 @@ class TimeVaryingVine(AbstractEdgewiseVine):
         """
         return self._with_fixed_taus(_filter(self, self._history(u))[2])
 
-    def rosenblatt(self, u: ArrayLike) -> Float[Array, "steps dim"]:
-        """The residuals of a series: independent uniforms, if the model is right.
-
-        Args:
-            u: A series of copula data, `(steps, dim)`, oldest row first.
-
-        Returns:
-            The cdf of each value given all earlier rows and the variables simulated before it,
-            `(steps, dim)`.
-        """
-        return self.filter(u).rosenblatt(u)
-
     def further_starts(self, estimate: np.ndarray) -> list[np.ndarray]:
         # At share 0 the decay has no gradient, yet another decay may make the past useful.
         model = self.with_flat(estimate)
@@ -123,27 +111,23 @@ class TimeVaryingVine(AbstractEdgewiseVine):
         share, decay = (jnp.broadcast_to(value, shape) for value in (self.share, self.decay))
         return _Recursion(tau_range(self.vine), share, decay)
 
-    def _run(self, logits: Array) -> tuple[Array, Array, Array]:
-        """Per edge: its log densities, its taus with the forecast last, and its final `S`."""
+    def _sweep(self, logits: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        """The state of each edge is its taus, with the forecast last, and its final `S`."""
 
-        def visit(evaluate: Evaluate, arguments: tuple[Array, ...], recursion: _Recursion) -> Any:
+        def visit(evaluate: Evaluate, arguments: Sequence[Array], recursion: _Recursion) -> Visited:
             def advance(memory: Array, products: Array) -> tuple[Array, Array]:
                 return recursion.update(memory, products), memory
 
             last, memories = lax.scan(advance, recursion.long_run, _products(*arguments[:2]).T)
             tau = recursion.tau(jnp.concatenate([memories, last[None]]).T)
-            terms = evaluate(*arguments, replace=lambda pair: with_tau(pair, tau[:-1]))
-            return terms, (terms.log_density, tau, last)
+            return evaluate(*arguments, replace=lambda pair: with_tau(pair, tau[:-1])), (tau, last)
 
-        return self.vine.arrays.scan(logits.T, visit, self._recursions())[2]
+        return self.vine.arrays.scan(logits.T, visit, self._recursions())
 
-    def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
-        return self._run(logits)[0].sum(0)
-
-    def _path(self, key: Array, steps: int, history: Array | None) -> tuple[Array, Any]:
+    def _path(self, key: Array, steps: int, history: Array | None) -> Simulated:
         recursions = self._recursions()
 
-        def visit(evaluate: Evaluate, arguments: tuple[Array, ...], _: None) -> Any:
+        def visit(evaluate: Evaluate, arguments: tuple[Array, ...], _: None) -> Visited:
             return evaluate(*arguments), _products(*arguments[:2])[:, 0]
 
         def advance(memory: Array, noise: Array) -> tuple[Array, Array]:
@@ -151,7 +135,7 @@ class TimeVaryingVine(AbstractEdgewiseVine):
             row = today.inverse_rosenblatt(noise)
             return recursions.update(memory, today.scan(row[:, None], visit)[2].T), row
 
-        start = recursions.long_run if history is None else self._run(history)[2].T
+        start = recursions.long_run if history is None else self._sweep(history)[2][1].T
         noise = jax.random.logistic(key, (steps, self.dim), self.share.dtype)
         return lax.scan(advance, start, noise)[1], None
 
@@ -194,6 +178,6 @@ def _products(a: Array, b: Array) -> Array:
 def _filter(model: TimeVaryingVine, logits: Array) -> tuple[Array, Array, Array]:
     """The parameters of each row, those of the next, and each row's taus, rotations applied."""
     model = model.in_precision(logits.dtype)
-    taus = model._run(logits)[1].T
+    taus = model._sweep(logits)[2][0].T
     flat = with_taus(model.vine, taus).parameters
     return flat[:-1], flat[-1], taus[:-1] * tau_signs(model.vine, taus.dtype)[None]

@@ -6,7 +6,6 @@ edges of its density given the steps before.
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,8 +25,10 @@ from jaxvine.data.probabilities import logistic_noise, to_interior_probability, 
 from jaxvine.data.tables import read_table
 from jaxvine.engine.sweeps import Evaluate
 from jaxvine.model import AbstractModel
+from jaxvine.models.dynamics.base import Visited
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.structure.structure import VineStructure, partners_of
 
 
@@ -48,10 +49,10 @@ def window_structure(section: VineStructure, order: int) -> VineStructure:
     return VineStructure(diagonal, array)
 
 
-def windows(series: Any, order: int) -> Any:
+def windows(series: Numbers, order: int) -> Array:
     """All runs of `order + 1` rows, each flattened to one row."""
     count = series.shape[0] - order
-    return namespace(series).hstack([series[lag : lag + count] for lag in range(order + 1)])
+    return xp.hstack([series[lag : lag + count] for lag in range(order + 1)])
 
 
 def by_step(window: VineCopula, dim: int, logits: Array) -> tuple[Array, Array]:
@@ -60,7 +61,7 @@ def by_step(window: VineCopula, dim: int, logits: Array) -> tuple[Array, Array]:
     `logits` has a window in each row; results are `(rows, steps)` and `(rows, steps, dim)`.
     """
 
-    def visit(evaluate: Evaluate, arguments: tuple[Array, ...], _: None) -> Any:
+    def visit(evaluate: Evaluate, arguments: tuple[Array, ...], _: None) -> Visited:
         terms = evaluate(*arguments)
         return terms, terms.log_density
 
@@ -76,8 +77,7 @@ def next_row(window: VineCopula, past: Array, noise: Array) -> Array:
     dim = past.shape[1]
     known = jnp.concatenate([past.ravel(), jnp.zeros_like(past[0])])
     residuals = window.arrays.rosenblatt(known)[:-dim]
-    filled = _after(residuals, noise)
-    return window.arrays.inverse_rosenblatt(filled)[..., -dim:]
+    return window.arrays.inverse_rosenblatt(_after(residuals, noise))[..., -dim:]
 
 
 def _after(past: Array, rows: Array) -> Array:
@@ -114,7 +114,7 @@ class SerialForecast(AbstractModel):
         first = self.window.dim - self.dim
         order = [int(v) - first for v in self.window.structure.order[::-1] if v >= first]
         head = up_to_last(order, {*box.lower, *box.upper})
-        return of_steps(Stepwise(self, _next_residuals, _next_points, head), box, key, draws)
+        return of_steps(Stepwise(self, _residuals, _points, head), box, key, draws)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
         shape = (*shape_tuple(sample_shape), self.dim)
@@ -136,10 +136,10 @@ class SerialForecast(AbstractModel):
         return to_probability(next_row(self.window, self.past_logits, noise))[..., 0]
 
 
-def _next_residuals(forecast: SerialForecast, logits: Array) -> Array:
-    past = jnp.tile(forecast.past_logits.ravel(), (len(logits), 1))
-    return forecast.window.arrays.rosenblatt(jnp.hstack([past, logits]))[:, -forecast.dim :]
+def _residuals(forecast: SerialForecast, logits: Array) -> Array:
+    rows = _after(forecast.past_logits, logits)
+    return forecast.window.arrays.rosenblatt(rows)[:, -forecast.dim :]
 
 
-def _next_points(forecast: SerialForecast, residuals: Array, _: Array) -> Array:
+def _points(forecast: SerialForecast, residuals: Array, _: Array) -> Array:
     return next_row(forecast.window, forecast.past_logits, residuals)

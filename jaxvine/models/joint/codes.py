@@ -1,24 +1,30 @@
-"""Rows on the scale of the data, with labels as their codes.
+"""Rows on the scale of the data, with labels as their codes and the decimals of the data.
 
 Tables, dicts and NumPy arrays of integers or objects hold labels. JAX arrays and arrays of floats,
 such as the draws of `sample`, hold codes.
 """
 
-from typing import Any
+from collections.abc import Container, Mapping, Sequence
 
 import numpy as np
 
-from jaxvine.data.arrays import is_readable
+from jaxvine.data.arrays import is_readable, is_traced
 from jaxvine.data.codings import Coding
+from jaxvine.data.data_types import value_range
+from jaxvine.data.frames import Native
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.labels import UNKNOWN
 from jaxvine.data.matching import Names, column_label
 from jaxvine.model import AbstractModel
+from jaxvine.numerics.host import Numbers
+
+Ranges = Mapping[int, Sequence[Numbers]]
+"""The inclusive ranges `(low, high)` of some variables, by their numbers."""
 
 AS_LABELS = "To give labels, pass a data frame, a dict of columns, or the matrix.astype(object)."
 
 
-def require_codes(values: Any, coding: Coding, label: str) -> None:
+def require_codes(values: Numbers, coding: Coding, label: str) -> None:
     """Raise if a column whose labels are numbers holds a finite value that is no code.
 
     Such a value is most likely a label, and as a code it would just have no probability.
@@ -35,7 +41,7 @@ def require_codes(values: Any, coding: Coding, label: str) -> None:
         )
 
 
-def read_coded(model: AbstractModel, data: Any, argument: str) -> tuple[Any, Names]:
+def read_coded(model: AbstractModel, data: Native, argument: str) -> tuple[Numbers, Names]:
     """The numbers and codes `(..., dim)` of a model's rows, and their names. Gaps are NaN."""
     schema = model.table_schema
     values, names, _ = read_labelled(data, argument, model.names, model.dim, schema)
@@ -46,3 +52,34 @@ def read_coded(model: AbstractModel, data: Any, argument: str) -> tuple[Any, Nam
         for j, coding in enumerate(schema.codings):
             require_codes(rows[..., j], coding, f"{column_label(names, j)} of {argument}")
     return values, names
+
+
+def as_rows(
+    model: AbstractModel, draws: Sequence[Numbers], given: Container[int], limits: Ranges
+) -> np.ndarray:
+    """Round columns of draws as the data were, within their `limits` and their data type.
+
+    The result is a float64 matrix, with the draws for one condition together. The variables that
+    were `given` stay as they are.
+    """
+    if is_traced(*draws):
+        raise TypeError("sample_table cannot be traced; use sample or sample_conditional.")
+    columns = [np.asarray(column, np.float64) for column in draws]
+    for j, margin in enumerate(model.margin_parts):
+        if j in given:
+            continue
+        if (grid := model.table_schema[j].grid) is not None:
+            x = grid.nearest(columns[j])
+            low, high = limits.get(j, (-np.inf, np.inf))
+            is_lost = (x < np.asarray(low)) | (x > np.asarray(high))
+            if not margin.serial:  # a small amount must not be rounded to an impossible 0
+                is_lost |= np.isneginf(margin.formula_at("_log_prob", x))
+            other = grid.nearest(x + np.sign(columns[j] - x) * grid.step)
+            columns[j] = np.where(is_lost, other, x)
+        columns[j] = columns[j].clip(*value_range(model.table_schema[j].type_name))
+    return np.moveaxis(np.stack(columns, -1), 0, -2).reshape(-1, model.dim)
+
+
+def rounded(model: AbstractModel, x: np.ndarray, complete: np.ndarray) -> np.ndarray:
+    """The rows of `x`, with the values of `complete` in their gaps, to the decimals of the data."""
+    return np.where(np.isnan(x), as_rows(model, list(complete.T[:, None]), (), {}), x)

@@ -3,12 +3,13 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxvine.data.arrays import columns_of, float_dtype, is_traced, stack_columns
 from jaxvine.data.matching import column_label
@@ -16,7 +17,7 @@ from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.evaluation import compiled, is_rounded_by_jax, precise
 from jaxvine.margins.precision import is_spoilt, is_unsettled, narrowed, require_held
 from jaxvine.model import AbstractModel
-from jaxvine.numerics.host import on_host
+from jaxvine.numerics.host import Numbers, on_host
 from jaxvine.numerics.refusal import refused_if
 from jaxvine.numerics.single import refusal
 
@@ -34,9 +35,10 @@ class AbstractJoint(AbstractModel):
 
 
 def each(
-    model: AbstractJoint, formula: str, columns: Sequence[Any], chosen: Sequence[int] | None = None
-) -> list[Any]:
-    """Each `chosen` margin's formula at its column; on the host, as NumPy's float64."""
+    model: AbstractJoint, formula: str, x: Numbers, chosen: Sequence[int] | None = None
+) -> list[Numbers]:
+    """Evaluate each `chosen` margin's formula at its column; on the host, in NumPy's float64."""
+    columns = columns_of(x)
     chosen = range(len(columns)) if chosen is None else chosen
     margins, label = model.margins, partial(column_label, model.names)
     if not is_traced(*columns, *jax.tree.leaves(margins)):
@@ -55,32 +57,31 @@ def each(
         values = jax.vmap(compiled, (0, None, 0))(margin, formula, x)
         if unsettled.intersection(members):
             are_draws = formula == "_quantile"
-            faults = jax.vmap(is_spoilt, (0, 0, None))(
-                margin, values if are_draws else x, are_draws
-            )
+            points = values if are_draws else x
+            faults = jax.vmap(is_spoilt, (0, 0, None))(margin, points, are_draws)
             faults &= np.isin(members, list(unsettled))
             values = refused_if(values, faults, *(refusal(label(j)) for j in members))
         results.update(zip(members, jnp.unstack(values), strict=True))
     return [results[j] for j in chosen]
 
 
-def apply(model: AbstractJoint, formula: str, x: Any) -> Array:
-    """`each`, for points of shape `(..., dim)`, in their precision."""
+def apply(model: AbstractJoint, formula: str, x: Numbers) -> Array:
+    """Evaluate each margin's formula at points `(..., dim)`, in their precision."""
     if formula != "_quantile" and is_rounded_by_jax(x) and on_host(model.margins, x):
         for j, margin in enumerate(model.margins):
             require_held(margin, column_label(model.names, j))
-    found, dtype = each(model, formula, columns_of(x)), float_dtype(x)
+    found, dtype = each(model, formula, x), float_dtype(x)
     return as_points(model, found, dtype) if formula == "_quantile" else joined(found, dtype)
 
 
-def joined(columns: Sequence[Any], dtype: Any) -> Array:
+def joined(columns: Sequence[Numbers], dtype: DTypeLike) -> Array:
     """The columns along a last axis, in this precision."""
     with np.errstate(over="ignore"):
         return stack_columns([column.astype(dtype) for column in columns])
 
 
-def as_points(model: AbstractJoint, columns: Sequence[Any], dtype: Any) -> Array:
-    """`joined` for values on the scale of the data: NumPy's float64 if float32 cannot hold them."""
+def as_points(model: AbstractJoint, columns: Sequence[Numbers], dtype: DTypeLike) -> Array:
+    """Join values on the scale of the data; in NumPy's float64 if float32 cannot hold them."""
     if dtype != np.float32 or not all(isinstance(x, np.ndarray | np.generic) for x in columns):
         return joined(columns, dtype)
     rounded = list(map(narrowed, model.margins, map(np.asarray, columns)))

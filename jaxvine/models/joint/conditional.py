@@ -1,7 +1,8 @@
 """Conditioning on the scale of the data: the margins translate, and the copula does the work."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,15 +16,18 @@ from jaxvine.conditioning.events import (
     probability_logit,
     require_range,
 )
-from jaxvine.data.arrays import columns_of, is_traced
+from jaxvine.data.arrays import is_traced
+from jaxvine.data.frames import Native
 from jaxvine.data.labelled import unknown_labels
 from jaxvine.data.matching import column_label, variable_indices
 from jaxvine.data.probabilities import to_probability
 from jaxvine.margins.evaluation import as_values, evaluate, precise
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint import columnwise
+from jaxvine.models.joint.codes import Ranges
 from jaxvine.models.joint.columnwise import AbstractJoint
-from jaxvine.numerics.host import namespace, on_host
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, on_host
 from jaxvine.numerics.masses import between, bounded
 from jaxvine.reporting import warn
 
@@ -32,20 +36,14 @@ EDGE_LOGIT = 9.2
 
 
 class Condition(NamedTuple):
-    """What is conditioned on.
+    """The given values or codes and the ranges, by position; and both as logits for the copula."""
 
-    Attributes:
-        values: The given values or codes, by position.
-        limits: The inclusive ranges, by position.
-        event: Both, as logits for the copula.
-    """
-
-    values: dict[int, Any]
-    limits: dict[int, tuple[Any, Any]]
+    values: dict[int, Numbers]
+    limits: Ranges
     event: Event
 
 
-def as_numbers(model: AbstractJoint, j: int, entries: Any, label: str) -> Any:
+def as_numbers(model: AbstractJoint, j: int, entries: Native, label: str) -> Numbers:
     """Values of a variable, with its labels as codes. Some labels, but not all, may be unknown."""
     coding = model.table_schema[j]
     values = as_values(entries if isinstance(entries, Array) else coding.codes(entries), label)
@@ -57,7 +55,7 @@ def as_numbers(model: AbstractJoint, j: int, entries: Any, label: str) -> Any:
     return values
 
 
-def _logits(model: AbstractJoint, j: int, low: Any, high: Any) -> tuple[Array, Array]:
+def _logits(model: AbstractJoint, j: int, low: Numbers, high: Numbers) -> tuple[Array, Array]:
     """The logits of `P(X < low)` and `P(X <= high)` for the variable `j`."""
     margin, label = model.margins[j], column_label(model.names, j)
     start = evaluate(margin, "_lower_logit" if margin.has_atoms else "_upper_logit", low, label)
@@ -66,15 +64,16 @@ def _logits(model: AbstractJoint, j: int, low: Any, high: Any) -> tuple[Array, A
 
 
 def _value_logits(
-    model: AbstractJoint, j: int, value: Any, label: str, is_lenient: bool
-) -> Sequence[Any]:
+    model: AbstractJoint, j: int, value: Numbers, label: str, is_lenient: bool
+) -> Sequence[Numbers]:
     """An impossible value is an error, unless it is one of many, or the support was guessed."""
     margin, coding, ends = model.margins[j], model.table_schema[j], _logits(model, j, value, value)
     if is_traced(*ends):
         return ends
     low, high = map(np.asarray, ends)
+    value = np.asarray(value)
     is_beyond, is_unknown = np.isinf(low) & (low == high), unknown_labels(value, coding)
-    impossible = is_beyond | np.isneginf(precise(margin, "_log_prob", np.asarray(value, float)))
+    impossible = is_beyond | np.isneginf(precise(margin, "_log_prob", value.astype(float)))
     if not impossible.any():
         return ends
     wrong = np.broadcast_to(value, impossible.shape)[impossible][0]
@@ -86,20 +85,11 @@ def _value_logits(
         fault = f"{label} has a label that the model does not know, and was ignored"
     warn(f"In {impossible.sum()} of {impossible.size} rows, {fault}.")
     edge = margin.formula_at("_quantile", np.where(low > 0, EDGE_LOGIT, -EDGE_LOGIT))
+    nearby = _logits(model, j, edge, edge)
     return [
         np.where(is_unknown, whole, np.where(is_beyond, near, own)).astype(low.dtype)
-        for whole, near, own in zip(
-            (-np.inf, np.inf), _logits(model, j, edge, edge), ends, strict=True
-        )
+        for whole, near, own in zip((-np.inf, np.inf), nearby, ends, strict=True)
     ]
-
-
-def _range(model: AbstractJoint, j: int, pair: Any, label: str) -> tuple[Any, Any]:
-    first, last = (
-        np.float64(free) if end is None else as_numbers(model, j, end, label)
-        for free, end in zip((-np.inf, np.inf), pair, strict=True)
-    )
-    return first, last
 
 
 def require_static(model: AbstractModel) -> None:
@@ -121,7 +111,7 @@ def require_no_covariates(model: AbstractModel) -> None:
 
 
 def read_condition(
-    model: AbstractJoint, given: Any, within: Any, *, is_lenient: bool = False
+    model: AbstractJoint, given: Native, within: Native, *, is_lenient: bool = False
 ) -> Condition:
     """Validate `given` and `within`. To the copula, the value of a discrete variable is a cell."""
     require_static(model)
@@ -133,7 +123,11 @@ def read_condition(
         ends[j] = _value_logits(model, j, values[j], label, is_lenient)
     for j, (name, pair) in zip(indices[len(given) :], within.items(), strict=True):
         require_range(name, pair)
-        limits[j] = _range(model, j, pair, label := f"within[{name!r}]")
+        label = f"within[{name!r}]"
+        limits[j] = [
+            np.array(free) if end is None else as_numbers(model, j, end, label)
+            for free, end in zip((-np.inf, np.inf), pair, strict=True)
+        ]
         low, high = ends[j] = _logits(model, j, *limits[j])
         if not is_traced(low, high) and not np.all(np.asarray(low) < np.asarray(high)):
             levels = model.table_schema[j].levels
@@ -142,24 +136,27 @@ def read_condition(
     return Condition(values, limits, event_of(ends, values, model))
 
 
-def sample(model: AbstractJoint, key: Array, known: Condition, shape: tuple[int, ...]) -> list[Any]:
+def sample(
+    model: AbstractJoint, key: Array, known: Condition, shape: tuple[int, ...]
+) -> list[Numbers]:
     """Columns of conditional draws, in which the given values stand exactly as they were given."""
     event = known.event
     logits = model.copula.conditional_logits(key, event, shape, model.margins)
-    columns = columnwise.each(model, "_quantile", columns_of(logits))
-    is_eager = on_host(logits, known.values, known.limits)
-    xp = np if is_eager else namespace(logits)
+    columns = columnwise.each(model, "_quantile", logits)
+    like = np.zeros(()) if on_host(logits, known.values, known.limits) else logits
+    convert = partial(xp.asarray, like=like)
     for j, value in known.values.items():
-        columns[j] = xp.broadcast_to(xp.asarray(value, columns[j].dtype), columns[j].shape)
+        columns[j] = xp.broadcast_to(convert(value, columns[j].dtype), columns[j].shape)
     # The trip through the cdf and back may round a draw to just outside its range.
     for j, (low, high) in known.limits.items():
-        inside = xp.clip(columns[j], xp.asarray(low), xp.asarray(high)).astype(columns[j].dtype)
+        inside = xp.clip(columns[j], convert(low), convert(high), like=like).astype(
+            columns[j].dtype
+        )
         if model.margins[j].discrete:
-            first, last = (bounded(xp.asarray(end)[..., j]) for end in (event.low, event.high))
-            level = model.margins[j].formula_at(
-                "_quantile", between(first, last, xp.zeros((), logits.dtype))
-            )
-            inside = xp.where(inside == columns[j], inside, level)
+            first, last = (bounded(convert(end)[..., j]) for end in (event.low, event.high))
+            middle = between(first, last, convert(0, logits.dtype))
+            level = model.margins[j].formula_at("_quantile", middle)
+            inside = xp.where(inside == columns[j], inside, level, like=like)
         columns[j] = inside
     return columns
 
@@ -167,7 +164,7 @@ def sample(model: AbstractJoint, key: Array, known: Condition, shape: tuple[int,
 def marginal(
     model: AbstractJoint,
     variable: int | str,
-    point: Any,
+    point: Native,
     known: Condition,
     key: Array | None,
     draws: int,

@@ -7,9 +7,8 @@ from jaxvine.conditioning.events import Query
 from jaxvine.data.matching import column_label, variable_key
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.from_numpyro import NumPyroMargin
-from jaxvine.models.joint import conditional
 from jaxvine.models.joint.columnwise import AbstractJoint
-from jaxvine.models.joint.conditional import Condition
+from jaxvine.models.joint.conditional import Condition, marginal
 from jaxvine.numerics.masses import between, bounded, logits_of_scores
 
 _NODES, _NODES_WITH_ATOMS = 193, 1025
@@ -27,12 +26,10 @@ def levels_of(margin: AbstractMargin) -> np.ndarray | None:
         above = bounded(margin.formula_at("_upper_logit", levels))[:-1]
         below = bounded(margin.formula_at("_lower_logit", levels))[1:]
         middles = between(above, below, np.zeros(()))[above < below]
-        found = (
-            np.union1d(levels, margin.formula_at("_quantile", middles)) if middles.size else levels
-        )
-        if len(found) == len(levels):
+        found = margin.formula_at("_quantile", middles) if middles.size else middles
+        if np.isin(found, levels).all():
             return levels
-        levels = found
+        levels = np.union1d(levels, found)
     return None
 
 
@@ -41,21 +38,9 @@ def by_levels(
 ) -> np.ndarray:
     """`sum_k values[k] P(X = levels[k] | known)`; the last level takes all that lies beyond."""
     at = levels.reshape(-1, *[1] * (known.event.low.ndim - 1))
-    cdf = np.asarray(
-        conditional.marginal(
-            model, variable_key(model.names, index), at, known, None, 2, inverse=False
-        )
-    )
+    variable = variable_key(model.names, index)
+    cdf = np.asarray(marginal(model, variable, at, known, None, 2, inverse=False))
     return values[0] + np.tensordot(np.diff(values), 1 - cdf[:-1], 1)
-
-
-def _quantiles(
-    model: AbstractJoint, index: int, logits: np.ndarray, known: Condition
-) -> np.ndarray:
-    """The conditional quantiles at the logits of levels, which keep the far upper tail."""
-    query = Query.of(index, jnp.asarray(logits), known.event, None, 2, inverse=True)
-    found = model.copula.marginal_logits(query, model.margins)
-    return model.margins[index].formula_at("_quantile", np.asarray(found))
 
 
 def by_quantiles(model: AbstractJoint, index: int, known: Condition) -> np.ndarray:
@@ -71,8 +56,11 @@ def by_quantiles(model: AbstractJoint, index: int, known: Condition) -> np.ndarr
     # The normal density, times the derivative of the scores in the steps.
     weights = np.exp(-(scores**2) / 2) * np.hypot(2, scores)
     weights = (weights / weights.sum()).reshape(-1, *[1] * (known.event.low.ndim - 1))
-    logits = (logits_of_scores(scores)).reshape(weights.shape)
-    quantiles = _quantiles(model, index, logits, known)
+    # The levels stay logits, which keep the far upper tail.
+    logits = jnp.asarray(logits_of_scores(scores).reshape(weights.shape))
+    query = Query.of(index, logits, known.event, None, 2, inverse=True)
+    found = model.copula.marginal_logits(query, model.margins)
+    quantiles = margin.formula_at("_quantile", np.asarray(found))
     median = quantiles[len(steps) // 2]
     with np.errstate(invalid="ignore"):
         terms = weights * (quantiles - median)

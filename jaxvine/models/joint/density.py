@@ -1,7 +1,6 @@
 """The way from the scale of the data to that of the copula, and the joint density."""
 
 import operator
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -14,19 +13,20 @@ from jaxvine.data.probabilities import to_interior_probability, to_probability
 from jaxvine.margins.censoring import censored_ends, censored_terms, require_no_past
 from jaxvine.models.joint import columnwise
 from jaxvine.models.joint.columnwise import AbstractJoint
-from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, host_or_jit
 
 
-def _lower_logits(model: AbstractJoint, x: Any, upper: Array) -> Array:
+def _lower_logits(model: AbstractJoint, x: Numbers, upper: Array) -> Array:
     chosen, result = np.flatnonzero(model.discrete).tolist(), columns_of(upper)
-    found = columnwise.each(model, "_lower_logit", columns_of(x), chosen)
+    found = columnwise.each(model, "_lower_logit", x, chosen)
     for j, lower in zip(chosen, found, strict=True):
         result[j] = lower
     return columnwise.joined(result, upper.dtype)
 
 
-def to_copula(model: AbstractJoint, x: Any) -> Array | Cells:
-    """See `JointDistribution.to_copula`."""
+def to_copula(model: AbstractJoint, x: Numbers) -> Array | Cells:
+    """Apply each margin's cdf to its column; with atoms, that gives cells."""
     upper = columnwise.apply(model, "_upper_logit", x)
     if not any(model.discrete):
         return to_interior_probability(upper)
@@ -34,7 +34,7 @@ def to_copula(model: AbstractJoint, x: Any) -> Array | Cells:
     return Cells(to_probability(upper), lower, model.discrete, model.names)
 
 
-def log_prob(model: AbstractJoint, x: Any) -> Array:
+def log_prob(model: AbstractJoint, x: Numbers | CensoredPoints) -> Array:
     """`sum_j log f_j(x_j) + log c(F_1(x_1), ..., F_d(x_d))`, for points or `CensoredPoints`.
 
     To the copula, an atom or a censored value is a cell, and `c` is then its mean over the cell.
@@ -54,9 +54,9 @@ def log_prob(model: AbstractJoint, x: Any) -> Array:
 
 
 @host_or_jit
-def _censored(own: Array, upper: Array, lower: Array, sides: Any) -> tuple[Array, Array, Array]:
+def _censored(own: Array, upper: Array, lower: Array, sides: Array) -> tuple[Array, Array, Array]:
     """The margins' terms, and the upper and lower ends of the cells."""
-    sides = namespace(own).broadcast_to(sides, own.shape)
+    sides = xp.broadcast_to(sides, own.shape)
     return censored_terms(own, upper, lower, sides), *censored_ends(upper, lower, sides)
 
 
@@ -64,11 +64,10 @@ def _censored(own: Array, upper: Array, lower: Array, sides: Any) -> tuple[Array
 def _total(margins: Array, copula: Array) -> Array:
     """Outside the margins' support the copula's term means nothing, whatever its value."""
     own = margins.sum(-1)
-    return own + namespace(own).where(own == -np.inf, 0, copula)
+    return own + xp.where(own == -np.inf, 0, copula)
 
 
 @host_or_jit
 def _ends(margins: Array, upper: Array, lower: Array) -> Array:
     """The cells. One without probability is made harmless, so that gradients stay finite."""
-    xp = namespace(margins)
     return xp.where(xp.isneginf(margins)[..., None], 0, xp.stack([upper, lower], -1))

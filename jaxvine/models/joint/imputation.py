@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -14,32 +13,26 @@ from jaxvine.conditioning.imputation import of_rows
 from jaxvine.data.arrays import float_dtype
 from jaxvine.data.censoring import Censored, CensoredPoints, read_sides
 from jaxvine.data.filling import filled, is_table
+from jaxvine.data.frames import Native
 from jaxvine.data.labelled import unknown_labels
 from jaxvine.data.matching import column_label
 from jaxvine.data.options import host_generator
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.censoring import censored_ends, censored_terms
 from jaxvine.margins.precision import restored
-from jaxvine.models.joint.codes import read_coded
+from jaxvine.models.joint.codes import read_coded, rounded
 from jaxvine.models.joint.columnwise import AbstractJoint
 from jaxvine.models.joint.conditional import EDGE_LOGIT, require_static
-from jaxvine.models.joint.rounding import as_rows
 from jaxvine.reporting import warn
 
 
 def _at(margin: AbstractMargin, formula: str, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return of_rows(margin, rows).formula_at(formula, x) if len(x) else x
-
-
-def _value_ends(margin: AbstractMargin, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The logits of `F(x)` and `F(x-)`, with shape `(2, n)`."""
-    upper = _at(margin, "_upper_logit", x, rows)
-    return np.stack([upper, _at(margin, "_lower_logit", x, rows) if margin.has_atoms else upper])
+    return np.asarray(of_rows(margin, rows).formula_at(formula, x)) if len(x) else x
 
 
 def _cell(margin: AbstractMargin, logits: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The ends of the step of the cdf in which each logit lies."""
-    return of_rows(margin, rows).step_around(logits) if len(rows) else np.zeros((2, 0))
+    return np.asarray(of_rows(margin, rows).step_around(logits)) if len(rows) else np.zeros((2, 0))
 
 
 def _copula(model: AbstractJoint, ends: np.ndarray) -> HostCopula:
@@ -54,7 +47,10 @@ def _ends(model: AbstractJoint, x: np.ndarray, sides: np.ndarray | None) -> np.n
     ends = np.full((*x.shape, 2), np.nan)
     for j, margin in enumerate(model.margins):
         rows = np.flatnonzero(~np.isnan(x[:, j]))
-        ends[rows, j] = _value_ends(margin, restored(margin, x[rows, j]), rows).T
+        values = restored(margin, x[rows, j])
+        ends[rows, j] = _at(margin, "_upper_logit", values, rows)[:, None]
+        if margin.has_atoms:
+            ends[rows, j, 1] = _at(margin, "_lower_logit", values, rows)
     if sides is not None:
         ends = np.stack(censored_ends(ends[..., 0], ends[..., 1], sides * ~np.isnan(x)), -1)
     return ends
@@ -67,7 +63,7 @@ def needs_integral(model: AbstractJoint, points: CensoredPoints) -> bool:
 
 
 def _conditions(model: AbstractJoint, x: np.ndarray, sides: np.ndarray | None) -> np.ndarray:
-    """`_ends`, where a value that the model cannot give does not spoil its row."""
+    """The ends of the cells, where a value that the model cannot give does not spoil its row."""
     ends = _ends(model, x, sides)
     for j, margin in enumerate(model.margins):
         label, (upper, lower) = column_label(model.names, j), ends[:, j].T
@@ -90,7 +86,7 @@ def _conditions(model: AbstractJoint, x: np.ndarray, sides: np.ndarray | None) -
     return ends
 
 
-def read_rows(model: AbstractJoint, x: Any) -> np.ndarray:
+def read_rows(model: AbstractJoint, x: Native) -> np.ndarray:
     """The numbers and codes of `x` as a NumPy array `(..., dim)`, with NaN for a gap."""
     require_static(model)
     values = read_coded(model, x, "x")[0]
@@ -98,13 +94,10 @@ def read_rows(model: AbstractJoint, x: Any) -> np.ndarray:
     return np.asarray(values)
 
 
-def _flat(
-    model: AbstractJoint, x: Any, values: np.ndarray, censored: Censored
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """The `values` of `x` as a float64 matrix, and their sides."""
-    sides = read_sides(censored, x, values.shape, model.names)
-    rows = values.reshape(-1, model.dim).astype(np.float64)
-    return rows, None if sides is None else sides.reshape(rows.shape)
+def _flattened(x: np.ndarray, sides: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+    """Rows with any leading axes as a float64 matrix, and their sides likewise."""
+    rows = x.reshape(-1, x.shape[-1]).astype(np.float64)
+    return rows, None if sides is None else np.reshape(sides, rows.shape)
 
 
 def completed(
@@ -117,16 +110,10 @@ def completed(
     fills_bounds: bool = False,
     rough: bool = False,
 ) -> np.ndarray:
-    """Copies `(draws, rows, dim)` of `x`, with independent draws in the gaps, not rounded.
+    """Copies `(draws, rows, dim)` of the float64 rows `x`, with unrounded draws in their gaps.
 
-    Args:
-        model: The distribution.
-        x: Numbers and codes `(rows, dim)` in float64; NaN for a gap.
-        generator: The source of randomness.
-        draws: How many copies.
-        sides: Which values are censored; see `data.censoring`.
-        fills_bounds: Whether those are replaced by draws too.
-        rough: See `vine.gaps.draws`.
+    With `fills_bounds`, the values that `sides` marks as censored are replaced by draws too. For
+    `rough`, see `gaps.draws`.
     """
     x = read_rows(model, x)
     result, is_gap = np.repeat(x[None], draws, 0), np.isnan(x)
@@ -135,9 +122,8 @@ def completed(
         if fills_bounds:
             is_gap |= (is_bound := imputation.bounds_of(ends, sides))
         else:
-            is_bound = imputation.integrated_bounds(model.copula, ends, sides) & is_gap.any(
-                1, keepdims=True
-            )
+            is_bound = imputation.integrated_bounds(model.copula, ends, sides)
+            is_bound &= is_gap.any(1, keepdims=True)
         ends[~is_gap.any(1)] = 0  # an unknown label in a row without gaps needs no draw
         logits = gaps.draws(_copula(model, ends), ends, is_bound, generator, draws, rough)
     for j, margin in enumerate(model.margins):
@@ -173,51 +159,33 @@ def _modes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return levels[np.argmax([np.vecdot(codes == level, weights) for level in levels], 0)]
 
 
-def rounded(model: AbstractJoint, x: np.ndarray, complete: np.ndarray) -> np.ndarray:
-    """The rows of `x`, with the values of `complete` in their gaps, to the decimals of the data."""
-    return np.where(np.isnan(x), as_rows(model, list(complete.T[:, None]), None), x)
-
-
 def impute(
-    model: AbstractJoint, key: Array, x: Any, shape: tuple[int, ...], censored: Censored
-) -> Any:
+    model: AbstractJoint, key: Array, x: Native, shape: tuple[int, ...], censored: Censored
+) -> Native:
     """The table or the rows `x`, with independent draws in their gaps."""
     values = read_rows(model, x)
-    rows, sides = _flat(model, x, values, censored)
+    rows, sides = _flattened(values, read_sides(censored, x, values.shape, model.names))
     draws = completed(model, rows, host_generator(key), math.prod(shape), sides)
     if shape or not is_table(x):
         return draws.reshape(*shape, *values.shape)
-    return filled(
-        x, rounded(model, rows, draws[0]), np.isnan(rows), model.names, model.table_schema
-    )
+    complete = rounded(model, rows, draws[0])
+    return filled(x, complete, np.isnan(rows), model.names, model.table_schema)
 
 
 def log_prob(
-    model: AbstractJoint, x: Any, missing: str, censored: Censored, rough: bool = False
+    model: AbstractJoint, x: Native, missing: str, censored: Censored, rough: bool = False
 ) -> Array:
     """The log density of what each row shows; if `rough`, with less precise integrals."""
     imputation.require_missing_rule(missing)
     values = read_rows(model, x)
-    return _integrated(model, values, *_flat(model, x, values, censored), rough)
+    return integrated(model, values, read_sides(censored, x, values.shape, model.names), rough)
 
 
-def censored_log_prob(model: AbstractJoint, points: CensoredPoints) -> Array:
-    """The log density of rows for which `needs_integral` holds."""
-    require_static(model)
-    imputation.require_usable(model, model.batch_shape, points.x)
-    values = np.asarray(points.x)
-    flat = values.reshape(-1, model.dim).astype(np.float64)
-    return _integrated(model, values, flat, np.reshape(points.sides, flat.shape))
-
-
-def _integrated(
-    model: AbstractJoint,
-    values: np.ndarray,
-    flat: np.ndarray,
-    sides: np.ndarray | None,
-    rough: bool = False,
+def integrated(
+    model: AbstractJoint, values: np.ndarray, sides: np.ndarray | None, rough: bool = False
 ) -> Array:
     """The observed margins' terms, and the log of the copula's integral over gaps and bounds."""
+    flat, sides = _flattened(values, sides)
     logs, ends = np.zeros(flat.shape), _ends(model, flat, sides)
     for j, margin in enumerate(model.margins):
         rows = np.flatnonzero(~np.isnan(flat[:, j]))

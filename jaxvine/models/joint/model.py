@@ -1,6 +1,6 @@
 """A copula with margins."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from jaxvine.conditioning.contract import SimulatesFromNoise
+from jaxvine.conditioning.boxes import integrate
+from jaxvine.conditioning.contract import Probability, SimulatesFromNoise
 from jaxvine.core.covariates import (
     aligned_covariates,
     covariate_values,
@@ -31,30 +32,35 @@ from jaxvine.data.arrays import (
     shape_tuple,
     to_logits,
 )
-from jaxvine.data.censoring import CensoredPoints, read_sides, with_sides
+from jaxvine.data.cells import Cells
+from jaxvine.data.censoring import Censored, CensoredPoints, read_sides, with_sides
 from jaxvine.data.codings import Schema
 from jaxvine.data.frames import Native
 from jaxvine.data.labelled import unknown_labels, write_labelled
+from jaxvine.data.labels import Label
+from jaxvine.data.limits import as_box, reported
 from jaxvine.data.matching import (
     Names,
     aligned,
+    aligned_tables,
     checked_names,
     column_label,
     rows_among,
     variable_indices,
 )
-from jaxvine.data.options import require_count, require_key
-from jaxvine.data.probabilities import logistic_noise
+from jaxvine.data.options import checked_key, or_empty, require_count, require_key
+from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.data.tables import schema_of
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.evaluation import require_finite_past
 from jaxvine.margins.from_numpyro import as_margin
 from jaxvine.model import AbstractModel, GapRule
-from jaxvine.models.joint import boxes, columnwise, conditional, density, imputation
-from jaxvine.models.joint.codes import read_coded
+from jaxvine.models.joint import columnwise, conditional, density, imputation
+from jaxvine.models.joint.boxes import as_logits, read_limits
+from jaxvine.models.joint.codes import as_rows, read_coded
 from jaxvine.models.joint.columnwise import AbstractJoint
-from jaxvine.models.joint.rounding import as_rows
 from jaxvine.models.vine.copulas import pair_as_vine
+from jaxvine.numerics.host import Numbers
 from jaxvine.reporting import warn
 
 
@@ -85,7 +91,7 @@ class JointDistribution(AbstractJoint):
         (100,)
     """
 
-    _names: Names = eqx.field(static=True)
+    names: Names = eqx.field(static=True)
     table_schema: Schema = eqx.field(static=True, default=Schema())
 
     is_copula = False
@@ -95,41 +101,40 @@ class JointDistribution(AbstractJoint):
     def __init__(
         self,
         copula: AbstractModel,
-        margins: Sequence[Any] | Mapping[str, Any],
+        margins: Sequence[Native] | Mapping[str, Native],
         names: Sequence[str] | None = None,
         *,
-        levels: Mapping[int | str, Sequence[Any]] | None = None,
+        levels: Mapping[int | str, Sequence[Label]] | None = None,
     ) -> None:
         copula = checked_copula(copula)
         if not isinstance(margins, Sequence | Mapping) or len(margins) != copula.dim:
             raise ValueError(f"margins must be a list or dict of {copula.dim}; got {margins!r}.")
         if names is None and copula.names is None and isinstance(margins, Mapping):
             names = list(margins) if all(isinstance(key, str) for key in margins) else None
-        self._names = copula.names if names is None else checked_names(names, copula.dim, "names")
+        self.names = copula.names if names is None else checked_names(names, copula.dim, "names")
         if isinstance(margins, Mapping):
-            places = variable_indices(margins, copula.dim, self._names, "margins")
+            places = variable_indices(margins, copula.dim, self.names, "margins")
             margins = [own for _, own in sorted(zip(places, margins.values(), strict=True))]
-        self.copula = copula.with_names(self._names)
+        self.copula = copula.with_names(self.names)
         self.margins = tuple(as_margin(m, f"margins[{j}]") for j, m in enumerate(margins))
-        self.table_schema = schema_of(levels or {}, copula.dim, self._names)
+        self.table_schema = schema_of(levels or {}, copula.dim, self.names)
         self._require_labels()
-        require_continuous(copula, self.margins, self._names)
+        require_continuous(copula, self.margins, self.names)
         shared_covariates([copula, *self.margins])  # which raises if they cannot share them
 
     def _require_labels(self) -> None:
-        for j, (margin, coding) in enumerate(
-            zip(self.margins, self.table_schema.codings, strict=False)
-        ):
-            if coding.levels and not is_traced(*jax.tree.leaves(margin)):
-                codes = range(len(coding.levels))
-                if not (margin.is_frequency_table and set(margin.exact_values()) <= set(codes)):
-                    raise ValueError(
-                        f"{column_label(self.names, j)} has {len(codes)} labels, so its margin "
-                        f"must be an Ordinal with levels from 0 to {codes[-1]}; got {margin!r}."
-                    )
+        for j, margin in enumerate(self.margins):
+            codes = range(len(self.table_schema[j].levels or ()))
+            if not codes or is_traced(*jax.tree.leaves(margin)):
+                continue
+            if not (margin.is_frequency_table and set(margin.exact_values()) <= set(codes)):
+                raise ValueError(
+                    f"{column_label(self.names, j)} has {len(codes)} labels, so its margin must be "
+                    f"an Ordinal with levels from 0 to {codes[-1]}; got {margin!r}."
+                )
 
     @property
-    def levels(self) -> dict[int | str, tuple[Any, ...]]:
+    def levels(self) -> dict[int | str, tuple[Label, ...]]:
         """For each variable that has labels, that of the codes 0, 1, 2, ..."""
         return self.table_schema.levels(self.names or range(self.dim))
 
@@ -137,11 +142,6 @@ class JointDistribution(AbstractJoint):
     def dim(self) -> int:
         """The number of variables."""
         return self.copula.dim
-
-    @property
-    def names(self) -> Names:
-        """The names of the variables, if they have any."""
-        return self._names
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -159,7 +159,7 @@ class JointDistribution(AbstractJoint):
     def allows_batches(self) -> bool:  # type: ignore[override]
         return self.copula.allows_batches
 
-    def read_points(self, data: Any, argument: str = "x") -> Any:
+    def read_points(self, data: Native, argument: str = "x") -> Numbers:
         values, names = read_coded(self, data, "x")
         if is_readable(values):
             rows = np.asarray(values)
@@ -176,12 +176,12 @@ class JointDistribution(AbstractJoint):
                     require_finite_past(rows[..., j], f"In x, {column_label(self.names, j)}")
         return as_parameter(values) if isinstance(values, Array) else values
 
-    def log_prob(
+    def log_prob(  # type: ignore[override]
         self,
         x: ArrayLike,
         covariates: ArrayLike | None = None,
         *,
-        censored: Mapping[int | str, Any] | None = None,
+        censored: Censored = None,
         missing: GapRule = "raise",
     ) -> Float[Array, "*batch"]:
         """The log density of each row; in discrete columns, its log probability.
@@ -201,11 +201,9 @@ class JointDistribution(AbstractJoint):
         Returns:
             An array with the leading shape of `x`; `-inf` outside the support.
         """
-        if covariates is None and self.required_covariates:
+        if (wanted := self.required_covariates) and covariates is None:
             raise TypeError("The model depends on covariates; use log_prob(x, covariates).")
-        covariates = aligned_covariates(
-            self.required_covariates, covariates, x, self.dim, "covariates"
-        )
+        covariates = aligned_covariates(wanted, covariates, x, self.dim, "covariates")
         if missing != "raise":
             model = self if covariates is None else self.at(covariates)
             return imputation.log_prob(model, x, missing, censored)
@@ -216,11 +214,11 @@ class JointDistribution(AbstractJoint):
     def impute(
         self,
         key: Array,
-        x: Any,
+        x: Native,
         sample_shape: int | Sequence[int] = (),
         *,
-        censored: Mapping[int | str, Any] | None = None,
-    ) -> Any:
+        censored: Censored = None,
+    ) -> Native:
         """Fill each gap of `x` with a draw given the rest of its row.
 
         Rows may have any patterns of gaps, and observed cells come back untouched. Each draw comes
@@ -240,14 +238,20 @@ class JointDistribution(AbstractJoint):
 
     def probability(
         self,
-        lower: Any = None,
-        upper: Any = None,
+        lower: Native = None,
+        upper: Native = None,
         *,
         key: Array | None = None,
         draws: int = 4096,
         return_error: bool = False,
-    ) -> Any:
-        return boxes.probability(self, lower, upper, key, draws, return_error)
+    ) -> Probability:
+        conditional.require_static(self)
+        lower, upper = aligned_tables(lower=lower, upper=upper)
+        low = read_limits(self, lower, "lower", -np.inf)
+        high = read_limits(self, upper, "upper", np.inf)
+        box = as_box(low, high, self.names, self.batch_shape, self.float_type)
+        box = box._replace(lower=as_logits(self, low), upper=as_logits(self, high))
+        return reported(*integrate(self.copula, box, key, draws, self.margins), return_error)
 
     def cdf(
         self,
@@ -256,7 +260,7 @@ class JointDistribution(AbstractJoint):
         key: Array | None = None,
         draws: int = 4096,
         return_error: bool = False,
-    ) -> Any:
+    ) -> Probability:
         """`P(X <= x)` for each row, which is `probability(upper=x)`.
 
         Args:
@@ -268,7 +272,8 @@ class JointDistribution(AbstractJoint):
         Returns:
             The probability for each row, or the pair `(probability, standard error)`.
         """
-        return boxes.probability(self, None, self.read_points(x), key, draws, return_error)
+        upper = self.read_points(x)
+        return self.probability(upper=upper, key=key, draws=draws, return_error=return_error)
 
     def rosenblatt(self, x: ArrayLike, *, key: Array | None = None) -> Float[Array, "*batch dim"]:
         """Map draws from the model to independent uniforms, in the order of the copula's transform.
@@ -283,7 +288,19 @@ class JointDistribution(AbstractJoint):
         Returns:
             An array `(..., dim)` of each variable's cdf given those before it in that order.
         """
-        return boxes.rosenblatt(self, self.read_points(x), key)
+        points = self.read_points(x)
+        conditional.require_no_covariates(self)
+        if not isinstance(self.copula, SimulatesFromNoise):
+            return _method(self.copula, "rosenblatt")(density.to_copula(self, points))
+        if any(self.discrete) and key is None:
+            raise ValueError(
+                f"{column_label(self.names, self.discrete.index(True))} is discrete, so its "
+                "transform is a random point within its step of the cdf; pass "
+                "key=jax.random.key(0)."
+            )
+        upper = columnwise.apply(self, "_upper_logit", points)
+        lower = columnwise.apply(self, "_lower_logit", points) if any(self.discrete) else None
+        return to_probability(self.copula.to_noise(upper, lower, checked_key(key), self.margins))
 
     def inverse_rosenblatt(self, u: ArrayLike) -> Float[Array, "*batch dim"]:
         """Map independent uniforms to draws from the model; it undoes `rosenblatt` for any key.
@@ -294,9 +311,14 @@ class JointDistribution(AbstractJoint):
         Returns:
             Rows `(..., dim)` on the scale of the data, with labels as codes.
         """
-        return boxes.inverse_rosenblatt(self, u)
+        conditional.require_no_covariates(self)
+        if isinstance(self.copula, SimulatesFromNoise):
+            logits = self.copula.from_noise(to_logits(u, self.dim, self.names), self.margins)
+        else:
+            logits = to_logits(_method(self.copula, "inverse_rosenblatt")(u), self.dim)
+        return columnwise.apply(self, "_quantile", logits)
 
-    def to_copula(self, x: ArrayLike) -> Any:
+    def to_copula(self, x: ArrayLike) -> Array | Cells:
         """Each column's cdf, in the form that the copula's `log_prob`, `select` and `fit` take.
 
         Args:
@@ -343,7 +365,12 @@ class JointDistribution(AbstractJoint):
         return columnwise.apply(self, "_quantile", self.draw_logits(key, sample_shape, sharding))
 
     @internal
-    def draw_logits(self, key: Array, sample_shape: Any, sharding: Any = None) -> Array:
+    def draw_logits(
+        self,
+        key: Array,
+        sample_shape: int | Sequence[int],
+        sharding: jax.NamedSharding | None = None,
+    ) -> Array:
         """Draws on the scale of the copula, before discrete ones are rounded."""
         shape = (*shape_tuple(sample_shape), *self.batch_shape, self.dim)
         if self.required_covariates:
@@ -354,7 +381,9 @@ class JointDistribution(AbstractJoint):
         u = self.copula.sample(key, shape[: -1 - len(self.copula.batch_shape)])
         return jax.device_put(jnp.broadcast_to(to_logits(u, self.dim), shape), sharding)
 
-    def sample_table(self, key: Array, rows: int, given: Any = None, *, within: Any = None) -> Any:
+    def sample_table(
+        self, key: Array, rows: int, given: Native = None, *, within: Native = None
+    ) -> Native:
         """Draws as a table like the one that was fitted: its names, labels, integers and decimals.
 
         It keeps float64 digits whatever JAX's precision, and cannot be traced.
@@ -376,26 +405,30 @@ class JointDistribution(AbstractJoint):
             >>> list(model.sample_table(jax.random.key(0), 2, {"sex": "m"})["sex"])
             ['m', 'm']
         """
-        return write_labelled(
-            self.draw_rows(key, rows, given, within), self.names, self.table_schema
-        )
+        draws = self.draw_rows(key, rows, given, within)
+        return write_labelled(draws, self.names, self.table_schema)
 
     @internal
-    def draw_rows(self, key: Array, rows: int, given: Any = None, within: Any = None) -> np.ndarray:
+    def draw_rows(
+        self, key: Array, rows: int, given: Native = None, within: Native = None
+    ) -> np.ndarray:
         """The numbers and codes of `sample_table`."""
         require_key(key)
         require_count(rows, "rows", 0)
-        known = None
         if given is None and within is None:
-            logits = columns_of(self.draw_logits(key, rows))
-            columns = columnwise.each(self, "_quantile", logits)
-        else:
-            known = conditional.read_condition(self, {} if given is None else given, within)
-            columns = conditional.sample(self, key, known, (rows,))
-        return as_rows(self, columns, known)
+            columns = columnwise.each(self, "_quantile", self.draw_logits(key, rows))
+            return as_rows(self, columns, (), {})
+        known = conditional.read_condition(self, or_empty(given), within)
+        columns = conditional.sample(self, key, known, (rows,))
+        return as_rows(self, columns, known.values, known.limits)
 
     def sample_conditional(
-        self, key: Array, given: Any, sample_shape: int | Sequence[int] = (), *, within: Any = None
+        self,
+        key: Array,
+        given: Native,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        within: Native = None,
     ) -> Float[Array, "... dim"]:
         require_key(key)
         known = conditional.read_condition(self, given, within)
@@ -406,9 +439,9 @@ class JointDistribution(AbstractJoint):
         self,
         variable: int | str,
         value: ArrayLike,
-        given: Any,
+        given: Native,
         *,
-        within: Any = None,
+        within: Native = None,
         key: Array | None = None,
         draws: int = 20_000,
     ) -> Float[Array, "*batch"]:
@@ -420,9 +453,9 @@ class JointDistribution(AbstractJoint):
         self,
         variable: int | str,
         level: ArrayLike,
-        given: Any,
+        given: Native,
         *,
-        within: Any = None,
+        within: Native = None,
         key: Array | None = None,
         draws: int = 20_000,
     ) -> Float[Array, "*batch"]:
@@ -436,11 +469,7 @@ class JointDistribution(AbstractJoint):
         if points.ndim != 2:
             raise ValueError(f"x must have shape (times, {self.dim}); got {points.shape}.")
         if copula.serial:
-            if not hasattr(copula, method):
-                raise TypeError(
-                    f"{method} needs a copula with such a method, and {copula.family_label} has none."
-                )
-            copula = getattr(copula, method)(self.to_copula(points))
+            copula = _method(copula, method)(self.to_copula(points))
         pairs = zip(self.margins, columns_of(points), strict=True)
         margins = tuple(getattr(m, method)(series) if m.serial else m for m, series in pairs)
         return self.with_fields(margins=margins, copula=copula)
@@ -488,9 +517,8 @@ class JointDistribution(AbstractJoint):
             A model without covariates, whose batch shape is the leading shape of `covariates`.
         """
         if not (wanted := self.required_covariates):
-            raise TypeError(
-                f"The copula, a {self.copula.family_label}, has no covariates, and nor has a margin."
-            )
+            label = self.copula.family_label
+            raise TypeError(f"The copula, a {label}, has no covariates, and nor has a margin.")
         shared = (covariate_values(wanted, covariates, "covariates")[0],)
 
         def given(part: Any) -> Any:
@@ -499,23 +527,15 @@ class JointDistribution(AbstractJoint):
 
         return self.with_fields(margins=tuple(map(given, self.margins)), copula=given(self.copula))
 
-    def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
-        """Independent rows, one path of a series, or one draw for each row of the covariates.
-
-        Args:
-            key: A JAX random key.
-            rows: The number of rows; not used if there are covariates.
-            *covariates: One array `(rows, covariates)`, if the model depends on any.
-
-        Returns:
-            An array `(rows, dim)`, with labels as codes.
-        """
+    @internal
+    def simulate(self, key: Array, rows: int, *covariates: Array) -> Array:
+        """With covariates, there is one draw for each of their rows."""
         return self.at(*covariates).sample(key) if covariates else self.sample(key, rows)
 
     def log_prob_at(self, points: Points, /, *covariates: Array) -> Array:
         model = self.at(*covariates) if covariates else self
         if isinstance(points, CensoredPoints) and imputation.needs_integral(model, points):
-            return imputation.censored_log_prob(model, points)
+            return imputation.integrated(model, imputation.read_rows(model, points.x), points.sides)
         return density.log_prob(model, points)
 
     @internal
@@ -550,14 +570,12 @@ class JointDistribution(AbstractJoint):
     def required_covariates(self) -> int | tuple[str, ...]:
         return shared_covariates([self.copula, *self.margins])
 
-    def parameter_units(self, *covariates: Any) -> Any:
-        wanted = self.required_covariates
-        return join(
-            [p.parameter_units(*own_covariates(p, wanted, covariates)) for p in self.submodels]
-        )
+    def parameter_units(self, *covariates: Numbers) -> Numbers:
+        wanted, parts = self.required_covariates, self.submodels
+        return join([p.parameter_units(*own_covariates(p, wanted, covariates)) for p in parts])
 
     def with_names(self, names: Names) -> Self:
-        return self.with_fields(copula=self.copula.with_names(names), _names=names)
+        return self.with_fields(copula=self.copula.with_names(names), names=names)
 
     def require_consistent(self) -> None:
         for j, margin in enumerate(self.margins):
@@ -589,6 +607,15 @@ class JointDistribution(AbstractJoint):
         return "\n".join([f"JointDistribution(dim={self.dim})", *shown, repr(self.copula)])
 
 
+def _method(copula: AbstractModel, name: str) -> Callable[[object], Any]:
+    """Look up a method that only some copulas have."""
+    if not hasattr(copula, name):
+        raise TypeError(
+            f"{name} needs a copula with such a method, and {copula.family_label} has none."
+        )
+    return getattr(copula, name)
+
+
 def checked_copula(copula: AbstractModel) -> AbstractModel:
     """A `copula` argument; a pair becomes a vine of two variables."""
     if isinstance(copula, type) or not getattr(copula, "is_copula", False):
@@ -597,9 +624,9 @@ def checked_copula(copula: AbstractModel) -> AbstractModel:
             f"{copula if isinstance(copula, type) else type(copula)}."
         )
     # The margins say which variables are discrete, and where their steps are.
-    return (
-        copula.without_steps() if isinstance(copula, SimulatesFromNoise) else pair_as_vine(copula)
-    )
+    if isinstance(copula, SimulatesFromNoise):
+        return copula.without_steps()
+    return pair_as_vine(copula)
 
 
 def require_continuous(

@@ -1,7 +1,6 @@
 """Which models can be mixed, and treating pairs as vines and margins as joint distributions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from jaxvine.models.vine.model import VineCopula
 from jaxvine.structure.structure import VineStructure
 
 
-def in_full(component: AbstractModel, names: Names) -> Any:
+def in_full(component: AbstractModel, names: Names) -> AbstractModel:
     """A pair as a vine, and a margin as a joint distribution of one variable, with these names."""
     if not component.event_shape:
         # Those who mix only copulas need not wait for the margins to be imported.
@@ -24,7 +23,7 @@ def in_full(component: AbstractModel, names: Names) -> Any:
     return component if component.names == names else component.with_names(names)
 
 
-def checked_components(components: Any) -> tuple[AbstractModel, ...]:
+def checked_components(components: object) -> tuple[AbstractModel, ...]:
     """The argument `components`, if their densities can be added."""
     if not isinstance(components, Sequence) or not components:
         raise TypeError(
@@ -60,40 +59,34 @@ def shared_names(components: Sequence[AbstractModel]) -> Names:
 def _require_alike(first: AbstractModel, other: AbstractModel, argument: str) -> None:
     if other.is_copula != first.is_copula:
         raise TypeError(
-            f"components must all be copulas, or all be on the scale of the data; components[0] is "
-            f"a {first.family_label} and {argument} a {other.family_label}. JointDistribution gives a "
-            "copula margins."
+            "components must all be copulas, or all be on the scale of the data; components[0] is "
+            f"a {first.family_label} and {argument} a {other.family_label}. JointDistribution "
+            "gives a copula margins."
         )
     if other.dim != first.dim:
         raise ValueError(
             f"components must have one dimension; components[0] has {first.dim} variables and "
             f"{argument} has {other.dim}."
         )
-    if first.is_copula:
-        return
-    for j, (own, expected) in enumerate(zip(_kinds(other), _kinds(first), strict=True)):
-        if own != expected:
+    first, other = in_full(first, first.names), in_full(other, other.names)
+    for j in range(first.dim):
+        if (own := _measure(other, j)) != (expected := _measure(first, j)):
             raise ValueError(
                 f"{column_label(first.names, j)} is {expected} in components[0], but {own} in "
                 f"{argument}. Their densities cannot be added; give both the same kind of margin."
             )
 
 
-def _kinds(component: AbstractModel) -> list[str]:
-    """For each variable, what its density is taken with respect to."""
-    full = in_full(component, component.names)
-    if not full.margin_parts:
-        return ["continuous"] * component.dim
-
-    def kind(margin: Any, levels: Any) -> str:
-        if levels:
-            return f"one of the labels {list(levels)}"
-        if margin.discrete:
-            return "discrete"
-        if not margin.has_atoms:
-            return "continuous"
-        atoms = getattr(margin, "atoms", None)
-        is_known = atoms is not None and is_readable(atoms)
-        return "continuous with atoms" + (f" at {np.asarray(atoms).tolist()}" if is_known else "")
-
-    return [kind(margin, full.table_schema[j].levels) for j, margin in enumerate(full.margins)]
+def _measure(component: AbstractModel, j: int) -> str:
+    """Say what the density of one variable is taken with respect to."""
+    if not (margins := component.margin_parts):
+        return "continuous"
+    if levels := component.table_schema[j].levels:
+        return f"one of the labels {list(levels)}"
+    if margins[j].discrete:
+        return "discrete"
+    if not margins[j].has_atoms:
+        return "continuous"
+    atoms = getattr(margins[j], "atoms", None)
+    is_known = atoms is not None and is_readable(atoms)
+    return "continuous with atoms" + (f" at {np.asarray(atoms).tolist()}" if is_known else "")

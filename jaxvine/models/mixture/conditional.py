@@ -1,6 +1,7 @@
 """A mixture given some of its variables: the same components, reweighted by Bayes's rule."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,51 +11,103 @@ from jax import Array
 from jaxvine.conditioning.events import as_mappings, read_event, require_range
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.cells import Cells
+from jaxvine.data.censoring import Censored
 from jaxvine.data.filling import filled, is_table
+from jaxvine.data.frames import Native
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import aligned, rows_among, variable_index, variable_indices
+from jaxvine.model import AbstractModel
+from jaxvine.models.joint.codes import rounded
 from jaxvine.models.mixture.weights import bayes_rule, draw_labels, picked
 from jaxvine.numerics.host import without_rounding
 from jaxvine.numerics.roots import first_float
 
 
-def weights_given(components: Sequence[Any], shares: Any, given: Any, within: Any) -> np.ndarray:
-    """The probability of each component, `(*batch, components)`, given valid conditions."""
-    first = components[0]
-    given, within = as_mappings(given, within)
-    if is_traced(*jax.tree.leaves((components, shares, given, within))):
-        raise TypeError(
-            "A Mixture cannot be conditioned under jit, grad or vmap, since its new weights are "
-            "numerical integrals."
-        )
-    if first.is_copula:
-        read_event(first, given, within)  # for its errors, which name the argument
-    logs: list[Any] = [np.zeros(())] * len(components)
-    with jax.enable_x64(), np.errstate(all="ignore"):
-        if given:
-            places = variable_indices(given, first.dim, first.names, "given")
-            codes = [
-                first.table_schema[j].codes(x) for j, x in zip(places, given.values(), strict=True)
-            ]
-            values = np.stack(np.broadcast_arrays(*map(np.asarray, codes)), -1)
-            rows = np.full((*values.shape[:-1], first.dim), np.nan)
-            rows[..., places] = values
-            logs = [np.asarray(own.log_prob(rows, missing="marginalize")) for own in components]
-        if within:
-            chances = (_range_probability(own, given, within) for own in components)
-            logs = [log + np.log(chance) for log, chance in zip(logs, chances, strict=True)]
-        weights = bayes_rule(np.asarray(shares), list(map(np.asarray, logs)))[1]
-    if np.isnan(weights).any():
-        raise ValueError("given and within have no probability under any component.")
-    return weights
+class Conditioned:
+    """A mixture given values and ranges, with its new `weights`, `(*batch, components)`."""
+
+    def __init__(
+        self, components: Sequence[AbstractModel], shares: Array, given: Native, within: Native
+    ) -> None:
+        self.given, self.within = given, within
+        given, within = as_mappings({} if given is None else given, within)
+        if is_traced(*jax.tree.leaves((components, shares, given, within))):
+            raise TypeError(
+                "A Mixture cannot be conditioned under jit, grad or vmap, since its new weights "
+                "are numerical integrals."
+            )
+        if components[0].is_copula:
+            read_event(components[0], given, within)  # for its errors, which name the argument
+        with jax.enable_x64(), np.errstate(all="ignore"):
+            logs = [_log_likelihood(own, given, within) for own in components]
+            self.weights = bayes_rule(np.asarray(shares), logs)[1]
+        if np.isnan(self.weights).any():
+            raise ValueError("given and within have no probability under any component.")
+        self.parts = _possible(components, self.weights)
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws, each from a component that is drawn first."""
+        label_key, key = jax.random.split(key)
+        draws = [
+            np.asarray(own.sample_conditional(key, self.given, shape, within=self.within))
+            for own in self.parts
+        ]
+        labels = draw_labels(label_key, self.weights, draws[0].shape[:-1], float_dtype(draws[0]))
+        return without_rounding(np.asarray(picked(np.asarray(labels), draws)))
+
+    def draw_rows(self, key: Array, rows: int) -> np.ndarray:
+        """The numbers and codes of `Mixture.sample_table`, for joint distributions."""
+        label_key, key = jax.random.split(key)
+        draws = [own.draw_rows(key, rows, self.given, self.within) for own in self.parts]
+        labels = draw_labels(label_key, self.weights, (rows, *self.weights.shape[:-1]), np.float32)
+        # The draws for each entry of the conditions stand together.
+        return np.asarray(picked(np.moveaxis(np.asarray(labels), 0, -1).ravel(), draws))
+
+    def cdf(self, variable: int | str, value: Native, key: Array | None, draws: int) -> Array:
+        """The weighted mean of the components' conditional cdfs."""
+        found = self._each("conditional_cdf", variable, value, key=key, draws=draws)
+        return jax.device_put((self.weights * found).sum(-1).astype(found.dtype))
+
+    def quantile(self, variable: int | str, level: Native, key: Array | None, draws: int) -> Array:
+        """The conditional quantile, which lies between those of the components."""
+        first = self.parts[0]
+        level = np.asarray(aligned(level, rows_among(self.given, self.within), "level"))
+        ends = self._each("conditional_quantile", variable, level, key=key, draws=draws)
+        coding = first.table_schema[variable_index(variable, first.dim, first.names, "variable")]
+
+        def is_reached(x: np.ndarray) -> np.ndarray:
+            value = x if coding.levels is None else coding.entries(np.floor(x))
+            found = self._each("conditional_cdf", variable, value, key=key, draws=draws)
+            # A sum that rounds to 1 does not mark the end of the support.
+            return ((self.weights * found).sum(-1) >= level) & (level < 1)
+
+        return without_rounding(first_float(is_reached, ends.min(-1), ends.max(-1)))
+
+    def _each(self, method: str, *arguments: object, **options: object) -> np.ndarray:
+        methods = (getattr(own, method) for own in self.parts)
+        found = [own(*arguments, self.given, within=self.within, **options) for own in methods]
+        return np.stack(found, -1)
 
 
-def _range_probability(component: Any, given: Any, within: Any) -> np.ndarray:
+def _log_likelihood(model: AbstractModel, given: Native, within: Native) -> np.ndarray:
+    """The log density of the given values under a component, and probability of the ranges."""
+    logs = np.zeros(())
+    if given:
+        places = variable_indices(given, model.dim, model.names, "given")
+        pairs = zip(places, given.values(), strict=True)
+        codes = np.broadcast_arrays(*(np.asarray(model.table_schema[j].codes(x)) for j, x in pairs))
+        rows = np.full((*codes[0].shape, model.dim), np.nan)
+        rows[..., places] = np.stack(codes, -1)
+        logs = np.asarray(model.log_prob(rows, missing="marginalize"))
+    return np.asarray(logs + np.log(_range_probability(model, given, within))) if within else logs
+
+
+def _range_probability(component: AbstractModel, given: Native, within: Native) -> np.ndarray:
     """The probability of the ranges given the values, as a product over the ranges in turn."""
     for name, limits in within.items():
         j = variable_index(name, component.dim, component.names, "within")
         require_range(name, limits)
-        if component.margin_parts and component.discrete[j]:
+        if component.margin_parts and component.margin_parts[j].has_atoms:
             raise ValueError(
                 f"A Mixture takes ranges of continuous variables only, and {name!r} is not; put "
                 "its values in given."
@@ -62,105 +115,39 @@ def _range_probability(component: Any, given: Any, within: Any) -> np.ndarray:
     if not given:
         sides = ({k: v[side] for k, v in within.items() if v[side] is not None} for side in (0, 1))
         return np.asarray(component.probability(*sides, return_error=True)[0])
-    chance, earlier = np.ones(()), dict[Any, Any]()
+    chance, earlier = np.ones(()), dict[object, object]()
     for name, limits in within.items():
-        options = {"within": dict(earlier) or None, "key": jax.random.key(0)}
-        low, high = (
-            side
-            if end is None
-            else np.asarray(component.conditional_cdf(name, end, given, **options))
-            for side, end in enumerate(limits)
-        )
+        cdf = partial(component.conditional_cdf, name, given=given, within=dict(earlier) or None)
+        low, high = (side if x is None else np.asarray(cdf(x)) for side, x in enumerate(limits))
         chance, earlier[name] = chance * (high - low), limits
     return chance
 
 
-def sample(
-    components: Sequence[Any], shares: Any, key: Array, given: Any, shape: Any, within: Any
-) -> Array:
-    """Draws given the conditions, each from a component that is drawn first."""
-    label_key, key = jax.random.split(key)
-    weights = weights_given(components, shares, given, within)
-    draws = [
-        np.asarray(own.sample_conditional(key, given, shape, within=within))
-        for own in _possible(components, weights)
-    ]
-    labels = draw_labels(label_key, weights, draws[0].shape[:-1], float_dtype(draws[0]))
-    return without_rounding(picked(np.asarray(labels), draws))
-
-
-def draw_rows(
-    components: Sequence[Any], shares: Any, key: Array, rows: int, given: Any, within: Any
-) -> np.ndarray:
-    """The numbers and codes of `Mixture.sample_table`, for joint distributions."""
-    weights = weights_given(components, shares, {} if given is None else given, within)
-    label_key, key = jax.random.split(key)
-    draws = [own.draw_rows(key, rows, given, within) for own in _possible(components, weights)]
-    labels = draw_labels(label_key, weights, (rows, *weights.shape[:-1]), np.float32)
-    # The draws for each entry of the conditions stand together.
-    return picked(np.moveaxis(np.asarray(labels), 0, -1).ravel(), draws)
-
-
-def _possible(components: Sequence[Any], weights: np.ndarray) -> list[Any]:
+def _possible(components: Sequence[AbstractModel], weights: np.ndarray) -> list[Any]:
     """A component that cannot meet the conditions would refuse them, so another stands in."""
     largest = weights.reshape(-1, len(components)).max(0, initial=0)
     spare = components[int(largest.argmax())]
     return [own if top > 0 else spare for own, top in zip(components, largest, strict=True)]
 
 
-def cdf(
-    components: Sequence[Any], shares: Any, variable: Any, value: Any, given: Any, **options: Any
-) -> Array:
-    """The mean of the components' conditional cdfs, with their weights given the conditions."""
-    weights = weights_given(components, shares, given, options["within"])
-    parts = _possible(components, weights)
-    found = _each(parts, "conditional_cdf", variable, value, given, options)
-    return jax.device_put((weights * found).sum(-1).astype(found.dtype))
-
-
-def quantile(
-    components: Sequence[Any], shares: Any, variable: Any, level: Any, given: Any, **options: Any
-) -> Array:
-    """The conditional quantile, which lies between those of the components."""
-    weights = weights_given(components, shares, given, options["within"])
-    parts, first = _possible(components, weights), components[0]
-    level = np.asarray(aligned(level, rows_among(given, options["within"]), "level"))
-    ends = _each(parts, "conditional_quantile", variable, level, given, options)
-    coding = first.table_schema[variable_index(variable, first.dim, first.names, "variable")]
-
-    def is_reached(x: np.ndarray) -> np.ndarray:
-        value = x if coding.levels is None else coding.entries(np.floor(x))
-        found = _each(parts, "conditional_cdf", variable, value, given, options)
-        # A sum that rounds to 1 does not mark the end of the support.
-        return ((weights * found).sum(-1) >= level) & (level < 1)
-
-    return without_rounding(first_float(is_reached, ends.min(-1), ends.max(-1)))
-
-
-def _each(
-    parts: Sequence[Any], method: str, variable: Any, point: Any, given: Any, options: Any
-) -> np.ndarray:
-    return np.stack([getattr(own, method)(variable, point, given, **options) for own in parts], -1)
-
-
 def impute(
-    components: Sequence[Any], memberships: Any, key: Array, x: Any, shape: Any, **options: Any
-) -> Any:
-    """The rows of `x`, each with its gaps filled by a component that is drawn from `memberships`."""
+    components: Sequence[AbstractModel],
+    memberships: np.ndarray,
+    key: Array,
+    x: Native,
+    shape: tuple[int, ...],
+    **options: Censored,
+) -> Native:
+    """Fill the gaps of each row of `x` by a component that is drawn from its `memberships`."""
     first, (label_key, key) = components[0], jax.random.split(key)
-    memberships, size = np.asarray(memberships), shape or (1,)
+    size = shape or (1,)
     labels = draw_labels(label_key, memberships, (*size, *memberships.shape[:-1]), np.float32)
     draws = [own.impute(key, x, size, **options) for own in _possible(components, memberships)]
     found = jax.tree.map(lambda *own: picked(np.asarray(labels), own), *draws)
     if shape or isinstance(x, Cells) or not is_table(x):
         return found if shape else found[0]
     schema = first.table_schema
-    rows = np.asarray(read_labelled(x, "x", first.names, first.dim, schema)[0]).reshape(
-        -1, first.dim
-    )
-    complete = found.reshape(rows.shape)
-    if first.margin_parts:
-        from jaxvine.models.joint.imputation import rounded
-
-        complete = rounded(first, rows, complete)
+    values = read_labelled(x, "x", first.names, first.dim, schema)[0]
+    rows = np.asarray(values).reshape(-1, first.dim)
+    complete = rounded(first, rows, found.reshape(rows.shape))
     return filled(x, complete, np.isnan(rows), first.names, schema)

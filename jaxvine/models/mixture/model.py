@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.conditioning.boxes import below, integrate, of_mixture
-from jaxvine.conditioning.contract import BoxEstimate, Margins
+from jaxvine.conditioning.contract import BoxEstimate, Margins, Probability
 from jaxvine.core.density import Points
 from jaxvine.core.estimable import Block, Outline
 from jaxvine.core.module import internal
@@ -22,22 +22,29 @@ from jaxvine.data.censoring import Censored, CensoredPoints
 from jaxvine.data.codings import Schema
 from jaxvine.data.frames import Native
 from jaxvine.data.labelled import write_labelled
+from jaxvine.data.labels import Label
 from jaxvine.data.limits import Box, reported
 from jaxvine.data.matching import Names, checked_names
 from jaxvine.data.options import require_count, require_key
+from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.model import AbstractModel, GapRule
-from jaxvine.models.mixture import conditional, simulation, transform
+from jaxvine.models.mixture import conditional, transform
 from jaxvine.models.mixture.components import checked_components, in_full, shared_names
 from jaxvine.models.mixture.weights import (
     SHARE,
-    averaged,
+    draw_labels,
+    picked,
     posterior,
     share_names,
     to_shares,
     to_weights,
+    weighted_mean,
 )
+from jaxvine.models.vine.copulas import as_vine, is_continuous_vine
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import on_host
+from jaxvine.numerics.host import host_or_jit, on_host, without_rounding
+
+_pick = host_or_jit(picked)
 
 
 class Mixture(AbstractModel):
@@ -71,7 +78,7 @@ class Mixture(AbstractModel):
     names: Names = eqx.field(static=True)
 
     domains: ClassVar[dict[str, Domain]] = {"shares": SHARE}
-    has_differentiable_draws = False
+    has_differentiable_draws = False  # not in the weights, since the component is drawn first
 
     def __init__(
         self,
@@ -98,7 +105,7 @@ class Mixture(AbstractModel):
         return self.components[0].is_copula
 
     @property
-    def levels(self) -> dict[int | str, tuple[Any, ...]]:
+    def levels(self) -> dict[int | str, tuple[Label, ...]]:
         """For each variable that has labels, that of the codes 0, 1, 2, ..."""
         return self.table_schema.levels(self.names or range(self.dim))
 
@@ -119,7 +126,7 @@ class Mixture(AbstractModel):
 
         Args:
             x: The rows, in any form that the components take, such as discrete cells.
-            censored: Which values are only bounds; see `VineCopula.log_prob`.
+            censored: Which values are only bounds; see `AbstractModel.log_prob`.
             missing: `"marginalize"` gives an incomplete row the density of the values that it has.
 
         Returns:
@@ -136,7 +143,7 @@ class Mixture(AbstractModel):
 
         Args:
             x: The rows, in any form that the components take, such as discrete cells.
-            censored: Which values are only bounds; see `VineCopula.log_prob`.
+            censored: Which values are only bounds; see `AbstractModel.log_prob`.
             missing: `"marginalize"` judges an incomplete row by the values that it has.
 
         Returns:
@@ -151,14 +158,32 @@ class Mixture(AbstractModel):
         return found
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Float[Array, "... dim"]:
-        # They have no derivative in the weights, since the component is drawn first.
+        # The draws are the same whether or not the call is traced.
         require_key(key)
-        shape = shape_tuple(sample_shape)
-        return simulation.sample(
-            key, self.full_components, self.weights, shape, self.batch_shape, self.float_type
-        )
+        shape, batch = shape_tuple(sample_shape), self.batch_shape
+        parts, (label_key, key) = self.full_components, jax.random.split(key)
+        labels = draw_labels(label_key, self.weights, (*shape, *batch), self.float_type)
+        if not all(map(is_continuous_vine, parts)):
+            # Each row keeps the draw of one component only, so they can all have the same key.
+            sizes = ((*shape, *batch[: len(batch) - len(own.batch_shape)]) for own in parts)
+            draws = [own.sample(key, size) for own, size in zip(parts, sizes, strict=True)]
+            if not on_host(labels, draws):
+                return _pick(labels, draws)
+            return without_rounding(np.asarray(picked(np.asarray(labels), draws)))
+        vines = [as_vine(own).arrays for own in parts]
+        noise = logistic_noise(key, (*labels.shape, self.dim), self.float_type)
+        if batch or not on_host(labels, vines):
+            draws = [vine.inverse_rosenblatt(noise) for vine in vines]
+            return to_interior_probability(_pick(labels, draws))
+        logits = np.array(noise)
+        for k, vine in enumerate(vines):
+            if (rows := np.asarray(labels) == k).any():
+                logits[rows] = vine.inverse_rosenblatt(logits[rows])
+        return to_interior_probability(logits)
 
-    def sample_table(self, key: Array, rows: int, given: Any = None, *, within: Any = None) -> Any:
+    def sample_table(
+        self, key: Array, rows: int, given: Native = None, *, within: Native = None
+    ) -> Native:
         """Draws as a table with names and labels; see `JointDistribution.sample_table`.
 
         Args:
@@ -178,9 +203,8 @@ class Mixture(AbstractModel):
                     "sample_table needs components that are margins or joint distributions, but "
                     f"component {k} is a {part.family_label}."
                 )
-        return write_labelled(
-            self.draw_rows(key, rows, given, within), self.names, self.table_schema
-        )
+        draws = self.draw_rows(key, rows, given, within)
+        return write_labelled(draws, self.names, self.table_schema)
 
     @internal
     def draw_rows(
@@ -189,23 +213,22 @@ class Mixture(AbstractModel):
         """The numbers and codes of `sample_table`."""
         require_key(key)
         require_count(rows, "rows", 0)
-        return conditional.draw_rows(self.full_components, self.shares, key, rows, given, within)
+        return self._given(given, within).draw_rows(key, rows)
 
     def probability(
         self,
-        lower: Any = None,
-        upper: Any = None,
+        lower: Native = None,
+        upper: Native = None,
         *,
         key: Array | None = None,
         draws: int = 4096,
         return_error: bool = False,
-    ) -> Any:
+    ) -> Probability:
+        options: dict[str, Any] = {"key": key, "draws": draws}
         if self.is_copula:
-            return super().probability(
-                lower, upper, key=key, draws=draws, return_error=return_error
-            )
-        options = {"key": key, "draws": draws, "return_error": True}
-        found = [own.probability(lower, upper, **options) for own in self.full_components]
+            return super().probability(lower, upper, return_error=return_error, **options)
+        parts = self.full_components
+        found = [own.probability(lower, upper, return_error=True, **options) for own in parts]
         return reported(*self._averaged(found), return_error)
 
     def cdf(
@@ -215,7 +238,7 @@ class Mixture(AbstractModel):
         key: Array | None = None,
         draws: int = 4096,
         return_error: bool = False,
-    ) -> Any:
+    ) -> Probability:
         """`P(X <= x)` for each row, the weighted mean of the components' cdfs.
 
         Args:
@@ -227,22 +250,21 @@ class Mixture(AbstractModel):
         Returns:
             One probability for each row or, with `return_error`, `(cdf, standard error)`.
         """
-        options, rows = {"key": key, "draws": draws, "return_error": True}, self._as_rows(x)
+        rows, parts = self._as_rows(x), self.full_components
         if self.is_copula:
             box = below(super().read_points(rows, "x"), self)
-            found = integrate(self, box, key, draws)
-        else:
-            found = self._averaged([own.cdf(rows, **options) for own in self.full_components])
-        return reported(*found, return_error)
+            return reported(*integrate(self, box, key, draws), return_error)
+        found = [own.cdf(rows, key=key, draws=draws, return_error=True) for own in parts]
+        return reported(*self._averaged(found), return_error)
 
-    def _averaged(self, found: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    def _averaged(self, found: Sequence[BoxEstimate]) -> BoxEstimate:
         """The components share their random points, so their errors are added as they are."""
         values, errors = zip(*found, strict=True)
         if on_host(self.shares, found) and any(isinstance(x, np.ndarray) for x in values):
             with jax.enable_x64():  # a component's probability is too small for float32
                 wide = ([np.asarray(x, np.float64) for x in own] for own in (values, errors))
-                return tuple(np.asarray(averaged(self.shares, own)) for own in wide)  # type: ignore[return-value]
-        return averaged(self.shares, values), averaged(self.shares, errors)
+                return tuple(np.asarray(weighted_mean(self.shares, own)) for own in wide)  # type: ignore[return-value]
+        return weighted_mean(self.shares, values), weighted_mean(self.shares, errors)
 
     def box_probability(
         self, box: Box, key: Array, draws: int, margins: Margins = ()
@@ -275,48 +297,51 @@ class Mixture(AbstractModel):
         return rosenblatt
 
     def sample_conditional(
-        self, key: Array, given: Any, sample_shape: int | Sequence[int] = (), *, within: Any = None
+        self,
+        key: Array,
+        given: Native,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        within: Native = None,
     ) -> Float[Array, "... dim"]:
         require_key(key)
-        parts, shape = self.full_components, shape_tuple(sample_shape)
-        return conditional.sample(parts, self.shares, key, given, shape, within)
+        return self._given(given, within).sample(key, shape_tuple(sample_shape))
 
     def conditional_cdf(
         self,
         variable: int | str,
         value: ArrayLike,
-        given: Any,
+        given: Native,
         *,
-        within: Any = None,
+        within: Native = None,
         key: Array | None = None,
         draws: int = 20_000,
     ) -> Float[Array, "*batch"]:
-        parts = self.full_components
-        options = {"within": within, "key": key, "draws": draws}
-        return conditional.cdf(parts, self.shares, variable, value, given, **options)
+        return self._given(given, within).cdf(variable, value, key, draws)
 
     def conditional_quantile(
         self,
         variable: int | str,
         level: ArrayLike,
-        given: Any,
+        given: Native,
         *,
-        within: Any = None,
+        within: Native = None,
         key: Array | None = None,
         draws: int = 20_000,
     ) -> Float[Array, "*batch"]:
-        parts = self.full_components
-        options = {"within": within, "key": key, "draws": draws}
-        return conditional.quantile(parts, self.shares, variable, level, given, **options)
+        return self._given(given, within).quantile(variable, level, key, draws)
+
+    def _given(self, given: Native, within: Native) -> conditional.Conditioned:
+        return conditional.Conditioned(self.full_components, self.shares, given, within)
 
     def impute(
         self,
         key: Array,
-        x: Any,
+        x: Native,
         sample_shape: int | Sequence[int] = (),
         *,
         censored: Censored = None,
-    ) -> Any:
+    ) -> Native:
         """Fill each gap with a draw given the rest of its row; see `JointDistribution.impute`.
 
         A component is drawn from the row's `membership`, and then fills all its gaps.
@@ -325,20 +350,18 @@ class Mixture(AbstractModel):
             key: A JAX random key.
             x: A table, a matrix or one row, with NaN for a gap.
             sample_shape: The number of independent completions, or their shape.
-            censored: Which values of raw data are only bounds; see `VineCopula.log_prob`.
+            censored: Which values of raw data are only bounds; see `AbstractModel.log_prob`.
 
         Returns:
             For a table and no `sample_shape`, the same kind of table. Otherwise numbers and codes,
             or cells if `x` has them, of shape `(*sample_shape, rows, dim)`.
         """
         require_key(key)
-        parts, options = self.full_components, {"censored": censored}
-        if self.is_copula:
-            if censored is not None:
-                raise TypeError("censored is for raw data; pass it to pseudo_observations.")
-            options = {}
-        memberships = self.membership(x, censored=censored, missing="marginalize")
-        return conditional.impute(parts, memberships, key, x, shape_tuple(sample_shape), **options)
+        if self.is_copula and censored is not None:
+            raise TypeError("censored is for raw data; pass it to pseudo_observations.")
+        chances = np.asarray(self.membership(x, censored=censored, missing="marginalize"))
+        parts, options = self.full_components, {} if self.is_copula else {"censored": censored}
+        return conditional.impute(parts, chances, key, x, shape_tuple(sample_shape), **options)
 
     def __repr__(self) -> str:
         head = f"Mixture(dim={self.dim}, components={len(self.components)})"
@@ -375,22 +398,20 @@ class Mixture(AbstractModel):
     def field_shape(self, field: str) -> tuple[int, ...]:
         return (len(self.components) - 1,)
 
-    def _as_rows(self, data: Any) -> Any:
+    def _as_rows(self, data: Native) -> Native:
         """For one variable, a number is a row, and a vector is a column."""
         if self.dim > 1 or isinstance(data, Cells | Mapping) or np.shape(data) == (1,):
             return data
         return as_columns(data) if np.ndim(data) else as_parameter(data)[None]
 
-    def read_points(self, data: Any, argument: str) -> Any:
-        full = self.full_components
+    def read_points(self, data: Native, argument: str) -> Points:
         if isinstance(data, Cells):
             return data.matched(self.names, argument, self.dim)
-        if not self.is_copula and (reader := next((own for own in full if own.margin_parts), None)):
-            return reader.read_points(self._as_rows(data), argument)
-        return super().read_points(self._as_rows(data), argument)
+        readers = (own.read_points for own in self.full_components if own.margin_parts)
+        return next(readers, super().read_points)(self._as_rows(data), argument)
 
-    def _log_densities(self, x: Any, censored: Any, missing: GapRule) -> list[Array]:
-        """Those of each component, by its own quickest path."""
+    def _log_densities(self, x: Native, censored: Censored, missing: GapRule) -> list[Array]:
+        """The log densities of each component, by its own quickest path."""
         if censored is None and missing == "raise":
             return self._at(self.read_points(x, "x"))
         if self.dim == 1 and not (censored is None or isinstance(censored, Mapping)):
@@ -398,7 +419,7 @@ class Mixture(AbstractModel):
         parts = self.full_components
         return [own.log_prob(self._as_rows(x), censored=censored, missing=missing) for own in parts]
 
-    def _at(self, points: Any) -> list[Array]:
+    def _at(self, points: Points) -> list[Array]:
         if isinstance(points, Cells):
             return [part.log_prob(points) for part in self.full_components]
         if isinstance(points, CensoredPoints):

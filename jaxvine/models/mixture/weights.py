@@ -8,19 +8,21 @@ weight is `s_k (1 - s_0) ... (1 - s_{k-1})`. Unlike weights, shares can each tak
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxvine.data.arrays import as_parameter, is_traced
 from jaxvine.data.probabilities import logistic_noise
+from jaxvine.numerics import xp
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.host import Numbers, host_or_jit
+from jaxvine.numerics.masking import frozen
 
 SHARE = Domain(0.0, 1.0, search=(1e-6, 1 - 1e-6), closed="both", scale="logit")
 
 
-def to_shares(weights: Any, count: int) -> Any:
+def to_shares(weights: ArrayLike | Sequence[float] | None, count: int) -> Array:
     """The shares of all components but the last; concrete weights are validated."""
     values = np.full(count, 1 / count) if weights is None else as_parameter(weights)
     if values.shape != (count,):
@@ -37,17 +39,15 @@ def to_shares(weights: Any, count: int) -> Any:
     return stick_shares(values)
 
 
-def stick_shares(weights: Any) -> Any:
+def stick_shares(weights: Numbers) -> Array:
     """`s_k = w_k / (w_k + w_{k+1} + ...)` along the last axis; 1/2 where no weight is left."""
-    xp = namespace(weights)
     left = xp.cumsum(weights[..., ::-1], -1)[..., :0:-1]
     return xp.where(left > 0, weights[..., :-1] / xp.where(left > 0, left, 1), 0.5)
 
 
-def to_weights(shares: Any) -> Any:
+def to_weights(shares: Numbers) -> Array:
     """The inverse of `stick_shares`, along the last axis."""
-    xp = namespace(shares)
-    ones = xp.ones((*shares.shape[:-1], 1), shares.dtype)
+    ones = xp.ones((*shares.shape[:-1], 1), shares.dtype, like=shares)
     left = xp.cumprod(xp.concatenate([ones, 1 - shares], -1), -1)
     return left * xp.concatenate([shares, ones], -1)
 
@@ -58,21 +58,17 @@ def share_names(count: int) -> tuple[str, ...]:
     return tuple(f"weight[{k}{conditions[k]}]" for k in range(count - 1))
 
 
-def _stacked(shares: Any, values: Sequence[Any]) -> tuple[Any, Any]:
+def _stacked(shares: Numbers, values: Sequence[Numbers]) -> list[Array]:
     """The weights and the components' values, both of shape `(..., components)`."""
-    xp = namespace(values[0])
-    stack = xp.stack(xp.broadcast_arrays(*values), -1)
-    weights, stack = xp.broadcast_arrays(to_weights(shares.astype(stack.dtype)), stack)
-    return weights, stack
+    stack = xp.stack(xp.broadcast_arrays(*values, like=values[0]), -1)
+    return xp.broadcast_arrays(to_weights(shares.astype(stack.dtype)), stack, like=stack)
 
 
-def bayes_rule(shares: Any, log_densities: Sequence[Any]) -> tuple[Any, Any]:
+def bayes_rule(shares: Numbers, log_densities: Sequence[Numbers]) -> tuple[Any, Any]:
     """`log sum_k w_k f_k`, and the terms of that sum divided by it, for NumPy or JAX arrays."""
     weights, logs = _stacked(shares, log_densities)
-    xp = namespace(logs)
     # A component without weight must not set the scale, or all the others could underflow.
-    top = xp.where(weights > 0, logs, -np.inf).max(-1, keepdims=True)
-    top = top if xp is np else jax.lax.stop_gradient(top)
+    top = frozen(xp.where(weights > 0, logs, -np.inf).max(-1, keepdims=True))
     is_impossible = top == -np.inf
     log_ratios = xp.where(is_impossible, 0, logs - xp.where(is_impossible, 0, top))
     # Only a component without weight can exceed `top`; the cap keeps its term from being 0 * inf.
@@ -85,30 +81,29 @@ posterior = host_or_jit(bayes_rule)
 
 
 @host_or_jit
-def averaged(shares: Any, values: Sequence[Any]) -> Array:
+def weighted_mean(shares: Numbers, values: Sequence[Numbers]) -> Array:
     """`sum_k w_k v_k`."""
     weights, stack = _stacked(shares, values)
     return (weights * stack).sum(-1)
 
 
 @host_or_jit
-def _labels(weights: Any, noise: Any) -> Any:
+def _labels(weights: Numbers, noise: Numbers) -> Array:
     """Count the cumulative weights that lie below a uniform number, whose logit is `noise`."""
-    xp = namespace(noise)
     ends = xp.cumsum(weights.astype(noise.dtype), -1)
     # Dividing by the last end keeps rounding from reaching a final component without weight.
     ends = ends[..., :-1] / ends[..., -1:]
     return (xp.log(ends) - xp.log1p(-ends) <= noise[..., None]).sum(-1)
 
 
-def draw_labels(key: Array, weights: Any, shape: tuple[int, ...], dtype: Any) -> Array:
+def draw_labels(key: Array, weights: Numbers, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Components drawn with these `weights`, whose leading axes broadcast against `shape`."""
     return _labels(weights, logistic_noise(key, shape, dtype))
 
 
-def picked(labels: Any, draws: Sequence[Any]) -> Any:
+def picked(labels: Numbers, draws: Sequence[Numbers]) -> Numbers:
     """For each label, the row of that component's `draws`."""
-    xp, result = namespace(labels), draws[0]
+    result = draws[0]
     for k, own in enumerate(draws[1:], 1):
-        result = xp.where(labels[..., None] == k, own, result)
+        result = xp.where(labels[..., None] == k, own, result, like=labels)
     return result

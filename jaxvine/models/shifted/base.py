@@ -4,13 +4,14 @@ import dataclasses
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvine.core.parameters import parameter_mask
 from jaxvine.data.arrays import as_parameter
@@ -66,14 +67,14 @@ class AbstractShiftedVine(AbstractModel):
     def _depends_on(self) -> np.ndarray:
         """Which inputs each varying parameter may depend on: a mask `(varying, inputs)`."""
 
-    @abstractmethod
     def _apply_module(self, module: Callable[[Array], Array], inputs: Array) -> Array:
         """The shifts of one row."""
+        return module(inputs)
 
-    def _checked_slopes(self, slopes: Any) -> Any:
+    def _checked_slopes(self, slopes: ArrayLike | None) -> Array:
         count = int(self._depends_on.sum()) if self.module is None else 0
         if slopes is None:
-            return np.zeros(count)
+            return as_parameter(np.zeros(count))
         if self.module is not None:
             raise ValueError("Pass slopes or a module, not both.")
         values = as_parameter(slopes)
@@ -119,9 +120,7 @@ class AbstractShiftedVine(AbstractModel):
             raise ValueError(f"width must be positive and depth at least 0; got {width}, {depth}.")
         outputs, inputs = self._depends_on.shape
         network = Network(key, [inputs, *[width] * depth, outputs])
-        return eqx.tree_at(
-            lambda m: (m.slopes, m.module), self, (np.zeros(0), network), is_leaf=_is_none
-        )
+        return self.with_fields(slopes=np.zeros(0), module=network)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -159,15 +158,11 @@ class AbstractShiftedVine(AbstractModel):
         return self.vine.with_flat(_shifted_parameters(self, inputs))
 
 
-def varying_mask(vine: VineCopula, varying: Any) -> np.ndarray:
+def varying_mask(vine: VineCopula, varying: object) -> np.ndarray:
     """A `varying` argument as a mask over the vine's parameters; by default all."""
     if varying is None:
         return np.ones(vine.parameters.size, bool)
     return parameter_mask(vine.parameter_names, varying, "varying")
-
-
-def _is_none(node: Any) -> bool:
-    return node is None
 
 
 @eqx.filter_jit
@@ -178,11 +173,8 @@ def _shifted_parameters(model: AbstractShiftedVine, inputs: Array) -> Array:
     if not varying.size:
         return result
     if (module := model.module) is None:
-        slopes = (
-            jnp.zeros(model._depends_on.shape, dtype)
-            .at[model._depends_on]
-            .set(model.slopes.astype(dtype))
-        )
+        is_used = model._depends_on
+        slopes = jnp.zeros(is_used.shape, dtype).at[is_used].set(model.slopes.astype(dtype))
         shift = jnp.matmul(inputs, slopes.T, precision="highest")
     else:
         rows = inputs.reshape(math.prod(batch), inputs.shape[-1])

@@ -1,7 +1,6 @@
 """Vines whose parameters depend on covariates."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,11 +16,13 @@ from jaxvine.core.covariates import (
     covariate_values,
     require_finite,
 )
+from jaxvine.core.module import internal
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.models.shifted.base import AbstractShiftedVine, varying_mask
 from jaxvine.models.vine.copulas import checked_vine
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.pairs.base import AbstractPairCopula
 
 
@@ -55,7 +56,7 @@ class ConditionalVine(AbstractShiftedVine):
         vine: VineCopula | AbstractPairCopula,
         covariates: int | Sequence[str],
         *,
-        varying: Any = None,
+        varying: Sequence[str] | ArrayLike | None = None,
         slopes: ArrayLike | None = None,
         module: Callable[[Array], Array] | None = None,
     ) -> None:
@@ -71,9 +72,6 @@ class ConditionalVine(AbstractShiftedVine):
     @property
     def _depends_on(self) -> np.ndarray:
         return np.ones((len(self._varying), len(self._inputs)), bool)
-
-    def _apply_module(self, module: Callable[[Array], Array], inputs: Array) -> Array:
-        return module(inputs)
 
     def at(self, x: ArrayLike) -> VineCopula:
         """The vine given the covariates.
@@ -119,20 +117,12 @@ class ConditionalVine(AbstractShiftedVine):
     def log_prob_at(self, logits: Array, /, *covariates: Array) -> Array:
         return self._shifted(*covariates).arrays.log_density(logits)
 
-    def simulate(self, key: Array, rows: int, *covariates: Any) -> Array:
-        """One draw for each of the `rows` of the covariates.
-
-        Args:
-            key: A JAX random key.
-            rows: The number of rows, which the covariates already fix.
-            *covariates: One array `(rows, covariates)`.
-
-        Returns:
-            An array `(rows, dim)`.
-        """
+    @internal
+    def simulate(self, key: Array, rows: int, *covariates: Array) -> Array:
+        """There is one draw for each row of the covariates."""
         if not covariates:
             raise TypeError("A ConditionalVine draws given covariates; use sample(key, x).")
-        return self.sample(key, *covariates)
+        return self.sample(key, covariates[0])
 
     def rosenblatt(self, u: ArrayLike, x: ArrayLike) -> Float[Array, "*batch dim"]:
         """Map draws given `x` to independent uniforms; see `VineCopula.rosenblatt`.
@@ -150,10 +140,10 @@ class ConditionalVine(AbstractShiftedVine):
     def required_covariates(self) -> int | tuple[str, ...]:
         return self.covariates
 
-    def parameter_units(self, *covariates: Any) -> Any:
+    def parameter_units(self, *covariates: Numbers) -> Numbers:
         """A slope is large if it shifts by 1 at the root mean square of its covariate."""
         if not covariates or self.module is not None:
             return super().parameter_units()
-        xp, (x,) = namespace(covariates[0]), covariates
+        (x,) = covariates
         per_slope = xp.tile(xp.mean(x**2, 0) ** -0.5, len(self._varying))
         return xp.concatenate([np.ones(self.vine.parameters.size, x.dtype), per_slope])

@@ -1,7 +1,6 @@
 """Vines without the simplifying assumption."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,7 +28,7 @@ class NonSimplifiedVine(AbstractShiftedVine):
 
     Its parameters are `g^-1(g(theta) + shift(z_D))`, where `z = Phi^-1(u)`, `theta` are those
     of `vine` and `g` is the map of `unconstrain`. Any shift gives a copula; a shift of zero
-    gives `vine`, which makes the simplifying assumption (Aas, 2016, section 2.1). BoxEstimate slopes
+    gives `vine`, which makes the simplifying assumption (Aas, 2016, section 2.1). Estimate slopes
     with `jaxvine.fit`, and a module with `jaxvine.ml.train`.
 
     Args:
@@ -53,7 +52,7 @@ class NonSimplifiedVine(AbstractShiftedVine):
         self,
         vine: VineCopula,
         *,
-        varying: Any = None,
+        varying: Sequence[str] | ArrayLike | None = None,
         slopes: ArrayLike | None = None,
         module: Callable[[Array], Array] | None = None,
     ) -> None:
@@ -125,9 +124,7 @@ class NonSimplifiedVine(AbstractShiftedVine):
     def box_probability(
         self, box: Box, key: Array, draws: int, margins: Margins = ()
     ) -> BoxEstimate:
-        order = up_to_last(
-            list(map(int, self.vine.structure.order[::-1])), {*box.lower, *box.upper}
-        )
+        order = up_to_last(list(self.vine.structure.order[::-1]), {*box.lower, *box.upper})
         return of_steps(Stepwise(self, _residuals, _points, order), box, key, draws)
 
 
@@ -157,6 +154,6 @@ def _invert(model: NonSimplifiedVine, noise: Array) -> Array:
     # A variable's edges depend only on variables drawn before it, so each pass gets one more
     # variable right; the first gets two.
     def refine(logits: Array, _: None) -> tuple[Array, None]:
-        return model._at(logits).arrays.inverse_rosenblatt(noise), None
+        return _points(model, noise, logits), None
 
     return lax.scan(refine, noise, length=model.dim - 1)[0]

@@ -2,16 +2,18 @@
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvine.data.arrays import as_parameter, is_placed
 from jaxvine.data.matching import Names
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
 from jaxvine.engine.tapes import Program
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.kinds import Kind
@@ -22,7 +24,7 @@ from jaxvine.structure.structure import VineStructure
 Pairs = list[list[AbstractPairCopula]]
 
 
-def checked_pairs(structure: Any, pairs: Any) -> list[AbstractPairCopula]:
+def checked_pairs(structure: object, pairs: object) -> list[AbstractPairCopula]:
     """The pairs of all trees in one list, if they fit the structure."""
     if not isinstance(structure, VineStructure):
         raise TypeError(f"structure must be a VineStructure; got {type(structure).__name__}.")
@@ -43,24 +45,25 @@ def checked_pairs(structure: Any, pairs: Any) -> list[AbstractPairCopula]:
     return [pair for tree in pairs for pair in tree]
 
 
-def assembled(structure: VineStructure, pairs: Sequence[Any], names: Names) -> VineArrays:
+def assembled(
+    structure: VineStructure, pairs: Sequence[AbstractPairCopula], names: Names
+) -> VineArrays:
     """The arrays of a vine, from the pairs of all its trees in one list."""
     layout = Layout(structure, list(map(Kind.of, pairs)), [pair.rotation for pair in pairs], names)
     values = [getattr(pair, name) for pair in pairs for name in pair.domains]
     tables = []
     for index, kind in enumerate(layout.kinds):
-        own = (
-            kind.tables_of(pairs[edge])
-            for edge in np.flatnonzero(layout.kind_index == index).tolist()
-        )
+        edges = np.flatnonzero(layout.kind_index == index).tolist()
+        own = (kind.tables_of(pairs[edge]) for edge in edges)
         tables.append(tuple(_stack(column, 0) for column in zip(*own, strict=True)))
     return VineArrays(_stack(values, -1), tuple(tables), layout)
 
 
-def _stack(arrays: Sequence[Any], axis: int) -> Any:
+def _stack(arrays: Sequence[Numbers], axis: int) -> Array:
     """Stack on the host where that is possible, so that float64 digits are kept."""
-    xp: Any = jnp if is_placed(*arrays) else np
-    return xp.stack(xp.broadcast_arrays(*arrays), axis) if arrays else np.zeros(0)
+    if not is_placed(*arrays):
+        arrays = list(map(np.asarray, arrays))
+    return xp.stack(xp.broadcast_arrays(*arrays), axis) if arrays else xp.zeros(0)
 
 
 def rearranged(vine: VineArrays, structure: VineStructure) -> VineArrays:
@@ -82,7 +85,7 @@ def oriented_pairs(structure: VineStructure, pairs: Mapping[Edge, AbstractPairCo
     return [[oriented(edge) for edge in tree] for tree in structure.trees]
 
 
-def elliptical(structure: VineStructure, correlation: Any, df: Any) -> Pairs:
+def elliptical(structure: VineStructure, correlation: Numbers, df: ArrayLike | None) -> Pairs:
     """The pairs of a multivariate Gaussian copula or, with `df`, of a t copula.
 
     An edge has the partial correlation of its two variables given its conditioning set. Each

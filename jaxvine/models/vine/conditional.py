@@ -19,6 +19,7 @@ from jaxvine.conditioning.particles import particles, warn_if_poorly_mixed, with
 from jaxvine.data.probabilities import logistic_noise
 from jaxvine.engine import evaluation
 from jaxvine.engine.arrays import VineArrays
+from jaxvine.engine.cell_simulation import Roles
 from jaxvine.engine.sweeps import Kinds
 from jaxvine.engine.tapes import Program
 from jaxvine.models.vine import steps
@@ -36,12 +37,6 @@ def leading(vine: VineArrays, groups: Sequence[Collection[int]]) -> tuple[VineAr
     return vine, order[: max((order.index(v) + 1 for group in groups for v in group), default=0)]
 
 
-def _is_exact(head: Sequence[int], event: Event) -> bool:
-    """Whether the sampling order starts with the given values, and at most one range after them."""
-    is_whole = len(head) == len(event.values) + len(event.ranges)
-    return is_whole and set(head[:-1]) <= set(event.values)
-
-
 @broadcasting
 def sample_logits(
     vine: VineArrays, margins: Margins, key: Array, event: Event, shape: tuple[int, ...]
@@ -50,13 +45,17 @@ def sample_logits(
     vine, head = leading(vine, [event.values, event.ranges])
     exact_key, key = jax.random.split(key)
     noise = logistic_noise(exact_key, (*shape, *event.low.shape), event.low.dtype)
-    if any(steps.discrete_flags(margins)):
-        if _is_exact(head, event):
-            return steps.sample_exactly(vine, margins, event, noise)
-        return steps.sample_by_particles(vine, margins, key, event, head, noise)
+    # Draws are exact if the order starts with the given values, and at most one range after them.
+    is_whole = len(head) == len(event.values) + len(event.ranges)
+    is_exact = is_whole and set(head[:-1]) <= set(event.values)
+    if any(discrete := steps.discrete_flags(margins)):
+        if not is_exact:
+            return steps.sample_by_particles(vine, margins, key, event, head, noise)
+        roles = Roles(discrete, frozenset(event.values), frozenset(event.ranges))
+        return steps.transform(roles, vine, margins, noise, event.high, event.low)
     (kinds, forward), inverse = vine.program(), vine.program(inverse=True)[1]
     fixed, known = mask(vine.dim, event.values), mask(vine.dim, head)
-    if _is_exact(head, event):
+    if is_exact:
         return _exact(kinds, forward, inverse, event.low, event.high, fixed, noise)
     arguments = restricted(vine, forward, head), inverse, event.low, event.high, known & ~fixed
     draws, memory = _particles(kinds, math.prod(shape), key, *without_derivatives(arguments))
@@ -102,11 +101,9 @@ def _particles(
         return jnp.broadcast_to(x, batch + own).reshape(math.prod(batch), *own)
 
     def one(arguments: tuple[Array, ...]) -> tuple[Array, Array]:
-        key, low, high, *thetas = arguments
-        pilot = partial(
-            evaluation.inverse_rosenblatt_logits, kinds, inverse._replace(theta=thetas[1])
-        )
-        log_density = partial(evaluation.log_density, kinds, forward._replace(theta=thetas[0]))
+        key, low, high, there, back = arguments
+        pilot = partial(evaluation.inverse_rosenblatt_logits, kinds, inverse._replace(theta=back))
+        log_density = partial(evaluation.log_density, kinds, forward._replace(theta=there))
         return particles(key, pilot, log_density, (low, high), is_free, count, is_smooth=True)
 
     keys = jax.random.split(key, math.prod(batch))

@@ -1,7 +1,7 @@
 """Treating pair copulas and vines alike."""
 
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,18 +18,19 @@ Subject = TypeVar("Subject")
 
 def as_vine(model: object) -> VineCopula:
     """A vine as it is, and a pair copula as a vine of two variables."""
-    if not isinstance(vine := pair_as_vine(model), VineCopula):
+    if not is_vine_or_pair(model):
         raise TypeError(
             "model must be a VineCopula or a pair copula, such as Clayton(1.0) or a result's "
             f"`model`; got {model if isinstance(model, type) else type(model)}."
         )
-    return vine
+    return cast(VineCopula, pair_as_vine(model))
 
 
 def pair_as_vine(model: Subject) -> Subject | VineCopula:
     """A pair copula as a vine of two variables, and anything else as it is."""
-    is_pair = isinstance(model, AbstractPairCopula)
-    return VineCopula(VineStructure.dvine([0, 1]), [[model]]) if is_pair else model
+    if isinstance(model, AbstractPairCopula):
+        return VineCopula(VineStructure.dvine([0, 1]), [[model]])
+    return model
 
 
 def is_continuous_vine(model: AbstractModel) -> bool:
@@ -44,25 +45,20 @@ def families_of(vine: VineCopula) -> Iterator[tuple[np.ndarray, AbstractPairCopu
     for index, kind in enumerate(layout.kinds):
         if kind.size and not kind.tables:
             edges = np.flatnonzero(layout.kind_index == index)
-            yield (
-                edges,
-                kind.build([flat[..., layout.parameter_index[edges, k]] for k in range(kind.size)]),
-            )
+            values = [flat[..., layout.parameter_index[edges, k]] for k in range(kind.size)]
+            yield edges, kind.build(values)
 
 
-def checked_vine(vine: Any, argument: str = "vine") -> VineCopula:
+def checked_vine(vine: object, argument: str = "vine") -> VineCopula:
     """A continuous vine with one set of parameters; a pair becomes a vine of two variables."""
-    try:
-        result = as_vine(vine).without_steps()
-    except TypeError:
+    if not is_vine_or_pair(vine):
         raise TypeError(
             f"{argument} must be a VineCopula or a pair copula, such as a result's `model`; "
             f"got {type(vine).__name__}."
-        ) from None
-    if result.parameters.ndim != 1:
-        raise ValueError(
-            f"{argument} must have one set of parameters; got shape {result.parameters.shape}."
         )
+    result = as_vine(vine).without_steps()
+    if len(shape := result.parameters.shape) != 1:
+        raise ValueError(f"{argument} must have one set of parameters; got shape {shape}.")
     return result
 
 

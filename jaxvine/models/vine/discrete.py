@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from scipy.special import expit, logit
 
 from jaxvine.conditioning.contract import Margins
-from jaxvine.conditioning.events import Event, Query
+from jaxvine.conditioning.events import Event, Query, mask
 from jaxvine.core.density import Points
 from jaxvine.core.module import internal
 from jaxvine.core.parametrised import Parametrised
@@ -23,6 +23,7 @@ from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored, censor
 from jaxvine.data.codings import Schema
 from jaxvine.data.filling import filled, is_table
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
 from jaxvine.data.probabilities import to_probability
@@ -31,7 +32,9 @@ from jaxvine.engine import curvature, evaluation
 from jaxvine.engine.cell_simulation import conditions_on_cells
 from jaxvine.model import GapRule
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.numerics.host import Numbers, host_or_jit, namespace
+from jaxvine.models.vine.steps import cell_program, step_ends
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.logits import finite
 
 AllSteps = tuple[tuple[tuple[float, float], ...], ...]
@@ -41,13 +44,8 @@ _ALLOWANCE = 1e-5
 """By this much, float32 may carry the logit of a step's upper end into the next step."""
 
 
-class _Steps(Parametrised):
-    """The steps of one variable's cdf, in the place of a margin. Between them it is continuous.
-
-    Attributes:
-        upper: The logits of their upper ends, ascending.
-        lower: Those of their lower ends.
-    """
+class _CdfSteps(Parametrised):
+    """The logits of the ends of the ascending steps of a cdf, which is continuous between them."""
 
     upper: Numbers
     lower: Numbers
@@ -58,10 +56,8 @@ class _Steps(Parametrised):
 
     def step_around(self, logits: Numbers) -> Numbers:
         """The upper and the lower end of the step that holds each logit, or else itself twice."""
-        xp, below = namespace(logits), logits - _ALLOWANCE
-        if not self.has_atoms:
-            return xp.stack([logits, logits])
-        tops, bottoms = (xp.asarray(end, logits.dtype) for end in (self.upper, self.lower))
+        below = logits - _ALLOWANCE
+        tops, bottoms = (xp.asarray(x, logits.dtype, like=logits) for x in (self.upper, self.lower))
         place = xp.searchsorted(tops[:-1], below)
         upper, lower = tops[place], bottoms[place]
         is_inside = ((lower < below) | xp.isneginf(lower)) & (below <= upper)
@@ -102,11 +98,7 @@ class DiscreteVine(VineCopula):
         return DiscreteVine(super().truncate(level), self.steps)
 
     def log_prob(
-        self,
-        u: ArrayLike | Cells,
-        *,
-        censored: Censored = None,
-        missing: GapRule = "raise",
+        self, u: ArrayLike | Cells, *, censored: Censored = None, missing: GapRule = "raise"
     ) -> Array:
         has_points = isinstance(u, Cells) and any(
             np.greater(self.discrete, u.matched(self.names, "u", self.dim).discrete)
@@ -115,9 +107,7 @@ class DiscreteVine(VineCopula):
             u = censor(self.cells(u), censored, self.names, self.dim, "u")
         return super().log_prob(u, missing=missing)
 
-    def impute(
-        self, key: Array, u: ArrayLike | Cells, sample_shape: int | Sequence[int] = ()
-    ) -> object:
+    def impute(self, key: Array, u: Native, sample_shape: int | Sequence[int] = ()) -> Native:
         # Among points, a drawn step is given by its middle.
         drawn = super().impute(key, self.cells(u), sample_shape)
         if isinstance(u, Cells):
@@ -129,7 +119,7 @@ class DiscreteVine(VineCopula):
         return filled(u, values, np.isnan(seen), self.names, Schema())
 
     def scores(self, u: ArrayLike | Cells) -> Array:
-        # It cannot be traced.
+        # Scores on cells cannot be traced.
         cells, count = self.cells(u), len(self.parameter_names)
         ends = np.stack([cells.upper, cells.lower]).reshape(2, -1, self.dim).transpose(2, 0, 1)
         found = curvature.score_matrix(self.arrays, logit(ends))
@@ -139,12 +129,12 @@ class DiscreteVine(VineCopula):
         return super().hessian(self.cells(u), weights=weights)  # type: ignore[arg-type]
 
     def rosenblatt(self, u: ArrayLike) -> Array:
-        # It conditions on the steps of earlier variables.
+        # The transform conditions on the steps of earlier variables.
         if not self._conditions_on_steps:
             return super().rosenblatt(u)
         points = finite(self._logits(u))
-        ends, found = _ends(self._steps, points), jnp.zeros_like(points)
-        program = evaluation.cell_program(self.layout, self.arrays.program()[1], self.discrete)
+        ends, found = self._ends(points), jnp.zeros_like(points)
+        program = cell_program(self.arrays, self._steps)
         is_discrete = np.array(self.discrete)
         for own in [~is_discrete, *np.diag(is_discrete)[is_discrete]]:
             own_ends = jnp.where(own[:, None], points[..., None], ends)
@@ -153,14 +143,7 @@ class DiscreteVine(VineCopula):
 
     @internal
     def cells(self, u: ArrayLike | Cells) -> Cells:
-        """Concrete copula data, with each value in a discrete column widened to its step.
-
-        Args:
-            u: Points or cells, `(..., dim)`, with NaN for a gap.
-
-        Returns:
-            Cells in float64. Columns that already had cells keep them.
-        """
+        """Widen each concrete value in a discrete column to its step, if it is no cell yet."""
         values, names, known = read_points(u, "u", self.names, self.dim)
         values = np.asarray(values, np.float64)
         if values.shape[-1:] != (self.dim,):
@@ -178,7 +161,11 @@ class DiscreteVine(VineCopula):
     @property
     def _steps(self) -> Margins:
         ends = (logit(np.reshape(column, (-1, 2))) for column in self.steps)
-        return tuple(_Steps(own[:, 1], own[:, 0]) for own in ends)
+        return tuple(_CdfSteps(own[:, 1], own[:, 0]) for own in ends)
+
+    def _ends(self, logits: Array) -> Array:
+        """The upper and lower ends `(..., dim, 2)` of the steps around logits `(..., dim)`."""
+        return step_ends(tuple(range(self.dim)), self._steps, logits, logits, logits)
 
     @property
     def _conditions_on_steps(self) -> bool:
@@ -194,12 +181,12 @@ class DiscreteVine(VineCopula):
     def log_prob_at(self, points: Points, /, *covariates: Array) -> Array:
         if isinstance(points, Cells):
             return super().log_prob_at(points)
-        return self.arrays.cell_log_density(_ends(self._steps, points), self.discrete)
+        return self.arrays.cell_log_density(self._ends(points), self.discrete)
 
     def _widened(self, event: Event) -> Event:
         """The event in which a given value of a discrete variable stands for its step."""
-        ends = _ends(self._steps, event.low)
-        is_given = np.isin(np.arange(self.dim), list(event.values))
+        ends = self._ends(event.low)
+        is_given = mask(self.dim, event.values)
         high = jnp.where(is_given, ends[..., 0], event.high)
         return event._replace(high=high, low=jnp.where(is_given, ends[..., 1], event.low))
 
@@ -209,17 +196,8 @@ class DiscreteVine(VineCopula):
         return super().conditional_logits(key, self._widened(event), shape, self._steps)
 
     def marginal_logits(self, query: Query, margins: Margins = ()) -> Array:
-        return super().marginal_logits(
-            query._replace(event=self._widened(query.event)), self._steps
-        )
-
-
-@host_or_jit
-def _ends(margins: Margins, logits: Array) -> Array:
-    """The upper and lower ends `(..., dim, 2)` of the steps around logits `(..., dim)`."""
-    xp = namespace(logits)
-    ends = [margin.step_around(logits[..., j]) for j, margin in enumerate(margins)]
-    return xp.moveaxis(xp.stack(ends, -1), 0, -1)
+        query = query._replace(event=self._widened(query.event))
+        return super().marginal_logits(query, self._steps)
 
 
 def _are_steps(ends: np.ndarray) -> bool:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from jaxvine.core.module import internal
 from jaxvine.core.parameters import listing
 from jaxvine.data.arrays import float_dtype, is_traced, shape_tuple, to_logits
 from jaxvine.data.cells import Cells
-from jaxvine.data.frames import is_frame
+from jaxvine.data.frames import Native, is_frame
 from jaxvine.data.limits import Box
 from jaxvine.data.matching import Names, aligned, checked_names, row_labels, variable_indices
 from jaxvine.data.options import require_key
@@ -36,7 +36,7 @@ from jaxvine.model import AbstractModel
 from jaxvine.models.vine import boxes, conditional, steps
 from jaxvine.models.vine.assembly import assembled, checked_pairs, elliptical, rearranged
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import on_host
+from jaxvine.numerics.host import Numbers, on_host
 from jaxvine.numerics.sobol import shifted_logits, sobol_bits
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.structure.edges import Edge, conditioned_on
@@ -94,7 +94,7 @@ class VineCopula(AbstractModel):
     @classmethod
     def from_correlation(
         cls,
-        correlation: Any,
+        correlation: Native,
         df: ArrayLike | None = None,
         *,
         structure: VineStructure | None = None,
@@ -153,7 +153,6 @@ class VineCopula(AbstractModel):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The leading axes of `parameters`."""
         return self.parameters.shape[:-1]
 
     def truncate(self, level: int) -> "VineCopula":
@@ -212,7 +211,7 @@ class VineCopula(AbstractModel):
     def vine_parts(self) -> list[AbstractModel]:
         return [self]
 
-    def with_flat(self, flat: Any) -> Self:
+    def with_flat(self, flat: Numbers) -> Self:
         return self.with_fields(parameters=flat)
 
     @property
@@ -255,7 +254,7 @@ class VineCopula(AbstractModel):
             return imputation.log_prob(self, points, "raise")
         return self.cell_log_prob(points.logits(self.dim, "u"), points.discrete)
 
-    def cell_log_prob(self, ends: Any, discrete: Sequence[bool]) -> Array:
+    def cell_log_prob(self, ends: Numbers, discrete: Sequence[bool]) -> Array:
         return self.arrays.cell_log_density(ends, discrete)
 
     def conditioned_on(self, variables: Sequence[int]) -> list[int]:
@@ -302,9 +301,8 @@ class VineCopula(AbstractModel):
         Returns:
             An array `(..., parameters)`, in the order of `parameter_names`.
         """
-        return evaluation.scores(
-            *self.arrays.program(), np.flatnonzero(self.layout.used), self._logits(u)
-        )
+        places = np.flatnonzero(self.layout.used)
+        return evaluation.scores(*self.arrays.program(), places, self._logits(u))
 
     def hessian(self, u: ArrayLike, *, weights: ArrayLike | None = None) -> np.ndarray:
         """The exact Hessian of the log-likelihood (the sum over rows) in `parameters`.
@@ -376,13 +374,11 @@ class VineCopula(AbstractModel):
         device = evaluation.gpu_for_sweep(kinds, program, math.prod(shape[:-1]))
         with on_device(device):  # the noise is drawn where the sweep will run
             if quasi:
-                bits = sobol_bits(math.prod(size), self.dim)
-                noise = shifted_logits(
-                    key, bits[:, np.argsort(self.structure.order[::-1])], batch, dtype
-                )
-                noise = jax.device_put(
-                    (np.asarray(noise) if on_host(noise) else noise).reshape(shape), sharding
-                )
+                places = np.argsort(self.structure.order[::-1])
+                bits = sobol_bits(math.prod(size), self.dim)[:, places]
+                logits = shifted_logits(key, bits, batch, dtype)
+                rows = np.asarray(logits) if on_host(logits) else logits
+                noise = jax.device_put(rows.reshape(shape), sharding)
             else:
                 noise = logistic_noise(key, shape, dtype, sharding)
             return to_interior_probability(self.from_noise(noise))

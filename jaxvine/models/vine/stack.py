@@ -1,7 +1,6 @@
 """Many vines in one pytree, whose structures, families and rotations are arrays."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,9 +21,9 @@ from jaxvine.engine.layout import Layout, Steps, in_program_order, steps_among
 from jaxvine.engine.sweeps import Kinds, Tables
 from jaxvine.engine.tapes import Program
 from jaxvine.kernels.placement import placed
-from jaxvine.model import AbstractModel
 from jaxvine.models.vine.copulas import checked_vine
 from jaxvine.models.vine.model import VineCopula
+from jaxvine.numerics import xp
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.kinds import Kind
 
@@ -127,9 +126,8 @@ def _each(sweep: Callable[..., Array], vines: StackedVines, logits: Array) -> Ar
         return jax.vmap(lambda vine: _each(sweep, vine, logits))(vines)
     program = vines._inverse if sweep is evaluation.inverse_rosenblatt_logits else vines._forward
     flat = jnp.pad(vines.parameters, (0, 1))  # a gather needs something to point at
-    return sweep(
-        vines._kinds, program._replace(theta=flat[program.theta], tables=vines._tables), logits
-    )
+    program = program._replace(theta=flat[program.theta], tables=vines._tables)
+    return sweep(vines._kinds, program, logits)
 
 
 @jax.jit(static_argnums=2)
@@ -163,11 +161,7 @@ def stack(vines: Sequence[VineCopula | AbstractPairCopula]) -> StackedVines:
         >>> jax.vmap(lambda vine: vine.log_prob(u))(stack([chain, star])).shape
         (2, 100)
     """
-    if (
-        isinstance(vines, AbstractModel)
-        or not isinstance(vines, Iterable)
-        or not (vines := list(vines))
-    ):
+    if not isinstance(vines, Iterable) or not (vines := list(vines)):
         raise TypeError("vines must be a list of vines, at least one.")
     members = [checked_vine(vine, f"vines[{k}]").arrays for k, vine in enumerate(vines)]
     dim, names = members[0].dim, next((vine.names for vine in members if vine.names), None)
@@ -180,16 +174,14 @@ def stack(vines: Sequence[VineCopula | AbstractPairCopula]) -> StackedVines:
     kinds = in_program_order(kind for vine in members for kind in vine.layout.kinds)
     count = max(len(vine.parameters) for vine in members)
     shape = max(len(vine.layout.sizes) for vine in members), max(kind.size for kind in kinds)
-    xp: Any = jnp if is_placed(*jax.tree.leaves(members)) else np
-    dtype = xp.result_type(
-        *[vine.parameters for vine in members if len(vine.parameters)] or [float]
-    )
-    parameters = [
-        xp.pad(v.parameters.astype(dtype), (0, count - len(v.parameters))) for v in members
-    ]
+    convert = jnp.asarray if is_placed(*jax.tree.leaves(members)) else np.asarray
+    members = jax.tree.map(convert, members)  # the host keeps float64 digits
+    vectors = [vine.parameters for vine in members]
+    dtype = xp.result_type(*([own for own in vectors if len(own)] or [convert(0.0)]))
+    parameters = [xp.pad(own.astype(dtype), (0, count - len(own))) for own in vectors]
     programs = [_programs(vine.layout, kinds, *shape) for vine in members]
     forward, inverse = jax.tree.map(lambda *columns: np.stack(columns), *programs)
-    tables = tuple(_tables(members, kind, xp) for kind in kinds)
+    tables = tuple(_tables(members, kind) for kind in kinds)
     return StackedVines(xp.stack(parameters), forward, inverse, tables, kinds, dim, names)
 
 
@@ -210,13 +202,11 @@ def _programs(layout: Layout, kinds: Kinds, edges: int, width: int) -> tuple[Pro
     if own:
         both = jax.tree.map(lambda *x: np.concatenate(x), steps_among(layout, kinds), both)
     forward, inverse = jax.tree.map(lambda x: x if x.dtype == bool else x.astype(np.int32), both)
-    order = np.append(layout.simulation_order, idle)
-    return Program(forward, positions, (), None), Program(
-        inverse, positions[order], (), layout.plan.final
-    )
+    ordered = positions[np.append(layout.simulation_order, idle)]
+    return Program(forward, positions, (), None), Program(inverse, ordered, (), layout.plan.final)
 
 
-def _tables(vines: Sequence[VineArrays], kind: Kind, xp: Any) -> tuple[Any, ...]:
+def _tables(vines: Sequence[VineArrays], kind: Kind) -> tuple[Array, ...]:
     """The grids of one kind, `(vines, most edges, ...)`; those that are missing repeat others."""
     owned = [dict(zip(vine.layout.kinds, vine.tables, strict=True)).get(kind) for vine in vines]
     filler = next((tables for tables in owned if tables), ())

@@ -7,7 +7,6 @@ Wherever an edge conditions on a discrete variable, it does so on the whole step
 import math
 from collections.abc import Collection, Sequence
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -27,9 +26,12 @@ from jaxvine.engine import cell_simulation, evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.cell_simulation import Roles, conditions_on_cells
 from jaxvine.engine.separation import Limited, Separation, leading_variables
+from jaxvine.engine.sweeps import Kinds
+from jaxvine.engine.tapes import Program
 from jaxvine.models.vine.assembly import restricted
+from jaxvine.numerics import xp
 from jaxvine.numerics.derivatives import undifferentiable
-from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics.host import Numbers, host_or_jit
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.masses import between, bounded, log_mass, unbounded
 from jaxvine.numerics.student import logit_of_score, score_of_logit
@@ -49,16 +51,16 @@ def discrete_flags(margins: Margins) -> tuple[bool, ...]:
 
 
 @partial(host_or_jit, static=1)
-def transform(roles: Roles, vine: VineArrays, margins: Margins, *columns: Any) -> Array:
+def transform(roles: Roles, vine: VineArrays, margins: Margins, *columns: Array) -> Array:
     """From logistic noise, and the upper and lower limits of what is known, to logits of draws."""
-    xp, parts, spans = namespace(columns[0]), list(columns), {}
+    parts, spans = list(columns), {}
     for j, margin in enumerate(margins):
         if margin.has_atoms and margin.batch_shape:  # its parameters travel with the rows
             start = sum(part.shape[-1] for part in parts[3:])
-            parts.append(xp.asarray(margin.parameters, columns[0].dtype))
+            parts.append(xp.asarray(margin.parameters, columns[0].dtype, like=columns[0]))
             spans[j] = slice(start, start + parts[-1].shape[-1])
 
-    def rounding(j: int, logits: Any, further: Any) -> Any:
+    def rounding(j: int, logits: Numbers, further: Numbers) -> Numbers:
         margin = margins[j].with_flat(further[spans[j]].T) if j in spans else margins[j]
         return margin.step_around(logits)
 
@@ -77,31 +79,24 @@ def draw(vine: VineArrays, margins: Margins, noise: Array) -> Array:
 
 
 @partial(host_or_jit, static=1)
-def _cells(free: tuple[int, ...], margins: Margins, logits: Any, high: Any, low: Any) -> Array:
+def step_ends(free: Sequence[int], margins: Margins, x: Array, high: Array, low: Array) -> Array:
     """Ends `(..., dim, 2)`: the steps in which the `free` variables lie, and the others' limits."""
-    xp, ends = namespace(logits), []
+    ends = []
     for j, margin in enumerate(margins):
         if j not in free:
-            ends.append(xp.broadcast_arrays(high[..., j], low[..., j], logits[..., j])[:2])
+            ends.append(xp.broadcast_arrays(high[..., j], low[..., j], x[..., j])[:2])
         else:
-            ends.append(
-                margin.step_around(logits[..., j]) if margin.has_atoms else [logits[..., j]] * 2
-            )
+            ends.append(margin.step_around(x[..., j]) if margin.has_atoms else [x[..., j]] * 2)
     return xp.stack([xp.stack(list(pair), -1) for pair in ends], -2)
 
 
-def _head_program(vine: VineArrays, margins: Margins, head: Collection[int]) -> Any:
-    """The density on cells of the first variables of the sampling order."""
-    kinds, program = evaluation.cell_program(
-        vine.layout, vine.program()[1], discrete_flags(margins)
-    )
-    return kinds, restricted(vine, program, head)
-
-
-def sample_exactly(vine: VineArrays, margins: Margins, event: Event, noise: Array) -> Array:
-    """Draws given an event whose variables start the sampling order."""
-    roles = Roles(discrete_flags(margins), frozenset(event.values), frozenset(event.ranges))
-    return transform(roles, vine, margins, noise, event.high, event.low)
+def cell_program(
+    vine: VineArrays, margins: Margins, head: Collection[int] | None = None
+) -> tuple[Kinds, Program]:
+    """The forward program on cells; with `head`, for those first variables of the order alone."""
+    discrete = discrete_flags(margins)
+    kinds, program = evaluation.cell_program(vine.layout, vine.program()[1], discrete)
+    return kinds, program if head is None else restricted(vine, program, head)
 
 
 def sample_by_particles(
@@ -110,11 +105,11 @@ def sample_by_particles(
     """Draws in which the free variables among the `head` are particles, and later ones exact."""
     free = tuple(j for j in head if j not in event.values)
     fixed, own, low, high = without_derivatives((vine, margins, event.low, event.high))
-    kinds, program = _head_program(fixed, own, head)
+    kinds, program = cell_program(fixed, own, head)
     roles, is_free = Roles(discrete_flags(own), wanted=frozenset(head)), mask(vine.dim, free)
 
     def log_density(logits: Array) -> Array:
-        return evaluation.cell_log_density(kinds, program, _cells(free, own, logits, high, low))
+        return evaluation.cell_log_density(kinds, program, step_ends(free, own, logits, high, low))
 
     def pilot(noise: Array) -> Array:
         return transform(roles, fixed, own, noise, high, low)
@@ -123,14 +118,14 @@ def sample_by_particles(
     draws, memory = particles(key, pilot, log_density, (low, high), is_free, count)
     warn_if_poorly_mixed(memory)
     draws = draws.reshape(noise.shape)
-    ends = _cells(free, margins, draws, event.high, event.low)
+    ends = step_ends(free, margins, draws, event.high, event.low)
     known = Roles(roles.discrete, frozenset(head))
     later = transform(known, vine, margins, noise, ends[..., 0], ends[..., 1])
     return jnp.where(is_free, draws, later)
 
 
 def marginal_logits(vine: VineArrays, margins: Margins, query: Query, head: Sequence[int]) -> Array:
-    """The answer for a variable that starts the sampling order, together with the given ones."""
+    """The cdf or quantile of a variable that starts the sampling order with the given ones."""
     variable, at, event = query[:3]
     if head[-1] != variable:
         table = _tabulated(vine, margins, variable, event, head)
@@ -138,13 +133,11 @@ def marginal_logits(vine: VineArrays, margins: Margins, query: Query, head: Sequ
     own = mask(vine.dim, [variable])
     points = jnp.where(own, finite(at)[..., None], 0)
     if query.inverse:
-        roles = Roles(
-            discrete_flags(margins), frozenset(event.values), wanted=frozenset([variable])
-        )
+        roles = Roles(discrete_flags(margins), frozenset(head[:-1]), wanted=frozenset([variable]))
         found = transform(roles, vine, margins, points, event.high, event.low)
     else:
         ends = jnp.stack([jnp.where(own, points, end) for end in (event.high, event.low)], -1)
-        found = evaluation.cell_transform(*_head_program(vine, margins, head), ends)[1]
+        found = evaluation.cell_transform(*cell_program(vine, margins, head), ends)[1]
     return jnp.where(jnp.isinf(at), at, found[..., variable])
 
 
@@ -152,11 +145,11 @@ def _tabulated(
     vine: VineArrays, margins: Margins, index: int, event: Event, head: Sequence[int]
 ) -> tuple[Array, Array]:
     """The conditional cdf of one variable, from the density on a grid of normal scores."""
-    (kinds, program), found = _head_program(vine, margins, head), []
+    (kinds, program), found = cell_program(vine, margins, head), []
 
     def log_density(logits: Array) -> Array:
         points = jnp.broadcast_to(logits[..., None], (*logits.shape, vine.dim))
-        found.append(_cells((index,), margins, points, event.high, event.low))
+        found.append(step_ends((index,), margins, points, event.high, event.low))
         return evaluation.cell_log_density(kinds, program, found[-1])
 
     scores, logs = tabulation.on_a_grid(log_density, event.low, _NODES)
@@ -181,20 +174,17 @@ def _by_steps(scores: Array, log_density: Array, ends: Array) -> tuple[Array, Ar
 def randomised_transform(
     vine: VineArrays, margins: Margins, upper: Array, lower: Array, key: Array
 ) -> Array:
-    """The Rosenblatt transform of cells: `F(x- | earlier) + V (F(x | earlier) - F(x- | earlier))`."""
+    """The Rosenblatt transform of cells: uniform from `F(x- | earlier)` to `F(x | earlier)`."""
     shape = jnp.broadcast_shapes(upper.shape, (*vine.parameters.shape[:-1], vine.dim))
-    kinds, program = evaluation.cell_program(
-        vine.layout, vine.program()[1], discrete_flags(margins)
-    )
-    return _randomised(kinds, program, upper, lower, logistic_noise(key, shape, upper.dtype))
+    noise = logistic_noise(key, shape, upper.dtype)
+    return _randomised(*cell_program(vine, margins), upper, lower, noise)
 
 
 @partial(host_or_jit, static=1)
-def _randomised(kinds: Any, program: Any, upper: Any, lower: Any, noise: Any) -> Any:
+def _randomised(kinds: Kinds, program: Program, upper: Array, lower: Array, noise: Array) -> Array:
     """The transform of cells. Swapping their ends gives the lower end of each conditional step."""
-    xp = namespace(upper)
     high, low = (
-        xp.asarray(evaluation.cell_transform(kinds, program, xp.stack(ends, -1))[1])
+        xp.asarray(evaluation.cell_transform(kinds, program, xp.stack(ends, -1))[1], like=upper)
         for ends in ((upper, lower), (lower, upper))
     )
     return xp.where(upper == lower, high, between(bounded(low), bounded(high), noise))
@@ -212,7 +202,7 @@ class _CellSeparation(eqx.Module):
     def active(self) -> int:
         return len(self.order) - 1
 
-    def __call__(self, low: Any, high: Any, noise: Any) -> tuple[Any, Any]:
+    def __call__(self, low: Array, high: Array, noise: Array) -> tuple[Array, Array]:
         vine, margins, low, high = jax.tree.map(
             lambda x: undifferentiable(x, _JUMPS) if is_traced(x) else x,
             (self.vine, self.margins, low, high),
@@ -221,8 +211,7 @@ class _CellSeparation(eqx.Module):
         roles = Roles(discrete, ranges=self.ranges, wanted=frozenset(self.order), is_weighted=True)
         places = [self.order.index(j) if j in self.order else 0 for j in range(self.vine.dim)]
         columns = noise[..., np.array(places)], unbounded(high), unbounded(low)
-        found = transform(roles, vine, margins, *columns)
-        found = namespace(noise).asarray(found)
+        found = xp.asarray(transform(roles, vine, margins, *columns), like=noise)
         return found[..., -1], found[..., np.array(self.order)]
 
 
