@@ -83,9 +83,8 @@ def test_forecasts_and_paths_follow_the_regime_of_the_history():
 
 
 def test_an_impossible_regime_does_not_underflow_the_others():
-    values = markov.forward_filter(
-        np.array([[1.0, 0], [1, 0]]), np.array([[-2000.0, 5], [-1, 3000]])
-    )[0]
+    log_densities = np.array([[-2000.0, 5], [-1, 3000]])
+    values = markov.forward_filter(np.array([[1.0, 0], [1, 0]]), log_densities)[0]
     assert_allclose(values, [-2000, -1])
 
 

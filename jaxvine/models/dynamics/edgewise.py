@@ -47,28 +47,6 @@ def moving_parameter(pair: AbstractPairCopula) -> str:
     return [name for name in pair.domains if name not in type(pair).tau_defaults()][-1]
 
 
-def moving_edges(vine: VineCopula) -> np.ndarray:
-    """Which edges have a parameter to follow tau."""
-    return np.array([bool(k.size and not k.tables) for k in vine.layout.edge_kinds], bool)
-
-
-def tau_range(vine: VineCopula) -> TauRange:
-    """The `TauRange` of all edges; one that cannot move has no room."""
-    taus = jnp.zeros((3, len(vine.edges)), vine.parameters.dtype)
-    for edges, pairs in families_of(vine):
-        name = moving_parameter(pairs)
-        own = getattr(pairs, name)
-        values = jnp.stack([own, *(jnp.full_like(own, end) for end in pairs.domains[name].search)])
-        wide = {key: jnp.broadcast_to(getattr(pairs, key), values.shape) for key in pairs.domains}
-        taus = taus.at[:, edges].set(pairs.with_fields(**{**wide, name: values}).unrotated_tau())
-    return TauRange(*taus)
-
-
-def tau_signs(vine: VineCopula, dtype: DTypeLike) -> np.ndarray:
-    """What each edge's rotation multiplies its tau by: -1 for 90 and 270 degrees, else 1."""
-    return vine.layout.signs.prod(1).astype(dtype)
-
-
 def with_tau(pair: AbstractPairCopula, tau: Array) -> AbstractPairCopula:
     """The unrotated pair with the admitted `tau`; a pair without parameters stays as it is."""
     if not pair.domains or Kind.of(pair).tables:
@@ -78,16 +56,6 @@ def with_tau(pair: AbstractPairCopula, tau: Array) -> AbstractPairCopula:
     low, high = pair.domains[name].search
     value = at_most(at_least(type(pair).invert_tau(tau, others), low), high)
     return pair.with_fields(**{name: value})
-
-
-def with_taus(vine: VineCopula, taus: Array) -> VineCopula:
-    """The vine whose unrotated edges have the admitted `taus`, of shape `(..., edges)`."""
-    flat = jnp.broadcast_to(vine.parameters, taus.shape[:-1] + vine.parameters.shape)
-    for edges, pairs in families_of(vine):
-        name = moving_parameter(pairs)
-        positions = vine.layout.parameter_index[edges, list(pairs.domains).index(name)]
-        flat = flat.at[..., positions].set(getattr(with_tau(pairs, taus[..., edges]), name))
-    return vine.with_flat(flat)
 
 
 class AbstractEdgewiseVine(AbstractPredictiveVine):
@@ -119,12 +87,41 @@ class AbstractEdgewiseVine(AbstractPredictiveVine):
 
     def _idle(self, value: Array) -> np.ndarray:
         """Which entries of a parameter belong to edges that cannot move."""
-        moving = moving_edges(self.vine)
-        return np.asarray(~(moving if value.ndim else moving.any()))
+        return np.asarray(~(self._moving_edges if value.ndim else self._moving_edges.any()))
 
     def unused_parameters(self) -> np.ndarray:
         own = (self._idle(getattr(self, name)).ravel() for name in self.domains)
         return np.concatenate([np.zeros(self.vine.parameters.size, bool), *own])
+
+    @property
+    def _moving_edges(self) -> np.ndarray:
+        """Which edges have a parameter to follow tau."""
+        return np.array([bool(k.size and not k.tables) for k in self.vine.layout.edge_kinds], bool)
+
+    def _tau_range(self) -> TauRange:
+        """The `TauRange` of all edges; one that cannot move has no room."""
+        taus = jnp.zeros((3, len(self.vine.edges)), self.vine.parameters.dtype)
+        for edges, pairs in families_of(self.vine):
+            name = moving_parameter(pairs)
+            own, ends = getattr(pairs, name), pairs.domains[name].search
+            values = jnp.stack([own, *(jnp.full_like(own, end) for end in ends)])
+            wide = {k: jnp.broadcast_to(getattr(pairs, k), values.shape) for k in pairs.domains}
+            moved = pairs.with_fields(**{**wide, name: values})
+            taus = taus.at[:, edges].set(moved.unrotated_tau())
+        return TauRange(*taus)
+
+    def _tau_signs(self, dtype: DTypeLike) -> np.ndarray:
+        """What each edge's rotation multiplies its tau by: -1 for 90 and 270 degrees, else 1."""
+        return self.vine.layout.signs.prod(1).astype(dtype)
+
+    def _with_taus(self, taus: Array) -> VineCopula:
+        """The vine whose unrotated edges have the admitted `taus`, of shape `(..., edges)`."""
+        flat = jnp.broadcast_to(self.vine.parameters, taus.shape[:-1] + self.vine.parameters.shape)
+        for edges, pairs in families_of(self.vine):
+            name = moving_parameter(pairs)
+            positions = self.vine.layout.parameter_index[edges, list(pairs.domains).index(name)]
+            flat = flat.at[..., positions].set(getattr(with_tau(pairs, taus[..., edges]), name))
+        return self.vine.with_flat(flat)
 
     def _with_fixed_taus(self, taus: Array) -> Array:
         """Put those of kernel estimates among the taus `(steps, edges)` of the other edges."""

@@ -87,7 +87,8 @@ def forward_filter(
         return following, (top + jnp.log(joint.sum()), after, before)
 
     start = stationary(transition) if start is None else start
-    last, (values, after, before) = lax.scan(advance, start, log_densities)
+    last, outputs = lax.scan(advance, start, log_densities)
+    values, after, before = outputs
     return values, after, jnp.concatenate([before, last[None]])
 
 

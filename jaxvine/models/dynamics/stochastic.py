@@ -18,13 +18,7 @@ from jaxvine.engine.sweeps import Evaluate
 from jaxvine.models.dynamics import markov
 from jaxvine.models.dynamics.averaged import AveragedPair, averaged, terms_at_nodes
 from jaxvine.models.dynamics.base import Simulated, Visited
-from jaxvine.models.dynamics.edgewise import (
-    AbstractEdgewiseVine,
-    moving_edges,
-    tau_range,
-    tau_signs,
-    with_taus,
-)
+from jaxvine.models.dynamics.edgewise import AbstractEdgewiseVine
 from jaxvine.models.vine.assembly import assembled
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
@@ -147,9 +141,9 @@ class StochasticVine(AbstractEdgewiseVine):
     def _chains(self) -> "_Chain":
         """The latent chains of all edges, along a first axis."""
         shape, dtype = (len(self.vine.edges),), self.spread.dtype
-        x, own = np.linspace(-_RANGE, _RANGE, self.nodes, dtype=dtype), tau_range(self.vine)
+        x, own = np.linspace(-_RANGE, _RANGE, self.nodes, dtype=dtype), self._tau_range()
         taus = own.admit(jnp.tanh(jnp.arctanh(own.centre) + self.spread * x[:, None]))
-        values = with_taus(self.vine, taus).parameters[:, self.vine.layout.parameter_index]
+        values = self._with_taus(taus).parameters[:, self.vine.layout.parameter_index]
         return _Chain(taus.T, values.swapaxes(0, 1), jnp.broadcast_to(self.persistence, shape))
 
     @broadcasting
@@ -174,7 +168,7 @@ class StochasticVine(AbstractEdgewiseVine):
         """The vine whose edges have their nodes with these probabilities."""
         vine, values = self.vine.arrays, self._chains().values
         pairs = [vine.pair(edge) for edge in range(len(values))]
-        for edge in np.flatnonzero(moving_edges(self.vine)):
+        for edge in np.flatnonzero(self._moving_edges):
             kind, rotation = Kind.of(pairs[edge]), pairs[edge].rotation
             own = values[edge, :, : kind.size], _log(probabilities[edge])
             pairs[edge] = AveragedPair.of(kind, *own, rotation)
@@ -259,6 +253,6 @@ def _moments(model: StochasticVine, logits: Array, kind: str) -> tuple[Array, Ar
         return markov.forward_backward(chain.transition, log_densities, chain.stationary)[kind]
 
     weights = jax.vmap(probabilities)(chains, model._sweep(logits)[2].log_densities)
-    taus = (chains.taus * tau_signs(model.vine, logits.dtype)[:, None])[:, None]
+    taus = (chains.taus * model._tau_signs(logits.dtype)[:, None])[:, None]
     mean = jnp.sum(weights * taus, -1)
     return mean.T, jnp.sqrt(jnp.sum(weights * (taus - mean[..., None]) ** 2, -1)).T

@@ -12,14 +12,7 @@ from jaxtyping import Float
 
 from jaxvine.engine.sweeps import Evaluate
 from jaxvine.models.dynamics.base import Simulated, Visited
-from jaxvine.models.dynamics.edgewise import (
-    AbstractEdgewiseVine,
-    TauRange,
-    tau_range,
-    tau_signs,
-    with_tau,
-    with_taus,
-)
+from jaxvine.models.dynamics.edgewise import AbstractEdgewiseVine, TauRange, with_tau
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.student import score_of_logit
@@ -109,7 +102,7 @@ class TimeVaryingVine(AbstractEdgewiseVine):
     def _recursions(self) -> "_Recursion":
         shape = (len(self.vine.edges),)
         share, decay = (jnp.broadcast_to(value, shape) for value in (self.share, self.decay))
-        return _Recursion(tau_range(self.vine), share, decay)
+        return _Recursion(self._tau_range(), share, decay)
 
     def _sweep(self, logits: Array) -> tuple[Array, Array, tuple[Array, Array]]:
         """The state of each edge is its taus, with the forecast last, and its final `S`."""
@@ -131,7 +124,7 @@ class TimeVaryingVine(AbstractEdgewiseVine):
             return evaluate(*arguments), _products(*arguments[:2])[:, 0]
 
         def advance(memory: Array, noise: Array) -> tuple[Array, Array]:
-            today = with_taus(self.vine, recursions.tau(memory)).arrays
+            today = self._with_taus(recursions.tau(memory)).arrays
             row = today.inverse_rosenblatt(noise)
             return recursions.update(memory, today.scan(row[:, None], visit)[2].T), row
 
@@ -179,5 +172,5 @@ def _filter(model: TimeVaryingVine, logits: Array) -> tuple[Array, Array, Array]
     """The parameters of each row, those of the next, and each row's taus, rotations applied."""
     model = model.in_precision(logits.dtype)
     taus = model._sweep(logits)[2][0].T
-    flat = with_taus(model.vine, taus).parameters
-    return flat[:-1], flat[-1], taus[:-1] * tau_signs(model.vine, taus.dtype)[None]
+    flat = model._with_taus(taus).parameters
+    return flat[:-1], flat[-1], taus[:-1] * model._tau_signs(taus.dtype)[None]

@@ -17,12 +17,13 @@ from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.evaluation import compiled, is_rounded_by_jax, precise
 from jaxvine.margins.precision import is_spoilt, is_unsettled, narrowed, require_held
 from jaxvine.model import AbstractModel
+from jaxvine.models.distribution import AbstractDistribution
 from jaxvine.numerics.host import Numbers, on_host
 from jaxvine.numerics.refusal import refused_if
 from jaxvine.numerics.single import refusal
 
 
-class AbstractJoint(AbstractModel):
+class AbstractJoint(AbstractDistribution):
     """The margins and the copula, from which the modules of this folder compute."""
 
     margins: tuple[AbstractMargin, ...]

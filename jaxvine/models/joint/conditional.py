@@ -2,20 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxvine.conditioning.events import (
-    Event,
-    Query,
-    as_mappings,
-    event_of,
-    free_variable,
-    probability_logit,
-    require_range,
-)
+from jaxvine.conditioning import events
+from jaxvine.conditioning.events import Event, Query
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.frames import Native
 from jaxvine.data.labelled import unknown_labels
@@ -36,11 +29,48 @@ EDGE_LOGIT = 9.2
 
 
 class Condition(NamedTuple):
-    """The given values or codes and the ranges, by position; and both as logits for the copula."""
+    """A joint distribution given values or codes and ranges, which `event` holds as logits."""
 
+    model: AbstractJoint
     values: dict[int, Numbers]
     limits: Ranges
     event: Event
+
+    def columns(self, key: Array, shape: tuple[int, ...]) -> list[Numbers]:
+        """Columns of draws, in which the given values stand exactly as they were given."""
+        margins, event = self.model.margins, self.event
+        logits = self.model.copula.conditional_logits(key, event, shape, margins)
+        columns = columnwise.each(self.model, "_quantile", logits)
+        like = np.zeros(()) if on_host(logits, self.values, self.limits) else logits
+        convert = partial(xp.asarray, like=like)
+        for j, value in self.values.items():
+            columns[j] = xp.broadcast_to(convert(value, columns[j].dtype), columns[j].shape)
+        # The trip through the cdf and back may round a draw to just outside its range.
+        for j, (low, high) in self.limits.items():
+            drawn = columns[j]
+            columns[j] = xp.clip(drawn, convert(low), convert(high), like=like).astype(drawn.dtype)
+            if margins[j].discrete:
+                first, last = (bounded(convert(end)[..., j]) for end in (event.low, event.high))
+                middle = between(first, last, convert(0, logits.dtype))
+                level = margins[j].formula_at("_quantile", middle)
+                columns[j] = xp.where(columns[j] == drawn, columns[j], level, like=like)
+        return columns
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return columnwise.as_points(self.model, self.columns(key, shape), self.event.low.dtype)
+
+    def marginal(
+        self, variable: int | str, point: Native, key: Array | None, draws: int, inverse: bool
+    ) -> Array:
+        model, index = self.model, events.free_variable(self.model, variable, self.event)
+        margin, label = model.margins[index], column_label(model.names, index)
+        if inverse:
+            at = events.probability_logit(point, "level", closed=True)
+        else:
+            at = evaluate(margin, "_upper_logit", as_numbers(model, index, point, "value"), label)
+        query = Query.of(index, at, self.event, key, draws, inverse)
+        found = model.copula.marginal_logits(query, model.margins)
+        return evaluate(margin, "_quantile", found, label) if inverse else to_probability(found)
 
 
 def as_numbers(model: AbstractJoint, j: int, entries: Native, label: str) -> Numbers:
@@ -115,14 +145,14 @@ def read_condition(
 ) -> Condition:
     """Validate `given` and `within`. To the copula, the value of a discrete variable is a cell."""
     require_static(model)
-    given, within = as_mappings(given, within)
+    given, within = events.as_mappings(given, within)
     indices = variable_indices([*given, *within], model.dim, model.names, "given or within")
     values, limits, ends = {}, {}, {}
     for j, (name, value) in zip(indices, given.items(), strict=False):
         values[j] = as_numbers(model, j, value, label := f"given[{name!r}]")
         ends[j] = _value_logits(model, j, values[j], label, is_lenient)
     for j, (name, pair) in zip(indices[len(given) :], within.items(), strict=True):
-        require_range(name, pair)
+        events.require_range(name, pair)
         label = f"within[{name!r}]"
         limits[j] = [
             np.array(free) if end is None else as_numbers(model, j, end, label)
@@ -133,51 +163,11 @@ def read_condition(
             levels = model.table_schema[j].levels
             order = f" Its levels run {list(levels)}." if levels else ""
             raise ValueError(f"{label} is {pair!r}, which has no probability.{order}")
-    return Condition(values, limits, event_of(ends, values, model))
-
-
-def sample(
-    model: AbstractJoint, key: Array, known: Condition, shape: tuple[int, ...]
-) -> list[Numbers]:
-    """Columns of conditional draws, in which the given values stand exactly as they were given."""
-    event = known.event
-    logits = model.copula.conditional_logits(key, event, shape, model.margins)
-    columns = columnwise.each(model, "_quantile", logits)
-    like = np.zeros(()) if on_host(logits, known.values, known.limits) else logits
-    convert = partial(xp.asarray, like=like)
-    for j, value in known.values.items():
-        columns[j] = xp.broadcast_to(convert(value, columns[j].dtype), columns[j].shape)
-    # The trip through the cdf and back may round a draw to just outside its range.
-    for j, (low, high) in known.limits.items():
-        inside = xp.clip(columns[j], convert(low), convert(high), like=like).astype(
-            columns[j].dtype
-        )
-        if model.margins[j].discrete:
-            first, last = (bounded(convert(end)[..., j]) for end in (event.low, event.high))
-            middle = between(first, last, convert(0, logits.dtype))
-            level = model.margins[j].formula_at("_quantile", middle)
-            inside = xp.where(inside == columns[j], inside, level, like=like)
-        columns[j] = inside
-    return columns
+    return Condition(model, values, limits, events.event_of(ends, values, model))
 
 
 def marginal(
-    model: AbstractJoint,
-    variable: int | str,
-    point: Native,
-    known: Condition,
-    key: Array | None,
-    draws: int,
-    *,
-    inverse: bool,
+    _: object, variable: int | str, point: Native, known: Condition, *options: Any, inverse: bool
 ) -> Array:
     """The conditional cdf of one variable at `point` or, if `inverse`, its quantile."""
-    index = free_variable(model, variable, known.event)
-    margin, label = model.margins[index], column_label(model.names, index)
-    if inverse:
-        at = probability_logit(point, "level", closed=True)
-    else:
-        at = evaluate(margin, "_upper_logit", as_numbers(model, index, point, "value"), label)
-    query = Query.of(index, at, known.event, key, draws, inverse)
-    found = model.copula.marginal_logits(query, model.margins)
-    return evaluate(margin, "_quantile", found, label) if inverse else to_probability(found)
+    return known.marginal(variable, point, options[0], options[1], inverse)

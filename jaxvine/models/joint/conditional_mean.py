@@ -8,7 +8,7 @@ from jaxvine.data.matching import column_label, variable_key
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.from_numpyro import NumPyroMargin
 from jaxvine.models.joint.columnwise import AbstractJoint
-from jaxvine.models.joint.conditional import Condition, marginal
+from jaxvine.models.joint.conditional import Condition
 from jaxvine.numerics.masses import between, bounded, logits_of_scores
 
 _NODES, _NODES_WITH_ATOMS = 193, 1025
@@ -39,7 +39,7 @@ def by_levels(
     """`sum_k values[k] P(X = levels[k] | known)`; the last level takes all that lies beyond."""
     at = levels.reshape(-1, *[1] * (known.event.low.ndim - 1))
     variable = variable_key(model.names, index)
-    cdf = np.asarray(marginal(model, variable, at, known, None, 2, inverse=False))
+    cdf = np.asarray(known.marginal(variable, at, None, 2, inverse=False))
     return values[0] + np.tensordot(np.diff(values), 1 - cdf[:-1], 1)
 
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.conditioning.boxes import integrate
-from jaxvine.conditioning.contract import Probability, SimulatesFromNoise
+from jaxvine.conditioning.contract import BoxEstimate, SimulatesFromNoise
 from jaxvine.core.covariates import (
     aligned_covariates,
     covariate_values,
@@ -36,19 +36,17 @@ from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored, CensoredPoints, read_sides, with_sides
 from jaxvine.data.codings import Schema
 from jaxvine.data.frames import Native
-from jaxvine.data.labelled import unknown_labels, write_labelled
+from jaxvine.data.labelled import unknown_labels
 from jaxvine.data.labels import Label
-from jaxvine.data.limits import as_box, reported
+from jaxvine.data.limits import as_box
 from jaxvine.data.matching import (
     Names,
-    aligned,
     aligned_tables,
     checked_names,
     column_label,
-    rows_among,
     variable_indices,
 )
-from jaxvine.data.options import checked_key, or_empty, require_count, require_key
+from jaxvine.data.options import checked_key
 from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.data.tables import schema_of
 from jaxvine.margins.base import AbstractMargin
@@ -134,11 +132,6 @@ class JointDistribution(AbstractJoint):
                 )
 
     @property
-    def levels(self) -> dict[int | str, tuple[Label, ...]]:
-        """For each variable that has labels, that of the codes 0, 1, 2, ..."""
-        return self.table_schema.levels(self.names or range(self.dim))
-
-    @property
     def dim(self) -> int:
         """The number of variables."""
         return self.copula.dim
@@ -211,69 +204,17 @@ class JointDistribution(AbstractJoint):
         sides = read_sides(censored, x, points.shape, self.names)
         return self.log_prob_at(with_sides(points, sides, self.dim), *given)
 
-    def impute(
-        self,
-        key: Array,
-        x: Native,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        censored: Censored = None,
-    ) -> Native:
-        """Fill each gap of `x` with a draw given the rest of its row.
+    def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
+        return imputation.impute(self, key, x, shape, censored)
 
-        Rows may have any patterns of gaps, and observed cells come back untouched. Each draw comes
-        from a Markov chain of its own; poor mixing gives a warning. It cannot be traced.
-
-        Args:
-            key: A JAX random key.
-            x: A table, a matrix or one row, with NaN or `None` for a gap.
-            sample_shape: The number of independent completions, or their shape.
-            censored: As for `log_prob`. Such values are conditioned on as ranges, and kept.
-
-        Returns:
-            For a table and no `sample_shape`, the same kind of table, with the data's decimals.
-            Otherwise float64 numbers and codes `(*sample_shape, rows, dim)`, in the model's order.
-        """
-        return imputation.impute(self, key, x, shape_tuple(sample_shape), censored)
-
-    def probability(
-        self,
-        lower: Native = None,
-        upper: Native = None,
-        *,
-        key: Array | None = None,
-        draws: int = 4096,
-        return_error: bool = False,
-    ) -> Probability:
+    def _box(self, lower: Native, upper: Native, key: Array | None, draws: int) -> BoxEstimate:
         conditional.require_static(self)
         lower, upper = aligned_tables(lower=lower, upper=upper)
         low = read_limits(self, lower, "lower", -np.inf)
         high = read_limits(self, upper, "upper", np.inf)
         box = as_box(low, high, self.names, self.batch_shape, self.float_type)
         box = box._replace(lower=as_logits(self, low), upper=as_logits(self, high))
-        return reported(*integrate(self.copula, box, key, draws, self.margins), return_error)
-
-    def cdf(
-        self,
-        x: ArrayLike,
-        *,
-        key: Array | None = None,
-        draws: int = 4096,
-        return_error: bool = False,
-    ) -> Probability:
-        """`P(X <= x)` for each row, which is `probability(upper=x)`.
-
-        Args:
-            x: Rows `(..., dim)`, or a table.
-            key: Randomises the quasi-random points; by default they are always the same.
-            draws: How many of them.
-            return_error: Whether to return the standard error too.
-
-        Returns:
-            The probability for each row, or the pair `(probability, standard error)`.
-        """
-        upper = self.read_points(x)
-        return self.probability(upper=upper, key=key, draws=draws, return_error=return_error)
+        return integrate(self.copula, box, key, draws, self.margins)
 
     def rosenblatt(self, x: ArrayLike, *, key: Array | None = None) -> Float[Array, "*batch dim"]:
         """Map draws from the model to independent uniforms, in the order of the copula's transform.
@@ -366,13 +307,10 @@ class JointDistribution(AbstractJoint):
 
     @internal
     def draw_logits(
-        self,
-        key: Array,
-        sample_shape: int | Sequence[int],
-        sharding: jax.NamedSharding | None = None,
+        self, key: Array, size: int | Sequence[int], sharding: jax.NamedSharding | None = None
     ) -> Array:
         """Draws on the scale of the copula, before discrete ones are rounded."""
-        shape = (*shape_tuple(sample_shape), *self.batch_shape, self.dim)
+        shape = (*shape_tuple(size), *self.batch_shape, self.dim)
         if self.required_covariates:
             raise TypeError("The model depends on covariates; use at(covariates).sample.")
         if isinstance(self.copula, SimulatesFromNoise):
@@ -381,87 +319,15 @@ class JointDistribution(AbstractJoint):
         u = self.copula.sample(key, shape[: -1 - len(self.copula.batch_shape)])
         return jax.device_put(jnp.broadcast_to(to_logits(u, self.dim), shape), sharding)
 
-    def sample_table(
-        self, key: Array, rows: int, given: Native = None, *, within: Native = None
-    ) -> Native:
-        """Draws as a table like the one that was fitted: its names, labels, integers and decimals.
-
-        It keeps float64 digits whatever JAX's precision, and cannot be traced.
-
-        Args:
-            key: A JAX random key.
-            rows: The number of draws. Arrays in `given` get this many for each of their entries.
-            given: Values or labels of some variables, as for `sample_conditional`.
-            within: Ranges of others.
-
-        Returns:
-            A table of the fitted kind. For a model that was not fitted, a pandas data frame if
-            pandas is installed.
-
-        Examples:
-            >>> from jaxvine import Gaussian, margins
-            >>> own = {"sex": margins.Ordinal([0, 1], [0.5, 0.5]), "mass": margins.Normal(4, 1)}
-            >>> model = JointDistribution(Gaussian(0.5), own, levels={"sex": ["f", "m"]})
-            >>> list(model.sample_table(jax.random.key(0), 2, {"sex": "m"})["sex"])
-            ['m', 'm']
-        """
-        draws = self.draw_rows(key, rows, given, within)
-        return write_labelled(draws, self.names, self.table_schema)
-
-    @internal
-    def draw_rows(
-        self, key: Array, rows: int, given: Native = None, within: Native = None
-    ) -> np.ndarray:
-        """The numbers and codes of `sample_table`."""
-        require_key(key)
-        require_count(rows, "rows", 0)
+    def _rows(self, key: Array, rows: int, given: Native, within: Native) -> np.ndarray:
         if given is None and within is None:
             columns = columnwise.each(self, "_quantile", self.draw_logits(key, rows))
             return as_rows(self, columns, (), {})
-        known = conditional.read_condition(self, or_empty(given), within)
-        columns = conditional.sample(self, key, known, (rows,))
-        return as_rows(self, columns, known.values, known.limits)
+        known = self._given({} if given is None else given, within)
+        return as_rows(self, known.columns(key, (rows,)), known.values, known.limits)
 
-    def sample_conditional(
-        self,
-        key: Array,
-        given: Native,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        within: Native = None,
-    ) -> Float[Array, "... dim"]:
-        require_key(key)
-        known = conditional.read_condition(self, given, within)
-        columns = conditional.sample(self, key, known, shape_tuple(sample_shape))
-        return columnwise.as_points(self, columns, known.event.low.dtype)
-
-    def conditional_cdf(
-        self,
-        variable: int | str,
-        value: ArrayLike,
-        given: Native,
-        *,
-        within: Native = None,
-        key: Array | None = None,
-        draws: int = 20_000,
-    ) -> Float[Array, "*batch"]:
-        known = conditional.read_condition(self, given, within)
-        value = aligned(value, rows_among(given, within), "value")
-        return conditional.marginal(self, variable, value, known, key, draws, inverse=False)
-
-    def conditional_quantile(
-        self,
-        variable: int | str,
-        level: ArrayLike,
-        given: Native,
-        *,
-        within: Native = None,
-        key: Array | None = None,
-        draws: int = 20_000,
-    ) -> Float[Array, "*batch"]:
-        known = conditional.read_condition(self, given, within)
-        level = aligned(level, rows_among(given, within), "level")
-        return conditional.marginal(self, variable, level, known, key, draws, inverse=True)
+    def _given(self, given: Native, within: Native) -> conditional.Condition:
+        return conditional.read_condition(self, given, within)
 
     def _over_series(self, x: Native, method: str) -> "JointDistribution":
         """Apply a method of series to the margins and to the copula that are such."""

@@ -68,6 +68,8 @@ def _require_alike(first: AbstractModel, other: AbstractModel, argument: str) ->
             f"components must have one dimension; components[0] has {first.dim} variables and "
             f"{argument} has {other.dim}."
         )
+    if first.is_copula:
+        return
     first, other = in_full(first, first.names), in_full(other, other.names)
     for j in range(first.dim):
         if (own := _measure(other, j)) != (expected := _measure(first, j)):

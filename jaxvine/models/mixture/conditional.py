@@ -15,7 +15,7 @@ from jaxvine.data.censoring import Censored
 from jaxvine.data.filling import filled, is_table
 from jaxvine.data.frames import Native
 from jaxvine.data.labelled import read_labelled
-from jaxvine.data.matching import aligned, rows_among, variable_index, variable_indices
+from jaxvine.data.matching import variable_index, variable_indices
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint.codes import rounded
 from jaxvine.models.mixture.weights import bayes_rule, draw_labels, picked
@@ -23,7 +23,7 @@ from jaxvine.numerics.host import without_rounding
 from jaxvine.numerics.roots import first_float
 
 
-class Conditioned:
+class Reweighted:
     """A mixture given values and ranges, with its new `weights`, `(*batch, components)`."""
 
     def __init__(
@@ -63,34 +63,32 @@ class Conditioned:
         # The draws for each entry of the conditions stand together.
         return np.asarray(picked(np.moveaxis(np.asarray(labels), 0, -1).ravel(), draws))
 
-    def cdf(self, variable: int | str, value: Native, key: Array | None, draws: int) -> Array:
-        """The weighted mean of the components' conditional cdfs."""
-        found = self._each("conditional_cdf", variable, value, key=key, draws=draws)
-        return jax.device_put((self.weights * found).sum(-1).astype(found.dtype))
+    def marginal(
+        self, variable: int | str, point: Native, key: Array | None, draws: int, inverse: bool
+    ) -> Array:
+        """The cdf is the weighted mean of the components', and a quantile lies between theirs."""
+        options = {"given": self.given, "within": self.within, "key": key, "draws": draws}
 
-    def quantile(self, variable: int | str, level: Native, key: Array | None, draws: int) -> Array:
-        """The conditional quantile, which lies between those of the components."""
-        first = self.parts[0]
-        level = np.asarray(aligned(level, rows_among(self.given, self.within), "level"))
-        ends = self._each("conditional_quantile", variable, level, key=key, draws=draws)
+        def cdfs(value: Native) -> np.ndarray:
+            return np.stack([p.conditional_cdf(variable, value, **options) for p in self.parts], -1)
+
+        if not inverse:
+            found = cdfs(point)
+            return jax.device_put((self.weights * found).sum(-1).astype(found.dtype))
+        first, level = self.parts[0], np.asarray(point)
+        ends = np.stack([p.conditional_quantile(variable, level, **options) for p in self.parts])
         coding = first.table_schema[variable_index(variable, first.dim, first.names, "variable")]
 
         def is_reached(x: np.ndarray) -> np.ndarray:
             value = x if coding.levels is None else coding.entries(np.floor(x))
-            found = self._each("conditional_cdf", variable, value, key=key, draws=draws)
             # A sum that rounds to 1 does not mark the end of the support.
-            return ((self.weights * found).sum(-1) >= level) & (level < 1)
+            return ((self.weights * cdfs(value)).sum(-1) >= level) & (level < 1)
 
-        return without_rounding(first_float(is_reached, ends.min(-1), ends.max(-1)))
-
-    def _each(self, method: str, *arguments: object, **options: object) -> np.ndarray:
-        methods = (getattr(own, method) for own in self.parts)
-        found = [own(*arguments, self.given, within=self.within, **options) for own in methods]
-        return np.stack(found, -1)
+        return without_rounding(first_float(is_reached, ends.min(0), ends.max(0)))
 
 
 def _log_likelihood(model: AbstractModel, given: Native, within: Native) -> np.ndarray:
-    """The log density of the given values under a component, and probability of the ranges."""
+    """The log of a component's density of the given values, times its chance of the ranges."""
     logs = np.zeros(())
     if given:
         places = variable_indices(given, model.dim, model.names, "given")

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.conditioning.boxes import below, integrate, of_mixture
-from jaxvine.conditioning.contract import BoxEstimate, Margins, Probability
+from jaxvine.conditioning.contract import BoxEstimate, Margins
 from jaxvine.core.density import Points
 from jaxvine.core.estimable import Block, Outline
 from jaxvine.core.module import internal
@@ -21,13 +21,12 @@ from jaxvine.data.cells import Cells, continuous
 from jaxvine.data.censoring import Censored, CensoredPoints
 from jaxvine.data.codings import Schema
 from jaxvine.data.frames import Native
-from jaxvine.data.labelled import write_labelled
-from jaxvine.data.labels import Label
-from jaxvine.data.limits import Box, reported
+from jaxvine.data.limits import Box
 from jaxvine.data.matching import Names, checked_names
-from jaxvine.data.options import require_count, require_key
+from jaxvine.data.options import require_key
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.model import AbstractModel, GapRule
+from jaxvine.models.distribution import AbstractDistribution
 from jaxvine.models.mixture import conditional, transform
 from jaxvine.models.mixture.components import checked_components, in_full, shared_names
 from jaxvine.models.mixture.weights import (
@@ -47,7 +46,7 @@ from jaxvine.numerics.host import host_or_jit, on_host, without_rounding
 _pick = host_or_jit(picked)
 
 
-class Mixture(AbstractModel):
+class Mixture(AbstractDistribution):
     """Each row comes from one of several models: `f(x) = sum_k w_k f_k(x)`.
 
     A mixture of copulas is a copula. It can average over structures (Vatter and Nagler, 2025), or
@@ -103,11 +102,6 @@ class Mixture(AbstractModel):
     def is_copula(self) -> bool:  # type: ignore[override]
         """Whether the components are copulas."""
         return self.components[0].is_copula
-
-    @property
-    def levels(self) -> dict[int | str, tuple[Label, ...]]:
-        """For each variable that has labels, that of the codes 0, 1, 2, ..."""
-        return self.table_schema.levels(self.names or range(self.dim))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -184,17 +178,6 @@ class Mixture(AbstractModel):
     def sample_table(
         self, key: Array, rows: int, given: Native = None, *, within: Native = None
     ) -> Native:
-        """Draws as a table with names and labels; see `JointDistribution.sample_table`.
-
-        Args:
-            key: A JAX random key.
-            rows: The number of draws. Arrays in `given` get this many for each of their entries.
-            given: Values or labels of some variables, as for `sample_conditional`.
-            within: Ranges of others, which must be continuous.
-
-        Returns:
-            The kind of table that was fitted, by default a pandas frame if pandas is installed.
-        """
         if self.is_copula:
             raise TypeError("sample_table is for a Mixture on the scale of the data; use sample.")
         for k, part in enumerate(self.components):
@@ -203,59 +186,24 @@ class Mixture(AbstractModel):
                     "sample_table needs components that are margins or joint distributions, but "
                     f"component {k} is a {part.family_label}."
                 )
-        draws = self.draw_rows(key, rows, given, within)
-        return write_labelled(draws, self.names, self.table_schema)
+        return super().sample_table(key, rows, given, within=within)
 
-    @internal
-    def draw_rows(
-        self, key: Array, rows: int, given: Native = None, within: Native = None
-    ) -> np.ndarray:
-        """The numbers and codes of `sample_table`."""
-        require_key(key)
-        require_count(rows, "rows", 0)
+    def _rows(self, key: Array, rows: int, given: Native, within: Native) -> np.ndarray:
         return self._given(given, within).draw_rows(key, rows)
 
-    def probability(
-        self,
-        lower: Native = None,
-        upper: Native = None,
-        *,
-        key: Array | None = None,
-        draws: int = 4096,
-        return_error: bool = False,
-    ) -> Probability:
-        options: dict[str, Any] = {"key": key, "draws": draws}
+    def _box(self, lower: Native, upper: Native, key: Array | None, draws: int) -> BoxEstimate:
+        options: dict[str, Any] = {"key": key, "draws": draws, "return_error": True}
         if self.is_copula:
-            return super().probability(lower, upper, return_error=return_error, **options)
+            return AbstractModel.probability(self, lower, upper, **options)
         parts = self.full_components
-        found = [own.probability(lower, upper, return_error=True, **options) for own in parts]
-        return reported(*self._averaged(found), return_error)
+        return self._averaged([own.probability(lower, upper, **options) for own in parts])
 
-    def cdf(
-        self,
-        x: ArrayLike,
-        *,
-        key: Array | None = None,
-        draws: int = 4096,
-        return_error: bool = False,
-    ) -> Probability:
-        """`P(X <= x)` for each row, the weighted mean of the components' cdfs.
-
-        Args:
-            x: The points, `(..., dim)`.
-            key: Randomises the quasi-random points; by default they are always the same.
-            draws: How many of them, for each component.
-            return_error: Whether to return the standard error too.
-
-        Returns:
-            One probability for each row or, with `return_error`, `(cdf, standard error)`.
-        """
+    def _below(self, x: ArrayLike, key: Array | None, draws: int) -> BoxEstimate:
         rows, parts = self._as_rows(x), self.full_components
         if self.is_copula:
-            box = below(super().read_points(rows, "x"), self)
-            return reported(*integrate(self, box, key, draws), return_error)
+            return integrate(self, below(super().read_points(rows, "x"), self), key, draws)
         found = [own.cdf(rows, key=key, draws=draws, return_error=True) for own in parts]
-        return reported(*self._averaged(found), return_error)
+        return self._averaged(found)
 
     def _averaged(self, found: Sequence[BoxEstimate]) -> BoxEstimate:
         """The components share their random points, so their errors are added as they are."""
@@ -296,72 +244,15 @@ class Mixture(AbstractModel):
 
         return rosenblatt
 
-    def sample_conditional(
-        self,
-        key: Array,
-        given: Native,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        within: Native = None,
-    ) -> Float[Array, "... dim"]:
-        require_key(key)
-        return self._given(given, within).sample(key, shape_tuple(sample_shape))
+    def _given(self, given: Native, within: Native) -> conditional.Reweighted:
+        return conditional.Reweighted(self.full_components, self.shares, given, within)
 
-    def conditional_cdf(
-        self,
-        variable: int | str,
-        value: ArrayLike,
-        given: Native,
-        *,
-        within: Native = None,
-        key: Array | None = None,
-        draws: int = 20_000,
-    ) -> Float[Array, "*batch"]:
-        return self._given(given, within).cdf(variable, value, key, draws)
-
-    def conditional_quantile(
-        self,
-        variable: int | str,
-        level: ArrayLike,
-        given: Native,
-        *,
-        within: Native = None,
-        key: Array | None = None,
-        draws: int = 20_000,
-    ) -> Float[Array, "*batch"]:
-        return self._given(given, within).quantile(variable, level, key, draws)
-
-    def _given(self, given: Native, within: Native) -> conditional.Conditioned:
-        return conditional.Conditioned(self.full_components, self.shares, given, within)
-
-    def impute(
-        self,
-        key: Array,
-        x: Native,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        censored: Censored = None,
-    ) -> Native:
-        """Fill each gap with a draw given the rest of its row; see `JointDistribution.impute`.
-
-        A component is drawn from the row's `membership`, and then fills all its gaps.
-
-        Args:
-            key: A JAX random key.
-            x: A table, a matrix or one row, with NaN for a gap.
-            sample_shape: The number of independent completions, or their shape.
-            censored: Which values of raw data are only bounds; see `AbstractModel.log_prob`.
-
-        Returns:
-            For a table and no `sample_shape`, the same kind of table. Otherwise numbers and codes,
-            or cells if `x` has them, of shape `(*sample_shape, rows, dim)`.
-        """
-        require_key(key)
+    def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
         if self.is_copula and censored is not None:
             raise TypeError("censored is for raw data; pass it to pseudo_observations.")
-        chances = np.asarray(self.membership(x, censored=censored, missing="marginalize"))
-        parts, options = self.full_components, {} if self.is_copula else {"censored": censored}
-        return conditional.impute(parts, chances, key, x, shape_tuple(sample_shape), **options)
+        memberships = np.asarray(self.membership(x, censored=censored, missing="marginalize"))
+        options = {} if self.is_copula else {"censored": censored}
+        return conditional.impute(self.full_components, memberships, key, x, shape, **options)
 
     def __repr__(self) -> str:
         head = f"Mixture(dim={self.dim}, components={len(self.components)})"
