@@ -1,29 +1,26 @@
 """Conditioning on the scale of the data: the margins translate, and the copula does the work."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxvine.conditioning.events import (
-    Event,
-    Query,
-    as_mappings,
-    event_of,
-    free_variable,
-    probability_logit,
-    require_range,
-)
-from jaxvine.data.arrays import columns_of, is_traced
+from jaxvine.conditioning import events
+from jaxvine.conditioning.events import Event, Query
+from jaxvine.data.arrays import is_traced
+from jaxvine.data.frames import Native
 from jaxvine.data.labelled import unknown_labels
 from jaxvine.data.matching import column_label, variable_indices
 from jaxvine.data.probabilities import to_probability
 from jaxvine.margins.evaluation import as_values, evaluate, precise
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint import columnwise
+from jaxvine.models.joint.codes import Ranges
 from jaxvine.models.joint.columnwise import AbstractJoint
-from jaxvine.numerics.host import namespace, on_host
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, on_host
 from jaxvine.numerics.masses import between, bounded
 from jaxvine.reporting import warn
 
@@ -32,20 +29,51 @@ EDGE_LOGIT = 9.2
 
 
 class Condition(NamedTuple):
-    """What is conditioned on.
+    """A joint distribution given values or codes and ranges, which `event` holds as logits."""
 
-    Attributes:
-        values: The given values or codes, by position.
-        limits: The inclusive ranges, by position.
-        event: Both, as logits for the copula.
-    """
-
-    values: dict[int, Any]
-    limits: dict[int, tuple[Any, Any]]
+    model: AbstractJoint
+    values: dict[int, Numbers]
+    limits: Ranges
     event: Event
 
+    def columns(self, key: Array, shape: tuple[int, ...]) -> list[Numbers]:
+        """Columns of draws, in which the given values stand exactly as they were given."""
+        margins, event = self.model.margins, self.event
+        logits = self.model.copula.conditional_logits(key, event, shape, margins)
+        columns = columnwise.each(self.model, "_quantile", logits)
+        like = np.zeros(()) if on_host(logits, self.values, self.limits) else logits
+        convert = partial(xp.asarray, like=like)
+        for j, value in self.values.items():
+            columns[j] = xp.broadcast_to(convert(value, columns[j].dtype), columns[j].shape)
+        # The trip through the cdf and back may round a draw to just outside its range.
+        for j, (low, high) in self.limits.items():
+            drawn = columns[j]
+            columns[j] = xp.clip(drawn, convert(low), convert(high), like=like).astype(drawn.dtype)
+            if margins[j].discrete:
+                first, last = (bounded(convert(end)[..., j]) for end in (event.low, event.high))
+                middle = between(first, last, convert(0, logits.dtype))
+                level = margins[j].formula_at("_quantile", middle)
+                columns[j] = xp.where(columns[j] == drawn, columns[j], level, like=like)
+        return columns
 
-def as_numbers(model: AbstractJoint, j: int, entries: Any, label: str) -> Any:
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        return columnwise.as_points(self.model, self.columns(key, shape), self.event.low.dtype)
+
+    def marginal(
+        self, variable: int | str, point: Native, key: Array | None, draws: int, inverse: bool
+    ) -> Array:
+        model, index = self.model, events.free_variable(self.model, variable, self.event)
+        margin, label = model.margins[index], column_label(model.names, index)
+        if inverse:
+            at = events.probability_logit(point, "level", closed=True)
+        else:
+            at = evaluate(margin, "_upper_logit", as_numbers(model, index, point, "value"), label)
+        query = Query.of(index, at, self.event, key, draws, inverse)
+        found = model.copula.marginal_logits(query, model.margins)
+        return evaluate(margin, "_quantile", found, label) if inverse else to_probability(found)
+
+
+def as_numbers(model: AbstractJoint, j: int, entries: Native, label: str) -> Numbers:
     """Values of a variable, with its labels as codes. Some labels, but not all, may be unknown."""
     coding = model.table_schema[j]
     values = as_values(entries if isinstance(entries, Array) else coding.codes(entries), label)
@@ -57,7 +85,7 @@ def as_numbers(model: AbstractJoint, j: int, entries: Any, label: str) -> Any:
     return values
 
 
-def _logits(model: AbstractJoint, j: int, low: Any, high: Any) -> tuple[Array, Array]:
+def _logits(model: AbstractJoint, j: int, low: Numbers, high: Numbers) -> tuple[Array, Array]:
     """The logits of `P(X < low)` and `P(X <= high)` for the variable `j`."""
     margin, label = model.margins[j], column_label(model.names, j)
     start = evaluate(margin, "_lower_logit" if margin.has_atoms else "_upper_logit", low, label)
@@ -66,15 +94,16 @@ def _logits(model: AbstractJoint, j: int, low: Any, high: Any) -> tuple[Array, A
 
 
 def _value_logits(
-    model: AbstractJoint, j: int, value: Any, label: str, is_lenient: bool
-) -> Sequence[Any]:
+    model: AbstractJoint, j: int, value: Numbers, label: str, is_lenient: bool
+) -> Sequence[Numbers]:
     """An impossible value is an error, unless it is one of many, or the support was guessed."""
     margin, coding, ends = model.margins[j], model.table_schema[j], _logits(model, j, value, value)
     if is_traced(*ends):
         return ends
     low, high = map(np.asarray, ends)
+    value = np.asarray(value)
     is_beyond, is_unknown = np.isinf(low) & (low == high), unknown_labels(value, coding)
-    impossible = is_beyond | np.isneginf(precise(margin, "_log_prob", np.asarray(value, float)))
+    impossible = is_beyond | np.isneginf(precise(margin, "_log_prob", value.astype(float)))
     if not impossible.any():
         return ends
     wrong = np.broadcast_to(value, impossible.shape)[impossible][0]
@@ -86,20 +115,11 @@ def _value_logits(
         fault = f"{label} has a label that the model does not know, and was ignored"
     warn(f"In {impossible.sum()} of {impossible.size} rows, {fault}.")
     edge = margin.formula_at("_quantile", np.where(low > 0, EDGE_LOGIT, -EDGE_LOGIT))
+    nearby = _logits(model, j, edge, edge)
     return [
         np.where(is_unknown, whole, np.where(is_beyond, near, own)).astype(low.dtype)
-        for whole, near, own in zip(
-            (-np.inf, np.inf), _logits(model, j, edge, edge), ends, strict=True
-        )
+        for whole, near, own in zip((-np.inf, np.inf), nearby, ends, strict=True)
     ]
-
-
-def _range(model: AbstractJoint, j: int, pair: Any, label: str) -> tuple[Any, Any]:
-    first, last = (
-        np.float64(free) if end is None else as_numbers(model, j, end, label)
-        for free, end in zip((-np.inf, np.inf), pair, strict=True)
-    )
-    return first, last
 
 
 def require_static(model: AbstractModel) -> None:
@@ -121,66 +141,33 @@ def require_no_covariates(model: AbstractModel) -> None:
 
 
 def read_condition(
-    model: AbstractJoint, given: Any, within: Any, *, is_lenient: bool = False
+    model: AbstractJoint, given: Native, within: Native, *, is_lenient: bool = False
 ) -> Condition:
     """Validate `given` and `within`. To the copula, the value of a discrete variable is a cell."""
     require_static(model)
-    given, within = as_mappings(given, within)
+    given, within = events.as_mappings(given, within)
     indices = variable_indices([*given, *within], model.dim, model.names, "given or within")
     values, limits, ends = {}, {}, {}
     for j, (name, value) in zip(indices, given.items(), strict=False):
         values[j] = as_numbers(model, j, value, label := f"given[{name!r}]")
         ends[j] = _value_logits(model, j, values[j], label, is_lenient)
     for j, (name, pair) in zip(indices[len(given) :], within.items(), strict=True):
-        require_range(name, pair)
-        limits[j] = _range(model, j, pair, label := f"within[{name!r}]")
+        events.require_range(name, pair)
+        label = f"within[{name!r}]"
+        limits[j] = [
+            np.array(free) if end is None else as_numbers(model, j, end, label)
+            for free, end in zip((-np.inf, np.inf), pair, strict=True)
+        ]
         low, high = ends[j] = _logits(model, j, *limits[j])
         if not is_traced(low, high) and not np.all(np.asarray(low) < np.asarray(high)):
             levels = model.table_schema[j].levels
             order = f" Its levels run {list(levels)}." if levels else ""
             raise ValueError(f"{label} is {pair!r}, which has no probability.{order}")
-    return Condition(values, limits, event_of(ends, values, model))
-
-
-def sample(model: AbstractJoint, key: Array, known: Condition, shape: tuple[int, ...]) -> list[Any]:
-    """Columns of conditional draws, in which the given values stand exactly as they were given."""
-    event = known.event
-    logits = model.copula.conditional_logits(key, event, shape, model.margins)
-    columns = columnwise.each(model, "_quantile", columns_of(logits))
-    is_eager = on_host(logits, known.values, known.limits)
-    xp = np if is_eager else namespace(logits)
-    for j, value in known.values.items():
-        columns[j] = xp.broadcast_to(xp.asarray(value, columns[j].dtype), columns[j].shape)
-    # The trip through the cdf and back may round a draw to just outside its range.
-    for j, (low, high) in known.limits.items():
-        inside = xp.clip(columns[j], xp.asarray(low), xp.asarray(high)).astype(columns[j].dtype)
-        if model.margins[j].discrete:
-            first, last = (bounded(xp.asarray(end)[..., j]) for end in (event.low, event.high))
-            level = model.margins[j].formula_at(
-                "_quantile", between(first, last, xp.zeros((), logits.dtype))
-            )
-            inside = xp.where(inside == columns[j], inside, level)
-        columns[j] = inside
-    return columns
+    return Condition(model, values, limits, events.event_of(ends, values, model))
 
 
 def marginal(
-    model: AbstractJoint,
-    variable: int | str,
-    point: Any,
-    known: Condition,
-    key: Array | None,
-    draws: int,
-    *,
-    inverse: bool,
+    _: object, variable: int | str, point: Native, known: Condition, *options: Any, inverse: bool
 ) -> Array:
     """The conditional cdf of one variable at `point` or, if `inverse`, its quantile."""
-    index = free_variable(model, variable, known.event)
-    margin, label = model.margins[index], column_label(model.names, index)
-    if inverse:
-        at = probability_logit(point, "level", closed=True)
-    else:
-        at = evaluate(margin, "_upper_logit", as_numbers(model, index, point, "value"), label)
-    query = Query.of(index, at, known.event, key, draws, inverse)
-    found = model.copula.marginal_logits(query, model.margins)
-    return evaluate(margin, "_quantile", found, label) if inverse else to_probability(found)
+    return known.marginal(variable, point, options[0], options[1], inverse)
