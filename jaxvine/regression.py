@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvine.conditioning.events import probability_logit
+from jaxvine.data.column import Bounds
 from jaxvine.data.filling import is_table
-from jaxvine.data.frames import collected, column_labels, is_series
+from jaxvine.data.frames import Native, collected, column_labels, is_series
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import aligned, rows_among, variable_index
 from jaxvine.data.observations import Observations
@@ -21,14 +22,14 @@ from jaxvine.fitting.joint.estimator import JointEstimator
 from jaxvine.fitting.joint.likelihood import heavy_ties, observations, rank_logits
 from jaxvine.fitting.joint.reading import RawTable, read_raw
 from jaxvine.fitting.margins import choice
-from jaxvine.fitting.result import FitResult
+from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.kernels.placement import placed, with_placed_methods
 from jaxvine.models.joint import conditional, conditional_mean
 from jaxvine.selection.covariates import forward_selection
 from jaxvine.selection.criteria import Criterion
-from jaxvine.selection.edge_selection import PairSearch
+from jaxvine.selection.edge_selection import PairRules
 from jaxvine.selection.families import Families, resolve_families
-from jaxvine.selection.joint.fit_joint import fit_described
+from jaxvine.selection.joint.fit_joint import JointSelection
 from jaxvine.selection.joint.variables import Described, describe
 from jaxvine.structure.structure import VineStructure
 
@@ -57,7 +58,7 @@ class QuantileRegression:
         """The names of the covariates, in the order in which they were chosen."""
         return self.result.model.names[1:]
 
-    def quantile(self, x: Any, level: ArrayLike | Sequence[float] = 0.5) -> np.ndarray:
+    def quantile(self, x: Native, level: ArrayLike | Sequence[float] = 0.5) -> np.ndarray:
         """The response's quantiles in each row of `x`.
 
         Args:
@@ -75,7 +76,7 @@ class QuantileRegression:
         coding = self.result.model.table_schema[0]
         return coding.entries(found) if coding.levels else found
 
-    def cdf(self, x: Any, value: Any) -> np.ndarray:
+    def cdf(self, x: Native, value: Native) -> np.ndarray:
         """`P(response <= value)` in each row of `x`.
 
         Args:
@@ -88,7 +89,7 @@ class QuantileRegression:
         with jax.enable_x64():
             return self._evaluate(x, aligned(value, rows_among(x), "value"), inverse=False)
 
-    def mean(self, x: Any) -> np.ndarray:
+    def mean(self, x: Native) -> np.ndarray:
         """The response's conditional mean in each row of `x`.
 
         It is a sum over the levels of a discrete response, and otherwise the integral of the
@@ -121,7 +122,7 @@ class QuantileRegression:
                 found = conditional_mean.by_quantiles(model, 0, known)
         return np.array(np.broadcast_to(found, (rows,)))
 
-    def _named(self, x: Any) -> Any:
+    def _named(self, x: Native) -> Native:
         """A table with names as it is, and a matrix with those of the columns that were fitted."""
         labels = list(x) if isinstance(x, Mapping) else column_labels(x) if is_table(x) else []
         if labels != list(range(len(labels))) or set(map(str, labels)) == set(self._columns):
@@ -133,8 +134,8 @@ class QuantileRegression:
         names = others if matrix.shape[1] == len(others) else self._columns
         return dict(zip(names, matrix.T, strict=True))
 
-    def _covariates(self, x: Any) -> tuple[dict[str, Any], int]:
-        """Their columns, and the number of rows."""
+    def _covariates(self, x: Native) -> tuple[dict[str, np.ndarray], int]:
+        """The columns of the chosen covariates, and the number of rows."""
         table = self._named(x.to_frame().T.infer_objects() if is_series(x) else collected(x))
         if not self.covariates:
             is_dict = isinstance(table, Mapping)
@@ -143,7 +144,7 @@ class QuantileRegression:
         columns = schema.entries(np.atleast_2d(values))
         return dict(zip(self.covariates, columns, strict=True)), len(columns[0])
 
-    def _evaluate(self, x: Any, point: Any, *, inverse: bool) -> np.ndarray:
+    def _evaluate(self, x: Native, point: Native, *, inverse: bool) -> np.ndarray:
         """The D-vine simulates the response last, so its h-functions give the answer."""
         model, (given, rows) = self.result.model, self._covariates(x)
         known = conditional.read_condition(model, given, None, is_lenient=True)
@@ -158,17 +159,17 @@ class QuantileRegression:
 
 @placed
 def quantile_regression(
-    x: Any,
+    x: Native,
     response: int | str,
     *,
     families: Families = "classic",
     criterion: Literal["loglik", "aic", "bic"] = "aic",
     max_covariates: int | None = None,
-    margins: Any = "auto",
-    types: Mapping[int | str, Any] | None = None,
+    margins: object = "auto",
+    types: Mapping[int | str, str | Sequence[object]] | None = None,
     discrete: Sequence[int | str] | None = None,
-    bounds: Any = None,
-    weights: Any = None,
+    bounds: Mapping[int | str, Bounds] | None = None,
+    weights: Native = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> QuantileRegression:
@@ -209,24 +210,25 @@ def quantile_regression(
     first = variable_index(response, dim, names, "response")
     limit = dim if max_covariates is None else max_covariates
     require_count(limit, "max_covariates", 0)
-    options = {"margins": margins, "types": types, "discrete": discrete, "bounds": bounds}
     found = RawTable(dataclasses.replace(sample, names=names), rows, schema)
-    table = describe(found, **options, target=first)
+    table = describe(found, margins, types, discrete, bounds, target=first)
     if table.variables[first].column_type.kind == "unordered":
         raise ValueError(
             f"The response {names[first]!r} has levels without an order, and so no quantiles. "
             "List them in their order in types, or use fit_joint and its conditional methods."
         )
     data = _ranks(table)
-    search = PairSearch(resolve_families(families), Criterion(criterion, data.count))
+    rules = PairRules({0: resolve_families(families)}, Criterion(criterion, data.count))
     with jax.enable_x64():
-        order, gains = forward_selection(data, first, search, min(limit, dim - 1), progress)
+        order, gains = forward_selection(data, first, rules, min(limit, dim - 1), progress)
     chosen = table._replace(
         variables=[table.variables[j] for j in order], names=tuple(names[j] for j in order)
     )
     structure = VineStructure.dvine(range(len(order)))
-    selection = {"structure": structure, "families": families, "criterion": criterion}
-    result = fit_described(chosen, None, JointEstimator("ranks", progress=progress), selection)
+    options = {"structure": structure, "families": families, "criterion": criterion}
+    selection = JointSelection(JointEstimator("ranks", progress=progress), options)
+    estimator, estimate = selection.run(chosen)
+    result = fit_result(estimator, estimate, chosen.data, chosen.notes_on(estimate.model))
     return QuantileRegression(result, tuple(gains), names)
 
 

@@ -9,6 +9,8 @@ where `own_i` is its share if the arguments were known, `ranks_i` the statistic'
 and `B` and `t_i` are the bread and the terms of `fitting.sandwich` (Kurz and Spanhel, 2022).
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxvine.engine.curvature import expansions
@@ -20,12 +22,10 @@ from jaxvine.fitting.sandwich import terms_of
 
 
 class ArgumentErrors:
-    """For a vine that was estimated by likelihood. Use it under `jax.enable_x64()`.
+    """The errors of the arguments of a vine's edges. Use it under `jax.enable_x64()`.
 
-    Args:
-        inference: The fit.
-        weighted_ranks: Whether its data are ranks in which each row counts as much as its weight.
-            Plain ranks are recognised.
+    The vine must have been estimated by likelihood. Plain ranks are recognised; `weighted_ranks`
+    says that its data are ranks in which each row counts as much as its weight.
     """
 
     def __init__(self, inference: Inference, *, weighted_ranks: bool = False) -> None:
@@ -37,13 +37,8 @@ class ArgumentErrors:
         terms = terms_of(equations, data.weights, self.ranked, weighted_ranks)
         self.influence = influence_of(inference, equations.bread, terms)
         self.state = forward(vine, data.logits)[1]
-        self.blocks = [
-            (
-                rows,
-                {slot: (k, e) for k, e in enumerate(map(_slim, found.edges)) for slot in e.writes},
-            )
-            for rows, found in expansions(vine, data.logits, data.gaps, stepwise=True)
-        ]
+        blocks = expansions(vine, data.logits, data.gaps, stepwise=True)
+        self.blocks = [(rows, _writers(found.edges)) for rows, found in blocks]
 
     def arguments(self, edge: int) -> np.ndarray:
         """The logits of an edge's two arguments."""
@@ -73,9 +68,11 @@ class ArgumentErrors:
         return direct + gradient[:, moving] @ self.influence[moving]
 
 
-def _slim(edge: Local) -> Local:
-    """Without the second derivatives, which take most of the memory."""
-    return edge._replace(jacobian=edge.jacobian.copy(), gradient=np.zeros(0), curvature=np.zeros(0))
+def _writers(edges: Sequence[Local]) -> dict[int, tuple[int, Local]]:
+    """Each slot's writing edge and its place, without the bulky second derivatives."""
+    none = np.zeros(0)
+    slim = (e._replace(jacobian=e.jacobian.copy(), gradient=none, curvature=none) for e in edges)
+    return {slot: (k, edge) for k, edge in enumerate(slim) for slot in edge.writes}
 
 
 def _pulled_back(

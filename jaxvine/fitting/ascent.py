@@ -1,11 +1,12 @@
 """The one driver of maximum likelihood, in all of a model's parameters at once."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from jaxvine.fitting.likelihood import Likelihood
+from jaxvine.data.observations import Observations
+from jaxvine.fitting.likelihood import Likelihood, Model
 from jaxvine.fitting.ties import Ties
 from jaxvine.numerics.newton import Derivatives, is_saddle, maximize
 from jaxvine.numerics.quasi_newton import climb
@@ -13,47 +14,41 @@ from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.reporting import progress_bar, show_step
 
 
-class Estimate(NamedTuple):
-    """A fitted model.
+class Estimate(NamedTuple, Generic[Model]):
+    """A fitted model and its log-likelihood.
 
     Attributes:
-        model: The model.
-        loglik: Its log-likelihood.
         failures: A sentence for each optimisation that did not converge.
         fixed: Which of its parameters were not estimated.
-        hessian: That of the log-likelihood, if the fit ended with it.
+        hessian: The Hessian of the log-likelihood, if the fit ended with it.
         completed: If gaps were imputed, the rows of the last fit, to which `hessian` belongs.
+        notes: Sentences on how the model was selected.
     """
 
-    model: Any
+    model: Model
     loglik: float
     failures: tuple[str, ...]
     fixed: np.ndarray
     hessian: np.ndarray | None = None
-    completed: Any = None
+    completed: Observations | None = None
+    notes: tuple[str, ...] = ()
 
 
 def ascend(
-    likelihood: Likelihood,
+    likelihood: Likelihood[Model],
     start: np.ndarray,
     *,
     ties: Ties | None = None,
     max_steps: int,
     progress: bool | None = False,
-) -> Estimate:
+) -> Estimate[Model]:
     """Newton's method on the working scale, after quasi-Newton steps if Hessians are dear.
 
-    Only Newton's method can declare convergence, and not on a saddle.
-
-    Args:
-        likelihood: What to maximise. Its `fixed` parameters stay, even outside their intervals.
-        start: The first parameters to try.
-        ties: The search has one coordinate for each of their groups.
-        max_steps: The limit on Hessians.
-        progress: Whether to show a progress bar.
+    Only Newton's method can declare convergence, and not on a saddle. `max_steps` limits the
+    Hessians. The likelihood's `fixed` parameters stay, even outside their intervals.
     """
 
-    def derivatives(_problems: np.ndarray, flats: np.ndarray) -> Derivatives:
+    def derivatives(flats: np.ndarray, _problems: np.ndarray) -> Derivatives:
         value, gradient, hessian = likelihood.derivatives(flats[0])
         return np.array([value]), np.asarray(gradient)[None], np.asarray(hessian)[None]
 
@@ -61,16 +56,16 @@ def ascend(
 
 
 def ascend_each(
-    likelihood: Likelihood,
+    likelihood: Likelihood[Model],
     derivatives: Callable[[np.ndarray, np.ndarray], Derivatives],
     starts: np.ndarray,
     ties: Ties | None,
     max_steps: int,
     progress: bool | None,
-) -> list[Estimate]:
+) -> list[Estimate[Model]]:
     """`ascend` for one model and several data sets, whose Newton steps are taken together.
 
-    `derivatives(problems, parameters)` evaluates some of them, each at its own row of parameters.
+    `derivatives(parameters, problems)` evaluates some of them, each at its own row of parameters.
     `likelihood` is that of the first, and only a problem that is alone takes quasi-Newton steps.
     """
     ties, scale = ties or Ties.none(starts.shape[1]), likelihood.scale
@@ -92,10 +87,11 @@ def ascend_each(
         latest[problem] = x.copy(), *hessian, *working
         return value, gradient * scale.slope(natural), *working
 
-    def newton(problems: np.ndarray, points: np.ndarray) -> Any:
-        found = derivatives(problems, np.array(list(map(parameters, problems, points))))
+    def newton(problems: np.ndarray, points: np.ndarray) -> Derivatives:
+        found = derivatives(np.array(list(map(parameters, problems, points))), problems)
         scaled = map(on_scale, problems, points, zip(*found, strict=True))
-        return [np.array(part) for part in zip(*scaled, strict=True)]
+        values, gradients, hessians = map(np.array, zip(*scaled, strict=True))
+        return values, gradients, hessians
 
     with (
         progress_bar("Maximum likelihood", None, "step", progress) as bar,

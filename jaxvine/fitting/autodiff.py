@@ -4,7 +4,8 @@ Second derivatives are central differences of that exact gradient. They are good
 seven digits, and compiling exact ones through a recursion would take longer than the fit.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,9 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvine.core.density import Points
 from jaxvine.data.observations import Observations
-from jaxvine.fitting.likelihood import Equations, Likelihood
+from jaxvine.fitting.likelihood import Equations, Likelihood, Model
 from jaxvine.model import AbstractModel
+from jaxvine.numerics.host import Numbers
 
 _STEP = 1e-5
 _SAME_CURVATURE = 1e-4
@@ -24,15 +27,15 @@ _SAME_CURVATURE = 1e-4
 class _Evaluation(NamedTuple):
     """The log-likelihood, its gradients in parameters and inputs, and each row's log density."""
 
-    value: Any
-    gradient: Any
-    by_input: Any
-    rows: Any
+    value: Array
+    gradient: Array
+    by_input: Array
+    rows: Array
 
 
 @eqx.filter_jit
 def _evaluate(
-    model: AbstractModel, flat: Any, inputs: Any, weights: Any, given: Any
+    model: AbstractModel, flat: Numbers, inputs: Points, weights: Array, given: Sequence[Array]
 ) -> _Evaluation:
     def loglik(flat: Array, inputs: Array) -> tuple[Array, Array]:
         rows = model.with_flat(flat).log_prob_at(inputs, *given)
@@ -42,10 +45,10 @@ def _evaluate(
     return _Evaluation(value, gradients[0], gradients[1], rows)
 
 
-class AutodiffLikelihood(Likelihood):
-    """The rows go to the device once. Only `equations` fetches anything but sums."""
+class AutodiffLikelihood(Likelihood[Model]):
+    """The likelihood of rows that stay on the device; only `equations` fetches more than sums."""
 
-    def __init__(self, model: AbstractModel, data: Observations, fixed: np.ndarray) -> None:
+    def __init__(self, model: Model, data: Observations, fixed: np.ndarray) -> None:
         super().__init__(model, data, fixed)
         # Names would give each table a compiled program of its own.
         arrays, static = eqx.partition(model.with_names(None), eqx.is_array)
@@ -64,20 +67,14 @@ class AutodiffLikelihood(Likelihood):
 
     def _differences(self, flat: np.ndarray, *fields: str) -> list[np.ndarray]:
         """The derivatives of these fields of an evaluation, along a first axis of parameters."""
-        x, columns = self.scale.working(flat), []
+        x, centre = self.scale.working(flat), self.at(flat)
         above, below = (self.scale.natural(x + sign * _STEP) for sign in (1, -1))
+        results = [np.zeros((len(x), *getattr(centre, name).shape)) for name in fields]
         for k in np.flatnonzero(~self.fixed):
-            ends = [
-                self.at(np.where(np.arange(len(flat)) == k, end, flat)) for end in (above, below)
-            ]
-            high, low = jax.device_get([[getattr(end, name) for name in fields] for end in ends])
-            columns.append(
-                [(a - b) / (above[k] - below[k]) for a, b in zip(high, low, strict=True)]
-            )
-        centre = self.at(flat) if not columns else ends[0]
-        results = [np.zeros((len(flat), *getattr(centre, name).shape)) for name in fields]
-        for result, *values in zip(results, *columns, strict=True):
-            result[~self.fixed] = values or 0
+            ends = [self.at(np.where(np.arange(len(x)) == k, end, flat)) for end in (above, below)]
+            for result, name in zip(results, fields, strict=True):
+                high, low = jax.device_get([getattr(end, name) for end in ends])
+                result[k] = (high - low) / (above[k] - below[k])
         return results
 
     def _symmetric(self, differences: np.ndarray) -> np.ndarray:

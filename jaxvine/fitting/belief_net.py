@@ -1,9 +1,7 @@
 """Estimating a belief net: arc by arc, and from there all parameters together."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -24,15 +22,12 @@ FitArc = Callable[[AbstractPairCopula, Observations], AbstractPairCopula]
 """From an arc's pair and its two arguments to the fitted pair."""
 
 
-def conditionals_of(net: BeliefNet, data: Observations) -> Conditionals:
-    """Those of the net at the rows of the data, on the host."""
-    return Conditionals(graph_of(net), net.pairs, data.logits)
-
-
-def fit_arc(pair: AbstractPairCopula, rows: Observations, fixed: Any = None) -> AbstractPairCopula:
+def fit_arc(
+    pair: AbstractPairCopula, rows: Observations, fixed: np.ndarray | None = None
+) -> AbstractPairCopula:
     """The maximum of one arc's own likelihood."""
     fixed = np.zeros(len(pair.domains), bool) if fixed is None else fixed
-    return fit_sequentially(as_vine(pair), [rows], fixed, progress=False)[0].model.pairs[0][0]
+    return fit_sequentially(as_vine(pair), [rows], fixed)[0].model.pairs[0][0]
 
 
 def fit_arcs_in_turn(
@@ -41,14 +36,7 @@ def fit_arcs_in_turn(
     """The arcs into one variable, each fitted given those before it, and their log-likelihood.
 
     With `D` the earlier parents, an arc joins `F(parent | D)` and `F(child | D)`. Its h-function
-    then gives `F(child | D, parent)` to the next arc.
-
-    Args:
-        child: The variable.
-        arcs: Its arcs.
-        fits: What fits each of them; those of independence are left as they are.
-        known: The net's conditional cdfs, of which only the parents' are used.
-        data: The rows.
+    then gives `F(child | D, parent)` to the next arc. Arcs of independence are left as they are.
 
     Raises:
         NeedsIntegral: If some `F(parent | D)` has no closed form.
@@ -66,9 +54,8 @@ def fit_arcs_in_turn(
     return found, loglik
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class BeliefNetEstimator(Estimator[BeliefNet]):
-    """As for a vine, the parameters that the net comes with need only be valid."""
+    """A belief net's estimator, for which the given parameters need only be valid."""
 
     def __call__(self, model: BeliefNet, data: Observations, fixed: np.ndarray) -> Estimate:
         graph, spans, pairs = graph_of(model), model.submodel_spans, list(model.pairs)
@@ -76,7 +63,8 @@ class BeliefNetEstimator(Estimator[BeliefNet]):
             incoming = graph.incoming[child]
             arcs = [(graph.arcs[k][0], pairs[k]) for k in incoming]
             fits = [partial(fit_arc, fixed=fixed[spans[k]]) for k in incoming]
-            found, _ = fit_arcs_in_turn(child, arcs, fits, conditionals_of(model, data), data)
+            known = Conditionals(graph, model.pairs, data.logits)
+            found, _ = fit_arcs_in_turn(child, arcs, fits, known, data)
             for k, (_, pair) in zip(incoming, found, strict=True):
                 pairs[k] = pair
             model = model.with_fields(pairs=tuple(pairs))

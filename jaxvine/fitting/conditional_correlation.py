@@ -74,11 +74,8 @@ def compare_correlations(
 ) -> EdgeStatistic | None:
     """The statistic of an edge beyond the first tree; `None` if it has too few distinct rows.
 
-    Args:
-        edge: The edge.
-        arguments: The logits of its two arguments, `(2, rows)`, or both ends of them.
-        data: The rows.
-        correction: Without it, the arguments are taken as known.
+    `arguments` holds the logits of its two arguments, `(2, rows)`, or both ends of them. Without a
+    `correction`, they are taken as known.
     """
     weights = data.weights
     if data.gaps is not None:

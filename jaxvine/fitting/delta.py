@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy.special import expit, ndtri
 
 from jaxvine.fitting.sandwich import Covariance
@@ -24,10 +25,10 @@ class DerivedEstimate(NamedTuple):
         upper: The upper one.
     """
 
-    value: Any
-    std_error: Any
-    lower: Any
-    upper: Any
+    value: np.ndarray
+    std_error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
     def __repr__(self) -> str:
         cells = (np.array2string(np.asarray(x), precision=4) for x in self)
@@ -35,13 +36,13 @@ class DerivedEstimate(NamedTuple):
 
 
 def propagate(
-    function: Callable[[Array], Any],
+    function: Callable[[Array], ArrayLike],
     estimates: np.ndarray,
     covariance: Covariance,
     level: float,
     bounds: tuple[float, float],
 ) -> DerivedEstimate:
-    """See `FitResult.delta_method`; `function` takes the flat parameters."""
+    """The delta method for a function of the flat parameters; see `FitResult.delta_method`."""
 
     def twice(flat: Array) -> tuple[Array, Array]:
         value = jnp.asarray(function(flat), jnp.float64)
@@ -85,6 +86,5 @@ def _limits(value: np.ndarray, half_width: np.ndarray, low: float, high: float) 
 def delta_error(gradient: np.ndarray, covariance: np.ndarray) -> float:
     """The delta method's standard error; NaN if it rests on a parameter that has none."""
     used = gradient != 0
-    return float(
-        np.sqrt(np.maximum(gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used], 0))
-    )
+    variance = gradient[used] @ covariance[np.ix_(used, used)] @ gradient[used]
+    return float(np.sqrt(np.maximum(variance, 0)))

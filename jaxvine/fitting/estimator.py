@@ -4,7 +4,7 @@ import dataclasses
 import pkgutil
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
 
@@ -21,12 +21,12 @@ from jaxvine.data.ties import NEEDS_POINTS
 from jaxvine.data.validation import checked_weights, observe, read_columns
 from jaxvine.fitting.ascent import Estimate, ascend
 from jaxvine.fitting.autodiff import AutodiffLikelihood
-from jaxvine.fitting.likelihood import Equations, Likelihood
-from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
+from jaxvine.fitting.likelihood import Likelihood, Model
+from jaxvine.fitting.sandwich import RankedEquations, meat_of, ranked_slots
 from jaxvine.fitting.ties import Ties
 from jaxvine.model import AbstractModel
 
-Model = TypeVar("Model", bound=AbstractModel)
+RowCounts = list[tuple[AbstractModel, int]]
 
 BOOTSTRAPS = ("bootstrap", "nonparametric_bootstrap", "parametric_bootstrap")
 
@@ -69,10 +69,7 @@ class Estimator(Generic[Model]):
     have subclasses that use their structure. Call every method under `jax.enable_x64()`.
 
     Attributes:
-        method: One of `methods`.
         max_steps: The limit on Hessians in each maximisation.
-        progress: Whether to show progress bars.
-        ties: Parameters that move together.
     """
 
     method: str = "mle"
@@ -81,7 +78,7 @@ class Estimator(Generic[Model]):
     ties: Ties | None = None
 
     methods: ClassVar[dict[str, str]] = {"mle": "joint maximum likelihood"}
-    """How the summary names each."""
+    """The values that `method` may take, and how the summary names each."""
     quick_method: ClassVar[str] = "mle"
     """The method for a model that is only a stage or a component of the one that is fitted."""
     takes_gaps: ClassVar[bool] = False
@@ -104,8 +101,8 @@ class Estimator(Generic[Model]):
         data, weights, missing, censored, argument = given
         if censored is not None:
             raise TypeError(
-                f"A {model.family_label} cannot be fitted to censored values. A vine, a margin or a "
-                "JointDistribution of those can."
+                f"A {model.family_label} cannot be fitted to censored values. A vine, a margin or "
+                "a JointDistribution of those can."
             )
         data, weights, covariates = observe_covariates([model], data, weights, missing)
         data = as_columns(data) if model.dim == 1 else data
@@ -118,25 +115,23 @@ class Estimator(Generic[Model]):
                 )
             return Observations.of_columns(read_columns(values, names, weights, missing)[0], names)
         advice = None if model.takes_cells else NEEDS_POINTS
-        read = partial(
-            observe, dim=model.dim, names=model.names, missing=missing, without_cells=advice
-        )
+        read = partial(observe, dim=model.dim, names=model.names, without_cells=advice)
         if not model.serial:
-            return read(data, argument, weights=weights, covariates=covariates)
+            return read(data, argument, weights=weights, missing=missing, covariates=covariates)
         # A row of weight 0 adds no term, but stays as the past of later rows.
-        observed = read(data, argument)
+        observed = read(data, argument, missing=missing)
         is_complete = ~np.isnan(read_table(data, argument, model.names, model.dim)[0]).any(1)
         weights = checked_weights(weights, len(is_complete))[np.asarray(is_complete)]
         if (used := np.count_nonzero(weights)) < 2:
             raise ValueError(f"weights must be positive for at least 2 rows; got {used}.")
         return observed.with_weights(weights * (used / weights.sum()))
 
-    def likelihood(self, model: Model, data: Observations, fixed: np.ndarray) -> Likelihood:
+    def likelihood(self, model: Model, data: Observations, fixed: np.ndarray) -> Likelihood[Model]:
         """The log-likelihood in all parameters."""
         return AutodiffLikelihood(model, data, fixed)
 
     def is_sparse(self, model: Model) -> bool:
-        """Whether that is a `SparseLikelihood`, whose derivatives follow from those of edges."""
+        """Whether `likelihood` gives a `SparseLikelihood` for this model."""
         return False
 
     def log_densities(self, model: Model, data: Observations) -> np.ndarray:
@@ -154,7 +149,7 @@ class Estimator(Generic[Model]):
         """The fitted model, with any steps of discrete columns that its draws must condition on."""
         return model
 
-    def __call__(self, model: Model, data: Observations, fixed: np.ndarray) -> Estimate:
+    def __call__(self, model: Model, data: Observations, fixed: np.ndarray) -> Estimate[Model]:
         """Estimate the parameters that are not `fixed`: the best of the model's starts."""
         fixed, given = fixed | model.unused_parameters(), np.asarray(model.parameters)
         first, likelihood = model.starting_values(), self.likelihood(model, data, fixed)
@@ -175,7 +170,7 @@ class Estimator(Generic[Model]):
         """The estimate from each of several samples of one size, as a bootstrap needs them."""
         return [self(model, data, fixed) for data in samples]
 
-    def ascend(self, likelihood: Likelihood, start: np.ndarray) -> Estimate:
+    def ascend(self, likelihood: Likelihood[Model], start: np.ndarray) -> Estimate[Model]:
         """The maximum, with this estimator's settings."""
         return ascend(
             likelihood, start, ties=self.ties, max_steps=self.max_steps, progress=self.progress
@@ -210,33 +205,28 @@ class Estimator(Generic[Model]):
         is_plain = data.uneven_weights is None and data.gaps is None
         return "hessian" if is_plain and not self.is_stepwise(model) else "sandwich"
 
-    def equations(
-        self, estimate: Estimate, data: Observations, kind: str
-    ) -> tuple[Equations, Iterable[RankedSlot]]:
+    def equations(self, estimate: Estimate, data: Observations, kind: str) -> RankedEquations:
         """The estimating equations, and the inputs that this kind takes to come from ranks."""
         model, stepwise = estimate.model, self.is_stepwise(estimate.model)
-        ranked = list(ranked_slots(data, range(model.dim))) if kind == "ranks" else []
-        equations = self.likelihood(model, data, estimate.fixed).equations(
-            stepwise=stepwise,
-            hessian=None if stepwise else estimate.hessian,
-            with_slopes=bool(ranked),
-        )
-        return equations, ranked
+        hessian = None if stepwise else estimate.hessian
+        likelihood, ranks = self.likelihood(model, data, estimate.fixed), kind == "ranks"
+        equations = likelihood.equations(stepwise=stepwise, hessian=hessian, with_slopes=ranks)
+        return equations, ranked_slots(data, range(model.dim) if ranks else ())
 
     def information(self, estimate: Estimate, data: Observations, kind: str) -> Information:
         """The bread and the meat for one of the `kinds`."""
         model, hessian = estimate.model, estimate.hessian
         if kind == "hessian":
-            likelihood = self.likelihood(model, data, estimate.fixed)
-            flat = np.asarray(model.parameters)
-            return Information(
-                -(likelihood.derivatives(flat)[2] if hessian is None else hessian), None
-            )
+            if hessian is None:
+                likelihood = self.likelihood(model, data, estimate.fixed)
+                hessian = likelihood.derivatives(np.asarray(model.parameters))[2]
+            return Information(-hessian, None)
         equations, ranked = self.equations(estimate, data, kind)
-        meat = meat_of(equations, data, ranked, serial=model.serial and model.is_copula)
+        serial = model.copula_part.serial and model.copula_part.is_copula
+        meat = meat_of(equations, data, ranked, serial=serial, weighted_ranks=not model.is_copula)
         return Information(equations.bread, meat, not self.is_stepwise(model))
 
-    def row_counts(self, model: Model, data: Observations) -> list[tuple[AbstractModel, int]]:
+    def row_counts(self, model: Model, data: Observations) -> RowCounts:
         """The parts of the model, in the order of its parameters, and the rows behind each."""
         return [(model, data.count)]
 

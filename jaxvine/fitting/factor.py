@@ -7,14 +7,14 @@ that of `g`, and its Hessian is `E[g''] + Var[g']` by Louis's formula. Each vari
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxvine.data.observations import Observations
 from jaxvine.engine import factors
-from jaxvine.engine.factors import Factors, Nodes, Posterior, Precision, starts_of
+from jaxvine.engine.factors import Factors, Nodes, Posterior, starts_of
 from jaxvine.engine.links import Link
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
@@ -50,11 +50,8 @@ def _widened(jet: Jet, size: int) -> Jet:
     if jet.size == size:
         return jet
     more = (0, size - jet.size)
-    gradient, hessian = (
-        np.pad(jet.gradient, (more, (0, 0))),
-        np.pad(jet.hessian, (more, more, (0, 0))),
-    )
-    return Jet.assembled(jet.value, gradient, hessian)
+    gradient = np.pad(jet.gradient, (more, (0, 0)))
+    return Jet.assembled(jet.value, gradient, np.pad(jet.hessian, (more, more, (0, 0))))
 
 
 def _through_group(link: Link, given: Sequence[Jet], nodes: Nodes) -> tuple[Jet, np.ndarray]:
@@ -72,26 +69,21 @@ def _through_group(link: Link, given: Sequence[Jet], nodes: Nodes) -> tuple[Jet,
     return mean.of(inner), np.vstack([earlier, centred[len(given) :]])
 
 
-class FactorLikelihood(Likelihood):
-    """The nodes stay while the parameters stay near, so that the value is smooth at the maximum.
+class FactorLikelihood(Likelihood[FactorCopula]):
+    """The likelihood of a factor copula; if `rough`, on few nodes, and fits then end early.
 
-    Args:
-        precision: By default, fine enough for estimates. With another, fits end early.
+    The nodes stay while the parameters stay near, so that the value is smooth at the maximum.
     """
 
     def __init__(
-        self,
-        model: FactorCopula,
-        data: Observations,
-        fixed: np.ndarray,
-        precision: Precision | None = None,
+        self, model: FactorCopula, data: Observations, fixed: np.ndarray, *, rough: bool = False
     ) -> None:
         super().__init__(model, data, fixed)
         self.ends, self.discrete = factors.as_ends(data.logits), data.discrete
-        self.precision = precision or factors.fine(factors_of(model, self.discrete))
+        self.precision = factors.ROUGH if rough else factors.fine(factors_of(model, self.discrete))
         self._spans = [np.arange(span.start, span.stop) for span in model.submodel_spans]
         self._placed: tuple[np.ndarray, list[Posterior]] = np.full(len(fixed), np.inf), []
-        if precision is not None:
+        if rough:
             self.tolerance, self.noise = 0.05, 0.5
         elif model.groups:
             # A link that heads for its factor gains ever less, and each step takes seconds.
@@ -116,26 +108,22 @@ class FactorLikelihood(Likelihood):
         gradient = np.zeros((count + in_data * dim * ends.shape[1], len(common.t)))
         curvatures, spreads = [], []
 
-        def visit(j: int, second: Link | None, nodes: Nodes) -> tuple[np.ndarray, Any]:
+        def visit(j: int, second: Link | None, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
             link, at = links.common.links[j], ends[j][:, common.owner]
             own, *given = link.jets(at, common.t, in_ends=in_data, hands_on=second is not None)
             inputs = [count + slot for slot in slots(self.data, j) if in_data]
-            places, deviations = np.append(inputs, self._spans[j]).astype(int), None
+            places, deviations = np.append(inputs, self._spans[j]).astype(int), np.zeros(0)
             if second is not None:
                 mean, deviations = _through_group(second, given, nodes)
-                own, places = (
-                    _widened(own, mean.size) + mean,
-                    np.append(places, self._spans[dim + j]),
-                )
+                own = _widened(own, mean.size) + mean
+                places = np.append(places, self._spans[dim + j])
             gradient[places] = own.gradient
             curvatures.append((places, Jet(common.mean(own.parts), own.size).hessian))
             return places, deviations
 
         grouped = set[int]()
         for star, nodes in zip(links.groups, block.groups, strict=True):
-            found = [
-                visit(j, link, nodes) for j, link in zip(star.variables, star.links, strict=True)
-            ]
+            found = map(visit, star.variables, star.links, itertools.repeat(nodes))
             places, deviations = map(np.concatenate, zip(*found, strict=True))
             joint = nodes.posterior * common.posterior[nodes.owner]
             spreads.append(_Spread(places, deviations, joint, common.owner[nodes.owner]))
@@ -147,15 +135,11 @@ class FactorLikelihood(Likelihood):
         spreads.append(_Spread(np.arange(len(gradient)), gradient, common.posterior, common.owner))
         return _Expansion(scores[:count], curvatures, spreads)
 
-    def _expansions(
-        self, flat: np.ndarray, in_data: bool
-    ) -> Iterator[tuple[Posterior, _Expansion]]:
-        links, blocks = self.posteriors(flat)
-        return ((block, self._expand(links, block, in_data)) for block in blocks)
-
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         value, gradient, hessian = 0.0, np.zeros(len(flat)), np.zeros((len(flat),) * 2)
-        for block, (scores, curvatures, spreads) in self._expansions(flat, False):
+        links, blocks = self.posteriors(flat)
+        for block in blocks:
+            scores, curvatures, spreads = self._expand(links, block, in_data=False)
             weights = self.data.weights[block.rows]
             value, gradient = value + block.log_density @ weights, gradient + scores @ weights
             for places, curvature in curvatures:
@@ -172,7 +156,9 @@ class FactorLikelihood(Likelihood):
         hessian, count = self.derivatives(flat)[2] if hessian is None else hessian, len(flat)
         shape = self.ends[..., 0].size * with_slopes, count, len(weights)
         scores, slopes = [], np.zeros(shape, np.float32)  # 80 MB for 100 t links and 1,000 rows
-        for block, expansion in self._expansions(flat, with_slopes):
+        links, blocks = self.posteriors(flat)
+        for block in blocks:
+            expansion = self._expand(links, block, with_slopes)
             scores.append(expansion.scores)
             if with_slopes:
                 _add_slopes(slopes[..., block.rows], expansion)
@@ -184,7 +170,7 @@ def _add_slopes(slopes: np.ndarray, expansion: _Expansion) -> None:
     """Each row's second derivatives in an end of its data and a parameter."""
     count = slopes.shape[1]
 
-    def split(places: np.ndarray) -> tuple[np.ndarray, Any]:
+    def split(places: np.ndarray) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
         is_end = places >= count
         return is_end, np.ix_(places[is_end] - count, places[~is_end])
 
@@ -209,27 +195,26 @@ def unidentified(model: FactorCopula) -> list[int]:
     stars = [range(dim), *([dim + j for j in group] for group in model.groups or ())]
     used = [[k for k in star if not pairs[k].is_independence] for star in stars]
 
-    def strongest(star: Sequence[int]) -> int:
-        return max(star, key=lambda k: abs(float(pairs[k].tau())))
+    def strength(k: int) -> float:
+        return abs(float(pairs[k].tau()))
 
-    held = [strongest(star) for star in used if len(star) == 2]
+    held = [max(star, key=strength) for star in used if len(star) == 2]
     for star in used[1:]:
         is_gaussian = all(isinstance(pairs[k], Gaussian) for k in used[0] + star)
         if is_gaussian and star[2:] and set(used[0]) == {k - dim for k in star}:
-            held.append(min(star, key=lambda k: abs(float(pairs[k].tau()))))
+            held.append(min(star, key=strength))
     return held
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class FactorEstimator(Estimator[FactorCopula]):
-    """Newton's method, first on few nodes."""
+    """A factor copula's estimator: Newton's method, first on few nodes and then on many."""
 
-    def likelihood(self, model: Any, data: Any, fixed: np.ndarray) -> Likelihood:
+    def likelihood(self, model: FactorCopula, data: Observations, fixed: np.ndarray) -> Likelihood:
         return FactorLikelihood(model, data, fixed)
 
     def roughly(self, model: FactorCopula, data: Observations, fixed: np.ndarray) -> Estimate:
         """An estimate within a fraction of a standard error of the maximum."""
-        likelihood = FactorLikelihood(model, data, fixed, factors.ROUGH)
+        likelihood = FactorLikelihood(model, data, fixed, rough=True)
         quick = dataclasses.replace(self, max_steps=min(self.max_steps, 30))
         return quick.ascend(likelihood, np.asarray(model.parameters))
 

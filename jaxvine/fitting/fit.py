@@ -1,15 +1,17 @@
 """Estimating the parameters of a given model."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any, Literal
+from collections.abc import Iterable, Iterator
+from typing import Literal
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvine.core.parameters import parameter_mask
 from jaxvine.data.censoring import Censored
+from jaxvine.data.frames import Native
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.observations import Observations
 from jaxvine.engine.curvature import require_dense
@@ -21,7 +23,7 @@ from jaxvine.fitting.ties import Ties
 from jaxvine.fitting.vine import VineEstimator, sharded_rows
 from jaxvine.kernels.placement import placed
 from jaxvine.model import AbstractModel, require_model
-from jaxvine.models.vine.copulas import pair_as_vine
+from jaxvine.models.vine.copulas import as_vine, pair_as_vine
 from jaxvine.numerics.host import where_it_lives
 
 Method = Literal["mle", "sequential", "itau", "irho", "ranks", "ifm"]
@@ -30,11 +32,11 @@ Method = Literal["mle", "sequential", "itau", "irho", "ranks", "ifm"]
 @placed
 def fit(
     model: AbstractModel,
-    data: Any,
+    data: Native,
     *,
     method: Method = "mle",
-    weights: Any = None,
-    frozen: Any = None,
+    weights: Native = None,
+    frozen: Iterable[str] | ArrayLike | None = None,
     tie_df: bool = False,
     missing: Gaps = "raise",
     censored: Censored = None,
@@ -97,19 +99,17 @@ def fit(
         template, observed = estimator.read(given, FitInput(data, weights, missing, censored))
         fixed = frozen_mask(frozen, given, template)  # which has the names of the columns
         if tie_df:
-            estimator = dataclasses.replace(estimator, ties=Ties.of_df(template, fixed))
+            estimator = dataclasses.replace(estimator, ties=Ties.of_df(as_vine(template), fixed))
         has_gaps = missing == "impute" and observed.gaps is not None
         if has_gaps or conditions_on_censored(template, observed):
             estimator = _imputing(estimator, key, template, observed)
-        once = estimator
+        once: Estimator = estimator
         if isinstance(estimator, VineEstimator) and method == "mle" and observed.is_plain:
-            once = dataclasses.replace(estimator, sharded=sharded_rows(template, data, weights))
+            once = dataclasses.replace(
+                estimator, sharded=sharded_rows(as_vine(template), data, weights)
+            )
         result = fit_result(estimator, once(template, observed, fixed), observed)
-    return (
-        dataclasses.replace(result, model=result.model.pairs[0][0])
-        if given is not model
-        else result
-    )
+    return result if given is model else dataclasses.replace(result, model=result.model.pairs[0][0])
 
 
 def _imputing(
@@ -124,8 +124,8 @@ def _imputing(
     return imputing(estimator, key, data)
 
 
-def frozen_mask(frozen: Any, model: AbstractModel, alias: AbstractModel) -> np.ndarray:
-    """The argument `frozen`, by the names of `model` or else of the same model as `alias`."""
+def frozen_mask(frozen: object, model: AbstractModel, alias: AbstractModel) -> np.ndarray:
+    """The argument `frozen`, by the names in `model` or else in `alias`, which has the table's."""
     if frozen is None:
         return np.zeros(len(model.flat_domains), bool)
     frozen = list(frozen) if isinstance(frozen, Iterator) else frozen

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
@@ -19,22 +19,17 @@ from jaxvine.fitting.likelihood import working_scale
 from jaxvine.fitting.sandwich import Covariance, sandwich
 from jaxvine.fitting.ties import Ties
 
-_BOOTSTRAP_LABELS = {
-    False: "bootstrap (of resampled rows)",
-    True: "bootstrap (simulated from the model)",
-}
-
 
 class Inference:
     """An `estimate` that `estimator` made from `data`. Covariances are computed on demand.
 
     Attributes:
         estimates: The flat parameters.
-        on_bound: Those that ended on an end of their search interval.
-        free: Those that have a standard error.
+        on_bound: Which of them ended on an end of their search interval.
+        free: Which of them have a standard error.
     """
 
-    def __init__(self, estimator: Estimator, estimate: Estimate, data: Any) -> None:
+    def __init__(self, estimator: Estimator, estimate: Estimate, data: Observations) -> None:
         self.estimator = dataclasses.replace(estimator, progress=False)
         self.estimate, self.model, self.data = estimate, estimate.model, data
         self.estimates, self.fixed = np.asarray(self.model.parameters), estimate.fixed
@@ -73,8 +68,8 @@ class Inference:
 
     def kind_label(self, kind: str) -> str:
         """A kind of covariance, as the summary names it."""
-        labels = self.estimator.kinds(self.model)
-        return labels[kind] if kind in labels else _BOOTSTRAP_LABELS[self._simulates(kind)]
+        source = "simulated from the model" if self._simulates(kind) else "of resampled rows"
+        return self.estimator.kinds(self.model).get(kind, f"bootstrap ({source})")
 
     @property
     def batch_size(self) -> int:
@@ -152,12 +147,8 @@ class Inference:
             return self.data.resampled(generator.integers(rows, size=rows))
 
         def estimates(indices: range) -> Iterator[np.ndarray | None]:
-            for found in self.refits(list(map(sample, indices))):
-                yield (
-                    None
-                    if found is None
-                    else self.scale.working(np.asarray(found.model.parameters))
-                )
+            for fit in self.refits(list(map(sample, indices))):
+                yield None if fit is None else self.scale.working(np.asarray(fit.model.parameters))
 
         draws, notes = replicate(estimates, repetitions, self.batch_size, None)
         if len(draws) < 2:
@@ -174,7 +165,8 @@ class StoredInference(Inference):
     def __init__(
         self, estimator: Estimator, estimate: Estimate, rows: int, known: Covariance
     ) -> None:
-        super().__init__(estimator, estimate, SimpleNamespace(count=rows, covariates=(), gaps=None))
+        facts = SimpleNamespace(count=rows, covariates=(), gaps=None)
+        super().__init__(estimator, estimate, cast(Observations, facts))
         self.known = known
 
     def _computed(self, kind: str, repetitions: int, seed: int) -> Covariance:

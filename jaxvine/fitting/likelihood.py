@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxvine.data.observations import Observations
 from jaxvine.engine.chain_rule import add_hessian
 from jaxvine.engine.curvature import Blocks, score_rows, score_slopes, summed
+from jaxvine.engine.expansion import Expansion
 from jaxvine.model import AbstractModel
 from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.working_scale import WorkingScale
@@ -18,7 +20,7 @@ TOLERANCE = 1e-10
 _KEPT_ENTRIES = 2**22
 """Up to this many rows x parameters, expansions are kept instead of redone for each variable."""
 
-FirstOrder = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Model = TypeVar("Model", bound=AbstractModel)
 
 
 class Equations(NamedTuple):
@@ -36,8 +38,8 @@ class Equations(NamedTuple):
     slopes: Callable[[int], tuple[np.ndarray, Numbers]]
 
 
-class Likelihood(ABC):
-    """Use it under `jax.enable_x64()`. Derivatives in parameters that are `fixed` may be left 0.
+class Likelihood(ABC, Generic[Model]):
+    """A log-likelihood, for use under `jax.enable_x64()`. Slopes in `fixed` parameters may be 0.
 
     Attributes:
         scale: The coordinates in which to maximise it.
@@ -46,11 +48,11 @@ class Likelihood(ABC):
         noise: Or when a step fails that promised less than this, the error of the value.
     """
 
-    gradient: FirstOrder | None = None
+    gradient: Callable[[np.ndarray], tuple[float, np.ndarray]] | None = None
     tolerance: float = TOLERANCE
     noise: float = 0.0
 
-    def __init__(self, model: Any, data: Any, fixed: np.ndarray) -> None:
+    def __init__(self, model: Model, data: Observations, fixed: np.ndarray) -> None:
         self.model, self.data, self.fixed = model, data, fixed
         self.scale = working_scale(model, data.covariates)
 
@@ -77,17 +79,16 @@ def working_scale(model: AbstractModel, covariates: Sequence[np.ndarray] = ()) -
     return WorkingScale(model.flat_domains, 1.0 if np.all(units == 1) else units)
 
 
-class SparseLikelihood(Likelihood):
-    """One whose exact derivatives follow from those of each edge; see `engine.chain_rule`."""
+class SparseLikelihood(Likelihood[Model]):
+    """A likelihood whose derivatives follow from those of each edge; see `engine.chain_rule`."""
 
     @abstractmethod
-    def expansions(self, model: Any, stepwise: bool) -> Blocks:
+    def expansions(self, model: Model, stepwise: bool) -> Blocks:
         """Each block of rows, expanded at the parameters of `model`."""
 
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        return summed(
-            self.expansions(self.model.with_flat(flat), False), self.data.weights, len(flat)
-        )
+        blocks = self.expansions(self.model.with_flat(flat), False)
+        return summed(blocks, self.data.weights, len(flat))
 
     def equations(
         self, *, stepwise: bool = False, hessian: np.ndarray | None = None, with_slopes: bool = True
@@ -105,3 +106,13 @@ class SparseLikelihood(Likelihood):
 
         scores = (score_rows(expansion, count) for _, expansion in kept or again())
         return Equations(self.data.total(bread) if hessian is None else -hessian, scores, slopes)
+
+
+def input_slopes(expansion: Expansion, inputs: Iterable[int]) -> dict[int, np.ndarray]:
+    """The derivative of each row's log density in the logits of these slots of the data."""
+    slopes = dict.fromkeys(inputs, np.zeros(len(expansion.log_density)))
+    for edge in expansion.edges:
+        for slot, slope in zip(edge.reads, edge.gradient, strict=False):
+            if slot in slopes:
+                slopes[slot] = slopes[slot] + slope
+    return slopes

@@ -1,7 +1,7 @@
 """Estimating many pair copulas of one family at once."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class PairFits(NamedTuple):
 
 
 class OwnLikelihoods(Protocol):
-    """Data that are no state of logits, and so state the likelihoods of their edges themselves."""
+    """Data that give the likelihoods of their edges themselves, as the links of a factor do."""
 
     def likelihood(self, *groups: edgewise.Edges) -> Callable[..., Derivatives]:
         """As `edgewise.likelihood`; that of independence is 0."""
@@ -36,11 +36,8 @@ def initial_guess(family: type[AbstractFamily], tau: np.ndarray) -> np.ndarray:
     Tau is kept off the ends of its range, where parameters lie on a bound or are infinite.
     """
     tau = np.clip(tau, 0.01 if family.is_positive else -0.98, 0.98)
-    return (
-        np.array([np.broadcast_to(x, tau.shape) for x in family.rough_parameters(tau)])
-        .reshape(-1, len(tau))
-        .T
-    )
+    columns = [np.broadcast_to(x, tau.shape) for x in family.rough_parameters(tau)]
+    return np.reshape(columns, (-1, len(tau))).T
 
 
 def smoothed(edges: edgewise.Edges, state: PairData, weights: np.ndarray) -> edgewise.Edges:
@@ -48,7 +45,7 @@ def smoothed(edges: edgewise.Edges, state: PairData, weights: np.ndarray) -> edg
     if not issubclass(edges.kind.family, KernelCopula):
         return edges
     assert isinstance(state, np.ndarray)
-    pair: Any = edges.kind.build((), edges.tables)
+    pair = edges.kind.build((), edges.tables)
     (reads,), (signs,) = edges.reads, edges.signs
     logits = np.stack([sign * state[slot] for slot, sign in zip(reads, signs, strict=True)])
     estimate = estimated_again(pair, logits, weights)
@@ -56,38 +53,23 @@ def smoothed(edges: edgewise.Edges, state: PairData, weights: np.ndarray) -> edg
 
 
 def fit_pairs(
-    edges: edgewise.Edges,
-    state: PairData,
-    weights: np.ndarray,
-    fixed: np.ndarray | None = None,
-) -> PairFits:
-    """Maximise each edge's own likelihood, from `edges.theta`.
-
-    Args:
-        edges: The edges, with starting values.
-        state: The slots that they read.
-        weights: The weights of the rows.
-        fixed: Which parameters keep their starting values; broadcasts against `edges.theta`.
-    """
-    return fit_together([edges], state, weights, fixed)
-
-
-def fit_together(
-    groups: Sequence[edgewise.Edges],
+    edges: edgewise.Edges | list[edgewise.Edges],
     state: PairData,
     weights: np.ndarray,
     fixed: np.ndarray | None = None,
     is_hopeless: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
 ) -> PairFits:
-    """`fit_pairs` for families with equally many parameters, which take their steps together.
+    """Maximise each edge's own likelihood, from `edges.theta`.
 
-    For `is_hopeless`, see `numerics.newton.maximize`.
+    Several families with equally many parameters take their steps together. The parameters that
+    are `fixed` keep their starting values. For `is_hopeless`, see `numerics.newton.maximize`.
     """
-    given = np.concatenate([edges.theta for edges in groups])
+    groups = edges if isinstance(edges, list) else [edges]
+    given = np.concatenate([own.theta for own in groups])
     if not given.shape[1]:
         loglik = np.zeros(len(given))  # elsewhere than in an array, only independence gets here
         if isinstance(state, np.ndarray):
-            loglik = np.concatenate([edgewise.terms(edges, state)[0] @ weights for edges in groups])
+            loglik = np.concatenate([edgewise.terms(own, state)[0] @ weights for own in groups])
         return PairFits(given, loglik, np.isfinite(loglik))
     scale = WorkingScale([list(e.kind.family.domains.values()) for e in groups for _ in e.theta])
     start = scale.working(given)
@@ -102,14 +84,10 @@ def fit_together(
     def evaluate(rows: np.ndarray, x: np.ndarray) -> Derivatives:
         points[rows] = x
         theta = scale.natural(points)
-        value, gradients[rows], hessians[rows] = likelihood(
-            rows, np.where(held, given, theta)[rows]
-        )
-        return (
-            value,
-            (gradients * scale.slope(theta))[rows],
-            scale.hessian(theta, gradients, hessians)[rows],
-        )
+        tried = np.where(held, given, theta)[rows]
+        value, gradients[rows], hessians[rows] = likelihood(rows, tried)
+        slopes = gradients * scale.slope(theta)
+        return value, slopes[rows], scale.hessian(theta, gradients, hessians)[rows]
 
     with np.errstate(all="ignore"):
         bounds = np.where(held, start, scale.lower), np.where(held, start, scale.upper)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+from jax.typing import ArrayLike
 from scipy.special import ndtri
 
 from jaxvine.core.estimable import Block
@@ -164,7 +165,7 @@ class FitResult:
 
     def delta_method(
         self,
-        function: Callable[[Any], Any],
+        function: Callable[[Any], ArrayLike],
         *,
         level: float = 0.95,
         kind: CovarianceKind = "auto",
@@ -277,7 +278,7 @@ def fit_result(
         warn(" ".join(failures[:3]) + (" See the result's notes." if failures[3:] else ""))
     estimate = estimate._replace(model=as_fitted_to(estimate.model, data))
     inference = Inference(estimator, estimate, data)
-    notes = estimator.remarks(estimate.model, data) + notes
+    notes = estimator.remarks(estimate.model, data) + estimate.notes + notes
     if columns := ", ".join(column_label(data.names, j) for j in data.tied):
         notes = f"Heavily tied values stand for their whole step of the cdf, in {columns}.", *notes
     return FitResult(estimate.model, estimate.loglik, not failures, failures + notes, inference)

@@ -25,7 +25,8 @@ import numpy as np
 from jaxvine.data.observations import Observations
 from jaxvine.data.product_limit import as_bounds, product_limit
 from jaxvine.fitting.likelihood import Equations
-from jaxvine.numerics.host import Numbers, broadcasting, namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, broadcasting
 
 
 class Covariance(NamedTuple):
@@ -33,6 +34,24 @@ class Covariance(NamedTuple):
 
     matrix: np.ndarray
     notes: tuple[str, ...] = ()
+
+
+class RankedSlot(NamedTuple):
+    """An input of the copula that comes from the ranks of a variable.
+
+    `u` holds that variable's values or, where `sides` says that they are censored, its bounds. A
+    tie counts `tie_share` in a rank.
+    """
+
+    slot: int
+    u: np.ndarray
+    tie_share: float
+    logits: np.ndarray
+    sides: np.ndarray | None
+
+
+RankedEquations = tuple[Equations, Iterable[RankedSlot]]
+"""Estimating equations, and those of their inputs that come from ranks."""
 
 
 def sandwich(bread: np.ndarray, meat: np.ndarray | None, *, symmetric: bool) -> Covariance:
@@ -60,19 +79,15 @@ def sandwich(bread: np.ndarray, meat: np.ndarray | None, *, symmetric: bool) -> 
 def meat_of(
     equations: Equations,
     data: Observations,
-    ranked: Iterable["RankedSlot"] = (),
+    ranked: Iterable[RankedSlot] = (),
     *,
     serial: bool = False,
     weighted_ranks: bool = False,
 ) -> np.ndarray:
-    """The variance of the sum of the equations.
+    """The variance of the sum of the equations; if they are on a GPU, only this leaves it.
 
-    Args:
-        equations: The equations. If their scores and slopes are on a GPU, only the meat leaves it.
-        data: The rows behind them.
-        ranked: The inputs of the copula that an empirical cdf gave.
-        serial: Whether to allow for correlation between the terms of consecutive rows.
-        weighted_ranks: Whether those cdfs count each row as much as its weight.
+    With `serial`, it allows for correlation between the terms of consecutive rows. For `ranked`
+    and `weighted_ranks`, see `terms_of`.
     """
     weights, ranked = data.weights, list(ranked)
     if not (ranked or serial):
@@ -87,14 +102,14 @@ def meat_of(
 
 
 def terms_of(
-    equations: Equations, weights: np.ndarray, ranked: Iterable["RankedSlot"], weighted_ranks: bool
+    equations: Equations, weights: np.ndarray, ranked: Iterable[RankedSlot], weighted_ranks: bool
 ) -> np.ndarray:
     """The terms `t_i` of the module's formula, `(parameters, rows)`.
 
     With `weighted_ranks`, a row moves the ranks of the others in proportion to its weight.
     """
     blocks, counts = list(equations.scores), weights ** int(weighted_ranks)
-    terms = namespace(blocks[0]).hstack(blocks) * weights
+    terms = xp.hstack(blocks) * weights
     for slot, u, tie_share, logits, sides in ranked:
         affected, by_logit = equations.slopes(slot)
         # d logit / du = 1 / (u (1 - u)), from the logit because 1 - u rounds in the tail.
@@ -115,24 +130,6 @@ def terms_of(
     return terms
 
 
-class RankedSlot(NamedTuple):
-    """An input of the copula.
-
-    Attributes:
-        slot: Its place.
-        u: Its variable's values, or bounds.
-        tie_share: What a tie counts in it.
-        logits: Its logits.
-        sides: If some values are censored, which.
-    """
-
-    slot: int
-    u: np.ndarray
-    tie_share: float
-    logits: np.ndarray
-    sides: np.ndarray | None
-
-
 def slots(data: Observations, variable: int) -> list[int]:
     """Where the vine's expansion reads a variable: its logit, or the two ends of its cell."""
     if data.cells is None:
@@ -141,10 +138,9 @@ def slots(data: Observations, variable: int) -> list[int]:
 
 
 def ranked_slots(data: Observations, variables: Iterable[int]) -> Iterator[RankedSlot]:
-    """Ties count fully in the upper end of a cell, not in its lower one, and half in a rank."""
-    logits = data.logits.reshape(-1, len(data.values))
+    """The variables' inputs. Ties count 1 in a cell's upper end, 0 in its lower, 1/2 in ranks."""
     for variable in variables:
-        own = slots(data, variable)
+        own, logits = slots(data, variable), data.logits.reshape(-1, len(data.values))
         bounds = as_bounds(*(end[:, variable] for end in data.ends)) if own[1:] else None
         u, sides = bounds or (data.values[:, variable], None)
         for slot, tie_share in zip(own, (1.0, 0.0) if own[1:] else (0.5,), strict=True):
@@ -157,7 +153,7 @@ def rank_correction(u: np.ndarray, slopes: Numbers, tie_share: float = 0.5) -> N
     A row that is tied with `i` counts `tie_share`, which is half in average ranks. One sort and one
     running sum replace the double loop.
     """
-    xp, order = namespace(slopes), np.argsort(u)
+    order = np.argsort(u)
     below = xp.pad(xp.cumsum(slopes[:, order], 1), ((0, 0), (1, 0)))
     first, last = (np.searchsorted(u[order], u, side) for side in ("left", "right"))
     total = below[:, -1:] - tie_share * below[:, first] - (1 - tie_share) * below[:, last]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +14,7 @@ from jaxvine.engine.edgewise import State
 from jaxvine.engine.expansion import groups
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.pairwise import PairFits, fit_pairs, initial_guess, smoothed
-from jaxvine.fitting.trees import complete_cases, edge_counts, edge_rhos, edge_taus
+from jaxvine.fitting.trees import TreeData, edge_counts, edge_rhos, edge_taus
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.numerics.working_scale import WorkingScale
@@ -27,6 +26,9 @@ INVERSIONS = ("itau", "irho")
 """The methods that match a rank correlation, and so solve no likelihood equations."""
 _TURNS = 20
 """The limit on alternations between the inversion of rho and the fit of the other parameters."""
+
+_Group = tuple[np.ndarray, edgewise.Edges, TreeData]
+"""Edges of one family with the same rows: their numbers, a copy for each sample, and the rows."""
 
 
 def _by_likelihood(
@@ -55,9 +57,8 @@ def _by_tau(
         reachable = np.clip(tau, 0 if family.is_positive else -1 + 1e-9, 1 - 1e-9)
         arrays = {name: np.float64(value) for name, value in others.items()}
         solved = np.array([solve_tau(family, target, arrays)[0] for target in reachable])
-        solved = np.where(
-            solved < scale.low[0] + 1e-7, scale.low[0], np.minimum(solved, scale.high[0])
-        )
+        low, high = scale.low[0], scale.high[0]
+        solved = np.where(solved < low + 1e-7, low, np.minimum(solved, high))
         theta[:, 0] = np.where(fixed[:, 0], theta[:, 0], solved)
     held = fixed | (np.arange(edges.kind.size) == 0)
     return fit_pairs(edges._replace(theta=theta), state, weights, held)
@@ -105,7 +106,7 @@ def _further_parameters(edges: edgewise.Edges, method: str) -> dict[str, float]:
 
 
 def starved_parameters(model: VineCopula, data: Observations) -> np.ndarray:
-    """Those of the edges that gaps leave with too few rows."""
+    """Which parameters belong to edges that gaps leave with too few rows."""
     return np.repeat(~data.suffice(edge_counts(model.edges, data)), model.layout.sizes)
 
 
@@ -120,24 +121,14 @@ def _require_rows(model: VineCopula, data: Observations, fixed: np.ndarray) -> N
         )
 
 
-class _Group(NamedTuple):
-    """Edges of one family that have the same rows, repeated for each sample, and what they read."""
-
-    members: np.ndarray
-    edges: edgewise.Edges
-    state: State
-    data: Observations
-
-
 def fit_sequentially(
     model: VineCopula,
     samples: Sequence[Observations],
     fixed: np.ndarray,
-    *,
     method: str = "sequential",
     device: jax.Device | None = None,
-    progress: bool | None,
-) -> list[Estimate]:
+    progress: bool | None = False,
+) -> list[Estimate[VineCopula]]:
     """Estimate each tree from the h-functions of the one before, on this process's rows.
 
     Args:
@@ -147,7 +138,6 @@ def fit_sequentially(
         fixed: The parameters that keep their values.
         method: One of the `INVERSIONS`; with any other, each edge maximises its likelihood.
         device: A GPU on which to keep the h-functions.
-        progress: Whether to show a progress bar.
     """
     fit_edges = {"itau": _by_tau, "irho": _by_rho}.get(method, _by_likelihood)
     vine = jax.tree.map(lambda leaf: np.array(leaf, np.float64), model.arrays)
@@ -156,30 +146,33 @@ def fit_sequentially(
         _require_rows(model, data, fixed)
     parameters, logliks = np.tile(vine.parameters, (count, 1)), np.zeros(count)
     failures: list[list[str]] = [[] for _ in samples]
-    state = _first_state(samples, device)
+    # Each sample has the `2 dim` slots of the forward sweep, which each tree overwrites.
+    logits = [own.logits for own in samples]
+    if device is None:
+        state: State = np.concatenate([x for own in logits for x in (own, np.zeros_like(own))])
+    else:
+        state = DeviceState.of(np.stack(logits), data.weights, device)
 
     def in_each_sample(slots: np.ndarray) -> np.ndarray:
         return (slots + 2 * model.dim * np.arange(count)[:, None, None]).reshape(-1, 2)
 
     def groups_of(tree: np.ndarray) -> Iterator[_Group]:
-        labels = [model.edges[index] for index in tree]
-        for cases in complete_cases(labels, steps.reads[tree], state, data):
-            own = tree[cases.members]
-            for members, edges in groups(vine, own):
-                reads = in_each_sample(cases.slots[np.searchsorted(own, members)])
+        whole = TreeData([model.edges[index] for index in tree], steps.reads[tree], state, data)
+        for places, cases in whole.complete_cases():
+            for members, edges in groups(vine, tree[places]):
+                reads = in_each_sample(cases.slots[np.searchsorted(tree[places], members)])
                 repeated = np.tile(np.arange(len(members)), count)
                 edges = edges.subset(repeated, edges.theta[repeated])._replace(reads=reads)
-                yield _Group(members, edges, cases.state, cases.data)
+                yield members, edges, cases
 
     def fit_group(
         correlations: np.ndarray, first: int, group: _Group
     ) -> tuple[PairFits, edgewise.Edges, np.ndarray | None]:
-        members, edges, source, own = group
+        members, edges, (_, _, source, own) = group
         if own is data or data.suffice(own.count):
             edges = smoothed(edges, source, own.weights)
-        for stack, table in zip(
-            vine.tables[layout.kind_index[members[0]]], edges.tables, strict=True
-        ):
+        stacks = vine.tables[layout.kind_index[members[0]]]
+        for stack, table in zip(stacks, edges.tables, strict=True):
             stack[layout.table_index[members]] = table
         held = np.tile(fixed[layout.parameter_index[members, : edges.kind.size]], (count, 1))
         unrotated = correlations[:, members - first].ravel() * edges.signs.prod(1)
@@ -187,11 +180,8 @@ def fit_sequentially(
         if len(own.weights):
             fits = fit_edges(edges, unrotated, held, source, own.weights)
         edges = edges._replace(reads=in_each_sample(steps.reads[members]), theta=fits.theta)
-        return (
-            fits,
-            edges,
-            edgewise.terms(edges, state)[1] if isinstance(state, np.ndarray) else None,
-        )
+        outputs = edgewise.terms(edges, state)[1] if isinstance(state, np.ndarray) else None
+        return fits, edges, outputs
 
     def record(members: np.ndarray, fits: PairFits, family: str) -> None:
         for k in np.flatnonzero(~fits.converged).tolist():
@@ -206,14 +196,13 @@ def fit_sequentially(
 
     with progress_bar("Fitting trees", len(model.edges), "edge", progress) as bar:
         for tree, labels in zip(layout.plan.trees, vine.structure.trees, strict=True):
-            every = labels * count, in_each_sample(steps.reads[tree])
-            correlations = edge_taus(*every, state, data)
+            every = TreeData(labels * count, in_each_sample(steps.reads[tree]), state, data)
+            correlations = edge_taus(*every)
             if method == "irho":  # tau has served to refuse columns that are the same
-                correlations = edge_rhos(*every, np.asarray(state), data)
+                correlations = every.measured(edge_rhos)
             work, fitted = list(groups_of(tree)), []
-            results = in_parallel(
-                partial(fit_group, correlations.reshape(count, -1), tree[0]), work
-            )
+            correlations = correlations.reshape(count, -1)
+            results = in_parallel(partial(fit_group, correlations, tree[0]), work)
             for (members, *_), (fits, edges, outputs) in zip(work, results, strict=True):
                 record(members, fits, edges.kind.family.__name__)
                 fitted.append((edges, writes := in_each_sample(steps.writes[members])))
@@ -226,10 +215,3 @@ def fit_sequentially(
         Estimate(model.with_arrays(vine.with_parameters(flat)), loglik, tuple(own), fixed)
         for flat, loglik, own in zip(parameters, logliks.tolist(), failures, strict=True)
     ]
-
-
-def _first_state(samples: Sequence[Observations], device: jax.Device | None) -> State:
-    """Each sample has the `2 dim` slots of the forward sweep, which each tree overwrites."""
-    if device is not None:
-        return DeviceState.of(np.stack([x.logits for x in samples]), samples[0].weights, device)
-    return np.concatenate([x for own in samples for x in (own.logits, np.zeros_like(own.logits))])

@@ -4,9 +4,10 @@ import html
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, SupportsFloat
 
 from jaxvine.core.estimable import Block, Outline
+from jaxvine.data.frames import Native
 
 _LONG = 40
 """A table of more rows shows only its first trees."""
@@ -17,9 +18,9 @@ _SHOWN = 30
 class Entry(str):
     """The text of a table's cell, with the `value` that a data frame has in its place."""
 
-    value: Any
+    value: object
 
-    def __new__(cls, text: str, value: Any = None) -> Self:
+    def __new__(cls, text: str, value: object = None) -> Self:
         cell = super().__new__(cls, text)
         cell.value = value
         return cell
@@ -32,7 +33,7 @@ class Summary(str):
     _header: Sequence[str]
     _rows: Sequence[Sequence[str]]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> Native:
         """The whole table as a pandas data frame, also where the text shows only the first trees.
 
         Returns:
@@ -59,7 +60,7 @@ def _value(cell: str) -> Any:
     return cell.value if isinstance(cell, Entry) else cell or math.nan
 
 
-def number(value: Any, digits: int = 4) -> Entry:
+def number(value: SupportsFloat, digits: int = 4) -> Entry:
     """A table cell for a number; a dash for NaN."""
     value = float(value)
     if math.isnan(value):
@@ -78,12 +79,9 @@ def _abridged(
     hidden = [tree for tree in later if (room := room - sizes[tree]) < 0]
     if len(rows) <= _LONG or not hidden:
         return rows, []
-    shown = [row for row, tree in zip(rows, trees, strict=True) if tree not in hidden]
-    rest = [
-        dict(zip(header, row, strict=True))
-        for row, tree in zip(rows, trees, strict=True)
-        if tree in hidden
-    ]
+    placed = list(zip(rows, trees, strict=True))
+    shown = [row for row, tree in placed if tree not in hidden]
+    rest = [dict(zip(header, row, strict=True)) for row, tree in placed if tree in hidden]
     which = f"Trees {hidden[0]} to {hidden[-1]}" if hidden[1:] else f"Tree {hidden[0]}"
     advice = "summary(full=True) and summary().to_pandas() have every row."
     return shown, [*_digest(which, rest), advice]
@@ -139,12 +137,9 @@ def report(
 
     def html_row(cells: Sequence[str], tag: str, left: int) -> str:
         sides = ("left" if k < left else "right" for k in range(len(cells)))
-        return "<tr>{}</tr>".format(
-            "".join(
-                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>'
-                for cell, side in zip(cells, sides, strict=True)
-            )
-        )
+        pairs = zip(map(html.escape, cells), sides, strict=True)
+        tags = (f'<{tag} style="text-align:{side}">{text}</{tag}>' for text, side in pairs)
+        return f"<tr>{''.join(tags)}</tr>"
 
     # The classes keep MathJax from reading a dollar sign in a name as mathematics.
     summary._html = "".join(
@@ -165,11 +160,8 @@ def report(
 def figure(value: float, block: Block) -> Entry:
     """`number`, for a parameter. Four decimals would leave one digit of a daily return's scale."""
     has_units = block.owner is not None and not block.owner.is_copula
-    return (
-        Entry(f"{value:.3e}", float(value))
-        if has_units and 0 < abs(value) < 0.01
-        else number(value)
-    )
+    is_small = has_units and 0 < abs(value) < 0.01
+    return Entry(f"{value:.3e}", float(value)) if is_small else number(value)
 
 
 class ParameterTable(NamedTuple):

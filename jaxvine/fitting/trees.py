@@ -1,6 +1,6 @@
 """What every tree-by-tree procedure does with a tree's data."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,44 +17,52 @@ from jaxvine.numerics.host import Numbers
 from jaxvine.structure.edges import Edge
 
 
-class CompleteCases(NamedTuple):
-    """Edges that can be computed on the same rows, and those rows alone.
+class TreeData(NamedTuple):
+    """Edges of one tree, the `slots` of their arguments among the logits `state`, and the rows."""
 
-    Attributes:
-        members: The places of these edges among all.
-        edges: The edges.
-        slots: Where `state` holds their arguments.
-        state: The logits.
-        data: The weights of the rows and the names of the variables, without gaps.
-    """
-
-    members: np.ndarray
     edges: Sequence[Edge]
     slots: np.ndarray
     state: State
     data: Observations
 
+    def subset(self, members: np.ndarray | list[int]) -> "TreeData":
+        """Some of the edges."""
+        return self._replace(edges=[self.edges[k] for k in members], slots=self.slots[members])
 
-def complete_cases(
-    edges: Sequence[Edge], slots: np.ndarray, state: State, data: Observations
-) -> Iterator[CompleteCases]:
-    """An edge `a,b | D` has the rows in which `a`, `b` and all of `D` are observed."""
+    def complete_cases(self) -> Iterator[tuple[np.ndarray, "TreeData"]]:
+        """The places of edges that have the same rows, and those edges on those rows alone.
+
+        An edge `a,b | D` has the rows in which `a`, `b` and all of `D` are observed.
+        """
+        edges, slots, state, data = self
+        if data.gaps is None:
+            yield np.arange(len(edges)), self
+            return
+        incomplete = frozenset(np.flatnonzero(data.gaps.any(0)).tolist())
+        alike: dict[frozenset[int], list[int]] = {}
+        for index, edge in enumerate(edges):
+            alike.setdefault(incomplete & edge.variables, []).append(index)
+        for variables, members in alike.items():
+            rows = rows_with(data.gaps, variables)
+            used, local = np.unique(slots[members], return_inverse=True)
+            own = Observations(np.empty((rows.sum(), 0)), data.weights[rows], data.names)
+            chosen, logits = [edges[k] for k in members], np.asarray(state)[used].compress(rows, -1)
+            yield np.array(members), TreeData(chosen, local.reshape(-1, 2), logits, own)
+
+    def measured(self, measure: Callable[["TreeData"], np.ndarray]) -> np.ndarray:
+        """A measure of each edge on its complete cases; 0 where gaps leave too few of those."""
+        values = np.zeros(len(self.edges))
+        for members, cases in self.complete_cases():
+            if self.data.suffice(cases.data.count):
+                values[members] = measure(cases)
+        return values
+
+
+def edge_rows(edges: Sequence[Edge], data: Observations) -> np.ndarray:
+    """Which rows each edge has, to multiply with an array `(edges, rows)`."""
     if data.gaps is None:
-        yield CompleteCases(np.arange(len(edges)), edges, slots, state, data)
-        return
-    assert isinstance(state, np.ndarray)
-    incomplete = frozenset(np.flatnonzero(data.gaps.any(0)).tolist())
-    alike: dict[frozenset[int], list[int]] = {}
-    for index, edge in enumerate(edges):
-        alike.setdefault(incomplete & edge.variables, []).append(index)
-    for variables, members in alike.items():
-        rows = rows_with(data.gaps, variables)
-        used, local = np.unique(slots[members], return_inverse=True)
-        own = Observations(np.empty((rows.sum(), 0)), data.weights[rows], data.names)
-        chosen = [edges[index] for index in members]
-        yield CompleteCases(
-            np.array(members), chosen, local.reshape(-1, 2), state[used].compress(rows, -1), own
-        )
+        return np.ones((len(edges), 1), bool)
+    return np.array([rows_with(data.gaps, edge.variables) for edge in edges])
 
 
 def edge_counts(edges: Sequence[Edge], data: Observations) -> np.ndarray:
@@ -67,27 +75,15 @@ def edge_counts(edges: Sequence[Edge], data: Observations) -> np.ndarray:
 def edge_taus(
     edges: Sequence[Edge], slots: np.ndarray, state: State, data: Observations
 ) -> np.ndarray:
-    """Kendall's tau of each edge's arguments, which `state` holds in `slots`."""
-    if isinstance(state, DeviceState):
-        tau = kendall_tau_on_device(state.slots, slots, state.weights)
-        _require_distinct(edges, slots, state.slots, tau, data)
-        return tau
+    """Kendall's tau of each edge's arguments, or an error if two columns are the same."""
     if data.gaps is not None:
-        tau = np.zeros(len(edges))
-        for cases in complete_cases(edges, slots, state, data):
-            if data.suffice(cases.data.count):
-                tau[cases.members] = edge_taus(*cases[1:])
-        return tau
-    weights = None if np.ptp(data.weights) == 0 else data.weights
-    logits = centres(state)
-    tau = kendall_tau(logits, slots, weights)
-    _require_distinct(edges, slots, logits, tau, data)
-    return tau
-
-
-def _require_distinct(
-    edges: Sequence[Edge], slots: np.ndarray, logits: Numbers, tau: np.ndarray, data: Observations
-) -> None:
+        return TreeData(edges, slots, state, data).measured(lambda cases: edge_taus(*cases))
+    if isinstance(state, DeviceState):
+        logits: Numbers = state.slots
+        tau = kendall_tau_on_device(state.slots, slots, state.weights)
+    else:
+        logits = centres(state)
+        tau = kendall_tau(logits, slots, None if np.ptp(data.weights) == 0 else data.weights)
     for index in np.flatnonzero(np.abs(tau) > 1 - 1e-12).tolist():
         edge, (a, b) = edges[index], np.asarray(logits[slots[index]])
         # Equal ranks arise by chance in a short or strongly dependent sample; equal values do not.
@@ -98,22 +94,17 @@ def _require_distinct(
                 f"{tau[index]:.0f} over {len(data.values)} rows), so they have no joint density; "
                 "leave one out."
             )
+    return tau
 
 
-def edge_rhos(
-    edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray, data: Observations
-) -> np.ndarray:
-    """Spearman's rho of each edge's arguments, which `state` holds in `slots`."""
-    rho = np.zeros(len(edges))
-    for members, _, own, logits, rows in complete_cases(edges, slots, state, data):
-        if data.suffice(rows.count):
-            used, local = np.unique(own, return_inverse=True)
-            points = centres(np.asarray(logits)[used])
-            u = np.array([weighted_ranks(row, rows.weights) for row in points]) - 0.5
-            products = u * rows.weights @ u.T
-            scale = np.sqrt(np.maximum(np.diag(products), 1e-300))
-            rho[members] = (products / np.outer(scale, scale))[*local.reshape(-1, 2).T]
-    return rho
+def edge_rhos(tree: TreeData) -> np.ndarray:
+    """Spearman's rho of each edge's arguments, on rows without gaps."""
+    used, local = np.unique(tree.slots, return_inverse=True)
+    points, weights = centres(np.asarray(tree.state)[used]), tree.data.weights
+    u = np.array([weighted_ranks(row, weights) for row in points]) - 0.5
+    products = u * weights @ u.T
+    scale = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    return (products / np.outer(scale, scale))[*local.reshape(-1, 2).T]
 
 
 def weighted_ranks(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ def model_of(subject: Subject) -> Any:
     """The model with one set of parameters, in float64. A pair becomes a vine of two variables."""
     if isinstance(subject, FitResult):
         return inference_of(subject).model  # unlike a fitted pair, it has the names of the columns
-    model = subject if isinstance(subject, AbstractModel) else getattr(subject, "model", subject)
+    model: Any = subject if hasattr(subject, "vine_parts") else getattr(subject, "model", subject)
     require_model(model)
     model.require_single()
     return pair_as_vine(model).in_float64()
@@ -33,7 +33,8 @@ def copula_of(subject: Subject) -> Any:
     model = model_of(subject)
     if not model.event_shape:
         raise TypeError(
-            f"model must be one of several variables; a {model.family_label} margin has no dependence."
+            f"model must be one of several variables; a {model.family_label} margin has no "
+            "dependence."
         )
     return model.copula_part
 
@@ -42,10 +43,9 @@ def vine_of(subject: Subject) -> VineCopula:
     """The vine, or the one that the model is built on; for a `SerialVine`, its `window`."""
     copula = copula_of(subject)
     if len(vines := copula.vine_parts()) != 1:
+        advice = " Pass one of its components." if vines else ""
         raise TypeError(
             f"model must be built on one vine, which has the trees and edges, but a "
-            f"{copula.family_label} holds {len(vines)}."
-            + " Pass one of its components."
-            * bool(vines)
+            f"{copula.family_label} holds {len(vines)}.{advice}"
         )
     return as_vine(vines[0])

@@ -4,13 +4,14 @@ import dataclasses
 import itertools
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxvine.data.cells import Cells
+from jaxvine.data.frames import Native
 from jaxvine.data.gaps import require_seen_together
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
@@ -22,14 +23,14 @@ from jaxvine.engine.expansion import forward, row_blocks
 from jaxvine.engine.sharded import ShardedRows
 from jaxvine.engine.taped_rows import TapedRows, gpu_for_vine
 from jaxvine.fitting.ascent import Estimate, ascend_each
-from jaxvine.fitting.estimator import Estimator, FitInput, Information
-from jaxvine.fitting.likelihood import Equations, SparseLikelihood
-from jaxvine.fitting.remarks import on_censoring, on_pairwise
+from jaxvine.fitting.estimator import Estimator, FitInput, Information, RowCounts
+from jaxvine.fitting.likelihood import Equations, Likelihood, SparseLikelihood
 from jaxvine.fitting.sandwich import meat_of, ranked_slots
 from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially
 from jaxvine.fitting.trees import edge_counts
 from jaxvine.models.vine.discrete import steps_of, with_steps
 from jaxvine.models.vine.model import VineCopula
+from jaxvine.structure.edges import conditioned_on
 
 _NEWTON_LIMIT = 400
 """With more parameters than this, a Hessian costs many gradients and is reused."""
@@ -47,23 +48,12 @@ _NO_INVERSION = (
 )
 
 
-class VineLikelihood(SparseLikelihood):
-    """Points without gaps go through tapes; if they are many, on a GPU, where they then stay.
+class VineLikelihood(SparseLikelihood[VineCopula]):
+    """The likelihood of a vine. Points without gaps go through tapes; if many, on a GPU."""
 
-    Args:
-        sharded: The same rows as the user spread them over devices, where gradients are taken.
-    """
-
-    def __init__(
-        self,
-        model: VineCopula,
-        data: Observations,
-        fixed: np.ndarray,
-        sharded: ShardedRows | None = None,
-    ) -> None:
+    def __init__(self, model: VineCopula, data: Observations, fixed: np.ndarray) -> None:
         super().__init__(model, data, fixed)
-        self.sharded = sharded
-        if sharded is not None or len(fixed) > _NEWTON_LIMIT:
+        if len(fixed) > _NEWTON_LIMIT:
             self.gradient = self._first_order
 
     @cached_property
@@ -81,8 +71,6 @@ class VineLikelihood(SparseLikelihood):
 
     def _first_order(self, flat: np.ndarray) -> tuple[float, np.ndarray]:
         vine = self.model.arrays.with_parameters(flat)
-        if self.sharded is not None:
-            return self.sharded.gradient(vine)
         return curvature.derivatives(vine, self.data, self.rows, with_hessian=False)[:2]
 
     def taped_equations(
@@ -105,7 +93,7 @@ class VineLikelihood(SparseLikelihood):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class VineEstimator(Estimator[VineCopula]):
-    """`sharded` holds the rows of the one data set that it is made for; see `VineLikelihood`."""
+    """A vine's estimator. Gradients come from any `sharded` rows, which must be those fitted."""
 
     sharded: ShardedRows | None = None
 
@@ -158,14 +146,16 @@ class VineEstimator(Estimator[VineCopula]):
             terms[block] = forward(vine, data.logits[..., block], gaps)[0]
         return terms
 
-    def likelihood(
-        self, model: VineCopula, data: Observations, fixed: np.ndarray
-    ) -> VineLikelihood:
-        return VineLikelihood(model, data, fixed, self.sharded)
+    def likelihood(self, model: VineCopula, data: Observations, fixed: np.ndarray) -> Likelihood:
+        likelihood = VineLikelihood(model, data, fixed)
+        if (sharded := self.sharded) is not None:
+            likelihood.gradient = lambda flat: sharded.gradient(model.arrays.with_parameters(flat))
+        return likelihood
 
     def __call__(self, model: VineCopula, data: Observations, fixed: np.ndarray) -> Estimate:
         with failing_together(data.distributed):
-            (found,) = self._tree_by_tree(model, [data], fixed)
+            device = self._device(model, data, 1)
+            (found,) = fit_sequentially(model, [data], fixed, self.method, device, self.progress)
         if not (data.distributed or self._is_joint(model, fixed)):
             return found
         # Each process has estimated from its own rows. The mean is as good a start as any, and a
@@ -180,19 +170,10 @@ class VineEstimator(Estimator[VineCopula]):
         is_linked = model.structure.truncation_level > 1 or self.ties is not None
         return self.method == "mle" and is_linked and not fixed.all()
 
-    def _device(self, model: VineCopula, samples: Sequence[Observations]) -> jax.Device | None:
-        if self.method in INVERSIONS or not samples[0].is_plain:
+    def _device(self, model: VineCopula, data: Observations, samples: int) -> jax.Device | None:
+        if self.method in INVERSIONS or not data.is_plain:
             return None
-        rows = len(samples) * len(samples[0].values)
-        return gpu_for_vine(model.layout, rows, _PASSES_OF_A_FIT[self.method])
-
-    def _tree_by_tree(
-        self, model: VineCopula, samples: Sequence[Observations], fixed: np.ndarray
-    ) -> list[Estimate]:
-        device = self._device(model, samples)
-        return fit_sequentially(
-            model, samples, fixed, method=self.method, device=device, progress=self.progress
-        )
+        return gpu_for_vine(model.layout, samples * len(data.values), _PASSES_OF_A_FIT[self.method])
 
     def batch_size(self, model: VineCopula, data: Observations) -> int:
         count, has_grids = len(model.parameters), any(k.tables for k in model.layout.kinds)
@@ -209,23 +190,17 @@ class VineEstimator(Estimator[VineCopula]):
         data = samples[0]
         if len(samples) == 1 or self.batch_size(model, data) == 1:
             return super().each(model, samples, fixed)
-        found = self._tree_by_tree(model, samples, fixed)
+        device = self._device(model, data, len(samples))
+        found = fit_sequentially(model, samples, fixed, self.method, device, self.progress)
         if not self._is_joint(model, fixed):
             return found
         starts = np.where(fixed, model.parameters, [own.model.parameters for own in found])
-        logits, device = [own.logits for own in samples], self._device(model, samples)
-        rows = TapedRows.of(model.layout, logits, data.weights, device)
+        rows = TapedRows.of(model.layout, [own.logits for own in samples], data.weights, device)
         if not rows.has_curvature:
             likelihoods = (self.likelihood(model, own, fixed) for own in samples)
             return list(map(self.ascend, likelihoods, starts))
-        return ascend_each(
-            self.likelihood(model, data, fixed),
-            lambda problems, parameters: rows.derivatives(parameters, problems),
-            starts,
-            self.ties,
-            self.max_steps,
-            self.progress,
-        )
+        own = self.likelihood(model, data, fixed)
+        return ascend_each(own, rows.derivatives, starts, self.ties, self.max_steps, self.progress)
 
     def is_stepwise(self, model: VineCopula) -> bool:
         return self.method != "mle" and model.structure.truncation_level > 1
@@ -239,19 +214,17 @@ class VineEstimator(Estimator[VineCopula]):
                 f"kind={kind!r} needs a likelihood estimate; {self.method!r} needs 'bootstrap'."
             )
         model, stepwise = estimate.model, self.is_stepwise(estimate.model)
-        equations = kind != "hessian" and self.likelihood(
-            model, data, estimate.fixed
-        ).taped_equations(
-            stepwise=stepwise,
-            hessian=None if stepwise else estimate.hessian,
-            with_slopes=kind == "ranks",
+        hessian = None if stepwise else estimate.hessian
+        likelihood = VineLikelihood(model, data, estimate.fixed)
+        equations = kind != "hessian" and likelihood.taped_equations(
+            stepwise=stepwise, hessian=hessian, with_slopes=kind == "ranks"
         )
         if not equations:
             return super().information(estimate, data, kind)
         ranked = ranked_slots(data, range(model.dim) if kind == "ranks" else ())
         return Information(equations.bread, meat_of(equations, data, ranked), not stepwise)
 
-    def row_counts(self, model: VineCopula, data: Observations) -> list[tuple[Any, int]]:
+    def row_counts(self, model: VineCopula, data: Observations) -> RowCounts:
         if data.gaps is None:
             return super().row_counts(model, data)
         counts = edge_counts(model.edges, data).tolist()
@@ -261,7 +234,7 @@ class VineEstimator(Estimator[VineCopula]):
         return on_pairwise(model, data) + on_censoring(model, data.censored_columns)
 
 
-def sharded_rows(model: VineCopula, data: Any, weights: Any) -> ShardedRows | None:
+def sharded_rows(model: VineCopula, data: Native, weights: Native) -> ShardedRows | None:
     """The arguments of `fit`, if the rows are spread over several devices."""
     if isinstance(data, Cells | Observations):
         return None
@@ -269,3 +242,25 @@ def sharded_rows(model: VineCopula, data: Any, weights: Any) -> ShardedRows | No
     if not isinstance(values, Array) or len(values.devices()) == 1:
         return None
     return ShardedRows.of(values, 1.0 if weights is None else read_table(weights, "weights")[0])
+
+
+def on_pairwise(vine: VineCopula, data: Observations) -> tuple[str, ...]:
+    """A sentence on the rows that the edges have, if those differ."""
+    if data.gaps is None or not vine.edges:
+        return ()
+    counts = edge_counts(vine.edges, data)
+    return (
+        f"Pairwise: the edges have from {counts.min()} to {counts.max()} of the {data.count} rows. "
+        "The estimates are valid if values are missing completely at random; if gaps depend on "
+        "observed values, use missing='impute'.",
+    )
+
+
+def on_censoring(vine: VineCopula, censored: Sequence[int]) -> tuple[str, ...]:
+    """A sentence, if the vine is conditional on one of the `censored` variables."""
+    if not (censored and (found := conditioned_on(vine.layout.dependent_edges, censored))):
+        return ()
+    return (
+        f"The vine is conditional on {column_label(vine.names, found[0])}, which is censored, so "
+        "stochastic EM has integrated over the values behind the bounds.",
+    )

@@ -1,25 +1,19 @@
 """Pruning the arcs of a belief net, and choosing their families."""
 
 from collections.abc import Iterator
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxvine.data.frames import Native
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing
-from jaxvine.fitting.belief_net import (
-    Arcs,
-    BeliefNetEstimator,
-    FitArc,
-    conditionals_of,
-    fit_arc,
-    fit_arcs_in_turn,
-)
+from jaxvine.fitting.belief_net import Arcs, BeliefNetEstimator, FitArc, fit_arc, fit_arcs_in_turn
 from jaxvine.fitting.estimator import FitInput
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.kernels.placement import placed
-from jaxvine.models.belief_net.conditionals import NeedsIntegral
+from jaxvine.models.belief_net.conditionals import Conditionals, NeedsIntegral
 from jaxvine.models.belief_net.model import BeliefNet, graph_of, with_arcs
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.independence import Independence
@@ -32,11 +26,11 @@ from jaxvine.selection.select import select
 @placed
 def prune_arcs(
     net: BeliefNet,
-    u: Any,
+    u: Native,
     *,
     criterion: Literal["aic", "bic"] = "bic",
     families: Families | None = None,
-    weights: Any = None,
+    weights: Native = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> FitResult:
@@ -68,7 +62,7 @@ def prune_arcs(
         >>> prune_arcs(BeliefNet([(0, 1), (0, 2), (1, 2)]), u).model.arcs
         ((0, 1), (1, 2))
     """
-    if not isinstance(net, BeliefNet):
+    if getattr(net, "estimator_name", None) != "belief_net":
         raise TypeError(f"net must be a BeliefNet, before the data u; got {type(net).__name__}.")
     if criterion not in ("aic", "bic"):
         raise ValueError(f"criterion must be 'aic' or 'bic'; got {criterion!r}.")
@@ -114,7 +108,7 @@ class _Child:
     def __init__(self, net: BeliefNet, child: int, data: Observations, price: float) -> None:
         self.net, self.child, self.data, self.price = net, child, data, price
         self.arcs = [(net.arcs[k][0], net.pairs[k]) for k in graph_of(net).incoming[child]]
-        self.known = conditionals_of(net, data)
+        self.known = Conditionals(graph_of(net), net.pairs, data.logits)
 
     def fitted(self, arcs: Arcs, fit: FitArc = fit_arc) -> _Fit:
         """These arcs, each fitted given those before it; or `NeedsIntegral`."""
@@ -127,7 +121,7 @@ class _Child:
         return _Fit(found, with_arcs(self.net, listed), score)
 
     def _weakest_first(self, arcs: Arcs) -> list[int]:
-        """By the partial correlation of the normal scores, given all other parents."""
+        """The arcs, ordered by the partial correlation of normal scores given all other parents."""
         scores = self.known.scores[[*(parent for parent, _ in arcs), self.child]]
         precision = np.linalg.pinv(np.atleast_2d(np.cov(scores, aweights=self.data.weights)))
         # The squared partial correlations, but for the child's precision, which all of them share.
@@ -144,7 +138,7 @@ class _Child:
                 continue
 
     def pruned(self, fit: FitArc = fit_arc) -> BeliefNet:
-        """Backward elimination."""
+        """The net after backward elimination of this variable's arcs."""
         best = self.fitted(self.arcs, fit)
         while True:
             order = self._weakest_first(best.arcs)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,8 @@ from jaxvine.data.matching import Names, variable_indices, variable_key
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.trees import Trees, edge_of, ends
 
+Options = Mapping[str, Any]
+"""Keyword arguments of `select`."""
 EdgeList = Iterable[Edge | Sequence[Any]]
 """Edges as `(a, b)`, `(a, b, conditioning_set)` or `Edge`, with names or numbers."""
 
@@ -24,8 +26,6 @@ class Constraints:
         required: The edges that it must have, each with the argument that asks for it.
         forbidden: Those that it must not have.
         first: Variables that it must be able to simulate first.
-        names: The names of the variables.
-        dim: Their number.
         leaves: Variables that must be in no conditioning set.
     """
 
@@ -37,28 +37,19 @@ class Constraints:
     leaves: frozenset[int] = frozenset()
 
     @classmethod
-    def of(
-        cls,
-        dim: int,
-        names: Names,
-        *,
-        required: EdgeList,
-        forbidden: EdgeList,
-        roots: Sequence[int | str],
-        conditioning: Sequence[int | str],
-    ) -> "Constraints":
-        """Validate the arguments of `select`."""
-        wanted = dict.fromkeys(read_edges(required, dim, names, "required"), "required")
-        centres = variable_indices(roots, dim, names, "roots")
+    def of(cls, dim: int, names: Names, options: Options) -> "Constraints":
+        """Validate those options of `select` that state constraints."""
+        wanted = dict.fromkeys(read_edges(options["required"], dim, names, "required"), "required")
+        centres = variable_indices(options["roots"], dim, names, "roots")
         for tree, root in enumerate(centres):
             for variable in sorted(set(range(dim)) - set(centres[: tree + 1])):
                 wanted[edge_of(int(root), variable, map(int, centres[:tree]))] = "roots"
-        unwanted = frozenset(read_edges(forbidden, dim, names, "forbidden"))
+        unwanted = frozenset(read_edges(options["forbidden"], dim, names, "forbidden"))
         if both := sorted(unwanted & wanted.keys()):
             raise ValueError(
                 f"Edge {both[0].label(names)} is forbidden, but {wanted[both[0]]} asks for it."
             )
-        first = frozenset(variable_indices(conditioning, dim, names, "conditioning"))
+        first = frozenset(variable_indices(options["conditioning"], dim, names, "conditioning"))
         return cls(wanted, unwanted, first, names, dim)
 
     @cached_property

@@ -3,15 +3,15 @@
 import numpy as np
 
 from jaxvine.data.observations import Observations
-from jaxvine.fitting.trees import edge_taus
+from jaxvine.fitting.trees import TreeData
 from jaxvine.reporting import progress_bar
-from jaxvine.selection.edge_selection import PairSearch
-from jaxvine.selection.pair_selection import conditionals
+from jaxvine.selection.edge_selection import PairRules
+from jaxvine.selection.pair_selection import evaluated
 from jaxvine.structure.edges import Edge
 
 
 def forward_selection(
-    data: Observations, response: int, search: PairSearch, limit: int, progress: bool | None
+    data: Observations, response: int, rules: PairRules, limit: int, progress: bool | None
 ) -> tuple[list[int], list[float]]:
     """The path of the D-vine, from the response on, and each covariate's gain."""
     logits, order, gains = data.logits, [response], list[float]()
@@ -26,12 +26,10 @@ def forward_selection(
                 given = tuple(order[len(order) - tree :])
                 edges = [Edge(tree, (order[-1 - tree], variable), given) for variable in rest]
                 state = np.concatenate([old[None], new])
-                fits = search.choose(
-                    edges, slots, edge_taus(edges, slots, state, data), state, data
-                )
-                old_given_new, new = conditionals(fits, slots, state).swapaxes(0, 1)
+                fits = rules.choose(TreeData(edges, slots, state, data))
+                old_given_new, new = evaluated(fits, slots, state)[1].swapaxes(0, 1)
                 updated.append(old_given_new)
-            scores = [search.criterion.gain(fit, len(gains)) for fit in fits]
+            scores = [rules.criterion.gain(fit, len(gains)) for fit in fits]
             best = int(np.argmax(scores))
             if scores[best] <= 0:
                 break
@@ -39,5 +37,5 @@ def forward_selection(
             gains.append(2 * float(scores[best]))
             backward = np.stack([logits[rest[best]], *(level[best] for level in updated)])
             bar.update()
-    search.report()
+    rules.report()
     return order, gains

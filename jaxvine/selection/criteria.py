@@ -7,9 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
+from jaxvine.data.observations import Observations
+from jaxvine.fitting.trees import edge_counts
 from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind
 from jaxvine.selection.pair_selection import Candidate
+from jaxvine.structure.edges import Edge
 
 INDEPENDENT = Candidate(INDEPENDENCE, 0, np.zeros(0), 0.0, True)
 _VUONG_LEVEL = 0.05
@@ -47,7 +50,7 @@ class Criterion:
     def price(self, kind: Kind, tree: int, n_parameters: float | None = None) -> float:
         """The log-likelihood that a fit must reach to be as good as independence.
 
-        Each parameter costs `each`. The mBICV adds the log of the prior odds of independence,
+        To the price of the parameters, the mBICV adds the log of the prior odds of independence,
         `log((1 - p) / p)` with `p = psi0^(tree + 1)`.
         """
         price = self.price_per_parameter * (kind.size if n_parameters is None else n_parameters)
@@ -59,6 +62,13 @@ class Criterion:
     def gain(self, fit: Candidate, tree: int) -> float:
         """By how much a fit beats independence."""
         return fit.loglik - self.price(fit.kind, tree, fit.n_parameters)
+
+    def gains(
+        self, fits: list[Candidate], edges: Sequence[Edge], data: Observations
+    ) -> list[float]:
+        """The `gain` on each edge of a tree, where each counts its own rows."""
+        pairs = zip(fits, edge_counts(edges, data).tolist(), strict=True)
+        return [self.counting(rows).gain(fit, edges[0].tree) for fit, rows in pairs]
 
     def best(self, fits: Sequence[Candidate], tree: int, edge: str, notes: list[str]) -> Candidate:
         """The winner among an edge's fits. Those that failed are reported in `notes`."""

@@ -1,38 +1,40 @@
 """Choosing the pair copulas of a tree."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from jaxvine.data.kendall_test import kendall_test
 from jaxvine.data.non_monotone import MEASURES
-from jaxvine.data.observations import Observations
-from jaxvine.engine.edgewise import State
-from jaxvine.fitting.trees import complete_cases
+from jaxvine.fitting.trees import TreeData, edge_taus
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.student_t import StudentT
 from jaxvine.reporting import warn
 from jaxvine.selection.criteria import INDEPENDENT, Criterion
-from jaxvine.selection.edge_weights import edge_weights, ranked_arguments
+from jaxvine.selection.edge_weights import IndependenceTest, edge_weights, ranked_arguments
 from jaxvine.selection.families import Family
 from jaxvine.selection.pair_selection import Candidate, fit_candidates
 from jaxvine.structure.edges import Edge
+from jaxvine.structure.trees import edge_of
 
 
 @dataclasses.dataclass(frozen=True)
-class PairSearch:
-    """The arguments of `select` that concern single edges, and notes on fits that failed."""
+class PairRules:
+    """The arguments of `select` that concern single edges, and `notes` on fits that failed.
 
-    families: Sequence[Family]
+    `families` holds the candidates from each of some trees on.
+    """
+
+    families: Mapping[int, Sequence[Family]]
     criterion: Criterion
     rotations: bool = True
     independence_level: float | None = None
     threshold: float = 0.0
     max_df: float | None = None
-    measure: str = "tau"
+    measure: IndependenceTest = "tau"
+    independent: frozenset[Edge] = frozenset()
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -45,85 +47,57 @@ class PairSearch:
         if self.max_df is not None and not self.max_df >= 1:
             raise ValueError(f"max_df must be at least 1; got {self.max_df!r}.")
 
-    def choose(
-        self,
-        edges: Sequence[Edge],
-        slots: np.ndarray,
-        tau: np.ndarray,
-        state: State,
-        data: Observations,
-    ) -> list[Candidate]:
-        """The best fit for each edge, whose arguments `state` holds in `slots`.
+    def choose(self, tree: TreeData, tau: np.ndarray | None = None) -> list[Candidate]:
+        """The best fit for each edge; independence where gaps leave too few rows.
 
-        One that gaps leave with too few rows is independence.
+        `tau` saves computing Kendall's tau of the edges again.
         """
-        if data.gaps is None:
-            return self._on_all_rows(edges, slots, tau, state, data)
-        best = [INDEPENDENT] * len(edges)
-        for members, own, places, logits, rows in complete_cases(edges, slots, state, data):
-            if data.suffice(rows.count):
-                search = dataclasses.replace(self, criterion=self.criterion.counting(rows.count))
-                found = search._on_all_rows(own, places, tau[members], logits, rows)
-                for index, fit in zip(members.tolist(), found, strict=True):
+        tau = edge_taus(*tree) if tau is None else tau
+        best = [INDEPENDENT] * len(tree.edges)
+        for members, cases in tree.complete_cases():
+            if tree.data.suffice(cases.data.count):
+                places = np.flatnonzero(self._may_depend(cases, tau[members]))
+                tested = members[places]
+                fits = self._best_fits(cases.subset(places), tau[tested]) if len(places) else []
+                for index, fit in zip(tested.tolist(), fits, strict=True):
                     best[index] = fit
         return best
 
-    def _on_all_rows(
-        self,
-        edges: Sequence[Edge],
-        slots: np.ndarray,
-        tau: np.ndarray,
-        state: State,
-        data: Observations,
-    ) -> list[Candidate]:
-        varies = [data.constants.isdisjoint(edge.conditioned) for edge in edges]
-        tested = np.flatnonzero(self._seem_dependent(edges, slots, tau, state, data) & varies)
-        families = list(self.families)
-        if self.max_df is not None and StudentT in families and Gaussian not in families:
-            families.append(Gaussian)
+    def _best_fits(self, tree: TreeData, tau: np.ndarray) -> Iterator[Candidate]:
+        edges, slots, state, data = tree
+        level, criterion = edges[0].tree, self.criterion.counting(data.count)
+        wanted = self.families[max(since for since in self.families if since <= level)]
+        tried = list(wanted)
+        if self.max_df is not None and StudentT in wanted and Gaussian not in wanted:
+            tried.append(Gaussian)
         # With `max_df`, which fits compete is known only once they have converged.
-        price = partial(self.criterion.price, tree=edges[0].tree) if self.max_df is None else None
-        found = fit_candidates(
-            families,
-            slots[tested],
-            tau[tested],
-            state,
-            data.weights,
-            rotations=self.rotations,
-            price=price,
-        )
-        best = [INDEPENDENT] * len(edges)
-        for index, fits in zip(tested.tolist(), found, strict=True):
-            tree, label = edges[index].tree, edges[index].label(data.names)
-            best[index] = self.criterion.best(self._eligible(fits), tree, label, self.notes)
-        return best
+        price = partial(criterion.price, tree=level) if self.max_df is None else None
+        found = fit_candidates(tried, slots, tau, state, data.weights, self.rotations, price)
+        limit = np.inf if self.max_df is None else self.max_df
+        for edge, fits in zip(edges, found, strict=True):
+            if any(fit.kind.family is StudentT and fit.theta[1] > limit for fit in fits):
+                eligible = [fit for fit in fits if fit.kind.family is not StudentT]
+            else:
+                eligible = [fit for fit in fits if fit.kind.family in wanted]
+            yield criterion.best(eligible, level, edge.label(data.names), self.notes)
 
-    def _seem_dependent(
-        self,
-        edges: Sequence[Edge],
-        slots: np.ndarray,
-        tau: np.ndarray,
-        state: State,
-        data: Observations,
-    ) -> np.ndarray:
-        """Which edges reach the `threshold` in the `measure`, and fail its test of independence."""
+    def _may_depend(self, tree: TreeData, tau: np.ndarray) -> np.ndarray:
+        """Which edges vary, are not `independent`, reach the `threshold`, and fail their test."""
+        is_free = [
+            tree.data.constants.isdisjoint(edge.conditioned)
+            and edge_of(*edge.conditioned, edge.conditioning_set) not in self.independent
+            for edge in tree.edges
+        ]
         level = self.independence_level
-        if level is None and (self.measure == "tau" or not self.threshold):
-            return np.abs(tau) >= self.threshold
         if level is None:
-            name: Any = self.measure
-            return edge_weights(name, edges, slots, state, data) >= self.threshold
+            is_by_tau = self.measure == "tau" or not self.threshold
+            strength = np.abs(tau) if is_by_tau else edge_weights(self.measure, tree)
+            return (strength >= self.threshold) & is_free
         test = kendall_test if self.measure == "tau" else MEASURES[self.measure].test
-        pairs = ranked_arguments(edges, slots, np.asarray(state), data)
+        pairs = ranked_arguments(tree)
         values, p_values = np.transpose([test(*pair) if pair else (0, 1) for pair in pairs])
         strength = np.abs(tau) if self.measure == "tau" else np.maximum(values, 0)
-        return (strength >= self.threshold) & (p_values < level)
-
-    def _eligible(self, fits: list[Candidate]) -> list[Candidate]:
-        limit = np.inf if self.max_df is None else self.max_df
-        if any(fit.kind.family is StudentT and fit.theta[1] > limit for fit in fits):
-            return [fit for fit in fits if fit.kind.family is not StudentT]
-        return [fit for fit in fits if fit.kind.family in self.families]
+        return (strength >= self.threshold) & (p_values < level) & is_free
 
     def report(self) -> tuple[str, ...]:
         """Warn of the dropped candidates, and return the notes on them."""

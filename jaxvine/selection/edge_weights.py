@@ -1,33 +1,30 @@
 """How strongly the arguments of candidate edges depend on each other."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterator
+from typing import Literal, get_args
 
 import numpy as np
 from scipy.special import expit
 
 from jaxvine.data.cells import centres
 from jaxvine.data.non_monotone import MEASURES, Ranks
-from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import average_ranks
-from jaxvine.engine.edgewise import State
 from jaxvine.fitting.conditional_correlation import compare_correlations, has_cells
-from jaxvine.fitting.trees import complete_cases, edge_rhos, edge_taus, weighted_ranks
-from jaxvine.structure.edges import Edge
+from jaxvine.fitting.trees import TreeData, edge_rhos, edge_taus, weighted_ranks
 
 IndependenceTest = Literal["tau", "hoeffding", "xi", "cramer_von_mises"]
-EdgeWeight = IndependenceTest | Literal["spearman", "tail", "simplifying"] | Callable[..., Any]
+EdgeWeight = IndependenceTest | Literal["spearman", "tail", "simplifying"] | Callable[..., float]
 
-_TESTS = ("tau", *MEASURES)
+_TESTS = get_args(IndependenceTest)
 _WEIGHTS = ("tau", "spearman", "tail", *MEASURES, "simplifying")
 _SHARE_OF_P_VALUES = 0.6
-"""Their weight in `_simplifying_scores`; the rest goes to |tau|."""
+"""The weight of p-values in `_simplifying_scores`; the rest goes to |tau|."""
 _SEED = 20_170_315
 """Any fixed number: the draws from cells must be the same in every call."""
 
 
-def screening_measure(test: IndependenceTest | None, edge_weight: EdgeWeight) -> str:
+def screening_measure(test: IndependenceTest | None, edge_weight: EdgeWeight) -> IndependenceTest:
     """The measure by which weak edges are pruned, from the arguments of `select`."""
     if not callable(edge_weight) and edge_weight not in _WEIGHTS:
         raise ValueError(
@@ -35,40 +32,31 @@ def screening_measure(test: IndependenceTest | None, edge_weight: EdgeWeight) ->
         )
     if test is not None and test not in _TESTS:
         raise ValueError(f"independence_test must be one of {_TESTS} or None; got {test!r}.")
-    return test or (str(edge_weight) if edge_weight in _TESTS else "tau")
+    return test or next((name for name in _TESTS if name == edge_weight), "tau")
 
 
-def edge_weights(
-    measure: EdgeWeight,
-    edges: Sequence[Edge],
-    slots: np.ndarray,
-    state: State,
-    data: Observations,
-) -> np.ndarray:
-    """A measure of dependence for each edge, whose arguments `state` holds in `slots`."""
+def edge_weights(measure: EdgeWeight, tree: TreeData) -> np.ndarray:
+    """A measure of the dependence between each edge's arguments."""
     if measure == "tau":
-        return edge_taus(edges, slots, state, data)
-    assert isinstance(state, np.ndarray)
-    if measure == "spearman":
-        return edge_rhos(edges, slots, state, data)
+        return edge_taus(*tree)
     if measure == "simplifying":
-        return _simplifying_scores(edges, slots, state, data)
-    if data.gaps is not None:
-        strength = np.zeros(len(edges))
-        for cases in complete_cases(edges, slots, state, data):
-            if data.suffice(cases.data.count):
-                strength[cases.members] = edge_weights(measure, *cases[1:])
-        return strength
+        return _simplifying_scores(tree)
+    return tree.measured(functools.partial(_without_gaps, measure))
+
+
+def _without_gaps(measure: EdgeWeight, tree: TreeData) -> np.ndarray:
+    if measure == "spearman":
+        return edge_rhos(tree)
     if isinstance(measure, str) and measure in MEASURES:
         # A negative estimate of these is chance, and no sign of dependence.
-        value, pairs = MEASURES[measure].value, ranked_arguments(edges, slots, state, data)
+        value, pairs = MEASURES[measure].value, ranked_arguments(tree)
         return np.array([0.0 if pair is None else max(value(*pair), 0.0) for pair in pairs])
-    logits = centres(state)
+    edges, slots, state, data = tree
+    logits = centres(np.asarray(state))
     if callable(measure):
         options = {} if data.uneven_weights is None else {"weights": data.weights}
         values = np.array([float(measure(expit(logits[pair].T), **options)) for pair in slots])
-        if len(faults := np.flatnonzero(~np.isfinite(values))):
-            index = faults[0].tolist()
+        for index in np.flatnonzero(~np.isfinite(values)).tolist():
             label = edges[index].label(data.names)
             raise ValueError(f"edge_weight gave {values[index]} for edge {label}.")
         return values
@@ -76,48 +64,46 @@ def edge_weights(
     return _corner_share(u, data.weights)[slots[:, 0], slots[:, 1]]
 
 
-def ranked_arguments(
-    edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray, data: Observations
-) -> Iterator[tuple[Ranks, Ranks] | None]:
+def ranked_arguments(tree: TreeData) -> Iterator[tuple[Ranks, Ranks] | None]:
     """Both arguments of each edge, on rows without gaps; `None` if they can show no dependence.
 
     Beyond the first tree, the middles of two cells both move with the conditioning variables,
     which looks like dependence. A uniform draw from a cell is independent of those, so one
     takes the place of the argument with the narrower cells.
     """
+    state, weights = np.asarray(tree.state), tree.data.weights
 
     @functools.cache
     def middles(slot: int) -> Ranks:
-        return Ranks(centres(state[[slot]])[0], data.weights)
+        return Ranks(centres(state[[slot]])[0], weights)
 
     @functools.cache
     def draws(slot: int) -> Ranks:
         upper, lower = expit(state[slot])
         uniform = np.random.default_rng(_SEED).random(len(upper))
-        return Ranks(lower + uniform * (upper - lower), data.weights)
+        return Ranks(lower + uniform * (upper - lower), weights)
 
-    for edge, pair in zip(edges, slots.tolist(), strict=True):
+    for edge, pair in zip(tree.edges, tree.slots.tolist(), strict=True):
         sources = [middles, middles]
         if edge.tree and state.ndim == 3:
-            widths = np.ptp(expit(state[pair]), axis=1) @ data.weights
+            widths = np.ptp(expit(state[pair]), axis=1) @ weights
             sources[widths.argmin()] = draws if widths.min() > 0 else middles
         x, y = (source(slot) for source, slot in zip(sources, pair, strict=True))
         yield (x, y) if x.is_informative and y.is_informative else None
 
 
-def _simplifying_scores(
-    edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray, data: Observations
-) -> np.ndarray:
+def _simplifying_scores(tree: TreeData) -> np.ndarray:
     """`0.6 rank(p-value) + 0.4 rank(|tau|)` among the candidates of one tree, over their number.
 
     The p-value is that of a constant conditional correlation, with the arguments taken as known
     (Kurz and Spanhel, 2022). An edge that cannot be tested has the rank of its |tau| twice.
     """
-    tau = edge_taus(edges, slots, state, data)
+    edges, data, state = tree.edges, tree.data, np.asarray(tree.state)
+    tau = edge_taus(*tree)
     if not edges[0].tree:
         return tau
     statistics = np.full(len(edges), np.nan)
-    for index, (edge, pair) in enumerate(zip(edges, slots, strict=True)):
+    for index, (edge, pair) in enumerate(zip(edges, tree.slots, strict=True)):
         if not has_cells(edge, data) and (found := compare_correlations(edge, state[pair], data)):
             statistics[index] = found.statistic
     by_tau, tested = average_ranks(np.abs(tau)) / len(edges), np.isfinite(statistics)

@@ -1,12 +1,13 @@
 """Choosing the links of a factor copula."""
 
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Literal
 
 import jax
 import numpy as np
 
+from jaxvine.data.frames import Native
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing, observe
 from jaxvine.engine import edgewise
@@ -21,31 +22,31 @@ from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.newton import Derivatives
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.independence import INDEPENDENCE, Independence
-from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.tau_gradient import tau_and_gradient
 from jaxvine.reporting import progress_bar, warn
 from jaxvine.selection.criteria import Criterion
-from jaxvine.selection.families import Families, Family, resolve_families
-from jaxvine.selection.pair_selection import fit_candidates
+from jaxvine.selection.edge_selection import PairRules
+from jaxvine.selection.families import Families, resolve_families
+from jaxvine.selection.pair_selection import Candidate, fit_candidates
 from jaxvine.selection.tree_selection import score_covariance
 
 _MOST_ROUNDS = 8
 _LEAST_GAIN = 0.1
-"""In log-likelihood, less the criterion's price: a round that gains less is the last."""
+"""A round is the last if it gains less than this in penalised log-likelihood."""
 _BATCHES = 8
 """In a round, the factors' posterior is brought up to date this often for each level of links."""
 
 
 @placed
 def select_factors(
-    u: Any,
+    u: Native,
     factors: Literal[1, 2] | None = None,
     *,
-    groups: Any = None,
+    groups: Native = None,
     families: Families = "classic",
     criterion: Literal["loglik", "aic", "bic"] = "aic",
     rotations: bool = True,
-    weights: Any = None,
+    weights: Native = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> FitResult:
@@ -103,14 +104,13 @@ def select_factors(
             "each. Fit a vine with jaxvine.select."
         )
     members = read_groups(groups, dim, data.names) if has_second else None
-    search = _Search(data, candidates, Criterion(criterion, data.count), rotations)
+    rules = PairRules({0: candidates}, Criterion(criterion, data.count), rotations)
     with jax.enable_x64(), np.errstate(all="ignore"):
         with progress_bar("Choosing links", None, "round", progress) as bar:
-            found = [search.round(start, bar) for start in _gaussian_starts(data, members)]
-            model = search.improved(max(found, key=search.score), bar).model
+            model = _best_links(_gaussian_starts(data, members), data, rules, bar.update)
         fixed, estimator = _held(model), FactorEstimator(progress=progress)
         estimate = estimator(model, data, fixed)
-    notes = tuple(dict.fromkeys(search.notes))
+    notes = tuple(dict.fromkeys(rules.notes))
     if notes:
         warn(notes[0] + " See the result's notes." * bool(notes[1:]))
     if held := [model.parameter_names[k] for k in np.flatnonzero(fixed)]:
@@ -145,11 +145,10 @@ def _gaussian_starts(data: Observations, groups: Groups | None) -> Iterator[Fact
     for each in turned:
         each = each * np.where(each.sum(0) < 0, -1, 1)
         partial = each[:, 1:].sum(1) / np.sqrt(1 - each[:, 0] ** 2)
-        links, second = (
-            [Gaussian(rho) for rho in x.clip(-0.99, 0.99)] for x in (each[:, 0], partial)
-        )
+        first, second = np.clip([each[:, 0], partial], -0.99, 0.99)
         grouped = {j for group in groups or () for j in group}
-        own = [pair if j in grouped else Independence() for j, pair in enumerate(second)]
+        links = [Gaussian(rho) for rho in first]
+        own = [Gaussian(rho) if j in grouped else Independence() for j, rho in enumerate(second)]
         yield FactorCopula(links, own if groups else None, groups=groups).with_names(data.names)
 
 
@@ -220,7 +219,7 @@ class _LinkLikelihood:
         in_ends = Jet.assembled(later.value, later.gradient[: len(given)], later.hessian)
         return own[nodes.owner] + in_ends.of(given)
 
-    def derivatives(self, link: Link, weights: np.ndarray) -> tuple[Any, Any, Any]:
+    def derivatives(self, link: Link, weights: np.ndarray) -> Derivatives:
         """The gain in log-likelihood over the present link, its gradient and its Hessian."""
         term, weights = self.term(link), weights[self.rows]
         nodes, gains = self.nodes.weighed(term.value)
@@ -231,94 +230,80 @@ class _LinkLikelihood:
 
 
 class _LinkBatch:
-    """What `fit_candidates` takes as its state: edge `k` reads a variable `2 k` and a factor."""
+    """The likelihoods of some links, in which link `k` reads a variable `2 k` and a factor."""
 
-    def __init__(
-        self, likelihoods: Sequence[Sequence[_LinkLikelihood]], weights: np.ndarray
-    ) -> None:
-        self.likelihoods, self.weights = likelihoods, weights
-        forms = (Form(INDEPENDENCE, True, own[0].link.form.ends) for own in likelihoods)
-        self.of_independence = [
-            self._total(k, Link(f, np.ones(2), ()))[0] for k, f in enumerate(forms)
-        ]
+    def __init__(self, blocks: Sequence[Sequence[_LinkLikelihood]], weights: np.ndarray) -> None:
+        self.blocks, self.weights = blocks, weights
+        idle = (Link(Form(INDEPENDENCE, True, b[0].link.form.ends), np.ones(2), ()) for b in blocks)
+        self.of_independence = [self._total(k, link)[0] for k, link in enumerate(idle)]
 
-    def _total(self, k: int, link: Link) -> list[Any]:
-        parts = (block.derivatives(link, self.weights) for block in self.likelihoods[k])
-        return [sum(part) for part in zip(*parts, strict=True)]
+    def _total(self, k: int, link: Link) -> list[np.ndarray]:
+        parts = (block.derivatives(link, self.weights) for block in self.blocks[k])
+        return [functools.reduce(np.add, part) for part in zip(*parts, strict=True)]
 
     def likelihood(self, *groups: edgewise.Edges) -> Callable[..., Derivatives]:
         """As `edgewise.likelihood`: that of independence is 0."""
         edges = [(e.kind, e.reads[k], e.signs[k]) for e in groups for k in range(len(e.reads))]
 
-        def one(member: int, theta: np.ndarray) -> tuple[Any, Any, Any]:
+        def one(member: int, theta: np.ndarray) -> tuple[np.ndarray, ...]:
             kind, reads, signs = edges[member]
             k, side = divmod(int(reads[0]), 2)
-            form = Form.of(kind, side, self.likelihoods[k][0].link.form.ends)
+            form = Form.of(kind, side, self.blocks[k][0].link.form.ends)
             value, *others = self._total(k, Link(form, np.r_[signs[[side, 1 - side]], theta], ()))
             return value - self.of_independence[k], *others
 
         return lambda *tried: tuple(map(np.array, zip(*map(one, *tried), strict=True)))
 
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Search:
-    """Coordinate ascent of a criterion over the links' families, on few nodes."""
-
-    data: Observations
-    families: Sequence[Family]
-    criterion: Criterion
-    rotations: bool
-    notes: list[str] = dataclasses.field(default_factory=list)
-
-    def score(self, found: Estimate) -> float:
-        return found.loglik - self.criterion.price_per_parameter * np.sum(~found.fixed)
-
-    def improved(self, best: Estimate, bar: Any) -> Estimate:
-        """Further rounds, for as long as they help."""
-        for _ in range(_MOST_ROUNDS):
-            found = self.round(best.model, bar)
-            if self.score(found) < self.score(best) + _LEAST_GAIN:
-                return max(best, found, key=self.score)
-            best = found
-        return best
-
-    def round(self, model: FactorCopula, bar: Any) -> Estimate:
-        """Choose each link anew, and then move all parameters."""
-        ends, discrete = as_ends(self.data.logits), self.data.discrete
-        blocks = posteriors(factors_of(model, discrete), ends, ROUGH)
-        grouped = [j for group in model.groups or () for j in group]
-        for field, variables in (("links", range(model.dim)), ("second", grouped)):
-            for batch in filter(len, np.array_split(variables, _BATCHES)):
-                links, pairs = factors_of(model, discrete), list(getattr(model, field))
-                blocks = [block.under(links, ends) for block in blocks]
-                likelihoods = [
-                    [_LinkLikelihood(links, b, ends, j, field == "second") for b in blocks]
-                    for j in batch
-                ]
-                chosen = self._best(
-                    _LinkBatch(likelihoods, self.data.weights), [pairs[j] for j in batch], batch
-                )
-                for j, pair in zip(batch, chosen, strict=True):
-                    pairs[j] = pair
-                model = model.with_fields(**{field: tuple(pairs)})
-        bar.update()
-        return FactorEstimator().roughly(model, self.data, _held(model))
-
-    def _best(self, state: _LinkBatch, pairs: Sequence[Any], variables: np.ndarray) -> list[Any]:
-        wiring, weights = np.arange(2 * len(pairs)).reshape(-1, 2), self.data.weights
-        tau = np.array([tau_and_gradient(pair)[0] for pair in pairs])
+    def best(self, tau: np.ndarray, labels: Sequence[str], rules: PairRules) -> list[Candidate]:
+        """The best fit for each link, which now has Kendall's `tau`."""
+        slots, weights = np.arange(2 * len(tau)).reshape(-1, 2), self.weights
         if (idle := tau == 0).any():  # the sign decides which rotations are tried
-            fits = fit_candidates(
-                [Gaussian], wiring[idle], tau[idle], state, weights, rotations=False
-            )
+            fits = fit_candidates([Gaussian], slots[idle], tau[idle], self, weights, False)
             tau[idle] = [2 / np.pi * np.arcsin(fit.theta[0]) for (fit,) in fits]
+        price = functools.partial(rules.criterion.price, tree=0)
+        fits = fit_candidates(rules.families[0], slots, tau, self, weights, rules.rotations, price)
+        pairs = zip(fits, labels, strict=True)
+        return [rules.criterion.best(own, 0, label, rules.notes) for own, label in pairs]
 
-        def price(kind: Kind) -> float:
-            return self.criterion.price(kind, 0)
 
-        options: Any = {"rotations": self.rotations, "price": price}
-        fits = fit_candidates(self.families, wiring, tau, state, weights, **options)
-        labels = (f"{self.data.names[j] if self.data.names else j},factor" for j in variables)
-        return [
-            self.criterion.best(f, 0, x, self.notes).pair for f, x in zip(fits, labels, strict=True)
-        ]
+def _best_links(
+    starts: Iterable[FactorCopula], data: Observations, rules: PairRules, tick: Callable[[], object]
+) -> FactorCopula:
+    """Coordinate ascent of the criterion over the links' families, on few nodes."""
+
+    def score(found: Estimate) -> float:
+        return found.loglik - rules.criterion.price_per_parameter * np.sum(~found.fixed)
+
+    def after_round(model: FactorCopula) -> Estimate:
+        model = _with_new_links(model, data, rules)
+        tick()
+        return FactorEstimator().roughly(model, data, _held(model))
+
+    best = max(map(after_round, starts), key=score)
+    for _ in range(_MOST_ROUNDS):
+        found = after_round(best.model)
+        if score(found) < score(best) + _LEAST_GAIN:
+            return max(best, found, key=score).model
+        best = found
+    return best.model
+
+
+def _with_new_links(model: FactorCopula, data: Observations, rules: PairRules) -> FactorCopula:
+    ends = as_ends(data.logits)
+    blocks = posteriors(factors_of(model, data.discrete), ends, ROUGH)
+    grouped = [j for group in model.groups or () for j in group]
+    for field, variables in (("links", range(model.dim)), ("second", grouped)):
+        for batch in filter(len, np.array_split(variables, _BATCHES)):
+            links, pairs = factors_of(model, data.discrete), list(getattr(model, field))
+            blocks = [block.under(links, ends) for block in blocks]
+            likelihoods = [
+                [_LinkLikelihood(links, block, ends, j, field == "second") for block in blocks]
+                for j in batch
+            ]
+            tau = np.array([tau_and_gradient(pairs[j])[0] for j in batch])
+            labels = [f"{data.names[j] if data.names else j},factor" for j in batch]
+            chosen = _LinkBatch(likelihoods, data.weights).best(tau, labels, rules)
+            for j, fit in zip(batch, chosen, strict=True):
+                pairs[j] = fit.pair
+            model = model.with_fields(**{field: tuple(pairs)})
+    return model

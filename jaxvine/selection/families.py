@@ -36,20 +36,15 @@ def resolve_families(families: FamiliesByTree) -> list[Family]:
         raise ValueError(
             "families can differ by tree only in select, search, select_mixture and fit_joint."
         )
-    items: Any = (
-        families if isinstance(families, Iterable) and not isinstance(families, str) else [families]
-    )
+    is_several = isinstance(families, Iterable) and not isinstance(families, str)
+    items: Any = families if is_several else [families]
     if isinstance(families, set | frozenset):
         items = sorted(items, key=str)  # a set's order changes from run to run
     found: list[Family] = []
     for item in items:
         if isinstance(item, str) and (item in GROUPS or item in BY_NAME):
             found += GROUPS.get(item) or [BY_NAME[item]]
-        elif (
-            isinstance(item, type)
-            and issubclass(item, AbstractPairCopula)
-            and not inspect.isabstract(item)
-        ):
+        elif isinstance(item, type) and hasattr(item, "variants") and not inspect.isabstract(item):
             found.append(item)
         else:
             raise ValueError(

@@ -58,9 +58,9 @@ def market_sector(
             f"market and sectors name column {repeated[0]!r} twice; each column is the market, "
             "one sector's index, or a stock of one sector."
         )
-    options: dict[str, Any]
+    options: dict[str, object]
     if kind == "rvms":
-        levels, required = 2, list[tuple[Any, ...]]()
+        levels, required = 2, list[tuple[object, ...]]()
         for index, own in members.items():
             required.append((market, index))
             for stock in own:

@@ -3,14 +3,15 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxvine.engine import edgewise
-from jaxvine.fitting.pairwise import PairData, fit_together, initial_guess, smoothed
+from jaxvine.engine.edgewise import State
+from jaxvine.fitting.pairwise import PairData, fit_pairs, initial_guess, smoothed
 from jaxvine.kernels.placement import gpu_for
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.pairs.base import AbstractPairCopula
@@ -18,8 +19,8 @@ from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
 from jaxvine.selection.families import Family
 
-_MARGIN = 0.5
-"""In log-likelihood: a fit whose ceiling comes this close to the best is pursued."""
+_PRUNING_SLACK = 0.5
+"""A fit is pursued if its ceiling comes this close to the best, in log-likelihood."""
 _PASSES_OF_A_FAMILY = 10
 """Fitting a family in its rotations is about as much work as this many of its densities."""
 
@@ -68,7 +69,7 @@ def gpu_for_selection(families: Iterable[Family], rows: int, edges: int) -> jax.
 
 def _rotated(
     blank: AbstractPairCopula, members: np.ndarray, slots: np.ndarray, tau: np.ndarray, turn: bool
-) -> tuple[list[int], list[int], edgewise.Edges]:
+) -> tuple[list[tuple[int, int]], edgewise.Edges]:
     """These edges in every rotation that can have the sign of their tau, with starting values."""
     family, kind = type(blank), Kind.of(blank)
     allowed = family.rotations if turn else (0,)
@@ -81,20 +82,7 @@ def _rotated(
     edge, rotation = (list(column) for column in zip(*choices, strict=True))
     reads, signs = _wiring(slots[edge], rotation)
     start = initial_guess(family, tau[edge] * signs.prod(1))
-    return edge, rotation, edgewise.Edges(kind, reads, signs, start, kind.tables_of(blank))
-
-
-def _cannot_win(
-    scores: np.ndarray,
-    edge: np.ndarray,
-    prices: np.ndarray,
-    is_regular: np.ndarray,
-    values: np.ndarray,
-    ceilings: np.ndarray,
-) -> np.ndarray:
-    """Raise each edge's best score so far, in place, and say which fits will stay short of it."""
-    np.fmax.at(scores, edge, values - prices)
-    return is_regular & (ceilings - prices + _MARGIN < scores[edge])
+    return choices, edgewise.Edges(kind, reads, signs, start, kind.tables_of(blank))
 
 
 def fit_candidates(
@@ -103,7 +91,6 @@ def fit_candidates(
     tau: np.ndarray,
     state: PairData,
     weights: np.ndarray,
-    *,
     rotations: bool,
     price: Callable[[Kind], float] | None = None,
 ) -> list[list[Candidate]]:
@@ -115,33 +102,30 @@ def fit_candidates(
     """
     blanks = [blank for family in families for blank in _variants(family)]
     every, scores = np.arange(len(tau)), np.full(len(tau), -np.inf)
-    if not len(tau):
-        return []
 
     def fit(batch: Sequence[tuple[int, np.ndarray]]) -> list[tuple[int, int, Candidate]]:
-        tried = [(k, *_rotated(blanks[k], members, slots, tau, rotations)) for k, members in batch]
-        groups = [smoothed(edges, state, weights) for *_, edges in tried]
-        rows = [
-            (k, edge, rotation, edges)
-            for (k, members, turns, _), edges in zip(tried, groups, strict=True)
-            for edge, rotation in zip(members, turns, strict=True)
-        ]
-        is_hopeless = None
-        if price is not None and not groups[0].tables:
-            facts = [
-                (edge, price(edges.kind), edges.kind.family.is_regular)
-                for k, edge, _, edges in rows
-            ]
-            edge, prices, regular = map(np.array, zip(*facts, strict=True))
-            is_hopeless = partial(_cannot_win, scores, edge, prices, regular)
-        fits = fit_together(groups, state, weights, is_hopeless=is_hopeless)
-        if is_hopeless is not None:  # fits without parameters take no step, but set the bar too
-            is_hopeless(fits.loglik, fits.loglik)
+        groups, tried = [], []
+        for k, members in batch:
+            choices, edges = _rotated(blanks[k], members, slots, tau, rotations)
+            groups.append(edges := smoothed(edges, state, weights))
+            tried += [(k, edge, rotation, edges) for edge, rotation in choices]
+        if price is None or groups[0].tables:
+            fits = fit_pairs(groups, state, weights)
+        else:
+            owners = np.array([edge for _, edge, _, _ in tried])
+            prices = np.array([price(own.kind) for *_, own in tried])
+            is_regular = np.array([own.kind.family.is_regular for *_, own in tried])
+
+            def is_hopeless(values: np.ndarray, ceilings: np.ndarray) -> np.ndarray:
+                """Raise each edge's best score so far, and say which fits will stay short of it."""
+                np.fmax.at(scores, owners, values - prices)
+                return is_regular & (ceilings - prices + _PRUNING_SLACK < scores[owners])
+
+            fits = fit_pairs(groups, state, weights, is_hopeless=is_hopeless)
+            is_hopeless(fits.loglik, fits.loglik)  # fits that take no step set the bar too
         return [
-            (k, edge, Candidate(edges.kind, rotation, theta, loglik, converged, edges.tables))
-            for (k, edge, rotation, edges), theta, loglik, converged in zip(
-                rows, *fits, strict=True
-            )
+            (k, edge, Candidate(own.kind, rotation, theta, loglik, converged, own.tables))
+            for (k, edge, rotation, own), theta, loglik, converged in zip(tried, *fits, strict=True)
         ]
 
     # Edges share a kernel unless each has a table of its own. Few parameters go first.
@@ -157,17 +141,10 @@ def fit_candidates(
     return found
 
 
-def conditionals(chosen: Sequence[Candidate], slots: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """Each edge's first argument given its second, and the reverse: `(edges, 2, rows)`."""
-    return evaluated(chosen, slots, state)[1]
-
-
-def next_state(
-    chosen: Sequence[Candidate], slots: np.ndarray, state: edgewise.State
-) -> edgewise.State:
-    """The state that holds the `conditionals` of edge `k` in its slots `2 k` and `2 k + 1`."""
+def next_state(chosen: Sequence[Candidate], slots: np.ndarray, state: State) -> State:
+    """The state that holds the h-functions of edge `k` in its slots `2 k` and `2 k + 1`."""
     if isinstance(state, np.ndarray):
-        return conditionals(chosen, slots, state).reshape(-1, *state.shape[1:])
+        return evaluated(chosen, slots, state)[1].reshape(-1, *state.shape[1:])
     groups = _groups(chosen, slots)
     return edgewise.advanced(state, [(edges, 2 * own[:, None] + at) for own, edges, at in groups])
 
@@ -189,7 +166,7 @@ def _groups(
 def evaluated(
     chosen: Sequence[Candidate], slots: np.ndarray, state: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each edge's log density in each row, and its `conditionals`."""
+    """Each edge's log density, and `(edges, 2, rows)` logits of each argument given the other."""
     log_density = np.empty((len(chosen), state.shape[-1]))
     result = np.empty((len(chosen), 2, *state.shape[1:]))
     edgewise.prepare_terms(candidate.kind for candidate in chosen if state.ndim == 2)

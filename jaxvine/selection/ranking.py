@@ -1,11 +1,12 @@
 """All candidate families for one pair of variables, side by side."""
 
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxvine.data.frames import Native
 from jaxvine.data.validation import Missing, observe
 from jaxvine.fitting.summary import Summary, number, report
 from jaxvine.fitting.trees import edge_taus
@@ -51,11 +52,11 @@ class FamilyRanking(tuple[RankedFamily, ...]):
 
 @placed
 def rank_families(
-    u: Any,
+    u: Native,
     *,
     families: Families = "parametric",
     criterion: Literal["aic", "bic", "loglik"] = "aic",
-    weights: Any = None,
+    weights: Native = None,
     rotations: bool = True,
     missing: Missing = "raise",
 ) -> FamilyRanking:

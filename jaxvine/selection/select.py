@@ -1,17 +1,21 @@
 """Selecting a vine: structure, families and parameters."""
 
 import inspect
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import jax
 from jax import Array
 
 from jaxvine.data.censoring import Censored
+from jaxvine.data.frames import Native
 from jaxvine.data.gaps import Gaps
-from jaxvine.fitting.result import FitResult
+from jaxvine.data.observations import Observations
+from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.kernels.placement import placed
-from jaxvine.selection.constraints import EdgeList
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.selection.constraints import EdgeList, Options
 from jaxvine.selection.edge_weights import EdgeWeight, IndependenceTest
 from jaxvine.selection.families import FamiliesByTree
 from jaxvine.selection.task import SelectionTask
@@ -20,7 +24,7 @@ from jaxvine.selection.tree_selection import Structure
 
 @placed
 def select(
-    u: Any,
+    u: Native,
     *,
     families: FamiliesByTree = "classic",
     criterion: Literal["loglik", "aic", "bic", "mbicv"] = "aic",
@@ -28,7 +32,7 @@ def select(
     truncation: int | Literal["mbicv", "vuong"] | None = None,
     independence_level: float | None = None,
     independence_test: IndependenceTest | None = None,
-    weights: Any = None,
+    weights: Native = None,
     rotations: bool = True,
     edge_weight: EdgeWeight = "tau",
     threshold: float = 0.0,
@@ -106,12 +110,17 @@ def select(
     """
     task = SelectionTask.of(**locals())
     with jax.enable_x64():
-        return task.result()
+        return fit_result(*task.run(), task.data)
 
 
-def with_defaults(options: Mapping[str, Any], caller: str) -> dict[str, Any]:
+def with_defaults(options: Options, caller: str) -> Options:
     """All options of `select`, for a function that passes some on."""
     defaults = inspect.unwrap(select).__kwdefaults__
     if unknown := sorted(options.keys() - defaults.keys()):
         raise TypeError(f"{unknown[0]!r} is an option of neither {caller} nor select.")
     return {**defaults, **options}
+
+
+def selected_vine(data: Observations, options: Options) -> Estimate[VineCopula]:
+    """The estimate of `select` for validated data, as part of a larger model."""
+    return SelectionTask.of(data, **with_defaults(options, "select")).run()[1]

@@ -3,6 +3,7 @@
 from typing import Any, Literal
 
 from jaxvine.data.arrays import as_columns
+from jaxvine.data.frames import Native
 from jaxvine.data.options import require_count
 from jaxvine.data.ties import NEEDS_POINTS
 from jaxvine.data.validation import Missing, observe
@@ -12,13 +13,14 @@ from jaxvine.kernels.placement import placed
 from jaxvine.models.dynamics.serial import SerialVine
 from jaxvine.models.dynamics.window import window_structure, windows
 from jaxvine.models.vine.model import VineCopula
+from jaxvine.selection.constraints import Options
 from jaxvine.selection.families import Families
 from jaxvine.selection.select import select
 
 
 @placed
 def select_serial(
-    u: Any,
+    u: Native,
     order: int = 1,
     *,
     families: Families = "classic",
@@ -53,7 +55,7 @@ def select_serial(
     count, dim = data.values.shape
     if count < order + 2:
         raise ValueError(f"u needs at least {order + 2} rows for order {order}; got {count}.")
-    options: dict[str, Any] = {
+    options: Options = {
         "families": families,
         "criterion": criterion,
         "independence_level": independence_level,
@@ -61,8 +63,8 @@ def select_serial(
         "progress": progress,
     }
     section = select(data.values, **options).model.structure
-    options["structure"] = window_structure(section, int(order))
-    chosen = select(windows(data.values, order), **options).model
+    structure = window_structure(section, int(order))
+    chosen = select(windows(data.values, order), structure=structure, **options).model
 
     # The newest step's columns hold one edge of every tied group.
     lags: list[Any] = [[[None] * dim for _ in range(dim)] for _ in range(order)]

@@ -95,7 +95,7 @@ class TreeSearch:
 
 
 def score_covariance(data: Observations) -> np.ndarray:
-    """That of the normal scores. A gap counts as 0, which shrinks it but keeps it valid."""
+    """The covariance of normal scores. A gap counts as 0, which shrinks it but keeps it valid."""
     logits = centres(data.logits)
     # From the nearer tail, since probabilities near 1 round.
     scores = np.sign(logits) * -ndtri(expit(-np.abs(logits)))

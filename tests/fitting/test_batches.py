@@ -47,7 +47,7 @@ def test_tied_degrees_of_freedom_in_a_batch(monkeypatch):
 
 def test_a_sample_that_cannot_be_fitted_costs_no_other():
     inference = inference_of(jv.fit(VINE, U))
-    equal = inference.data.having(*[U[:, [0, 0, 2]]] * 2)
+    equal = inference.data.with_values(U[:, [0, 0, 2]])
     first, second, third = inference.refits([inference.data, equal, inference.data])
     assert second is None
     assert_allclose(

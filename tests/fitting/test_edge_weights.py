@@ -8,6 +8,7 @@ from scipy import stats
 
 import jaxvine as jv
 from jaxvine.data.validation import observe
+from jaxvine.fitting.trees import TreeData
 from jaxvine.selection.edge_weights import edge_weights, screening_measure
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.trees import candidates
@@ -31,8 +32,10 @@ def pairs_of(result):
 
 def first_tree(name, u, **options):
     data = observe(u, "u", takes_gaps=True, **options)
-    edges = candidates(data.u.shape[1], None)
-    return edge_weights(name, edges, np.array([e.conditioned for e in edges]), data.logits, data)
+    edges = candidates(data.values.shape[1], None)
+    return edge_weights(
+        name, TreeData(edges, np.array([e.conditioned for e in edges]), data.logits, data)
+    )
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -104,10 +107,11 @@ def test_simplifying_weight_prefers_a_constant_correlation_to_a_stronger_tau():
     z = np.c_[root, a, varying, 0.5 * a + 0.87 * second]
     data = observe(stats.norm.cdf(z), "u")
     edges, slots = [Edge(1, (1, 2), (0,)), Edge(1, (1, 3), (0,))], np.array([[1, 2], [1, 3]])
-    tau, scores = (edge_weights(w, edges, slots, data.logits, data) for w in ("tau", "simplifying"))
+    tree = TreeData(edges, slots, data.logits, data)
+    tau, scores = (edge_weights(w, tree) for w in ("tau", "simplifying"))
     assert tau[0] > tau[1]
     assert_allclose(scores, [(0.6 * 1 + 0.4 * 2) / 2, (0.6 * 2 + 0.4 * 1) / 2])
-    assert_allclose(first_tree("simplifying", data.u), first_tree("tau", data.u))
+    assert_allclose(first_tree("simplifying", data.values), first_tree("tau", data.values))
 
 
 @pytest.mark.parametrize("case", ["few rows", "cells", "gaps"])

@@ -159,7 +159,7 @@ def test_abandoning_hopeless_fits_changes_nothing(rows, criterion, monkeypatch):
     passes, call = [], Sums.__call__
     monkeypatch.setattr(Sums, "__call__", lambda *x: passes.append(len(x[1])) or call(*x))
     lean, lean_passes = jv.select(u, criterion=criterion), sum(passes)
-    monkeypatch.setattr("jaxvine.selection.pair_selection._MARGIN", np.inf)
+    monkeypatch.setattr("jaxvine.selection.pair_selection._PRUNING_SLACK", np.inf)
     full = jv.select(u, criterion=criterion)
     assert lean.converged and lean.model.layout == full.model.layout
     assert_allclose(lean.model.parameters, full.model.parameters, rtol=1e-9)

@@ -16,7 +16,7 @@ from scipy.special import expit
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
 from jaxvine.engine.curvature import expansions, score_rows
-from jaxvine.fitting.likelihood import Equations
+from jaxvine.fitting.likelihood import Equations, input_slopes
 from jaxvine.fitting.sandwich import slots
 from jaxvine.model import AbstractModel
 from jaxvine.models.vine.model import VineCopula
@@ -46,32 +46,13 @@ def integral_needed(data: Observations, method: str) -> ValueError:
     )
 
 
-def _log_density_slopes(
-    vine: VineCopula, data: Observations
-) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-    """Each row's `dl` in the parameters, and in the logit of each input slot."""
-    inputs = {slot: np.zeros(len(data.values)) for j in range(vine.dim) for slot in slots(data, j)}
-    scores = np.empty((len(vine.parameters), len(data.values)))
-    for block, expansion in expansions(vine.arrays, data.logits):
-        scores[:, block] = score_rows(expansion, len(scores))
-        for edge in expansion.edges:
-            for slot, slope in zip(edge.reads, edge.gradient, strict=False):
-                if slot in inputs:
-                    inputs[slot][block] += slope
-    return scores, inputs
-
-
 def observed_equations(
     vine: VineCopula, data: Observations, stack: Observations, origins: np.ndarray, own: Equations
 ) -> Equations:
-    """The equations `S` of the censored rows.
+    """The equations `S` of the censored rows `data`, which have no gaps, at the estimate `vine`.
 
-    Args:
-        vine: The estimate.
-        data: The rows, without gaps.
-        stack: The same with their bounds replaced by draws, which share the weight of their row.
-        origins: For each row of `stack`, its place in `data`.
-        own: The equations `s` of `stack`.
+    In `stack`, draws replace the bounds and share the weight of their row, whose place in `data`
+    is among the `origins`. `own` holds the equations `s` of that stack.
     """
     assert data.sides is not None
     counts = np.bincount(origins)
@@ -84,7 +65,13 @@ def observed_equations(
     means = summed(scores) / counts
     # With any other term of the draws, these give the weighted and unbiased covariance.
     spread = (scores - means[:, origins]) * stack.weights * (counts / (counts - 1).clip(1))[origins]
-    in_parameters, in_inputs = _log_density_slopes(vine, stack)
+    # Each draw's `dl` in the parameters, and in the logit of each input.
+    in_parameters = np.empty(scores.shape)
+    in_inputs = {slot: np.empty(len(origins)) for j in range(vine.dim) for slot in slots(stack, j)}
+    for block, expansion in expansions(vine.arrays, stack.logits):
+        in_parameters[:, block] = score_rows(expansion, len(scores))
+        for slot, slope in input_slopes(expansion, in_inputs).items():
+            in_inputs[slot][block] = slope
     sides, ends = data.sides[origins], data.logits[..., origins]
 
     def slopes(slot: int) -> tuple[np.ndarray, np.ndarray]:

@@ -16,10 +16,7 @@ _MOST_MISSING = 0.999
 def allowing_for_gaps(terms: np.ndarray, incomplete: int, draws: int) -> np.ndarray:
     """The meat, with the Monte Carlo error of a mean over the draws.
 
-    Args:
-        terms: The weighted terms `(equations, rows)` of the rows of `Completed`.
-        incomplete: The number of incomplete rows.
-        draws: How often each stands there.
+    The weighted `terms`, `(equations, rows)`, end with `draws` fillings of the `incomplete` rows.
     """
     complete, filled = np.split(terms, [terms.shape[1] - incomplete * draws], 1)
     total = complete @ complete.T + draws * filled @ filled.T

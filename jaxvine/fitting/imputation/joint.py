@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 from jax import Array
+from numpy.random import Generator
 from scipy.special import expit, ndtri
 
 from jaxvine.core.covariates import own_covariates
@@ -18,19 +19,23 @@ from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.censoring import conditions_on_censored
-from jaxvine.fitting.imputation.stochastic_em import StochasticEM, incomplete_rows, stacking
+from jaxvine.fitting.imputation.stochastic_em import (
+    Iterate,
+    StochasticEM,
+    incomplete_rows,
+    stacking,
+)
 from jaxvine.fitting.imputation.vine import VineEM
 from jaxvine.fitting.joint.estimator import JointEstimator
-from jaxvine.fitting.joint.likelihood import copula_data, stagewise
-from jaxvine.fitting.likelihood import Equations
+from jaxvine.fitting.joint.likelihood import copula_data
 from jaxvine.fitting.margins.choice import fit_family
 from jaxvine.fitting.margins.likelihood import MarginFit
-from jaxvine.fitting.sandwich import RankedSlot, ranked_slots
 from jaxvine.fitting.sequential import starved_parameters
 from jaxvine.margins.empirical import Empirical
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint import imputation
 from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.copulas import as_vine
 
 
 def _at_covariates(model: JointDistribution, data: Observations) -> JointDistribution:
@@ -52,15 +57,15 @@ def _observed_loglik(model: JointDistribution, data: Observations, rough: bool =
     censored: Censored = {
         variable_key(model.names, j): data.columns[j].sides for j in data.censored_columns
     }
-    rows = imputation.log_prob(
-        _at_covariates(model, data), data.values, "marginalize", censored, rough
-    )
+    model = _at_covariates(model, data)
+    rows = imputation.log_prob(model, data.values, "marginalize", censored, rough)
     return float(np.asarray(rows) @ data.weights)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class JointEM(StochasticEM):
-    """Its draws are on the scale of the data."""
+class JointEM(StochasticEM[JointDistribution]):
+    """Stochastic EM for a joint distribution, whose draws are on the scale of the data."""
+
+    inner: JointEstimator
 
     def start(
         self, model: JointDistribution, data: Observations, fixed: np.ndarray
@@ -68,28 +73,21 @@ class JointEM(StochasticEM):
         pairwise, copula = JointEstimator("ranks", self.max_steps), model.copula
         margins = tuple(fit.margin for fit in pairwise.of_margins(model, data, fixed))
         if pairwise.of_copula(copula).takes_gaps:
-            held = fixed[model.submodel_spans[-1]] | starved_parameters(copula, data)
+            held = fixed[model.submodel_spans[-1]] | starved_parameters(as_vine(copula), data)
             copula = pairwise.given_margins(margins, data, copula, held).model
         return model.with_fields(margins=margins, copula=copula)
 
-    def drawn(
-        self,
-        model: Any,
-        data: Any,
-        latest: Observations | None,
-        generator: np.random.Generator,
-        draws: int,
-        rough: bool = False,
-    ) -> np.ndarray:
-        own = data.take(incomplete_rows(data))
-        model = _at_covariates(model, own)
+    def drawn(self, state: Iterate, generator: Generator, draws: int, rough: bool) -> np.ndarray:
+        own = state.data.take(incomplete_rows(state.data))
+        model = _at_covariates(state.model, own)
         return imputation.completed(
             model, own.values, generator, draws, own.sides, fills_bounds=True, rough=rough
         )
 
-    def improved(self, model: Any, data: Any, completed: Any, fixed: np.ndarray) -> Any:
+    def improved(self, state: Iterate, completed: Observations) -> JointDistribution:
         if self.method == "mle":
-            return super().improved(model, data, completed, fixed)
+            return super().improved(state, completed)
+        model, data, fixed, *_ = state
         (*spans, last), margins = model.submodel_spans, list(model.margins)
         for j, seen in enumerate(data.columns):
             if seen.sides is not None or np.isnan(seen.x).any():  # the others stay as they are
@@ -108,29 +106,21 @@ class JointEM(StochasticEM):
         ]
         return dataclasses.replace(found.with_columns(columns), origins=origins)
 
-    def observed_loglik(
-        self,
-        model: JointDistribution,
-        data: Observations,
-        latest: Observations | None,
-        rough: bool = False,
-    ) -> float:
-        return _observed_loglik(model, data, rough)
+    def observed_loglik(self, state: Iterate, rough: bool = False) -> float:
+        return _observed_loglik(state.model, state.data, rough)
 
-    def comparable_loglik(
-        self, model: JointDistribution, data: Observations, latest: Observations | None
-    ) -> float:
+    def comparable_loglik(self, state: Iterate) -> float:
         """An empirical margin has the noise of the draws in its density, which is smoothed away."""
-        total = super().comparable_loglik(model, data, latest)
-        for margin, column in zip(model.margins, data.columns, strict=True):
+        total = super().comparable_loglik(state)
+        for margin, column in zip(state.model.margins, state.data.columns, strict=True):
             if isinstance(margin, Empirical) and not margin.has_atoms:
                 total += _smoothing_gain(margin, column)
         return total
 
     def margin_scores(
-        self, model: JointDistribution, data: Observations, completed: Any
+        self, model: JointDistribution, data: Observations, stack: Observations
     ) -> np.ndarray:
-        u = copula_data(model.margins, completed, ranks=True).values
+        u = copula_data(model.margins, stack, ranks=True).values
         return ndtri(u.T[np.array([margin.is_tabulated for margin in model.margins])])
 
     def remarks(self, model: JointDistribution, data: Observations) -> tuple[str, ...]:
@@ -138,31 +128,25 @@ class JointEM(StochasticEM):
         return super().remarks(model, data) + self.inner.remarks(model, complete)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class StagewiseEM(JointEstimator):
     """Each margin alone, and then by stochastic EM a vine that is conditional on censored values.
 
     The margins need no draws, so a wrong one distorts the copula no more than without censoring.
-
-    Attributes:
-        key: The source of the draws.
-        sample: The data that it is made for.
+    It is made for one data set, `sample`.
     """
 
-    key: Array | None = None
-    sample: Observations | None = None
+    key: Array | None
+    sample: Observations
 
     @classmethod
     def around(cls, inner: Estimator, key: Array | None, data: Observations) -> Self:
-        """With the options of `inner`, for these data."""
-        return cls(inner.method, inner.max_steps, inner.progress, inner.ties, key, data)
-
-    def _integrates(self, copula: AbstractModel) -> bool:
-        return self.sample is not None and conditions_on_censored(copula, self.sample)
+        """The estimator with the options of `inner`, for these data."""
+        return cls(inner.method, inner.max_steps, inner.progress, inner.ties, key=key, sample=data)
 
     def of_copula(self, copula: AbstractModel) -> Estimator:
         inner = super().of_copula(copula)
-        if self.sample is None or not self._integrates(copula):
+        if not conditions_on_censored(copula, self.sample):
             return inner
         return VineEM.around(inner, self.key, self.sample)
 
@@ -170,22 +154,12 @@ class StagewiseEM(JointEstimator):
         self, fits: Sequence[MarginFit], sample: Observations, copula: Estimate, schema: Schema
     ) -> Estimate:
         """Where `JointEM` is to go on from it, the estimate is only a start."""
-        if not self._integrates(copula.model):
+        if not conditions_on_censored(copula.model, self.sample):
             return super().joined(fits, sample, copula, schema)
         found = JointEstimator("ifm").joined(fits, sample, copula, schema)
         if self.method == "mle" or sample.gaps is not None:
             return found
         return found._replace(loglik=_observed_loglik(found.model, sample))
-
-    def equations(
-        self, estimate: Estimate, data: Observations, kind: str
-    ) -> tuple[Equations, Iterable[RankedSlot]]:
-        model, ranks = estimate.model, self.method == "ranks"
-        observed = copula_data(model.margins, data, ranks=ranks)
-        vine = Estimate(model.copula, np.nan, (), estimate.fixed[model.submodel_spans[-1]])
-        second = self.of_copula(model.copula).equations(vine, observed, "sandwich")[0]
-        equations = stagewise(model, data, observed, second, ranks=ranks)
-        return equations, ranked_slots(observed, self._ranked(model))
 
     def method_label(self, model: JointDistribution) -> str:
         return f"{super().method_label(model)}; censored values by stochastic EM"

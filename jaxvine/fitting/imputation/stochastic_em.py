@@ -13,20 +13,20 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Generic, NamedTuple, Self
 
 import numpy as np
 from jax import Array
+from numpy.random import Generator
 
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import checked_key, host_generator
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
 from jaxvine.fitting.imputation.information import allowing_for_gaps
-from jaxvine.fitting.likelihood import working_scale
+from jaxvine.fitting.likelihood import Model, working_scale
 from jaxvine.fitting.sandwich import terms_of
 from jaxvine.fitting.sequential import INVERSIONS
-from jaxvine.model import AbstractModel
 from jaxvine.reporting import FitWarning, progress_bar
 
 _DRAWS, _DRAWN_ROWS = 4, 20_000
@@ -44,26 +44,20 @@ Each shrinks the error by the share of the information that is missing. That is 
 even if those rows are all of one tail.
 """
 
-Choose = Callable[[Any], tuple[Estimate, tuple[str, ...]]]
-"""From data to a selected model, and notes on it."""
+
+Choose = Callable[[Observations], Estimate]
+"""A way to select a model from data."""
 
 
-class Completed(NamedTuple):
-    """The complete rows, and then all incomplete ones again and again, filled by other draws.
+class Iterate(NamedTuple, Generic[Model]):
+    """A model on the way of stochastic EM, the incomplete data, and its `fixed` parameters.
 
-    Attributes:
-        data: Those rows. The draws of a row share its weight.
-        draws: How often each incomplete row stands there.
+    After a step, `filled` holds the draws, and `latest` the completed rows that it was fitted to.
     """
 
+    model: Model
     data: Observations
-    draws: int
-
-
-class _State(NamedTuple):
-    """A model, and the completed rows and the draws that it was fitted to, if it was."""
-
-    model: Any
+    fixed: np.ndarray
     latest: Observations | None = None
     filled: np.ndarray = np.zeros(0)
 
@@ -94,19 +88,16 @@ def require_untested(independence_level: float | None, data: Observations) -> No
         )
 
 
-def _iterations_between_choices(data: Observations) -> int:
-    """The more of a column is missing, the slower a provisional model approaches its estimate."""
-    share = 0.0 if data.gaps is None else data.gaps.mean(0).max()
-    return int(np.clip(24 * share, _FEW_ITERATIONS, 16))
-
-
 def draws_per_iteration(data: Observations) -> int:
     """How often each iteration fills an incomplete row."""
     return int(np.clip(_DRAWN_ROWS // incomplete_rows(data).sum(), 1, _DRAWS))
 
 
 def stacking(data: Observations, draws: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each row of `Completed`, its original and its weight."""
+    """The original and the weight of each completed row.
+
+    The complete rows come first, and then all others once for each draw, sharing their weights.
+    """
     is_incomplete = incomplete_rows(data)
     origins = np.r_[np.flatnonzero(~is_incomplete), np.tile(np.flatnonzero(is_incomplete), draws)]
     weights = (data.weights / np.where(is_incomplete, draws, 1))[origins]
@@ -123,9 +114,9 @@ def is_drifting(path: np.ndarray, rows: int) -> bool:
     return len(steps) < _WINDOW or bool(np.any(np.abs(steps.sum(0)) > bar))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class StochasticEM(Estimator, ABC):
-    """`max_steps` also limits the iterations.
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class StochasticEM(Estimator[Model], ABC):
+    """An estimator for incomplete rows, whose `max_steps` also limits the iterations.
 
     Attributes:
         inner: The estimator for complete rows.
@@ -133,127 +124,93 @@ class StochasticEM(Estimator, ABC):
         unseen: What is drawn, as the summary names it.
     """
 
-    inner: Any = None
-    key: Any = None
-    unseen: str = "gaps"
+    inner: Estimator[Model]
+    key: Array
+    unseen: str
 
     def __post_init__(self) -> None:
         """`inner` has validated the options."""
 
     @classmethod
     def around(cls, inner: Estimator, key: Array | None, data: Observations) -> Self:
-        """With the options of `inner`, for data like these."""
+        """Stochastic EM with the options of `inner`, for data like these."""
         options = inner.method, inner.max_steps, inner.progress, inner.ties
         flags = {"gaps": data.gaps, "censored values": data.sides}
         unseen = " and ".join(word for word, own in flags.items() if own is not None)
-        return cls(*options, dataclasses.replace(inner, progress=False), checked_key(key), unseen)
+        quiet = dataclasses.replace(inner, progress=False)
+        return cls(*options, inner=quiet, key=checked_key(key), unseen=unseen)
 
     # What vines and joint distributions state.
 
     @abstractmethod
-    def start(self, model: Any, data: Observations, fixed: np.ndarray) -> Any:
+    def start(self, model: Model, data: Observations, fixed: np.ndarray) -> Model:
         """A first model, from the observed values alone."""
 
     @abstractmethod
-    def drawn(
-        self,
-        model: Any,
-        data: Observations,
-        latest: Any,
-        generator: np.random.Generator,
-        draws: int,
-        rough: bool = False,
-    ) -> np.ndarray:
-        """The incomplete rows, filled: `(draws, rows, dim, ...)`.
-
-        `latest` holds the completed rows that the model was fitted to, if it was.
-        """
+    def drawn(self, state: Iterate, generator: Generator, draws: int, rough: bool) -> np.ndarray:
+        """The incomplete rows, filled: `(draws, rows, dim, ...)`."""
 
     @abstractmethod
-    def completed(self, data: Observations, filled: np.ndarray) -> Any:
-        """The `data` of `Completed`."""
+    def completed(self, data: Observations, filled: np.ndarray) -> Observations:
+        """The complete rows and the filled ones, in the order of `stacking`."""
 
     @abstractmethod
-    def observed_loglik(
-        self, model: Any, data: Observations, latest: Any, rough: bool = False
-    ) -> float:
+    def observed_loglik(self, state: Iterate, rough: bool = False) -> float:
         """The log-likelihood with gaps and bounds integrated out; if `rough`, less precisely."""
 
     @abstractmethod
-    def margin_scores(self, model: Any, data: Observations, completed: Any) -> np.ndarray:
-        """The normal scores `(variables, rows)` of those whose margins are not parametric."""
+    def margin_scores(self, model: Model, data: Observations, stack: Observations) -> np.ndarray:
+        """The normal scores `(variables, rows)` in `stack` of the nonparametric margins."""
 
     # The algorithm.
 
-    def __call__(self, model: Any, data: Observations, fixed: np.ndarray) -> Estimate:
+    def __call__(self, model: Model, data: Observations, fixed: np.ndarray) -> Estimate[Model]:
         if not incomplete_rows(data).any():  # as a bootstrap sample may be
             return self.inner(model, data, fixed)
-        return self.converged(self.start(model, data, fixed), data, fixed, host_generator(self.key))
+        first = Iterate(self.start(model, data, fixed), data, fixed)
+        return self.converged(first, host_generator(self.key))
 
-    def improved(self, model: Any, data: Observations, completed: Any, fixed: np.ndarray) -> Any:
+    def improved(self, state: Iterate[Model], completed: Observations) -> Model:
         """The M step. Maximum likelihood goes on from where it was."""
+        model, fixed = state.model, state.fixed
         if self.method != "mle" or model.nonparametric_df() or fixed.all():
             return self.inner(model, completed, fixed).model
         likelihood = self.inner.likelihood(model, completed, fixed)
         return self.inner.ascend(likelihood, np.asarray(model.parameters)).model
 
-    def _step(
-        self,
-        state: _State,
-        data: Observations,
-        fixed: np.ndarray,
-        generator: np.random.Generator,
-        *,
-        rough: bool,
-        batches: int = 1,
-    ) -> _State:
+    def _step(self, state: Iterate, generator: Generator, rough: bool, batches: int = 1) -> Iterate:
         """One iteration. `rough` draws serve on the way, and exact ones for the last fit."""
-        draws = batches * draws_per_iteration(data)
         with warnings.catch_warnings(action="ignore", category=FitWarning):
-            filled = self.drawn(state.model, data, state.latest, generator, draws, rough)
-        latest = self.completed(data, filled)
-        return _State(self.improved(state.model, data, latest, fixed), latest, filled)
+            filled = self.drawn(state, generator, batches * draws_per_iteration(state.data), rough)
+        latest = self.completed(state.data, filled)
+        return state._replace(model=self.improved(state, latest), latest=latest, filled=filled)
 
-    def _position(self, model: Any, data: Observations, filled: np.ndarray) -> np.ndarray:
-        """The parameters and, to follow nonparametric margins, the mean rank of the draws."""
-        x = data.values
-        gaps = np.isnan(x[incomplete_rows(data)])
-        draws = filled if filled.ndim == 3 else filled.mean(-1)
-        ranks = [
-            np.mean(np.searchsorted(np.sort(x[:, j]), draws[:, gaps[:, j], j])) / len(x)
-            for j in np.flatnonzero(gaps.any(0))
-        ]
-        scale = working_scale(model, data.covariates)
-        return np.r_[scale.working(np.asarray(model.parameters)), ranks]
-
-    def converged(
-        self, model: Any, data: Observations, fixed: np.ndarray, generator: np.random.Generator
-    ) -> Estimate:
-        """Iterate from `model` until the drift ends, and then fit to the pooled draws."""
-        state, is_quick = _State(model), _is_nearly_complete(data)
+    def converged(self, state: Iterate[Model], generator: Generator) -> Estimate[Model]:
+        """Iterate until the drift ends, and then fit to the pooled draws."""
+        data, is_quick = state.data, _is_nearly_complete(state.data)
         path, pooled = list[np.ndarray](), list[np.ndarray]()
         with progress_bar("Imputing", None, "iteration", self.progress) as bar:
             is_settled = False
             while not is_settled and len(path) < self.max_steps:
-                state = self._step(state, data, fixed, generator, rough=True)
-                path.append(self._position(state.model, data, state.filled))
+                state = self._step(state, generator, rough=True)
+                path.append(_position(state))
                 is_drift_over = not is_drifting(np.array(path), data.count)
                 is_settled = len(path) >= _FEW_ITERATIONS if is_quick else is_drift_over
                 bar.update()
             # The longer the drift was visible, the longer it lingers unseen.
             lingering = max(0, len(path) - _WINDOW - 1) // 2
             for batches in [POOLED] if is_quick else [1] * (lingering + POOLED):
-                state = self._step(state, data, fixed, generator, rough=False, batches=batches)
+                state = self._step(state, generator, rough=False, batches=batches)
                 pooled = [*pooled[1 - POOLED :], state.filled]
                 bar.update()
-        filled = np.concatenate(pooled)
-        found = self.inner(state.model, latest := self.completed(data, filled), fixed)
+        latest = self.completed(data, np.concatenate(pooled))
+        found = self.inner(state.model, latest, state.fixed)
         failures = found.failures + (
             f"Stochastic EM was still drifting after max_steps={self.max_steps} iterations; raise "
             f"that, or leave out the columns with most {self.unseen}.",
         ) * (not is_settled)
-        loglik, completed = self.observed_loglik(found.model, data, latest), (latest, len(filled))
-        return found._replace(loglik=loglik, failures=failures, completed=Completed(*completed))
+        loglik = self.observed_loglik(state._replace(model=found.model, latest=latest))
+        return found._replace(loglik=loglik, failures=failures, completed=latest)
 
     def selected(
         self,
@@ -263,7 +220,7 @@ class StochasticEM(Estimator, ABC):
         price_per_parameter: float,
         rivals: Sequence[Choose] = (),
         plain: Choose | None = None,
-    ) -> tuple[Estimate, tuple[str, ...]]:
+    ) -> Estimate[Model]:
         """Choose a model from rows that an earlier choice has filled, and estimate it.
 
         Draws favour the families that made them, so the search may stay near its start. Several
@@ -273,7 +230,6 @@ class StochasticEM(Estimator, ABC):
         Args:
             starts: Ways to choose a first model from the data with their gaps.
             choose: The way to choose one from complete rows.
-            data: The data.
             price_per_parameter: What the criterion charges for one, in log-likelihood.
             rivals: Slower ways than `choose`, which compete with it on the last rows only.
             plain: A way to choose a simple model from the rows that the last start has filled.
@@ -282,48 +238,48 @@ class StochasticEM(Estimator, ABC):
         generator, original = host_generator(self.key), np.argsort(stacking(data, 1)[0])
         if _is_nearly_complete(data):
             starts, plain = starts[:1], None
+        # The more of a column is missing, the slower a provisional model approaches its estimate.
+        share = 0.0 if data.gaps is None else data.gaps.mean(0).max()
 
-        def advanced(estimate: Estimate) -> _State:
-            state = _State(estimate.model)
-            for _ in range(_iterations_between_choices(data)):
-                state = self._step(state, data, estimate.fixed, generator, rough=True)
+        def advanced(estimate: Estimate) -> Iterate:
+            state = Iterate(estimate.model, data, estimate.fixed)
+            for _ in range(int(np.clip(24 * share, _FEW_ITERATIONS, 16))):
+                state = self._step(state, generator, rough=True)
             return state
 
         def filled_by(start: Choose) -> Observations:
-            return self.completed(data, advanced(start(data)[0]).filled[:1]).take(original)
+            return self.completed(data, advanced(start(data)).filled[:1]).take(original)
 
-        def price(model: AbstractModel, fixed: np.ndarray) -> float:
-            return price_per_parameter * (np.sum(~fixed) + model.nonparametric_df())
+        def price(fit: Iterate | Estimate) -> float:
+            return price_per_parameter * (np.sum(~fit.fixed) + fit.model.nonparametric_df())
 
         def merit(candidate: tuple[Choose, Observations]) -> float:
             way, rows = candidate
-            state = advanced(estimate := way(rows)[0])
-            loglik = self.comparable_loglik(state.model, data, state.latest)
-            return loglik - price(state.model, estimate.fixed) + _CLEAR_GAIN * (way is plain)
+            state = advanced(way(rows))
+            return self.comparable_loglik(state) - price(state) + _CLEAR_GAIN * (way is plain)
 
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             candidates = [(choose, filled_by(start)) for start in starts]
             candidates += [(plain, candidates[-1][1])] if plain else []
             best, rows = max(candidates, key=merit) if candidates[1:] else candidates[0]
         choices = (way(rows) for way in (best, *rivals))
-        distinct = {estimate.model: (estimate.fixed, notes) for estimate, notes in choices}
         results = [
-            (self.converged(model, data, fixed, generator), notes)
-            for model, (fixed, notes) in distinct.items()
+            self.converged(Iterate(own.model, data, own.fixed), generator)._replace(notes=own.notes)
+            for own in {choice.model: choice for choice in choices}.values()
         ]
-        return max(results, key=lambda own: own[0].loglik - price(own[0].model, own[0].fixed))
+        return max(results, key=lambda own: own.loglik - price(own))
 
-    def comparable_loglik(self, model: Any, data: Observations, latest: Any) -> float:
-        """What provisional models are judged by."""
-        return self.observed_loglik(model, data, latest, rough=True)
+    def comparable_loglik(self, state: Iterate) -> float:
+        """The log-likelihood by which provisional models are compared."""
+        return self.observed_loglik(state, rough=True)
 
     # Standard errors.
 
-    def default_kind(self, model: Any, data: Observations) -> str:
+    def default_kind(self, model: Model, data: Observations) -> str:
         kind = self.inner.default_kind(model, data)
         return "sandwich" if kind == "hessian" else kind
 
-    def kinds(self, model: Any) -> dict[str, str]:
+    def kinds(self, model: Model) -> dict[str, str]:
         kinds = self.inner.kinds(model).items()
         return {
             kind: f"{label}, allowing for {self.unseen}"
@@ -334,7 +290,9 @@ class StochasticEM(Estimator, ABC):
     def information(self, estimate: Estimate, data: Observations, kind: str) -> Information:
         if self.method in INVERSIONS:
             return self.inner.information(estimate, data, kind)  # which says what to use
-        stack, draws = estimate.completed
+        stack, incomplete = estimate.completed, int(incomplete_rows(data).sum())
+        assert stack is not None
+        draws = 1 + (len(stack.weights) - len(data.weights)) // incomplete
         equations, ranked = self.inner.equations(estimate, stack, kind)
         terms = terms_of(equations, stack.weights, ranked, weighted_ranks=True)
         # Gaps also blur nonparametric margins. Two moments of each join the equations for that.
@@ -345,14 +303,13 @@ class StochasticEM(Estimator, ABC):
         is_free = ~(estimate.fixed | scale.on_bound(np.asarray(estimate.model.parameters)))
         used = np.vstack([terms[is_free], moments])
         meat, free = np.zeros(equations.bread.shape), slice(is_free.sum())
-        incomplete = int(incomplete_rows(data).sum())
         meat[np.ix_(is_free, is_free)] = allowing_for_gaps(used, incomplete, draws)[free, free]
         return Information(equations.bread, meat, False)
 
-    def method_label(self, model: Any) -> str:
+    def method_label(self, model: Model) -> str:
         return f"{self.inner.method_label(model)}; {self.unseen} by stochastic EM"
 
-    def remarks(self, model: Any, data: Observations) -> tuple[str, ...]:
+    def remarks(self, model: Model, data: Observations) -> tuple[str, ...]:
         if data.gaps is None:
             return ()
         return (
@@ -361,5 +318,18 @@ class StochasticEM(Estimator, ABC):
             "only, and the model fits.",
         )
 
-    def unmeasurable(self, model: Any) -> np.ndarray:
+    def unmeasurable(self, model: Model) -> np.ndarray:
         return self.inner.unmeasurable(model)
+
+
+def _position(state: Iterate) -> np.ndarray:
+    """The parameters and, to follow nonparametric margins, the mean rank of the draws."""
+    x = state.data.values
+    gaps = np.isnan(x[incomplete_rows(state.data)])
+    draws = state.filled if state.filled.ndim == 3 else state.filled.mean(-1)
+    ranks = [
+        np.mean(np.searchsorted(np.sort(x[:, j]), draws[:, gaps[:, j], j])) / len(x)
+        for j in np.flatnonzero(gaps.any(0))
+    ]
+    scale = working_scale(state.model, state.data.covariates)
+    return np.r_[scale.working(np.asarray(state.model.parameters)), ranks]

@@ -7,10 +7,9 @@ alone need no such thing: their ranks are the product-limit estimate, and stay.
 
 import dataclasses
 import math
-from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import expit, logit, ndtri
 
 from jaxvine.conditioning import gaps, imputation
@@ -21,15 +20,15 @@ from jaxvine.fitting.estimator import Information
 from jaxvine.fitting.imputation.censoring import observed_equations
 from jaxvine.fitting.imputation.stochastic_em import (
     POOLED,
+    Iterate,
     StochasticEM,
     draws_per_iteration,
     incomplete_rows,
     stacking,
 )
-from jaxvine.fitting.likelihood import Equations
-from jaxvine.fitting.remarks import on_censoring
-from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
+from jaxvine.fitting.sandwich import RankedEquations, meat_of, ranked_slots
 from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially, starved_parameters
+from jaxvine.fitting.vine import on_censoring
 from jaxvine.models.vine.model import VineCopula
 
 
@@ -38,7 +37,7 @@ def _is_ranked_anew(data: Observations) -> bool:
 
 
 def _ends(data: Observations) -> np.ndarray:
-    """Those of the cells, `(rows, dim, 2)`. Far out in a margin, a point has rounded to 1."""
+    """The ends of the cells, `(rows, dim, 2)`. Far out in a margin, a point has rounded to 1."""
     ends = np.stack(data.ends, -1)
     return np.where(ends[..., :1] == ends[..., 1:], data.values[..., None], ends)
 
@@ -48,10 +47,9 @@ def _observed(data: Observations, latest: Observations | None) -> Observations:
     if latest is None or not _is_ranked_anew(data):
         return data
     is_bound = imputation.bounds_of(_ends(data), data.sides)
+    is_unseen = np.isnan(data.values) | is_bound
     old, new = (
-        data.with_ends(
-            *(np.where(np.isnan(data.values) | is_bound, np.nan, end) for end in own.ends)
-        )
+        data.with_ends(*np.where(is_unseen[None], np.nan, own.ends))
         for own in (data, latest.take(np.argsort(stacking(data, 1)[0])))
     )
     ends = np.stack(new.ends, -1)
@@ -82,29 +80,20 @@ def _log_jacobian(source: Observations, target: Observations, j: int) -> np.ndar
     return np.where(np.isnan(upper), 0, np.log(slopes))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class VineEM(StochasticEM):
-    """Its draws have the upper and the lower end along a last axis."""
+class VineEM(StochasticEM[VineCopula]):
+    """Stochastic EM for a vine. Draws have the upper and the lower end along a last axis."""
 
     def start(self, model: VineCopula, data: Observations, fixed: np.ndarray) -> VineCopula:
         held = fixed | starved_parameters(model, data)
-        return fit_sequentially(model, [data], held, progress=False)[0].model
+        return fit_sequentially(model, [data], held)[0].model
 
-    def drawn(
-        self,
-        model: Any,
-        data: Any,
-        latest: Observations | None,
-        generator: np.random.Generator,
-        draws: int,
-        rough: bool = False,
-    ) -> np.ndarray:
-        now, rows = _observed(data, latest), incomplete_rows(data)
-        discrete = data.discrete
+    def drawn(self, state: Iterate, generator: Generator, draws: int, rough: bool) -> np.ndarray:
+        data = state.data
+        now, rows = _observed(data, state.latest), incomplete_rows(data)
         ends = logit(_ends(now))
-        rounding = imputation.observed_steps(ends, discrete, data.sides)
+        rounding = imputation.observed_steps(ends, data.discrete, data.sides)
         is_bound = imputation.bounds_of(ends, data.sides)[rows]
-        copula = model.host_copula(discrete, rounding)
+        copula = state.model.host_copula(data.discrete, rounding)
         logits = gaps.draws(copula, ends[rows], is_bound, generator, draws, rough)
         filled = np.repeat(_ends(data)[None, rows], draws, 0)
         is_drawn = np.isnan(data.values[rows]) | is_bound
@@ -133,29 +122,21 @@ class VineEM(StochasticEM):
             found = dataclasses.replace(found, cells=cells if any(discrete) else None)
         return found.ranked_again(weighted=True) if _is_ranked_anew(data) else found
 
-    def observed_loglik(
-        self,
-        model: VineCopula,
-        data: Observations,
-        latest: Observations | None,
-        rough: bool = False,
-    ) -> float:
-        now = _observed(data, latest)
+    def observed_loglik(self, state: Iterate, rough: bool = False) -> float:
+        model, data, now = state.model, state.data, _observed(state.data, state.latest)
         rows = np.asarray(imputation.log_prob(model, now.points, "marginalize", rough))
         if now is not data:
             rows = rows + sum(_log_jacobian(data, now, j) for j in range(model.dim))
         return float(rows @ data.weights)
 
-    def margin_scores(self, model: Any, data: Observations, completed: Any) -> np.ndarray:
-        return ndtri(completed.values.T[: None if data.are_ranks else 0])
+    def margin_scores(self, model: object, data: Observations, stack: Observations) -> np.ndarray:
+        return ndtri(stack.values.T[: None if data.are_ranks else 0])
 
-    def equations(
-        self, estimate: Estimate, data: Observations, kind: str
-    ) -> tuple[Equations, Iterable[RankedSlot]]:
-        """For bounds without gaps, from as many new draws as the last fit had."""
+    def equations(self, estimate: Estimate, data: Observations, kind: str) -> RankedEquations:
+        """The equations of bounds without gaps, from as many new draws as the last fit had."""
         model, draws = estimate.model, POOLED * draws_per_iteration(data)
-        stack = self.completed(data, self.drawn(model, data, None, host_generator(self.key), draws))
-        origins = stacking(data, draws)[0]
+        state, origins = Iterate(model, data, estimate.fixed), stacking(data, draws)[0]
+        stack = self.completed(data, self.drawn(state, host_generator(self.key), draws, False))
         stack = dataclasses.replace(stack, weights=(data.weights / np.bincount(origins))[origins])
         likelihood = self.inner.likelihood(model, stack, estimate.fixed)
         own = likelihood.equations(stepwise=self.inner.is_stepwise(model))

@@ -1,8 +1,7 @@
 """The estimators of margins and a copula together."""
 
-import dataclasses
-from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -12,29 +11,29 @@ from jaxvine.data.gaps import require_seen_together
 from jaxvine.data.observations import Observations
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.ascent import Estimate
-from jaxvine.fitting.estimator import Estimator, FitInput, Information, estimator_for
+from jaxvine.fitting.estimator import Estimator, FitInput, RowCounts, estimator_for
 from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.joint.likelihood import (
     JointAutodiffLikelihood,
     JointLikelihood,
+    Margins,
     copula_data,
     stagewise,
 )
 from jaxvine.fitting.joint.reading import read_raw
-from jaxvine.fitting.likelihood import Equations, Likelihood
+from jaxvine.fitting.likelihood import Likelihood
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.coarseness import are_intervals
 from jaxvine.fitting.margins.estimator import MarginEstimator
 from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.margins.terms import log_terms
-from jaxvine.fitting.sandwich import RankedSlot, meat_of, ranked_slots
+from jaxvine.fitting.sandwich import RankedEquations, ranked_slots
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint.model import JointDistribution, require_continuous
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class JointEstimator(Estimator[JointDistribution]):
-    """Each margin alone and then the copula; for `"mle"`, all parameters together from there."""
+    """Estimates each margin alone and then the copula; for `"mle"`, then all of them together."""
 
     methods: ClassVar[dict[str, str]] = {
         "ranks": "each margin alone, and the copula from ranks",
@@ -90,18 +89,17 @@ class JointEstimator(Estimator[JointDistribution]):
     def of_margins(
         self, model: JointDistribution, data: Observations, fixed: np.ndarray
     ) -> list[MarginFit]:
-        """The first stage."""
+        """Fit each margin alone, which is the first stage."""
+        spans = model.submodel_spans
         return [
-            choice.fit_family(margin, data.for_margin(j), self.max_steps, fixed[span])
-            for j, (margin, span) in enumerate(
-                zip(model.margins, model.submodel_spans, strict=False)
-            )
+            choice.fit_family(margin, data.for_margin(j), self.max_steps, fixed[spans[j]])
+            for j, margin in enumerate(model.margins)
         ]
 
     def given_margins(
-        self, margins: Sequence[Any], sample: Observations, copula: AbstractModel, fixed: np.ndarray
+        self, margins: Margins, sample: Observations, copula: AbstractModel, fixed: np.ndarray
     ) -> Estimate:
-        """The second stage."""
+        """Fit the copula to the margins' cdfs or to ranks, which is the second stage."""
         require_continuous(copula, margins, sample.names)
         if sample.gaps is not None and not estimator_for(copula).takes_gaps:
             raise ValueError(
@@ -126,17 +124,18 @@ class JointEstimator(Estimator[JointDistribution]):
         return Estimate(model, loglik, failures, fixed)
 
     def method_label(self, model: JointDistribution) -> str:
-        is_stepwise = self.method != "mle" and self.is_sparse(model)
-        return self.methods[self.method] + ", tree by tree" * is_stepwise
+        is_by_tree = self.method != "mle" and self.is_sparse(model)
+        return self.methods[self.method] + ", tree by tree" * is_by_tree
+
+    def is_stepwise(self, model: JointDistribution) -> bool:
+        return self.method != "mle"
 
     def kinds(self, model: JointDistribution) -> dict[str, str]:
-        own = {"mle": ["hessian"], "ranks": ["ranks"], "ifm": []}[self.method]
-        return {"sandwich": "sandwich (Godambe; allows for estimated margins)"} | {
-            k: k for k in own
-        }
+        own = {"mle": {"hessian": "hessian"}, "ranks": {"ranks": "ranks"}, "ifm": {}}[self.method]
+        return {"sandwich": "sandwich (Godambe; allows for estimated margins)", **own}
 
     def _ranked(self, model: JointDistribution) -> list[int]:
-        """To first order, a nonparametric margin affects the copula just as ranks do."""
+        """The variables that count as ranks; to first order, nonparametric margins do too."""
         margins = enumerate(model.margins)
         return [j for j, margin in margins if self.method == "ranks" or margin.is_tabulated]
 
@@ -145,33 +144,22 @@ class JointEstimator(Estimator[JointDistribution]):
         is_plain = is_plain and data.gaps is None and not _with_intervals(model, data)
         return "hessian" if is_plain else "sandwich"
 
-    def equations(
-        self, estimate: Estimate, data: Observations, kind: str
-    ) -> tuple[Equations, Iterable[RankedSlot]]:
+    def equations(self, estimate: Estimate, data: Observations, kind: str) -> RankedEquations:
         model, ranks = estimate.model, self.method == "ranks"
         observed = copula_data(model.margins, data, ranks=ranks, copula=model.copula)
         if self.method == "mle":
             likelihood = self.likelihood(model, data, estimate.fixed)
             equations = likelihood.equations(hessian=estimate.hessian)
         else:
-            fixed = estimate.fixed[model.submodel_spans[-1]]
-            second = self.of_copula(model.copula).likelihood(model.copula, observed, fixed)
-            equations = stagewise(
-                model, data, observed, second.equations(stepwise=True), ranks=ranks
-            )
-        ranked = (
-            j for j in self._ranked(model) if not are_intervals(model.margins[j], data.columns[j])
-        )
+            second = self.of_copula(model.copula)
+            # With the kind "ranks", the copula's equations come with their slopes in its data.
+            own = second.equations(_copula_estimate(estimate), observed, "ranks")[0]
+            equations = stagewise(model, data, observed, own, ranks)
+        intervals = list(map(are_intervals, model.margins, data.columns))
+        ranked = [j for j in self._ranked(model) if not intervals[j]]
         return equations, ranked_slots(observed, ranked)
 
-    def information(self, estimate: Estimate, data: Observations, kind: str) -> Information:
-        if kind == "hessian":
-            return super().information(estimate, data, kind)
-        (equations, ranked), copula = self.equations(estimate, data, kind), estimate.model.copula
-        meat = meat_of(equations, data, ranked, serial=copula.serial, weighted_ranks=True)
-        return Information(equations.bread, meat, self.method == "mle")
-
-    def row_counts(self, model: JointDistribution, data: Observations) -> list[tuple[Any, int]]:
+    def row_counts(self, model: JointDistribution, data: Observations) -> RowCounts:
         if data.gaps is None:
             return super().row_counts(model, data)
         own = zip(model.margins, np.sum(~data.gaps, 0).tolist(), strict=True)
@@ -184,7 +172,7 @@ class JointEstimator(Estimator[JointDistribution]):
 
     def unmeasurable(self, model: JointDistribution) -> np.ndarray:
         own = map(MarginEstimator().unmeasurable, model.margins)
-        return np.concatenate([*own, super().unmeasurable(model.copula)])
+        return np.concatenate([*own, np.zeros(len(model.copula.flat_domains), bool)])
 
 
 def _with_intervals(model: JointDistribution, sample: Observations) -> list[str]:
@@ -198,15 +186,19 @@ def require_identified(copula: AbstractModel, sample: Observations) -> None:
     estimator = estimator_for(copula)
     for j in () if estimator.takes_gaps else sample.censored_columns:
         raise ValueError(
-            f"{sample.columns[j].label} has censored values, to which a {copula.family_label} cannot "
-            "be fitted. Use a VineCopula."
+            f"{sample.columns[j].label} has censored values, to which a {copula.family_label} "
+            "cannot be fitted. Use a VineCopula."
         )
     require_seen_together(sample.gaps, sample.names, estimator.joined_pairs(copula))
 
 
+def _copula_estimate(joint: Estimate[JointDistribution]) -> Estimate:
+    return Estimate(joint.model.copula, np.nan, (), joint.fixed[joint.model.submodel_spans[-1]])
+
+
 def second_stage(joint: Inference) -> Inference:
     """The fit of the copula to ranks, which does not depend on the margins' parameters."""
-    model, last = joint.model, joint.model.submodel_spans[-1]
+    model = joint.model
     if labels := _with_intervals(model, joint.data):
         raise ValueError(
             f"{labels[0]} has heavy ties, so its residuals are intervals, and have no ranks for "
@@ -214,5 +206,5 @@ def second_stage(joint: Inference) -> Inference:
         )
     with jax.enable_x64():
         ranks = copula_data(model.margins, joint.data, ranks=True, copula=model.copula)
-    estimator = JointEstimator(max_steps=joint.estimator.max_steps).of_copula(model.copula)
-    return Inference(estimator, Estimate(model.copula, np.nan, (), joint.fixed[last]), ranks)
+    estimator = estimator_for(model.copula, None, joint.estimator.max_steps)
+    return Inference(estimator, _copula_estimate(joint.estimate), ranks)

@@ -5,6 +5,7 @@ logit. So the vine's sparse Hessian and scores serve the whole model. A row with
 terms of those margins and edges whose variables it has.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -21,16 +22,19 @@ from jaxvine.engine import curvature
 from jaxvine.engine.curvature import Blocks
 from jaxvine.engine.expansion import Expansion, Local, row_blocks
 from jaxvine.fitting.autodiff import AutodiffLikelihood
-from jaxvine.fitting.likelihood import Equations, SparseLikelihood
+from jaxvine.fitting.likelihood import Equations, SparseLikelihood, input_slopes
 from jaxvine.fitting.margins.coarseness import are_intervals, coarse_tie, describe_tie, varies
 from jaxvine.fitting.margins.terms import cell_ends, log_terms, on_column
 from jaxvine.fitting.sandwich import slots
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.copulas import as_vine
 from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.logits import negligible
+
+Margins = Sequence[AbstractMargin]
 
 _NO_SLOT = -1
 
@@ -71,11 +75,7 @@ def _cdf_logits(margin: AbstractMargin, column: Column) -> np.ndarray:
 
 
 def copula_data(
-    margins: Sequence[AbstractMargin],
-    sample: Observations,
-    *,
-    ranks: bool,
-    copula: AbstractModel | None = None,
+    margins: Margins, sample: Observations, *, ranks: bool, copula: AbstractModel | None = None
 ) -> Observations:
     """The margins' cdfs or else ranks (of residuals), with any covariates of the `copula`.
 
@@ -97,16 +97,12 @@ def copula_data(
         return logits, has_cells or column.sides is not None
 
     columns, has_cells = zip(*map(of_column, margins, sample.columns), strict=True)
-    logits = np.array(columns)
     given = own_covariates(copula, sample.covariate_names, sample.covariates)
-    return observations(logits, has_cells, sample, given)
+    return dataclasses.replace(observations(np.array(columns), has_cells, sample), covariates=given)
 
 
 def observations(
-    logits: np.ndarray,
-    discrete: tuple[bool, ...],
-    sample: Observations,
-    covariates: tuple[np.ndarray, ...] = (),
+    logits: np.ndarray, discrete: tuple[bool, ...], sample: Observations
 ) -> Observations:
     """Copula data from the logits `(dim, 2, rows)` of upper and lower ends."""
     ends = expit(logits).transpose(1, 2, 0)
@@ -114,7 +110,7 @@ def observations(
     u = np.clip((upper + lower) / 2, np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
     cells = Cells(upper, lower, discrete, sample.names, sample.sides) if any(discrete) else None
     known = logits if any(discrete) else np.ascontiguousarray(logits[:, 0])
-    return Observations(u, sample.weights, sample.names, False, cells, known, covariates)
+    return Observations(u, sample.weights, sample.names, False, cells, known)
 
 
 def _by_block(
@@ -143,30 +139,29 @@ def _margin_edge(
     gradient, hessian = own.gradient, own.hessian
     jacobian = np.zeros((len(outputs), 1 + len(gradient), len(own.value)))
     for k, (slot, output) in enumerate(outputs.items()):
-        jacobian[k, 1:], adjoint = output.gradient, adjoints.get(slot, 0.0)
+        jacobian[k, 1:], adjoint = output.gradient, adjoints[slot]
         gradient, hessian = gradient + adjoint * output.gradient, hessian + adjoint * output.hessian
     port, rows = (1, 0), (0, 0)
     gradient, hessian = np.pad(gradient, (port, rows)), np.pad(hessian, (port, port, rows))
     return Local([_NO_SLOT], list(outputs), span, jacobian, gradient, hessian)
 
 
-class JointLikelihood(SparseLikelihood):
-    """That of margins and a vine."""
+class JointLikelihood(SparseLikelihood[JointDistribution]):
+    """The likelihood of margins and a vine."""
 
     def expansions(self, model: JointDistribution, stepwise: bool) -> Blocks:
         *spans, last = model.submodel_spans
-        vine, data = model.copula.arrays, copula_data(model.margins, self.data, ranks=False)
+        vine, data = (
+            as_vine(model.copula).arrays,
+            copula_data(model.margins, self.data, ranks=False),
+        )
         blocks = list(row_blocks(vine, len(data.values)))
         pairs = list(zip(model.margins, self.data.columns, strict=True))
         densities = [_by_block(log_terms, *pair, blocks) for pair in pairs]
         logits = [_by_block(cell_ends, *pair, blocks) for pair in pairs]
         inputs = {slot for j in range(model.dim) for slot in slots(data, j)}
         for block, copula in curvature.expansions(vine, data.logits, data.gaps):
-            total, adjoints, edges = copula.log_density, dict[int, np.ndarray](), []
-            for edge in copula.edges:
-                for slot, slope in zip(edge.reads, edge.gradient, strict=False):
-                    if slot in inputs:
-                        adjoints[slot] = adjoints.get(slot, 0.0) + slope
+            total, adjoints, edges = copula.log_density, input_slopes(copula, inputs), []
             for j, span in enumerate(spans):
                 own = next(densities[j])
                 total = total + own.value
@@ -179,8 +174,8 @@ class JointLikelihood(SparseLikelihood):
             yield block, Expansion(total, edges)
 
 
-class JointAutodiffLikelihood(AutodiffLikelihood):
-    """That of margins and any other copula."""
+class JointAutodiffLikelihood(AutodiffLikelihood[JointDistribution]):
+    """The likelihood of margins and a copula that is no vine."""
 
     def equations(self, **options: Any) -> Equations:
         found = super().equations(**options)
@@ -196,12 +191,7 @@ class JointAutodiffLikelihood(AutodiffLikelihood):
 
 
 def stagewise(
-    model: JointDistribution,
-    sample: Observations,
-    data: Observations,
-    copula: Equations,
-    *,
-    ranks: bool,
+    model: JointDistribution, raw: Observations, data: Observations, copula: Equations, ranks: bool
 ) -> Equations:
     """Each margin's own equations, and then those of the `copula` on `data`.
 
@@ -213,26 +203,21 @@ def stagewise(
     parameters.
     """
     *spans, last = model.submodel_spans
-    bread, scores = np.zeros((last.stop, last.stop)), np.empty((last.stop, sample.count))
+    bread, scores = np.zeros((last.stop, last.stop)), np.empty((last.stop, raw.count))
     bread[last, last], scores[last] = copula.bread, np.hstack(list(copula.scores))
 
     def slopes(slot: int) -> tuple[np.ndarray, Numbers]:
         affected, by_logit = copula.slopes(slot)
         return affected + last.start, by_logit
 
-    for j, (margin, column, span) in enumerate(
-        zip(model.margins, sample.columns, spans, strict=True)
-    ):
+    for j, (margin, column, span) in enumerate(zip(model.margins, raw.columns, spans, strict=True)):
         if span.start == span.stop:
             continue
         own = log_terms(margin, column, jets=True)
-        bread[span, span], scores[span] = -own.hessian @ sample.weights, own.gradient
-        ends = (
-            ()
-            if ranks and not are_intervals(margin, column)
-            else cell_ends(margin, column, jets=True)
-        )
-        for slot, end in zip(slots(data, j), ends, strict=False):
+        bread[span, span], scores[span] = -own.hessian @ raw.weights, own.gradient
+        if ranks and not are_intervals(margin, column):
+            continue
+        for slot, end in zip(slots(data, j), cell_ends(margin, column, jets=True), strict=False):
             affected, by_logit = slopes(slot)
             bread[affected, span] -= by_logit @ end.gradient.T
     return Equations(bread, [scores], slopes)

@@ -27,11 +27,7 @@ class RawTable(NamedTuple):
 
 
 def read_raw(
-    given: FitInput,
-    model: AbstractModel | None,
-    *,
-    margins: object = None,
-    takes_gaps: bool = False,
+    given: FitInput, model: AbstractModel | None, margins: object = None, takes_gaps: bool = False
 ) -> RawTable:
     """The columns that a joint distribution or a copula has; without a model, all of them.
 

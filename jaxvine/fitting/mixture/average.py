@@ -1,8 +1,8 @@
 """The average, with equal weights, of vines that were each fitted to all the data."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -10,20 +10,19 @@ from scipy.linalg import block_diag
 
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
-from jaxvine.fitting.estimator import Estimator
-from jaxvine.fitting.likelihood import Equations, Likelihood
-from jaxvine.fitting.mixture.likelihood import MixtureLikelihood, component_log_densities
+from jaxvine.fitting.estimator import RowCounts
+from jaxvine.fitting.likelihood import Equations
+from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.result import FitResult, fit_result
-from jaxvine.fitting.sandwich import RankedSlot, ranked_slots
-from jaxvine.fitting.vine import VineEstimator, VineLikelihood
+from jaxvine.fitting.sandwich import RankedEquations, ranked_slots
+from jaxvine.fitting.vine import VineEstimator, VineLikelihood, on_censoring, on_pairwise
 from jaxvine.models.mixture.model import Mixture
-from jaxvine.models.mixture.weights import bayes_rule
 
 _EACH = VineEstimator("sequential")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class AverageEstimator(Estimator[Mixture]):
+class AverageEstimator(MixtureEstimator):
     """Each component solves its own equations, tree by tree. The weights stay as they are."""
 
     method: str = "sequential"
@@ -36,9 +35,6 @@ class AverageEstimator(Estimator[Mixture]):
         parts = zip(model.components, model.submodel_spans, strict=True)
         return _averaged([_EACH(vine, data, fixed[span]) for vine, span in parts], data)
 
-    def likelihood(self, model: Mixture, data: Observations, fixed: np.ndarray) -> Likelihood:
-        return MixtureLikelihood(model, data, fixed)
-
     def is_stepwise(self, model: Mixture) -> bool:
         return True
 
@@ -46,40 +42,35 @@ class AverageEstimator(Estimator[Mixture]):
         # The estimate is no maximum of the mixture's likelihood, whose Hessian so says nothing.
         return {kind: label for kind, label in super().kinds(model).items() if kind != "hessian"}
 
-    def equations(
-        self, estimate: Estimate, data: Observations, kind: str
-    ) -> tuple[Equations, Iterable[RankedSlot]]:
-        """Those of all components, stacked, so that the meat holds their covariances."""
+    def equations(self, estimate: Estimate, data: Observations, kind: str) -> RankedEquations:
+        """The components' equations are stacked, so that the meat holds their covariances."""
         model, spans = estimate.model, estimate.model.submodel_spans
         parts = [
             VineLikelihood(vine, data, estimate.fixed[span]).equations(stepwise=True)
             for vine, span in zip(model.components, spans, strict=True)
         ]
         # The weights are held, so their equations are zeros.
-        idle = len(spans) - 1
-        bread = block_diag(*(part.bread for part in parts), np.zeros((idle, idle)))
-        scores = [
-            *(np.hstack(list(part.scores)) for part in parts),
-            np.zeros((idle, len(data.values))),
-        ]
+        idle = (0, len(spans) - 1)
+        bread = np.pad(block_diag(*(part.bread for part in parts)), idle)
+        scores = np.concatenate([np.hstack(list(part.scores)) for part in parts])
 
         def slopes(slot: int) -> tuple[np.ndarray, np.ndarray]:
             affected, by_logit = zip(*(part.slopes(slot) for part in parts), strict=True)
             places = [own + span.start for own, span in zip(affected, spans, strict=True)]
             return np.concatenate(places), np.concatenate(by_logit)
 
-        ranked = list(ranked_slots(data, range(model.dim))) if kind == "ranks" else []
-        return Equations(bread, [np.concatenate(scores)], slopes), ranked
+        ranked = ranked_slots(data, range(model.dim) if kind == "ranks" else ())
+        return Equations(bread, [np.pad(scores, (idle, (0, 0)))], slopes), ranked
 
-    def row_counts(self, model: Mixture, data: Observations) -> list[tuple[Any, int]]:
+    def row_counts(self, model: Mixture, data: Observations) -> RowCounts:
         return [count for vine in model.components for count in _EACH.row_counts(vine, data)]
 
     def remarks(self, model: Mixture, data: Observations) -> tuple[str, ...]:
-        own = [remark for vine in model.components for remark in _EACH.remarks(vine, data)]
-        if len(model.components) == 1:
-            return tuple(own)
-        # The first remark of each kind is enough; those of a kind share their first letters.
-        remarks = list({remark[:9]: remark for remark in reversed(own)}.values())[::-1]
+        vines = model.components
+        censoring = [own for vine in vines for own in on_censoring(vine, data.censored_columns)]
+        remarks = [*on_pairwise(vines[0], data), *censoring[:1]]
+        if len(vines) == 1:
+            return tuple(remarks)
         remarks.append(
             "The AIC and BIC of an average count the parameters of every component, which "
             "overstates its cost. Compare it with other models by the likelihood of held-out rows."
@@ -95,13 +86,11 @@ class AverageEstimator(Estimator[Mixture]):
 
 def _averaged(estimates: Sequence[Estimate], data: Observations) -> Estimate:
     model = Mixture([estimate.model for estimate in estimates])
-    with np.errstate(all="ignore"):
-        logs = bayes_rule(model.shares, component_log_densities(model, data))[0]
     failures = tuple(
         f"Component {k}: {failure}" for k, own in enumerate(estimates) for failure in own.failures
     )
     fixed = np.concatenate([*(own.fixed for own in estimates), np.ones(len(estimates) - 1, bool)])
-    return Estimate(model, float(logs @ data.weights), failures, fixed)
+    return Estimate(model, AverageEstimator().expectation(model, data)[0], failures, fixed)
 
 
 def average_result(
@@ -109,11 +98,8 @@ def average_result(
 ) -> FitResult:
     """The result whose model is the mixture of these vines, with equal and fixed weights.
 
-    Args:
-        estimates: Vines that were each fitted to `data`, tree by tree.
-        data: The rows. Where they have gaps, a component's density is that of its pairwise
-            likelihood: the product over the edges whose variables the row has.
-        notes: Further notes for the result.
+    Each was fitted to `data`, tree by tree. Where those have gaps, a component's density is that of
+    its pairwise likelihood: the product over the edges whose variables the row has.
     """
     with jax.enable_x64():
         return fit_result(AverageEstimator(), _averaged(estimates, data), data, notes)

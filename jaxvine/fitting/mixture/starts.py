@@ -6,6 +6,7 @@ Those cost next to nothing, and tell clusters apart by their places or by their 
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.random import Generator
 from scipy.special import logsumexp, ndtri
 
 from jaxvine.data.observations import Observations
@@ -18,7 +19,7 @@ _SAME = 0.02
 
 
 def first_memberships(
-    generator: np.random.Generator, data: Observations, components: int, starts: int
+    generator: Generator, data: Observations, components: int, starts: int
 ) -> Iterator[np.ndarray]:
     """Up to `starts` different arrays `(rows, components)`.
 
@@ -38,13 +39,10 @@ def first_memberships(
     for index in range(starts):
         points, is_centred = views[index % 2]
         points = (points - points.mean(0)) / points.std(0)
-        tries = [
-            _normal_mixture(points, data.weights, own, is_centred)
-            for own in (
-                _seeded(generator, points, data.weights, components, is_centred)
-                for _ in range(_TRIES if index < 2 else 1)
-            )
-        ]
+        tries = []
+        for _ in range(_TRIES if index < 2 else 1):
+            seeded = _seeded(generator, points, data.weights, components, is_centred)
+            tries.append(_normal_mixture(points, data.weights, seeded, is_centred))
         best = max(tries, key=lambda pair: pair[0])[1]
         if all(np.abs(matched(best, old) - old).sum(1).mean() / 2 > _SAME for old in found):
             found.append(best)
@@ -59,11 +57,7 @@ def matched(memberships: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def _seeded(
-    generator: np.random.Generator,
-    points: np.ndarray,
-    weights: np.ndarray,
-    components: int,
-    is_centred: bool,
+    generator: Generator, points: np.ndarray, weights: np.ndarray, components: int, is_centred: bool
 ) -> np.ndarray:
     """Each row goes to the nearest of some rows that lie far apart, as k-means++ seeds them.
 

@@ -1,7 +1,7 @@
 """Maximum likelihood for a mixture on the scale of the data."""
 
-import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -25,9 +25,8 @@ _SETTLED = 1e-4
 """EM for the shares of levels ends when the log-likelihood changes by less."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class TableMixtureEstimator(MixtureEstimator):
-    """Its components are joint distributions, margins, or users' models of raw data."""
+    """Estimates a mixture of joint distributions, of margins, or of users' models of raw data."""
 
     def observe(self, model: Mixture, given: FitInput) -> Observations:
         if not has_sparse_components(model):
@@ -56,7 +55,7 @@ class TableMixtureEstimator(MixtureEstimator):
         """The model in which each `Ordinal` has the frequencies among its component's rows."""
         weights = component_weights(self.expectation(model, data)[1], data)
 
-        def recounted(margin: AbstractMargin, column: Column) -> AbstractMargin:
+        def recounted(margin: Any, column: Column) -> AbstractMargin:
             if not margin.is_frequency_table:
                 return margin
             column = column.redistributed()

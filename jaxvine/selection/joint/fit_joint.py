@@ -3,23 +3,23 @@
 import operator
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxvine.data.censoring import Censored
-from jaxvine.data.column import Bounds
+from jaxvine.data.column import Bounds, Column
 from jaxvine.data.frames import Native
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.observations import Observations
-from jaxvine.data.options import checked_key, host_generator
+from jaxvine.data.options import host_generator
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, FitInput
 from jaxvine.fitting.imputation.censoring import conditions_on_censored
 from jaxvine.fitting.imputation.joint import JointEM, StagewiseEM, imputing
-from jaxvine.fitting.imputation.stochastic_em import Choose, require_untested
+from jaxvine.fitting.imputation.stochastic_em import Iterate, require_untested
 from jaxvine.fitting.joint.estimator import JointEstimator, require_identified
 from jaxvine.fitting.joint.likelihood import copula_data
 from jaxvine.fitting.joint.reading import read_raw
@@ -31,22 +31,12 @@ from jaxvine.model import AbstractModel
 from jaxvine.models.joint.model import checked_copula
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.reporting import progress_bar, warn
+from jaxvine.selection.constraints import Options
 from jaxvine.selection.criteria import Criterion
 from jaxvine.selection.families import families_by_tree
-from jaxvine.selection.joint.variables import (
-    Described,
-    Variable,
-    describe,
-    note_on,
-    warn_of_labels_like_codes,
-    with_all_levels,
-)
+from jaxvine.selection.joint.variables import Described, Variable, describe
 from jaxvine.selection.margins import automatic
-from jaxvine.selection.select import with_defaults
-from jaxvine.selection.task import SelectionTask
-
-Options = Mapping[str, Any]
-"""Keyword arguments of `select`."""
+from jaxvine.selection.select import selected_vine, with_defaults
 
 _PLAIN_MARGINS = {
     (-np.inf, np.inf): {"normal"},
@@ -58,21 +48,21 @@ _PLAIN_MARGINS = {
 
 @placed
 def fit_joint(
-    x: Any,
+    x: Native,
     *,
-    margins: Any = "auto",
-    types: Mapping[int | str, Any] | None = None,
+    margins: object = "auto",
+    types: Mapping[int | str, str | Sequence[object]] | None = None,
     discrete: Sequence[int | str] | None = None,
     bounds: Mapping[int | str, Bounds] | None = None,
     method: Literal["ranks", "ifm", "mle"] = "ranks",
     copula: AbstractModel | None = None,
-    weights: Any = None,
+    weights: Native = None,
     missing: Gaps = "raise",
     censored: Censored = None,
     key: Array | None = None,
     max_steps: int = 100,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> FitResult:
     """Choose and estimate margins and a vine copula for a table of raw data.
 
@@ -121,19 +111,25 @@ def fit_joint(
         >>> fit_joint(returns, margins="student_t", families=["gaussian"]).model.parameter_names[:3]
         ('loc[USD]', 'scale[USD]', 'df[USD]')
     """
+    # 1. Validate the options, before anything is fitted.
     estimator = JointEstimator(method, max_steps, progress)
-    copula = _checked_choice(copula, options)
+    selection = JointSelection(estimator, options, _checked_choice(copula, options), key)
+    # 2. Read the table.
     given = FitInput(x, weights, missing, censored, "x")
-    columns = read_raw(given, copula, margins=margins, takes_gaps=True)
-    table = describe(columns, margins=margins, types=types, discrete=discrete, bounds=bounds)
-    _require_usable(x, table, copula)
-    imputes = missing == "impute" and table.data.gaps is not None
-    return (_imputed if imputes else fit_described)(table, copula, estimator, options, key)
+    raw = read_raw(given, selection.copula, margins, takes_gaps=True)
+    # 3. Find the type of each column.
+    table = describe(raw, margins, types=types, discrete=discrete, bounds=bounds)
+    table.warn_of_labels_like_codes(x[0] if raw.data.covariates else x)
+    # 4. Choose and estimate the margins, and then the copula.
+    imputes = missing == "impute" and raw.data.gaps is not None
+    last, found = selection.run(table, imputes)
+    # 5. Say what was chosen.
+    return fit_result(last, found, table.data, table.notes_on(found.model))
 
 
 def _checked_choice(copula: AbstractModel | None, options: Options) -> AbstractModel | None:
     """The validated `copula`, or else the options for selecting one."""
-    families_by_tree(with_defaults(options, "fit_joint")["families"])  # before any margin is fitted
+    families_by_tree(with_defaults(options, "fit_joint")["families"])
     if copula is None:
         return None
     copula = checked_copula(copula)
@@ -143,112 +139,97 @@ def _checked_choice(copula: AbstractModel | None, options: Options) -> AbstractM
     return copula
 
 
-def _require_usable(x: Native, table: Described, copula: AbstractModel | None) -> None:
-    """Warn of labels that look like codes, and raise if the copula cannot take these rows."""
-    warn_of_labels_like_codes(x[0] if table.covariates else x, table)
-    if copula is not None:
-        require_identified(copula, table.data)
-        for variable in table.variables:
-            choice.require_unbroken(copula, variable.column, table.rows)
+class JointSelection(NamedTuple):
+    """How margins are chosen for a table, and a vine by these `options` if there is no `copula`."""
 
+    estimator: JointEstimator
+    options: Options
+    copula: AbstractModel | None = None
+    key: Array | None = None
 
-def fit_described(
-    table: Described,
-    copula: AbstractModel | None,
-    estimator: JointEstimator,
-    options: Options,
-    key: Array | None = None,
-) -> FitResult:
-    """`fit_joint`, for validated arguments."""
-    sample, first = table.data, estimator
-    if sample.censored_columns:
-        first, options = StagewiseEM.around(estimator, key, sample), {**options, "key": key}
-    last: Estimator = estimator
-    with jax.enable_x64():
-        found, notes = chosen(table, copula, first, options)
-        if conditions_on_censored(found.model, sample):
-            last = imputing(estimator, key, sample)
-        if isinstance(last, JointEM):
-            generator = host_generator(checked_key(key))
-            found = last.converged(found.model, sample, found.fixed, generator)
-    notes += tuple(map(note_on, table.variables, found.model.margins))
-    return fit_result(last, found, sample, notes)
-
-
-def chosen(
-    table: Described,
-    copula: AbstractModel | None,
-    estimator: JointEstimator,
-    options: Options,
-    share: float = 1.0,
-    completed: Observations | None = None,
-) -> tuple[Estimate, tuple[str, ...]]:
-    """Choose the margins and then the copula, and give the estimate with notes on it.
-
-    For a component of a mixture, criteria count only its `share` of the log-likelihood. The
-    copula is fitted to the `completed` rows, if draws have replaced the bounds in those.
-    """
-    criterion = "bic" if options.get("criterion") in ("bic", "mbicv") else "aic"
-    sample = table.data if completed is None else completed
-    selector = choice.Selector(criterion, estimator.max_steps, "margins", share)
-    fits, doubts = _fit_margins(table, selector, estimator.progress)
-    margins = [fit.margin for fit in fits]
-    if copula is None:
-        data = copula_data(margins, sample, ranks=estimator.method != "ifm")
-        data = data if share == 1 else data.with_weights(share * data.weights)
-        arguments = with_defaults({**options, "progress": estimator.progress}, "fit_joint")
-        _, second, notes = SelectionTask.of(data, **arguments).run()
-    else:
-        fixed = np.zeros(len(copula.flat_domains), bool)
-        second, notes = estimator.given_margins(margins, sample, copula, fixed), ()
-    schema = table.schema.having([variable.coding for variable in table.variables])
-    return estimator.joined(fits, sample, second, schema), notes + doubts
-
-
-def _imputed(
-    table: Described,
-    copula: AbstractModel | None,
-    estimator: JointEstimator,
-    options: Options,
-    key: Array | None,
-) -> FitResult:
-    """`fit_described` by stochastic EM. Models are chosen from ranks, which is quickest."""
-    sample = table.data
-    require_untested(options.get("independence_level"), sample)
-    imputer = JointEM.around(estimator, key, sample)
-    quick = JointEstimator("ifm" if estimator.method == "ifm" else "ranks", estimator.max_steps)
+    def run(self, table: Described, imputes: bool = False) -> tuple[Estimator, Estimate]:
+        """The estimate, and the estimator that it comes from."""
+        sample, staged = table.data, self
+        if self.copula is not None:
+            require_identified(self.copula, sample)
+            for column in sample.columns:
+                choice.require_unbroken(self.copula, column, table.rows)
+        with jax.enable_x64():
+            if imputes:
+                return self._imputed(table)
+            if sample.censored_columns:
+                stagewise = StagewiseEM.around(self.estimator, self.key, sample)
+                staged = self._replace(estimator=stagewise)
+            found = staged.choose(table)
+            if not conditions_on_censored(found.model, sample):
+                return self.estimator, found
+            last = imputing(self.estimator, self.key, sample)
+            if isinstance(last, JointEM):
+                first = Iterate(found.model, sample, found.fixed)
+                found = last.converged(first, host_generator(last.key))._replace(notes=found.notes)
+            return last, found
 
     def choose(
-        rows: Observations, given: Any = copula, wanted: Described = table, **changes: Any
-    ) -> tuple[Estimate, Any]:
-        # Margins are chosen from the bounds, since draws behind them would confirm their own tails.
-        columns = [
-            own
-            if seen.sides is None
-            else own._replace(x=np.where(seen.sides != 0, seen.x, own.x), sides=seen.sides)
-            for own, seen in zip(rows.columns, sample.columns, strict=True)
-        ]
-        bounded = wanted.with_data(rows.with_columns(columns))
-        return chosen(bounded, given, quick, {**options, **changes}, completed=rows)
+        self, table: Described, share: float = 1.0, completed: Observations | None = None
+    ) -> Estimate:
+        """Choose the margins and then the copula, under `jax.enable_x64()`.
 
-    # Only a vine can be fitted pairwise, so one of those makes the first draws.
-    simple = table._replace(variables=list(map(_with_plain_margin, table.variables)))
-    gaussian = partial(choose, given=None, wanted=simple, families=["gaussian"])
-    starts: list[Choose] = [choose, gaussian]
-    families = families_by_tree(options.get("families", "classic")).values()
-    plain = gaussian if copula is None and all(Gaussian in own for own in families) else None
-    if copula is not None:
-        own = getattr(copula, "structure", "rvine")
-        starts = [partial(gaussian, structure=own)]
-    price = Criterion(options.get("criterion", "aic"), sample.count).price_per_parameter
-    with jax.enable_x64():
-        found, notes = imputer.selected(starts, choose, sample, price, plain=plain)
-        margins = tuple(map(with_all_levels, found.model.margins, table.variables))
+        For a component of a mixture, criteria count only its `share` of the log-likelihood. The
+        copula is fitted to the `completed` rows, if draws have replaced the bounds in those.
+        """
+        estimator, options, copula, key = self
+        criterion = "bic" if options.get("criterion") in ("bic", "mbicv") else "aic"
+        sample = table.data if completed is None else completed
+        selector = choice.Selector(criterion, estimator.max_steps, "margins", share)
+        fits, doubts = _fit_margins(table, selector, estimator.progress)
+        margins = [fit.margin for fit in fits]
+        if copula is None:
+            data = copula_data(margins, sample, ranks=estimator.method != "ifm")
+            data = data if share == 1 else data.with_weights(share * data.weights)
+            second = selected_vine(data, {**options, "key": key, "progress": estimator.progress})
+        else:
+            fixed = np.zeros(len(copula.flat_domains), bool)
+            second = estimator.given_margins(margins, sample, copula, fixed)
+        schema = table.schema.having([variable.coding for variable in table.variables])
+        return estimator.joined(fits, sample, second, schema)._replace(notes=second.notes + doubts)
+
+    def _imputed(self, table: Described) -> tuple[Estimator, Estimate]:
+        """Selection by stochastic EM. Models are chosen from ranks, which is quickest."""
+        estimator, options, copula, key = self
+        sample = table.data
+        require_untested(options.get("independence_level"), sample)
+        imputer = JointEM.around(estimator, key, sample)
+        quick = JointEstimator("ifm" if estimator.method == "ifm" else "ranks", estimator.max_steps)
+
+        def choose(selection: JointSelection, wanted: Described, rows: Observations) -> Estimate:
+            # Margins are chosen from the bounds, since draws would confirm their own tails.
+            bounded = rows.with_columns(list(map(_with_bounds, rows.columns, sample.columns)))
+            return selection.choose(wanted.with_data(bounded), completed=rows)
+
+        # Only a vine can be fitted pairwise, so one of those makes the first draws.
+        simple = table._replace(variables=list(map(_with_plain_margin, table.variables)))
+        changed = {**options, "families": ["gaussian"]}
+        if copula is not None:
+            changed["structure"] = getattr(copula, "structure", "rvine")
+        gaussian = partial(choose, JointSelection(quick, changed), simple)
+        full = partial(choose, JointSelection(quick, options, copula), table)
+        starts = [full, gaussian] if copula is None else [gaussian]
+        families = families_by_tree(options.get("families", "classic")).values()
+        plain = gaussian if copula is None and all(Gaussian in own for own in families) else None
+        price = Criterion(options.get("criterion", "aic"), sample.count).price_per_parameter
+        found = imputer.selected(starts, full, sample, price, plain=plain)
+        margins = tuple(map(Variable.with_all_levels, table.variables, found.model.margins))
         if any(map(operator.is_not, margins, found.model.margins)):
-            model = found.model.with_fields(margins=margins)
-            found = found._replace(model=model, loglik=imputer.observed_loglik(model, sample, None))
-    notes += tuple(map(note_on, table.variables, margins))
-    return fit_result(imputer, found, sample, notes)
+            final = Iterate(found.model.with_fields(margins=margins), sample, found.fixed)
+            found = found._replace(model=final.model, loglik=imputer.observed_loglik(final))
+        return imputer, found
+
+
+def _with_bounds(filled: Column, seen: Column) -> Column:
+    """A column of draws, with the bounds of the data in the place of the draws behind them."""
+    if seen.sides is None:
+        return filled
+    return filled._replace(x=np.where(seen.sides != 0, seen.x, filled.x), sides=seen.sides)
 
 
 def _with_plain_margin(variable: Variable) -> Variable:
@@ -261,12 +242,9 @@ def _with_plain_margin(variable: Variable) -> Variable:
     if not is_free or variable.column_type.kind != "continuous" or column is variable.column:
         return variable
     lower, upper = column.support()
-    families = (
-        _PLAIN_MARGINS.get((lower, upper))
-        if lower < column.x.min() and column.x.max() < upper
-        else None
-    )
-    return variable._replace(wanted=families or variable.wanted)
+    if not (lower < column.x.min() and column.x.max() < upper):
+        return variable
+    return variable._replace(wanted=_PLAIN_MARGINS.get((lower, upper), variable.wanted))
 
 
 def _fit_margins(
@@ -281,7 +259,7 @@ def _fit_margins(
             if variable.is_declared:
                 choice.require_discrete(fit, column)
             choice.require_unbroken(fit.margin, variable.column, table.rows)
-            fits.append(fit._replace(margin=with_all_levels(fit.margin, variable)))
+            fits.append(fit._replace(margin=variable.with_all_levels(fit.margin)))
             doubts += (own := choice.doubts_on(fit.margin, column))
             if own and choice.is_group(variable.wanted):
                 warn(own[0])

@@ -18,7 +18,6 @@ def best_orders(
 
     Args:
         x: The table, with codes from 0 in those columns. A gap counts as the column's average.
-        weights: The weights of the rows.
         sizes: The number of levels of each such column.
         target: If given, the one column whose dependence matters.
     """
@@ -39,14 +38,12 @@ def best_orders(
     blocks, orders = [features(j) for j in range(x.shape[1])], {}
     for j, size in sizes.items():
         others = [block for k, block in enumerate(blocks) if k != j and target in (None, j, k)]
-        shares = (root[:, 0] ** 2) @ blocks[j]
         if not others:
             orders[j] = np.arange(size)
             continue
-        means = (
-            (root * blocks[j]).T @ whitened(np.hstack(others)) / np.sqrt(shares + 1e-300)[:, None]
-        )
-        scores = np.linalg.svd(means, full_matrices=False)[0][:, 0] / np.sqrt(shares + 1e-300)
+        scale = np.sqrt((root[:, 0] ** 2) @ blocks[j] + 1e-300)  # the root of each level's share
+        means = (root * blocks[j]).T @ whitened(np.hstack(others)) / scale[:, None]
+        scores = np.linalg.svd(means, full_matrices=False)[0][:, 0] / scale
         order = np.argsort(scores, kind="stable")
         # A singular vector has no sign, so one of the two directions is fixed.
         orders[j] = order if order[0] < order[-1] else order[::-1]

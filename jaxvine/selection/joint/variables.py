@@ -8,6 +8,7 @@ import numpy as np
 from jaxvine.core.covariates import own_covariates
 from jaxvine.data.codings import Coding, Schema
 from jaxvine.data.column import Column
+from jaxvine.data.frames import Native
 from jaxvine.data.grids import grid_of
 from jaxvine.data.labels import UNKNOWN, are_identifiers, plain_label, sorted_levels
 from jaxvine.data.matching import Names, in_order, variable_indices
@@ -20,6 +21,7 @@ from jaxvine.fitting.margins.coarseness import coarse_tie
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.ordinal import Ordinal
 from jaxvine.models.joint.codes import AS_LABELS
+from jaxvine.models.joint.model import JointDistribution
 from jaxvine.reporting import warn
 from jaxvine.selection.joint.ordering import best_orders
 from jaxvine.selection.margins.recognition import ColumnType, Kind, recognise, recognise_ties
@@ -30,8 +32,6 @@ class Variable(NamedTuple):
 
     Attributes:
         column: Its numbers, or the codes of its labels, with any gaps.
-        column_type: Its kind, grid and atoms.
-        coding: What the numbers stand for.
         wanted: The user's choice of margins.
         is_declared: Whether the user has called it discrete.
     """
@@ -39,8 +39,18 @@ class Variable(NamedTuple):
     column: Column
     column_type: ColumnType
     coding: Coding
-    wanted: Any
+    wanted: object
     is_declared: bool
+
+    def with_all_levels(self, margin: Any) -> AbstractMargin:
+        """Labels that the table's type has, but none of its rows, share half a row between them."""
+        size = len(self.coding.levels or ())
+        if not margin.is_frequency_table or len(margin.levels) >= size:
+            return margin
+        counts, rows = np.zeros(size), len(self.column.present().x)
+        counts[np.asarray(margin.levels, int)] = rows * np.asarray(margin.probabilities)
+        counts[counts == 0] = 0.5 / np.sum(counts == 0)
+        return Ordinal(np.arange(size), counts / counts.sum())
 
 
 class Described(NamedTuple):
@@ -63,14 +73,34 @@ class Described(NamedTuple):
         pairs = zip(self.variables, sample.columns, strict=True)
         return self._replace(variables=[v._replace(column=column) for v, column in pairs])
 
+    def notes_on(self, model: JointDistribution) -> tuple[str, ...]:
+        """A line on each column's type, bounds and margin."""
+        return tuple(map(_note_on, self.variables, model.margins))
+
+    def warn_of_labels_like_codes(self, x: Native) -> None:
+        """Warn if the model would read the labels in `x` as the codes of other labels.
+
+        Nothing later can tell: the rows would get the finite densities of other rows.
+        """
+        is_matrix = self.schema.library == "numpy" and getattr(x, "dtype", None) != np.dtype(object)
+        if self.schema.codings or not (is_matrix or isinstance(x, Table)):
+            return
+        for column, _, coding, *_ in self.variables:
+            levels = coding.levels or ()
+            if any(level != k and level in range(len(levels)) for k, level in enumerate(levels)):
+                warn(
+                    f"The labels {list(levels)} of {column.label} get the codes 0 to "
+                    f"{len(levels) - 1}, in that order. The model reads an array of floats, such "
+                    f"as x, as codes, and so would take one label for another. {AS_LABELS}"
+                )
+
 
 def describe(
     found: RawTable,
-    *,
-    margins: Any,
-    types: Any,
-    discrete: Any,
-    bounds: Any,
+    margins: object,
+    types: object = None,
+    discrete: Native = None,
+    bounds: object = None,
     target: int | None = None,
 ) -> Described:
     """Apply the options of `fit_joint` to the result of `read_raw`."""
@@ -85,20 +115,18 @@ def describe(
     # Naming columns of labels says nothing of those that hold numbers.
     recognises = discrete is None or (bool(declared) and declared <= labelled)
     for j, wanted in enumerate(_choices(margins, declared | typed, labelled, dim, names)):
-        if columns[j].is_constant:
-            variables.append(_constant(columns[j].bounded(limits.get(j)), schema[j]))
+        column = columns[j].bounded(limits.get(j))
+        if column.is_constant:
+            variables.append(_constant(column, schema[j]))
             continue
-        column, coding, kind = _labelled(
-            columns[j].bounded(limits.get(j)), schema[j], stated.get(j)
-        )
+        column, coding, kind = _labelled(column, schema[j], stated.get(j))
         if column.sides is not None and kind == "unordered":
             raise ValueError(
                 f"{column.label} is censored, but its levels have no order; list them in types."
             )
         family = choice.with_covariates(choice.listed(wanted))
-        column = column._replace(
-            covariates=own_covariates(family, sample.covariate_names, sample.covariates)
-        )
+        given = own_covariates(family, sample.covariate_names, sample.covariates)
+        column = column._replace(covariates=given)
         if kind is None and choice.is_group(wanted):
             kind = "discrete" if j in declared else None if recognises else "atoms"
         is_free = kind is None and not (choice.is_group(wanted) or coding.levels or j in declared)
@@ -121,9 +149,8 @@ def _constant(column: Column, coding: Coding) -> Variable:
 def _despite_ties(column: Column, coding: Coding, wanted: object, *, on_grid: bool) -> Variable:
     """A coarsely tied column, whose named family is rounded or given atoms if it has room."""
     forced = recognise_ties(column.present().exact(), on_grid=on_grid)
-    found = _variable(
-        column, coding, forced.kind, "auto" if forced.kind == "ordered" else wanted, False
-    )
+    wanted = "auto" if forced.kind == "ordered" else wanted
+    found = _variable(column, coding, forced.kind, wanted, False)
     return found._replace(
         column_type=found.column_type._replace(grid=forced.grid, is_forced=True),
         coding=found.coding._replace(is_guessed=forced.is_discrete),
@@ -131,13 +158,12 @@ def _despite_ties(column: Column, coding: Coding, wanted: object, *, on_grid: bo
 
 
 def _variable(
-    column: Column, coding: Coding, kind: Any, wanted: Any, is_declared: bool
+    column: Column, coding: Coding, kind: str | None, wanted: object, is_declared: bool
 ) -> Variable:
     """Recognise the column, unless its kind is known or a family has been named for it."""
     is_group = choice.is_group(wanted)
-    if coding.levels and not (
-        is_group or isinstance(wanted, Ordinal) or wanted in ("ordinal", Ordinal)
-    ):
+    takes_labels = is_group or getattr(wanted, "is_frequency_table", False) or wanted == "ordinal"
+    if coding.levels and not takes_labels:
         raise ValueError(f"{column.label} holds labels, so its margin cannot be {wanted!r}.")
     exact = column.present().exact()
     if kind is None and not is_group:
@@ -148,18 +174,13 @@ def _variable(
         column = column._replace(x=np.where(is_bound, column.x, nearest))
         column_type = recognise(exact := column.present().exact(), "rounded")
     is_guessed = kind is None and column_type.is_discrete and column_type.kind != "binary"
-    coding = _with_grid(coding._replace(is_guessed=is_guessed), column_type)
+    if not column_type.is_discrete and column_type.grid is not None:
+        coding = coding._replace(grid=column_type.grid)  # draws are rounded as the data were
+    coding = coding._replace(is_guessed=is_guessed)
     return Variable(column, column_type, coding, wanted, is_declared)
 
 
-def _with_grid(coding: Coding, column_type: ColumnType) -> Coding:
-    """Draws are rounded as the data were."""
-    if column_type.is_discrete or column_type.grid is None:
-        return coding
-    return coding._replace(grid=column_type.grid)
-
-
-def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Coding, Any]:
+def _labelled(column: Column, coding: Coding, stated: Native) -> tuple[Column, Coding, str | None]:
     """The column with the labels and the order that are `stated`, and its kind if that is known."""
     is_order = isinstance(stated, Sequence | np.ndarray) and not isinstance(stated, str)
     if not is_order and stated not in (None, *get_args(Kind)):
@@ -191,7 +212,7 @@ def _labelled(column: Column, coding: Coding, stated: Any) -> tuple[Column, Codi
     return column, coding, stated or ("binary" if len(coding.levels) == 2 else kind)
 
 
-def _reordered(column: Column, coding: Coding, levels: tuple[Any, ...]) -> tuple[Column, Coding]:
+def _reordered(column: Column, coding: Coding, levels: tuple[object, ...]) -> tuple[Column, Coding]:
     result = coding._replace(levels=levels)
     codes = result.codes(coding.entries(column.x))
     if UNKNOWN in codes or len(set(levels)) < len(levels):
@@ -205,12 +226,8 @@ def _reordered(column: Column, coding: Coding, levels: tuple[Any, ...]) -> tuple
 
 
 def _in_best_order(variables: list[Variable], target: int | None) -> list[Variable]:
-    sizes = {
-        j: len(v.coding.levels or ())
-        for j, v in enumerate(variables)
-        if v.column_type.kind == "unordered"
-    }
-    if sizes:
+    unordered = [j for j, own in enumerate(variables) if own.column_type.kind == "unordered"]
+    if sizes := {j: len(variables[j].coding.levels or ()) for j in unordered}:
         x, weights = np.stack([v.column.x for v in variables], 1), variables[0].column.weights
         for j, order in best_orders(x, weights, sizes, target).items():
             column, _, coding, *_ = variables[j]
@@ -219,39 +236,7 @@ def _in_best_order(variables: list[Variable], target: int | None) -> list[Variab
     return variables
 
 
-def warn_of_labels_like_codes(x: Any, table: Described) -> None:
-    """Warn if the model would read the labels in `x` as the codes of other labels.
-
-    Nothing later can tell: the rows would get the finite densities of other rows.
-    """
-    is_matrix = table.schema.library == "numpy" and getattr(x, "dtype", None) != np.dtype(object)
-    if table.schema.codings or not (is_matrix or isinstance(x, Table)):
-        return
-    for column, _, coding, *_ in table.variables:
-        levels = coding.levels or ()
-        if any(level != code and level in range(len(levels)) for code, level in enumerate(levels)):
-            warn(
-                f"The labels {list(levels)} of {column.label} get the codes 0 to "
-                f"{len(levels) - 1}, in that order. The model reads an array of floats, such as "
-                f"x, as codes, and so would take one label for another. {AS_LABELS}"
-            )
-
-
-def with_all_levels(margin: AbstractMargin, variable: Variable) -> AbstractMargin:
-    """Labels that the table's type has, but none of its rows, share half a row between them."""
-    size = len(variable.coding.levels or ())
-    if not margin.is_frequency_table or len(margin.levels) >= size:
-        return margin
-    counts = np.zeros(size)
-    counts[np.asarray(margin.levels, int)] = len(variable.column.present().x) * np.asarray(
-        margin.probabilities
-    )
-    counts[counts == 0] = 0.5 / np.sum(counts == 0)
-    return Ordinal(np.arange(size), counts / counts.sum())
-
-
-def note_on(variable: Variable, margin: AbstractMargin) -> str:
-    """A line on the column's type, bounds and margin."""
+def _note_on(variable: Variable, margin: AbstractMargin) -> str:
     column, coding = variable.column.present(), variable.coding
     kind, grid, *_ = variable.column_type
     label = column.label[0].upper() + column.label[1:]
@@ -267,9 +252,8 @@ def note_on(variable: Variable, margin: AbstractMargin) -> str:
     if kind == "count" and column.x.min() > 5 * column.deviation():
         words["count"] = "count, or whole numbers"
     lower, upper = (float(end) for end in margin.support_ends())
-    extent = (
-        "no bounds" if np.isinf([lower, upper]).all() else f"bounds ({lower:.15g}, {upper:.15g})"
-    )
+    is_unbounded = np.isinf([lower, upper]).all()
+    extent = "no bounds" if is_unbounded else f"bounds ({lower:.15g}, {upper:.15g})"
     if coding.levels is not None:
         shown = " < ".join(map(str, coding.levels[:12])) + " < ..." * (len(coding.levels) > 12)
         extent = f"levels {'taken as ' * (kind == 'unordered')}{shown}"
@@ -281,7 +265,7 @@ def note_on(variable: Variable, margin: AbstractMargin) -> str:
     return f"{label}: {words.get(kind, kind)}; {extent}; margin {margin!r}."
 
 
-def _declared(discrete: Any, dim: int, names: Names) -> list[int]:
+def _declared(discrete: Native, dim: int, names: Names) -> list[int]:
     if np.asarray(discrete).dtype == bool:
         if np.shape(discrete) != (dim,):
             raise ValueError(f"discrete must list columns, or {dim} Booleans; got {discrete!r}.")
@@ -289,15 +273,15 @@ def _declared(discrete: Any, dim: int, names: Names) -> list[int]:
     return variable_indices(() if discrete is None else discrete, dim, names, "discrete")
 
 
-def _by_column(table: Any, dim: int, names: Names, argument: str) -> dict[int, Any]:
+def _by_column(table: object, dim: int, names: Names, argument: str) -> dict[int, Any]:
     if not isinstance(table, Mapping):
         raise TypeError(f"{argument} must be a dict by column; got {table!r}.")
     return dict(zip(variable_indices(table, dim, names, argument), table.values(), strict=True))
 
 
 def _choices(
-    margins: Any, discrete: set[int], labelled: set[int], dim: int, names: Names
-) -> list[Any]:
+    margins: object, discrete: set[int], labelled: set[int], dim: int, names: Names
+) -> list[object]:
     if isinstance(margins, Mapping):
         chosen = _by_column(margins, dim, names, "margins")
         return [chosen.get(j, "auto") for j in range(dim)]

@@ -7,17 +7,25 @@ what was chosen, and the two take turns while the criterion improves.
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from jaxvine.data.frames import Native
+from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.joint.likelihood import copula_data
 from jaxvine.fitting.mixture.estimator import MixtureEstimator, component_weights
 from jaxvine.models.mixture.model import Mixture
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.reporting import show_step
-from jaxvine.selection.mixture.swaps import proposals, swapped
+from jaxvine.selection.constraints import Options
+from jaxvine.selection.families import families_by_tree
+from jaxvine.selection.select import selected_vine
 
+ChooseComponent = Callable[[np.ndarray], Estimate]
+"""Selects a component, given each row's weight times its membership."""
 Place = tuple[int, int]
 """A component, and an edge of its first tree."""
 
@@ -37,28 +45,21 @@ _IN_REACH = 20.0
 
 
 @dataclasses.dataclass(frozen=True)
-class Search:
+class MixtureSearch:
     """The search for the best mixture of some rows. Use it under `jax.enable_x64()`.
 
-    Attributes:
-        estimator: That of the mixtures.
-        data: The rows.
-        choose: Selects a component, given each row's weight times its membership.
-        criterion: `"aic"` or `"bic"`.
-        options: Those for `select`.
-        bar: A progress bar.
+    The `options` of `select` include the criterion, which is `"aic"` or `"bic"`.
     """
 
     estimator: MixtureEstimator
-    data: Any
-    choose: Callable[[np.ndarray], Estimate]
-    criterion: str
-    options: Mapping[str, Any]
-    bar: Any
+    data: Observations
+    choose: ChooseComponent
+    options: Options
+    bar: Native
 
     def score(self, estimate: Estimate) -> float:
         """The criterion; lower is better."""
-        price = 2 if self.criterion == "aic" else math.log(self.data.count)
+        price = 2 if self.options["criterion"] == "aic" else math.log(self.data.count)
         size = np.sum(~estimate.fixed) + estimate.model.nonparametric_df()
         return float(price * size - 2 * estimate.loglik)
 
@@ -94,7 +95,10 @@ class Search:
         return best
 
     def _with_other_families(self, best: Estimate) -> Estimate | None:
-        """A better maximum with other families in the first trees, if one is found."""
+        """A better maximum with other families in the first trees, if one is found.
+
+        Memberships favour the families that they came from, so EM keeps a poor first choice.
+        """
         found, runners_up = self._after_swaps(best)
         goal = False, self.score(best) - 1e-3
         if self.rank(found) < goal:
@@ -111,19 +115,50 @@ class Search:
         self, start: Estimate, kept: Place | None = None
     ) -> tuple[Estimate, dict[Place, Estimate]]:
         """The maximum after all swaps that gain at once, and for each edge the best other one."""
-        memberships = self.estimator.expectation(start.model, self.data)[1]
-        weights = component_weights(memberships, self.data)
         current, runners_up = start, dict[Place, Estimate]()
-        for swap in proposals(start.model, self.data, weights, self.options):
-            if (place := (swap.component, swap.edge)) == kept:
+        for place, pair in self._other_pairs(start.model):
+            if place == kept:
                 continue
-            trial = swapped(current, swap)
-            trial = trial._replace(loglik=self.estimator.expectation(trial.model, self.data)[0])
+            trial = self._swapped(current, place, pair)
             if self.score(trial) < self.score(current):
                 current = trial
             elif math.isfinite(trial.loglik):
                 runners_up[place] = min(runners_up.get(place, trial), trial, key=self.score)
         return start if current is start else self._maximum(current), runners_up
+
+    def _other_pairs(self, model: Mixture) -> Iterator[tuple[Place, AbstractPairCopula]]:
+        """Each other family on each edge of a first tree, fitted to its component's rows."""
+        data, families = self.data, families_by_tree(self.options.get("families", "classic"))[0]
+        kept = {name: own for name, own in self.options.items() if name in ("rotations", "max_df")}
+        kept |= {"truncation": 1, "criterion": "loglik", "progress": False}
+        weights = component_weights(self.estimator.expectation(model, data)[1], data)
+        for k, component in enumerate(model.components):
+            if not (vine := component.copula_part).edges:
+                continue
+            rows = data if vine is component else copula_data(component.margins, data, ranks=False)
+            for family in (family for family in families if family.domains):
+                options = kept | {"families": family, "structure": vine.structure}
+                found = selected_vine(rows.with_weights(weights[k]), options).model
+                rivals = dict(zip(found.edges, found.pairs[0], strict=True))
+                for index, pair in enumerate(vine.pairs[0]):
+                    rival = rivals[vine.edges[index]]
+                    if pair.domains and rival.domains and rival.family_label != pair.family_label:
+                        yield (k, index), rival
+
+    def _swapped(self, estimate: Estimate, place: Place, pair: AbstractPairCopula) -> Estimate:
+        """The estimate with another pair in one place."""
+        (k, edge), components = place, list(estimate.model.components)
+        old = components[k].copula_part
+        pairs = list(map(list, old.pairs))
+        pairs[0][edge] = pair
+        new = VineCopula(old.structure, pairs, old.names)
+        components[k] = new if old is components[k] else components[k].with_fields(copula=new)
+        # A component's parameters end with its vine's, and none of those is held.
+        end = estimate.model.submodel_spans[k].stop
+        before, after = estimate.fixed[: end - len(old.flat_domains)], estimate.fixed[end:]
+        fixed = np.concatenate([before, np.zeros(len(new.flat_domains), bool), after])
+        model = estimate.model.with_fields(components=tuple(components))
+        return Estimate(model, self.estimator.expectation(model, self.data)[0], (), fixed)
 
     def _maximum(self, start: Estimate) -> Estimate:
         found = self.estimator.local(start.model, self.data, start.fixed)
@@ -177,6 +212,6 @@ class Search:
         return best
 
 
-def _form(model: Mixture) -> list[Any]:
-    """Its structures and families."""
+def _form(model: Mixture) -> list[tuple[str, ...]]:
+    """The structures and families of a mixture."""
     return [block.place for block in model.summary_outline().blocks]

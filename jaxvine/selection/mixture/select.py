@@ -1,9 +1,8 @@
 """Finding clusters: a mixture of vines, or of joint distributions, from the data alone."""
 
-import inspect
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping
+from typing import Literal
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array
 from jaxvine.data.arrays import as_columns
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored
+from jaxvine.data.frames import Native
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
@@ -25,16 +25,15 @@ from jaxvine.fitting.joint.reading import read_raw
 from jaxvine.fitting.mixture.estimator import MixtureEstimator
 from jaxvine.fitting.mixture.starts import first_memberships
 from jaxvine.fitting.mixture.tables import TableMixtureEstimator
-from jaxvine.fitting.result import FitResult, fit_result, inference_of
+from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.kernels.placement import placed
 from jaxvine.reporting import FitWarning, progress_bar
+from jaxvine.selection.constraints import Options
 from jaxvine.selection.families import families_by_tree
-from jaxvine.selection.joint.fit_joint import chosen
-from jaxvine.selection.joint.variables import describe, warn_of_labels_like_codes
-from jaxvine.selection.mixture.em import Search
-from jaxvine.selection.select import select
-
-Choose = Callable[[np.ndarray], Estimate]
+from jaxvine.selection.joint.fit_joint import JointSelection
+from jaxvine.selection.joint.variables import describe
+from jaxvine.selection.mixture.em import ChooseComponent, MixtureSearch
+from jaxvine.selection.select import selected_vine, with_defaults
 
 _OF_COLUMNS = ("types", "discrete", "bounds")
 _FEWEST_ROWS = 10
@@ -44,18 +43,18 @@ _FEWEST_ROWS = 10
 @placed
 def select_mixture(
     key: Array,
-    data: Any,
+    data: Native,
     components: int | Iterable[int] = 2,
     *,
-    margins: Any = None,
+    margins: object = None,
     criterion: Literal["aic", "bic"] = "bic",
     starts: int = 4,
-    weights: Any = None,
+    weights: Native = None,
     missing: Missing = "raise",
     censored: Censored = None,
     max_steps: int = 100,
     progress: bool | None = None,
-    **options: Any,
+    **options: object,
 ) -> FitResult:
     """Find clusters, each with a vine of its own, by EM (Sahin and Czado, 2021).
 
@@ -94,22 +93,27 @@ def select_mixture(
     require_count(starts, "starts", 1)
     if criterion not in ("aic", "bic"):
         raise ValueError(f"criterion must be 'aic' or 'bic'; got {criterion!r}.")
-    _require_options(options, margins)
-    rows, choose = (_of_copula_data if margins is None else _of_table)(
-        data, margins, weights, missing, censored, options | {"criterion": criterion}
-    )
+    kinds: Options = {name: options.pop(name) for name in _OF_COLUMNS if name in options}
+    families_by_tree(with_defaults(options, "select_mixture")["families"])
+    given = FitInput(data, weights, missing, censored)
+    options |= {"criterion": criterion, "progress": False}
+    if margins is not None:
+        rows, choose = _of_table(given, margins, kinds, options)
+    elif kinds:
+        raise TypeError(
+            f"{min(kinds)} describes raw data, which need margins, such as margins='parametric'. "
+            "For copula data, pass discrete to pseudo_observations."
+        )
+    else:
+        rows, choose = _of_copula_data(given, options)
     if rows.censored_columns:  # one vine for all rows shows early what the components would be
         with jax.enable_x64(), warnings.catch_warnings(action="ignore", category=FitWarning):
             require_closed_form(choose(rows.weights).model, rows, "select_mixture")
     counts = _counts(components, rows.count)
     estimator = (MixtureEstimator if margins is None else TableMixtureEstimator)("mle", max_steps)
-    with (
-        jax.enable_x64(),
-        progress_bar("Clustering", None, "step", progress) as bar,
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore", FitWarning)  # they are about models that do not stay
-        search, found = Search(estimator, rows, choose, criterion, options, bar), {}
+    quiet = warnings.catch_warnings(action="ignore", category=FitWarning)  # most models do not stay
+    with jax.enable_x64(), quiet, progress_bar("Clustering", None, "step", progress) as bar:
+        search, found = MixtureSearch(estimator, rows, choose, options, bar), {}
         for count in counts:
             bar.set_description(f"{count} component(s)", refresh=False)
             generator = host_generator(jax.random.fold_in(key, count))
@@ -124,9 +128,10 @@ def select_mixture(
     return fit_result(estimator, best, rows, (note,) * (len(counts) > 1))
 
 
-def _counts(components: Any, rows: int) -> list[int]:
+def _counts(components: int | Iterable[int], rows: int) -> list[int]:
     counts = list(components) if isinstance(components, Iterable) else [components]
-    for count in counts or [components]:
+    checked: Iterable[object] = counts or [components]
+    for count in checked:
         require_count(count, "components", 1)
     if max(counts) * _FEWEST_ROWS > rows:
         raise ValueError(
@@ -135,24 +140,9 @@ def _counts(components: Any, rows: int) -> list[int]:
     return sorted(set(map(int, counts)))
 
 
-def _require_options(options: Mapping[str, Any], margins: Any) -> None:
-    known = inspect.signature(select).parameters.keys() - {"u"}
-    for name in sorted(options.keys() - known):
-        if name not in _OF_COLUMNS:
-            raise TypeError(f"{name!r} is an option of neither select_mixture nor select.")
-        if margins is None:
-            raise TypeError(
-                f"{name} describes raw data, which need margins, such as margins='parametric'. For "
-                "copula data, pass discrete to pseudo_observations."
-            )
-    if "families" in options:
-        families_by_tree(options["families"])
-
-
-def _of_copula_data(
-    u: Any, _margins: None, weights: Any, missing: Missing, censored: Censored, options: Any
-) -> tuple[Observations, Choose]:
+def _of_copula_data(given: FitInput, options: Options) -> tuple[Observations, ChooseComponent]:
     """The validated rows, and what selects a vine from them with other weights."""
+    u, weights, missing, censored = given[:4]
     if not isinstance(u, Cells):
         values, names, _ = read_labelled(u, "data")
         if values.ndim == 2 and (is_raw := np.asarray((values < 0) | (values > 1)).any(0)).any():
@@ -162,29 +152,21 @@ def _of_copula_data(
                 "their dependence, pass pseudo_observations(data)."
             )
     data = observe(u, "data", weights=weights, missing=missing, censored=censored)
-
-    def choose(own: np.ndarray) -> Estimate:
-        # These weights keep their sum, so a family must earn its price from the component's rows.
-        result = select(data.with_weights(own), progress=False, **options)
-        return inference_of(result).estimate
-
-    return data, choose
+    # The weights keep their sum, so a family must earn its price from the component's rows.
+    return data, lambda own: selected_vine(data.with_weights(own), options)
 
 
 def _of_table(
-    x: Any, margins: Any, weights: Any, missing: Missing, censored: Censored, options: Any
-) -> tuple[Observations, Choose]:
+    given: FitInput, margins: object, kinds: Options, options: Options
+) -> tuple[Observations, ChooseComponent]:
     """The validated table, and what selects margins and a vine from it with other weights."""
-    x = x if isinstance(x, Mapping | tuple) else as_columns(x)
-    found = read_raw(FitInput(x, weights, missing, censored), None, margins=margins)
+    x = given.data if isinstance(given.data, Mapping | tuple) else as_columns(given.data)
     # The kinds of the columns are read once, so that the components' densities can be added.
-    kinds = {name: options.pop(name, None) for name in _OF_COLUMNS}
-    table = describe(found, margins=margins, **kinds)
-    warn_of_labels_like_codes(x, table)
-    sample, estimator = table.data, JointEstimator("ifm")
+    table = describe(read_raw(given._replace(data=x), None, margins), margins, **kinds)
+    table.warn_of_labels_like_codes(x)
+    sample, selection = table.data, JointSelection(JointEstimator("ifm"), options)
 
     def choose(own: np.ndarray) -> Estimate:
-        part = table.with_data(sample.with_weights(own / own.mean()))
-        return chosen(part, None, estimator, options, share=own.mean())[0]
+        return selection.choose(table.with_data(sample.with_weights(own / own.mean())), own.mean())
 
     return sample, choose

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
+from jaxvine.data.frames import Native
 from jaxvine.selection.search.edge_store import EdgeStore
 from jaxvine.selection.search.guide import Guide
 from jaxvine.selection.tree_selection import TreeSearch
@@ -19,7 +20,7 @@ _PROPOSED, _FITTED = 100, 8
 _PATIENCE = 4
 """After this many steps without a gain, a climb sets out anew, as many moves from the best vine."""
 _NOISE = (0.2, 5.0)
-"""That of the first and the last random start; see `Guide.random_vine`."""
+"""The noise of the first and the last random start; see `Guide.random_vine`."""
 
 
 def default_budget(trees: Trees) -> int:
@@ -31,17 +32,13 @@ class Climb:
     """The search for the vine with the highest sum of scores in `stores`.
 
     Attributes:
-        scores: That of each vine so far, in the order in which they were fitted.
+        scores: The score of each vine so far, in the order in which they were fitted.
         spent: The edges fitted so far. A step counts at least half as many as the vine has.
         is_exhaustive: Whether `scores` has every vine that the constraints allow.
     """
 
     def __init__(
-        self,
-        generator: np.random.Generator,
-        stores: Sequence[EdgeStore],
-        search: TreeSearch,
-        bar: Any,
+        self, generator: Generator, stores: list[EdgeStore], search: TreeSearch, bar: Native
     ) -> None:
         self.generator, self.stores, self.search, self.bar = generator, stores, search, bar
         self.guide = Guide(stores[0].data)

@@ -10,11 +10,7 @@ def confidence_set(log_densities: np.ndarray, weights: np.ndarray, level: float)
     On the first half of the rows, each model gets the rival that is most significantly ahead of
     it. It is dropped if a one-sided paired test on the second half confirms that. So the best
     model stays with probability `level`, however many there are. The leader on all rows stays too.
-
-    Args:
-        log_densities: Of shape `(models, rows)`, with the rows in a random order.
-        weights: Those of the rows.
-        level: The confidence level.
+    `log_densities` has shape `(models, rows)`, with the rows in a random order.
     """
     values, half = np.nan_to_num(log_densities, nan=-1e9, neginf=-1e9), len(weights) // 2
 

@@ -5,16 +5,18 @@ from a known one in a few edges needs new fits for those, and for the edges abov
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxvine.data.observations import Observations
+from jaxvine.fitting.trees import edge_rows
 from jaxvine.pairs.independence import INDEPENDENCE
-from jaxvine.selection.dissmann import edge_rows
-from jaxvine.selection.pair_selection import Candidate, conditionals, evaluated
+from jaxvine.selection.pair_selection import Candidate, evaluated
 from jaxvine.structure.edges import Edge
-from jaxvine.structure.trees import Node, Trees, arguments, results
+from jaxvine.structure.trees import Trees, arguments, results
+
+Item = TypeVar("Item")
 
 _KEPT_BYTES = 2**28
 """Beyond this, conditional distributions are dropped, and computed again when they are needed."""
@@ -33,45 +35,48 @@ class Verdict(NamedTuple):
 Judge = Callable[[Sequence[Edge], np.ndarray, np.ndarray], Sequence[Verdict]]
 """Takes edges of one tree, the slots of their arguments, and the state that holds those."""
 
-Column = tuple[int, int]
-"""The values of a conditional distribution: the number of a fit and which of its two results, or
--1 and a variable."""
+Source = tuple[int, int]
+"""Where an argument comes from: a fit's number and which of its results, or -1 and a variable."""
 
 
 class _Place(NamedTuple):
     """All that determines a fit: the edge, and the fits that made its arguments."""
 
     edge: Edge
-    arguments: tuple[Column, Column]
+    arguments: tuple[Source, ...]
 
 
 class EdgeStore:
-    """Numbers each distinct fit from 0. Use it under `jax.enable_x64()`.
-
-    Attributes:
-        verdicts: That on each fit.
-    """
+    """Numbers the distinct fits, and keeps their `verdicts`. Use it under `jax.enable_x64()`."""
 
     def __init__(self, data: Observations, judge: Judge) -> None:
         self.data, self.judge, self.verdicts = data, judge, list[Verdict]()
         self._places: list[_Place] = []
         self._numbers: dict[_Place, int] = {}
-        self._columns: dict[Column, np.ndarray] = {}
+        self._columns: dict[Source, np.ndarray] = {}
 
     def fitted(self, vines: Sequence[Trees]) -> list[list[int]]:
         """For each vine, the number of each edge's fit. The new edges of a tree form one batch."""
-        columns = [self._variables() for _ in vines]
+        dim = self.data.values.shape[1]
+        sources = [{(v, frozenset[int]()): (-1, v) for v in range(dim)} for _ in vines]
         numbers: list[list[int]] = [[] for _ in vines]
         for trees in zip(*vines, strict=True):
-            places = [self._placed(tree, own) for tree, own in zip(trees, columns, strict=True)]
+            places = [
+                [_Place(edge, tuple(known[node] for node in arguments(edge))) for edge in tree]
+                for tree, known in zip(trees, sources, strict=True)
+            ]
             self._fit([*dict.fromkeys(p for own in places for p in own if p not in self._numbers)])
-            for own, found, known in zip(places, numbers, columns, strict=True):
+            for own, found, known in zip(places, numbers, sources, strict=True):
                 for place in own:
-                    found.append(self._pass_on(place, known))
+                    found.append(number := self._numbers[place])
+                    # Independence hands on its arguments, so the fits above it can be shared.
+                    is_independent = self.verdicts[number].fit.kind == INDEPENDENCE
+                    handed = place.arguments if is_independent else ((number, 0), (number, 1))
+                    known.update(zip(results(place.edge), handed, strict=True))
         return numbers
 
     def edge(self, number: int) -> Edge:
-        """That of a fit."""
+        """The edge of a fit."""
         return self._places[number].edge
 
     def log_density(self, numbers: Sequence[int]) -> np.ndarray:
@@ -83,25 +88,7 @@ class EdgeStore:
             total += np.sum(terms, 0, where=edge_rows([place.edge for place in places], self.data))
         return total
 
-    def _variables(self) -> dict[Node, Column]:
-        return {(v, frozenset()): (-1, v) for v in range(self.data.values.shape[1])}
-
-    def _placed(self, tree: Sequence[Edge], columns: dict[Node, Column]) -> list[_Place]:
-        return [
-            _Place(edge, (columns[first], columns[second]))
-            for edge, (first, second) in zip(tree, map(arguments, tree), strict=True)
-        ]
-
-    def _pass_on(self, place: _Place, columns: dict[Node, Column]) -> int:
-        """Enter the results of a fit among a vine's `columns`, and give its number."""
-        number = self._numbers[place]
-        # Independence hands on its arguments, so fits above it serve vines without that edge too.
-        is_independent = self.verdicts[number].fit.kind == INDEPENDENCE
-        own = place.arguments if is_independent else ((number, 0), (number, 1))
-        columns.update(zip(results(place.edge), own, strict=True))
-        return number
-
-    def _batches(self, items: Sequence[Any]) -> list[Sequence[Any]]:
+    def _batches(self, items: Sequence[Item]) -> list[Sequence[Item]]:
         size = max(1, _ENTRIES_AT_ONCE // len(self.data.weights))
         return [items[start : start + size] for start in range(0, len(items), size)]
 
@@ -121,7 +108,7 @@ class EdgeStore:
         lacking = sorted({c[0] for c in needed if c[0] >= 0 and c not in self._columns})
         if lacking:
             fits = [self.verdicts[number].fit for number in lacking]
-            found = conditionals(fits, *self._state([self._places[k] for k in lacking]))
+            found = evaluated(fits, *self._state([self._places[k] for k in lacking]))[1]
             for number, (first, second) in zip(lacking, found, strict=True):
                 self._columns[number, 0], self._columns[number, 1] = first, second
         slot = {column: index for index, column in enumerate(needed)}

@@ -35,7 +35,7 @@ class Guide:
         self._forecasts: dict[Edge, float] = {}
 
     def partial_correlation(self, edge: Edge) -> float:
-        """That of the normal scores."""
+        """The edge's partial correlation among the normal scores."""
         if edge not in self._partials:
             members = [*edge.conditioned, *edge.conditioning_set]
             inverse = np.linalg.inv(self._covariance[members][:, members])

@@ -1,50 +1,40 @@
 """What a search maximises: a criterion, or the likelihood of rows that a fit has not seen."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxvine.data.observations import Observations
-from jaxvine.fitting.trees import edge_counts, edge_taus
-from jaxvine.selection.dissmann import PairRules, edge_rows
+from jaxvine.fitting.trees import TreeData, edge_rows
+from jaxvine.selection.edge_selection import PairRules
 from jaxvine.selection.pair_selection import evaluated
 from jaxvine.selection.search.edge_store import EdgeStore, Verdict
 from jaxvine.structure.edges import Edge
 
 
-def training_part(
-    data: Observations, rules: PairRules, is_held_out: np.ndarray
-) -> tuple[Observations, PairRules]:
-    """The other rows, and the rules with a criterion that counts those."""
+def training_part(data: Observations, is_held_out: np.ndarray) -> Observations:
+    """The rows that are not held out, with weights of mean 1."""
     rows = data.take(~is_held_out)
-    rows = dataclasses.replace(rows, weights=rows.weights / rows.weights.mean())
-    criterion = rules.search.criterion.counting(rows.count)
-    search = dataclasses.replace(rules.search, criterion=criterion)
-    return rows, dataclasses.replace(rules, search=search)
+    return rows.with_weights(rows.weights / rows.weights.mean())
 
 
 def by_criterion(data: Observations, rules: PairRules) -> EdgeStore:
     """An edge scores its log-likelihood, less the criterion's price of its parameters."""
 
     def judge(edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray) -> list[Verdict]:
-        fits = rules.choose(edges, slots, edge_taus(edges, slots, state, data), state, data)
-        return [
-            Verdict(fit, rules.search.criterion.counting(rows).gain(fit, edges[0].tree))
-            for fit, rows in zip(fits, edge_counts(edges, data).tolist(), strict=True)
-        ]
+        fits = rules.choose(TreeData(edges, slots, state, data))
+        return list(map(Verdict, fits, rules.criterion.gains(fits, edges, data)))
 
     return EdgeStore(data, judge)
 
 
 def by_held_out_rows(data: Observations, rules: PairRules, is_held_out: np.ndarray) -> EdgeStore:
     """An edge is fitted to the other rows, and scores its log-likelihood on these."""
-    training, rules = training_part(data, rules, is_held_out)
-    held_out = data.take(is_held_out)
+    training, held_out = training_part(data, is_held_out), data.take(is_held_out)
 
     def judge(edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray) -> list[Verdict]:
         seen, unseen = (state.compress(rows, -1) for rows in (~is_held_out, is_held_out))
-        fits = rules.choose(edges, slots, edge_taus(edges, slots, seen, training), seen, training)
+        fits = rules.choose(TreeData(edges, slots, seen, training))
         terms = np.where(edge_rows(edges, held_out), evaluated(fits, slots, unseen)[0], 0)
         scores = np.nan_to_num(terms @ held_out.weights, nan=-np.inf, neginf=-np.inf)
         return list(map(Verdict, fits, scores.tolist()))

@@ -3,33 +3,31 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxvine.data.frames import Native
 from jaxvine.data.gaps import FEWEST_ROWS
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator, require_count
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.mixture.average import average_result
-from jaxvine.fitting.remarks import on_starved
-from jaxvine.fitting.result import FitResult
+from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.kernels.placement import placed
 from jaxvine.reporting import progress_bar
-from jaxvine.selection.dissmann import PairRules, vine_estimate
+from jaxvine.selection.dissmann import vine_estimate
 from jaxvine.selection.search import objectives
 from jaxvine.selection.search.climbing import Climb, default_budget
 from jaxvine.selection.search.confidence_set import confidence_set
-from jaxvine.selection.search.edge_store import EdgeStore
 from jaxvine.selection.select import with_defaults
-from jaxvine.selection.task import SelectionTask, reported
+from jaxvine.selection.task import SelectionTask, selection_notes
 from jaxvine.selection.tree_selection import TreeSearch
 from jaxvine.structure.trees import Trees, canonical
 
 _LEAST_GAIN = 1e-6
-"""In log-likelihood. A vine that gains no more on Dissmann's differs from it by rounding."""
+"""A vine that gains no more log-likelihood on Dissmann's differs from it by rounding."""
 _HELD_OUT, _LEVEL = 4, 0.95
 """An average is chosen on one row in so many, as a confidence set of this level."""
 
@@ -37,13 +35,13 @@ _HELD_OUT, _LEVEL = 4, 0.95
 @placed
 def search(
     key: Array,
-    u: Any,
+    u: Native,
     *,
     budget: int | None = None,
     starts: int = 8,
     folds: int | None = None,
     average: bool = False,
-    **options: Any,
+    **options: object,
 ) -> FitResult:
     """Search for the structure whose whole vine has the best criterion.
 
@@ -85,31 +83,31 @@ def search(
     if folds is not None:
         require_count(folds, "folds", 2)
     task = SelectionTask.of(u, **with_defaults(options, "search"))
-    plan = _Search(task, generator, budget, starts, folds)
+    plan = _StructureSearch(task, generator, budget, starts, folds)
     with jax.enable_x64():
-        return plan.average() if average else task.result(plan.best)
+        return plan.average() if average else fit_result(*task.run(plan.best), task.data)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Search:
+class _StructureSearch:
     task: SelectionTask
     generator: np.random.Generator
     budget: int | None
     starts: int
     folds: int | None
 
-    def best(self, data: Observations) -> tuple[Estimate, tuple[str, ...]]:
-        """The best vine that the search finds, and notes on it."""
+    def best(self, data: Observations) -> Estimate:
+        """The best vine that the search finds, with a note on its gain."""
         rules = self.task.fresh_rules()
         greedy = self.task.greedy(data, rules)
         first = canonical(greedy.model.structure.trees)
-        climb, (best, *_) = self._climbed(data, self.task.fresh_rules(), first)
+        climb, (best, *_) = self._climbed(data, first)
         gain = climb.scores[best] - climb.scores[first]
-        note = self._note(climb, gain)
-        if not gain > _LEAST_GAIN:
-            return greedy, (*reported(greedy, rules, data), note)
-        (found,), notes = self._estimates(data, [best])
-        return found, (*notes, note)
+        if gain > _LEAST_GAIN:
+            (found,), notes = self._estimates(data, [best])
+        else:
+            found, notes = greedy, selection_notes([greedy], rules, data)
+        return found._replace(notes=(*notes, self._note(climb, gain)))
 
     def average(self) -> FitResult:
         """The mixture of the vines that held-out rows cannot tell apart."""
@@ -127,10 +125,10 @@ class _Search:
             )
         held_out = self.generator.permutation(data.count)[: data.count // _HELD_OUT]
         is_held_out = np.isin(np.arange(data.count), held_out)
-        training, rules = objectives.training_part(data, self.task.fresh_rules(), is_held_out)
+        training, rules = objectives.training_part(data, is_held_out), self.task.fresh_rules()
         first = canonical(self.task.greedy(training, rules).model.structure.trees)
-        vines = list(dict.fromkeys([*self._climbed(training, rules, first)[1], first]))
-        store = objectives.by_held_out_rows(data, self.task.fresh_rules(), is_held_out)
+        vines = list(dict.fromkeys([*self._climbed(training, first)[1], first]))
+        store = objectives.by_held_out_rows(data, rules, is_held_out)
         log_densities = np.array([store.log_density(own) for own in store.fitted(vines)])
         is_kept = confidence_set(log_densities[:, held_out], data.weights[held_out], _LEVEL)
         estimates, notes = self._estimates(data, list(itertools.compress(vines, is_kept)))
@@ -146,10 +144,9 @@ class _Search:
         kind = task.structure if task.structure in ("cvine", "dvine") else "rvine"
         return TreeSearch(kind, task.data.values.shape[1], task.constraints)
 
-    def _climbed(
-        self, data: Observations, rules: PairRules, first: Trees
-    ) -> tuple[Climb, list[Trees]]:
-        stores: Sequence[EdgeStore] = [objectives.by_criterion(data, rules)]
+    def _climbed(self, data: Observations, first: Trees) -> tuple[Climb, list[Trees]]:
+        rules = self.task.fresh_rules()
+        stores = [objectives.by_criterion(data, rules)]
         if self.folds is not None:
             stores = objectives.cross_validated(self.generator, data, rules, self.folds)
         budget = default_budget(first) if self.budget is None else self.budget
@@ -166,14 +163,13 @@ class _Search:
         for trees, numbers in zip(vines, store.fitted(vines), strict=True):
             chosen = {store.edge(k): store.verdicts[k].fit for k in numbers}
             estimates.append(vine_estimate(self._trees().finish(trees), chosen, data))
-        poorest = max(estimates, key=lambda found: bool(on_starved(found.model, data)))
-        return estimates, reported(poorest, rules, data)
+        return estimates, selection_notes(estimates, rules, data)
 
     def _note(self, climb: Climb, gain: float) -> str:
         looked = f"Search: of {'all ' * climb.is_exhaustive}{len(climb.scores)} vine(s)"
         if not gain > _LEAST_GAIN:
             return f"{looked}, none is better than that of select."
-        name = self.task.rules.search.criterion.name
+        name = self.task.rules.criterion.name
         if self.folds is not None:
             measure = f"cross-validated log-likelihood is {gain:.2f} higher"
         elif name == "loglik":
