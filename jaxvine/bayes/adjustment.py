@@ -39,12 +39,6 @@ from jaxvine.selection.select import with_defaults
 from jaxvine.selection.task import SelectionTask
 from jaxvine.structure.structure import VineStructure
 
-LIKELIHOODS = {
-    None: "plain",
-    "ranks": "adjusted for ranks by the sandwich",
-    "sandwich": "adjusted by the sandwich",
-}
-"""How a summary names the likelihood under each adjustment."""
 _LEAST_INFLATION = 0.1
 """With few rows for each parameter, the meat is nearly singular by chance."""
 
@@ -146,12 +140,8 @@ def _inflation(estimator: Estimator, likelihood: Likelihood, kind: str) -> _Infl
         )
     own = np.abs(np.diag(bread))
     if on_bound.any():
-        scores = np.hstack(
-            [
-                np.asarray(block)[on_bound] * slope[on_bound, None]
-                for block in likelihood.equations(hessian=hessian, with_slopes=False).scores
-            ]
-        )
+        blocks = likelihood.equations(hessian=hessian, with_slopes=False).scores
+        scores = np.hstack([np.asarray(part)[on_bound] for part in blocks]) * slope[on_bound, None]
         own[on_bound] = scores**2 @ data.weights
     ratios = np.diag(meat)[own > 0] / own[own > 0]
     typical = max(float(np.median(ratios)), _LEAST_INFLATION) if ratios.size else 1.0
@@ -229,9 +219,8 @@ def magnitudes_of(
     task = SelectionTask.of(data, **with_defaults({**given, "structure": structure}, "select"))
     vine = task.greedy(data, task.fresh_rules()).model
     nothing_fixed = np.zeros(len(vine.parameters), bool)
-    likelihood = estimator.likelihood(
-        estimator(vine, data, nothing_fixed).model, data, nothing_fixed
-    )
+    vine = estimator(vine, data, nothing_fixed).model
+    likelihood = estimator.likelihood(vine, data, nothing_fixed)
     _, axes, factors, *_ = _inflation(estimator, likelihood, kind)
     ratios, share = axes**2 @ factors / np.sum(axes**2, 1), effective_share(data.weights)
     by_edge = np.split(ratios, vine.layout.offsets[1:count])

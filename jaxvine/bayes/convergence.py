@@ -1,7 +1,6 @@
 """Reasons to doubt a sampler's draws."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
@@ -10,19 +9,12 @@ from scipy.stats import rankdata
 
 from jaxvine.numerics.domains import Domain
 from jaxvine.numerics.working_scale import WorkingScale
+from jaxvine.reporting import warn
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MIN_PROBABILITY = 0.05
 """Probabilities nearer to 0 or 1 than this rest on too few switches for R-hat to judge."""
-
-
-class Mixing(NamedTuple):
-    """For each quantity: R-hat, and the effective sample sizes of its bulk and of its tails."""
-
-    r_hat: np.ndarray
-    ess: np.ndarray
-    tail_ess: np.ndarray
 
 
 def _halves(draws: np.ndarray) -> np.ndarray:
@@ -52,21 +44,19 @@ def split_ess(draws: np.ndarray) -> np.ndarray:
     return count / np.maximum(time, 1 / np.log10(count))
 
 
-def mixing(draws: np.ndarray) -> Mixing:
-    """The rank-normalised diagnostics of Vehtari et al. (2021), for `(chains, draws, size)`.
+def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """R-hat, bulk ESS and tail ESS of `(chains, draws, size)`, after Vehtari et al. (2021).
 
     R-hat is the larger of those of the draws' normal scores and of the scores of their distances
     from the median. The tail's sample size is the smaller of those of the indicators of lying
     below the 5% and the 95% quantile.
     """
     if not draws.size:
-        return Mixing(*np.zeros((3, 0)))
+        return np.zeros(0), np.zeros(0), np.zeros(0)
     low, median, high = np.quantile(draws, [0.05, 0.5, 0.95], (0, 1))
     bulk, folded = _normal_scores(draws), _normal_scores(np.abs(draws - median))
     tails = [split_ess(1.0 * (draws <= limit)) for limit in (low, high)]
-    return Mixing(
-        np.maximum(split_r_hat(bulk), split_r_hat(folded)), split_ess(bulk), np.minimum(*tails)
-    )
+    return np.maximum(split_r_hat(bulk), split_r_hat(folded)), split_ess(bulk), np.minimum(*tails)
 
 
 def mixing_doubts(r_hat: np.ndarray, ess: np.ndarray, labels: Sequence[str]) -> tuple[str, ...]:
@@ -83,6 +73,16 @@ def mixing_doubts(r_hat: np.ndarray, ess: np.ndarray, labels: Sequence[str]) -> 
             f"quantities, down to {ess.min():.0f} for {labels[int(ess.argmin())]}; raise draws."
         )
     return tuple(doubts)
+
+
+def indicator_doubts(happens: np.ndarray, labels: Sequence[str]) -> tuple[str, ...]:
+    """The `mixing_doubts` of events `(chains, draws, events)` that are neither sure nor rare."""
+    shares = happens.mean((0, 1))
+    uncertain = np.flatnonzero((shares > MIN_PROBABILITY) & (shares < 1 - MIN_PROBABILITY))
+    if not uncertain.size:
+        return ()
+    indicators, labels = 1.0 * happens[..., uncertain], [labels[k] for k in uncertain.tolist()]
+    return mixing_doubts(split_r_hat(indicators), split_ess(indicators), labels)
 
 
 def bound_doubts(
@@ -102,3 +102,9 @@ def bound_doubts(
         if not (is_limit or near_own_end):
             piled.append(f"{labels[k]} is pressed against {end:g}")
     return tuple(f"{sentence}, the end of its search interval." for sentence in piled[:3])
+
+
+def warn_of(doubts: Sequence[str]) -> None:
+    """Issue one `FitWarning` for all doubts, if there are any."""
+    if doubts:
+        warn(" ".join(doubts))

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import constraints, transforms
 
 from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.logits import at_least, log_add_exp, softplus_pair
 from jaxvine.numerics.masses import logits_of_scores
 from jaxvine.numerics.student import logit_of_score, score_of_logit
@@ -51,7 +51,9 @@ def _truncated_quantile(ends: Array, z: Array) -> Array:
 
 
 @_truncated_quantile.defjvp
-def _truncated_quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _truncated_quantile_jvp(
+    primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[Array, Array]:
     """The ends are constants, so only `z` has a derivative."""
     (ends, z), t = primals, _truncated_quantile(*primals)
     return t, tangents[1] * jnp.exp(_log_slope(ends, z, t))
@@ -86,17 +88,10 @@ class Coordinates(eqx.Module):
         self.ends = logits_of_scores(scores)
         self.domains = tuple(domains)
 
-    @classmethod
-    def uninformed(cls, domains: Sequence[Domain]) -> "Coordinates":
-        """Coordinates for use without data, in which `|z| < 2` means moderate dependence."""
-        scale = WorkingScale(domains)
-        spread = np.minimum(0.5, (scale.upper - scale.lower) / 4)
-        return cls(domains, np.clip(0, scale.lower, scale.upper), spread)
-
     def _cast(self, like: Array) -> "Coordinates":
         """In the precision of `like`, and with its leading axes."""
 
-        def cast(leaf: Any) -> Array:
+        def cast(leaf: Numbers) -> Array:
             leaf = jnp.asarray(leaf, like.dtype)
             return jnp.expand_dims(leaf, range(leaf.ndim - 1, leaf.ndim + like.ndim - 2))
 
@@ -119,63 +114,3 @@ class Coordinates(eqx.Module):
         logit = logit_of_score(t, None)
         lower, upper = own.ends
         return score_of_logit(_log_between(lower, logit) - _log_between(logit, upper), None)
-
-
-class SearchBox(constraints.Constraint):
-    """The vectors whose entries lie in the search intervals of `domains`."""
-
-    event_dim = 1
-
-    def __init__(self, domains: tuple[Domain, ...]) -> None:
-        self.domains = domains
-
-    def __call__(self, x: Any) -> Array:
-        x = jnp.asarray(x, jnp.result_type(x, 0.0))
-        low, high = jnp.asarray(Coordinates.uninformed(self.domains).bounds, x.dtype)
-        low, high = (jnp.broadcast_to(bound, x.shape) for bound in (low, high))
-        return jnp.all((x >= low) & (x <= high), -1)
-
-    def feasible_like(self, prototype: Any) -> Array:
-        zeros = jnp.zeros(jnp.shape(prototype), jnp.result_type(prototype, 0.0))
-        return Coordinates.uninformed(self.domains).natural(zeros)[0]
-
-    def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, SearchBox) and self.domains == other.domains
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (), ((), {"domains": self.domains})
-
-
-class _IntoSearchBox(transforms.Transform):
-    """What NumPyro's samplers and guides use to leave the bounds behind."""
-
-    domain = constraints.real_vector
-
-    def __init__(self, box: SearchBox) -> None:
-        self.box = box
-
-    @property
-    def codomain(self) -> SearchBox:
-        return self.box
-
-    @property
-    def _coordinates(self) -> Coordinates:
-        return Coordinates.uninformed(self.box.domains)
-
-    def __call__(self, x: Any) -> Array:
-        return self._coordinates.natural(x)[0]
-
-    def _inverse(self, y: Any) -> Array:
-        return self._coordinates.unbounded(y)
-
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
-        return self._coordinates.natural(x)[1].sum(-1)
-
-    def eq(self, other: object, static: bool = False) -> bool:
-        return isinstance(other, _IntoSearchBox) and self.box.eq(other.box)
-
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.box,), (("box",), {})
-
-
-transforms.biject_to.register(SearchBox, _IntoSearchBox)

@@ -1,7 +1,6 @@
 """Models as NumPyro distributions."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,31 +9,28 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxvine.bayes.stacking import Stackable
 from jaxvine.bayes.support import Support
+from jaxvine.data.frames import Native
 from jaxvine.data.tables import read_table
-from jaxvine.margins.base import AbstractMargin
 from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.joint.codes import read_coded
-from jaxvine.models.joint.model import JointDistribution
 from jaxvine.pairs.base import AbstractPairCopula
 
 _CUBE = constraints.independent(constraints.unit_interval, 1)
 
 
 class ModelDistribution(Stackable):
-    """See `as_distribution`."""
+    """A model as a NumPyro distribution; see `as_distribution`."""
 
     pytree_data_fields = ("model",)
 
-    def __init__(self, model: AbstractModel, *, validate_args: bool | None = None) -> None:
-        self.model, event = model, () if isinstance(model, AbstractMargin) else (model.dim,)
-        super().__init__(model.batch_shape, event, validate_args=validate_args)
+    def __init__(self, model: AbstractModel) -> None:
+        self.model = model
+        super().__init__(model.batch_shape, model.event_shape)
 
     @property
     def support(self) -> constraints.Constraint:
-        if isinstance(self.model, JointDistribution):
-            return Support(self.model.margins)
-        if isinstance(self.model, AbstractMargin):
-            return Support([self.model], 0)
+        if self.model.margin_parts:
+            return Support(self.model.margin_parts, len(self.event_shape))
         return _CUBE if self.model.is_copula else constraints.real_vector
 
     @property
@@ -42,15 +38,15 @@ class ModelDistribution(Stackable):
         """Whether draws are differentiable in all parameters, which a mixture's are not."""
         return self.model.has_differentiable_draws and not self.support.is_discrete
 
-    def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
         return self.model.sample(key, sample_shape)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Native, intermediates: object = None) -> Array:
         model, names = self.model, self.model.names
         if model.reads_labels:
             points = read_coded(model, value, "value")[0]
         else:
-            is_named = not isinstance(model, AbstractPairCopula | AbstractMargin)
+            is_named = model.event_shape and not isinstance(model, AbstractPairCopula)
             points = read_table(value, "value", names, model.dim if is_named else None)[0]
         if self.event_shape and points.shape[-1:] != self.event_shape:
             raise ValueError(f"value must have shape (..., {model.dim}); got {points.shape}.")

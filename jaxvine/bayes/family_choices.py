@@ -1,7 +1,7 @@
 """A vine whose families are data, so that one compiled program serves every choice of them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxvine.engine import evaluation
 from jaxvine.engine.layout import Layout, Steps, steps_among
 from jaxvine.engine.mixed import MixedKind
 from jaxvine.engine.tapes import Program
+from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.independence import INDEPENDENCE, Independence
 from jaxvine.pairs.kinds import Kind
 from jaxvine.selection.families import Families, Family, resolve_families
@@ -32,6 +33,10 @@ class Option(NamedTuple):
         flags = [name for name, value in self.kind.static if value is True]
         turn = [str(self.rotation)] if self.rotation else []
         return " ".join([self.kind.family.__name__, *flags, *turn])
+
+    def pair(self, theta: np.ndarray) -> AbstractPairCopula:
+        """The pair copula whose parameters are the first entries of `theta`."""
+        return self.kind.build([np.array(value) for value in theta], (), self.rotation)
 
 
 def options_and_prior(
@@ -71,7 +76,7 @@ class FamilyChoices(eqx.Module):
     A `choice` holds each edge's option, and `theta`, of shape `(edges, width)`, its parameters.
     """
 
-    forward: Steps
+    steps: Steps
     kinds: tuple[Kind, ...] = eqx.field(static=True)
     on_cells: tuple[bool, ...] | None = eqx.field(static=True)
 
@@ -90,12 +95,12 @@ class FamilyChoices(eqx.Module):
             Layout(structure, [kind] * count, [turn] * count, None) for kind, turn in options
         ]
         steps = [steps_among(layout, kinds)[0] for layout in layouts]
-        self.forward = jax.tree.map(lambda *columns: np.array(columns, np.int32), *steps)
+        self.steps = jax.tree.map(lambda *columns: np.array(columns, np.int32), *steps)
 
-    def log_density(self, choice: Array, theta: Array, logits: Array) -> Array:
+    def log_density(self, choice: Array, theta: Array, logits: Any) -> Array:
         """The log density of each row, from the logits of its point or of its cell's ends."""
         edges = np.arange(len(choice))
-        chosen = jax.tree.map(lambda x: jnp.asarray(x)[choice, edges], self.forward)
+        chosen = jax.tree.map(lambda x: jnp.asarray(x)[choice, edges], self.steps)
         program = Program(chosen, theta, ((),) * len(self.kinds), None)
         if self.on_cells is None:
             return evaluation.log_density(self.kinds, program, logits)

@@ -2,20 +2,22 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvine.bayes.adjustment import LIKELIHOODS
-from jaxvine.bayes.chains import thinned
-from jaxvine.bayes.convergence import MIN_PROBABILITY, mixing_doubts, split_ess, split_r_hat
+from jaxvine.bayes.base import AbstractPosterior, pooled
+from jaxvine.bayes.convergence import (
+    indicator_doubts,
+)
 from jaxvine.bayes.family_choices import FamilyChoices, Option
 from jaxvine.data.arrays import shape_tuple, to_logits
 from jaxvine.data.cells import Cells
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import Names
 from jaxvine.data.options import host_generator, require_key
 from jaxvine.fitting.summary import Summary, number, report
@@ -31,10 +33,20 @@ _MOST_VINES = 500
 """The draws from which predictive rows are simulated, each of which costs a call."""
 
 
+class FamilySource(NamedTuple):
+    """The candidates, each draw's parameters on each edge, and the steps of discrete columns."""
+
+    options: Sequence[Option]
+    theta: np.ndarray
+    steps: AllSteps = ()
+
+
 @with_placed_methods
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class FamilyPosterior:
+class FamilyPosterior(AbstractPosterior[FamilySource]):
     """Draws from the posterior of a vine's families and parameters, given its structure.
+
+    The rows of `sample` come in equal shares from at most 500 draws, which are picked at random.
 
     Attributes:
         structure: The trees.
@@ -42,7 +54,7 @@ class FamilyPosterior:
         candidates: A label for each family and rotation; the first is `"Independence"`.
         probabilities: The posterior probability of each, with shape `(edges, candidates)`.
         choices: Each edge's candidate, with shape `(chains, draws, edges)`.
-        notes: Every reason to doubt the draws.
+        notes: Every reason to doubt the probabilities between 0.05 and 0.95.
         adjustment: What the likelihood was adjusted for, as for a `Posterior`.
     """
 
@@ -51,31 +63,16 @@ class FamilyPosterior:
     candidates: tuple[str, ...]
     probabilities: np.ndarray
     choices: np.ndarray
-    notes: tuple[str, ...]
-    adjustment: str | None
-    _options: tuple[Option, ...]
-    _theta: np.ndarray
-    _steps: AllSteps
 
     @property
     def edges(self) -> tuple[Edge, ...]:
         """The edges of all trees, in the order of the rows of `probabilities`."""
         return self.structure.edges
 
-    @property
-    def converged(self) -> bool:
-        """Whether every probability between 0.05 and 0.95 passed the diagnostics."""
-        return not self.notes
-
-    def _vine(self, choice: np.ndarray, theta: Sequence[np.ndarray]) -> VineCopula:
-        pairs = [
-            kind.build([np.array(value) for value in values], (), rotation)
-            for (kind, rotation), values in zip(
-                [self._options[k] for k in choice], theta, strict=True
-            )
-        ]
+    def _vine(self, choice: np.ndarray, theta: Iterable[np.ndarray]) -> VineCopula:
+        pairs = [self._source.options[k].pair(own) for k, own in zip(choice, theta, strict=True)]
         trees = [[pairs[edge] for edge in tree] for tree in plan_of(self.structure).trees]
-        return with_steps(VineCopula(self.structure, trees, self.names), self._steps)
+        return with_steps(VineCopula(self.structure, trees, self.names), self._source.steps)
 
     def draw(self, chain: int, index: int) -> VineCopula:
         """One draw, with its families and its parameters.
@@ -87,7 +84,7 @@ class FamilyPosterior:
         Returns:
             The vine of that draw.
         """
-        return self._vine(self.choices[chain, index], self._theta[chain, index])
+        return self._vine(self.choices[chain, index], self._source.theta[chain, index])
 
     def most_probable(self) -> VineCopula:
         """The most probable combination of families, at its parameters' posterior medians.
@@ -98,7 +95,7 @@ class FamilyPosterior:
         Returns:
             A vine on the posterior's `structure`.
         """
-        choices, theta = thinned(self.choices, None)[1], thinned(self._theta, None)[1]
+        choices, theta = pooled(self.choices), pooled(self._source.theta)
         visited, counts = np.unique(choices, axis=0, return_counts=True)
         if counts.max() >= max(2, _RELIABLE_SHARE * len(choices)):
             best = visited[counts.argmax()]
@@ -108,44 +105,24 @@ class FamilyPosterior:
             agree = choices == best
         return self._vine(best, [np.median(theta[rows, e], 0) for e, rows in enumerate(agree.T)])
 
-    def log_prob(self, u: Any, *, draws: int | None = None) -> np.ndarray:
-        """The log predictive density of each row, averaged over families and parameters.
-
-        Args:
-            u: Copula data.
-            draws: Use only this many evenly spaced draws of each chain.
-
-        Returns:
-            The log of the mean of the draws' densities, one value for each row of `u`.
-        """
-        choices, theta = thinned(self.choices, draws)[1], thinned(self._theta, draws)[1]
+    def log_prob(self, u: Native, *, draws: int | None = None) -> np.ndarray:
+        choices, theta = pooled(self.choices, draws), pooled(self._source.theta, draws)
         with jax.enable_x64():
             if not self.edges:
                 return np.asarray(self.draw(0, 0).log_prob(u))
             dim, cells = self.structure.dim, None
-            if isinstance(first := self.draw(0, 0), DiscreteVine):
-                u = first.cells(u)
+            if any(self._source.steps):
+                u = DiscreteVine(self.draw(0, 0), self._source.steps).cells(u)
             if isinstance(u, Cells):
                 cells = u.matched(self.names, "u")
             points = to_logits(u, dim, self.names) if cells is None else cells.logits(dim, "u")
-            vine = FamilyChoices(self.structure, self._options, cells)
+            vine = FamilyChoices(self.structure, self._source.options, cells)
             return np.asarray(_averaged(vine, choices, theta, points.astype(jnp.float64)))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> np.ndarray:
-        """Rows from the predictive distribution, averaged over families and parameters.
-
-        They come in equal shares from at most 500 draws, which are picked at random.
-
-        Args:
-            key: A JAX random key.
-            sample_shape: The leading shape of the result.
-
-        Returns:
-            Copula data of shape `(*sample_shape, dim)`.
-        """
         require_key(key)
         shape, dim = shape_tuple(sample_shape), self.structure.dim
-        choices, theta = thinned(self.choices, None)[1], thinned(self._theta, None)[1]
+        choices, theta = pooled(self.choices), pooled(self._source.theta)
         count = math.prod(shape)
         with jax.enable_x64():
             if not (self.edges and count):
@@ -176,10 +153,7 @@ class FamilyPosterior:
                 row += [self.candidates[k], number(shares[k], 3)] if shares[k] else ["", ""]
             rows.append(row)
         header = ["tree", "edge", "P(independence)", "most probable", "P", "next", "P(next)"]
-        facts = {
-            "Method": "reversible jump",
-            "Likelihood": LIKELIHOODS[self.adjustment],
-            "Converged": "yes" if self.converged else "NO",
+        facts = self._facts("reversible jump") | {
             "Candidates": str(len(self.candidates)),
             "Draws": "{} x {}".format(*self.choices.shape),
         }
@@ -189,10 +163,7 @@ class FamilyPosterior:
 
     def __repr__(self) -> str:
         chains, draws, edges = self.choices.shape
-        return (
-            f"FamilyPosterior(edges={edges}, candidates={len(self.candidates)}, chains={chains}, "
-            f"draws={draws}, converged={self.converged})"
-        )
+        return self._repr(edges=edges, candidates=len(self.candidates), chains=chains, draws=draws)
 
 
 @jax.jit
@@ -207,29 +178,14 @@ def _averaged(vine: FamilyChoices, choices: Array, theta: Array, points: Array) 
 def family_posterior_of(
     structure: VineStructure,
     names: Names,
-    options: Sequence[Option],
     choices: np.ndarray,
-    theta: np.ndarray,
+    source: FamilySource,
     adjustment: str | None = None,
-    steps: AllSteps = (),
 ) -> FamilyPosterior:
     """The draws of each edge's option and its parameters, with their diagnostics."""
-    labels = tuple(option.label for option in options)
-    shares = np.stack([(choices == k).mean((0, 1)) for k in range(len(options))], 1)
-    edge, option = np.nonzero((shares > MIN_PROBABILITY) & (shares < 1 - MIN_PROBABILITY))
-    notes: tuple[str, ...] = ()
-    if edge.size:
-        indicators = 1.0 * (choices[..., edge] == option)
-        places = [
-            f"{labels[k]} on edge {structure.edges[e].label(names)}"
-            for e, k in zip(edge, option, strict=True)
-        ]
-        notes = mixing_doubts(split_r_hat(indicators), split_ess(indicators), places)
-    return FamilyPosterior(
-        structure, names, labels, shares, choices, notes, adjustment, tuple(options), theta, steps
-    )
-
-
-def draws_behind(posterior: FamilyPosterior) -> tuple[tuple[Option, ...], np.ndarray, AllSteps]:
-    """The arguments `options`, `theta` and `steps` of `family_posterior_of`."""
-    return posterior._options, posterior._theta, posterior._steps
+    labels = tuple(option.label for option in source.options)
+    is_chosen = choices[..., None] == np.arange(len(labels))
+    places = [f"{label} on edge {e.label(names)}" for e in structure.edges for label in labels]
+    notes = indicator_doubts(is_chosen.reshape(*choices.shape[:2], len(places)), places)
+    shares = is_chosen.mean((0, 1))
+    return FamilyPosterior(notes, adjustment, source, structure, names, labels, shares, choices)

@@ -9,19 +9,21 @@ accepted with probability
 A random walk keeps the option, and is symmetric, so `q` cancels.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxvine.bayes.chains import CHUNK, chain_keys, run_chains
+from jaxvine.bayes.chains import CHUNK, Chains
 from jaxvine.bayes.coordinates import from_working
 from jaxvine.bayes.family_choices import FamilyChoices
 from jaxvine.bayes.priors import ParameterPrior
 from jaxvine.bayes.proposals import Proposals, learn
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.working_scale import WorkingScale
 
 # Scales of logistic noise, whose standard deviation is 1.8 and whose tails cover a poor fit.
@@ -46,10 +48,10 @@ class ModelSpace(eqx.Module):
 
     vine: FamilyChoices
     prior: ParameterPrior
-    places: Any
-    log_prior: Any
-    points: Any
-    weights: Any
+    places: np.ndarray
+    log_prior: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
     estimates: np.ndarray
     stretch: np.ndarray
 
@@ -65,28 +67,27 @@ class ModelSpace(eqx.Module):
         density = jnp.where(inside == flat, self.prior.log_densities(natural) + log_slope, -jnp.inf)
         total = self.log_prior[at] + jnp.where(used, density[places], 0).sum(1)
         moved = estimates + self.stretch[:, None] * (working - estimates)
-        moved = scale.natural(
-            flat.at[places].set(moved, mode="drop").clip(scale.lower, scale.upper)
-        )
+        moved = flat.at[places].set(moved, mode="drop")
+        moved = scale.natural(moved.clip(scale.lower, scale.upper))
         return jnp.where(used, natural[places], 0), jnp.where(used, moved[places], 0), total
 
 
 class _Edges(NamedTuple):
-    choice: Any
-    working: Any
-    theta: Any
+    choice: Array
+    working: Array
+    theta: Array
     stretched: Array
-    log_prior: Any
+    log_prior: Numbers
 
 
 class _Chain(NamedTuple):
-    key: Any
+    key: Array
     edges: _Edges
-    loglik: Any
+    loglik: ArrayLike
 
 
 def _propose(
-    key: Array, space: ModelSpace, proposals: Proposals, current: _Edges, jump: Array
+    key: Array, space: ModelSpace, proposals: Proposals, current: _Edges, jump: Numbers
 ) -> tuple[_Edges, Array]:
     """A move for every edge, and the log of all of its Hastings ratio but the likelihood."""
     choice_key, noise_key = jax.random.split(key)
@@ -99,9 +100,8 @@ def _propose(
         weight, centre, root = (part[edges.choice, each] for part in proposals)
         # The columns of a root are orthogonal.
         lengths = jnp.linalg.norm(root, axis=1)
-        noise = (
-            jnp.einsum("eij,ei->ej", root, edges.working - centre, precision="highest") / lengths**2
-        )
+        offset = edges.working - centre
+        noise = jnp.einsum("eij,ei->ej", root, offset, precision="highest") / lengths**2
         density = jax.scipy.stats.logistic.logpdf(noise, scale=_JUMP_WIDTH) - jnp.log(lengths)
         return jnp.log(weight) + jnp.where(used(edges.choice), density, 0).sum(1)
 
@@ -120,13 +120,14 @@ def _propose(
 
 
 @jax.jit
-def _advance(space: ModelSpace, proposals: Proposals, chain: _Chain) -> Any:
+def _advance(
+    space: ModelSpace, proposals: Proposals, chain: _Chain
+) -> tuple[_Chain, dict[str, Array]]:
     def loglik(edges: _Edges) -> Array:
-        return jnp.sum(
-            space.weights * space.vine.log_density(edges.choice, edges.stretched, space.points)
-        )
+        densities = space.vine.log_density(edges.choice, edges.stretched, space.points)
+        return jnp.sum(space.weights * densities)
 
-    def half_sweep(chain: _Chain, jump: Any) -> tuple[_Chain, Any]:
+    def half_sweep(chain: _Chain, jump: Numbers) -> tuple[_Chain, _Edges]:
         key, move_key, test_key = jax.random.split(chain.key, 3)
         # A move depends on its own edge's state alone, so all can be drawn in advance.
         moved, ratios = _propose(move_key, space, proposals, chain.edges, jump)
@@ -145,20 +146,17 @@ def _advance(space: ModelSpace, proposals: Proposals, chain: _Chain) -> Any:
         return _Chain(key, edges, value), edges
 
     chain, records = lax.scan(half_sweep, chain, np.tile([True, False], CHUNK))
-    return chain, jax.tree.map(lambda x: x[1::2], records)
+    return chain, jax.tree.map(lambda x: x[1::2], records._asdict())
 
 
-def run_jumps(
-    key: Array, space: ModelSpace, first: Proposals, shape: tuple[int, int], warmup: int, bar: Any
-) -> tuple[np.ndarray, np.ndarray]:
+def run_jumps(chains: Chains, space: ModelSpace, first: Proposals) -> tuple[np.ndarray, np.ndarray]:
     """Each edge's option and natural parameters after every sweep.
 
     A sweep offers each edge a jump to a fresh option and parameters, then a random walk.
     """
-    keys, generator = chain_keys(key, shape[0])
 
     def start(key: Array) -> _Chain:
-        choice = generator.multinomial(1, first.weights.T).argmax(1)
+        choice = chains.generator.multinomial(1, first.weights.T).argmax(1)
         working = first.centre[choice, np.arange(len(choice))]
         theta, stretched, log_prior = _parameters_and_prior(space, choice, working)
         # An estimate may lie where the prior's density is 0 or infinite, such as on a bound.
@@ -166,13 +164,13 @@ def run_jumps(
         edges = _Edges(choice, working, theta, stretched, log_prior)
         return _Chain(key, edges, np.float64(-np.inf))
 
-    chains, proposals = [start(key) for key in keys], first
-    for count in (warmup - warmup // 2, warmup // 2):
-        chains, records = run_chains(_advance, (space, proposals), chains, count, bar)
-        settled = (np.concatenate(part[:, count // 4 :]) for part in records[:2])
+    states, proposals = [start(key) for key in chains.keys], first
+    for count in chains.warmup_rounds(2):
+        states, records = chains.run(_advance, (space, proposals), states, count)
+        settled = (np.concatenate(records[k][:, count // 4 :]) for k in ("choice", "working"))
         proposals = learn(first, *settled)
-    records = run_chains(_advance, (space, proposals), chains, shape[1], bar)[1]
-    return records.choice, records.theta
+    records = chains.run(_advance, (space, proposals), states, chains.draws)[1]
+    return records["choice"], records["theta"]
 
 
 _parameters_and_prior = jax.jit(ModelSpace.parameters_and_prior)

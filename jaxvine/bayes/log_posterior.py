@@ -1,6 +1,6 @@
 """The log posterior, and its normal approximation, from which every sampler starts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,15 +11,19 @@ from jax import Array, lax
 from jaxvine.bayes.adjustment import Adjustment, flat_precision
 from jaxvine.bayes.coordinates import Coordinates
 from jaxvine.bayes.priors import ParameterPrior
+from jaxvine.core.density import Points
 from jaxvine.fitting.likelihood import Likelihood
 from jaxvine.model import AbstractModel
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.newton import Derivatives, maximize
 from jaxvine.numerics.working_scale import WorkingScale
 
 _LARGEST_VARIANCE = 20.0
 """Of any direction in `z`, where each coordinate has a variance of about 1."""
-_BLOCK = 64
-"""Draws in one call, so that any number of them needs one compilation."""
+_DRAWS_PER_CALL = 64
+"""Calls have one size, so that any number of draws needs one compilation."""
+
+Values = TypeVar("Values", np.ndarray, Array)
 
 
 class LogPosterior(eqx.Module):
@@ -28,7 +32,7 @@ class LogPosterior(eqx.Module):
     model: AbstractModel
     prior: ParameterPrior
     coordinates: Coordinates
-    rows: tuple[Any, ...]
+    rows: tuple[Points, ...]
     """The weights, the inputs and any covariates."""
     adjustment: Adjustment | None
 
@@ -40,7 +44,7 @@ class LogPosterior(eqx.Module):
         loglik = self.adjustment.magnitude * _loglik(moved, self.model, *self.rows) + rest
         return log_prior.sum() + loglik + self.barrier(lax.stop_gradient(theta))
 
-    def barrier(self, theta: Array | np.ndarray) -> Array | float:
+    def barrier(self, theta: Numbers) -> Array | float:
         """Minus infinity where the margins at `theta` rule out a row, and otherwise 0.
 
         An adjusted likelihood of several parameters is taken at other ones, and would not notice.
@@ -49,20 +53,41 @@ class LogPosterior(eqx.Module):
             return 0.0
         return _barrier(theta, self.model, *self.rows)
 
+    def parameters_and_prior(self, z: np.ndarray) -> np.ndarray:
+        """The parameters at `z`, and the log prior density of each entry of `z`, stacked."""
+        rows = z.reshape(-1, z.shape[-1])
+        calls = np.resize(rows, (-(-len(rows) // _DRAWS_PER_CALL), _DRAWS_PER_CALL, rows.shape[1]))
+        parts = [np.array(_compiled_entrywise(self.prior, self.coordinates, own)) for own in calls]
+        return np.concatenate(parts, 1)[:, : len(rows)].reshape(2, *z.shape)
+
+    def derivatives(self, likelihood: Likelihood, z: np.ndarray) -> Derivatives:
+        """The value, the gradient and the Hessian at `z`, from those of the likelihood."""
+        # The prior and the coordinates act entry by entry, on a scale of 1 in z. Differences give
+        # their derivatives to 1e-6, and spare the compilation of third derivatives of tau.
+        step = 1e-3
+        stencil = z + step * np.array([[-1.0], [0.0], [1.0]])
+        before, middle, after = self.parameters_and_prior(stencil).swapaxes(0, 1)
+        slope, bend = (after - before) / (2 * step), (after - 2 * middle + before) / step**2
+        value, gradient, hessian = _loglik_derivatives(likelihood, self.adjustment, middle[0])
+        value += float(self.barrier(middle[0]))
+        # The chain rule. Entry 0 of slope and bend belongs to theta(z), and 1 to the log prior.
+        hessian = hessian * np.outer(slope[0], slope[0]) + np.diag(gradient * bend[0] + bend[1])
+        return value + middle[1].sum(), gradient * slope[0] + slope[1], hessian
+
 
 class Whitening(NamedTuple):
     """`z = mean + matrix @ x`, where `x` is nearly standard normal."""
 
-    mean: Any
-    matrix: Any
+    mean: np.ndarray
+    matrix: np.ndarray
 
-    def place(self, x: Any) -> Any:
+    def place(self, x: Values) -> Values:
         """The `z` of each `x`, along the last axis."""
         with jax.default_matmul_precision("highest"):
             return self.mean + x @ self.matrix.T
 
 
-def _loglik(theta: Array, model: AbstractModel, weights: Array, *inputs: Any) -> Array:
+def _loglik(theta: Array, model: AbstractModel, weights: Array, *inputs: Points) -> Array:
     return jnp.sum(weights * model.with_flat(theta).log_prob_at(*inputs))
 
 
@@ -71,48 +96,20 @@ def _barrier(theta: Array, model: AbstractModel, *rows: Array) -> Array:
     return jnp.where(jnp.isfinite(_loglik(theta, model, *rows)), 0.0, -jnp.inf)
 
 
-def _entrywise(prior: ParameterPrior, coordinates: Coordinates, z: Array) -> Any:
+def _entrywise(prior: ParameterPrior, coordinates: Coordinates, z: Array) -> tuple[Array, Array]:
     theta, log_slope = coordinates.natural(z)
     return theta, prior.log_densities(theta) + log_slope
 
 
-_on_block = jax.jit(_entrywise)
+_compiled_entrywise = jax.jit(_entrywise)
 
 
-def parameters_and_prior(log_posterior: LogPosterior, z: np.ndarray) -> np.ndarray:
-    """The parameters at `z`, and the log prior density of each entry of `z`, stacked."""
-    rows = z.reshape(-1, z.shape[-1])
-    blocks = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK, rows.shape[1]))
-    parts = [
-        np.array(_on_block(log_posterior.prior, log_posterior.coordinates, block))
-        for block in blocks
-    ]
-    return np.concatenate(parts, 1)[:, : len(rows)].reshape(2, *z.shape)
-
-
-def _derivatives(
+def _loglik_derivatives(
     likelihood: Likelihood, adjustment: Adjustment | None, theta: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     if adjustment is None:
         return likelihood.derivatives(theta)
     return adjustment.derivatives(likelihood, theta)
-
-
-def derivatives_at(
-    log_posterior: LogPosterior, likelihood: Likelihood, z: np.ndarray
-) -> Derivatives:
-    """The log posterior's value, gradient and Hessian at `z`, with the likelihood's exact ones."""
-    # The prior and the coordinates act entry by entry, on a scale of 1 in z. Differences give
-    # their derivatives to 1e-6, and spare the compilation of third derivatives of tau.
-    step = 1e-3
-    stencil = z + step * np.array([[-1.0], [0.0], [1.0]])
-    before, middle, after = parameters_and_prior(log_posterior, stencil).swapaxes(0, 1)
-    slope, bend = (after - before) / (2 * step), (after - 2 * middle + before) / step**2
-    value, gradient, hessian = _derivatives(likelihood, log_posterior.adjustment, middle[0])
-    value += float(log_posterior.barrier(middle[0]))
-    # The chain rule. Entry 0 of slope and bend belongs to theta(z), and entry 1 to the log prior.
-    hessian = hessian * np.outer(slope[0], slope[0]) + np.diag(gradient * bend[0] + bend[1])
-    return value + middle[1].sum(), gradient * slope[0] + slope[1], hessian
 
 
 def _coordinates(
@@ -126,7 +123,7 @@ def _coordinates(
     scale = WorkingScale(prior.domains, likelihood.scale.units)
     peak = scale.working(np.asarray(likelihood.model.parameters))
     natural = scale.natural(peak)
-    _, gradient, hessian = _derivatives(likelihood, adjustment, natural)
+    _, gradient, hessian = _loglik_derivatives(likelihood, adjustment, natural)
     precision = np.diag(flat_precision(scale)) - scale.hessian(natural, gradient, hessian)
     _require_finite(precision)
     sizes, axes = np.linalg.eigh(precision)
@@ -144,24 +141,20 @@ def laplace(
 ) -> tuple[LogPosterior, Whitening]:
     """Coordinates from the likelihood at its model, the MLE, and a whitening at the mode."""
     data, coordinates = likelihood.data, _coordinates(likelihood, prior, adjustment)
-    rows = data.weights, data.inputs, *data.covariates
-    log_posterior = LogPosterior(
-        likelihood.model.with_names(None), prior, coordinates, rows, adjustment
-    )
+    model, rows = likelihood.model.with_names(None), (data.weights, data.inputs, *data.covariates)
+    log_posterior = LogPosterior(model, prior, coordinates, rows, adjustment)
 
-    def evaluate(_rows: np.ndarray, z: np.ndarray) -> Any:
-        return tuple(
-            np.asarray(part)[None] for part in derivatives_at(log_posterior, likelihood, z[0])
-        )
+    def evaluate(_rows: np.ndarray, z: np.ndarray) -> Derivatives:
+        value, gradient, hessian = log_posterior.derivatives(likelihood, z[0])
+        return np.array([value]), gradient[None], hessian[None]
 
     far = np.array(np.inf)
     with np.errstate(all="ignore"):
         mode = maximize(evaluate, np.zeros((1, len(prior.domains))), -far, far, tolerance=1e-2)
     _require_finite(mode.value)
-    sizes, axes = np.linalg.eigh(-derivatives_at(log_posterior, likelihood, mode.x[0])[2])
-    return log_posterior, Whitening(
-        mode.x[0], axes / np.sqrt(np.maximum(abs(sizes), 1 / _LARGEST_VARIANCE))
-    )
+    sizes, axes = np.linalg.eigh(-log_posterior.derivatives(likelihood, mode.x[0])[2])
+    sizes = np.maximum(abs(sizes), 1 / _LARGEST_VARIANCE)
+    return log_posterior, Whitening(mode.x[0], axes / np.sqrt(sizes))
 
 
 def _require_finite(values: np.ndarray) -> None:

@@ -1,12 +1,11 @@
 """The ready NumPyro model."""
 
-from typing import Any
-
 import numpy as np
 import numpyro
 
 from jaxvine.bayes.distribution import as_distribution
 from jaxvine.bayes.priors import Priors, parameter_prior
+from jaxvine.core.density import Points
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import (
@@ -17,19 +16,17 @@ from jaxvine.data.censoring import (
     sides_of_variable,
     with_sides,
 )
+from jaxvine.data.frames import Native
 from jaxvine.data.tables import read_table
 from jaxvine.data.ties import DECLARE_DISCRETE, NEEDS_POINTS, require_light_ties
-from jaxvine.margins.base import AbstractMargin
 from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.joint.codes import read_coded
-from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.vine.copulas import pair_as_vine
-from jaxvine.models.vine.model import VineCopula
 
 
 def vine_model(
     model: AbstractModel,
-    u: Any = None,
+    u: Native = None,
     *,
     priors: Priors = None,
     n_obs: int | None = None,
@@ -81,20 +78,20 @@ def vine_model(
             numpyro.sample("u", as_distribution(model), obs=u)
 
 
-def _censored(model: AbstractModel, u: Any, values: Any, censored: Censored) -> Any:
+def _censored(model: AbstractModel, u: Native, values: Points, censored: Censored) -> Points:
     """The `values` of `u` with their bounds."""
-    if isinstance(model, VineCopula):
+    if model.takes_cells:
         return censor(u, censored, model.names, model.dim, "u")
-    if isinstance(model, AbstractMargin):
+    if not model.event_shape:
         values = model.read_points(values.ravel(), "u")
         return with_sides(values, sides_of_variable(censored, u, values.shape), 1)
-    if not isinstance(model, JointDistribution):
-        raise TypeError("censored needs a vine, a margin or a JointDistribution.")
+    if not model.margin_parts:
+        raise TypeError("censored needs a vine, a factor copula, a margin or a JointDistribution.")
     sides = read_sides(censored, u, values.shape, model.names)
     return with_sides(model.read_points(values, "u"), sides, model.dim)
 
 
-def _read(model: AbstractModel, u: Any, *, minds_ties: bool) -> tuple[AbstractModel, Any]:
+def _read(model: AbstractModel, u: Native, *, minds_ties: bool) -> tuple[AbstractModel, Points]:
     """The model with the names of the columns, and their values, which may be traced."""
     if isinstance(u, Cells):
         u = u.matched(model.names, "u")
@@ -103,7 +100,7 @@ def _read(model: AbstractModel, u: Any, *, minds_ties: bool) -> tuple[AbstractMo
         u, names = read_coded(model, u, "u")
     else:
         u, names = read_table(u, "u", wanted=model.names)
-    if u.shape[1:] != (model.dim,) and not (isinstance(model, AbstractMargin) and u.ndim == 1):
+    if not u.ndim or u.shape[1:] not in ((model.dim,), model.event_shape):
         raise ValueError(f"u must have shape (rows, {model.dim}); got {u.shape}.")
     if model.is_copula and not (isinstance(u, Cells) or is_traced(u)):
         require_unit_interval(np.asarray(u), names, "u")

@@ -7,17 +7,20 @@ does, on the number of parameters.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 from numpyro.infer.hmc_util import IntegratorState, build_tree, euclidean_kinetic_energy
 
-from jaxvine.bayes.chains import CHUNK, chain_keys, run_chains
-from jaxvine.bayes.log_posterior import LogPosterior, Whitening, derivatives_at
+from jaxvine.bayes.chains import CHUNK, Chains, Trace
+from jaxvine.bayes.log_posterior import LogPosterior, Whitening
 from jaxvine.fitting.likelihood import Likelihood
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 
 _LONGEST_STEP = math.pi / 4
 _HALF_TURN = 0.8 * math.pi
@@ -28,20 +31,20 @@ _GAINS = (0.6, 0.4, 0.3, 0.15)
 
 
 class _Chain(NamedTuple):
-    key: Any
-    x: Any
-    potential: Any
-    gradient: Any
-    step_size: Any
+    key: Array
+    x: Numbers
+    potential: ArrayLike
+    gradient: Numbers
+    step_size: ArrayLike
 
 
 class _Settings(NamedTuple):
-    gain: Any
-    target_accept: Any
-    max_depth: Any
+    gain: np.float64
+    target_accept: np.float64
+    max_depth: np.int64
 
 
-def _depth(step_size: Any, xp: Any = jnp) -> Any:
+def _depth(step_size: ArrayLike) -> Array:
     """The doublings that make half a period.
 
     In a nearly normal posterior a longer trajectory heads for the mirror image of its start,
@@ -53,10 +56,10 @@ def _depth(step_size: Any, xp: Any = jnp) -> Any:
 @jax.jit
 def _advance(
     log_posterior: LogPosterior, whitening: Whitening, settings: _Settings, chain: _Chain
-) -> Any:
+) -> tuple[_Chain, dict[str, Array]]:
     potential = jax.value_and_grad(lambda x: -log_posterior(whitening.place(x)))
 
-    def integrate(step_size: Array, _mass: Array, state: Any) -> IntegratorState:
+    def integrate(step_size: Array, _mass: Array, state: IntegratorState) -> IntegratorState:
         """Half a kick by the gradient of `potential - |x|^2 / 2`, a rotation, and another half."""
         x, r, _, gradient = state
         r = r - step_size / 2 * (gradient - x)
@@ -117,52 +120,48 @@ def _refit(x: np.ndarray, gradient: np.ndarray) -> Whitening:
 
 
 def run_nuts(
-    key: Array,
+    chains: Chains,
     log_posterior: LogPosterior,
     whitening: Whitening,
     likelihood: Likelihood,
-    shape: tuple[int, int],
-    warmup: int,
     target_accept: float,
-    bar: Any,
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Draws of `z` with leading `shape`, which is (chains, draws), and the sampler's records."""
-    keys, generator = chain_keys(key, shape[0])
+) -> Trace:
+    """Draws of `z`, and the sampler's statistics for each."""
 
     def start(key: Array) -> _Chain:
-        x = generator.standard_normal(len(whitening.mean))
+        x = chains.generator.standard_normal(len(whitening.mean))
         with np.errstate(all="ignore"):
-            value, gradient, _ = derivatives_at(log_posterior, likelihood, whitening.place(x))
-            while not np.isfinite(value + gradient.sum()):  # ends, as the mode is finite
+            while True:  # ends, as the mode is finite
+                value, gradient, _ = log_posterior.derivatives(likelihood, whitening.place(x))
+                if np.isfinite(value + gradient.sum()):
+                    break
                 x = x / 2
-                value, gradient, _ = derivatives_at(log_posterior, likelihood, whitening.place(x))
         return _Chain(key, x, -value, -gradient @ whitening.matrix, np.float64(_LONGEST_STEP / 2))
 
-    def run(gain: float, max_depth: int, count: int) -> Any:
+    def run(gain: float, max_depth: int, count: int) -> tuple[list[_Chain], Trace]:
         settings = _Settings(np.float64(gain), np.float64(target_accept), np.int64(max_depth))
-        return run_chains(_advance, (log_posterior, whitening, settings), chains, count, bar)
+        return chains.run(_advance, (log_posterior, whitening, settings), states, count)
 
-    chains, step_size = [start(key) for key in keys], _LONGEST_STEP / 2
-    counts = [len(part) for part in np.array_split(range(warmup), len(_GAINS))]
+    states, counts = [start(key) for key in chains.keys], chains.warmup_rounds(len(_GAINS))
     for index, (gain, count) in enumerate(zip(_GAINS, counts, strict=True), 1):
-        chains, records = run(gain, _WARMUP_DEPTH, count)
+        states, records = run(gain, _WARMUP_DEPTH, count)
         step_size = np.exp(np.log(records["step_size"][:, count // 2 :]).mean())
         if index < len(counts):
-            inner = _refit(
-                *(np.concatenate(records[k][:, count // 5 :]) for k in ("x", "gradient"))
-            )
+            x, gradient = (np.concatenate(records[k][:, count // 5 :]) for k in ("x", "gradient"))
+            inner = _refit(x, gradient)
             whitening = Whitening(whitening.place(inner.mean), whitening.matrix @ inner.matrix)
-            chains = [
-                chain._replace(
-                    x=np.linalg.solve(inner.matrix, np.asarray(chain.x) - inner.mean),
-                    gradient=np.asarray(chain.gradient) @ inner.matrix,
+            states = [
+                state._replace(
+                    x=np.linalg.solve(inner.matrix, np.asarray(state.x) - inner.mean),
+                    gradient=np.asarray(state.gradient) @ inner.matrix,
                 )
-                for chain in chains
+                for state in states
             ]
     # A trajectory of fixed length, 2^depth steps, should not run past half a period.
-    if (depth := _depth(step_size, np)) <= 3:
+    if (depth := _depth(step_size)) <= 3:
         step_size = min(step_size, math.pi / 2**depth)
-    chains = [chain._replace(step_size=np.float64(step_size)) for chain in chains]
-    records = run(0.0, _MAX_DEPTH, shape[1])[1]
+    states = [state._replace(step_size=np.float64(step_size)) for state in states]
+    records = run(0.0, _MAX_DEPTH, chains.draws)[1]
     del records["gradient"]
-    return whitening.place(records.pop("x")), records
+    records["z"] = whitening.place(records.pop("x"))
+    return records

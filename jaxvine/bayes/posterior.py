@@ -4,28 +4,32 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 from scipy.special import logsumexp
 
-from jaxvine.bayes.adjustment import LIKELIHOODS, effective_share
-from jaxvine.bayes.chains import thinned
+from jaxvine.bayes.adjustment import effective_share
+from jaxvine.bayes.base import AbstractPosterior, pooled
+from jaxvine.bayes.chains import Trace
 from jaxvine.bayes.convergence import bound_doubts, mixing, mixing_doubts
 from jaxvine.core.covariates import split_data
-from jaxvine.core.density import path_shape
+from jaxvine.core.density import Points, path_shape
 from jaxvine.core.estimable import Block, Outline
 from jaxvine.data.arrays import shape_tuple
 from jaxvine.data.censoring import CensoredPoints
+from jaxvine.data.frames import Native
 from jaxvine.data.options import host_generator, require_key, require_level
 from jaxvine.fitting.summary import Summary, figure, number, parameter_table, report
 from jaxvine.kernels.placement import with_placed_methods
 from jaxvine.model import AbstractModel
-from jaxvine.models.vine.model import VineCopula
-from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.models.vine.copulas import as_vine
+from jaxvine.numerics.host import Numbers
+from jaxvine.pairs.family import AbstractFamily
 from jaxvine.pairs.kinds import Kind
 
 METHODS = {
@@ -37,30 +41,35 @@ _MOST_ENTRIES = 2**22
 """Rows times parameters in one call, when every row has parameters of its own."""
 
 
-class Source(NamedTuple):
-    """Where draws come from.
+class ParameterSource(NamedTuple):
+    """The model and the data behind a `Posterior`.
 
     Attributes:
         model: The model, at any parameters.
         is_pair: Whether it is a vine that stands for its one pair copula.
-        data: The arguments of its `log_prob`.
-        weights: The weights of their rows.
+        data: The arguments of its `log_prob`, whose rows have the `weights`.
         records: The sampler's statistics for each draw.
-        adjustment: The kind of sandwich that the likelihood was adjusted to, if any.
     """
 
-    model: Any
+    model: AbstractModel
     is_pair: bool
-    data: tuple[Any, ...]
+    data: tuple[Points, ...]
     weights: np.ndarray
-    records: dict[str, np.ndarray]
-    adjustment: str | None
+    records: Trace
+
+    def at(self, flat: Numbers) -> AbstractModel:
+        """The model as the user gave it, with these parameters."""
+        model = self.model.with_flat(flat)
+        return as_vine(model).pairs[0][0] if self.is_pair else model
 
 
 @with_placed_methods
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(AbstractPosterior[ParameterSource]):
     """Draws from the posterior of a model's parameters.
+
+    Each row of `sample` comes from a draw of its own. For a series, the last axis of
+    `sample_shape` counts steps, and each path has one draw.
 
     Attributes:
         parameters: Shape `(chains, draws, parameters)`, on the natural scale.
@@ -72,6 +81,7 @@ class Posterior:
         tail_ess: The same for its 5% and 95% quantiles.
         divergences: The number of divergent transitions after the warm-up.
         notes: Every reason to doubt the draws.
+        adjustment: `"ranks"` or `"sandwich"`, as in `FitResult.std_errors`; `None` if plain.
     """
 
     parameters: np.ndarray
@@ -81,29 +91,18 @@ class Posterior:
     ess: np.ndarray
     tail_ess: np.ndarray
     divergences: int
-    notes: tuple[str, ...]
-    _source: Source
 
     @property
-    def converged(self) -> bool:
-        """Whether every diagnostic passed, so that there are no `notes`."""
-        return not self.notes
-
-    @property
-    def adjustment(self) -> str | None:
-        """`"ranks"` or `"sandwich"`, as in `FitResult.std_errors`; `None` for a plain posterior."""
-        return self._source.adjustment
-
-    @property
-    def model(self) -> Any:
+    def model(self) -> AbstractModel:
         """The model at the posterior medians."""
-        return self._model_at(np.median(np.concatenate(self.parameters), 0))
+        return self._source.at(np.median(pooled(self.parameters), 0))
 
-    def _model_at(self, flat: Any) -> Any:
-        model = self._source.model.with_flat(flat)
-        return model.pairs[0][0] if self._source.is_pair else model
+    def _by_chain(self, values: Numbers) -> np.ndarray:
+        """Split a first axis of `pooled` draws into `(chains, draws)`."""
+        chains = len(self.parameters)
+        return np.asarray(values).reshape(chains, len(values) // chains, *values.shape[1:])
 
-    def apply(self, function: Callable[[Any], Any], *, draws: int | None = None) -> Any:
+    def apply(self, function: Callable[..., PyTree], *, draws: int | None = None) -> PyTree:
         """`function(model)` at every draw, with leading axes `(chains, draws)`, in float64.
 
         Args:
@@ -114,22 +113,22 @@ class Posterior:
         Returns:
             What `function` returns, as NumPy arrays with those two axes in front.
         """
-        shape, flat = thinned(self.parameters, draws)
+        flat = pooled(self.parameters, draws)
         with jax.enable_x64():
             try:
-                values = lax.map(lambda theta: function(self._model_at(theta)), flat)
+                values = lax.map(lambda theta: function(self._source.at(theta)), flat)
             except (TypeError, jax.errors.JAXIndexError):  # the errors of untraceable code
-                results = [function(self._model_at(theta)) for theta in flat]
+                results = [function(self._source.at(theta)) for theta in flat]
                 values = jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-        return jax.tree.map(lambda x: np.asarray(x).reshape(shape + x.shape[1:]), values)
+        return jax.tree.map(self._by_chain, values)
 
     def credible_intervals(
         self,
-        function: Callable[[Any], Any] | None = None,
+        function: Callable[..., PyTree] | None = None,
         *,
         level: float = 0.95,
         draws: int | None = None,
-    ) -> Any:
+    ) -> PyTree:
         """Equal-tailed intervals, with the lower and the upper limit on a new last axis.
 
         Args:
@@ -143,30 +142,19 @@ class Posterior:
         """
         require_level(level)
         if function is None:
-            shape, flat = thinned(self.parameters, draws)
-            return _interval(flat.reshape(shape + flat.shape[1:]), level)
+            return _interval(self._by_chain(pooled(self.parameters, draws)), level)
         if not callable(function):
             raise TypeError(f"function must be callable; got {function!r}. Did you mean level=?")
         return jax.tree.map(lambda x: _interval(x, level), self.apply(function, draws=draws))
 
-    def _pair_taus(self, pair: AbstractPairCopula, span: slice) -> np.ndarray:
-        """Those of the pair whose parameters stand in `span`, with shape `(chains, draws)`."""
-        kind, (shape, flat) = Kind.of(pair), thinned(self.parameters, None)
-        with jax.enable_x64():
-            taus = _unrotated_taus(
-                kind, flat[: None if kind.size else 1, span], kind.tables_of(pair)
-            )
-        sign = -1 if pair.rotation in (90, 270) else 1
-        return sign * np.broadcast_to(taus, len(flat)).reshape(shape)
-
     @cached_property
     def _taus(self) -> dict[int, np.ndarray]:
-        """By the `id` of each pair of the outline."""
-        taus, start = {}, 0
+        """The pooled draws of Kendall's tau, by the `id` of each pair copula in the outline."""
+        taus, start, flat = {}, 0, pooled(self.parameters)
         for block in self._outline.blocks:
             span = slice(start, start := start + len(block.labels))
-            if isinstance(block.owner, AbstractPairCopula):
-                taus[id(block.owner)] = self._pair_taus(block.owner, span)
+            if block.owner is not None and block.owner.is_copula:
+                taus[id(block.owner)] = _pair_taus(cast(AbstractFamily, block.owner), flat[:, span])
         return taus
 
     @cached_property
@@ -180,7 +168,7 @@ class Posterior:
             An array of shape `(chains, draws, edges)`, in the order of the vine's `edges`.
         """
         model = self._source.model
-        if not isinstance(model.copula_part, VineCopula):
+        if model.copula_part not in model.vine_parts():  # so its copula is no vine itself
             raise TypeError(
                 f"A {model.family_label} has no edges with one tau each; use apply with a function "
                 "of the model."
@@ -189,19 +177,8 @@ class Posterior:
         return np.moveaxis(taus, 0, -1)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> np.ndarray:
-        """Rows from the posterior predictive distribution, each from a draw of its own.
-
-        For a series, the last axis of `sample_shape` counts steps, and each path has one draw.
-
-        Args:
-            key: A JAX random key.
-            sample_shape: The leading shape of the result.
-
-        Returns:
-            An array of shape `(*sample_shape, dim)`, or `sample_shape` for a margin.
-        """
         require_key(key)
-        model, flat = self._source.model, thinned(self.parameters, None)[1]
+        model, flat = self._source.model, pooled(self.parameters)
         if model.required_covariates:
             raise TypeError(
                 "The model needs covariates; use apply(lambda model: model.at(x).sample(key))."
@@ -218,7 +195,7 @@ class Posterior:
             ]
         return np.concatenate(parts)[:count].reshape(shape + parts[0].shape[1 + len(steps) :])
 
-    def pointwise_log_likelihood(self, u: Any = None, *, draws: int | None = None) -> np.ndarray:
+    def pointwise_log_likelihood(self, u: Native = None, *, draws: int | None = None) -> np.ndarray:
         """Each row's unweighted log density at each draw.
 
         Args:
@@ -228,32 +205,18 @@ class Posterior:
         Returns:
             An array of shape `(chains, draws, rows)`.
         """
-        shape, flat = thinned(self.parameters, draws)
-        model = self._source.model
+        flat, model = pooled(self.parameters, draws), self._source.model
         data = self._source.data if u is None else split_data(model, u)
+        has_bounds = isinstance(data[0], CensoredPoints)
+        score = type(model).log_prob_at if has_bounds else type(model).log_prob
         with jax.enable_x64():
-            score: Any = (
-                type(model).log_prob_at
-                if isinstance(data[0], CensoredPoints)
-                else type(model).log_prob
-            )
-            values = np.array([score(model.with_flat(theta), *data) for theta in flat])
-        return values.reshape(shape + values.shape[1:])
+            return self._by_chain(np.array([score(model.with_flat(x), *data) for x in flat]))
 
-    def log_prob(self, u: Any, *, draws: int | None = None) -> np.ndarray:
-        """The log posterior predictive density, `log mean_s p(u | theta_s)` over the draws `s`.
-
-        Args:
-            u: Data as for `sample_posterior`.
-            draws: As for `apply`.
-
-        Returns:
-            One value for each row.
-        """
+    def log_prob(self, u: Native, *, draws: int | None = None) -> np.ndarray:
         values = self.pointwise_log_likelihood(u, draws=draws)
         return logsumexp(values, (0, 1)) - math.log(math.prod(values.shape[:2]))
 
-    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = True) -> Native:
         """The draws for ArviZ, as the variable `parameters` along the dimension `parameter`.
 
         Args:
@@ -268,21 +231,19 @@ class Posterior:
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ: pip install 'jaxvine[arviz]'.") from None
-        groups = {
-            "posterior": {"parameters": self.parameters},
-            "sample_stats": self._source.records,
-        }
+        groups = {"posterior": {"parameters": self.parameters}}
+        if self._source.records:
+            groups["sample_stats"] = self._source.records
         if log_likelihood:
             weights = self._source.weights
             if self.adjustment:  # or the wider draws would charge for uneven weights twice
                 weights = weights * effective_share(weights)
             groups["log_likelihood"] = {"u": self.pointwise_log_likelihood() * weights}
-        groups = {name: group for name, group in groups.items() if group}
         labels = {
             "coords": {"parameter": list(self.parameter_names)},
             "dims": {"parameters": ["parameter"], "u": ["row"]},
         }
-        convert: Any = arviz.from_dict
+        convert: Native = arviz.from_dict
         takes_keywords = arviz.__version__.startswith("0.")
         return convert(**groups, **labels) if takes_keywords else convert(groups, **labels)
 
@@ -299,7 +260,7 @@ class Posterior:
         """
         require_level(level)
         draws, is_chain = self.parameters, self.method != "svi"
-        flat = np.concatenate(draws)
+        flat = pooled(draws)
         columns = [np.median(flat, 0), flat.mean(0), flat.std(0), *_interval(draws, level).T]
         ends = [f"{50 * (1 + side * level):g}%" for side in (-1, 1)]
 
@@ -314,54 +275,39 @@ class Posterior:
             ["tau"],
             lambda pair, _: [number(self._taus[id(pair)].mean())],
         )
-        facts = {
-            "Method": METHODS[self.method],
-            "Likelihood": LIKELIHOODS[self.adjustment],
-            "Converged": "yes" if self.converged else "NO",
+        facts = self._facts(METHODS[self.method]) | {
             "Observations": str(np.count_nonzero(self._source.weights)),
             "Draws": "{} x {}".format(*draws.shape),
             **({"Divergences": str(self.divergences)} if self.method == "nuts" else {}),
         }
         title = self._outline.title
         title = title[0].lower() + title[1:] if self._outline.header else title
-        return report(
-            f"Posterior of a {title}",
-            facts,
-            header,
-            rows,
-            self.notes,
-            text_columns,
-            None if full else trees,
-        )
+        title = f"Posterior of a {title}"
+        return report(title, facts, header, rows, self.notes, text_columns, None if full else trees)
 
     def __repr__(self) -> str:
         chains, draws, size = self.parameters.shape
-        return (
-            f"Posterior(method={self.method!r}, chains={chains}, draws={draws}, "
-            f"parameters={size}, converged={self.converged})"
-        )
+        return self._repr(method=self.method, chains=chains, draws=draws, parameters=size)
 
 
 def posterior_of(
-    parameters: np.ndarray, method: str, source: Source, notes: tuple[str, ...] = ()
+    parameters: np.ndarray,
+    method: str,
+    source: ParameterSource,
+    adjustment: str | None = None,
+    notes: tuple[str, ...] = (),
 ) -> Posterior:
     """The draws with their diagnostics, which add to the `notes`."""
-    names = (source.model.pairs[0][0] if source.is_pair else source.model).parameter_names
-    found, divergences = mixing(parameters), int(np.sum(source.records.get("diverging", 0)))
+    names = source.at(source.model.parameters).parameter_names
+    r_hat, ess, tail_ess = mixing(parameters)
     notes += bound_doubts(parameters, source.model.flat_domains, names)
-    if divergences:
-        notes += (
-            f"{divergences} transition(s) diverged, so the draws may be biased; raise "
-            "target_accept.",
-        )
+    if divergences := int(np.sum(source.records.get("diverging", 0))):
+        advice = "so the draws may be biased; raise target_accept"
+        notes += (f"{divergences} transition(s) diverged, {advice}.",)
     if method != "svi":
-        notes += mixing_doubts(found.r_hat, np.minimum(found.ess, found.tail_ess), names)
-    return Posterior(parameters, names, method, *found, divergences, notes, source)
-
-
-def source_of(posterior: Posterior) -> Source:
-    """The model and the data behind the draws."""
-    return posterior._source
+        notes += mixing_doubts(r_hat, np.minimum(ess, tail_ess), names)
+    diagnostics = r_hat, ess, tail_ess, divergences
+    return Posterior(notes, adjustment, source, parameters, names, method, *diagnostics)
 
 
 def _predicted(
@@ -374,7 +320,7 @@ def _predicted(
 
 
 @eqx.filter_jit
-def _one_by_one(model: AbstractModel, keys: Array, flat: Any, steps: tuple[int, ...]) -> Array:
+def _one_by_one(model: AbstractModel, keys: Array, flat: Numbers, steps: tuple[int, ...]) -> Array:
     return lax.map(lambda own: model.with_parameters(own[1]).sample(own[0], steps), (keys, flat))
 
 
@@ -385,6 +331,14 @@ def _interval(values: np.ndarray, level: float) -> np.ndarray:
     return np.moveaxis(limits, 0, -1)
 
 
+def _pair_taus(pair: AbstractFamily, draws: np.ndarray) -> np.ndarray:
+    """Kendall's tau of a pair copula at each row of parameters."""
+    kind = Kind.of(pair)
+    with jax.enable_x64():
+        taus = _unrotated_taus(kind, draws if kind.size else draws[:1], kind.tables_of(pair))
+    return (-1 if pair.rotation in (90, 270) else 1) * np.broadcast_to(taus, len(draws))
+
+
 @jax.jit(static_argnums=0)
-def _unrotated_taus(kind: Kind, theta: Array, tables: Any) -> Array:
+def _unrotated_taus(kind: Kind, theta: Array, tables: tuple[Numbers, ...]) -> Array:
     return lax.map(lambda values: kind.build(values, tables).unrotated_tau(), theta)

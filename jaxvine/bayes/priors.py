@@ -1,17 +1,18 @@
 """The joint prior of a model's parameters, and the `priors` argument."""
 
 import dataclasses
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Beta, Distribution, TransformedDistribution, Uniform
 from numpyro.distributions.transforms import AffineTransform
 
-from jaxvine.bayes.coordinates import SearchBox
+from jaxvine.bayes.family_choices import Option
 from jaxvine.bayes.scalar_prior import (
     ScalarPrior,
     Statistic,
@@ -22,13 +23,14 @@ from jaxvine.bayes.scalar_prior import (
     vague_statistic,
 )
 from jaxvine.bayes.stacking import Stackable
+from jaxvine.bayes.support import SearchBox
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.matching import Names
 from jaxvine.model import AbstractModel, require_model
-from jaxvine.models.archimedean.model import ArchimedeanCopula
 from jaxvine.models.vine.copulas import checked_vine, pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.domains import Domain
+from jaxvine.numerics.host import Numbers
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
 from jaxvine.pairs.gaussian import Gaussian
@@ -37,18 +39,12 @@ from jaxvine.pairs.student_t import StudentT
 from jaxvine.structure.edges import Edge
 from jaxvine.structure.lkj import beta_shapes
 
-Priors = Mapping[Any, Any] | None
+Priors = Mapping[Any, Mapping[str, Distribution] | Distribution] | None
+"""The keys are families, edges or the names of parameters; see `parameter_prior`."""
+PairPriors = dict[Hashable, Mapping[str, Distribution]]
 
 _HUGE = 1e30
 """Where a prior ends that has no bound, so that float32 can hold its support."""
-
-
-class Placement(NamedTuple):
-    """A family, in one rotation, on one edge."""
-
-    edge: int
-    kind: Kind
-    rotation: int
 
 
 class Parameter(NamedTuple):
@@ -56,35 +52,31 @@ class Parameter(NamedTuple):
 
     Attributes:
         label: Its name in the model.
-        domain: Its domain.
         default: The statistic that is uniform by default.
-        placement: Its pair copula, if it belongs to one; the edge is -1 outside a vine.
-        field: Its name there.
+        option: The family and rotation of its pair copula, if it belongs to one.
+        field: Its name in that pair copula.
+        edge: The variables that this pair joins, if it is in a vine.
     """
 
     label: str
     domain: Domain
     default: Statistic
-    placement: Placement | None = None
+    option: Option | None = None
     field: str = ""
+    edge: frozenset[int] | None = None
 
 
-def parameters_of(placement: Placement) -> list[Parameter]:
-    """Those of one pair copula."""
-    kind = placement.kind
+def parameters_of(option: Option, edge: Edge | None = None) -> list[Parameter]:
+    """The parameters of one pair copula."""
+    joined = None if edge is None else frozenset(edge.conditioned)
     return [
-        Parameter(name, domain, default_statistic(kind, name), placement, name)
-        for name, domain in kind.family.domains.items()
+        Parameter(name, domain, default_statistic(option.kind, name), option, name, joined)
+        for name, domain in option.kind.family.domains.items()
     ]
 
 
 class ParameterPrior(Stackable):
-    """Independent priors for the entries of a vector; see `parameter_prior`.
-
-    Attributes:
-        parts: The distinct priors.
-        part_index: Each entry's place in `parts`.
-    """
+    """Independent priors for the entries of a vector; entry `k` has `parts[part_index[k]]`."""
 
     pytree_data_fields = ("parts",)
     pytree_aux_fields = ("part_index",)
@@ -115,7 +107,7 @@ class ParameterPrior(Stackable):
         """The log density of each entry, which must lie in the support."""
         return self._each("log_prob", values)
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         value = jnp.asarray(value, jnp.result_type(jnp.asarray(value), 0.0))
         if value.shape[-1:] != self.event_shape:
             raise ValueError(
@@ -128,36 +120,35 @@ class ParameterPrior(Stackable):
         densities = self.log_densities(jnp.where(inside[..., None], value, middle))
         return jnp.where(inside, densities.sum(-1), -jnp.inf)
 
-    def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
         return self._each("quantile", jax.random.uniform(key, (*sample_shape, *self.event_shape)))
 
 
-def _edge_index(edges: Sequence[Edge], names: Names) -> dict[Any, int]:
-    """Every way to refer to an edge. Its conditioned pair is unique in a vine."""
-    index: dict[Any, int] = {}
-    for k, edge in enumerate(edges):
-        k = index.get(edge.conditioned, k)  # several vines may join the same pair
-        index[edge] = index[edge.label(names)] = k
+def _edge_index(edges: Sequence[Edge], names: Names) -> dict[Hashable, frozenset[int]]:
+    """For every way to refer to an edge, its conditioned pair, which is unique in a vine."""
+    index: dict[Hashable, frozenset[int]] = {}
+    for edge in edges:
+        index[edge] = index[edge.label(names)] = joined = frozenset(edge.conditioned)
         for a, b in (edge.conditioned, edge.conditioned[::-1]):
             pair = (a, b) if names is None else (names[a], names[b])
-            index[a, b] = index[pair] = index["{},{}".format(*pair)] = k
+            index[a, b] = index[pair] = index["{},{}".format(*pair)] = joined
     return index
 
 
 def _entries_by_target(
     priors: Priors, edges: Sequence[Edge], names: Names, labels: Collection[str]
-) -> dict[Any, tuple[str, Any]]:
-    """The entries of `priors` by family class, edge number or parameter, each with its name."""
+) -> dict[Hashable, tuple[str, Any]]:
+    """The entries of `priors` by family, conditioned pair or parameter, each with its name."""
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(
             "priors must be a dict such as {StudentT: {'df': Uniform(2, 30)}} or "
             f"min_czado_priors(); got {priors!r}."
         )
     index = _edge_index(edges, names) if priors else {}
-    entries: dict[Any, tuple[str, Any]] = {}
+    entries: dict[Hashable, tuple[str, Any]] = {}
     for key, entry in (priors or {}).items():
         target: Any = BY_NAME.get(key, key)
-        is_family = isinstance(target, type) and issubclass(target, AbstractPairCopula)
+        is_family = isinstance(target, type) and hasattr(target, "rotations")
         if not is_family and key not in index:
             if any(key in (label, label.partition("[")[0]) for label in labels):
                 entries[key] = f"priors[{key!r}]", entry
@@ -185,13 +176,13 @@ def build_prior(
     """The prior of all `parameters`, one after the other."""
     entries, used = _entries_by_target(priors, edges, names, {p.label for p in parameters}), set()
 
-    def choose(parameter: Parameter) -> tuple[Statistic, Any, str]:
+    def choose(parameter: Parameter) -> tuple[Statistic, Distribution | None, str]:
         for key in (parameter.label, parameter.label.partition("[")[0]):
             if key in entries:
                 return Value(), entries[key][1], entries[key][0]
-        if parameter.placement is None:
+        if parameter.option is None:
             return parameter.default, None, ""
-        (edge, kind, rotation), name = parameter.placement, parameter.field
+        (kind, rotation), name, edge = parameter.option, parameter.field, parameter.edge
         for slot in (edge, kind.family):
             where, entry = entries.get(slot, ("", {}))
             by_tau = "tau" in entry and name == next(iter(kind.family.domains))
@@ -211,7 +202,7 @@ def build_prior(
         return parameter.default, None, ""
 
     parts: list[ScalarPrior] = []
-    known: dict[tuple[Any, ...], int] = {}
+    known: dict[Hashable, int] = {}
     part_index = []
     for parameter in parameters:
         (statistic, distribution, where), domain = choose(parameter), parameter.domain
@@ -224,38 +215,47 @@ def build_prior(
             )
         part_index.append(known[identity])
     for slot, (where, entry) in entries.items():
-        if isinstance(slot, int) and (unused := [k for k in entry if (slot, k) not in used]):
+        if isinstance(slot, frozenset) and (unused := [k for k in entry if (slot, k) not in used]):
             raise ValueError(f"{where} has {unused[0]!r}, but that edge has no such parameter.")
     return ParameterPrior(parts, part_index)
 
 
+def _pair_parameters(model: AbstractModel, edges: list[Edge]) -> list[Parameter | None]:
+    """The parameters that pair copulas have, and `None` for each other one; it adds to `edges`."""
+    found: list[Parameter | None] = []
+    if isinstance(model, VineCopula):
+        layout = model.layout
+        options = map(Option, layout.edge_kinds, layout.rotations)
+        for edge, option in zip(model.edges, options, strict=True):
+            found += parameters_of(option, edge)
+        edges += model.edges
+    elif model.submodels:
+        found += [own for part in model.submodels for own in _pair_parameters(part, edges)]
+    else:  # a pair copula, or a model whose own parameters may be those of one
+        owners = (block.owner for block in model.summary_outline().blocks)
+        for pair in cast(Iterable[AbstractPairCopula | None], model.vine_parts() or owners):
+            if pair is not None and pair.is_copula:
+                found += parameters_of(Option(Kind.of(pair), pair.rotation))
+    return found + [None] * (len(model.flat_domains) - len(found))
+
+
+def _vague_parameter(domain: Domain, value: float, unit: float, is_copula: bool) -> Parameter:
+    """A parameter outside any pair copula, whose estimate is `value`."""
+    low, high = domain.search
+    # An estimate within five powers of ten of those ends keeps its whole interval.
+    if not value or 1e5 / _HUGE < abs(value) < _HUGE / 1e5:
+        search = max(low, 1 / _HUGE if low > 0 else -_HUGE), min(high, _HUGE)
+        domain = dataclasses.replace(domain, search=search)
+    has_units = not is_copula and (domain.scale == "log" or unit != 1 or high > _HUGE)
+    return Parameter("", domain, vague_statistic(domain, value, unit, has_units))
+
+
 def prior_of(
-    model: AbstractModel, priors: Priors, covariates: Sequence[Any] = ()
+    model: AbstractModel, priors: Priors, covariates: Sequence[Numbers] = ()
 ) -> ParameterPrior:
     """`parameter_prior`, with slopes in the units of their `covariates`."""
     edges: list[Edge] = []
-    numbers: dict[frozenset[int], int] = {}
-
-    def pair_parameters(part: AbstractModel) -> list[Parameter | None]:
-        """The parameters that pair copulas have, and `None` for each other one."""
-        # Its theta is that of its pair, which is not one of its parts, as the domains may differ.
-        part = part.pair if isinstance(part, ArchimedeanCopula) else part
-        if isinstance(part, AbstractPairCopula):
-            return [*parameters_of(Placement(-1, Kind.of(part), part.rotation))]
-        found: list[Parameter | None] = []
-        if isinstance(part, VineCopula):
-            layout = part.layout
-            for edge, kind, rotation in zip(
-                part.edges, layout.edge_kinds, layout.rotations, strict=True
-            ):
-                number = numbers.setdefault(frozenset(edge.conditioned), len(edges))
-                edges.append(edge)
-                found += parameters_of(Placement(number, kind, rotation))
-        found += [parameter for inner in part.submodels for parameter in pair_parameters(inner)]
-        return found + [None] * (len(part.flat_domains) - len(found))
-
-    known, domains, parameters = pair_parameters(model), model.flat_domains, []
-    labels = model.parameter_names
+    known, parameters = _pair_parameters(model, edges), []
     if None in known:
         with jax.ensure_compile_time_eval():
             values, units = model.parameters, model.parameter_units(*covariates)
@@ -265,19 +265,12 @@ def prior_of(
             raise TypeError(
                 "model must have one concrete set of parameters: the priors of margins follow it."
             )
-    for k, (label, domain, parameter) in enumerate(zip(labels, domains, known, strict=True)):
-        if parameter is None:
-            value, (low, high) = float(values[k]), domain.search
-            # An estimate within five powers of ten of those ends keeps its whole interval.
-            if not value or 1e5 / _HUGE < abs(value) < _HUGE / 1e5:
-                search = max(low, 1 / _HUGE if low > 0 else -_HUGE), min(high, _HUGE)
-                domain = dataclasses.replace(domain, search=search)
-            has_units = not model.is_copula and (
-                domain.scale == "log" or units[k] != 1 or high > _HUGE
-            )
-            parameter = Parameter(
-                label, domain, vague_statistic(domain, value, float(units[k]), has_units)
-            )
+    for k, (label, domain) in enumerate(
+        zip(model.parameter_names, model.flat_domains, strict=True)
+    ):
+        if (parameter := known[k]) is None:
+            parameter = _vague_parameter(domain, float(values[k]), float(units[k]), model.is_copula)
+            domain = parameter.domain
         parameters.append(parameter._replace(label=label, domain=domain))
     return build_prior(parameters, priors, edges, model.names)
 
@@ -314,7 +307,7 @@ def parameter_prior(model: AbstractModel, priors: Priors = None) -> ParameterPri
     return prior_of(pair_as_vine(model), priors)
 
 
-def min_czado_priors(max_df: float = 100.0) -> dict[Any, Mapping[str, Distribution]]:
+def min_czado_priors(max_df: float = 100.0) -> PairPriors:
     """Flat priors for Gaussian and t pairs: rho uniform on (-1, 1), df uniform on (1, `max_df`).
 
     The likelihood is flat for large df, so the posterior of df depends on `max_df`.
@@ -336,9 +329,7 @@ def min_czado_priors(max_df: float = 100.0) -> dict[Any, Mapping[str, Distributi
     return {Gaussian: {"rho": rho}, StudentT: {"rho": rho, "df": Uniform(low, float(max_df))}}
 
 
-def lkj_priors(
-    vine: VineCopula | AbstractPairCopula, concentration: float = 1.0
-) -> dict[Any, Mapping[str, Distribution]]:
+def lkj_priors(vine: VineCopula | AbstractPairCopula, concentration: float = 1.0) -> PairPriors:
     """Priors for the `rho` of each edge, under which the correlation matrix has the LKJ law.
 
     In tree `k`, counted from 0, `(1 + rho) / 2` is Beta(b, b) with
@@ -365,10 +356,10 @@ def lkj_priors(
         tree: TransformedDistribution(Beta(shapes[edges[0]], shapes[edges[0]]), to_correlation)
         for tree, edges in enumerate(layout.plan.trees)
     }
-    priors: dict[Any, Mapping[str, Distribution]] = {
+    priors: PairPriors = {
         edge: {"rho": laws[edge.tree]}
         for edge, kind in zip(vine.edges, layout.edge_kinds, strict=True)
-        if issubclass(kind.family, Gaussian | StudentT)
+        if kind.family.domains.keys() in (Gaussian.domains.keys(), StudentT.domains.keys())
     }
     if not priors:
         raise ValueError("vine has no Gaussian or t pair, and so no partial correlation.")

@@ -1,7 +1,7 @@
 """Where a jump to another family should land: each option's fit to each edge, tree by tree."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -21,7 +21,7 @@ _ENOUGH_VISITS = 30
 
 
 class Proposals(NamedTuple):
-    """With leading axes `(options, edges)`; parameters are on the working scale.
+    """The distribution of jumps, on the working scale, with leading axes `(options, edges)`.
 
     Attributes:
         weights: The probability of proposing each option.
@@ -29,9 +29,9 @@ class Proposals(NamedTuple):
         root: A square root of their covariance; unused entries are those of the identity.
     """
 
-    weights: Any
-    centre: Any
-    root: Any
+    weights: np.ndarray
+    centre: np.ndarray
+    root: np.ndarray
 
 
 def _fit(
@@ -47,9 +47,8 @@ def _fit(
     working = scale.working(fit_pairs(edges, state, weights).theta.ravel())
     natural = scale.natural(working)
     theta = natural.reshape(count, size)
-    loglik, gradient, hessian = edgewise.likelihood([edges], state, weights)(
-        np.arange(count), theta
-    )
+    derivatives = edgewise.likelihood([edges], state, weights)
+    loglik, gradient, hessian = derivatives(np.arange(count), theta)
     gradient, hessian = magnitudes[:, None] * gradient, magnitudes[:, None, None] * hessian
     slope = scale.slope(natural).reshape(count, size)
     precision = np.nan_to_num(-hessian * slope[:, :, None] * slope[:, None], posinf=0, neginf=0)
@@ -79,7 +78,7 @@ def pilot(
     factor for each edge's log-likelihood. The second result is the maximum of each option's
     log-likelihood on each edge, without that factor.
     """
-    steps, weights = vine.forward, data.weights
+    steps, weights = vine.steps, data.weights
     state = np.concatenate([data.logits, np.zeros_like(data.logits)])
     theta, centre = np.zeros(places.shape), np.zeros(places.shape)
     root = np.tile(np.eye(places.shape[2]), (*places.shape[:2], 1, 1))

@@ -1,20 +1,22 @@
 """Drawing from the posterior of a given model's parameters."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxvine.bayes.adjustment import adjustment_of, kind_of_adjustment
-from jaxvine.bayes.chains import checked_lengths
-from jaxvine.bayes.log_posterior import laplace, parameters_and_prior
+from jaxvine.bayes.chains import Chains, Trace, require_lengths
+from jaxvine.bayes.convergence import warn_of
+from jaxvine.bayes.log_posterior import laplace
 from jaxvine.bayes.metropolis import run_metropolis
 from jaxvine.bayes.nuts import run_nuts
-from jaxvine.bayes.posterior import Posterior, Source, posterior_of
+from jaxvine.bayes.posterior import ParameterSource, Posterior, posterior_of
 from jaxvine.bayes.priors import Priors, prior_of
 from jaxvine.bayes.variational import run_variational
 from jaxvine.data.censoring import Censored
+from jaxvine.data.frames import Native
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing, require_missing
 from jaxvine.engine.curvature import require_dense
@@ -25,8 +27,7 @@ from jaxvine.kernels.placement import placed
 from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.numerics.host import where_it_lives
-from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.reporting import progress_bar, warn
+from jaxvine.reporting import progress_bar
 
 _WARMUP = {"nuts": 200, "metropolis": 200, "svi": 600}
 _NO_PEAK = (
@@ -39,7 +40,7 @@ _NO_PEAK = (
 def sample_posterior(
     key: Array,
     model: AbstractModel,
-    u: Any,
+    u: Native,
     *,
     method: Literal["nuts", "metropolis", "svi"] = "nuts",
     priors: Priors = None,
@@ -48,7 +49,7 @@ def sample_posterior(
     draws: int = 1000,
     warmup: int | None = None,
     target_accept: float = 0.85,
-    weights: Any = None,
+    weights: Native = None,
     missing: Missing = "raise",
     censored: Censored = None,
     progress: bool | None = None,
@@ -102,16 +103,16 @@ def sample_posterior(
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must lie in (0, 1); got {target_accept!r}.")
     warmup = _WARMUP[method] if warmup is None else warmup
-    shape = checked_lengths(key, chains, draws, warmup)
+    require_lengths(key, chains, draws, warmup)
     require_model(model)
     require_missing(missing)
-    is_pair = isinstance(model, AbstractPairCopula)
-    model = pair_as_vine(model)
+    original, model = model, pair_as_vine(model)
+    is_pair = model is not original
     model.require_single()
     count = len(model.flat_domains)
     require_dense(count, "The posterior, by any method,")
     estimator = estimator_for(model, progress=progress)
-    parameters, records, doubts = np.zeros((*shape, 0)), dict[str, np.ndarray](), tuple[str, ...]()
+    parameters, records, doubts = np.zeros((chains, draws, 0)), Trace(), tuple[str, ...]()
     kind = None
     with jax.enable_x64(), where_it_lives(model):
         model, data = estimator.read(model, FitInput(u, weights, missing, censored, "u"))
@@ -132,21 +133,19 @@ def sample_posterior(
             log_posterior, whitening = laplace(likelihood, prior, adjustment)
             total = warmup if method == "svi" else chains * (warmup + draws)
             with progress_bar("Sampling the posterior", total, "step", progress) as bar:
+                run = Chains(key, 1 if method == "svi" else chains, draws, warmup, bar)
                 if method == "nuts":
-                    z, records = run_nuts(
-                        key, log_posterior, whitening, likelihood, shape, warmup, target_accept, bar
-                    )
+                    records = run_nuts(run, log_posterior, whitening, likelihood, target_accept)
                 elif method == "metropolis":
-                    z, records = run_metropolis(key, log_posterior, whitening, shape, warmup, bar)
+                    records = run_metropolis(run, log_posterior, whitening)
                 else:
-                    z, more = run_variational(key, log_posterior, whitening, shape, warmup, bar)
+                    records["z"], more = run_variational(run, log_posterior, whitening, chains)
                     doubts += more
-            parameters = parameters_and_prior(log_posterior, z)[0]
-    model = as_fitted_to(model, data)
-    source = Source(model, is_pair, (data.points, *data.covariates), data.weights, records, kind)
-    posterior = posterior_of(parameters, method, source, doubts)
-    if posterior.notes:
-        warn(" ".join(posterior.notes))
+            parameters = log_posterior.parameters_and_prior(records.pop("z"))[0]
+    rows = data.points, *data.covariates
+    source = ParameterSource(as_fitted_to(model, data), is_pair, rows, data.weights, records)
+    posterior = posterior_of(parameters, method, source, kind, doubts)
+    warn_of(posterior.notes)
     return posterior
 
 

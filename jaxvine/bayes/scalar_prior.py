@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -10,18 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import Distribution
 from scipy.optimize import brentq
 
 from jaxvine.data.arrays import is_traced
+from jaxvine.data.frames import Native
+from jaxvine.numerics import xp
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import namespace
 from jaxvine.numerics.roots import solve_increasing
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.student_t import StudentT
 
-_GRID = 33
+_CHECKS = 33
 """The number of points at which tau is checked to be monotone."""
 _WIDTH = 5.0
 """The scale of a default Cauchy prior, in the parameter's units."""
@@ -32,7 +35,7 @@ _WIDTH = 5.0
 class Value:
     """The parameter itself."""
 
-    def __call__(self, theta: Any) -> Any:
+    def __call__(self, theta: Array) -> Array:
         return theta
 
 
@@ -44,7 +47,7 @@ class Ratio:
     origin: float
     power: int = 1
 
-    def __call__(self, theta: Any) -> Any:
+    def __call__(self, theta: Array) -> Array:
         x = theta - self.origin
         return (x / (1 + abs(x))) ** self.power
 
@@ -57,7 +60,7 @@ class Tau:
     kind: Kind
     sign: int = 1
 
-    def __call__(self, theta: Any) -> Any:
+    def __call__(self, theta: Array) -> Array:
         others = [domain.search[0] for domain in self.kind.family.domains.values()][1:]
         return self.sign * self.kind.build([theta, *others]).unrotated_tau()
 
@@ -73,8 +76,8 @@ class Angle:
     centre: float
     width: float
 
-    def __call__(self, theta: Any) -> Any:
-        return namespace(theta).arctan((theta - self.centre) / self.width)
+    def __call__(self, theta: Array) -> Array:
+        return xp.arctan((theta - self.centre) / self.width)
 
 
 Statistic = Value | Ratio | Tau | Angle
@@ -85,12 +88,13 @@ def _tau(statistic: Tau, theta: Array) -> Array:
     return statistic(theta)
 
 
-def _on_host(statistic: Statistic, theta: Any) -> np.ndarray:
-    """Concrete float64 values, also while a user's model is being traced."""
+def _concrete(statistic: Statistic, theta: ArrayLike | Sequence[float]) -> np.ndarray:
+    """The statistic as concrete float64 values, also while a user's model is being traced."""
+    points: Any = np.asarray(theta, np.float64)  # these formulas serve NumPy too
     if not isinstance(statistic, Tau):
-        return statistic(np.asarray(theta, np.float64))
+        return np.asarray(statistic(points))
     with jax.core.eval_context(), jax.enable_x64():
-        padded = np.resize(np.asarray(theta, np.float64), _GRID)  # one shape, one compilation
+        padded = np.resize(points, _CHECKS)  # one shape, one compilation
         values = np.asarray(_tau(Tau(statistic.kind), padded))
     return statistic.sign * values[: np.size(theta)].reshape(np.shape(theta))
 
@@ -98,11 +102,11 @@ def _on_host(statistic: Statistic, theta: Any) -> np.ndarray:
 @cache
 def tau_fixes_first_parameter(kind: Kind) -> bool:
     """Whether tau is a strictly monotone function of the first parameter alone."""
-    if kind.tables or not (kind.size == 1 or issubclass(kind.family, StudentT)):
+    if kind.tables or not (kind.size == 1 or kind.family.domains.keys() == StudentT.domains.keys()):
         return False
     scale = WorkingScale(list(kind.family.domains.values())[:1])
-    grid = scale.natural(np.linspace(scale.lower, scale.upper, _GRID))[:, 0]
-    rises = np.diff(_on_host(Tau(kind), grid))
+    grid = scale.natural(np.linspace(scale.lower, scale.upper, _CHECKS))[:, 0]
+    rises = np.diff(_concrete(Tau(kind), grid))
     return bool((rises > 0).all() or (rises < 0).all())
 
 
@@ -121,7 +125,7 @@ def default_statistic(kind: Kind, name: str) -> Statistic:
 
 
 def vague_statistic(domain: Domain, value: float, unit: float, has_units: bool) -> Statistic:
-    """The same for a parameter that is not a pair copula's, whose estimate is `value`.
+    """The statistic that is uniform by default outside pair copulas, for the estimate `value`.
 
     No fixed prior suits all units of measurement, so that of a margin's location or scale is wide
     beside the estimate, and Cauchy, after Gelman et al. (2008).
@@ -138,7 +142,7 @@ def vague_statistic(domain: Domain, value: float, unit: float, has_units: bool) 
 
 @cache
 def _at_ends(statistic: Statistic, interval: tuple[float, float]) -> tuple[float, float]:
-    first, last = _on_host(statistic, interval).tolist()
+    first, last = _concrete(statistic, interval).tolist()
     return first, last
 
 
@@ -163,7 +167,7 @@ class ScalarPrior(eqx.Module):
 
     @classmethod
     def of(
-        cls, distribution: Any, statistic: Statistic, domain: Domain, where: str
+        cls, distribution: Distribution, statistic: Statistic, domain: Domain, where: str
     ) -> "ScalarPrior":
         """A user's prior, validated; `where` names it in messages."""
         low, high = _support(distribution, where)
@@ -190,7 +194,7 @@ class ScalarPrior(eqx.Module):
                 return end
             if isinstance(statistic, Value):
                 return target
-            return brentq(lambda x: _on_host(statistic, x) - target, *domain.search, xtol=1e-14)
+            return brentq(lambda x: _concrete(statistic, x) - target, *domain.search, xtol=1e-14)
 
         first, last = map(parameter_at, limits, domain.search)
         # A tail such as exp(-df) is a wall on the scale of 1 / df, but gentle on that of log df.
@@ -232,10 +236,10 @@ class ScalarPrior(eqx.Module):
         return solve_increasing(excess, start, low, high)
 
 
-def _support(distribution: Any, where: str) -> tuple[float, float]:
+def _support(distribution: object, where: str) -> tuple[float, float]:
     if not isinstance(distribution, Distribution):
         raise TypeError(f"{where} must be a NumPyro distribution; got {distribution!r}.")
-    support: Any = distribution.support
+    support: Native = distribution.support
     if distribution.shape() or support.is_discrete:
         raise ValueError(
             f"{where} must be a continuous distribution of one number; got "

@@ -1,24 +1,26 @@
 """Bayesian selection of each edge's family."""
 
-from typing import Any
+import itertools
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxvine.bayes.adjustment import magnitudes_of
-from jaxvine.bayes.chains import checked_lengths
+from jaxvine.bayes.chains import Chains, require_lengths
+from jaxvine.bayes.convergence import warn_of
 from jaxvine.bayes.family_choices import FamilyChoices, Option, options_and_prior
-from jaxvine.bayes.family_posterior import FamilyPosterior, family_posterior_of
+from jaxvine.bayes.family_posterior import FamilyPosterior, FamilySource, family_posterior_of
 from jaxvine.bayes.jumps import ModelSpace, run_jumps
-from jaxvine.bayes.priors import Placement, Priors, build_prior, parameters_of
+from jaxvine.bayes.priors import Priors, build_prior, parameters_of
 from jaxvine.bayes.proposals import pilot
+from jaxvine.data.frames import Native
 from jaxvine.data.validation import Missing, observe
 from jaxvine.fitting.imputation.censoring import integral_needed
 from jaxvine.kernels.placement import placed
 from jaxvine.models.vine.discrete import steps_of
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.reporting import progress_bar, warn
+from jaxvine.reporting import progress_bar
 from jaxvine.selection.families import Families
 from jaxvine.structure.edges import conditioned_on
 from jaxvine.structure.structure import VineStructure
@@ -35,7 +37,7 @@ def _places(options: list[Option], edges: int) -> np.ndarray:
 def sample_families(
     key: Array,
     structure: VineStructure | VineCopula,
-    u: Any,
+    u: Native,
     *,
     families: Families = "classic",
     rotations: bool = True,
@@ -45,7 +47,7 @@ def sample_families(
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 200,
-    weights: Any = None,
+    weights: Native = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> FamilyPosterior:
@@ -88,10 +90,9 @@ def sample_families(
         >>> posterior.candidates[posterior.probabilities[0].argmax()]
         'Clayton 180'
     """
-    shape, names = checked_lengths(key, chains, draws, warmup), None
-    if isinstance(structure, VineCopula):
-        names, structure = structure.names, structure.structure
-    elif not isinstance(structure, VineStructure):
+    require_lengths(key, chains, draws, warmup)
+    names, structure = getattr(structure, "names", None), getattr(structure, "structure", structure)
+    if not isinstance(structure, VineStructure):
         raise TypeError(
             f"structure must be a VineStructure or a VineCopula; got {type(structure).__name__}."
         )
@@ -101,11 +102,11 @@ def sample_families(
     if conditioned_on(edges, data.censored_columns):
         raise integral_needed(data, "sample_families")
     places = _places(options, len(edges))
-    choice, theta = np.zeros((*shape, 0), int), np.zeros((*shape, 0, places.shape[2]))
+    choice, theta = np.zeros((chains, draws, 0), int), np.zeros((chains, draws, 0, places.shape[2]))
     with jax.enable_x64():
         magnitudes = magnitudes_of(data, structure, options, rotations, adjust)
-        placements = [Placement(k, *option) for option in options for k in range(len(edges))]
-        parameters = [own for placement in placements for own in parameters_of(placement)]
+        placements = itertools.product(options, edges)
+        parameters = [own for option, edge in placements for own in parameters_of(option, edge)]
         prior = build_prior(parameters, priors, edges, data.names)
         if edges:
             vine = FamilyChoices(structure, options, data.cells)
@@ -124,10 +125,8 @@ def sample_families(
             )
             total = chains * (warmup + draws)
             with progress_bar("Sampling families", total, "sweep", progress) as bar:
-                choice, theta = run_jumps(key, space, proposals, shape, warmup, bar)
-    posterior = family_posterior_of(
-        structure, data.names, options, choice, theta, magnitudes.kind, steps_of(data)
-    )
-    if posterior.notes:
-        warn(" ".join(posterior.notes))
+                choice, theta = run_jumps(Chains(key, chains, draws, warmup, bar), space, proposals)
+    source = FamilySource(options, theta, steps_of(data))
+    posterior = family_posterior_of(structure, data.names, choice, source, magnitudes.kind)
+    warn_of(posterior.notes)
     return posterior

@@ -7,20 +7,26 @@ shapes, so any distribution with one of ours inside is mapped over the new axes.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from numpyro.distributions import Distribution, ExpandedDistribution
 from numpyro.distributions.batch_util import promote_batch_shape
+from numpyro.distributions.constraints import Constraint
+
+from jaxvine.data.frames import Native
+
+Tree = TypeVar("Tree")
 
 
 def over_stack(
-    function: Callable[[Any, Array], Any], tree: Any, value: Any, ranks: Sequence[int]
-) -> Any:
+    function: Callable[[Tree, Array], Array], tree: Tree, value: Array, ranks: Sequence[int]
+) -> Array:
     """`function(tree, value)` for each entry of the first `len(ranks)` axes of `tree`'s leaves.
 
     In `value` each of those axes, which broadcast, stands before as many others as `ranks` says.
@@ -42,12 +48,12 @@ class Stackable(Distribution):
     pytree_data_fields = ("_marker",)
     pytree_aux_fields = ("_rank",)
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
+    def __init__(self, batch_shape: tuple[int, ...], event_shape: tuple[int, ...]) -> None:
         self._marker = None
         if not jax.tree.leaves([getattr(self, name) for name in type(self).pytree_data_fields]):
             self._marker = np.zeros((), np.float32)
         self._rank = 0
-        super().__init__(*arguments, **options)
+        super().__init__(batch_shape, event_shape)
         self._rank = jnp.ndim(jax.tree.leaves(self)[0])
 
     @property
@@ -57,12 +63,12 @@ class Stackable(Distribution):
 
 
 class StackableTree(eqx.Module):
-    """A pytree with arrays that can tell the same, for use inside a transform."""
+    """A pytree that can tell whether it has been stacked, for use inside a transform."""
 
-    tree: Any
+    tree: PyTree
     rank: int = eqx.field(static=True)
 
-    def __init__(self, tree: Any) -> None:
+    def __init__(self, tree: PyTree) -> None:
         self.tree, self.rank = tree, jnp.ndim(jax.tree.leaves(tree)[0])
 
     @property
@@ -85,8 +91,8 @@ class Stacked(Stackable):
         return range(rank + self.axes - 1, rank - 1, -1)
 
     @property
-    def support(self) -> Any:
-        support: Any = self.base_dist.support
+    def support(self) -> Constraint:
+        support: Native = self.base_dist.support
         if hasattr(support, "stacked"):
             return support.stacked(self._ranks(len(self.base_dist.shape()) - support.event_dim))
         return support
@@ -95,22 +101,21 @@ class Stacked(Stackable):
     def has_rsample(self) -> bool:
         return self.base_dist.has_rsample
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Array, intermediates: object = None) -> Array:
         ranks = self._ranks(len(self.base_dist.shape()))
         return over_stack(lambda one, x: one.log_prob(x), self.base_dist, value, ranks)
 
-    def sample(self, key: Any, sample_shape: Sequence[int] = ()) -> Array:
-        def draw(one: Distribution, key: Array) -> Any:
+    def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
+        def draw(one: Distribution, key: Array) -> Native:
             return one.sample(key, tuple(sample_shape))
 
-        function: Any = draw
         for _ in range(self.axes):
-            function = jax.vmap(function, out_axes=len(sample_shape))
-        return function(self.base_dist, jax.random.split(key, self.batch_shape[: self.axes]))
+            draw = jax.vmap(draw, out_axes=len(sample_shape))
+        return draw(self.base_dist, jax.random.split(key, self.batch_shape[: self.axes]))
 
 
-def _promote(otherwise: Callable[[Any], Distribution], distribution: Distribution) -> Distribution:
-    def is_ours(node: Any) -> bool:
+def _promote(otherwise: Callable[..., Distribution], distribution: Distribution) -> Distribution:
+    def is_ours(node: object) -> bool:
         return isinstance(node, Stackable | StackableTree)
 
     ours = next(filter(is_ours, jax.tree.leaves(distribution, is_leaf=is_ours)), None)

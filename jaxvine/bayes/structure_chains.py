@@ -3,10 +3,11 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
+from tqdm import tqdm
 
 from jaxvine.structure.moves import random_move
 from jaxvine.structure.trees import Trees
@@ -24,7 +25,7 @@ def run_structure_chains(
     log_posterior: Callable[[Sequence[Trees]], Sequence[float]],
     known: Sequence[Mapping[Trees, float]],
     draws: int,
-    bar: Any,
+    bar: tqdm,
 ) -> list[Chain]:
     """Each transition is a Metropolis-Hastings move to a neighbour, and then a Gibbs step.
 
@@ -32,12 +33,7 @@ def run_structure_chains(
     anew from the posterior on the set, and so crosses between modes that local moves rarely
     connect. For the estimates, such a draw counts as the distribution that it came from.
 
-    Args:
-        generator: The source of random numbers.
-        log_posterior: That of several structures, up to a constant; `-inf` where the prior is 0.
-        known: For each chain, some structures with their `log_posterior`.
-        draws: The number of transitions of each chain.
-        bar: A progress bar, which counts them.
+    `log_posterior` is known up to a constant, and is `-inf` where the prior is 0.
     """
     vines = [list(own) for own in known]
     weights = [softmax(list(own.values())) for own in known]
@@ -54,7 +50,7 @@ def run_structure_chains(
 
     chains = []
     for (_, *path), own, shares in zip(paths, known, weights, strict=True):
-        counts: Any = Counter(trees for trees in path if trees not in own)
+        counts = Counter(trees for trees in path if trees not in own)
         counts.update(dict(zip(own, shares * (draws - counts.total()), strict=True)))
         chains.append(Chain(path, Counter({trees: n / draws for trees, n in counts.items()})))
     return chains

@@ -4,15 +4,15 @@ import dataclasses
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.bayes.adjustment import LIKELIHOODS
-from jaxvine.bayes.chains import thinned
+from jaxvine.bayes.base import AbstractPosterior, pooled
 from jaxvine.bayes.family_choices import Option
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import Names
 from jaxvine.fitting.summary import Entry, Summary, number, report
 from jaxvine.kernels.placement import with_placed_methods
@@ -28,21 +28,19 @@ _SHOWN = 0.05
 """A summary leaves out edges that are less probable."""
 
 
-class StructureRecord(NamedTuple):
-    """All that a posterior knows. A *fit* is an edge together with the vine below it.
+class StructureSource(NamedTuple):
+    """The fits and draws behind a posterior. A *fit* is an edge together with the vine below it.
 
     Attributes:
-        dim: The number of variables.
-        names: Their names.
         options: The candidates on every edge.
-        edges: That of each fit, with its variables in ascending order.
+        edges: The edge of each fit, with its variables in ascending order.
         shares: The probability of each option in each fit, `(fits, options)`.
         theta: The estimates of each, `(fits, options, width)`.
         vines: The fits of each structure, `(structures, edges)`; the best structure is first.
         weights: The probability of each structure.
         visits: The structure of each draw, `(chains, draws)`.
         choices: Its option on each edge, `(chains, draws, edges)`.
-        steps: Those of the data's discrete columns.
+        steps: The steps of the data's discrete columns.
     """
 
     dim: int
@@ -58,33 +56,33 @@ class StructureRecord(NamedTuple):
     steps: AllSteps = ()
 
     def structure(self, index: int) -> VineStructure:
-        """One of the structures."""
+        """The structure with this number."""
         edges = [self.edges[fit] for fit in self.vines[index]]
         trees = [[e for e in edges if e.tree == t] for t in sorted({e.tree for e in edges})]
         return VineStructure.from_trees(trees, dim=self.dim)
 
     def vine(self, index: int, choice: Sequence[int]) -> VineCopula:
-        """The same with these options on its edges, at their estimates."""
+        """The vine on a structure, with the options `choice` on its edges, at their estimates."""
         structure, pairs = self.structure(index), {}
         for fit, option in zip(self.vines[index], choice, strict=True):
-            kind, rotation = self.options[option]
-            values = [np.array(value) for value in self.theta[fit, option, : kind.size]]
-            pairs[self.edges[fit]] = kind.build(values, (), rotation)
+            pairs[self.edges[fit]] = self.options[option].pair(self.theta[fit, option])
         vine = VineCopula(structure, oriented_pairs(structure, pairs), self.names)
         return with_steps(vine, self.steps)
 
 
 @with_placed_methods
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class StructurePosterior:
+class StructurePosterior(AbstractPosterior[StructureSource]):
     """The posterior of a vine's structure and families; see `sample_structures`.
+
+    `log_prob` and `sample` are those of the mixture that `average` gives.
 
     Attributes:
         edges: Every edge that has some probability, by tree and then with the likeliest first.
         probabilities: The probability that the vine has each of them.
         candidates: A label for each family and rotation; the first is `"Independence"`.
         family_probabilities: That of each candidate, given the edge: `(edges, candidates)`.
-        notes: Every reason to doubt the draws.
+        notes: Every reason to doubt the probabilities between 0.05 and 0.95, and any failed fits.
         adjustment: What the likelihood was adjusted for, as for a `Posterior`.
     """
 
@@ -92,26 +90,17 @@ class StructurePosterior:
     probabilities: np.ndarray
     candidates: tuple[str, ...]
     family_probabilities: np.ndarray
-    notes: tuple[str, ...]
-    adjustment: str | None
-    _record: StructureRecord
 
     @property
     def names(self) -> Names:
         """The names of the variables, if they have any."""
-        return self._record.names
-
-    @property
-    def converged(self) -> bool:
-        """Whether the chains agree on every edge with a probability between 0.05 and 0.95."""
-        return not self.notes
+        return self._source.names
 
     @cached_property
     def structures(self) -> dict[VineStructure, float]:
         """The probability of each structure that has some, with the likeliest first."""
-        record = self._record
-        order = np.argsort(-record.weights, kind="stable")
-        return {record.structure(k): float(record.weights[k]) for k in order}
+        order = np.argsort(-self._source.weights, kind="stable")
+        return {self._source.structure(k): float(self._source.weights[k]) for k in order}
 
     def edge_probability(
         self, first: int | str, second: int | str, given: Sequence[int | str] = ()
@@ -128,7 +117,7 @@ class StructurePosterior:
         Returns:
             The probability, which is 0 for an edge that is not among `edges`.
         """
-        (edge,) = read_edges([(first, second, given)], self._record.dim, self.names, "The edge")
+        (edge,) = read_edges([(first, second, given)], self._source.dim, self.names, "The edge")
         return float(self.probabilities[self.edges.index(edge)]) if edge in self.edges else 0.0
 
     def most_probable(self) -> VineCopula:
@@ -137,8 +126,7 @@ class StructurePosterior:
         Returns:
             That vine, with the estimates of its parameters.
         """
-        record = self._record
-        return record.vine(0, record.shares[record.vines[0]].argmax(1))
+        return self._source.vine(0, self._source.shares[self._source.vines[0]].argmax(1))
 
     def draw(self, chain: int, index: int) -> VineCopula:
         """One draw: a structure and families, with the estimates of their parameters.
@@ -150,8 +138,9 @@ class StructurePosterior:
         Returns:
             The vine of that draw.
         """
-        record = self._record
-        return record.vine(record.visits[chain, index], record.choices[chain, index])
+        return self._source.vine(
+            self._source.visits[chain, index], self._source.choices[chain, index]
+        )
 
     def average(self, draws: int | None = 25) -> Mixture:
         """The predictive distribution, averaged over structures and families.
@@ -162,35 +151,18 @@ class StructurePosterior:
         Returns:
             A mixture with a vine for each distinct draw, weighted by its frequency.
         """
-        record = self._record
-        visits, choices = (thinned(own, draws)[1] for own in (record.visits, record.choices))
+        visits, choices = (
+            pooled(own, draws) for own in (self._source.visits, self._source.choices)
+        )
         counts = Counter(zip(visits.tolist(), map(tuple, choices.tolist()), strict=True))
         weights = np.array(list(counts.values())) / len(visits)
-        return Mixture([record.vine(*draw) for draw in counts], weights)
+        return Mixture([self._source.vine(*draw) for draw in counts], weights)
 
-    def log_prob(self, u: Any, *, draws: int | None = 25) -> np.ndarray:
-        """The log predictive density, which is that of `average(draws)`.
-
-        Args:
-            u: Copula data, `(..., dim)`.
-            draws: As for `average`.
-
-        Returns:
-            One value for each row.
-        """
+    def log_prob(self, u: Native, *, draws: int | None = 25) -> np.ndarray:
         with jax.enable_x64():
             return np.asarray(self.average(draws).log_prob(u))
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> np.ndarray:
-        """Rows from the predictive distribution, `average()`.
-
-        Args:
-            key: A JAX random key.
-            sample_shape: The leading shape of the result.
-
-        Returns:
-            Copula data of shape `(*sample_shape, dim)`.
-        """
         with jax.enable_x64():
             return np.asarray(self.average().sample(key, sample_shape))
 
@@ -219,45 +191,34 @@ class StructurePosterior:
             if probability >= _SHOWN
         ]
         header = ["tree", "edge", "P(edge)", "P(independence)", "most probable", "P"]
-        record = self._record
-        facts = {
-            "Method": "Markov chains over structures, with Schwarz's approximation on each edge",
-            "Likelihood": LIKELIHOODS[self.adjustment],
-            "Converged": "yes" if self.converged else "NO",
-            "Draws": "{} x {}".format(*record.visits.shape),
-            "Structures drawn": str(len(np.unique(record.visits))),
-            "Probability of the best": number(record.weights[0], 3),
+        method = "Markov chains over structures, with Schwarz's approximation on each edge"
+        facts = self._facts(method) | {
+            "Draws": "{} x {}".format(*self._source.visits.shape),
+            "Structures drawn": str(len(np.unique(self._source.visits))),
+            "Probability of the best": number(self._source.weights[0], 3),
         }
-        title = f"Structures of a vine copula of {record.dim} variables"
+        title = f"Structures of a vine copula of {self._source.dim} variables"
         trees = None if full else [int(row[0]) for row in rows]
         return report(title, facts, header, rows, self.notes, 2, trees)
 
     def __repr__(self) -> str:
-        chains, draws = self._record.visits.shape
-        return (
-            f"StructurePosterior(dim={self._record.dim}, chains={chains}, draws={draws}, "
-            f"converged={self.converged})"
-        )
+        chains, draws = self._source.visits.shape
+        return self._repr(dim=self._source.dim, chains=chains, draws=draws)
 
 
 def structure_posterior_of(
-    record: StructureRecord, notes: tuple[str, ...], adjustment: str | None
+    source: StructureSource, notes: tuple[str, ...], adjustment: str | None
 ) -> StructurePosterior:
     """Sum the probabilities of the fits of each edge."""
     by_fit = np.bincount(
-        record.vines.ravel(), np.repeat(record.weights, record.vines.shape[1]), len(record.edges)
+        source.vines.ravel(), np.repeat(source.weights, source.vines.shape[1]), len(source.edges)
     )
     mass: dict[Edge, np.ndarray] = {}
-    for edge, weight, shares in zip(record.edges, by_fit, record.shares, strict=True):
+    for edge, weight, shares in zip(source.edges, by_fit, source.shares, strict=True):
         if weight > 0:
             mass[edge] = mass.get(edge, 0) + weight * shares
     edges = tuple(sorted(mass, key=lambda edge: (edge.tree, -round(mass[edge].sum(), 12), edge)))
-    joint = np.reshape([mass[edge] for edge in edges], (len(edges), len(record.options)))
-    totals, labels = joint.sum(1), tuple(option.label for option in record.options)
+    joint = np.reshape([mass[edge] for edge in edges], (len(edges), len(source.options)))
+    totals, labels = joint.sum(1), tuple(option.label for option in source.options)
     given = joint / totals[:, None]
-    return StructurePosterior(edges, totals.clip(max=1), labels, given, notes, adjustment, record)
-
-
-def record_of(posterior: StructurePosterior) -> StructureRecord:
-    """The argument of `structure_posterior_of`."""
-    return posterior._record
+    return StructurePosterior(notes, adjustment, source, edges, totals.clip(max=1), labels, given)

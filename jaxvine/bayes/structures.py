@@ -4,29 +4,35 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxvine.bayes.adjustment import Magnitudes, magnitudes_of
-from jaxvine.bayes.convergence import MIN_PROBABILITY, mixing_doubts, split_ess, split_r_hat
+from jaxvine.bayes.chains import require_lengths
+from jaxvine.bayes.convergence import (
+    MIN_PROBABILITY,
+    indicator_doubts,
+    warn_of,
+)
 from jaxvine.bayes.family_choices import Option, families_among, options_and_prior
 from jaxvine.bayes.structure_chains import Chain, run_structure_chains
 from jaxvine.bayes.structure_posterior import (
     StructurePosterior,
-    StructureRecord,
+    StructureSource,
     structure_posterior_of,
 )
+from jaxvine.data.frames import Native
 from jaxvine.data.observations import Observations
-from jaxvine.data.options import host_generator, require_count
+from jaxvine.data.options import host_generator
 from jaxvine.data.validation import Missing, require_missing
 from jaxvine.fitting.imputation.censoring import integral_needed
 from jaxvine.fitting.trees import edge_taus
 from jaxvine.kernels.placement import placed
 from jaxvine.models.vine.discrete import steps_of
-from jaxvine.reporting import progress_bar, warn
+from jaxvine.reporting import progress_bar
 from jaxvine.selection.constraints import EdgeList
 from jaxvine.selection.families import Families
 from jaxvine.selection.pair_selection import fit_candidates
@@ -40,7 +46,7 @@ from jaxvine.structure.structure import depth
 from jaxvine.structure.trees import Trees, canonical
 
 _STARTS = 4
-"""Those of each chain's search."""
+"""The number of starts of each chain's search."""
 _NEGLIGIBLE = 1e-12
 """A structure that is less probable, and was never drawn, is left out of the result."""
 
@@ -48,7 +54,7 @@ _NEGLIGIBLE = 1e-12
 @placed
 def sample_structures(
     key: Array,
-    u: Any,
+    u: Native,
     *,
     families: Families = "classic",
     rotations: bool = True,
@@ -61,7 +67,7 @@ def sample_structures(
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
-    weights: Any = None,
+    weights: Native = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> StructurePosterior:
@@ -113,11 +119,8 @@ def sample_structures(
         >>> round(sample_structures(jax.random.key(1), u).edge_probability(0, 2, given=[1]), 2)
         1.0
     """
+    require_lengths(key, chains, draws, 0 if warmup is None else warmup, least_warmup=0)
     generator = host_generator(key)
-    require_count(chains, "chains", 1)
-    require_count(draws, "draws", 4)  # R-hat needs a variance in each half
-    if warmup is not None:
-        require_count(warmup, "warmup", 0)
     require_missing(missing)
     depth(1, truncation)  # which refuses the rules by which `select` can stop
     options, log_prior = options_and_prior(families, rotations, prior_independence)
@@ -161,12 +164,9 @@ def sample_structures(
             scores.update(climb.scores)
         with progress_bar("Sampling structures", chains * draws, "draw", progress) as bar:
             found = run_structure_chains(generator, log_posterior, known, draws, bar)
-        record, failures = _record(generator, store, options, scores, found)
-    if notes := _doubts(found, record) + failures:
-        warn(" ".join(notes))
-    return structure_posterior_of(
-        record._replace(steps=steps_of(task.data)), notes, magnitudes.kind
-    )
+        source, failures = _collect(generator, store, options, scores, found)
+    warn_of(notes := _doubts(found, source) + failures)
+    return structure_posterior_of(source, notes, magnitudes.kind)
 
 
 class _EdgePosterior(NamedTuple):
@@ -186,10 +186,8 @@ def _evidence(
 ) -> EdgeStore:
     """An edge scores the log of its likelihood, summed over families."""
     classes, sizes = families_among(options), np.array([option.kind.size for option in options])
-    offsets, place = (
-        log_prior - sizes * math.log(magnitudes.independence * data.count) / 2,
-        options.index,
-    )
+    offsets = log_prior - sizes * math.log(magnitudes.independence * data.count) / 2
+    place = options.index
 
     def judge(edges: Sequence[Edge], slots: np.ndarray, state: np.ndarray) -> list[Verdict]:
         tau, verdicts = edge_taus(edges, slots, state, data), []
@@ -211,15 +209,15 @@ def _evidence(
     return EdgeStore(data, judge)
 
 
-def _record(
+def _collect(
     generator: np.random.Generator,
     store: EdgeStore,
     options: Sequence[Option],
     scores: Mapping[Trees, float],
     chains: Sequence[Chain],
-) -> tuple[StructureRecord, tuple[str, ...]]:
+) -> tuple[StructureSource, tuple[str, ...]]:
     """The structures that matter, with a draw of families for each visit; and failed fits."""
-    total: Any = sum((chain.probabilities for chain in chains), Counter())
+    total = sum((chain.probabilities for chain in chains), Counter())
     drawn = {trees for chain in chains for trees in chain.draws}
     best, *others = sorted(scores, key=lambda trees: -scores[trees])
     vines = [best, *(t for t in others if t in drawn or total[t] > _NEGLIGIBLE * len(chains))]
@@ -247,21 +245,14 @@ def _record(
         for k in np.flatnonzero(~details[fit].converged & (shares[fit] > MIN_PROBABILITY)).tolist()
     )
     parts = tuple(options), edges, shares, theta, numbers, weights, visits, choices
-    return StructureRecord(store.data.values.shape[1], names, *parts), tuple(failures)[:3]
+    source = StructureSource(store.data.values.shape[1], names, *parts, steps_of(store.data))
+    return source, tuple(failures)[:3]
 
 
-def _doubts(chains: Sequence[Chain], record: StructureRecord) -> tuple[str, ...]:
+def _doubts(chains: Sequence[Chain], source: StructureSource) -> tuple[str, ...]:
     """The diagnostics of the edges that are neither sure nor ruled out."""
-    counts = Counter(e for own in chains for t in own.draws for e in itertools.chain(*t))
-    edges = [
-        edge
-        for edge, n in counts.items()
-        if MIN_PROBABILITY < n / record.visits.size < 1 - MIN_PROBABILITY
-    ]
-    if not edges:
-        return ()
-    present = [{record.edges[fit] for fit in fits} for fits in record.vines]
-    indicators = np.array([[float(edge in own) for edge in edges] for own in present])
-    indicators = indicators[record.visits]
-    labels = [f"edge {edge.label(record.names)}" for edge in edges]
-    return mixing_doubts(split_r_hat(indicators), split_ess(indicators), labels)
+    edges = dict.fromkeys(e for own in chains for t in own.draws for e in itertools.chain(*t))
+    present = [{source.edges[fit] for fit in fits} for fits in source.vines]
+    has_edge = np.array([[edge in own for edge in edges] for own in present])
+    labels = [f"edge {edge.label(source.names)}" for edge in edges]
+    return indicator_doubts(has_edge[source.visits], labels)

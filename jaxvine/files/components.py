@@ -5,43 +5,38 @@ arranges a model in memory.
 """
 
 import dataclasses
-import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from jaxvine.files.documents import INFINITIES, Entry
+from jaxvine.files.documents import JsonNode, Record, write_setting
 from jaxvine.margins.arma_garch import ArmaGarch
 from jaxvine.margins.derived import AbstractDerived
 from jaxvine.margins.regression import Regression
+from jaxvine.model import AbstractModel
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import ROTATIONS
 
-_SPELLINGS = {value: text for text, value in INFINITIES.items()}
 _OWN = "custom"
 _WITH_BASE = AbstractDerived, Regression
 
+Model = TypeVar("Model", bound=AbstractModel)
+
 
 @dataclasses.dataclass(frozen=True)
-class Catalog:
-    """The families of pair copulas, or those of margins.
-
-    Attributes:
-        base: Their base class.
-        built_in: Ours, by the names that files use.
-        offered: Classes that the user passed to `load`.
-    """
+class Catalog(Generic[Model]):
+    """The subclasses of `base`: ours by the names that files use, and those `offered` to `load`."""
 
     base: type
     built_in: Mapping[str, type]
     offered: Sequence[type] = ()
 
-    def write(self, component: Any) -> dict[str, Any]:
+    def write(self, component: AbstractModel) -> Record:
         """The record of a pair or margin with NumPy leaves."""
         family = type(component)
         name = next((name for name, cls in self.built_in.items() if cls is family), _OWN)
-        record: dict[str, Any] = {"family": name}
+        record: Record = {"family": name}
         if name == _OWN:
             record["class"] = full_name(family)
         arrays, settings = {}, {}
@@ -60,57 +55,43 @@ class Catalog:
         for section, values in (("parameters", arrays), ("settings", settings)):
             if values:
                 record[section] = {
-                    key: plain(value, f"{key} of {family.__name__}")
-                    for key, value in values.items()
+                    k: write_setting(x, f"{k} of {family.__name__}") for k, x in values.items()
                 }
         return record
 
-    def read(self, entry: Entry, *others: str) -> Any:
+    def read(self, node: JsonNode, *others: str) -> Model:
         """The pair or margin of a record, which may also have the members `others`."""
-        family, dtype = self._family(entry), entry.get("dtype", "float64")
+        name = node["family"].expect(str)
+        if name != _OWN and name not in self.built_in:
+            raise node["family"].unknown_name()
+        family = self.built_in.get(name) or self.own_class(node)
         own = ["rotation"] * (self.base is AbstractPairCopula)
         own += ["base"] * issubclass(family, _WITH_BASE)
-        entry.allow("family", "class", "dtype", "parameters", "settings", *own, *others)
-        base = {"base": self.read(entry["base"])} if "base" in own else {}
-        if dtype.value not in ("float32", "float64"):
-            raise dtype.fault("must be 'float32' or 'float64'")
-        rotation = entry.get("rotation", 0)
-        if rotation.expect(int) not in ROTATIONS:
-            raise rotation.fault(f"must be one of {ROTATIONS}; found {rotation.value}")
-        with entry.blamed():
-            arrays = {
-                key: member.numbers().astype(dtype.value)
-                for key, member in entry.get("parameters", {}).members().items()
-            }
-            settings = {
-                key: setting(member) for key, member in entry.get("settings", {}).members().items()
-            }
-            if family is ArmaGarch and "state_covariance" not in arrays | settings:
+        node.allow("family", "class", "dtype", "parameters", "settings", *own, *others)
+        base = {"base": self.read(node["base"])} if "base" in own else {}
+        dtype = node.get("dtype", "float64").one_of(("float32", "float64"))
+        rotation = node.get("rotation", 0).one_of(ROTATIONS)
+        parameters, settings = (node.get(key, {}).members() for key in ("parameters", "settings"))
+        with node.blamed():
+            arrays = {key: member.numbers().astype(dtype) for key, member in parameters.items()}
+            options = {key: member.setting() for key, member in settings.items()}
+            if family is ArmaGarch and "state_covariance" not in parameters | settings:
                 # In files without this field, the lags of the mean are known from the start.
                 lags = sum(np.size(arrays.get(name, ())) for name in ("ar", "ma"))
-                arrays |= {"state_covariance": np.zeros((lags, lags), dtype.value)} if lags else {}
-            component = family(**base, **arrays, **settings)
-        return component.with_fields(rotation=rotation.value) if rotation.value else component
+                arrays |= {"state_covariance": np.zeros((lags, lags), dtype)} if lags else {}
+            component = family(**base, **arrays, **options)
+        return component.with_fields(rotation=rotation) if rotation else component
 
-    def _family(self, entry: Entry) -> type:
-        """Only classes that the program has already defined: a file causes no import."""
-        name = entry["family"].expect(str)
-        if name in self.built_in:
-            return self.built_in[name]
-        if name != _OWN:
-            raise entry["family"].unknown_name()
-        return self.own_class(entry)
-
-    def own_class(self, entry: Entry) -> type:
-        """The user's class that a record names."""
-        wanted = entry["class"].expect(str)
+    def own_class(self, node: JsonNode) -> type:
+        """The user's class that a record names, among those defined: a file causes no import."""
+        wanted = node["class"].expect(str)
         short = wanted.rpartition(".")[2]
         offered = [c for c in self.offered if issubclass(c, self.base) and c.__name__ == short]
         # Of the classes that a notebook has defined under one name, the last is the live one.
         defined = [cls for cls in _descendants(self.base) if full_name(cls) == wanted]
         exact = [cls for cls in offered if full_name(cls) == wanted]
         if not (offered or defined):
-            raise entry["class"].fault(
+            raise node["class"].fault(
                 f"is {wanted!r}, a class that is not part of jaxvine; import it, and "
                 f"call load(path, classes=[{short}])"
             )
@@ -127,33 +108,3 @@ def _descendants(base: type) -> Iterator[type]:
     for child in children:
         yield child
         yield from _descendants(child)
-
-
-def plain(value: Any, what: str) -> Any:
-    """Numbers, text and lists of them as JSON values; messages call them `what`."""
-    if isinstance(value, np.ndarray | np.generic):
-        if value.dtype.kind == "f" and np.isfinite(value).all():
-            return value.tolist()
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return [plain(part, what) for part in value]
-    if isinstance(value, float):
-        if math.isnan(value):
-            raise ValueError(f"{what} is NaN.")
-        return _SPELLINGS.get(value, value)
-    if (
-        value is None
-        or type(value) in (bool, int)
-        or (type(value) is str and value not in INFINITIES)
-    ):
-        return value
-    raise ValueError(f"{what} is a {type(value).__name__}, which a model file cannot hold.")
-
-
-def setting(entry: Entry) -> Any:
-    """The inverse of `plain`, with tuples for lists."""
-    if isinstance(entry.value, list):
-        return tuple(map(setting, entry.elements()))
-    if isinstance(entry.value, dict):
-        raise entry.fault("must not be an object")
-    return INFINITIES.get(entry.value, entry.value)

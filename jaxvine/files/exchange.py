@@ -1,26 +1,30 @@
-"""What the conversions to both peers share: the peers know fewer spellings of each copula."""
+"""What the writers of all formats share, and the fewer spellings of a copula that peers know."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxvine.data.arrays import is_traced
+from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.catalog import BY_NAME
+from jaxvine.structure.edges import Edge
 
 _NAMES = {family: name for name, family in BY_NAME.items()}
 _SIGNED = ("gaussian", "student_t", "frank")
 """A quarter turn changes the sign of their first parameter, and a half turn nothing."""
 _INDEPENDENT_AT = {"clayton": 0.0, "frank": 0.0, "joe": 1.0}
 
+Model = TypeVar("Model")
+Converted = TypeVar("Converted")
 Interval = tuple[float, float]
 """The closed range that a peer accepts for a parameter."""
 
 
-def on_host(model: Any) -> Any:
+def with_numpy_leaves(model: Model) -> Model:
     """The model with NumPy leaves."""
     if is_traced(*jax.tree.leaves(model)):
         raise TypeError("The model is being traced; store or convert it outside jit and grad.")
@@ -57,15 +61,26 @@ def require_ranges(name: str, values: Sequence[float], ranges: Sequence[Interval
 
 
 @contextmanager
-def refusing(peer: str, what: str) -> Iterator[None]:
-    """Name the edge that a peer cannot represent."""
+def refusing(preamble: str, caught: type[ValueError] = ValueError) -> Iterator[None]:
+    """Put before an error's message the part of a model, or the file, that caused it."""
     try:
         yield
-    except ValueError as error:
-        raise ValueError(f"{peer} cannot represent {what}: {error}") from None
+    except caught as error:
+        raise ValueError(f"{preamble}: {error}") from None
 
 
-def wrong_type(argument: str, expected: str, found: Any) -> TypeError:
+def converted_pairs(
+    vine: VineCopula, convert: Callable[[AbstractPairCopula], Converted], failure: str
+) -> Iterator[tuple[Edge, int, Converted]]:
+    """Each edge, its place in its tree, and its pair in another form; an error names the edge."""
+    for edges, pairs in zip(vine.structure.trees, with_numpy_leaves(vine).pairs, strict=True):
+        for index, (edge, pair) in enumerate(zip(edges, pairs, strict=True)):
+            with refusing(f"{failure} edge {edge.label(vine.names)}"):
+                converted = convert(pair)
+            yield edge, index, converted
+
+
+def wrong_type(argument: str, expected: str, found: object) -> TypeError:
     """The error for an argument of the wrong type, which points to a model inside it."""
     inner = [part for part in ("model", "copula", "vinecop") if hasattr(found, part)]
     advice = f" Pass its `.{inner[0]}`." if inner else ""

@@ -6,13 +6,14 @@ arguments in the other order, so every pair is flipped on the way in and on the 
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxvine.data.frames import Native
 from jaxvine.files.exchange import (
     Interval,
-    on_host,
+    converted_pairs,
     plain_form,
     refusing,
     require_ranges,
@@ -41,13 +42,10 @@ _FAMILIES: dict[str, tuple[int, list[Interval]]] = {
 _TAWN_1, _TAWN_2 = 104, 204
 _ADDED = {0: 0, 180: 10, 90: 20, 270: 30}
 """What each rotation adds to a code."""
+_NAMES = {code: name for name, (code, _) in _FAMILIES.items()} | {_TAWN_1: "tawn", _TAWN_2: "tawn"}
 _MEANINGS = {
     code + added: (name, code, rotation)
-    for name, code in [
-        *((name, code) for name, (code, _) in _FAMILIES.items()),
-        ("tawn", _TAWN_1),
-        ("tawn", _TAWN_2),
-    ]
+    for code, name in _NAMES.items()
     for rotation, added in _ADDED.items()
     if rotation == 0 or code not in (0, 1, 2, 5)
 }
@@ -71,7 +69,12 @@ class RMatrices(NamedTuple):
 
 
 def from_r_matrices(
-    matrix: Any, family: Any, par: Any, par2: Any = None, *, names: Sequence[str] | None = None
+    matrix: Native,
+    family: Native,
+    par: Native,
+    par2: Native = None,
+    *,
+    names: Sequence[str] | None = None,
 ) -> VineCopula:
     """The vine that R's `RVineMatrix(Matrix, family, par, par2, names)` describes.
 
@@ -103,10 +106,8 @@ def from_r_matrices(
     pairs: list[list[AbstractPairCopula]] = [[] for _ in structure.trees]
     for tree, edges in enumerate(structure.trees):
         for index, edge in enumerate(edges):
-            try:
+            with refusing(f"Edge {edge.label(labels)} is invalid"):
                 pairs[tree].append(_read_pair(*entries[tree, index].tolist()).flipped())
-            except ValueError as error:
-                raise ValueError(f"Edge {edge.label(labels)} is invalid: {error}") from None
     return VineCopula(structure, pairs, names)
 
 
@@ -131,15 +132,13 @@ def to_r_matrices(vine: VineCopula) -> RMatrices:
     if not isinstance(vine, VineCopula):
         raise wrong_type("vine", "a VineCopula", vine)
     entries = np.zeros((3, vine.dim, vine.dim))
-    for edges, pairs in zip(vine.structure.trees, on_host(vine).pairs, strict=True):
-        for index, (edge, pair) in enumerate(zip(edges, pairs, strict=True)):
-            with refusing("R's VineCopula", f"edge {edge.label(vine.names)}"):
-                entries[:, -1 - edge.tree, index] = _write_pair(pair)
+    for edge, index, own in converted_pairs(vine, _write_pair, "R's VineCopula cannot represent"):
+        entries[:, -1 - edge.tree, index] = own
     matrix = _completed(vine.structure).to_matrix("VineCopula")
     return RMatrices(matrix, entries[0].astype(np.int64), entries[1], entries[2])
 
 
-def _by_tree(values: Any, argument: str, shape: tuple[int, ...]) -> np.ndarray:
+def _by_tree(values: object, argument: str, shape: tuple[int, ...]) -> np.ndarray:
     """One of R's matrices, indexed by tree and edge."""
     try:
         array = np.asarray(values, np.float64)
@@ -193,7 +192,7 @@ def _completed(structure: VineStructure) -> VineStructure:
     """A vine with all its trees that begins with these, and has the same order.
 
     Later columns form a full vine, in whose next tree some edge always touches the
-    variables above an empty entry; that edge's one further variable may fill the entry.
+    variables above an empty node; that edge's one further variable may fill the node.
     """
     dim, order = structure.dim, structure.order
     array = structure.to_matrix()[: dim - 1] - 1

@@ -7,8 +7,8 @@ from typing import Any
 
 from jaxvine import __version__
 from jaxvine.files.atomic import FilePath, replacing
-from jaxvine.files.documents import DocumentError, Entry, layout, parse
-from jaxvine.files.exchange import on_host
+from jaxvine.files.documents import DocumentError, JsonNode, format_json, parse
+from jaxvine.files.exchange import refusing, with_numpy_leaves
 from jaxvine.files.records import Records
 from jaxvine.kernels.placement import placed
 
@@ -16,7 +16,7 @@ _VERSION = 1
 
 
 @placed
-def save(model: Any, path: FilePath) -> None:
+def save(model: object, path: FilePath) -> None:
     """Write a model to a JSON file that this release and every later one can `load`.
 
     Every digit is kept. An existing file is replaced only once the new one is complete.
@@ -39,20 +39,18 @@ def save(model: Any, path: FilePath) -> None:
             f"path must be a file name, as in save(model, path); got {type(path).__name__}."
         )
     records = Records()
-    record = records.write(on_host(model))
+    record = records.write(with_numpy_leaves(model))
     document = {
         "format": "jaxvine",
         "version": _VERSION,
         "written_by": __version__,
         "model": record,
     }
-    text = layout(document) + "\n"
+    text = format_json(document) + "\n"
     # An optimiser can push parameters out of their domains, and a user's constructor can
     # change its arguments; either would give a file that fails when the model is gone.
-    try:
-        restored = records.write(on_host(_read(parse(text), records)))
-    except DocumentError as error:
-        raise ValueError(f"Cannot save this model, as it could not be loaded: {error}") from None
+    with refusing("Cannot save this model, as it could not be loaded", DocumentError):
+        restored = records.write(with_numpy_leaves(_read(parse(text), records)))
     if restored != record:
         raise ValueError(
             "Cannot save this model, as it would load with other values: the constructor of "
@@ -79,13 +77,11 @@ def load(path: FilePath, *, classes: Sequence[type] = ()) -> Any:
     """
     if not isinstance(classes, Sequence) or not all(isinstance(cls, type) for cls in classes):
         raise TypeError(f"classes must be a list of classes; got {classes!r}.")
-    try:
+    with refusing(f"Cannot load {os.fspath(path)}", DocumentError):
         return _read(parse(Path(path).read_bytes()), Records(classes))
-    except DocumentError as error:
-        raise ValueError(f"Cannot load {os.fspath(path)}: {error}") from None
 
 
-def _read(root: Entry, records: Records) -> Any:
+def _read(root: JsonNode, records: Records) -> object:
     if not isinstance(root.value, dict) or root.get("format").value != "jaxvine":
         peer = isinstance(root.value, dict) and root.value.keys() & {"pair copulas", "fam"}
         advice = " It is pyvinecopulib's: open it with jaxvine.from_pyvinecopulib." if peer else ""

@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxvine.data.frames import Native
 from jaxvine.files.atomic import FilePath, replacing
-from jaxvine.files.documents import DocumentError, Entry, parse
+from jaxvine.files.documents import DocumentError, JsonNode, Record, parse
 from jaxvine.files.exchange import (
     Interval,
-    on_host,
+    converted_pairs,
     plain_form,
     refusing,
     require_ranges,
+    with_numpy_leaves,
     wrong_type,
 )
 from jaxvine.models.vine.model import VineCopula
@@ -46,7 +48,7 @@ _FAMILIES: dict[str, tuple[str, list[Interval]]] = {
 _OUR_NAMES = {theirs: ours for ours, (theirs, _) in _FAMILIES.items()}
 
 
-def from_pyvinecopulib(vinecop: Any, *, names: Sequence[str] | None = None) -> Any:
+def from_pyvinecopulib(vinecop: Native, *, names: Sequence[str] | None = None) -> Any:
     """The jaxvine model that equals a model of pyvinecopulib.
 
     Args:
@@ -62,8 +64,8 @@ def from_pyvinecopulib(vinecop: Any, *, names: Sequence[str] | None = None) -> A
         >>> from_pyvinecopulib(text)
         Clayton(theta=2, rotation=90)
     """
-    try:
-        source, content = _json_of(vinecop)
+    source, content = _json_of(vinecop)
+    with refusing(f"Cannot convert {source}", DocumentError):
         root = parse(content)
         if "pair copulas" in root.expect(dict):
             _mention_discrete(root.get("var_types", []), names)
@@ -77,11 +79,9 @@ def from_pyvinecopulib(vinecop: Any, *, names: Sequence[str] | None = None) -> A
             return _read_structure(root)
         advice = "; open it with jaxvine.load" if root.get("format").value == "jaxvine" else ""
         raise DocumentError(f"it is not a Vinecop, Bicop or RVineStructure{advice}.")
-    except DocumentError as error:
-        raise ValueError(f"Cannot convert {source}: {error}") from None
 
 
-def to_pyvinecopulib(vine: Any, path: FilePath | None = None) -> Any:
+def to_pyvinecopulib(vine: object, path: FilePath | None = None) -> Native:
     """The model of pyvinecopulib that equals a jaxvine model.
 
     A family or a parameter value that pyvinecopulib does not have is an error that names
@@ -101,12 +101,12 @@ def to_pyvinecopulib(vine: Any, path: FilePath | None = None) -> Any:
         0.5
     """
     if isinstance(vine, VineCopula):
-        kind, document = "Vinecop", _write_vine(on_host(vine))
+        kind, document = "Vinecop", _write_vine(vine)
     elif isinstance(vine, VineStructure):
         kind, document = "RVineStructure", _write_structure(vine)
     elif isinstance(vine, AbstractPairCopula):
-        with refusing("pyvinecopulib", "this pair"):
-            kind, document = "Bicop", _write_pair(on_host(vine))
+        with refusing("pyvinecopulib cannot represent this pair"):
+            kind, document = "Bicop", _write_pair(with_numpy_leaves(vine))
     else:
         raise wrong_type("vine", "a VineCopula, a pair copula or a VineStructure", vine)
     text = json.dumps(document, allow_nan=False)
@@ -123,7 +123,7 @@ def to_pyvinecopulib(vine: Any, path: FilePath | None = None) -> Any:
     return getattr(pyvinecopulib, kind).from_json(text)
 
 
-def _json_of(vinecop: Any) -> tuple[str, str | bytes]:
+def _json_of(vinecop: object) -> tuple[str, str | bytes]:
     """How messages refer to the argument, and its JSON."""
     if isinstance(vinecop, str) and vinecop.lstrip().startswith("{"):
         return "the JSON text", vinecop
@@ -136,8 +136,8 @@ def _json_of(vinecop: Any) -> tuple[str, str | bytes]:
     raise wrong_type("vinecop", "a Vinecop, Bicop or RVineStructure, or its JSON", vinecop)
 
 
-def _mention_discrete(types: Entry, names: Sequence[str] | None) -> None:
-    discrete = [k for k, entry in enumerate(types.elements()) if entry.value == "d"]
+def _mention_discrete(types: JsonNode, names: Sequence[str] | None) -> None:
+    discrete = [k for k, node in enumerate(types.elements()) if node.value == "d"]
     if discrete:
         columns = discrete if names is None else [x for k, x in enumerate(names) if k in discrete]
         warnings.warn(
@@ -147,29 +147,27 @@ def _mention_discrete(types: Entry, names: Sequence[str] | None) -> None:
         )
 
 
-def _read_structure(entry: Entry) -> VineStructure:
+def _read_structure(node: JsonNode) -> VineStructure:
     """The array holds positions in the order, not variables, and both count from 1."""
-    order, trees = entry["order"].integers(), entry["array"]["t"].expect(int)
+    order, trees = node["order"].list_of(int), node["array"]["t"].expect(int)
     dim, rows = len(order), []
-    for level, row in enumerate(entry["array"]["data"].elements(trees) if trees else []):
-        places = row.integers(dim - 1 - level)
+    for level, row in enumerate(node["array"]["data"].elements(trees) if trees else []):
+        places = row.list_of(int, dim - 1 - level)
         if not all(1 <= place <= dim for place in places):
             raise row.fault(f"must hold numbers from 1 to {dim}")
         rows.append([order[place - 1] - 1 for place in places] + [-1] * (level + 1))
-    with entry.blamed():
+    with node.blamed():
         return VineStructure([variable - 1 for variable in order], rows)
 
 
-def _write_structure(structure: VineStructure) -> dict[str, Any]:
+def _write_structure(structure: VineStructure) -> Record:
     place = {variable: index + 1 for index, variable in enumerate(structure.order)}
     rows = [[place[edge.conditioned[1]] for edge in tree] for tree in structure.trees]
-    return {
-        "order": [variable + 1 for variable in structure.order],
-        "array": {"d": structure.dim, "t": len(rows), "data": rows},
-    }
+    order = [variable + 1 for variable in structure.order]
+    return {"order": order, "array": {"d": structure.dim, "t": len(rows), "data": rows}}
 
 
-def _read_vine(root: Entry, names: Sequence[str] | None) -> VineCopula:
+def _read_vine(root: JsonNode, names: Sequence[str] | None) -> VineCopula:
     structure, trees = _read_structure(root["structure"]), root["pair copulas"]
     count = 0 if trees.value is None else len(trees.expect(dict))
     if count > structure.truncation_level:
@@ -181,12 +179,10 @@ def _read_vine(root: Entry, names: Sequence[str] | None) -> VineCopula:
     return VineCopula(structure, pairs, names)
 
 
-def _write_vine(vine: VineCopula) -> dict[str, Any]:
-    trees: dict[str, dict[str, Any]] = {}
-    for edges, pairs in zip(vine.structure.trees, vine.pairs, strict=True):
-        for index, (edge, pair) in enumerate(zip(edges, pairs, strict=True)):
-            with refusing("pyvinecopulib", f"edge {edge.label(vine.names)}"):
-                trees.setdefault(f"tree{edge.tree}", {})[f"pc{index}"] = _write_pair(pair)
+def _write_vine(vine: VineCopula) -> Record:
+    trees: dict[str, Record] = {}
+    for edge, index, own in converted_pairs(vine, _write_pair, "pyvinecopulib cannot represent"):
+        trees.setdefault(f"tree{edge.tree}", {})[f"pc{index}"] = own
     return {
         "structure": _write_structure(vine.structure),
         "pair copulas": trees or None,
@@ -197,31 +193,28 @@ def _write_vine(vine: VineCopula) -> dict[str, Any]:
     }
 
 
-def _read_pair(entry: Entry) -> AbstractPairCopula:
-    theirs, rotation = entry["fam"].expect(str), entry["rot"].expect(int)
-    data = entry["par"]["data"]
+def _read_pair(node: JsonNode) -> AbstractPairCopula:
+    theirs, rotation = node["fam"].expect(str), node["rot"].expect(int)
+    data = node["par"]["data"]
     values = np.zeros(0) if data.value is None else data.numbers().ravel()
     if theirs == "TLL":
-        npars: Any = entry.get("npars", 0.0).numbers()
-        with entry.blamed():
+        npars: Any = node.get("npars", 0.0).numbers()
+        with node.blamed():
             grid: Any = _normalised(values.reshape(math.isqrt(len(values)), -1, order="F"))
             return KernelCopula(grid, npars, degree=1, rotation=rotation)
     if theirs not in _OUR_NAMES:
-        raise entry["fam"].fault(f"is {theirs!r}, a family that jaxvine does not have")
+        raise node["fam"].fault(f"is {theirs!r}, a family that jaxvine does not have")
     family = BY_NAME[_OUR_NAMES[theirs]]
     if len(values) != len(family.domains):
         raise data.fault(f"must hold the {len(family.domains)} parameters of {theirs}")
-    with entry.blamed():
+    with node.blamed():
         return family(*values, rotation=rotation)
 
 
 def _normalised(grid: np.ndarray) -> np.ndarray:
     """Before 1.0, pyvinecopulib left the margins of a TLL only nearly uniform."""
-    if (
-        len(grid) < 2
-        or grid.shape[0] != grid.shape[1]
-        or not np.all(np.isfinite(grid) & (grid >= 0))
-    ):
+    is_square = len(grid) >= 2 and grid.shape[0] == grid.shape[1]
+    if not (is_square and np.all(np.isfinite(grid) & (grid >= 0))):
         return grid  # the constructor says what is wrong
     masses = spline_basis(len(grid), 1).masses
     margins = np.concatenate([grid @ masses, masses @ grid])
@@ -229,7 +222,7 @@ def _normalised(grid: np.ndarray) -> np.ndarray:
     return with_uniform_margins(grid, masses) if is_near else grid
 
 
-def _write_pair(pair: AbstractPairCopula) -> dict[str, Any]:
+def _write_pair(pair: AbstractPairCopula) -> Record:
     name, rotation, values = plain_form(pair)
     if name == "kernel" and isinstance(pair, KernelCopula):
         if pair.degree != 1:
@@ -251,7 +244,7 @@ def _write_pair(pair: AbstractPairCopula) -> dict[str, Any]:
     return _pair_document(theirs, rotation, column, float(len(values)))
 
 
-def _pair_document(family: str, rotation: int, values: np.ndarray, npars: float) -> dict[str, Any]:
+def _pair_document(family: str, rotation: int, values: np.ndarray, npars: float) -> Record:
     return {
         "fam": family,
         "rot": rotation,

@@ -14,7 +14,7 @@ from scipy.special import logsumexp, softmax
 import jaxvine as jv
 from jaxvine.bayes import sample_families, sample_posterior, sample_structures
 from jaxvine.bayes.adjustment import adjustment_of
-from jaxvine.bayes.log_posterior import derivatives_at, laplace
+from jaxvine.bayes.log_posterior import laplace
 from jaxvine.bayes.priors import prior_of
 from jaxvine.fitting.estimator import estimator_for
 from tests.bayes.references import (
@@ -132,7 +132,7 @@ def test_the_samplers_see_the_same_density_as_the_search_for_its_mode(vine_ranks
     log_posterior = laplace(likelihood, prior_of(likelihood.model, None), adjustment)[0]
     traced, left_the_box = jax.jit(jax.value_and_grad(log_posterior)), []
     for z in np.array([[1.0, -1.0, 0.5], [-1.0, 2.0, -5.0]]):
-        value, gradient, hessian = derivatives_at(log_posterior, likelihood, z)
+        value, gradient, hessian = log_posterior.derivatives(likelihood, z)
         assert_allclose(np.hstack(traced(z)), [value, *gradient], atol=1e-4)
         rises = [traced(z + step)[1] - traced(z - step)[1] for step in 1e-5 * np.eye(3)]
         assert_allclose(np.array(rises) / 2e-5, hessian, atol=1e-3)
@@ -177,7 +177,7 @@ def test_weights_weaken_the_evidence_for_a_family():
 @pytest.mark.slow
 def test_each_edge_gets_the_spread_of_its_own_estimate(vine_ranks, tmp_path):
     found = sample_families(KEY, mixed_vine(), vine_ranks, families=["gaussian", "clayton"])
-    draws = found._theta[(found.choices[..., :2] == [1, 3]).all(-1)][:, :2, 0]
+    draws = found._source.theta[(found.choices[..., :2] == [1, 3]).all(-1)][:, :2, 0]
     assert_allclose(draws.std(0), jv.fit(mixed_vine(), vine_ranks).std_errors()[:2], rtol=0.1)
     # Ranks cost nothing near independence, where the last edge is.
     plain = sample_families(

@@ -77,7 +77,7 @@ def test_predictive_density_is_the_mean_over_draws(u, posterior):
 
 
 def with_draws(posterior, choices, theta):
-    return family_posterior_of(STRUCTURE, None, posterior._options, choices, theta)
+    return family_posterior_of(STRUCTURE, None, choices, posterior._source._replace(theta=theta))
 
 
 def test_predictive_rows_follow_the_mixture(posterior):

@@ -115,7 +115,8 @@ def test_prediction(posterior):
 
 
 def with_draws(posterior, parameters, **records):
-    return posterior_of(parameters, "nuts", posterior._source._replace(records=records))
+    source = posterior._source._replace(records=records)
+    return posterior_of(parameters, "nuts", source, posterior.adjustment)
 
 
 def test_predictive_rows_mix_over_the_draws(posterior, monkeypatch):
