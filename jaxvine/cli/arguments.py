@@ -14,10 +14,6 @@ _ON_GAPS = "fit the complete rows, fit each edge to the rows that it has, or use
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        # A script that abbreviates an option would break when a similar one is added.
-        super().__init__(**options, allow_abbrev=False)
-
     def error(self, message: str) -> NoReturn:
         tell("error", f"{message}; see `{self.prog} --help`.")
         raise SystemExit(2)
@@ -29,12 +25,13 @@ def parser() -> argparse.ArgumentParser:
         prog="jaxvine",
         description="Fit vine copula models to tables of data, and simulate from them.",
         epilog="Start with `jaxvine demo`. `jaxvine COMMAND --help` lists a command's options.",
+        allow_abbrev=False,  # a script that abbreviates would break when a similar option is added
     )
     top.add_argument("--version", action="version", version=f"jaxvine {__version__}")
     commands = top.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose)
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     fit = command("fit", "Fit margins and a vine to a table, and print the estimates.")
     fit.add_argument("data", metavar="DATA", help="a CSV, TSV or xlsx file, a column per variable")
@@ -51,20 +48,16 @@ def parser() -> argparse.ArgumentParser:
     add = fit.add_argument_group("model").add_argument
     _add_model_options(add)
     add("--no-summary", action="store_true", help="skip the table and its standard errors")
-    _add_dialect_options(fit.add_argument_group("file format (detected if not given)").add_argument)
+    _add_dialect_options(fit)
 
     _add_impute_options(command("impute", "Fill the gaps of a table, and write it as CSV."))
 
-    sample = command("sample", "Simulate from a saved model, as CSV.")
-    sample.add_argument("model", metavar="MODEL.json")
-    sample.add_argument("-n", type=_whole(1), default=1000, help="rows to draw (default: 1000)")
-    sample.add_argument(
-        "--given",
-        **_many("NAME=VALUE"),
-        help="condition on these values or labels of some variables",
-    )
-    sample.add_argument("--seed", type=_whole(0), help="makes the draws repeatable")
-    sample.add_argument("-o", "--output", metavar="FILE.csv", help="default: standard output")
+    add = command("sample", "Simulate from a saved model, as CSV.").add_argument
+    add("model", metavar="MODEL.json")
+    add("-n", type=_whole(1), default=1000, help="rows to draw (default: 1000)")
+    add("--given", **_many("NAME=VALUE"), help="condition on these values or labels")
+    add("--seed", type=_whole(0), help="makes the draws repeatable")
+    add("-o", "--output", metavar="FILE.csv", help="default: standard output")
 
     show = command("show", "Print a saved model.")
     show.add_argument("model", metavar="MODEL.json")
@@ -87,9 +80,7 @@ def _add_impute_options(impute: argparse.ArgumentParser) -> None:
     add = impute.add_argument_group("model (without --model)").add_argument
     add("--missing", choices=_WITH_GAPS, default="impute", help=f"{_ON_GAPS} (default: impute)")
     _add_model_options(add)
-    _add_dialect_options(
-        impute.add_argument_group("file format (detected if not given)").add_argument
-    )
+    _add_dialect_options(impute)
 
 
 def _add_outputs(command: argparse.ArgumentParser) -> None:
@@ -97,7 +88,7 @@ def _add_outputs(command: argparse.ArgumentParser) -> None:
     command.add_argument("--plots", metavar="FOLDER", help="draw the model and its fit there")
 
 
-def _add_data_options(add: Callable[..., Any]) -> None:
+def _add_data_options(add: Callable[..., object]) -> None:
     add("--columns", **_many("NAME"), help="the variables (default: all but dates and identifiers)")
     add("--discrete", **_many("NAME"), help="all columns of counts, categories or labels")
     add(
@@ -108,7 +99,7 @@ def _add_data_options(add: Callable[..., Any]) -> None:
     add("--bounds", **_many("NAME=LOW:HIGH"), help="the support; leave out an end that is open")
 
 
-def _add_model_options(add: Callable[..., Any]) -> None:
+def _add_model_options(add: Callable[..., object]) -> None:
     add(
         "--families",
         **_many("FAMILY"),
@@ -138,7 +129,8 @@ def _add_model_options(add: Callable[..., Any]) -> None:
     )
 
 
-def _add_dialect_options(add: Callable[..., Any]) -> None:
+def _add_dialect_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("file format (detected if not given)").add_argument
     add("--encoding", help="if it is not Unicode: such as cp1252 or shift_jis")
     add("--delimiter", type=_delimiter, help="one character, tab or space")
     add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")

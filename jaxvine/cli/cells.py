@@ -1,4 +1,4 @@
-"""What one cell means: a number in either notation, a date, a missing value, or text."""
+"""What one cell means: a number in either notation, a date, a missing value, a name or text."""
 
 import re
 import unicodedata
@@ -6,7 +6,8 @@ from datetime import datetime
 from functools import lru_cache
 
 import dateutil.parser
-from babel.numbers import parse_decimal
+
+from jaxvine.data.labels import Label, canonical
 
 Cell = str | float
 """Workbooks hold real numbers; everything else is stripped text."""
@@ -19,12 +20,16 @@ MISSING = frozenset(
     }
 )
 
-_PLAIN = {m: re.compile(rf"[+-]?([0-9]+[{m}]?[0-9]*|[{m}][0-9]+)([eE][+-]?[0-9]+)?") for m in ".,"}
+_PLAIN = {
+    mark: re.compile(rf"(?!.{{400}})[+-]?([0-9]+[{mark}]?[0-9]*|[{mark}][0-9]+)([eE][+-]?[0-9]+)?")
+    for mark in ".,"
+}
 _TYPOGRAPHY = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
 )
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹₩] ?| ?[$€£¥₹₩]$")
-_WITH_UNIT = re.compile(r"[+-]?[0-9][0-9.,' ]*[^0-9]+|[^0-9]+[0-9][0-9,' ]*[.,][0-9]+")
+_GROUPS = re.compile(r"[1-9]([0-9]{0,2}([.,' ])([0-9]{3}\2)*|[0-9]?([.,' ])([0-9]{2}\4)+)[0-9]{3}")
+"""Digits with one kind of separator, as in 1,234,567 or India's 12,34,567."""
 _FORMULA = r"""[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20]"""
 _CELL_START = r"(^|[;\t\r\n])"
 """Where a spreadsheet might start a cell. Some split at semicolons."""
@@ -43,11 +48,8 @@ def to_number(cell: Cell, mark: str) -> float | None:
     """
     if not isinstance(cell, str):
         return cell
-    return float(cell.replace(",", ".")) if _is_plain(cell, mark) else _formatted(cell, mark)
-
-
-def _is_plain(text: str, mark: str) -> bool:
-    return len(text) < 400 and _PLAIN[mark].fullmatch(text) is not None
+    is_plain = _PLAIN[mark].fullmatch(cell)
+    return float(cell.replace(",", ".")) if is_plain else _formatted(cell, mark)
 
 
 @lru_cache(maxsize=4096)
@@ -59,22 +61,12 @@ def _formatted(cell: str, mark: str) -> float | None:
     shift = 2 * text.endswith("%")
     text = _CURRENCY.sub(r"\1", text.removesuffix("%").rstrip(), count=1)
     sign, whole, rest = re.split(rf"([0-9][^{mark}eE]*|$)", text, maxsplit=1)
-    text = sign + _ungrouped(whole) + rest
-    if not _is_plain(text, mark):
+    text = sign + (re.sub("[^0-9]", "", whole) if _GROUPS.fullmatch(whole) else whole) + rest
+    if not _PLAIN[mark].fullmatch(text):
         return None
     digits, _, exponent = text.replace(",", ".").lower().partition("e")
     # Dividing a percentage by 100 would round a second time.
     return float(f"{digits}e{int(exponent or 0) - shift}")
-
-
-def _ungrouped(whole: str) -> str:
-    """The digits without their separators, if those stand as in 1,234,567 or 12,34,567."""
-    for locale in ("en_US", "en_IN") if len(set(whole) & set(".,' ")) == 1 else ():
-        try:
-            return str(parse_decimal(re.sub("[.' ]", ",", whole), locale, strict=True))
-        except (ValueError, ArithmeticError):
-            continue
-    return whole
 
 
 def any_number(cell: Cell) -> float | None:
@@ -91,11 +83,6 @@ def is_number(cell: Cell) -> bool:
 def is_text(cell: Cell) -> bool:
     """Whether the cell is neither a number nor missing."""
     return not (is_missing(cell) or is_number(cell))
-
-
-def has_unit(cell: Cell) -> bool:
-    """Whether the cell is a number with a word beside it, such as `12.5 kg`."""
-    return isinstance(cell, str) and len(cell) < 40 and _WITH_UNIT.fullmatch(cell) is not None
 
 
 def to_date(cell: Cell, *, day_first: bool = False) -> datetime | None:
@@ -125,3 +112,14 @@ def as_plain_text(text: str) -> str:
     if is_number(text):
         return text
     return re.sub(rf"{_CELL_START}(?={_FORMULA})|^(?=[\t\r])", r"\1'", text)
+
+
+def spelling(label: Label) -> str:
+    """The text that all ways of writing a label in a file share."""
+    text = to_text(label) if isinstance(label, str | float) else str(label)
+    return str(canonical(text.strip()))
+
+
+def to_name(cell: Cell) -> str:
+    """The name of a column, with single spaces and without control characters."""
+    return "".join(filter(str.isprintable, " ".join(spelling(cell).split())))

@@ -3,7 +3,7 @@
 import sys
 
 
-def show(text: str) -> None:
+def print_result(text: str) -> None:
     """Print a result. Names come from files, so their control characters are made visible."""
     print("\n".join(map(_printable, text.split("\n"))), flush=True)
 

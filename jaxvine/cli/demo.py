@@ -5,7 +5,7 @@ from argparse import Namespace
 import jax
 import numpy as np
 
-from jaxvine.cli.console import show
+from jaxvine.cli.console import print_result
 from jaxvine.cli.modelling import fit_and_report
 from jaxvine.datasets import fx_returns
 from jaxvine.fitting.summary import number, report
@@ -17,7 +17,7 @@ _DRAWS = 10_000
 
 def run(options: Namespace) -> None:
     """Fit, print the estimates, and simulate a day on which the dollar jumps."""
-    show(
+    print_result(
         "Daily log returns of the euro in five currencies, 2020 to 2024. "
         "Source: European Central Bank.\n"
     )
@@ -31,8 +31,8 @@ def run(options: Namespace) -> None:
         for name, row in zip(_CURRENCIES, quantiles, strict=True)
     ]
     title = f"Returns in percent on a day when USD's is {100 * _SHOCK:g}"
-    show("\n" + report(title, {}, ["Currency", "5%", "Median", "95%"], rows))
-    show(
+    print_result("\n" + report(title, {}, ["Currency", "5%", "Median", "95%"], rows))
+    print_result(
         "\nWith your own data:\n"
         "  jaxvine fit prices.csv --log-returns --output model.json\n"
         f"  jaxvine sample model.json -n {_DRAWS} --given USD={_SHOCK} --output draws.csv"

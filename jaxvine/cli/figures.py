@@ -4,13 +4,12 @@ import importlib.util
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from jaxvine.cli.console import tell
 from jaxvine.data.tables import Table
 from jaxvine.files.atomic import replacing, require_writable
-from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.vine.model import VineCopula
+from jaxvine.model import AbstractModel
+from jaxvine.models.vine.copulas import as_vine
 
 _MOST_PANELS = 15
 """The number of variables beyond which a panel for each, or for each pair, is illegible."""
@@ -24,14 +23,14 @@ def prepare(folder: str) -> None:
     require_writable(Path(folder, "trees.png"))
 
 
-def draw(folder: str, model: JointDistribution | VineCopula, data: Table | None = None) -> None:
+def draw(folder: str, model: AbstractModel, data: Table | None = None) -> None:
     """Write a vine's trees and contours and, given the data, how well the model fits them."""
     from matplotlib.figure import Figure
 
     from jaxvine import plot
 
-    vine = model.copula_part
-    plots: dict[str, Callable[..., Any]] = {}
+    vine = as_vine(model.copula_part)
+    plots: dict[str, Callable[..., Figure]] = {}
     if vine.edges:
         plots["trees"] = partial(plot.trees, vine)
     if vine.edges and vine.dim <= _MOST_PANELS:

@@ -2,19 +2,24 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxvine.cli.columns import as_labels
 from jaxvine.cli.console import tell
-from jaxvine.cli.levels import as_labels, spelling
-from jaxvine.cli.reading import Data, Dialect, Source, Wanted, pick, read_data
+from jaxvine.cli.reading import DataFile, Wanted, pick, read_data
+from jaxvine.cli.rows import Dialect
+from jaxvine.data.labels import Label
+
+PLAIN_OPTIONS = "structure", "truncation", "criterion", "method"
+"""The options that `fit_joint` takes as they are."""
 
 
 def run(options: Namespace) -> None:
     """Read, fit, save and report."""
-    data = read(options, wanted(options, are_prices=options.log_returns))[0]
+    data = read(options, are_prices=options.log_returns)
     if options.missing == "drop" and "arma_garch" in " ".join(options.margins or []).lower():
         _require_unbroken(data)
     values = observations(data, log_returns=options.log_returns, missing=options.missing)
@@ -29,57 +34,42 @@ def run(options: Namespace) -> None:
         tell("note", "The model was not saved; --output MODEL.json does that.")
 
 
-def wanted(options: Namespace, *, are_prices: bool = False) -> Wanted:
-    """What the options say of the variables."""
+def read(options: Namespace, wanted: Wanted | None = None, *, are_prices: bool = False) -> DataFile:
+    """Read the variables that a model has `wanted`, or else the options, and print the notes."""
     types = _assignments(options.types, "--types")
-    return Wanted(options.columns, options.discrete or (), types, are_prices=are_prices)
-
-
-def read(options: Namespace, variables: Wanted) -> tuple[Data, Source]:
-    """Read the data file in the dialect of the options, and print the notes on it."""
-    dialect = Dialect(
-        options.encoding,
-        options.delimiter,
-        options.decimal,
-        options.header_line,
-        options.sheet,
-        options.na,
-    )
-    data, source = read_data(options.data, variables, dialect)
+    wanted = wanted or Wanted(options.columns, options.discrete or (), types, None, are_prices)
+    dialect = Dialect(*(getattr(options, name) for name in Dialect._fields))
+    data = read_data(options.data, wanted, dialect)
     for note in data.notes:
         tell("note", note)
-    if options.output:
-        require_distinct(options.output, options.data)
-    return data, source
+    require_distinct(options.output, options.data)
+    return data
 
 
-def fit_choices(data: Data, options: Namespace) -> dict[str, Any]:
+def fit_choices(data: DataFile, options: Namespace) -> dict[str, Any]:
     """The keyword arguments of `fit_joint`."""
-    types, bounds = _assignments(options.types, "--types"), _assignments(options.bounds, "--bounds")
     discrete = pick(data.names, options.discrete or [], "--discrete")
     labelled = [data.names.index(name) for name in data.levels]
-    choices: dict[str, Any] = {
-        "margins": _margins(data.names, options.margins or [], discrete + labelled),
-        "families": _words(options.families or ["classic"]),
-        "structure": options.structure,
-        "truncation": options.truncation,
-        "criterion": options.criterion,
-        "method": options.method,
-    }
-    choices |= {"types": _by_name(data.names, types, "--types", _type)} if types else {}
-    choices |= {"bounds": _by_name(data.names, bounds, "--bounds", _bounds)} if bounds else {}
-    choices |= {} if options.missing in ("raise", "drop") else {"missing": options.missing}
-
-    return choices | {"discrete": [data.names[k] for k in discrete] or None}
+    choices = {name: getattr(options, name) for name in PLAIN_OPTIONS}
+    choices["margins"] = _margins(data.names, options.margins or [], discrete + labelled)
+    choices["families"] = _words(options.families or ["classic"])
+    choices["discrete"] = [data.names[k] for k in discrete] or None
+    for name, convert in ("types", _type), ("bounds", _bounds):
+        for listed, text in _assignments(getattr(options, name), f"--{name}").items():
+            for k in pick(data.names, [listed], f"--{name}"):
+                choices.setdefault(name, {})[data.names[k]] = convert(text)
+    if options.missing not in ("raise", "drop"):
+        choices["missing"] = options.missing
+    return choices
 
 
-def require_distinct(output: str, source: str) -> None:
+def require_distinct(output: str | None, source: str) -> None:
     """Refuse to write over the file that is being read."""
-    if os.path.isfile(output) and os.path.samefile(output, source):
+    if output and os.path.isfile(output) and os.path.samefile(output, source):
         raise ValueError(f"--output {output} is the input file; choose another name.")
 
 
-def observations(data: Data, *, log_returns: bool, missing: str) -> np.ndarray:
+def observations(data: DataFile, *, log_returns: bool, missing: str) -> np.ndarray:
     """The rows to fit, oldest first."""
 
     def first(offending: np.ndarray) -> str:
@@ -116,7 +106,7 @@ def observations(data: Data, *, log_returns: bool, missing: str) -> np.ndarray:
     return values[complete]
 
 
-def _require_unbroken(data: Data) -> None:
+def _require_unbroken(data: DataFile) -> None:
     complete = np.flatnonzero(~np.isnan(data.values).any(1))
     before_gaps = complete[:-1][np.diff(complete) > 1]
     if before_gaps.size:
@@ -135,14 +125,8 @@ def _assignments(items: Sequence[str] | None, option: str) -> dict[str, str]:
     return {name: value for name, _, value in parts}
 
 
-def _by_name(
-    names: Sequence[str], given: dict[str, str], option: str, convert: Callable[[str], Any]
-) -> dict[str, Any]:
-    return {names[k]: convert(v) for key, v in given.items() for k in pick(names, [key], option)}
-
-
-def _type(text: str) -> str | list[Any]:
-    return as_labels(list(map(spelling, text.split(",")))) if "," in text else text.lower()
+def _type(text: str) -> str | list[Label]:
+    return as_labels(text.split(",")) if "," in text else text.lower()
 
 
 def _bounds(text: str) -> tuple[float | None, ...]:

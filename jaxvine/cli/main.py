@@ -13,7 +13,7 @@ import threading
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from jaxvine.cli.arguments import parser
 from jaxvine.cli.console import tell
@@ -62,7 +62,7 @@ def main(arguments: Sequence[str]) -> int:
     return 0
 
 
-def _interrupt_again(event: Any) -> None:
+def _interrupt_again(event: "sys.UnraisableHookArgs") -> None:
     """Python drops an interrupt that lands in a finaliser, or in JAX's garbage callback."""
     if issubclass(event.exc_type, KeyboardInterrupt):
         threading.Timer(0.01, _thread.interrupt_main, [signal.SIGTERM]).start()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxvine.cli import figures
-from jaxvine.cli.console import show, tell
+from jaxvine.cli.console import print_result, tell
 from jaxvine.data.tables import Table
 from jaxvine.files import save
 from jaxvine.files.atomic import require_writable
@@ -30,7 +30,7 @@ def fit_and_report(
     if outputs.output is not None:
         save(result.model, outputs.output)
         tell("note", f"Saved the model to {outputs.output}.")
-    show(result.summary(full=True) if summary else repr(result))
+    print_result(result.summary(full=True) if summary else repr(result))
     if outputs.plots is not None:
         complete = table[~np.isnan(table.values).any(1)]
         figures.draw(outputs.plots, result.model, complete if len(complete) > 1 else None)

@@ -1,80 +1,69 @@
 """`jaxvine show`: a saved model as tables."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import cast
 
 import jax
 
 from jaxvine.cli import figures
-from jaxvine.cli.console import show
-from jaxvine.cli.models import open_model
+from jaxvine.cli.console import print_result
+from jaxvine.cli.models import HasComponents, names_of, open_model
 from jaxvine.fitting.summary import number, report
 from jaxvine.model import AbstractModel
-from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.mixture.model import Mixture
-from jaxvine.models.vine.model import VineCopula
+from jaxvine.pairs.base import AbstractPairCopula
 
 
 def run(options: Namespace) -> None:
     """Print the margins, if there are any, and the pairs; of a mixture, those of each component."""
-    model, labels = open_model(options.model)
+    model = open_model(options.model)
     if options.plots is not None:
-        if isinstance(copula := model.copula_part, Mixture):
+        if isinstance(copula := model.copula_part, HasComponents):
             raise ValueError(
                 f"--plots draws one vine, but {options.model} holds a mixture. Open it with "
                 "jaxvine.load, and plot its components."
             )
-        if not isinstance(copula, VineCopula):
+        if "tree" not in copula.summary_outline().header:
             raise ValueError(
                 f"--plots draws a vine, but {options.model} holds a {type(copula).__name__}."
             )
         figures.prepare(options.plots)
-    show("\n\n".join(_tables(model, labels)))
+    print_result("\n\n".join(_tables(model, names_of(model))))
     if options.plots is not None:
         figures.draw(options.plots, model)
 
 
-def _tables(model: Any, labels: Sequence[str], suffix: str = "") -> Iterator[str]:
-    if isinstance(model, Mixture):
+def _tables(model: AbstractModel, names: tuple[str, ...], suffix: str = "") -> Iterator[str]:
+    if isinstance(model, HasComponents):
         rows = [[str(k), number(weight)] for k, weight in enumerate(model.weights)]
         yield report(f"Mixture{suffix}", {}, ["Component", "Weight"], rows)
         for k, component in enumerate(model.full_components):
-            yield from _tables(component, labels, f" of component {k}{suffix}")
-    elif isinstance(model, JointDistribution):
+            yield from _tables(component, names, f" of component {k}{suffix}")
+    elif model.margin_parts:
         rows = [
-            [label, repr(margin), "yes" if discrete else "no"]
-            for label, margin, discrete in zip(labels, model.margins, model.discrete, strict=True)
+            [name, repr(margin), "yes" if margin.has_atoms else "no"]
+            for name, margin in zip(names, model.margin_parts, strict=True)
         ]
-        notes = [f"Levels of {k}: {', '.join(map(str, v))}." for k, v in model.levels.items()]
+        levels = model.table_schema.levels(names)
+        notes = [f"Levels of {name}: {', '.join(map(str, own))}." for name, own in levels.items()]
         yield report(f"Margins{suffix}", {}, ["Variable", "Margin", "Discrete"], rows, notes, 2)
-        yield from _tables(model.copula, labels, suffix)
-    elif isinstance(model, VineCopula):
-        yield _edges(model, labels, f"Vine copula{suffix}")
+        yield from _tables(model.copula_part, names, suffix)
     else:
-        yield _pairs(model, labels, suffix)
+        yield _pairs(model, names, suffix)
 
 
-def _pairs(model: AbstractModel, labels: Sequence[str], suffix: str) -> str:
+def _pairs(copula: AbstractModel, names: tuple[str, ...], suffix: str) -> str:
     """A row for each pair copula of the outline. Its repr replaces the last cell, its family."""
-    outline: Any = model.summary_outline()
+    title, places, blocks = copula.summary_outline()
+    if not places:  # it is not made of pair copulas
+        return repr(copula)
+    facts = {"Variables": ", ".join(names)}
+    if "tree" in places:
+        title, blocks = "Vine copula", copula.with_names(names).summary_outline().blocks
+        facts["Trees"] = f"{len({block.place[0] for block in blocks})} of {copula.dim - 1}"
+    facts["Parameters"] = str(copula.parameters.size)
+    pairs = [(block.place[:-1], cast(AbstractPairCopula, block.owner)) for block in blocks]
     with jax.enable_x64():
-        rows = [[*b.place[:-1], repr(b.owner), number(b.owner.tau())] for b in outline.blocks]
-    facts = {"Variables": ", ".join(labels), "Parameters": str(model.parameters.size)}
-    header = [*map(str.capitalize, outline.header[:-1]), "Pair copula", "Tau"]
-    return report(outline.title + suffix, facts, header, rows, text_columns=len(header) - 1)
-
-
-def _edges(vine: VineCopula, labels: Sequence[str], title: str) -> str:
-    pairs = [pair for tree in vine.pairs for pair in tree]
-    with jax.enable_x64():
-        rows = [
-            [str(edge.tree), edge.label(labels), repr(pair), number(pair.tau())]
-            for edge, pair in zip(vine.edges, pairs, strict=True)
-        ]
-    facts = {
-        "Variables": ", ".join(labels),
-        "Trees": f"{vine.structure.truncation_level} of {vine.dim - 1}",
-        "Parameters": str(vine.parameters.size),
-    }
-    return report(title, facts, ["Tree", "Edge", "Pair copula", "Tau"], rows, text_columns=3)
+        rows = [[*place, repr(pair), number(pair.tau())] for place, pair in pairs]
+    header = [*map(str.capitalize, places[:-1]), "Pair copula", "Tau"]
+    return report(title + suffix, facts, header, rows, text_columns=len(header) - 1)

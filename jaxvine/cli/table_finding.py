@@ -4,11 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
 
-from jaxvine.cli.cells import Cell, is_missing, is_number, is_text, to_date, to_number
-from jaxvine.cli.grids import Grid, Row
-from jaxvine.cli.levels import spelling
+from jaxvine.cli.cells import Cell, is_missing, is_number, is_text, to_date, to_name, to_number
+from jaxvine.cli.rows import Row
 
 _SAMPLE = 200
 _SUMMARY = re.compile(
@@ -16,34 +14,17 @@ _SUMMARY = re.compile(
 )
 
 
-class TextTable(NamedTuple):
-    """The name of each column, empty where it has none, and rows with a cell for each."""
-
-    names: list[str]
-    body: list[Row]
-
-    def cells(self, column: int) -> list[Cell]:
-        return [row.cells[column] for row in self.body]
-
-
 def find_table(
-    grid: Grid, header_line: int | None, expected: Sequence[str], notes: list[str]
-) -> TextTable:
-    """Separate header and body. Every row that is left out gets a note.
-
-    Args:
-        grid: The rows of the file.
-        header_line: The line of the header, 0 if there is none, or None to find it.
-        expected: Names that the header should have, if any are known.
-        notes: Receives the notes.
-    """
-    rows = grid.rows
+    rows: list[Row], header_line: int | None, expected: Sequence[str], notes: list[str]
+) -> tuple[list[str], list[Row]]:
+    """The header, which should have the `expected` names, and the body. Line 0 means no header."""
     if not rows:
         raise ValueError("it is empty.")
     numeric = _numeric_columns(rows)
-    start = next((k for k, row in enumerate(rows) if _is_mostly_numbers(row, numeric)), 0)
+    counts = (sum(is_number(row.at(column)) for column in numeric) for row in rows)
+    start = next((k for k, count in enumerate(counts) if 2 * count > len(numeric)), 0)
     if header_line is None:
-        header = _find_header(rows, start, numeric, set(map(spelling, expected)))
+        header = _find_header(rows, start, numeric, set(map(to_name, expected)))
     else:
         header = next((k for k, row in enumerate(rows) if row.line == header_line), None)
         if header is None and header_line:
@@ -54,43 +35,23 @@ def find_table(
     _note(notes, rows[last:], "below the data")
     body = _without_totals(rows[first:last], numeric, notes)
     if header is None:
-        names = [f"V{column + 1}" for column in range(len(rows[start].cells))]
         notes.append(
             "Found no header, so the columns are named V1, V2, ...; --header-line overrides that."
         )
-    else:
-        names = [_name(cell) for cell in rows[header].cells]
-        if header_line is None and any(is_number(_at(rows[header], c)) for c in numeric):
-            notes.append(f"Took line {rows[header].line} for the header, though it has numbers.")
-    if grid.delimiter is None:  # a sheet leaves out the empty cells at the end of a row
-        names += [""] * (max(len(row.cells) for row in body) - len(names))
-    else:
-        _require_rectangle(names, body, grid.delimiter)
-    for row in body:
-        row.cells.extend([""] * (len(names) - len(row.cells)))
-    return TextTable(names, body)
-
-
-def _at(row: Row, column: int) -> Cell:
-    return row.cells[column] if column < len(row.cells) else ""
-
-
-def _filled(row: Row) -> int:
-    return sum(cell != "" for cell in row.cells)
-
-
-def _is_mostly_numbers(row: Row, columns: list[int]) -> bool:
-    return 2 * sum(is_number(_at(row, column)) for column in columns) > len(columns)
+        return [f"V{column + 1}" for column in range(len(rows[start].cells))], body
+    if header_line is None and any(is_number(rows[header].at(column)) for column in numeric):
+        notes.append(f"Took line {rows[header].line} for the header, though it has numbers.")
+    return list(map(to_name, rows[header].cells)), body
 
 
 def _extent(rows: list[Row], top: int, numeric: list[int]) -> tuple[int, int]:
     """Where the body starts and stops. Its outer rows may have gaps in all columns of numbers."""
 
     def has_values(row: Row) -> bool:
-        return any(is_number(_at(row, k)) for k in numeric) if numeric else _filled(row) > 1
+        return any(is_number(row.at(k)) for k in numeric) if numeric else len(row.filled()) > 1
 
     def patterns(row: Row) -> set[tuple[int, str]]:
-        """Its labels, dates and identifiers, without their digits."""
+        """The labels, dates and identifiers of a row, without their digits."""
         cells = ((k, cell) for k, cell in enumerate(row.cells) if k not in numeric and cell != "")
         return {(k, re.sub("[0-9]+", "0", str(cell))) for k, cell in cells}
 
@@ -101,7 +62,7 @@ def _extent(rows: list[Row], top: int, numeric: list[int]) -> tuple[int, int]:
     seen = set().union(*(patterns(rows[k]) for k in holding[:: len(holding) // _SAMPLE + 1]))
 
     def is_data(row: Row, *, is_below: bool) -> bool:
-        cells = [_at(row, column) for column in numeric]
+        cells = [row.at(column) for column in numeric]
         is_marked = bool(cells) and "" not in cells
         is_marked &= (is_below and len(cells) > 1) or all(map(is_missing, cells))
         return is_marked or (all(map(is_missing, cells)) and bool(patterns(row) & seen))
@@ -115,42 +76,34 @@ def _extent(rows: list[Row], top: int, numeric: list[int]) -> tuple[int, int]:
 
 def _numeric_columns(rows: list[Row]) -> list[int]:
     """The columns with more numbers than text, and with a fair share of numbers."""
-    sample = [row for row in rows[:: len(rows) // _SAMPLE + 1] if _filled(row) > 1] or rows[
-        :_SAMPLE
-    ]
-    holding = [row for row in sample if any(map(is_number, row.cells))]
-    balance: dict[int, int] = {}
-    for row in holding:
+    spread = rows[:: len(rows) // _SAMPLE + 1]
+    sample = [row for row in spread if len(row.filled()) > 1] or rows[:_SAMPLE]
+    balance = Counter[int]()
+    for row in (row for row in sample if any(map(is_number, row.cells))):
         for column, cell in enumerate(row.cells):
-            if not is_missing(cell):
-                balance[column] = balance.get(column, 0) + (1 if is_number(cell) else -1)
+            balance[column] += is_number(cell) - is_text(cell)
     return sorted(column for column, excess in balance.items() if excess > len(sample) / 4)
 
 
 def _find_header(rows: list[Row], start: int, numeric: list[int], expected: set[str]) -> int | None:
     for k, row in enumerate(rows[: start + 1] if expected else ()):
-        if expected <= set(map(_name, row.cells)):
+        if expected <= set(map(to_name, row.cells)):
             return k
     if not numeric:  # among labels, only its place tells the header from a row of data
-        width = max(map(_filled, rows[:_SAMPLE]))
-        wide = [k for k, row in enumerate(rows) if _filled(row) >= min(width, max(2, width - 1))]
+        width = max(len(row.filled()) for row in rows[:_SAMPLE])
+        least = min(width, max(2, width - 1))
+        wide = [k for k, row in enumerate(rows) if len(row.filled()) >= least]
         # A title may have a comma too. Then the next row has names, and those never recur.
         is_set_off = len(wide) > 3 and rows[wide[1]].line > rows[wide[0]].line + 1
         return wide[is_set_off and not _recurs(rows[wide[1]], rows[wide[2] :])]
-
-    def is_name(cell: Cell) -> bool:
-        return cell != "" and not is_number(cell)
-
-    worded = [
-        k
-        for k, row in enumerate(rows[:start])
-        if any(is_text(_at(row, column)) for column in numeric)
-        and 2 * sum(is_name(_at(row, column)) for column in numeric) >= len(numeric)
-        and _filled(row) >= min(2, _filled(rows[start]))
-    ]
-    # Rows of units or of group names repeat themselves or have gaps.
-    variety = {k: len({_at(rows[k], column) for column in numeric} - {""}) for k in worded}
-    best = [k for k in worded if variety[k] == max(variety.values())]
+    variety = {}  # rows of units or of group names repeat themselves or have gaps
+    for k, row in enumerate(rows[:start]):
+        cells = [cell for cell in map(row.at, numeric) if cell != ""]
+        is_worded = 2 * sum(not is_number(cell) for cell in cells) >= len(numeric)
+        is_wide = len(row.filled()) >= min(2, len(rows[start].filled()))
+        if is_worded and is_wide and any(map(is_text, cells)):
+            variety[k] = len(set(cells))
+    best = [k for k in variety if variety[k] == max(variety.values())]
     if len(best) > 1:
         raise ValueError(
             f"lines {rows[best[-2]].line} and {rows[best[-1]].line} could both be the header; "
@@ -165,41 +118,40 @@ def _find_header(rows: list[Row], start: int, numeric: list[int], expected: set[
 
 def _recurs(row: Row, below: list[Row]) -> bool:
     """Whether some label of a row is also further down in its column, as no name would be."""
-    return any(cell == _at(other, k) != "" for other in below for k, cell in enumerate(row.cells))
+    return any(cell == other.at(k) != "" for other in below for k, cell in enumerate(row.cells))
 
 
 def _names_are_numbers(row: Row, below: list[Row], numeric: list[int]) -> bool:
     """Whether a row of mostly numbers, such as maturities, is unlike the data below it."""
     for column, cell in enumerate(row.cells):
-        cells = [_at(other, column) for other in below[:-1]]
+        cells = [other.at(column) for other in below[:-1]]
         if column in numeric:
             if is_text(cell) and not any(character.isdigit() for character in str(cell)):
                 return True
         elif cells and all(map(to_date, cells)) and not to_date(cell):
             return True
-    labels = [_name(cell) for cell in row.cells if cell != ""]
+    labels = list(map(to_name, row.filled()))
     counts = any(labels == [str(k + first) for k in range(len(labels))] for first in (0, 1))
-    return counts and not all(_name(c).isdigit() for r in below for c in r.cells if c != "")
+    return counts and not all(to_name(c).isdigit() for r in below for c in r.filled())
 
 
 def _without_totals(body: list[Row], numeric: list[int], notes: list[str]) -> list[Row]:
     def is_labelled(row: Row) -> bool:
-        """Such a word may also be a level, as "average" is between "poor" and "good"."""
+        """Whether a row starts with a word such as "average", which is not a level here."""
         column, word = next((k, cell) for k, cell in enumerate(row.cells) if cell != "")
         if not (isinstance(word, str) and _SUMMARY.fullmatch(word)):
             return False
         counts = counts_in(column)
         is_level = counts[word] > 1 and 2 * len(counts) <= len(body) and "sub" not in word.lower()
-        return not is_level and (
-            row in body[-3:] or counts[word] > 1 or 2 * len(counts) > len(body)
-        )
+        is_likely = row in body[-3:] or counts[word] > 1 or 2 * len(counts) > len(body)
+        return is_likely and not is_level
 
     @cache
     def counts_in(column: int) -> Counter[Cell]:
-        return Counter(_at(row, column) for row in body)
+        return Counter(row.at(column) for row in body)
 
     def adds_up(column: int, mark: str) -> bool:
-        *parts, total = (to_number(_at(row, column), mark) or 0.0 for row in body)
+        *parts, total = (to_number(row.at(column), mark) or 0.0 for row in body)
         several = sum(part != 0 for part in parts) > 2
         return several and abs(sum(parts) - total) < 1e-3 * abs(total)
 
@@ -212,7 +164,8 @@ def _without_totals(body: list[Row], numeric: list[int], notes: list[str]) -> li
     return [row for row in body if row.line not in lines]
 
 
-def _require_rectangle(names: list[str], body: list[Row], delimiter: str) -> None:
+def require_rectangle(names: list[str], body: list[Row], delimiter: str) -> None:
+    """Raise if a line of a text file has more or fewer fields than the header has names."""
     named = max((k + 1 for k, name in enumerate(names) if name), default=0)
     for row in body:
         long = any(cell != "" for cell in row.cells[len(names) :])
@@ -222,10 +175,6 @@ def _require_rectangle(names: list[str], body: list[Row], delimiter: str) -> Non
                 f"line {row.line} has {len(row.cells)} fields separated by {delimiter!r}, "
                 f"but the header has {len(names)}.{hint}"
             )
-
-
-def _name(cell: Cell) -> str:
-    return "".join(filter(str.isprintable, " ".join(spelling(cell).split())))
 
 
 def _note(notes: list[str], rows: list[Row], where: str) -> None:

@@ -1,4 +1,4 @@
-"""Writing CSV text to a file or to standard output."""
+"""Writing draws as CSV, to a file or to standard output."""
 
 import sys
 from collections.abc import Iterable

@@ -10,43 +10,44 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.frames import is_frame
+from jaxvine.data.frames import Native, is_frame
 from jaxvine.data.matching import Names, column_label
 from jaxvine.data.tables import Table, read_table
-from jaxvine.numerics.host import Numbers, host_or_jit, namespace, on_host
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, host_or_jit, on_host
 from jaxvine.numerics.logits import logit
 
+_RANKS_ADVICE = "Turn raw data into copula data with jaxvine.pseudo_observations."
 _GAPS_ADVICE = (
     "Drop or fill incomplete rows first. A vine or a JointDistribution fills them with impute, "
     "and scores them with log_prob(..., missing='marginalize')."
 )
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: object) -> bool:
     """Whether any of the values is known only when a transformed function runs."""
     return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
-def is_readable(value: Any) -> bool:
+def is_readable(value: object) -> bool:
     """Whether NumPy can read it: it is concrete, and no part of it lives in another process."""
     return not is_traced(value) and getattr(value, "is_fully_addressable", True)
 
 
-def float_dtype(*values: Any) -> np.dtype:
+def float_dtype(*values: Numbers | np.generic) -> np.dtype:
     """The precision in which JAX computes with these values; never below float32."""
     dtypes = [value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.floating)]
     single = bool(dtypes) and all(dtype.itemsize <= 4 for dtype in dtypes)
     return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
 
 
-def as_parameter(value: Any) -> Any:
+def as_parameter(value: object) -> Any:
     """A floating-point leaf. Host values stay NumPy float64, whatever JAX's precision."""
     if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value)):
         value = jnp.asarray(value)
         return value.astype(float_dtype(value))
-    return np.array(
-        value, np.float32 if getattr(value, "dtype", None) == np.float32 else np.float64
-    )
+    is_single = getattr(value, "dtype", None) == np.float32
+    return np.array(value, np.float32 if is_single else np.float64)
 
 
 def shape_tuple(sample_shape: int | Sequence[int]) -> tuple[int, ...]:
@@ -67,14 +68,10 @@ def require_unit_interval(values: np.ndarray, names: Names, argument: str) -> No
         return
     rows = values.reshape(-1, values.shape[-1])
     row, column = np.argwhere(~((rows >= 0) & (rows <= 1)))[0]
-    advice = (
-        _GAPS_ADVICE
-        if np.isnan(rows[row, column])
-        else "Turn raw data into copula data with jaxvine.pseudo_observations."
-    )
+    value = rows[row, column]
     raise ValueError(
         f"{argument} must lie in [0, 1], but {column_label(names, column)} has "
-        f"{rows[row, column]:g} in row {row}. {advice}"
+        f"{value:g} in row {row}. {_GAPS_ADVICE if np.isnan(value) else _RANKS_ADVICE}"
     )
 
 
@@ -84,7 +81,7 @@ def _checked_logits(u: Array) -> tuple[Array, Array]:
 
 
 def to_logits(
-    u: Any, width: int, names: Names = None, argument: str = "u", *, by_label: bool = True
+    u: Native, width: int, names: Names = None, argument: str = "u", *, by_label: bool = True
 ) -> Array:
     """The logits of points of shape `(..., width)`; concrete values are validated."""
     values, names = read_table(u, argument, names, width if by_label else None)
@@ -108,8 +105,8 @@ def to_logits(
     return logits
 
 
-def to_values(x: Any, width: int, names: Names = None, argument: str = "x") -> Array:
-    """`to_logits` for points of any real numbers, which stay as they are."""
+def to_values(x: Native, width: int, names: Names = None, argument: str = "x") -> Array:
+    """Points of shape `(..., width)` as a JAX array; concrete values must have no gaps."""
     values, names = read_table(x, argument, names, width)
     if values.shape[-1:] != (width,):
         raise ValueError(f"{argument} must have shape (..., {width}); got {values.shape}.")
@@ -127,14 +124,14 @@ def require_complete(values: np.ndarray, names: Names, argument: str) -> None:
         )
 
 
-def as_columns(u: Any) -> Any:
+def as_columns(u: Native) -> Native:
     """A single series given as a vector becomes a column; anything else stays as it is."""
     if isinstance(u, Table) or is_frame(u) or len(np.shape(u)) != 1:
         return u
     return read_table(u, "u")[0][:, None]
 
 
-def is_placed(*values: Any) -> bool:
+def is_placed(*values: object) -> bool:
     """Whether any is traced or was put on particular devices, so that NumPy must leave it there."""
     return is_traced(*values) or any(
         isinstance(value, Array) and value.committed and not on_host(value) for value in values
@@ -143,16 +140,13 @@ def is_placed(*values: Any) -> bool:
 
 def columns_of(x: Numbers) -> list[Numbers]:
     """The slices of `x` along its last axis."""
-    return list(
-        np.moveaxis(np.asarray(x), -1, 0)
-        if isinstance(x, np.ndarray) or on_host(x)
-        else jnp.unstack(x, axis=-1)
-    )
+    if isinstance(x, np.ndarray) or on_host(x):
+        return list(np.moveaxis(np.asarray(x), -1, 0))
+    return list(jnp.unstack(x, axis=-1))
 
 
 @partial(host_or_jit, static=1)
 def _stack(count: int, columns: Sequence[Array]) -> Array:
-    xp = namespace(columns[0])
     return xp.stack(xp.broadcast_arrays(*columns)[:count], -1)
 
 

@@ -1,5 +1,6 @@
 """Copula data with discrete columns, whose every value stands for an interval."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,10 @@ from jax import Array
 from jaxvine.data.arrays import is_traced, to_logits
 from jaxvine.data.frames import Native
 from jaxvine.data.matching import Names, column_label, matched
-from jaxvine.numerics.host import host_or_jit, namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, host_or_jit
+
+RowIndex = int | slice | Sequence[int] | Numbers
 
 
 class Cells(eqx.Module):
@@ -43,7 +47,7 @@ class Cells(eqx.Module):
     def __len__(self) -> int:
         return len(self.upper)
 
-    def __getitem__(self, rows: Any) -> "Cells":
+    def __getitem__(self, rows: RowIndex) -> "Cells":
         """Some of the rows."""
         if isinstance(rows, tuple | str):
             raise TypeError("Data with discrete columns can be indexed by rows only.")
@@ -51,11 +55,11 @@ class Cells(eqx.Module):
         found = Cells(self.upper[rows], self.lower[rows], self.discrete, self.names, sides)
         return with_index(found, None if self.index is None else self.index[rows])
 
-    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+    def __array__(self, *_: object, **__: object) -> np.ndarray:
         raise TypeError("these data have discrete columns, but continuous ones are needed here")
 
     def matched(self, wanted: Names, argument: str, dim: int | None = None) -> "Cells":
-        """The columns that a model takes; see `tables.matched`.
+        """The columns that a model takes; see `matching.matched`.
 
         Args:
             wanted: The model's names, if it has any.
@@ -65,15 +69,13 @@ class Cells(eqx.Module):
         Returns:
             Those columns, in the model's order.
         """
-        if self.names is None or wanted == self.names:
-            return Cells(self.upper, self.lower, self.discrete, wanted, self.sides)
-        found, wanted = matched(self.names, wanted, dim, argument)
-        if found == list(range(len(self.names))):
-            return Cells(self.upper, self.lower, self.discrete, wanted, self.sides)
-        order = np.array(found)
-        discrete = tuple(self.discrete[k] for k in order)
-        sides = None if self.sides is None else self.sides[..., order]
-        return Cells(self.upper[..., order], self.lower[..., order], discrete, wanted, sides)
+        if self.names is not None and wanted != self.names:
+            found, wanted = matched(self.names, wanted, dim, argument)
+            if found != list(range(len(self.names))):
+                upper, lower = (end[..., np.array(found)] for end in (self.upper, self.lower))
+                sides = None if self.sides is None else self.sides[..., found]
+                return Cells(upper, lower, tuple(self.discrete[k] for k in found), wanted, sides)
+        return Cells(self.upper, self.lower, self.discrete, wanted, self.sides)
 
     def require_mass(self, argument: str) -> None:
         """Raise if a concrete cell is upside down.
@@ -111,7 +113,6 @@ def with_index(cells: Cells, index: Native | None) -> Cells:
 
 @host_or_jit
 def _ends(upper: Array, lower: Array, discrete: Array) -> Array:
-    xp = namespace(upper)
     return xp.stack([upper, xp.where(discrete, lower, upper)], -1)
 
 
@@ -123,7 +124,7 @@ def centres(state: np.ndarray) -> np.ndarray:
     return below - above
 
 
-def continuous(data: Any, model: str) -> Any:
+def continuous(data: Native, model: str) -> Native:
     """`data`, unless it holds the cells of discrete variables, which this `model` cannot take."""
     if isinstance(data, Cells):
         raise TypeError(f"A {model} needs continuous data here, not discrete cells.")

@@ -5,21 +5,24 @@ and -1 if it is at most the value. To a copula such a value is a cell, as a disc
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import equinox as eqx
 import numpy as np
 
 from jaxvine.data.arrays import is_traced
-from jaxvine.data.cells import Cells
+from jaxvine.data.cells import Cells, RowIndex
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import Names, aligned, column_label, variable_indices
 from jaxvine.data.tables import read_table
-from jaxvine.numerics.host import namespace
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 
-Censored = Mapping[int | str, Any] | None
+Values = TypeVar("Values", bound=Numbers)
+Censored = Mapping[int | str, Native] | None
 
 
-def _read_flags(flags: Any, data: Any, rows: tuple[int, ...], label: str) -> np.ndarray:
+def _read_flags(flags: Native, data: object, rows: tuple[int, ...], label: str) -> np.ndarray:
     """The validated sides of one column of `data`, whose rows have the shape `rows`."""
     flags = aligned(flags, data, label)
     if np.shape(flags) != rows:
@@ -39,7 +42,7 @@ def _read_flags(flags: Any, data: Any, rows: tuple[int, ...], label: str) -> np.
 
 
 def read_sides(
-    censored: Censored, data: Any, shape: tuple[int, ...], names: Names
+    censored: Censored, data: object, shape: tuple[int, ...], names: Names
 ) -> np.ndarray | None:
     """The argument `censored` as an array of the data's `shape`; `None` if all values are exact."""
     if censored is None:
@@ -49,16 +52,14 @@ def read_sides(
             "censored must be a dict from columns to their flags, such as "
             f"{{'loss': table['at_limit']}}; got {type(censored).__name__}."
         )
-    sides, columns = (
-        np.zeros(shape, np.int8),
-        variable_indices(censored, shape[-1], names, "censored"),
-    )
+    sides = np.zeros(shape, np.int8)
+    columns = variable_indices(censored, shape[-1], names, "censored")
     for j, (name, flags) in zip(columns, censored.items(), strict=True):
         sides[..., j] = _read_flags(flags, data, shape[:-1], f"censored[{name!r}]")
     return sides if sides.any() else None
 
 
-def sides_of_variable(censored: Any, data: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+def sides_of_variable(censored: object, data: object, shape: tuple[int, ...]) -> np.ndarray | None:
     """`read_sides` for a single variable, whose flags need no dict around them."""
     if isinstance(censored, Mapping):
         if len(censored) > 1:
@@ -80,8 +81,8 @@ def require_exact_values(x: np.ndarray, sides: np.ndarray | None, label: str) ->
 class CensoredPoints(eqx.Module):
     """Points on the scale of the data, their `sides`, and which `columns` have any bound."""
 
-    x: Any
-    sides: Any
+    x: Numbers
+    sides: np.ndarray
     columns: tuple[bool, ...] = eqx.field(static=True)
 
     @property
@@ -91,19 +92,19 @@ class CensoredPoints(eqx.Module):
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Any) -> "CensoredPoints":
+    def __getitem__(self, rows: RowIndex) -> "CensoredPoints":
         return CensoredPoints(self.x[rows], self.sides[rows], self.columns)
 
 
-def with_sides(x: Any, sides: np.ndarray | None, dim: int) -> Any:
+def with_sides(x: Values, sides: np.ndarray | None, dim: int) -> Values | CensoredPoints:
     """`x` as it is, or with its `sides` if there are any."""
     if sides is None:
         return x
     return CensoredPoints(x, sides, tuple(bool(own.any()) for own in sides.reshape(-1, dim).T))
 
 
-def censor(u: Any, censored: Censored, names: Names, dim: int | None, argument: str) -> Any:
-    """Copula data in which a lower bound has become the cell `(u, 1)`, an upper one `(0, u)`."""
+def censor(u: Native, censored: Censored, names: Names, dim: int | None, argument: str) -> Native:
+    """The copula data `u` as they came, or as cells if some of their values are `censored`."""
     if censored is None:
         return u
     if isinstance(u, Cells):
@@ -112,16 +113,19 @@ def censor(u: Any, censored: Censored, names: Names, dim: int | None, argument: 
         values, names = read_table(u, argument, names, dim)
         cells = Cells(values, values, (False,) * values.shape[-1], names)
     sides = read_sides(censored, u, cells.shape, cells.names)
-    if sides is None:
-        return u
-    xp, flat = namespace(cells.upper), sides.reshape(-1, sides.shape[-1])
-    lower = xp.where(np.broadcast_to(cells.discrete, sides.shape), cells.lower, cells.upper)
+    return u if sides is None else with_bounds(cells, sides, argument)
+
+
+def with_bounds(cells: Cells, sides: np.ndarray, argument: str) -> Cells:
+    """Cells in which a lower bound has become `(u, 1)`, and an upper one `(0, u)`."""
+    is_discrete = np.broadcast_to(cells.discrete, sides.shape)
+    lower = xp.where(is_discrete, cells.lower, cells.upper, like=cells.upper)
     is_known = ~xp.isnan(lower)
     upper = xp.where((sides > 0) & is_known, 1, cells.upper)
     lower = xp.where((sides < 0) & is_known, 0, lower)
     if not is_traced(upper) and len(faults := np.argwhere((upper == lower) & (sides != 0))):
         column = column_label(cells.names, faults[0][-1])
         raise ValueError(f"A censored value in {column} of {argument} leaves no room beyond it.")
-    discrete = (np.array(cells.discrete) | flat.any(0)).tolist()
+    discrete = (is_discrete | (sides != 0)).reshape(-1, sides.shape[-1]).any(0).tolist()
     sides = sides if cells.sides is None else np.where(sides != 0, sides, cells.sides)
     return Cells(upper, lower, discrete, cells.names, sides)

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Sequence
 from decimal import Decimal
 from functools import cache
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -24,6 +24,7 @@ from jaxvine.data.labels import (
 )
 
 Storage = Literal["float", "integer", "boolean", "plain", "category", "ordered"]
+Name = TypeVar("Name", bound=int | str)
 _DECIMAL_OBJECTS = "object", "Decimal"
 
 
@@ -40,13 +41,18 @@ class Coding(NamedTuple):
     """
 
     storage: Storage = "float"
-    levels: tuple[Any, ...] | None = None
-    categories: tuple[Any, ...] | None = None
+    levels: tuple[Label, ...] | None = None
+    categories: tuple[Label, ...] | None = None
     grid: Grid | None = None
     is_guessed: bool = False
     type_name: TypeName = ()
 
-    def codes(self, entries: Any) -> Any:
+    @property
+    def words(self) -> list[str]:
+        """The levels that are text."""
+        return [level for level in self.levels or () if isinstance(level, str)]
+
+    def codes(self, entries: Native) -> Native:
         """Labels as codes, and gaps as NaN.
 
         In a column of text, numbers are codes already, but an integer is the label that spells it.
@@ -55,8 +61,7 @@ class Coding(NamedTuple):
             return entries
         labels, numbered = np.asarray(entries), list(enumerate(self.levels))
         spelt = {int(k): code for code, k in numbered if str(k).removeprefix("-").isdecimal()}
-        are_words = all(isinstance(level, str) for level in self.levels)
-        if are_words and labels.dtype.kind in ("f" if spelt else "iuf"):
+        if len(self.words) == len(self.levels) and labels.dtype.kind in ("f" if spelt else "iuf"):
             return entries
         known: dict[Label, float] = {canonical(str(label)): code for code, label in numbered}
         known |= spelt | {label: code for code, label in numbered}
@@ -67,7 +72,7 @@ class Coding(NamedTuple):
         ]
         return np.array(flat, np.float64).reshape(labels.shape)
 
-    def entries(self, values: Any) -> np.ndarray:
+    def entries(self, values: np.ndarray) -> np.ndarray:
         """The inverse of `codes`, in the column's data type as far as NumPy has it."""
         if self.levels is not None:
             labels = np.array([*self.levels, None], object)
@@ -78,12 +83,6 @@ class Coding(NamedTuple):
         if self.type_name == _DECIMAL_OBJECTS:
             return np.array([Decimal(repr(x)) for x in values.tolist()], object)
         return values.astype(np.int64) if self.storage == "integer" and is_whole else values
-
-    def column(self, values: np.ndarray, library: str) -> Native:
-        """The same, as a column of a library of data frames."""
-        entries, is_ordered = self.entries(values), self.storage == "ordered"
-        data_type = DataType.named(library, self.type_name, self.categories, is_ordered)
-        return data_type.column(entries.tolist() if entries.dtype == object else entries)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,18 +106,14 @@ class Schema:
     def __getitem__(self, column: int) -> Coding:
         return self.codings[column] if self.codings else Coding()
 
-    def entries(self, values: Any) -> list[Any]:
+    def entries(self, values: np.ndarray) -> list[np.ndarray]:
         """The columns of a matrix, with labels in the place of their codes."""
         return [self[j].entries(x) if self[j].levels else x for j, x in enumerate(values.T)]
 
-    def levels(self, names: Sequence[Any]) -> dict[Any, tuple[Any, ...]]:
+    def levels(self, names: Sequence[Name]) -> dict[Name, tuple[Label, ...]]:
         """The labels of each column that has some, by its name."""
         columns = zip(names, self.codings, strict=False)
         return {name: coding.levels for name, coding in columns if coding.levels}
-
-    def without_library(self) -> "Schema":
-        """That of a `Table` with the same columns."""
-        return Schema(tuple(own._replace(type_name=()) for own in self.codings), library="jaxvine")
 
     def having(self, codings: Sequence[Coding]) -> "Schema":
         """The same kind of table with these columns."""
@@ -126,34 +121,35 @@ class Schema:
 
 
 def of_array(entries: np.ndarray) -> tuple[np.ndarray, Coding] | None:
-    """A vector and its coding, if it holds numbers, Booleans or text. Labels stay as they are."""
+    """One variable's entries and their coding, if they are numbers, Booleans or text."""
     if entries.dtype.kind in "OUT":
-        present = [entry for entry in entries.tolist() if not is_gap(entry)]
+        present = [entry for entry in entries.ravel().tolist() if not is_gap(entry)]
         if any(isinstance(entry, str) for entry in present):
             return entries, Coding("plain", sorted_levels(present))
         if not all(isinstance(entry, numbers.Number | np.bool_) for entry in present):
             return None
         kind = np.array(present).dtype.kind
-        if len(present) == len(entries) and kind in "iu":
-            return of_array(np.array(present))
-        entries = np.array([np.nan if is_gap(x) else x for x in entries.tolist()], np.float64)
+        if len(present) == entries.size and kind in "iu":
+            return of_array(np.reshape(present, entries.shape))
+        flat = [np.nan if is_gap(entry) else entry for entry in entries.ravel().tolist()]
+        entries = np.array(flat, np.float64).reshape(entries.shape)
     elif (kind := entries.dtype.kind) not in "biuf":
         return None
     if entries.dtype.kind in "iu" and np.abs(entries).max(initial=0) > 2**53:
         levels = np.unique(entries)
-        if len(np.unique(levels.astype(float))) < len(levels) <= len(entries) / 2:
+        if len(np.unique(levels.astype(float))) < len(levels) <= entries.size / 2:
             return entries, Coding("plain", tuple(levels.tolist()))  # codes too long for a float
     storages: dict[str, Storage] = {"b": "boolean", "i": "integer", "u": "integer"}
     return entries, Coding(storages.get(kind, "float"))
 
 
 def entries_of(column: nw.Series[Native]) -> np.ndarray:
-    """Those of a column of a data frame, as Python's objects."""
+    """The entries of a data frame's column, as Python's objects."""
     return np.fromiter(column.to_list(), object, len(column))
 
 
 def of_series(column: nw.Series[Native]) -> tuple[np.ndarray, Coding] | None:
-    """`of_array` for a column of a data frame."""
+    """The entries of a data frame's column and their coding, unless they are times or nested."""
     dtype = column.dtype
     if dtype.is_temporal() or dtype.is_nested():
         return None
@@ -177,10 +173,13 @@ def of_series(column: nw.Series[Native]) -> tuple[np.ndarray, Coding] | None:
 
 def as_frame(values: np.ndarray, names: Sequence[str] | None, schema: Schema) -> Native:
     """A matrix of codes and numbers as a data frame of the schema's library, or of pandas."""
-    library: Any = schema.library if schema.library in ("polars", "pyarrow") else "pandas"
-    labels: Any = names or range(values.shape[1])
-    columns: dict[Native, Native] = {
-        label: schema[j].column(values[:, j], library)
-        for j, label in enumerate(map(int, labels) if schema.is_numbered else labels)
-    }
+    library: Native = schema.library if schema.library in ("polars", "pyarrow") else "pandas"
+    labels: Sequence[int | str] = names or range(values.shape[1])
+    columns: dict[Native, Native] = {}
+    for j, name in enumerate(labels):
+        own = schema[j]
+        entries = own.entries(values[:, j])
+        data_type = DataType.named(library, own.type_name, own.categories, own.storage == "ordered")
+        column = data_type.column(entries.tolist() if entries.dtype == object else entries)
+        columns[int(name) if schema.is_numbered else name] = column
     return nw.from_dict(columns, backend=library).to_native()

@@ -1,8 +1,10 @@
 """Raw data as the estimators of margins see them: validated, weighted, in float64."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxvine.data.product_limit import product_limit
 
@@ -75,7 +77,7 @@ class Column(NamedTuple):
         weights = self.weights * (np.diff(estimate.cdf) / own)[level]
         return self._replace(weights=weights, sides=None).take(is_kept)
 
-    def quantile(self, p: Any) -> Any:
+    def quantile(self, p: float | Sequence[float] | np.ndarray) -> np.ndarray:
         return np.quantile(self.x, p, weights=self.weights, method="inverted_cdf")
 
     def distinct(self) -> "Column":
@@ -83,7 +85,7 @@ class Column(NamedTuple):
         levels = np.unique(self.x)
         return self._replace(x=levels, weights=np.ones(len(levels)), sides=None, covariates=())
 
-    def unrounded(self, step: float, limits: tuple[Any, Any] = (-np.inf, np.inf)) -> "Column":
+    def unrounded(self, step: float, limits: Sequence[ArrayLike] = (-np.inf, np.inf)) -> "Column":
         """Each value's rows, spread evenly over the numbers within `limits` that round to it."""
         order = np.argsort(self.x, kind="stable")
         _, starts, counts = np.unique(self.x[order], return_index=True, return_counts=True)
@@ -145,8 +147,7 @@ class Column(NamedTuple):
     def require(self, valid: np.ndarray, family: type, kind: str) -> None:
         """Raise unless every value is `valid` for the family."""
         if len(faults := self.x[~valid]):
-            value = faults[0]
-            raise ValueError(f"{family.__name__} needs {kind}, but {self.label} has {value:g}.")
+            raise ValueError(f"{family.__name__} needs {kind}, but {self.label} has {faults[0]:g}.")
 
     def bounded(self, bounds: Bounds | None) -> "Column":
         """The column with stated bounds, of which `None` means no bound."""

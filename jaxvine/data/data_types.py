@@ -23,13 +23,7 @@ _FLOATS = {"pandas": "float64", "polars": "Float64", "pyarrow": "double"}
 
 
 class DataType(NamedTuple):
-    """What it takes to make a column.
-
-    Attributes:
-        library: `"pandas"`, `"polars"` or `"pyarrow"`.
-        native: That library's type; `None` lets it choose one.
-        categories: Those of a pandas categorical, a polars `Enum` or an Arrow dictionary.
-    """
+    """A `library`'s `native` type, or `None` to let it choose, and any `categories` it has."""
 
     library: str
     native: Native = None
@@ -37,7 +31,7 @@ class DataType(NamedTuple):
 
     @classmethod
     def of(cls, column: nw.Series[Native]) -> "DataType":
-        """That of a column."""
+        """The type of a column."""
         own, library = column.to_native(), column.implementation.name.lower()
         native = own.type if library == "pyarrow" else own.dtype
         if hasattr(getattr(native, "pyarrow_dtype", native), "index_type"):
@@ -96,11 +90,9 @@ class DataType(NamedTuple):
         return cls(library, module.api.types.pandas_dtype(name[0]) if name else None)
 
     def column(self, entries: Native, kept: Sequence[object] = ()) -> Native:
-        """A column of these entries, in this type if it can hold them, and else in a wider one.
+        """A column of a list or an array, in this type if it can hold them, else in a wider one.
 
-        Args:
-            entries: A list, or an array of numbers. Labels may have their plain form.
-            kept: Objects that take the place of their plain form, as categories do.
+        A label in its plain form becomes the object among `kept` or the categories that it spells.
         """
         categories = self.categories
         if objects := {canonical(plain_label(k)): k for k in (*kept, *(categories or ()))}:
@@ -140,9 +132,8 @@ def _as_held(entries: Native, name: TypeName) -> Native:
 
     def held(x: Native) -> int | Decimal:
         exact = int(x) if scale is None else Decimal(f"{x:.{scale}f}")
-        if not (low <= exact <= high or isinstance(x, int | Decimal)) or (
-            scale is None and exact != x
-        ):
+        is_in_range = low <= exact <= high or isinstance(x, int | Decimal)
+        if not is_in_range or (scale is None and exact != x):
             raise ValueError(x)
         return exact
 

@@ -6,17 +6,14 @@ import numpy as np
 def sums_below(ranks: np.ndarray, values: np.ndarray, *, strict: bool = True) -> np.ndarray:
     """For each row, the sums of `values`, `(k, rows)`, over the rows with a lower rank.
 
-    Args:
-        ranks: Integers from 0, equal for ties.
-        values: What to sum.
-        strict: Whether to leave out the rows with the same rank, among them the row itself.
+    Ranks are integers from 0. Unless `strict`, rows of equal rank count too, and so the row itself.
     """
     groups = np.array([np.bincount(ranks, row) for row in values])
     return (np.cumsum(groups, 1) - strict * groups)[:, ranks]
 
 
 def sums_below_both(x: np.ndarray, y: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The same over the rows whose ranks `x` and `y` are both strictly lower.
+    """For each row, the sums of `values` over the rows whose ranks `x` and `y` are both lower.
 
     The rows are numbered in the order of `x`, and listed in that of `y`. Each in the upper half
     of the numbers collects those in the lower half that are listed before it; then both halves

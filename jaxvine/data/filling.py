@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -24,8 +24,7 @@ class _Patch(NamedTuple):
 
     def entries(self, is_numeric: bool) -> np.ndarray:
         """The values as labels, unless a column of numbers holds the codes of text."""
-        levels = self.coding.levels
-        are_codes = is_numeric and levels and all(isinstance(k, str) for k in levels)
+        are_codes = is_numeric and self.coding.levels == tuple(self.coding.words)
         return self.values if are_codes else self.coding.entries(self.values)
 
     def into(self, column: np.ndarray) -> list[object]:
@@ -46,12 +45,14 @@ class _Patch(NamedTuple):
         return entries
 
 
-def is_table(data: Any) -> bool:
+def is_table(data: object) -> bool:
     """Whether `filled` can give `data` back in its own kind."""
     return is_frame(data) or is_series(data) or isinstance(data, Table | Mapping)
 
 
-def filled(data: Any, values: np.ndarray, gaps: np.ndarray, names: Names, schema: Schema) -> Any:
+def filled(
+    data: Native, values: np.ndarray, gaps: np.ndarray, names: Names, schema: Schema
+) -> Native:
     """A copy of a table, whose `gaps` have got their entries of `values`.
 
     Both have shape `(rows, dim)`, and the order of a model with these `names` and this `schema`.
@@ -76,7 +77,7 @@ def filled(data: Any, values: np.ndarray, gaps: np.ndarray, names: Names, schema
     return in_kind_of(data, frame if needed else frame.clone())
 
 
-def _one_row(row: Any, labels: Any, patches: list[_Patch]) -> Any:
+def _one_row(row: Native, labels: Native, patches: list[_Patch]) -> Native:
     """A pandas series that is one row, filled; `labels` are its own, in the model's order."""
     result = row.astype(object if any(patch.coding.levels for patch in patches) else row.dtype)
     for label, patch in zip(labels, patches, strict=True):
@@ -85,7 +86,7 @@ def _one_row(row: Any, labels: Any, patches: list[_Patch]) -> Any:
     return result
 
 
-def _entry(column: Any, patch: _Patch, rows: int) -> Any:
+def _entry(column: Native, patch: _Patch, rows: int) -> Native:
     """An entry of a dict, filled. It may be one value that stands for all `rows`."""
     if is_series(column):
         found = _column(nw.from_native(column, series_only=True), patch)
@@ -100,7 +101,7 @@ def _entry(column: Any, patch: _Patch, rows: int) -> Any:
 
 
 def _table(table: Table, patches: Mapping[int, _Patch]) -> Table:
-    """A table has codes of its own, and may lack some of the model's labels."""
+    """A `Table`, filled. It has codes of its own, and may lack some of the model's labels."""
     values, codings = np.array(table.values, np.float64), []
     for k, name in enumerate(table.columns):
         levels, patch = table.levels.get(name), patches.get(k)

@@ -1,11 +1,11 @@
 """Data frames of pandas, polars, Arrow and their like, as narwhals sees them."""
 
-import importlib.util
 from typing import Any, TypeGuard
 
 import jax
 import narwhals.stable.v2 as nw
 import numpy as np
+from narwhals.stable.v2.dependencies import is_into_dataframe, is_polars_lazyframe
 
 Native = Any
 """An object of a library that need not be installed, such as its data frame or its data type."""
@@ -16,15 +16,11 @@ def _is_batch(data: object) -> bool:
     return hasattr(data, "__arrow_c_array__") and hasattr(data, "column_names")
 
 
-def _is_lazy(data: object) -> bool:
-    return nw.dependencies.is_polars_lazyframe(data)
-
-
 def is_frame(data: object) -> bool:
     """Whether `data` is a table of pandas, polars or Arrow."""
     if isinstance(data, np.ndarray | jax.Array):
         return False
-    return nw.dependencies.is_into_dataframe(data) or _is_lazy(data) or _is_batch(data)
+    return is_into_dataframe(data) or is_polars_lazyframe(data) or _is_batch(data)
 
 
 def is_series(data: object) -> TypeGuard[Native]:
@@ -34,13 +30,13 @@ def is_series(data: object) -> TypeGuard[Native]:
 
 def collected(data: Native) -> Native:
     """The rows of a lazy frame; anything else as it is."""
-    return data.collect() if _is_lazy(data) else data
+    return data.collect() if is_polars_lazyframe(data) else data
 
 
 def column_labels(data: Native) -> list[object]:
     """The labels of a frame's columns, which need be neither strings nor distinct."""
-    if _is_lazy(data):
-        return data.collect_schema().names()
+    if is_polars_lazyframe(data):
+        return list(data.collect_schema())
     return list(data.column_names if hasattr(data, "column_names") else data.columns)
 
 
@@ -57,9 +53,4 @@ def in_kind_of(original: Native, frame: nw.DataFrame[Native]) -> Native:
     if _is_batch(original):
         columns = [column.combine_chunks() for column in native.columns]
         return type(original).from_arrays(columns, schema=native.schema)
-    return native.lazy() if _is_lazy(original) else native
-
-
-def is_installed(library: str | None) -> bool:
-    """Whether a library of data frames can be imported."""
-    return library in ("pandas", "polars", "pyarrow") and bool(importlib.util.find_spec(library))
+    return native.lazy() if is_polars_lazyframe(original) else native

@@ -1,10 +1,12 @@
 """The grid to which a column's values were rounded."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jax import Array
 
+Values = TypeVar("Values", float, np.ndarray, Array)
 _MOST_DECIMALS = 10
 
 
@@ -19,11 +21,11 @@ class Grid(NamedTuple):
         """Whether all points are whole numbers."""
         return self.step % 1 == 0 and self.origin % 1 == 0
 
-    def place(self, x: Any) -> Any:
+    def place(self, x: Values) -> Values:
         """The `k` of a value, which need not be whole."""
         return (x - self.origin) / self.step
 
-    def value(self, k: Any) -> Any:
+    def value(self, k: Values) -> Values:
         """The `k`th point. Dividing gives the number that one types: 3 / 10 is 0.3, 3 * 0.1 not."""
         per_unit = round(1 / self.step)
         is_fraction = per_unit > 1 and math.isclose(per_unit * self.step, 1)

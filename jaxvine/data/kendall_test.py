@@ -20,21 +20,16 @@ def _inflation(column: Ranks) -> float:
     return float((1 - triples) / (1 - pairs))
 
 
-def standardised_tau(x: Ranks, y: Ranks) -> float:
-    """Tau-b, over its standard deviation among all orders of one column, by Kendall's formula:
+def kendall_test(x: Ranks, y: Ranks) -> tuple[float, float]:
+    """Tau-b over its standard deviation among all orders, and the two-sided normal p-value:
 
         var(tau) = (4 (n - 2) f_x f_y + 18) / (9 n (n - 1)).
 
-    Here `f` is a column's `_inflation`. With weights, `n` is Kish's effective sample size.
+    In Kendall's formula `f` is a column's `_inflation`, and `n` is Kish's effective sample size.
     """
     weights = x.shares if np.ptp(x.shares) else None
     tau = kendall_tau(np.array([x.dense, y.dense], float), np.array([[0, 1]]), weights)[0]
     n = x.effective_rows
     leading = 4 * (n - 2) * _inflation(x) * _inflation(y) if len(x.dense) > 2 else 0
-    return float(tau / math.sqrt((leading + 18) / (9 * n * (n - 1))))
-
-
-def kendall_test(x: Ranks, y: Ranks) -> tuple[float, float]:
-    """`standardised_tau`, and its two-sided p-value from the normal distribution."""
-    statistic = standardised_tau(x, y)
+    statistic = float(tau / math.sqrt((leading + 18) / (9 * n * (n - 1))))
     return statistic, 2 * float(ndtr(-abs(statistic)))

@@ -10,15 +10,15 @@ from jax import Array
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_placed, is_readable, is_traced
 from jaxvine.data.codings import Coding, Schema
-from jaxvine.data.frames import collected, column_labels, is_frame, is_series
+from jaxvine.data.frames import Native, collected, column_labels, is_frame, is_series
 from jaxvine.data.labelled import read_labelled, unknown_labels
 from jaxvine.data.matching import Names, aligned, aligned_tables, column_label, variable_indices
 from jaxvine.data.tables import Table
-from jaxvine.numerics.host import on_host
+from jaxvine.numerics.host import Numbers, on_host
 from jaxvine.numerics.logits import logit
 from jaxvine.reporting import warn
 
-Side = dict[int, Any]
+Side = dict[int, Numbers]
 """The limits on one side, for those variables that have any."""
 
 _LARGE_ERROR = 0.05
@@ -31,10 +31,10 @@ class Box(NamedTuple):
     lower: Side
     upper: Side
     batch: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
 
 
-def _numbers(entries: Any, coding: Coding, free: float | None, label: str) -> Any:
+def _numbers(entries: Native, coding: Coding, free: float | None, label: str) -> Numbers:
     """One variable's limits, with labels as their codes and `free` in the place of `None`."""
     if isinstance(entries, Array) or (isinstance(entries, list | tuple) and is_traced(*entries)):
         return as_parameter(entries)
@@ -57,7 +57,7 @@ def _numbers(entries: Any, coding: Coding, free: float | None, label: str) -> An
     return np.where(is_free, fill, values)
 
 
-def _by_variable(side: Any, argument: str, dim: int, names: Names) -> Mapping[int, Any] | None:
+def _by_variable(side: Native, argument: str, dim: int, names: Names) -> Side | None:
     """The entries of each variable, unless `side` is a plain array or a table of all of them."""
     if names and (is_frame(side) or isinstance(side, Table) or is_series(side)):
         side = collected(side)
@@ -81,7 +81,7 @@ def _by_variable(side: Any, argument: str, dim: int, names: Names) -> Mapping[in
 
 
 def read_side(
-    side: Any, argument: str, dim: int, names: Names, schema: Schema, free: float | None
+    side: Native, argument: str, dim: int, names: Names, schema: Schema, free: float | None
 ) -> Side:
     """The limits on one side as numbers; `free` is the one that means no limit, if any does."""
     if side is None:
@@ -101,7 +101,7 @@ def read_side(
         values = as_parameter(values if is_placed(values) else np.asarray(values))
         columns = {j: values[..., j] for j in range(dim)}
         for j in () if has_codes or is_traced(values) else range(dim):
-            if np.any(unknown_labels(columns[j], schema[j])):
+            if np.any(unknown_labels(values[..., j], schema[j])):
                 levels = list(schema[j].levels or ())
                 raise ValueError(f"{labels[j]} has a label that is not among {levels}.")
     for j, column in columns.items():
@@ -111,7 +111,7 @@ def read_side(
     return columns
 
 
-def as_box(lower: Side, upper: Side, names: Names, batch: tuple[int, ...], dtype: Any) -> Box:
+def as_box(lower: Side, upper: Side, names: Names, batch: tuple[int, ...], dtype: np.dtype) -> Box:
     """Check that limits go together, and with a model's `batch`; `dtype` serves if none exist."""
     columns = [*lower.values(), *upper.values()]
     try:
@@ -153,7 +153,7 @@ def unit_logits(side: Side, argument: str, names: Names) -> Side:
 
 
 def read_unit_box(
-    lower: Any, upper: Any, dim: int, names: Names, batch: tuple[int, ...], dtype: Any
+    lower: Native, upper: Native, dim: int, names: Names, batch: tuple[int, ...], dtype: np.dtype
 ) -> Box:
     """A box on the copula's scale, with logits for limits."""
     lower, upper = aligned_tables(lower=lower, upper=upper)
@@ -166,15 +166,18 @@ def read_unit_box(
 def corners(box: Box, dim: int) -> tuple[Any, Any]:
     """The lower and the upper corner, `(*batch, dim)`, with infinite logits for no limit."""
 
-    def corner(side: Side, free: float) -> Any:
+    def corner(side: Side, free: float) -> Numbers:
         columns = [side.get(j, free) for j in range(dim)]
-        xp, dtype = (np, np.float64) if all(map(is_readable, columns)) else (jnp, box.dtype)
-        return xp.stack([xp.broadcast_to(xp.asarray(x, dtype), box.batch) for x in columns], -1)
+        if all(map(is_readable, columns)):
+            return np.stack([np.broadcast_to(np.asarray(x, float), box.batch) for x in columns], -1)
+        return jnp.stack([jnp.full(box.batch, x, box.dtype) for x in columns], -1)
 
     return corner(box.lower, -np.inf), corner(box.upper, np.inf)
 
 
-def in_working_precision(function: Callable[..., Any], model: Any, *points: Any, dtype: Any) -> Any:
+def in_working_precision(
+    function: Callable[..., Any], model: object, *points: Numbers, dtype: np.dtype
+) -> Any:
     """The results of `function(model, *points)`, such as a value and its error, as `dtype`.
 
     An eager call on a CPU computes them in float64, which the sides of a thin box need.
@@ -195,7 +198,7 @@ def reported(value: Array, error: Array, return_error: bool) -> Array | tuple[Ar
     return value
 
 
-def warn_if_imprecise(value: Any, error: Any, what: str, advice: str) -> None:
+def warn_if_imprecise(value: Numbers, error: Numbers, what: str, advice: str) -> None:
     """Warn of a large relative error, unless it is traced."""
     if is_readable(value) and is_readable(error):
         value, error = np.asarray(value, np.float64), np.asarray(error, np.float64)

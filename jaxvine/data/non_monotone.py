@@ -55,7 +55,7 @@ class Ranks:
 
     @cached_property
     def distances(self) -> "_Distances":
-        """Those between the values of `u`."""
+        """The moments of the distances between the values of `u`."""
         return _Distances.of(self.levels, self.masses)
 
     def spectrum(self, *, at_rows: bool) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The one type for data that estimators see: validated, weighted, in float64, on the host."""
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from jaxvine.data.matching import Names
 from jaxvine.data.ranks import are_ranks, rank_cells
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Observations:
     """The rows that this process holds, as copula data or on the scale of the data.
 
@@ -61,14 +61,12 @@ class Observations:
         """A table on the scale of the data."""
         values, weights = np.stack([column.x for column in columns], 1), columns[0].weights
         table = cls(values, weights, names, covariates=covariates, covariate_names=covariate_names)
-        return dataclasses.replace(table, columns=columns)
+        return replace(table, columns=columns)
 
     @classmethod
     def of_variable(cls, column: Column) -> "Observations":
         """The data of one margin."""
-        return dataclasses.replace(
-            cls.of_columns([column], None, column.covariates), is_vector=True
-        )
+        return replace(cls.of_columns([column], None, column.covariates), is_vector=True)
 
     @property
     def is_raw(self) -> bool:
@@ -86,7 +84,7 @@ class Observations:
 
     @property
     def inputs(self) -> np.ndarray | Cells | CensoredPoints:
-        """What its `log_prob_at` takes, where the points of a copula are logits."""
+        """What a model's `log_prob_at` takes, where the points of a copula are logits."""
         return self.logits.T if self.cells is None and not self.is_raw else self.points
 
     @cached_property
@@ -102,7 +100,7 @@ class Observations:
         """
         if self.known_logits is not None:
             return self.known_logits
-        u = self.values if self.cells is None else np.stack([self.cells.upper, self.cells.lower], 1)
+        u = self.values if self.cells is None else np.stack(self.ends, 1)
         if self.gaps is not None:
             u = np.where(self.gaps if self.cells is None else self.gaps[:, None], 0.5, u)
         with np.errstate(divide="ignore"):
@@ -113,7 +111,7 @@ class Observations:
         given = tuple(x[rows] for x in self.covariates)
         if self.is_raw:
             part = self.with_columns([column.take(rows) for column in self.columns])
-            return dataclasses.replace(part, covariates=given, origins=None)
+            return replace(part, covariates=given, origins=None)
         cells = None if self.cells is None else self.cells[rows]
         logits = None if self.known_logits is None else self.known_logits[..., rows]
         values, weights = self.values[rows], self.weights[rows]
@@ -122,17 +120,17 @@ class Observations:
     def with_columns(self, columns: Sequence[Column]) -> "Observations":
         """The same table, with other values, weights or bounds in its `columns`."""
         values, weights = np.stack([column.x for column in columns], 1), columns[0].weights
-        return dataclasses.replace(self, values=values, weights=weights, columns=columns)
+        return replace(self, values=values, weights=weights, columns=columns)
 
     def with_weights(self, weights: np.ndarray) -> "Observations":
         """The same rows with other weights."""
         columns = [column._replace(weights=weights) for column in self.columns]
-        return dataclasses.replace(self, weights=weights, columns=columns)
+        return replace(self, weights=weights, columns=columns)
 
     def with_values(self, values: np.ndarray) -> "Observations":
         """Other points, with the same weights and covariates."""
         if not self.is_raw:
-            return dataclasses.replace(self, values=values, cells=None, known_logits=None)
+            return replace(self, values=values, cells=None, known_logits=None)
         pairs = zip(self.columns, values.reshape(len(self.weights), -1).T, strict=True)
         return self.with_columns([column._replace(x=x) for column, x in pairs])
 
@@ -153,11 +151,9 @@ class Observations:
     @property
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
         """The upper and the lower ends of the cells; those of a point are equal."""
-        return (
-            (self.values, self.values)
-            if self.cells is None
-            else (self.cells.upper, self.cells.lower)
-        )
+        if self.cells is None:
+            return self.values, self.values
+        return self.cells.upper, self.cells.lower
 
     @cached_property
     def sides(self) -> np.ndarray | None:
@@ -184,15 +180,13 @@ class Observations:
 
     @property
     def censored_columns(self) -> list[int]:
-        """Those that have a bound."""
+        """The columns that have a bound."""
         return [] if self.sides is None else np.flatnonzero(self.sides.any(0)).tolist()
 
     def with_ends(self, upper: np.ndarray, lower: np.ndarray) -> "Observations":
         """Other `ends`, with the same weights and covariates."""
-        cells = self.cells
-        if cells is not None:
-            cells = dataclasses.replace(cells, upper=upper, lower=lower)
-        return dataclasses.replace(self, values=(upper + lower) / 2, cells=cells, known_logits=None)
+        cells = None if self.cells is None else replace(self.cells, upper=upper, lower=lower)
+        return replace(self, values=(upper + lower) / 2, cells=cells, known_logits=None)
 
     def ranked_again(self, *, weighted: bool = False) -> "Observations":
         """The ranks of these rows; a step of the cdf, or a censored value, is one again."""
@@ -228,11 +222,10 @@ class Observations:
         discrete = np.array(self.cells.discrete)
         if not discrete.all():
             return are_ranks(self.values[:, ~discrete])
-        return np.allclose(
-            self.ranked_again().values, self.values, rtol=0, atol=1e-9, equal_nan=True
-        )
+        ranks = self.ranked_again().values
+        return np.allclose(ranks, self.values, rtol=0, atol=1e-9, equal_nan=True)
 
-    def total(self, local: Any) -> Any:
+    def total(self, local: float | np.ndarray) -> Any:
         """The sum of a value over the processes."""
         if not self.distributed:
             return local

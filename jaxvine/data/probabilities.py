@@ -1,6 +1,7 @@
 """Logits into probabilities, and random logits. Eager calls compile nothing for their shape."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl, threefry2x32_p
+from jax.sharding import Sharding
+from jax.typing import DTypeLike
 
 from jaxvine.data.options import require_key
-from jaxvine.numerics.host import host_or_jit, on_host
+from jaxvine.numerics.host import Numbers, host_or_jit, on_host
 from jaxvine.numerics.logits import interior_probability, probability
 
 _RUN = 2**14
@@ -19,7 +22,7 @@ _RUN = 2**14
 
 
 def _expit(logits: np.ndarray) -> np.ndarray:
-    """SciPy's has no vector loop, and takes four times as long."""
+    """The logistic function. SciPy's has no vector loop, and takes four times as long."""
     result = np.array(-logits, order="C", copy=None)
     np.exp(result, out=result)
     result += 1
@@ -27,13 +30,13 @@ def _expit(logits: np.ndarray) -> np.ndarray:
 
 
 @host_or_jit
-def to_probability(logits: Any) -> Any:
+def to_probability(logits: Array) -> Numbers:
     """`numerics.logits.probability`, for arrays of any kind."""
     return _expit(logits) if isinstance(logits, np.ndarray) else probability(logits)
 
 
 @host_or_jit
-def to_interior_probability(logits: Any) -> Any:
+def to_interior_probability(logits: Array) -> Numbers:
     """`numerics.logits.interior_probability`, for arrays of any kind."""
     if not isinstance(logits, np.ndarray):
         return interior_probability(logits)
@@ -43,7 +46,7 @@ def to_interior_probability(logits: Any) -> Any:
 
 
 @cache
-def _logistic(sharding: Any) -> Any:
+def _logistic(sharding: Sharding | None) -> Callable[..., Array]:
     return jax.jit(jax.random.logistic, static_argnums=(1, 2), out_shardings=sharding)
 
 
@@ -61,12 +64,14 @@ _FROM_A_PLACE = define_prng_impl(
 
 
 @jax.jit(static_argnums=1)
-def _run_of_draws(words: Array, dtype: Any) -> Array:
+def _run_of_draws(words: Array, dtype: DTypeLike) -> Array:
     key = jax.random.wrap_key_data(words, impl=_FROM_A_PLACE)
     return jax.random.uniform(key, (_RUN,), dtype, minval=jnp.finfo(dtype).tiny)
 
 
-def logistic_noise(key: Array, shape: tuple[int, ...], dtype: Any, sharding: Any = None) -> Array:
+def logistic_noise(
+    key: Array, shape: tuple[int, ...], dtype: DTypeLike, sharding: Sharding | None = None
+) -> Array:
     """`jax.random.logistic`: the logits of uniform draws. They do not depend on the sharding."""
     require_key(key)
     count = math.prod(shape)
@@ -80,9 +85,7 @@ def logistic_noise(key: Array, shape: tuple[int, ...], dtype: Any, sharding: Any
     return jax.device_put(np.log(u, out=u).reshape(shape))
 
 
-def _counts_draws(key: Any) -> bool:
+def _counts_draws(key: Array) -> bool:
     """Whether each draw depends on its place alone, so that runs of one length can make them."""
-    is_key = isinstance(key, Array | np.ndarray) and key.ndim == (key.dtype == np.uint32)
-    if not is_key or not jax.threefry_partitionable.value:
-        return False
-    return str(jax.random.key_impl(key)) == "threefry2x32"
+    is_threefry = str(jax.random.key_impl(key)) == "threefry2x32"
+    return is_threefry and jax.threefry_partitionable.value

@@ -16,7 +16,7 @@ _ROUNDING = 1e-6
 
 
 class ProductLimit(NamedTuple):
-    """The estimate.
+    """An estimate of the cdf, and the steps between which each row lies.
 
     Attributes:
         levels: The values that have mass: the exact ones, and a bound beyond all of them.
@@ -70,13 +70,9 @@ class ProductLimit(NamedTuple):
 def product_limit(
     x: np.ndarray, weights: np.ndarray, sides: np.ndarray, is_atom: np.ndarray | bool = False
 ) -> ProductLimit:
-    """Estimate the cdf of one variable that has exact values.
+    """Estimate the cdf of values and bounds `x`, whose `sides` are those of `data.censoring`.
 
-    Args:
-        x: The values and bounds.
-        weights: Their weights.
-        sides: See `data.censoring`.
-        is_atom: The bounds that the truth may equal. Others lie strictly beyond a tie.
+    The truth may equal a bound that `is_atom`; behind any other it lies strictly beyond a tie.
     """
     exact, is_atom = np.unique(x[sides == 0]), np.broadcast_to(is_atom, x.shape)
     before, after = (np.searchsorted(exact, x, side) for side in ("left", "right"))

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from jaxvine.data.cells import Cells, with_index
 from jaxvine.data.censoring import Censored, read_sides, require_exact_values
+from jaxvine.data.frames import Native
 from jaxvine.data.labelled import read_ordered
 from jaxvine.data.matching import column_label, row_labels, variable_indices
 from jaxvine.data.product_limit import as_bounds, censored_ranks
-from jaxvine.data.tables import like
+from jaxvine.data.tables import as_table_like
 
 
 def average_ranks(column: np.ndarray) -> np.ndarray:
@@ -21,7 +21,7 @@ def average_ranks(column: np.ndarray) -> np.ndarray:
 
 
 def rank_ends(
-    x: np.ndarray, weights: np.ndarray, is_atom: Any, sides: np.ndarray | None = None
+    x: np.ndarray, weights: np.ndarray, is_atom: np.ndarray | bool, sides: np.ndarray | None = None
 ) -> np.ndarray:
     """The upper and lower ends, `(2, rows)`, of one column on the scale of its empirical cdf.
 
@@ -55,8 +55,8 @@ def rank_cells(
 
 
 def pseudo_observations(
-    x: Any, *, discrete: Iterable[int | str] = (), censored: Censored = None
-) -> Any:
+    x: Native, *, discrete: Iterable[int | str] = (), censored: Censored = None
+) -> Native:
     """Each column's average ranks, divided by one more than its number of values.
 
     `u = rank / (n + 1)` is the empirical cdf, scaled so that no value lies on the border of the
@@ -95,7 +95,7 @@ def pseudo_observations(
         require_exact_values(column, side, column_label(names, j))
         ends[..., j] = rank_ends(column, np.ones(len(column)), j in declared, side)
     if not declared and sides is None:
-        return like(x, upper.reshape(values.shape))
+        return as_table_like(x, upper.reshape(values.shape))
     has_cells = (j in declared or (sides is not None and sides[:, j].any()) for j in range(dim))
     return with_index(Cells(upper, lower, tuple(map(bool, has_cells)), names, sides), row_labels(x))
 

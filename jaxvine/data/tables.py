@@ -1,7 +1,7 @@
 """Named columns: a minimal table, and the one reader of whatever users pass as data."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from jaxvine.data.codings import Coding, Schema, as_frame
 from jaxvine.data.frames import Native, column_labels, in_kind_of, is_frame, is_series, open_frame
-from jaxvine.data.labels import plain_label
+from jaxvine.data.labels import Label, plain_label
 from jaxvine.data.matching import (
     Names,
     checked_names,
@@ -22,6 +22,7 @@ from jaxvine.data.matching import (
     positions,
     variable_indices,
 )
+from jaxvine.numerics.host import Numbers
 
 
 @jax.tree_util.register_pytree_node_class
@@ -50,24 +51,20 @@ class Table(NDArrayOperatorsMixin):
         self.columns = checked_names(columns, self.values.shape[1], "columns")
         self._schema = schema_of(levels or {}, len(self.columns), self.columns, "jaxvine")
 
-    @classmethod
-    def _coded(cls, values: Any, columns: tuple[str, ...], schema: Schema) -> "Table":
-        table = object.__new__(cls)
-        table.values, table.columns = values, columns
-        table._schema = schema.without_library()
-        return table
-
     @property
-    def levels(self) -> dict[str, tuple[Any, ...]]:
+    def levels(self) -> dict[str, tuple[Label, ...]]:
         """For each column that has labels, those of its codes."""
         return self._schema.levels(self.columns)
 
-    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[tuple[Numbers], tuple[tuple[str, ...], Schema]]:
         return (self.values,), (self.columns, self._schema)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Any]) -> "Table":
-        return cls._coded(leaves[0], *static)
+    def tree_unflatten(cls, static: tuple[tuple[str, ...], Schema], leaves: tuple[Numbers]) -> Self:
+        table = object.__new__(cls)
+        table.values = leaves[0]
+        table.columns, table._schema = static
+        return table
 
     def __getattr__(self, name: str) -> Any:
         """Whatever else an array offers, such as `shape` or `mean`."""
@@ -83,7 +80,7 @@ class Table(NDArrayOperatorsMixin):
         """
         return np.asarray(self.values)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> Native:
         """The table as a pandas data frame.
 
         Returns:
@@ -94,10 +91,10 @@ class Table(NDArrayOperatorsMixin):
     def __len__(self) -> int:
         return len(self.values)
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Numbers]:
         return iter(self.values)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __jax_array__(self) -> jax.Array:
@@ -122,10 +119,10 @@ class Table(NDArrayOperatorsMixin):
         values = self.values[rows, columns if isinstance(columns, slice) else chosen]
         if chosen.ndim == 1 and values.ndim == 2:
             names = checked_names([self.columns[k] for k in chosen], len(chosen), "columns")
-            return Table._coded(values, names, Schema(tuple(self._schema[k] for k in chosen)))
-        has_labels = not chosen.ndim and self._schema[chosen].levels
-        is_host = isinstance(values, np.ndarray | np.generic)
-        return self._schema[chosen].entries(values) if has_labels and is_host else values
+            return coded_table(values, names, Schema(tuple(self._schema[k] for k in chosen)))
+        if not chosen.ndim and self._schema[chosen].levels and not isinstance(values, jax.Array):
+            return self._schema[chosen].entries(values)
+        return values
 
     def _by_label(self, key: Any) -> Any:
         """The positions of the columns that a key names; any other key as it is."""
@@ -153,20 +150,19 @@ class Table(NDArrayOperatorsMixin):
         return "\n".join([*lines, f"[{len(self)} rows x {len(self.columns)} columns]"])
 
 
-def _is_named(key: Any) -> bool:
+def _is_named(key: object) -> bool:
     return isinstance(key, str) or (
         isinstance(key, list | tuple) and bool(key) and all(isinstance(k, str) for k in key)
     )
 
 
-def schema_of(levels: Any, dim: int, names: Names, library: str | None = None) -> Schema:
+def schema_of(levels: object, dim: int, names: Names, library: str | None = None) -> Schema:
     """The schema that a `levels` argument describes."""
     if not isinstance(levels, Mapping):
         raise TypeError(f"levels must be a dict from columns to lists of labels; got {levels!r}.")
     codings = [Coding()] * dim
-    for j, labels in zip(
-        variable_indices(levels, dim, names, "levels"), levels.values(), strict=True
-    ):
+    columns = variable_indices(levels, dim, names, "levels")
+    for j, labels in zip(columns, levels.values(), strict=True):
         own = tuple(map(plain_label, labels))
         if isinstance(labels, str) or not own or len(set(own)) < len(own):
             raise ValueError(
@@ -184,11 +180,12 @@ def is_row(data: object, wanted: Names, dim: int | None) -> bool:
 
 
 def read_table(
-    data: Any, argument: str, wanted: Names = None, dim: int | None = None
+    data: Native, argument: str, wanted: Names = None, dim: int | None = None
 ) -> tuple[Any, Names]:
     """Split data into a floating-point array and names; see `matched` for the order of columns."""
     if is_frame(data):
-        return _read_frame(data, argument, wanted, dim)
+        columns, names = frame_columns(data, argument, wanted, dim)
+        return _stacked(columns, argument), names
     if isinstance(data, Table):
         order, names = matched(data.columns, wanted, dim, argument)
         is_whole = order == list(range(len(data.columns)))
@@ -199,7 +196,7 @@ def read_table(
     return _floats(data, argument), wanted
 
 
-def _floats(data: Any, argument: str) -> Any:
+def _floats(data: Native, argument: str) -> Numbers:
     """A JAX array as it is; else NumPy floats, with NaN for masked entries."""
     if isinstance(data, jax.Array):
         return data
@@ -224,10 +221,8 @@ def frame_columns(
     return [frame.get_column(labels[k]) for k in order], names
 
 
-def _read_frame(
-    data: Any, argument: str, wanted: Names, dim: int | None
-) -> tuple[np.ndarray, Names]:
-    columns, names = frame_columns(data, argument, wanted, dim)
+def _stacked(columns: list[nw.Series[Native]], argument: str) -> np.ndarray:
+    """Columns of numbers as a matrix, in float32 only if they all have that type."""
     for column in columns:
         if not (column.dtype.is_numeric() or column.dtype == nw.Boolean):
             raise TypeError(
@@ -236,10 +231,10 @@ def _read_frame(
             )
     single = all(column.dtype == nw.Float32 for column in columns)
     arrays = [column.cast(nw.Float32 if single else nw.Float64).to_numpy() for column in columns]
-    return np.stack(arrays, -1) if arrays else np.empty((0, 0)), names
+    return np.stack(arrays, -1) if arrays else np.empty((0, 0))
 
 
-def like(original: Any, values: np.ndarray) -> Any:
+def as_table_like(original: Native, values: np.ndarray) -> Native:
     """`values` in the kind of table that `original` is, with its names and index."""
     if isinstance(original, Table):
         return Table(values, original.columns)
@@ -252,6 +247,7 @@ def like(original: Any, values: np.ndarray) -> Any:
     return values
 
 
-def coded_table(values: Any, columns: tuple[str, ...], schema: Schema) -> Table:
-    """A table whose numbers stand for what `schema` says."""
-    return Table._coded(values, columns, schema)
+def coded_table(values: Numbers, columns: tuple[str, ...], schema: Schema) -> Table:
+    """A table whose numbers stand for what `schema` says, without any library's data types."""
+    codings = tuple(coding._replace(type_name=()) for coding in schema.codings)
+    return Table.tree_unflatten((columns, Schema(codings, library="jaxvine")), (values,))

@@ -1,26 +1,27 @@
 """From the rows that a user passes to validated `Observations`."""
 
-import dataclasses
 from collections.abc import Container, Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Literal
 
 import jax
 import numpy as np
 
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
-from jaxvine.data.censoring import Censored, censor, require_exact_values
+from jaxvine.data.censoring import Censored, read_sides, require_exact_values, with_bounds
 from jaxvine.data.column import Column
+from jaxvine.data.frames import Native
 from jaxvine.data.gaps import KEPT, Gaps, require_values
 from jaxvine.data.matching import Names, aligned, column_label
 from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import rank_cells
 from jaxvine.data.tables import read_table
 from jaxvine.data.ties import heavily_tied, require_light_ties, some_rows
+from jaxvine.numerics.host import Numbers
 
 Missing = Literal["raise", "drop"]
-
 
 _ACROSS_PROCESSES = (
     "Rows that are spread over processes cannot be ranked, so pass the cells of "
@@ -47,11 +48,11 @@ def failing_together(is_distributed: bool) -> Iterator[None]:
         raise ValueError(f"The rows of process {others[0]} cannot be used; its own error says why.")
 
 
-def local_rows(values: Any, argument: str) -> np.ndarray:
+def local_rows(values: Numbers, argument: str) -> np.ndarray:
     """The rows of an array that this process holds, in float64."""
     if is_traced(values):
         raise TypeError(f"{argument} is traced, but this function needs concrete values.")
-    if getattr(values, "is_fully_addressable", True):
+    if not isinstance(values, jax.Array) or values.is_fully_addressable:
         return np.array(values, np.float64)
     shards = sorted(values.addressable_shards, key=lambda shard: shard.index[0].start or 0)
     if any(s.data.shape[1:] != values.shape[1:] for s in shards):
@@ -62,7 +63,7 @@ def local_rows(values: Any, argument: str) -> np.ndarray:
     return np.concatenate([np.zeros((0, *values.shape[1:])), *rows])
 
 
-def all_rows(values: Any, argument: str) -> np.ndarray:
+def all_rows(values: Numbers, argument: str) -> np.ndarray:
     """`local_rows`, for work that cannot be shared between processes."""
     rows = local_rows(values, argument)
     if rows.shape != values.shape:
@@ -73,7 +74,7 @@ def all_rows(values: Any, argument: str) -> np.ndarray:
     return rows
 
 
-def checked_weights(weights: Any, rows: int) -> np.ndarray:
+def checked_weights(weights: Native, rows: int) -> np.ndarray:
     """One finite, non-negative weight per row; ones by default."""
     if weights is None:
         return np.ones(rows)
@@ -86,7 +87,7 @@ def checked_weights(weights: Any, rows: int) -> np.ndarray:
     return values
 
 
-def require_missing(missing: Any, takes_gaps: bool = False) -> None:
+def require_missing(missing: object, takes_gaps: bool = False) -> None:
     """Raise unless `missing` is a way with incomplete rows that the caller has."""
     if missing not in ("raise", "drop", *KEPT * takes_gaps):
         listed = "'raise', 'drop', 'pairwise' or 'impute'" if takes_gaps else "'raise' or 'drop'"
@@ -128,9 +129,9 @@ def usable_rows(
 
 
 def read_columns(
-    values: Any,
+    values: Numbers,
     names: Names,
-    weights: Any,
+    weights: Native,
     missing: Gaps,
     sides: np.ndarray | None = None,
     takes_gaps: bool = False,
@@ -146,23 +147,20 @@ def read_columns(
     weight = checked_weights(weights, len(x))
     rows = np.flatnonzero(usable_rows(x, weight, missing, "x", names, takes_gaps))
     weight = weight[rows] / weight[rows].mean()
-    columns = [Column(x[rows, j], weight, None, label) for j, label in enumerate(labels)]
-    if sides is not None:
-        own = np.where(np.isnan(x), 0, sides.reshape(x.shape))[rows].T
-        columns = [
-            c._replace(sides=s if s.any() else None) for c, s in zip(columns, own, strict=True)
-        ]
-    for column in columns:
-        require_exact_values(column.x, column.sides, column.label)
-        if len(faults := rows[np.isinf(column.x)]):
-            row = faults[0]
-            raise ValueError(f"x must be finite, but {column.label} is infinite in row {row}.")
+    sides = None if sides is None else np.where(np.isnan(x), 0, sides.reshape(x.shape))[rows]
+    columns = []
+    for j, label in enumerate(labels):
+        own = sides[:, j] if sides is not None and sides[:, j].any() else None
+        columns.append(Column(x[rows, j], weight, label=label, sides=own))
+        require_exact_values(columns[j].x, own, label)
+        if len(faults := rows[np.isinf(columns[j].x)]):
+            raise ValueError(f"x must be finite, but {label} is infinite in row {faults[0]}.")
     return [c if j in constants else c.varying() for j, c in enumerate(columns)], rows
 
 
 def read_points(
-    data: Any, argument: str, names: Names, dim: int | None = None
-) -> tuple[Any, Names, Cells | None]:
+    data: Native, argument: str, names: Names, dim: int | None = None
+) -> tuple[Numbers, Names, Cells | None]:
     """Copula data and their names. Cells give their middles, and themselves on the host."""
     if not isinstance(data, Cells):
         return *read_table(data, argument, names, dim), None
@@ -171,7 +169,7 @@ def read_points(
     lower = np.where(cells.discrete, cells.lower, cells.upper)
     for end in (cells.upper, lower):
         require_unit_interval(np.where(np.isnan(end), 0, end), cells.names, argument)
-    kept = dataclasses.replace(cells, lower=lower) if any(cells.discrete) else None
+    kept = replace(cells, lower=lower) if any(cells.discrete) else None
     return (cells.upper + lower) / 2, cells.names, kept
 
 
@@ -200,7 +198,7 @@ def _with_tied_cells(data: Observations, tied: dict[int, np.ndarray]) -> Observa
             ends[..., j] = rank_cells(ends[0, :, j], ends[1, :, j], ones, tied.get(j, False))
     discrete = tuple(has_cells or j in tied for j, has_cells in enumerate(had_cells))
     cells = Cells(ends[0], ends[1], discrete, data.names, data.sides)
-    return dataclasses.replace(data, values=ends.mean(0), cells=cells, tied=tuple(tied))
+    return replace(data, values=ends.mean(0), cells=cells, tied=tuple(tied))
 
 
 def _require_interior(u: np.ndarray, names: Names, argument: str) -> None:
@@ -215,12 +213,12 @@ def _require_interior(u: np.ndarray, names: Names, argument: str) -> None:
 
 
 def observe(
-    data: Any,
+    data: Native,
     argument: str,
     *,
     dim: int | None = None,
     names: Names = None,
-    weights: Any = None,
+    weights: Native = None,
     missing: Gaps = "raise",
     takes_gaps: bool = False,
     censored: Censored = None,
@@ -229,39 +227,24 @@ def observe(
     without_cells: str | None = None,
     covariates: tuple[np.ndarray, ...] = (),
 ) -> Observations:
-    """Validate data for estimation. Rows of weight zero are dropped unread.
+    """The usable rows of copula data, with weights of mean 1. Rows of weight 0 are dropped unread.
 
     Args:
-        data: Copula data: an array, a table or `Cells`. `Observations` pass as they are.
-        argument: How messages refer to them.
-        dim: The number of columns that there must be.
-        names: The model's names, to which a table's columns are matched.
-        weights: A weight for each row.
-        missing: What to do with incomplete rows.
-        takes_gaps: Whether the caller can use them, and so offers `"pairwise"` and `"impute"`.
-        censored: Flags of the values that are only bounds; see `data.censoring`.
+        data: An array, a table or `Cells`. `Observations` pass as they are.
+        takes_gaps: Whether the caller can use incomplete rows, and so offers the rules in `KEPT`.
         across_processes: Whether the caller can work with this process's rows alone.
         minds_ties: Whether heavily tied values become cells.
         without_cells: If the caller cannot use those, what the error of heavy ties advises.
         covariates: Validated covariates for all rows.
-
-    Returns:
-        The usable rows, with weights of mean 1.
     """
     if isinstance(data, Observations):
         return data
     weights = aligned(weights, data, "weights")
-    if censored is not None:
-        options: Any = {"dim": dim, "names": names, "weights": weights, "missing": missing}
-        plain = observe(data, argument, takes_gaps=takes_gaps, minds_ties=False, **options)
-        bounded = censor(data, censored, plain.names, dim, argument)
-        found = observe(bounded, argument, takes_gaps=takes_gaps, **options)
-        # Plain ranks have taken the bounds for exact values.
-        return found.ranked_again() if plain.are_ranks else found
     values, names, cells = read_points(data, argument, names, dim)
     if values.ndim != 2 or not values.shape[1] or values.shape[1] != (dim or values.shape[1]):
         raise ValueError(f"{argument} must have shape (rows, {dim or 'dim'}); got {values.shape}.")
-    u = local_rows(values, argument) if across_processes else all_rows(values, argument)
+    is_local = across_processes and censored is None
+    u = local_rows(values, argument) if is_local else all_rows(values, argument)
     with failing_together(distributed := len(u) != len(values)):
         weight = checked_weights(weights, len(u))
         if distributed and missing in KEPT:
@@ -269,19 +252,21 @@ def observe(
         kept = usable_rows(u, weight, missing, argument, names, takes_gaps)
         u[~kept] = 0.5
         _require_interior(np.where(np.isnan(u), 0.5, u) if missing in KEPT else u, names, argument)
-        raw = Observations(u, weight, names, cells=cells, covariates=covariates).take(kept)
-        raw = dataclasses.replace(raw, distributed=distributed)
-        if (is_constant := np.nanmax(raw.values, 0) == np.nanmin(raw.values, 0)).any():
+        found = Observations(u, weight, names, cells=cells, covariates=covariates).take(kept)
+        found = replace(found, distributed=distributed)
+        if (is_constant := np.nanmax(found.values, 0) == np.nanmin(found.values, 0)).any():
             column = column_label(names, int(is_constant.argmax()))
             raise ValueError(f"{column} of {argument} is constant; leave it out.")
-        advice = _ACROSS_PROCESSES if distributed else without_cells
-        if minds_ties and advice:
-            upper, lower = raw.ends
-            require_light_ties(
-                np.where(upper == lower, raw.values, np.nan), names, argument, advice
-            )
-        elif minds_ties and (tied := _tied_rows(raw)):
-            raw = _with_tied_cells(raw, tied)
-    return dataclasses.replace(
-        raw, weights=raw.weights * (raw.count / raw.total(raw.weights.sum()))
-    )
+        # Plain ranks have taken the bounds for exact values.
+        needs_ranking = censored is not None and found.are_ranks
+        if (sides := read_sides(censored, data, u.shape, names)) is not None:
+            cells = Cells(u, u, (False,) * u.shape[1], names) if cells is None else cells
+            cells = with_bounds(cells, sides.astype(np.float64), argument)[kept]
+            found = replace(found, values=(cells.upper + cells.lower) / 2, cells=cells)
+        if minds_ties and (advice := _ACROSS_PROCESSES if distributed else without_cells):
+            points = np.where(np.equal(*found.ends), found.values, np.nan)
+            require_light_ties(points, names, argument, advice)
+        elif minds_ties and (tied := _tied_rows(found)):
+            found = _with_tied_cells(found, tied)
+    found = found.with_weights(found.weights * (found.count / found.total(found.weights.sum())))
+    return found.ranked_again() if needs_ranking else found

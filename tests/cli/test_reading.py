@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxvine.cli import limits
 from jaxvine.cli.cells import to_number
-from jaxvine.cli.reading import Dialect, Wanted, read_data
+from jaxvine.cli.reading import Wanted, read_data
+from jaxvine.cli.rows import Dialect
 
 NAMES = ["USD", "JPY", "KRW"]
 VALUES = np.round(np.random.default_rng(0).normal([1.1, -12, 1300], [0.1, 9, 40], (12, 3)), 4)
@@ -42,7 +43,7 @@ def read(tmp_path):
             content.save(path)
         else:
             path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_data(str(path), Wanted(columns, types=types or {}), Dialect(**dialect))[0]
+        return read_data(str(path), Wanted(columns, types=types or {}), Dialect(**dialect))
 
     return read
 
