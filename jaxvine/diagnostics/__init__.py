@@ -1,10 +1,9 @@
 """Tests of independence and of the simplifying assumption, comparisons and goodness of fit."""
 
-from jaxvine.diagnostics.comparison import Comparison, compare
+from jaxvine.diagnostics.comparison import Comparison, clarke_test, compare, vuong_test
 from jaxvine.diagnostics.goodness import goodness_of_fit
 from jaxvine.diagnostics.independence import independence_test, mutual_independence_test
 from jaxvine.diagnostics.nested import likelihood_ratio_test
-from jaxvine.diagnostics.non_nested import clarke_test, vuong_test
 from jaxvine.diagnostics.results import GoodnessOfFit, HypothesisTest, SimplifyingTest
 from jaxvine.diagnostics.simplifying import simplifying_test
 

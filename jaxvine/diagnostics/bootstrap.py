@@ -1,7 +1,6 @@
 """Tests by the parametric bootstrap: simulate from a fit, and start again from the sample."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,14 +11,16 @@ from jaxvine.data.options import require_count, require_key
 from jaxvine.fitting.bootstrap import replicate, simulate_like, why_not_simulated
 from jaxvine.fitting.inference import Inference, StoredInference
 from jaxvine.fitting.result import FitResult, inference_of
-from jaxvine.fitting.unwrapping import copula_of
-from jaxvine.margins.base import AbstractMargin
 from jaxvine.reporting import warn
 
 _TOLERATED_FAILURES = 0.05
 
+Statistics = Iterable[Sequence[float] | None]
+"""The statistics of each sample of a batch, or `None` where its refit failed."""
+_OfBatch = Callable[[Sequence[Array], Sequence[Observations]], Statistics]
 
-def repeatable(result: Any, argument: str) -> Inference:
+
+def repeatable(result: object, argument: str) -> Inference:
     """What is needed to repeat a fit on simulated data, or an error if that cannot be done."""
     if not isinstance(result, FitResult):
         raise TypeError(
@@ -32,12 +33,11 @@ def repeatable(result: Any, argument: str) -> Inference:
     model, data = inference.model, inference.data
     if obstacle := why_not_simulated(data):
         raise ValueError(f"{argument} {obstacle}, so no sample like its data can be simulated.")
+    has_kernel = model.event_shape and model.copula_part.nonparametric_df()
     obstacles = {
         "has rows in other processes": data.distributed,
         "has weights, which a simulated sample cannot imitate": np.ptp(data.weights) > 1e-12,
-        "has a nonparametric pair, which the bootstrap would not estimate again": (
-            not isinstance(model, AbstractMargin) and copula_of(result).nonparametric_df()
-        ),
+        "has a nonparametric pair, which the bootstrap would not estimate again": has_kernel,
         "did not converge": not result.converged,
     }
     for reason, applies in obstacles.items():
@@ -47,13 +47,7 @@ def repeatable(result: Any, argument: str) -> Inference:
 
 
 def parametric_bootstrap(
-    key: Array,
-    inference: Inference,
-    statistics: Callable[
-        [Sequence[Array], Sequence[Observations]], Iterable[Sequence[float] | None]
-    ],
-    repetitions: int,
-    progress: bool | None,
+    key: Array, inference: Inference, statistics: _OfBatch, repetitions: int, progress: bool | None
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """A row of `statistics` for each sample whose refit succeeds, and a note on the others.
 
@@ -62,7 +56,7 @@ def parametric_bootstrap(
     require_key(key)
     require_count(repetitions, "repetitions", 1)
 
-    def of_samples(indices: range) -> Iterable[Sequence[float] | None]:
+    def of_samples(indices: range) -> Statistics:
         keys = [jax.random.split(jax.random.fold_in(key, index)) for index in indices]
         samples = [simulate_like(own[0], inference.model, inference.data) for own in keys]
         return statistics([own[1] for own in keys], samples)

@@ -1,28 +1,41 @@
-"""Whether a fitted model could have produced its data."""
+"""Whether a fitted model could have produced its data, by five measures of the distance."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 
 import jax
 import numpy as np
 from jax import Array
+from scipy.special import chdtr, chdtrc, log_expit, logit, ndtri_exp
 
 from jaxvine.data.observations import Observations
-from jaxvine.data.options import require_key
-from jaxvine.diagnostics.bootstrap import parametric_bootstrap, repeatable
-from jaxvine.diagnostics.discrepancies import Discrepancies
+from jaxvine.data.options import host_generator, require_key
+from jaxvine.data.ranks import pseudo_observations, with_margins
+from jaxvine.diagnostics.bootstrap import Statistics, parametric_bootstrap, repeatable
 from jaxvine.diagnostics.results import GoodnessOfFit, HypothesisTest, simulated_p_value
 from jaxvine.engine.curvature import require_dense
+from jaxvine.engine.expansion import forward
 from jaxvine.fitting.ascent import Estimate
+from jaxvine.fitting.bootstrap import simulate
+from jaxvine.fitting.estimator import as_fitted_to
 from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.joint.estimator import second_stage
+from jaxvine.fitting.joint.likelihood import copula_data
 from jaxvine.fitting.result import FitResult
+from jaxvine.fitting.sandwich import meat_of
 from jaxvine.kernels.placement import placed
-from jaxvine.margins.base import AbstractMargin
+from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
+from jaxvine.models.vine.model import VineCopula
+from jaxvine.numerics.masses import between, bounded
+from jaxvine.structure.structure import VineStructure
 
 _TESTS = ("white", "information_ratio", "rosenblatt", "empirical_copula", "kendall")
-_OF_PARAMETERS = {"white", "information_ratio"}
-_OF_RANKS = {"empirical_copula", "kendall"}
+_INFORMATION_TESTS = {"white", "information_ratio"}
+_RANK_TESTS = {"empirical_copula", "kendall"}
 _NULL = "the model has this structure and these families"
+_REFERENCE_SAMPLES = 10
+"""So many samples stand in for the model's distribution; they add a tenth to the variance."""
+_TINY = np.finfo(np.float64).tiny
 
 
 @placed
@@ -75,16 +88,14 @@ def goodness_of_fit(
     if result.method == "ranks":
         inference = second_stage(inference)
     names = _chosen(tests, inference)
-    if _OF_PARAMETERS & set(names):
+    if _INFORMATION_TESTS & set(names):
         require_dense(len(inference.free), "An information matrix test")
 
     def measure(key: Array, estimate: Estimate, data: Observations) -> list[float]:
-        discrepancies = Discrepancies(key, estimate, data, inference)
+        discrepancies = _Discrepancies(key, estimate, data, inference)
         return [getattr(discrepancies, name)() for name in names]
 
-    def replicate(
-        keys: Sequence[Array], samples: Sequence[Observations]
-    ) -> Iterator[list[float] | None]:
+    def replicate(keys: Sequence[Array], samples: Sequence[Observations]) -> Statistics:
         for key, found, data in zip(keys, inference.refits(samples), samples, strict=True):
             yield None if found is None else measure(key, found, data)
 
@@ -95,11 +106,11 @@ def goodness_of_fit(
         if not np.isfinite(statistic):
             raise FloatingPointError(f"The statistic of the {name!r} test is not finite.")
     draws, notes = parametric_bootstrap(bootstrap_key, inference, replicate, repetitions, progress)
-    found = {}
+    found = GoodnessOfFit()
     for name, statistic, replicates in zip(names, observed, draws.T, strict=True):
         p_value = simulated_p_value(statistic, replicates, two_sided=name == "information_ratio")
         found[name] = HypothesisTest(name, _NULL, statistic, p_value, replicates, notes)
-    return GoodnessOfFit(found)
+    return found
 
 
 def _chosen(tests: str | Sequence[str] | None, inference: Inference) -> list[str]:
@@ -108,16 +119,13 @@ def _chosen(tests: str | Sequence[str] | None, inference: Inference) -> list[str
     copula = model.copula_part
     if not inference.free.any():
         reason = "Information matrix tests need a parameter that is neither frozen nor on a bound."
-        obstacles |= dict.fromkeys(_OF_PARAMETERS, reason)
+        obstacles |= dict.fromkeys(_INFORMATION_TESTS, reason)
     if model.dim == 1:
         reason = "Tests on ranks need several variables; those of one are the same for any model."
-        obstacles |= dict.fromkeys(_OF_RANKS, reason)
-    if not (
-        isinstance(model, AbstractMargin) or (copula.is_copula and hasattr(copula, "rosenblatt"))
-    ):
-        obstacles["rosenblatt"] = (
-            f"A {copula.family_label} has no rosenblatt method, which that test needs."
-        )
+        obstacles |= dict.fromkeys(_RANK_TESTS, reason)
+    if model.event_shape and not (copula.is_copula and hasattr(copula, "rosenblatt")):
+        reason = f"A {copula.family_label} has no rosenblatt method, which that test needs."
+        obstacles["rosenblatt"] = reason
     if tests is None:
         tests = [name for name in _TESTS if name not in obstacles] or _TESTS
     names = list(dict.fromkeys([tests] if isinstance(tests, str) else tests))
@@ -127,3 +135,95 @@ def _chosen(tests: str | Sequence[str] | None, inference: Inference) -> list[str
         if name in obstacles:
             raise ValueError(obstacles[name])
     return names
+
+
+class _Discrepancies:
+    """The statistics of the fit `original`, or of a refit. Use it under `jax.enable_x64()`.
+
+    `copula` and `data` are the dependence alone, and `key` draws the samples that stand in for it.
+    """
+
+    def __init__(
+        self, key: Array, estimate: Estimate, data: Observations, original: Inference
+    ) -> None:
+        self.key, self.estimate, self.fitted_data, self.original = key, estimate, data, original
+        model, margins = estimate.model, estimate.model.margin_parts
+        self.copula, self.data = model.copula_part, data
+        if not model.event_shape:  # a margin has the copula of one variable
+            self.copula = VineCopula(VineStructure.dvine([0]), [])
+            self.data = copula_data(margins, data, ranks=False)
+        elif margins:
+            ranks = original.estimator.method == "ranks"
+            self.data = copula_data(margins, data, ranks=ranks, copula=self.copula)
+        elif not model.is_copula:  # it states no margins, so it stands for its own copula
+            self.data = Observations(pseudo_observations(data.points), data.weights)
+
+    @cached_property
+    def _eigenvalues(self) -> np.ndarray:
+        """The eigenvalues of `A^-1 B`: the outer product of the scores over minus the Hessian."""
+        model, fixed, ties = self.estimate.model, self.estimate.fixed, self.original.ties
+        free = ~(fixed | self.original.scale.on_bound(np.asarray(model.parameters)))[ties.leaders]
+        likelihood = self.original.estimator.likelihood(model, self.fitted_data, fixed)
+        equations = likelihood.equations(hessian=self.estimate.hessian, with_slopes=False)
+        bread, meat = map(ties.collect, (equations.bread, meat_of(equations, self.fitted_data)))
+        if not free.any():
+            return np.ones(1)
+        bread, meat = bread[np.ix_(free, free)], meat[np.ix_(free, free)]
+        scale = np.sqrt(np.maximum(np.diag(meat), _TINY))
+        sizes, axes = np.linalg.eigh(meat / np.outer(scale, scale))
+        identified = sizes > 1e-10
+        whiten = axes[:, identified] / np.sqrt(sizes[identified]) / scale[:, None]
+        # Away from a joint maximum A may be indefinite, whereas B always has a square root.
+        return 1 / np.linalg.eigvalsh(whiten.T @ bread @ whiten)
+
+    @cached_property
+    def _ranks(self) -> np.ndarray:
+        return pseudo_observations(self.data.values)
+
+    @cached_property
+    def _references(self) -> list[np.ndarray]:
+        """Samples with the size and the ties of the data, so that both have the same bias."""
+        keys = jax.random.split(self.key, _REFERENCE_SAMPLES)
+        data, copula = self.data, as_fitted_to(self.copula, self.data)
+        samples = (simulate(key, copula, data.count, data.covariates) for key in keys)
+        return [with_margins(sample, self._ranks) for sample in samples]
+
+    def white(self) -> float:
+        """`n` times the trace of `(A^-1 B - I)^2`, which needs no Hessian of single rows."""
+        return self.data.count * float(np.sum((self._eigenvalues - 1) ** 2))
+
+    def information_ratio(self) -> float:
+        """The trace of `A^-1 B` over the number of parameters; near 1 for the right model."""
+        return float(np.mean(self._eigenvalues))
+
+    def rosenblatt(self) -> float:
+        """The Anderson-Darling distance of the rows' sums of squared normal scores from chi^2.
+
+        With the sums `s_i` in ascending order, and `F` the chi-squared cdf with `dim` degrees of
+        freedom, it is `-n - sum_i (2 i - 1) (log F(s_i) + log(1 - F(s_(n + 1 - i)))) / n`.
+        """
+        n, dim = self.data.values.shape
+        if self.copula.estimator_name == "vine":  # the kernels of its fit serve again
+            vine = self.copula.arrays
+            logits = forward(vine, self.data.logits)[1][vine.layout.plan.final]
+        else:
+            uniforms = self.copula.rosenblatt(self.data.values, *self.data.covariates)
+            logits = logit(np.asarray(uniforms).T)
+        if logits.ndim == 3:  # a step becomes a uniform draw between its ends
+            noise = host_generator(self.key).logistic(size=(dim, n))
+            logits = between(bounded(logits[:, 1]), bounded(logits[:, 0]), noise)
+        sums = np.sort(np.sum(ndtri_exp(log_expit(-np.abs(logits))) ** 2, 0))
+        tails = np.maximum([chdtr(dim, sums), chdtrc(dim, sums[::-1])], _TINY)
+        return float(-n - np.arange(1, 2 * n, 2) @ np.log(tails).sum(0) / n)
+
+    def empirical_copula(self) -> float:
+        """The sum over the rows of the squared gap between the empirical and the fitted copula."""
+        u = self._ranks
+        fitted = np.mean([count_below(sample, u) for sample in self._references], 0)
+        return float(np.sum((count_below(u, u) - fitted) ** 2) / len(u) ** 2)
+
+    def kendall(self) -> float:
+        """`n` times the integral of `(K_n - K)^2 dK`, where `K` is the distribution of `C(U)`."""
+        fitted = np.sort(np.concatenate([kendall_transform(u) for u in self._references]))
+        gap = share_up_to(kendall_transform(self._ranks), fitted) - share_up_to(fitted, fitted)
+        return self.data.count * float(np.mean(gap**2))

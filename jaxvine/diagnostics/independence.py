@@ -1,25 +1,25 @@
 """Tests of independence."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from jax import Array
 
+from jaxvine.data.frames import Native
 from jaxvine.data.kendall_test import kendall_test
 from jaxvine.data.non_monotone import MEASURES, Ranks
 from jaxvine.data.options import host_generator, require_count
 from jaxvine.data.validation import Missing
 from jaxvine.diagnostics.results import HypothesisTest, simulated_p_value
 from jaxvine.kernels.placement import placed
-from jaxvine.measures.empirical import count_below, share_up_to
-from jaxvine.measures.non_monotone import columns_of
-from jaxvine.measures.ranked import ranked
+from jaxvine.measures.empirical import count_below, ranked, share_up_to
+from jaxvine.measures.pairwise import column_ranks
 from jaxvine.reporting import progress_bar
 
 
 @placed
 def independence_test(
-    data: Any,
+    data: Native,
     *,
     method: Literal["tau", "hoeffding", "xi", "cramer_von_mises"] = "tau",
     missing: Missing = "raise",
@@ -56,7 +56,7 @@ def independence_test(
     sample = ranked(data, dim=2, missing=missing)
     if method != "tau":
         measure = MEASURES[method]
-        return HypothesisTest(measure.label, "independence", *measure.test(*columns_of(sample)))
+        return HypothesisTest(measure.label, "independence", *measure.test(*column_ranks(sample)))
     columns = (Ranks(column, sample.weights) for column in sample.values.T)
     return HypothesisTest("Kendall's tau", "independence", *kendall_test(*columns))
 
@@ -64,7 +64,7 @@ def independence_test(
 @placed
 def mutual_independence_test(
     key: Array,
-    data: Any,
+    data: Native,
     *,
     repetitions: int = 999,
     missing: Missing = "raise",

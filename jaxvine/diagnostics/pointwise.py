@@ -7,7 +7,7 @@ the rows, as in `fitting.sandwich`.
 
 import dataclasses
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
 import jax
@@ -28,43 +28,43 @@ from jaxvine.fitting.influence import bread_and_terms, influence_of, why_no_infl
 from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.sandwich import ranked_slots, slots, terms_of
-from jaxvine.fitting.unwrapping import Subject, model_of
+from jaxvine.fitting.unwrapping import Subject
 from jaxvine.model import AbstractModel
-from jaxvine.models.mixture.model import Mixture
-from jaxvine.pairs.base import AbstractPairCopula
+from jaxvine.models.vine.copulas import pair_as_vine
 
 _STEP = 1e-3
 """In logits. The slopes only enter a variance, so three digits of them are enough."""
 
 
-class Pointwise:
-    """A result or a model, evaluated in float64.
+@runtime_checkable
+class HasComponents(Protocol):
+    """A model whose density is a weighted sum of those of others."""
 
-    Args:
-        subject: A `FitResult`, or anything with `log_prob`.
-        data: What that takes.
-        argument: How messages refer to the subject.
+    @property
+    def full_components(self) -> list[AbstractModel]: ...
+
+
+class Pointwise:
+    """A `FitResult`, or anything with `log_prob`, evaluated in float64 on each row of the data.
 
     Attributes:
-        log_density: That of each row.
+        is_opaque: Whether the `model` is no `AbstractModel`, so that only its `log_prob` is known.
         n_parameters: How many to charge it for. Only a result knows what was frozen.
-        serial: Whether the rows are those of a series.
         on_ranks: Whether it is a copula, and the data are ranks.
     """
 
     def __init__(self, subject: Subject, data: object, argument: str) -> None:
-        self._subject, self._argument = subject, argument
-        model: Any = subject.model if isinstance(subject, FitResult) else subject
+        self._fit = inference_of(subject) if isinstance(subject, FitResult) else None
+        # Unlike a pair, a vine matches names and takes discrete data.
+        model: Any = pair_as_vine(subject) if self._fit is None else self._fit.model
         if isinstance(model, type) or not hasattr(model, "log_prob"):
             raise TypeError(
                 f"{argument} must be a FitResult or a model with log_prob; got {subject!r}."
             )
-        self.n_parameters = (
-            subject.n_parameters if isinstance(subject, FitResult) else _parameter_count(model)
-        )
-        if isinstance(model, AbstractPairCopula):
-            model = model_of(subject)  # a vine also matches names, and takes discrete data
-        arguments, self._model, self._rows = _arguments(model, data), model, None
+        self.is_opaque = not isinstance(model, AbstractModel)
+        self.n_parameters = _size(model) if self.is_opaque else (self._fit or model).n_parameters
+        self.model, self._argument, self._rows = model, argument, None
+        arguments = [_widened(x) for x in ((data,) if self.is_opaque else _split(model, data))]
         with jax.enable_x64():
             values = local_rows(model.log_prob(*arguments), "data")
             if values.ndim != 1 or len(values) < 2:
@@ -72,34 +72,30 @@ class Pointwise:
                     f"{argument} must give one log density for each of at least 2 rows of data; "
                     f"got shape {values.shape}."
                 )
-            if isinstance(model, AbstractModel) and model.is_copula:
+            if not self.is_opaque and model.is_copula:
                 self._rows = _observed(model, *arguments)
                 values = self._at(self._rows) if self._rows.tied else values
         if len(faults := np.flatnonzero(~np.isfinite(values))):
-            row = faults[0]
-            raise ValueError(
-                f"The log density of {argument} is {values[row]} in row {row} of data."
-            )
+            fault = f"{values[faults[0]]} in row {faults[0]}"
+            raise ValueError(f"The log density of {argument} is {fault} of data.")
         self.log_density, self.serial = values, getattr(model, "serial", False)
         self.on_ranks = self._rows is not None and self._rows.are_ranks
 
     def _at(self, rows: Observations) -> np.ndarray:
-        return np.asarray(self._model.log_prob(rows.points, *rows.covariates))
+        return np.asarray(self.model.log_prob(rows.points, *rows.covariates))
 
     @cached_property
     def own_fit(self) -> Inference | None:
         """The fit, if it estimated any parameter from these very rows."""
-        if not isinstance(self._subject, FitResult):
+        fit = self._fit
+        if fit is None or isinstance(fit, StoredInference):
             return None
-        fit = inference_of(self._subject)
-        if isinstance(fit, StoredInference) or fit.data.gaps is not None or fit.fixed.all():
+        if fit.data.gaps is not None or fit.fixed.all():
             return None
         with jax.enable_x64():
             own = np.asarray(fit.model.log_prob_at(fit.data.inputs, *fit.data.covariates))
-        is_same = own.shape == self.log_density.shape and np.allclose(
-            own, self.log_density, 0, 1e-6
-        )
-        return fit if is_same else None
+        has_same_rows = own.shape == self.log_density.shape
+        return fit if has_same_rows and np.allclose(own, self.log_density, 0, 1e-6) else None
 
     def through_ranks(self, slopes: np.ndarray) -> np.ndarray:
         """Each row's effect on `sum_k slopes[k] log f_k`, by its place among the ranks."""
@@ -108,10 +104,7 @@ class Pointwise:
             return zero[0]
         with jax.enable_x64(), np.errstate(all="ignore"):
             if self.serial:  # a value also moves the densities of later rows
-                model, weighted = (
-                    self._model.in_float64(),
-                    dataclasses.replace(rows, weights=slopes),
-                )
+                model, weighted = self.model.in_float64(), rows.with_weights(slopes)
                 flat = np.asarray(model.parameters)
                 likelihood = AutodiffLikelihood(model, weighted, np.zeros(len(flat), bool))
                 by_slot = dict(enumerate(np.asarray(likelihood.at(flat).by_input).T))
@@ -119,7 +112,7 @@ class Pointwise:
                 by_slot = {slot: own * slopes for slot, own in self._by_logit.items()}
             first = np.zeros(1, int)
             equations = Equations(np.eye(1), [zero], lambda slot: (first, by_slot[slot][None]))
-            ranked = ranked_slots(rows, range(self._model.dim))
+            ranked = ranked_slots(rows, range(self.model.dim))
             return terms_of(equations, rows.weights, ranked, False)[0]
 
     @cached_property
@@ -127,17 +120,16 @@ class Pointwise:
         """For each of the `slots`, each row's slope in that logit. Any model gives differences."""
         rows, found = self._rows, {}
         assert rows is not None
-        require_closed_form(self._model, rows, "A comparison on ranks")
+        require_closed_form(self.model, rows, "A comparison on ranks")
         centre = self._at(rows)
-        for j in range(self._model.dim):
+        for j in range(self.model.dim):
             own = slots(rows, j)
             # The ends of a cell move apart, and those of a point together.
             for slot, signs in zip(own, ([1, 0], [0, -1]) if own[1:] else ([1, 1],), strict=True):
                 ends = np.array(rows.ends)
                 ends[..., j] = expit(logit(ends[..., j]) + _STEP * np.array(signs)[:, None])
-                found[slot] = (self._at(rows.with_ends(*ends)) - centre) / (
-                    _STEP * np.sign(sum(signs))
-                )
+                change = self._at(rows.with_ends(*ends)) - centre
+                found[slot] = change / (_STEP * np.sign(sum(signs)))
         return found
 
     def through_estimates(self, slopes: np.ndarray) -> np.ndarray:
@@ -171,20 +163,16 @@ class Pointwise:
         return scores, influence
 
 
-def _arguments(model: object, data: object) -> tuple[object, ...]:
-    """Those of the model's `log_prob`, in float64."""
-    arguments: tuple[object, ...] = (data,)
-    if isinstance(model, AbstractModel):
-        # Beside a model with covariates, one without takes the first of `(u, x)`.
-        if isinstance(data, tuple) and len(data) == 2 and not model.required_covariates:
-            data = data[0] if len(getattr(data[0], "shape", ())) == 2 else data
-        arguments = split_data(model, data)
-    return tuple(map(_widened, arguments))
+def _split(model: AbstractModel, data: object) -> tuple[object, ...]:
+    """The arguments of `log_prob`. A model without covariates takes the first of `(u, x)`."""
+    if isinstance(data, tuple) and len(data) == 2 and not model.required_covariates:
+        data = data[0] if len(getattr(data[0], "shape", ())) == 2 else data
+    return split_data(model, data)
 
 
 def _observed(model: AbstractModel, u: object, *covariates: object) -> Observations:
     """The data as an estimator would see them, with cells for heavy ties."""
-    parts = model.full_components if isinstance(model, Mixture) else [model]
+    parts = model.full_components if isinstance(model, HasComponents) else [model]
     advice = None if all(part.takes_cells for part in parts) else NEEDS_POINTS
     points = as_columns(u) if model.dim == 1 else u
     rows = observe(points, "data", dim=model.dim, names=model.names, without_cells=advice)
@@ -198,10 +186,8 @@ def _widened(data: object) -> object:
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), data)
 
 
-def _parameter_count(model: object) -> float:
-    """That of a model; of anything else with a `log_prob`, the numbers that it holds."""
-    if isinstance(model, AbstractModel):
-        return model.n_parameters
+def _size(model: object) -> float:
+    """The number of parameters of something that is no model: the numbers that it holds."""
     if (flat := getattr(model, "parameters", None)) is not None:
         return np.shape(flat)[-1]
     arrays = [leaf for leaf in jax.tree.leaves(model) if eqx.is_inexact_array(leaf)]

@@ -2,14 +2,14 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
 from jaxvine.fitting.summary import Summary, number, report
 
 
-class Reported(ABC):
+class ShownAsTable(ABC):
     """A result that prints, and shows in notebooks, as a table."""
 
     @abstractmethod
@@ -23,7 +23,7 @@ class Reported(ABC):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class HypothesisTest(Reported):
+class HypothesisTest(ShownAsTable):
     """The outcome of one test.
 
     Attributes:
@@ -109,24 +109,8 @@ class SimplifyingTest(HypothesisTest):
         return report(self.name, self._facts() | whole, _EDGE_HEADER, rows, self.notes)
 
 
-class GoodnessOfFit(Reported, Mapping[str, HypothesisTest]):
-    """Tests that shared one bootstrap, by name: `found["white"].p_value`.
-
-    Args:
-        tests: The outcome of each test, by its name.
-    """
-
-    def __init__(self, tests: Mapping[str, HypothesisTest]) -> None:
-        self._tests = dict(tests)
-
-    def __getitem__(self, name: str) -> HypothesisTest:
-        return self._tests[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._tests)
-
-    def __len__(self) -> int:
-        return len(self._tests)
+class GoodnessOfFit(ShownAsTable, dict[str, HypothesisTest]):
+    """Tests that shared one bootstrap, by name: `found["white"].p_value`."""
 
     def _report(self) -> Summary:
         first, rows = next(iter(self.values())), [test._row() for test in self.values()]

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from scipy.special import chdtrc
 
+from jaxvine.data.frames import Native
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.matching import Names
 from jaxvine.diagnostics.results import EdgeTest, SimplifyingTest
@@ -29,7 +29,6 @@ from jaxvine.fitting.result import FitResult, fit_result, inference_of
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of
 from jaxvine.fitting.vine import VineEstimator
 from jaxvine.kernels.placement import placed
-from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.chi_squares import chi_squares_tail
 from jaxvine.reporting import warn
 from jaxvine.structure.edges import Edge
@@ -40,7 +39,7 @@ _NULL = "no pair copula varies with its conditioning values"
 
 @placed
 def simplifying_test(
-    model: Subject, data: Any = None, *, weights: Any = None, missing: Gaps = "raise"
+    model: Subject, data: Native = None, *, weights: Native = None, missing: Gaps = "raise"
 ) -> SimplifyingTest:
     """Test the simplifying assumption on each edge and in the whole vine (Kurz and Spanhel, 2022).
 
@@ -115,11 +114,11 @@ def simplifying_test(
 
 
 def _fitted(
-    model: Subject, data: Any, weights: Any, missing: Gaps
+    model: Subject, data: object, weights: object, missing: Gaps
 ) -> tuple[Inference, tuple[str, ...]]:
     """An estimate that solves likelihood equations, and a note if it is not the caller's own."""
     vine = copula_of(model)
-    if not isinstance(vine, VineCopula):
+    if vine.estimator_name != "vine":
         raise TypeError(f"model must be a VineCopula or a fit of one; got a {vine.family_label}.")
     if vine.structure.truncation_level < 2:
         raise ValueError(
@@ -132,9 +131,9 @@ def _fitted(
             raise TypeError("With data, model must be a vine; pass its copula, and copula data.")
         if missing not in ("raise", "drop", "pairwise"):
             raise ValueError(f"missing must be 'raise', 'drop' or 'pairwise'; got {missing!r}.")
-        result = fit(vine, data, method="sequential", weights=weights, missing=missing)
-        require_closed_form(result.model, inference_of(result).data, "simplifying_test")
-        return inference_of(result), ("The parameters were fitted to the data, tree by tree.",)
+        own = inference_of(fit(vine, data, method="sequential", weights=weights, missing=missing))
+        require_closed_form(own.model, own.data, "simplifying_test")
+        return own, ("The parameters were fitted to the data, tree by tree.",)
     if not isinstance(model, FitResult) or isinstance(inference_of(model), StoredInference):
         raise ValueError(
             "data is needed, as model does not hold any; only a new fit's result does."
@@ -185,7 +184,7 @@ def _edge_test(edge: Edge, outcome: EdgeStatistic, names: Names) -> EdgeTest:
 
 
 def _described(group: Group, names: Names) -> str:
-    """Such as `0.25 < USD <= 0.5`, or `JPY > 0.5, mean <= 0.31`."""
+    """The conditions of a group, such as `0.25 < USD <= 0.5`, or `JPY > 0.5, mean <= 0.31`."""
     limits: dict[int | None, dict[bool, str]] = {}
     for variable, is_above, limit in group.conditions:
         limits.setdefault(variable, {})[is_above] = f"{limit:.3g}"

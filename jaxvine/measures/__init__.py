@@ -1,9 +1,14 @@
 """Measures of dependence, for data and for models."""
 
-from jaxvine.measures.concordance import blomqvist_beta, kendall_tau, spearman_rho
 from jaxvine.measures.empirical import empirical_copula
 from jaxvine.measures.kendall_function import lambda_function
-from jaxvine.measures.non_monotone import chatterjee_xi, hoeffding_d
+from jaxvine.measures.pairwise import (
+    blomqvist_beta,
+    chatterjee_xi,
+    hoeffding_d,
+    kendall_tau,
+    spearman_rho,
+)
 from jaxvine.measures.simulation import implied, mutual_information
 from jaxvine.measures.tails import exceedance_tau, tail_dependence
 

@@ -1,15 +1,55 @@
-"""Counting the rows below a point: the empirical copula, and Kendall's transform."""
+"""The ranks from which every empirical measure starts, and counts of the rows below a point."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
+from jaxvine.data.cells import Cells
+from jaxvine.data.frames import Native
+from jaxvine.data.labelled import read_ordered
+from jaxvine.data.matching import Names, aligned
+from jaxvine.data.observations import Observations
+from jaxvine.data.ranks import rank_ends
 from jaxvine.data.tables import read_table
-from jaxvine.data.validation import Missing, local_rows
-from jaxvine.measures.ranked import ranked
+from jaxvine.data.validation import (
+    Missing,
+    all_rows,
+    checked_weights,
+    local_rows,
+    observe,
+    read_points,
+)
 
-_BLOCK = 4096
+_ROWS_AT_ONCE = 4096
+
+
+def ranked(
+    data: Native,
+    *,
+    dim: int | None = None,
+    names: Names = None,
+    weights: Native = None,
+    missing: Missing = "raise",
+) -> Observations:
+    """Validate `data`, and rank the rows that remain. A row counts as much as its weight."""
+    weights = aligned(weights, data, "weights")
+    is_cells = isinstance(data, Cells)
+    values, names = (
+        read_points(data, "data", names)[:2] if is_cells else read_ordered(data, "data", names)
+    )
+    u = all_rows(values, "data")
+    if u.ndim != 2:
+        raise ValueError(f"data must have shape (rows, {dim or 'dim'}); got {u.shape}.")
+    weight = checked_weights(weights, len(u))
+    kept = ~np.isnan(u).any(1) & (weight > 0)
+    u[~kept] = np.where(np.isnan(u[~kept]), np.nan, 0.5)
+    for column in u.T:
+        column[kept] = rank_ends(column[kept], weight[kept], False)[0]
+    # Ties do no harm to ranks.
+    return observe(
+        u, "data", dim=dim, names=names, weights=weights, missing=missing, minds_ties=False
+    )
 
 
 def count_below(rows: np.ndarray, points: np.ndarray, *, strict: bool = False) -> np.ndarray:
@@ -20,8 +60,8 @@ def count_below(rows: np.ndarray, points: np.ndarray, *, strict: bool = False) -
     """
     side: Literal["left", "right"] = "left" if strict else "right"
     counts = np.zeros(len(points), np.int64)
-    for start in range(0, len(rows), _BLOCK):
-        block = rows[start : start + _BLOCK]
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        block = rows[start : start + _ROWS_AT_ONCE]
         common = np.full((len(points), -(-len(block) // 64)), ~np.uint64(0))
         for column, limits in zip(block.T, points.T, strict=True):
             order = np.argsort(column)
@@ -44,7 +84,7 @@ def share_up_to(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
     return np.searchsorted(np.sort(values), limits, "right") / len(values)
 
 
-def empirical_copula(data: Any, points: Any, *, missing: Missing = "raise") -> np.ndarray:
+def empirical_copula(data: Native, points: Native, *, missing: Missing = "raise") -> np.ndarray:
     """`C_n(u)`, the share of the rows whose pseudo-observations are all at most `u`.
 
     Args:
@@ -65,7 +105,5 @@ def empirical_copula(data: Any, points: Any, *, missing: Missing = "raise") -> n
     if values.shape[-1:] != (dim,):
         raise ValueError(f"points must have shape (..., {dim}); got {values.shape}.")
     require_unit_interval(values, sample.names, "points")
-    return (
-        count_below(sample.values, values.reshape(-1, dim)).reshape(values.shape[:-1])
-        / sample.count
-    )
+    counts = count_below(sample.values, values.reshape(-1, dim))
+    return counts.reshape(values.shape[:-1]) / sample.count

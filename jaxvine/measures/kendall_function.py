@@ -1,7 +1,5 @@
 """The lambda function, which shows the distribution of `C(U1, U2)`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +8,11 @@ from jax.typing import ArrayLike
 from scipy.special import expit
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
+from jaxvine.data.frames import Native
 from jaxvine.data.validation import Missing
 from jaxvine.kernels.placement import placed
-from jaxvine.measures.empirical import kendall_transform, share_up_to
-from jaxvine.measures.ranked import ranked
-from jaxvine.models.vine.model import VineCopula
-from jaxvine.numerics.host import broadcasting
+from jaxvine.measures.empirical import kendall_transform, ranked, share_up_to
+from jaxvine.numerics.host import Numbers, broadcasting
 from jaxvine.numerics.logits import at_most
 from jaxvine.numerics.quadrature import gauss_legendre
 from jaxvine.numerics.roots import solve_increasing
@@ -25,7 +22,7 @@ _NODES = 33
 
 
 @placed
-def lambda_function(source: Any, v: ArrayLike, *, missing: Missing = "raise") -> Any:
+def lambda_function(source: Native, v: ArrayLike, *, missing: Missing = "raise") -> Numbers:
     """`lambda(v) = v - K(v)`, where `K` is the distribution function of `C(U)`.
 
     It is `v log v` for two independent variables, 0 for comonotone ones, and `phi / phi'` for
@@ -52,10 +49,10 @@ def lambda_function(source: Any, v: ArrayLike, *, missing: Missing = "raise") ->
         values = np.asarray(levels)
         if len(faults := np.extract(~((values >= 0) & (values <= 1)), values)):
             raise ValueError(f"v must lie in [0, 1]; got {faults[0]}.")
-    if isinstance(source, AbstractPairCopula):
+    if hasattr(type(source), "hfunc1"):
         return _of_pair(source, levels)
-    if isinstance(source, VineCopula):
-        raise TypeError("source must be a pair copula or data; for a vine, pass a sample from it.")
+    if hasattr(type(source), "log_prob"):
+        raise TypeError("source must be a pair copula or data; of another model, pass a sample.")
     levels = np.asarray(levels, np.float64)
     return levels - share_up_to(kendall_transform(ranked(source, missing=missing).values), levels)
 

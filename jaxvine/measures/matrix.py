@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import Names
 from jaxvine.data.tables import Table
 from jaxvine.fitting.summary import Summary, number, report
@@ -25,7 +26,7 @@ class Matrix(Table):
             key = (self._by_label(key[0]), *key[1:])
         return super().__getitem__(key)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> Native:
         """The matrix as a pandas data frame, with names on both axes.
 
         Returns:
@@ -47,7 +48,11 @@ class Matrix(Table):
         return self._report()._repr_html_()
 
 
-def labelled(values: np.ndarray, names: Names) -> Any:
+Square = Matrix | np.ndarray
+"""A measure for each pair of variables."""
+
+
+def labelled(values: np.ndarray, names: Names) -> Square:
     """`values` as a `Matrix` if the variables have names, and else as they are."""
     return values if names is None else Matrix(values, names)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -10,6 +10,7 @@ from jax import Array
 from scipy.special import expit, logit
 
 from jaxvine.core.covariates import own_covariates
+from jaxvine.data.cells import Cells
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import to_interior_probability
@@ -21,32 +22,39 @@ from jaxvine.fitting.sandwich import long_run_variance
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of
 from jaxvine.kernels.placement import placed
 from jaxvine.margins.logistic import Logistic
-from jaxvine.measures.concordance import kendall_tau
-from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.vine.discrete import DiscreteVine, steps_of, with_steps
+from jaxvine.measures.pairwise import kendall_tau
+from jaxvine.models.vine.discrete import steps_of, with_steps
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.structure.structure import VineStructure
 
 
 class MonteCarloEstimate(NamedTuple):
-    """A mean over draws, and its standard error.
-
-    Attributes:
-        value: The mean.
-        std_error: Its Monte Carlo error, which shrinks like `1 / sqrt(draws)`.
-    """
+    """A mean over draws, `value`, and its `std_error`, which shrinks like `1 / sqrt(draws)`."""
 
     value: float
     std_error: float
 
 
+@runtime_checkable
+class KeepsSteps(Protocol):
+    """A copula that knows the steps of discrete variables, and widens points to those."""
+
+    def cells(self, u: np.ndarray) -> Cells: ...
+
+
+def variance_of_sum(terms: np.ndarray, is_serial: bool) -> float:
+    """The variance of the sum of independent terms, or of those of a series."""
+    centred, n = terms - terms.mean(), len(terms)
+    variance = long_run_variance(centred[None])[0, 0] if is_serial else centred @ centred
+    return variance * n / (n - 1)
+
+
 def _covariates(subject: Subject, rows: int) -> tuple[np.ndarray, ...]:
-    """For a copula that needs them, those of its fit, again and again."""
+    """The covariates that the copula was fitted to, if any, repeated to this many rows."""
     copula, model = copula_of(subject), model_of(subject)
     if isinstance(subject, FitResult):
-        given = own_covariates(
-            copula, model.required_covariates, inference_of(subject).data.covariates
-        )
+        fitted = inference_of(subject).data.covariates
+        given = own_covariates(copula, model.required_covariates, fitted)
         return tuple(np.resize(x, (rows, x.shape[1])) for x in given)
     if copula.required_covariates:
         raise TypeError(
@@ -59,7 +67,7 @@ def _covariates(subject: Subject, rows: int) -> tuple[np.ndarray, ...]:
 def draws_of(key: Array, subject: Subject, rows: int) -> np.ndarray:
     """Draws on the copula's scale, true to the likelihood; of a series, one path."""
     copula, model = copula_of(subject), model_of(subject)
-    if isinstance(model, JointDistribution) and any(model.discrete):
+    if any(margin.has_atoms for margin in model.margin_parts):
         # Only the steps of discrete margins matter here, and those take no covariates.
         margins = tuple(Logistic(0.0, 1.0) if m.required_covariates else m for m in model.margins)
         model = model.with_fields(margins=margins)
@@ -72,9 +80,9 @@ def draws_of(key: Array, subject: Subject, rows: int) -> np.ndarray:
 def _tied(u: np.ndarray, subject: Subject) -> np.ndarray:
     """The draws as data would show them: in a discrete column, as the middles of their steps."""
     model = model_of(subject)
-    if isinstance(model, JointDistribution):
+    if model.margin_parts:
         columns = list(u.T)
-        for j, margin in enumerate(model.margins):
+        for j, margin in enumerate(model.margin_parts):
             if margin.has_atoms and not margin.required_covariates:
                 with jax.enable_x64():
                     x = margin.formula_at("_quantile", logit(columns[j]))
@@ -83,12 +91,10 @@ def _tied(u: np.ndarray, subject: Subject) -> np.ndarray:
                     columns[j] = expit(ends).mean(0)
         return np.column_stack(columns)
     data = inference_of(subject).data if isinstance(subject, FitResult) else None
-    if (
-        isinstance(data, Observations) and not data.is_raw
-    ):  # a factor copula, say, keeps no steps of its own
+    if isinstance(data, Observations) and not data.is_raw:  # a factor copula, say, keeps no steps
         model = with_steps(VineCopula(VineStructure.dvine(range(model.dim)), []), steps_of(data))
     for part in model, *model.submodels:
-        if isinstance(part, DiscreteVine):
+        if isinstance(part, KeepsSteps):
             cells = part.cells(u)
             return (cells.upper + cells.lower) / 2
     return u
@@ -96,7 +102,7 @@ def _tied(u: np.ndarray, subject: Subject) -> np.ndarray:
 
 @placed
 def implied(
-    key: Array, model: Subject, measure: Callable[[Any], Any] = kendall_tau, *, draws: int = 20_000
+    key: Array, model: Subject, measure: Callable[..., Any] = kendall_tau, *, draws: int = 20_000
 ) -> Any:
     """A measure's value under a model's copula, for all pairs and not only those with an edge.
 
@@ -151,10 +157,10 @@ def mutual_information(key: Array, model: Subject, *, draws: int = 20_000) -> Mo
     copula, given = copula_of(model), _covariates(model, draws)
     if not copula.is_copula:
         raise TypeError(
-            f"A {copula.family_label} does not state its margins, so its copula has no known density."
+            f"A {copula.family_label} does not state its margins, so its copula has no known "
+            "density."
         )
     with jax.enable_x64():
         terms = np.asarray(copula.log_prob(simulate(key, copula, draws, given), *given))
-    centred = terms - terms.mean()
-    variance = long_run_variance(centred[None])[0, 0] if copula.serial else centred @ centred
-    return MonteCarloEstimate(float(terms.mean()), math.sqrt(variance / draws / (draws - 1)))
+    error = math.sqrt(variance_of_sum(terms, copula.serial)) / draws
+    return MonteCarloEstimate(float(terms.mean()), error)

@@ -1,32 +1,28 @@
 """Dependence in the corners of the data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxvine.data import kendall
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing
-from jaxvine.measures.matrix import labelled, symmetric
-from jaxvine.measures.ranked import ranked
+from jaxvine.measures.empirical import ranked
+from jaxvine.measures.matrix import Square, labelled, symmetric
 from jaxvine.reporting import warn
 
 
 class Tails(NamedTuple):
-    """A matrix `(dim, dim)` for each tail, which takes names if the columns have them.
+    """A matrix for small values of both variables, `lower`, and one for large ones, `upper`."""
 
-    Attributes:
-        lower: That for small values of both variables.
-        upper: That for large ones.
-    """
-
-    lower: Any
-    upper: Any
+    lower: Square
+    upper: Square
 
 
 def tail_dependence(
-    data: Any, *, threshold: float = 0.05, weights: Any = None, missing: Missing = "raise"
+    data: Native, *, threshold: float = 0.05, weights: Native = None, missing: Missing = "raise"
 ) -> Tails:
     """The matrices of `P(U2 <= q | U1 <= q)` and `P(U2 >= 1 - q | U1 >= 1 - q)` at `q = threshold`.
 
@@ -50,13 +46,10 @@ def tail_dependence(
     """
     sample = ranked(data, weights=weights, missing=missing)
 
-    def matrix(inside: np.ndarray) -> Any:
+    def matrix(inside: np.ndarray) -> Square:
         if len(faults := np.flatnonzero(~inside.any(0))):
-            column = faults[0]
-            raise ValueError(
-                f"threshold={threshold} leaves no row in a tail of "
-                f"{column_label(sample.names, column)}; raise it."
-            )
+            label = column_label(sample.names, faults[0])
+            raise ValueError(f"threshold={threshold} leaves no row in a tail of {label}; raise it.")
         joint = (inside.T * sample.weights) @ inside
         return labelled(joint / np.sqrt(np.outer(*[np.diag(joint)] * 2)), sample.names)
 
@@ -64,7 +57,7 @@ def tail_dependence(
 
 
 def exceedance_tau(
-    data: Any, *, threshold: float = 0.2, weights: Any = None, missing: Missing = "raise"
+    data: Native, *, threshold: float = 0.2, weights: Native = None, missing: Missing = "raise"
 ) -> Tails:
     """The matrices of Kendall's tau among the rows where both variables lie in a tail.
 

@@ -1,7 +1,8 @@
 """Vines as layers: training with optax, flows, and parameters that depend on other values."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import lazy_loader
 
 from jaxvine.ml.bijection import VineBijection
 from jaxvine.ml.maximum import Maximum, maximize
@@ -11,8 +12,7 @@ from jaxvine.models.shifted.conditional import ConditionalVine
 from jaxvine.models.shifted.nonsimplified import NonSimplifiedVine
 
 if TYPE_CHECKING:
-    from jaxvine.ml.estimator import VineDensity
-    from jaxvine.ml.imputer import VineImputer
+    from jaxvine.ml.scikit_learn import VineDensity, VineImputer
     from jaxvine.ml.transform import VineTransform
 
 __all__ = [
@@ -29,11 +29,6 @@ __all__ = [
     "train",
 ]
 
-_HOMES = {"VineDensity": "estimator", "VineImputer": "imputer", "VineTransform": "transform"}
-
-
-def __getattr__(name: str) -> Any:
-    """Import NumPyro and scikit-learn only for the names that need them."""
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"jaxvine.ml.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'jaxvine.ml' has no attribute {name!r}")
+# NumPyro and scikit-learn are imported only for the names that need them.
+_LAZY = {"scikit_learn": ["VineDensity", "VineImputer"], "transform": ["VineTransform"]}
+__getattr__, _, _ = lazy_loader.attach(__name__, submod_attrs=_LAZY)

@@ -1,15 +1,17 @@
 """Training data on the host, handed out in batches of one shape."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
 from jaxvine.data.frames import is_frame
-from jaxvine.data.matching import aligned, row_labels
+from jaxvine.data.matching import Names, aligned, row_labels
 from jaxvine.data.tables import Table, read_table
 from jaxvine.data.ties import DECLARE_DISCRETE, NEEDS_POINTS, require_light_ties, some_rows
 from jaxvine.data.validation import Missing, checked_weights, require_missing
@@ -20,24 +22,31 @@ _CHUNK = 2**16
 """Rows are checked this many at a time, so that a memory map is never copied whole."""
 
 
+class Batch(NamedTuple):
+    """The same rows of each array, and their weights."""
+
+    arrays: tuple[PyTree, ...]
+    weights: np.ndarray
+
+
 class Rows(NamedTuple):
     """The rows `chosen` of a tuple of arrays, with a weight for every row of the arrays.
 
-    A `series` cannot be shuffled or cut: each batch has all rows, and weight 0 on those not chosen.
+    `series` holds the complete rows of a series, which cannot be shuffled or cut: each batch has
+    them all, and weight 0 on those not chosen.
     """
 
-    arrays: tuple[Any, ...]
+    arrays: tuple[PyTree, ...]
     chosen: np.ndarray
     weights: np.ndarray
     series: np.ndarray | None = None
-    """For a series, its complete rows."""
 
-    def batches(self, size: int, generator: np.random.Generator | None) -> Iterator[Any]:
+    def batches(self, size: int, generator: np.random.Generator | None) -> Iterator[Batch]:
         """Arrays and weights of mean 1, shuffled by `generator`; padding has weight 0."""
         count, mean = -(-len(self.chosen) // size), self.weights[self.chosen].mean()
         if (rows := self.series) is not None:
             weights = self.weights[rows] * np.isin(rows, self.chosen) / mean
-            batch = jax.tree.map(lambda array: array[rows], self.arrays), weights
+            batch = Batch(jax.tree.map(itemgetter(rows), self.arrays), weights)
             yield from [batch] * (1 if generator is None else count)
             return
         order = self.chosen if generator is None else generator.permutation(self.chosen)
@@ -45,9 +54,9 @@ class Rows(NamedTuple):
         for part in np.array_split(order, count):
             rows = np.resize(np.sort(part), length)
             weights = self.weights[rows] * (np.arange(length) < len(part)) / mean
-            yield jax.tree.map(lambda array, rows=rows: array[rows], self.arrays), weights
+            yield Batch(jax.tree.map(itemgetter(rows), self.arrays), weights)
 
-    def split(self, share: float, generator: np.random.Generator) -> tuple["Rows", "Rows"]:
+    def split(self, share: float, generator: np.random.Generator) -> tuple[Self, Self]:
         """The rows for training, and a `share` for validation: random, or the last of a series."""
         order = generator.permutation(self.chosen) if self.series is None else self.chosen[::-1]
         if not 0 < (held := round(share * len(order))) < len(order):
@@ -58,28 +67,23 @@ class Rows(NamedTuple):
 
 
 def read_rows(
-    data: Any,
+    data: object,
     argument: str,
     model: AbstractModel | None,
-    weights: Any = None,
+    weights: object = None,
     missing: Missing = "raise",
 ) -> Rows:
     """Validate data. Given a `model`, the first array must hold its rows."""
     require_missing(missing)
     given = data if isinstance(data, tuple) else (data,)
     index = row_labels(dict(enumerate(given)))
-    items, weights = (
-        [aligned(x, index, argument) for x in given],
-        aligned(weights, index, "weights"),
-    )
+    items = [aligned(x, index, argument) for x in given]
+    weights = aligned(weights, index, "weights")
     wanted = None if model is None else model.names
-    if (
-        model is not None
-        and model.reads_labels
-        and (is_frame(items[0]) or isinstance(items[0], Table))
-    ):
+    is_table = is_frame(items[0]) or isinstance(items[0], Table)
+    if model is not None and model.reads_labels and is_table:
         items[0] = read_coded(model, items[0], argument)[0]
-    arrays = tuple(_on_host(x, argument, None if k else wanted) for k, x in enumerate(items))
+    arrays = tuple(_as_numpy(x, argument, None if k else wanted) for k, x in enumerate(items))
     leaves = jax.tree.leaves(arrays)
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not leaves[0].ndim:
         shapes = [leaf.shape for leaf in leaves]
@@ -111,8 +115,8 @@ def read_rows(
     return Rows(arrays, np.flatnonzero(kept), weight, series)
 
 
-def _on_host(item: Any, argument: str, wanted: tuple[str, ...] | None) -> Any:
-    """A table keeps its names, and an array its dtype, since it may hold class labels."""
+def _as_numpy(item: object, argument: str, wanted: Names) -> PyTree:
+    """Data in NumPy. A table keeps its names, and an array its dtype, as it may hold labels."""
     if is_traced(*jax.tree.leaves(item)):
         raise TypeError(f"{argument} is traced, but train needs concrete values.")
     if is_frame(item) or isinstance(item, Table):

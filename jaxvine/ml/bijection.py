@@ -99,7 +99,7 @@ class VineBijection(HashableModule):
         """`log |det dy/dx|` where both ends are known, for the price of one density."""
         return _log_det(self, self._read(x, "x"), self._read(y, "y"))
 
-    def _read(self, points: Any, argument: str) -> Array:
+    def _read(self, points: ArrayLike, argument: str) -> Array:
         """Logits on the uniform scale, and the scores themselves on the normal one."""
         dim, names = self.vine.dim, self.vine.names
         if self.scale == "uniform":
@@ -121,9 +121,9 @@ def _log_det(layer: VineBijection, x: Array, y: Array) -> Array:
 
 
 @jax.jit(static_argnums=(2, 3))
-def _map(layer: VineBijection, start: Array, forward: bool, with_log_det: bool) -> Any:
+def _map(layer: VineBijection, start: Array, from_noise: bool, with_log_det: bool) -> Any:
     vine = layer.vine.arrays
-    sweep = vine.inverse_rosenblatt if forward else vine.rosenblatt
+    sweep = vine.inverse_rosenblatt if from_noise else vine.rosenblatt
     if layer.scale == "normal":
         result = end = score_of_logit(sweep(logit_of_score(start, None)), None)
     else:
@@ -131,4 +131,4 @@ def _map(layer: VineBijection, start: Array, forward: bool, with_log_det: bool) 
         result = to_interior_probability(end)
     if not with_log_det:
         return result, None
-    return result, _log_det(layer, start, end) if forward else -_log_det(layer, end, start)
+    return result, _log_det(layer, start, end) if from_noise else -_log_det(layer, end, start)

@@ -1,20 +1,18 @@
 """Which numbers of a model training leaves alone, and where it starts the others."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxvine.core.parameters import parameter_mask
-from jaxvine.margins.base import AbstractMargin
 from jaxvine.model import AbstractModel
 from jaxvine.models.vine.copulas import pair_as_vine
 
 _INSET = 0.01
 
 
-def frozen_leaves(model: Any, frozen: Any) -> list[np.ndarray | None]:
+def frozen_leaves(model: PyTree, frozen: object) -> list[np.ndarray | None]:
     """For each leaf of `model` a mask of its frozen entries, or None if it has none."""
     leaves, definition = jax.tree.flatten(model)
     if frozen is None:
@@ -37,26 +35,25 @@ def frozen_leaves(model: Any, frozen: Any) -> list[np.ndarray | None]:
     return [np.asarray(mask) if mask.any() else None for mask in masks]
 
 
-def _named(tree: Any, frozen: Any) -> list[np.ndarray]:
+def _named(tree: PyTree, frozen: object) -> list[np.ndarray]:
     """The parameters that names or a mask pick from all the models in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: hasattr(type(node), "parameter_names"))
     nodes = [node for node in nodes if hasattr(type(node), "parameter_names")]
     if np.asarray(frozen).dtype == bool:  # margins that stand beside other models do not count
-        nodes = [node for node in nodes if not isinstance(node, AbstractMargin)] or nodes
+        nodes = [node for node in nodes if getattr(node, "event_shape", None) != ()] or nodes
     nodes = [pair_as_vine(node) for node in nodes]
     parameters = np.concatenate([[], *(np.asarray(node.parameters) for node in nodes)])
     names = [name for node in nodes for name in node.parameter_names]
     return [parameters[parameter_mask(names, frozen, "frozen")]]
 
 
-def inside_domains(tree: Any) -> Any:
+def inside_domains(tree: PyTree) -> PyTree:
     """Move parameters of copulas by 0.01 off a closed end, where `constrain` has no slope."""
 
-    def is_copula(node: Any) -> bool:
-        is_plain = isinstance(node, AbstractModel) and not node.submodels
-        return is_plain and node.is_copula
+    def is_copula(node: object) -> bool:
+        return isinstance(node, AbstractModel) and node.is_copula and not node.submodels
 
-    def move(node: Any) -> Any:
+    def move(node: PyTree) -> PyTree:
         if not is_copula(node):
             return node
         flat = np.array(node.parameters)

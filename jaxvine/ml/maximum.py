@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvine.core.covariates import covariate_values, split_data
+from jaxvine.core.density import Points
 from jaxvine.data.arrays import float_dtype, is_traced
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import aligned
 from jaxvine.data.options import require_count
 from jaxvine.data.validation import checked_weights
 from jaxvine.fitting.fit import frozen_mask
 from jaxvine.fitting.likelihood import TOLERANCE
 from jaxvine.kernels.placement import gpu_for, on_device, placed
-from jaxvine.margins.base import AbstractMargin
 from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.vine.copulas import pair_as_vine
 from jaxvine.numerics.host import where_it_lives
@@ -46,7 +47,12 @@ class Maximum(NamedTuple):
 
 @placed
 def maximize(
-    model: AbstractModel, u: Any, *, weights: Any = None, frozen: Any = None, max_steps: int = 30
+    model: AbstractModel,
+    u: Native,
+    *,
+    weights: Native = None,
+    frozen: object = None,
+    max_steps: int = 30,
 ) -> Maximum:
     """The maximum likelihood estimate, on the device, for use under `jit`, `vmap` and `grad`.
 
@@ -79,7 +85,7 @@ def maximize(
         raise ValueError("model must have one set of parameters; for several, use jax.vmap.")
     data, *given = split_data(model, u)
     points = model.read_points(data, "u")
-    if len(points.shape) != (1 if isinstance(model, AbstractMargin) else 2):
+    if len(points.shape) != 1 + len(model.event_shape):
         raise ValueError(
             f"u must be one data set; got shape {points.shape}. For several, use jax.vmap."
         )
@@ -109,7 +115,7 @@ def maximize(
 def _maximum(
     model: AbstractModel,
     start: Array,
-    points: Any,
+    points: Points,
     weights: Array,
     covariates: Sequence[Array],
     frozen: tuple[bool, ...],
@@ -118,29 +124,24 @@ def _maximum(
     dtype, fixed = float_dtype(*jax.tree.leaves(points)), np.array(frozen, bool)
     model, start, weights = model.in_precision(dtype), start.astype(dtype), weights.astype(dtype)
     is_used, covariates = weights > 0, [x.astype(dtype) for x in covariates]
-    weights = jnp.where(weights < 0, jnp.nan, weights) * (
-        is_used.sum().astype(dtype) / weights.sum()
-    )
+    to_mean_one = is_used.sum().astype(dtype) / weights.sum()
+    weights = jnp.where(weights < 0, jnp.nan, weights) * to_mean_one
     if not model.serial:  # a dropped row may be incomplete, so one that is used stands in for it
         points, covariates = jax.tree.map(partial(_filled, is_used), (points, covariates))
 
-    def terms(flat: Array, model: AbstractModel, weights: Array, *inputs: Any) -> Array:
+    def terms(flat: Array, model: AbstractModel, weights: Array, inputs: Sequence[Points]) -> Array:
         rows = model.with_flat(flat).log_prob_at(*inputs)
         is_invalid = jnp.isnan(jax.tree.leaves(inputs)[0]).reshape(len(rows), -1).any(1)
         return weights * jnp.where(is_invalid, jnp.nan, rows)
 
-    problem: Any = (
-        model,
-        weights,
-        finite(points) if model.is_copula and eqx.is_array(points) else points,
-        *covariates,
-    )
+    points = finite(points) if model.is_copula and eqx.is_array(points) else points
+    problem = model, weights, [points, *covariates]
     if fixed.all():
         loglik = terms(start, *problem).sum()
         return start, loglik, jnp.isfinite(loglik)
     scale = WorkingScale(model.flat_domains)
     first, constants = lax.stop_gradient((start, problem))
-    units = jnp.asarray(constants[0].parameter_units(*constants[3:]), dtype)
+    units = jnp.asarray(constants[0].parameter_units(*lax.stop_gradient(covariates)), dtype)
 
     def natural(x: Array) -> Array:
         return jnp.where(fixed, first, scale.natural(x * units))

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,16 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
 from jaxvine.core.unconstrained import constrain, unconstrain
 from jaxvine.data.arrays import float_dtype
+from jaxvine.data.frames import Native
 from jaxvine.data.options import host_generator, require_count
 from jaxvine.data.validation import Missing
 from jaxvine.kernels.placement import placed
-from jaxvine.ml.batches import Rows, read_rows
+from jaxvine.ml.batches import Batch, Rows, read_rows
 from jaxvine.ml.freezing import frozen_leaves, inside_domains
 from jaxvine.ml.penalty import dependence_penalty
 from jaxvine.model import AbstractModel
+from jaxvine.numerics.host import Numbers
 from jaxvine.reporting import progress_bar, warn
 
 _ADAM = optax.adam(0.02)
@@ -43,7 +46,7 @@ class TrainResult:
         converged: Whether training ended because that loss had stopped improving.
     """
 
-    model: Any
+    model: PyTree
     train_loss: np.ndarray
     validation_loss: np.ndarray | None
     best_epoch: int
@@ -60,23 +63,23 @@ class TrainResult:
 class _Problem(NamedTuple):
     """All that stays the same during training. `held` has a mask and values per frozen leaf."""
 
-    rest: Any
-    held: list[tuple[Any, Any] | None]
+    rest: PyTree
+    held: Sequence[tuple[Numbers, Numbers] | None]
     loss: Callable[..., Array]
-    penalty: Any
+    penalty: Numbers | None
     is_series: bool
 
-    def model(self, free: Any, where: Any = jnp.where) -> Any:
+    def model(self, free: PyTree, where: Callable[..., Numbers] = jnp.where) -> PyTree:
         leaves, definition = jax.tree.flatten(constrain(eqx.combine(free, self.rest)))
         kept = [x if h is None else where(*h, x) for x, h in zip(leaves, self.held, strict=True)]
         return jax.tree.unflatten(definition, kept)
 
 
 @eqx.filter_jit
-def _terms(free: Any, problem: _Problem, batch: Any, weights: Array) -> tuple[Array, Any]:
+def _terms(free: PyTree, problem: _Problem, batch: Batch) -> tuple[Array, Numbers | float]:
     """The weighted sum of the rows' losses, and the penalty."""
-    model = problem.model(free)
-    rows = problem.loss(model, *batch)
+    model, weights = problem.model(free), batch.weights
+    rows = problem.loss(model, *batch.arrays)
     if jnp.shape(rows) != weights.shape:
         raise ValueError(
             f"loss must give one value per row, shape {weights.shape}; got {jnp.shape(rows)}."
@@ -87,11 +90,11 @@ def _terms(free: Any, problem: _Problem, batch: Any, weights: Array) -> tuple[Ar
 
 @eqx.filter_jit
 def _step(
-    free: Any, state: Any, optimizer: Any, rate: Any, problem: _Problem, batch: Any, weights: Any
-) -> tuple[Any, Any]:
-    def objective(free: Any) -> Array:
-        total, penalty = _terms(free, problem, batch, weights)
-        return total / (weights.sum() if problem.is_series else len(weights)) + penalty
+    free: PyTree, state: PyTree, optimizer: PyTree, rate: Numbers, problem: _Problem, batch: Batch
+) -> tuple[PyTree, PyTree]:
+    def objective(free: PyTree) -> Array:
+        total, penalty = _terms(free, problem, batch)
+        return total / (batch.weights.sum() if problem.is_series else len(batch.weights)) + penalty
 
     value, gradient = jax.value_and_grad(objective)(free)
     # Line searches and schedules that watch the loss ask for these, and others ignore them.
@@ -101,34 +104,34 @@ def _step(
     return optax.apply_updates(free, jax.tree.map(lambda x: rate * x, updates)), state
 
 
-def _like(new: Any, old: Any) -> Any:
+def _like(new: PyTree, old: PyTree) -> PyTree:
     """A trained leaf as the kind of array that it was, so that it loads into a fresh model."""
     if not eqx.is_inexact_array(old):
         return new
-    return (
-        jnp.asarray(new, float_dtype(old)) if isinstance(old, Array) else np.asarray(new, old.dtype)
-    )
+    if isinstance(old, Array):
+        return jnp.asarray(new, float_dtype(old))
+    return np.asarray(new, old.dtype)
 
 
-def _negative_log_prob(model: Any, *batch: Any) -> Array:
+def _negative_log_prob(model: PyTree, *batch: PyTree) -> Array:
     return -model.log_prob(*batch)
 
 
 @placed
 def train(
     key: Array,
-    model: Any,
-    data: Any,
+    model: PyTree,
+    data: Native,
     *,
     loss: Callable[..., Array] | None = None,
     optimizer: optax.GradientTransformation | None = None,
-    validation: Any = 0.1,
+    validation: Native = 0.1,
     batch_size: int = 256,
     max_epochs: int = 500,
     patience: int = 15,
     penalty: float = 0.0,
-    frozen: Any = None,
-    weights: Any = None,
+    frozen: object = None,
+    weights: Native = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> TrainResult:
@@ -140,7 +143,7 @@ def train(
 
     Args:
         key: A JAX random key, for the validation split and the shuffling.
-        model: Any pytree. Its parameters are the start.
+        model: PyTree pytree. Its parameters are the start.
         data: An array or table of independent rows, or a tuple of them, such as `(u, x)`. Each
             step of a series model takes the whole series.
         loss: `loss(model, *batch)`, one value per row; by default `-model.log_prob(*batch)`.
@@ -189,7 +192,7 @@ def train(
     problem = _Problem(rest, held, loss or _negative_log_prob, weight, rows.series is not None)
 
     def mean_loss(part: Rows, epoch: int) -> float:
-        terms = [_terms(free, problem, *batch) for batch in part.batches(batch_size, None)]
+        terms = [_terms(free, problem, batch) for batch in part.batches(batch_size, None)]
         value = sum(float(total) for total, _ in terms) / len(part.chosen)
         if not math.isfinite(value):
             raise FloatingPointError(
@@ -206,7 +209,7 @@ def train(
     with progress_bar("Training", max_epochs, "epoch", progress) as bar:
         for epoch in range(1, max_epochs + 1):
             for batch in rows.batches(batch_size, generator):
-                free, state = _step(free, state, optimizer, rate, problem, *batch)
+                free, state = _step(free, state, optimizer, rate, problem, batch)
             history.append([mean_loss(part, epoch) for part in parts])
             gain = history[best_epoch][-1] - history[-1][-1]
             best, best_epoch = (free, epoch) if gain > 0 else (best, best_epoch)
@@ -225,6 +228,5 @@ def train(
         warn("Training only raised the loss, so the model is unchanged; lower the learning rate.")
     validation_loss = None if held_out is None else losses[1]
     trained = jax.tree.map(_like, problem.model(best, np.where), model)
-    return TrainResult(
-        trained, losses[0], validation_loss, best_epoch, stale >= patience and not only_worsened
-    )
+    converged = stale >= patience and not only_worsened
+    return TrainResult(trained, losses[0], validation_loss, best_epoch, converged)

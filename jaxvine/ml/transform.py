@@ -1,9 +1,10 @@
 """The vine as a NumPyro transform."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform
 
@@ -44,18 +45,17 @@ class VineTransform(Transform):
             return constraints.real_vector
         return constraints.independent(constraints.unit_interval, 1)
 
-    @property
-    def codomain(self) -> constraints.Constraint:  # type: ignore[override]
-        """The same as `domain`."""
-        return self.domain
+    codomain = domain  # type: ignore[assignment]
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         return self.bijection.transform(x)
 
-    def _inverse(self, y: Any) -> Array:
+    def _inverse(self, y: ArrayLike) -> Array:
         return self.bijection.inverse(y)
 
-    def log_abs_det_jacobian(self, x: Any, y: Any, intermediates: Any = None) -> Array:
+    def log_abs_det_jacobian(
+        self, x: ArrayLike, y: ArrayLike, intermediates: object = None
+    ) -> Array:
         """`log |det dy/dx|`; see `VineBijection` for the formula.
 
         Args:
@@ -68,33 +68,24 @@ class VineTransform(Transform):
         """
         return self.bijection._log_det(x, y)
 
-    def forward_shape(self, shape: Any) -> tuple[int, ...]:
-        """The shape of `y`.
+    def forward_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """The shape of an image under the transform, or under its inverse.
 
         Args:
-            shape: The shape of `x`.
+            shape: The shape of the points that are mapped.
 
         Returns:
             That shape, broadcast against the vine's `(*batch_shape, dim)`.
         """
         vine = self.bijection.vine
-        return jnp.broadcast_shapes(tuple(shape), (*vine.parameters.shape[:-1], vine.dim))
+        return jnp.broadcast_shapes(tuple(shape), (*vine.batch_shape, vine.dim))
 
-    def inverse_shape(self, shape: Any) -> tuple[int, ...]:
-        """The shape of `x`.
+    inverse_shape = forward_shape
 
-        Args:
-            shape: The shape of `y`.
-
-        Returns:
-            That shape, broadcast against the vine's `(*batch_shape, dim)`.
-        """
-        return self.forward_shape(shape)
-
-    def tree_flatten(self) -> Any:
+    def tree_flatten(self) -> tuple[object, object]:
         return (self._layer,), (("_layer",), {})
 
-    def eq(self, other: object, static: bool = False) -> Any:
+    def eq(self, other: object, static: bool = False) -> ArrayLike:
         """NumPyro's test of equality.
 
         Args:

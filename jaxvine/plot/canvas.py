@@ -42,9 +42,3 @@ def axes_at(figure: Figure, left: float, top: float, width: float, height: float
     return figure.add_axes(
         (left / across, 1 - (top + height) / down, width / across, height / down)
     )
-
-
-def shortened(text: str, length: int) -> str:
-    """`text`, with its middle left out if it is too long: names tend to differ at their ends."""
-    head = length // 2
-    return text if len(text) <= length else f"{text[:head]}…{text[head + 1 - length :]}"

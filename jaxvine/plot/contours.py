@@ -12,26 +12,26 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from scipy.special import logit, ndtri
 
+from jaxvine.data.frames import Native
 from jaxvine.data.validation import Missing
 from jaxvine.engine.expansion import forward
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of, vine_of
 from jaxvine.kernels.placement import placed
-from jaxvine.measures.ranked import ranked
+from jaxvine.measures.empirical import ranked
 from jaxvine.model import AbstractModel
-from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.vine.copulas import as_vine
-from jaxvine.models.vine.model import VineCopula
 from jaxvine.numerics.masses import logits_of_scores
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.independence import Independence
 from jaxvine.pairs.tau_gradient import tau_and_gradient
-from jaxvine.plot.canvas import GUIDE, PLAIN, axes_at, shortened, single_axes, sized_figure
+from jaxvine.plot.canvas import GUIDE, PLAIN, axes_at, single_axes, sized_figure
 from jaxvine.plot.subjects import (
     Scale,
     chosen_levels,
     coded,
-    family_label,
+    pair_label,
     require_scale,
+    shortened,
     variable_labels,
 )
 
@@ -56,7 +56,7 @@ _LEGEND: dict[str, Any] = {
 def contour(
     pair: Subject,
     *,
-    data: Any = None,
+    data: Native = None,
     scale: Scale = "normal",
     missing: Missing = "raise",
     ax: Axes | None = None,
@@ -78,33 +78,30 @@ def contour(
     model, variables = copula_of(pair), model_of(pair).names
     if model.dim != 2:
         raise ValueError(f"pair must have 2 variables; got {model.dim}. See contour_matrix.")
-    if isinstance(model, Mixture) and not model.is_copula:
-        raise TypeError(
-            "A Mixture on the scale of the data has no copula density to draw. Pass one of its "
-            "components; plot.pairs shows draws from any model."
-        )
     if model.serial or model.required_covariates or not model.is_copula:
         raise TypeError(
-            f"A {model.family_label} has no one copula density to draw. Pass its forecast(u) if it is "
-            "a series, or its at(x) if it has covariates; plot.pairs shows draws from any model."
+            f"A {model.family_label} has no one copula density to draw. Pass its forecast(u) if it "
+            "is a series, its at(x) if it has covariates, or one of its components if it is a "
+            "Mixture on the scale of the data; plot.pairs shows draws from any model."
         )
     sample = None if data is None else ranked(coded(data), dim=2, names=variables, missing=missing)
-    copula, order = model, [0, 1]
-    if isinstance(model, VineCopula):
-        copula = model.pairs[0][0] if model.edges else Independence()
+    order, caption = [0, 1], model.family_label
+    if model.estimator_name == "vine":
+        only = model.pairs[0][0] if model.edges else Independence()
         order = list(model.edges[0].conditioned) if model.edges else order
+        model, caption = as_vine(only), _caption(only)
     ax = single_axes(ax, 5.4)
     if sample is not None:
         x, y = (ndtri(sample.values) if scale == "normal" else sample.values).T[order]
         ax.scatter(x, y, s=4, color=GUIDE, alpha=0.4, linewidths=0, rasterized=True)
     # Labels on the lines themselves would collide in a corner with tail dependence.
-    handles = _draw(ax, copula, scale, 128).legend_elements()[0]
+    handles = _draw(ax, model, scale, 128).legend_elements()[0]
     ax.legend(handles[::-1], [f"{height:g}" for height in _HEIGHTS[scale][::-1]], **_LEGEND)
     letter = "z" if scale == "normal" else "u"
     names = variables or (sample and sample.names) or (f"{letter}1", f"{letter}2")
     ax.set_xlabel(names[order[0]], **PLAIN)
     ax.set_ylabel(names[order[1]], **PLAIN)
-    ax.set_title(_caption(copula), size="medium", **PLAIN)
+    ax.set_title(caption, size="medium", **PLAIN)
     return ax
 
 
@@ -143,26 +140,23 @@ def contour_matrix(
         for column, index in enumerate(indices):
             ax = axes_at(figure, 0.45 + 1.45 * column, 0.4 + 1.8 * row, 1.25, 1.25)
             edge, pair = vine.edges[index], vine.arrays.pair(index)
-            _draw(ax, pair, scale, 64)
+            _draw(ax, as_vine(pair), scale, 64)
             title = ",".join(names[v] for v in edge.conditioned)
             if given := ",".join(names[v] for v in edge.conditioning_set):
                 title += f"\n| {given}" if len(given) <= 20 else f"\n| {edge.tree} others"
             ax.set(xticks=[], yticks=[], ylabel="" if column else f"Tree {edge.tree}")
             ax.set_title(title, size=7.5, pad=3, y=1, **PLAIN)
             caption = _caption(pair)
-            ax.set_xlabel(
-                caption, size=min(7, 170 / len(caption)), labelpad=2, color="#444444", **PLAIN
-            )
+            points = min(7, 170 / len(caption))
+            ax.set_xlabel(caption, size=points, labelpad=2, color="#444444", **PLAIN)
     return figure
 
 
-def _caption(pair: AbstractModel) -> str:
-    if not isinstance(pair, AbstractPairCopula):
-        return pair.family_label
-    return f"{family_label(pair)}, τ = {tau_and_gradient(pair)[0]:z.2f}"
+def _caption(pair: AbstractPairCopula) -> str:
+    return f"{pair_label(pair)}, τ = {tau_and_gradient(pair)[0]:z.2f}"
 
 
-def _draw(ax: Axes, pair: AbstractModel, scale: Scale, size: int) -> ContourSet:
+def _draw(ax: Axes, copula: AbstractModel, scale: Scale, size: int) -> ContourSet:
     if scale == "normal":
         grid = np.linspace(-3, 3, size)
         logits, log_margin = logits_of_scores(grid), -(grid**2 + np.log(2 * np.pi)) / 2
@@ -172,10 +166,10 @@ def _draw(ax: Axes, pair: AbstractModel, scale: Scale, size: int) -> ContourSet:
         logits, log_margin = logit(grid), np.zeros(size)
     with jax.enable_x64():
         points = np.reshape(np.meshgrid(logits, logits), (2, -1))
-        if isinstance(pair, AbstractPairCopula):  # the kernels of its fit serve again
-            values = forward(as_vine(pair).arrays, points)[0]
+        if copula.estimator_name == "vine":  # the kernels of its fit serve again
+            values = forward(as_vine(copula).arrays, points)[0]
         else:
-            values = np.asarray(pair.batched_log_prob(jnp.asarray(points.T)))
+            values = np.asarray(copula.batched_log_prob(jnp.asarray(points.T)))
     density = np.exp(values.reshape(size, size) + log_margin + log_margin[:, None])
     heights = _HEIGHTS[scale]
     ax.set(xlim=_LIMITS[scale], ylim=_LIMITS[scale], aspect="equal")

@@ -13,13 +13,11 @@ from jaxvine.data.options import require_level
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.unwrapping import Fitted
 from jaxvine.kernels.placement import placed
-from jaxvine.plot.canvas import DATA, MODEL, PLAIN, shortened, sized_figure
+from jaxvine.plot.canvas import DATA, MODEL, PLAIN, sized_figure
+from jaxvine.plot.subjects import shortened
 
 _COLOURS = (DATA, MODEL, "#2a9468", "#a1499b", "#555555")
 _MOST_ROWS = 400
-
-Intervals = dict[str, np.ndarray]
-"""By parameter: the estimate, and the lower and upper limit."""
 
 
 @placed
@@ -68,7 +66,8 @@ def estimates(
     return figure
 
 
-def _intervals(source: Any, level: float) -> Intervals:
+def _intervals(source: Any, level: float) -> dict[str, np.ndarray]:
+    """For each parameter its estimate, and the lower and the upper limit of its interval."""
     if isinstance(source, FitResult):
         names, centre = source.model.parameter_names, inference_of(source).estimates
         columns = np.c_[centre, source.confidence_intervals(level)]
@@ -92,7 +91,7 @@ def _panels(names: list[str], parameters: str | Sequence[str] | None) -> dict[st
     return {kind: [name for name in kinds if kinds[name] == kind] for kind in kinds.values()}
 
 
-def _draw(ax: Axes, kind: str, names: list[str], tables: list[Intervals]) -> None:
+def _draw(ax: Axes, kind: str, names: list[str], tables: list[dict[str, np.ndarray]]) -> None:
     values = np.array([[table.get(name, [np.nan] * 3) for name in names] for table in tables])
     if kind == "df":
         ax.set_xscale("log")

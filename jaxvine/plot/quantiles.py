@@ -1,7 +1,6 @@
 """QQ plots of margins."""
 
 import math
-from typing import Any, cast
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from jaxvine.core.covariates import split_data
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import column_label
 from jaxvine.data.options import require_level
 from jaxvine.data.tables import read_table
@@ -17,9 +17,8 @@ from jaxvine.data.validation import local_rows
 from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.kernels.placement import placed
 from jaxvine.margins.base import AbstractMargin
-from jaxvine.models.joint.model import JointDistribution
-from jaxvine.plot.canvas import DATA, MODEL, PLAIN, shortened, sized_figure
-from jaxvine.plot.subjects import Columns, chosen_columns, coded, variable_labels
+from jaxvine.plot.canvas import DATA, MODEL, PLAIN, sized_figure
+from jaxvine.plot.subjects import Columns, chosen_columns, coded, shortened, variable_labels
 
 _MOST_POINTS = 2000
 
@@ -27,7 +26,7 @@ _MOST_POINTS = 2000
 @placed
 def qq(
     model: Subject,
-    data: Any,
+    data: Native,
     *,
     columns: Columns = None,
     level: float = 0.95,
@@ -52,14 +51,15 @@ def qq(
     """
     require_level(level)
     found = model_of(model)
-    if not isinstance(found, JointDistribution | AbstractMargin):
+    if not found.margin_parts:
         raise TypeError(
             "model must be a JointDistribution or a margin, which have quantiles to compare; got "
             f"{found.family_label}."
         )
-    data, *covariates = split_data(found, data) if _has_covariates(found) else (data,)
-    found = cast(Any, found).at(*covariates) if covariates else found
-    margins = found.margins if isinstance(found, JointDistribution) else [found]
+    if any(margin.required_covariates for margin in found.margin_parts):
+        data, *covariates = split_data(found, data)
+        found = found.at(*covariates)
+    margins = found.margin_parts
     values, names = read_table(coded(data, found), "data", found.names)
     x = local_rows(values, "data")
     x = x[:, None] if x.ndim == 1 else x
@@ -78,8 +78,8 @@ def qq(
     figure.set_layout_engine("constrained")
     for place, (column, curve) in enumerate(zip(chosen, curves, strict=True), 1):
         margin, ax = margins[column], figure.add_subplot(down, across, place)
-        _draw(ax, *curve)
-        if levels := getattr(found, "levels", {}).get(labels[column]):
+        _draw(ax, curve)
+        if levels := found.names and found.table_schema[column].levels:
             for axis in ax.xaxis, ax.yaxis:
                 axis.set_ticks(range(len(levels)), [shortened(str(k), 9) for k in levels], **PLAIN)
         family = margin.family_label + (" scores" if _varies(margin) else "")
@@ -87,10 +87,6 @@ def qq(
     figure.supxlabel("quantile of the model", size=10)
     figure.supylabel("observed", size=10)
     return figure
-
-
-def _has_covariates(model: Any) -> bool:
-    return any(part.required_covariates for part in model.margin_parts or [model])
 
 
 def _varies(margin: AbstractMargin) -> bool:
@@ -108,14 +104,12 @@ def _curves(margin: AbstractMargin, x: np.ndarray, level: float) -> tuple[np.nda
     order = np.arange(count) if count <= _MOST_POINTS else np.unique(spaced.round().astype(int))
     # The k-th smallest of n uniforms is Beta(k, n + 1 - k).
     p = betaincinv(order + 1, count - order, [[(1 - level) / 2], [0.5], [(1 + level) / 2]])
-    return np.sort(observed)[order], *np.asarray(
-        ndtri(p) if _varies(margin) else margin.quantile(p)
-    )
+    quantiles = ndtri(p) if _varies(margin) else np.asarray(margin.quantile(p))
+    return np.sort(observed)[order], *quantiles
 
 
-def _draw(
-    ax: Axes, observed: np.ndarray, lower: np.ndarray, median: np.ndarray, upper: np.ndarray
-) -> None:
+def _draw(ax: Axes, curves: tuple[np.ndarray, ...]) -> None:
+    observed, lower, median, upper = curves
     ax.plot(median, median, color=MODEL, linewidth=1)
     ax.plot(median, observed, linestyle="", marker=".", markersize=3.5, color=DATA)
     # A heavy tail's band would otherwise squeeze the points into a line.

@@ -8,14 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, gammainccinv, ndtr, xlogy
 
-from jaxvine.data.observations import Observations
+from jaxvine.data.frames import Native
 from jaxvine.data.options import require_level
 from jaxvine.data.ranks import with_margins
 from jaxvine.data.validation import Missing
 from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.kernels.placement import placed
-from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
-from jaxvine.measures.ranked import ranked
+from jaxvine.measures.empirical import count_below, kendall_transform, ranked, share_up_to
 from jaxvine.measures.simulation import draws_of
 from jaxvine.plot.canvas import DATA, GUIDE, MODEL, PLAIN, single_axes
 from jaxvine.plot.subjects import coded, model_columns
@@ -24,9 +23,42 @@ _SAMPLES = 200
 _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "color": DATA}
 
 
+class _Band:
+    """The ranks of two columns, and a band of probability `level` for what a model would give."""
+
+    def __init__(self, data: Native, model: Subject | None, level: float, missing: Missing) -> None:
+        require_level(level)
+        self.sample = ranked(coded(data, model), dim=2, missing=missing)
+        self.model, self.level = model, level
+
+    def simulated(self, statistic: Callable[..., np.ndarray], seed: int) -> list[np.ndarray]:
+        """The statistic of samples with the size and the ties of the data."""
+        u = self.sample.values
+        if self.model is None:
+            generator = np.random.default_rng(seed)
+            return [statistic(generator.permuted(u, axis=0)) for _ in range(_SAMPLES)]
+        places = model_columns(model_of(self.model), self.sample, [0, 1])
+        keys = jax.random.split(jax.random.key(seed), _SAMPLES)
+        draws = (draws_of(key, self.model, len(u))[:, places] for key in keys)
+        return [statistic(with_margins(own, u)) for own in draws]
+
+    def limits(self, values: np.ndarray | list[np.ndarray]) -> np.ndarray:
+        """The lower limit, the median and the upper limit of simulated values."""
+        return np.quantile(values, [(1 - self.level) / 2, 0.5, (1 + self.level) / 2], axis=0)
+
+    def draw(self, ax: Axes, x: np.ndarray, limits: np.ndarray, **legend: Any) -> Axes:
+        label = f"{'independence' if self.model is None else 'model'}, {100 * self.level:g}%"
+        ax.fill_between(x, limits[0], limits[2], color=MODEL, alpha=0.3, linewidth=0, label=label)
+        ax.plot(x, limits[1], color=MODEL, linewidth=1)
+        ax.legend(fontsize="small", frameon=False, **legend)
+        if self.sample.names:
+            ax.set_title(" and ".join(self.sample.names), size="medium", **PLAIN)
+        return ax
+
+
 @placed
 def lambda_plot(
-    data: Any,
+    data: Native,
     *,
     model: Subject | None = None,
     level: float = 0.95,
@@ -54,24 +86,23 @@ def lambda_plot(
     Returns:
         The axes that were drawn on.
     """
-    require_level(level)
-    sample, v = ranked(coded(data, model), dim=2, missing=missing), np.linspace(0, 1, 201)[1:]
+    band, v = _Band(data, model, level, missing), np.linspace(0, 1, 201)[1:]
 
     def curve(u: np.ndarray) -> np.ndarray:
         return v - share_up_to(kendall_transform(u), v)
 
-    band = _quantiles(_simulated(curve, sample, model, seed), level)
+    limits = band.limits(band.simulated(curve, seed))
     ax = single_axes(ax)
     ax.axhline(0, color=GUIDE, linestyle=":", linewidth=1)
     ax.plot(v, xlogy(v, v), color=GUIDE, linestyle=":", linewidth=1)
-    ax.plot(v, curve(sample.values), color=DATA, label="data", zorder=3)
-    lowest = min(ax.dataLim.y0, band.min())
+    ax.plot(v, curve(band.sample.values), color=DATA, label="data", zorder=3)
+    lowest = min(ax.dataLim.y0, limits.min())
     ax.set(xlabel="v", ylabel="λ(v)", xlim=(0, 1), ylim=(1.05 * lowest, -0.16 * lowest))
-    return _finish(ax, sample, v, band, model, level, loc="upper center", ncols=2)
+    return band.draw(ax, v, limits, loc="upper center", ncols=2)
 
 
 def k_plot(
-    data: Any,
+    data: Native,
     *,
     model: Subject | None = None,
     level: float = 0.95,
@@ -97,29 +128,28 @@ def k_plot(
     Returns:
         The axes that were drawn on.
     """
-    require_level(level)
-    sample = ranked(coded(data, model), dim=2, missing=missing)
-    order = np.unique(np.linspace(0, sample.count - 1, 500).round().astype(int))
+    band = _Band(data, model, level, missing)
+    order = np.unique(np.linspace(0, band.sample.count - 1, 500).round().astype(int))
 
     def curve(u: np.ndarray) -> np.ndarray:
         return np.sort(kendall_transform(u))[order]
 
     # The mean of each order statistic: -log(U1 U2) is Gamma(2), and its rank is Beta.
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
-    ranks = betaincinv(order + 1, sample.count - order, ndtr(nodes)[:, None])
+    ranks = betaincinv(order + 1, band.sample.count - order, ndtr(nodes)[:, None])
     expected = weights @ np.exp(-gammainccinv(2, ranks)) / weights.sum()
 
-    band = _quantiles(_simulated(curve, sample, model, seed), level)
+    limits = band.limits(band.simulated(curve, seed))
     ax, w = single_axes(ax), np.linspace(0, 1, 201)
     for guide in (w, w - xlogy(w, w)):
         ax.plot(w, guide, color=GUIDE, linestyle=":", linewidth=1)
-    ax.plot(expected, curve(sample.values), label="data", zorder=3, **_DOTS)
+    ax.plot(expected, curve(band.sample.values), label="data", zorder=3, **_DOTS)
     ax.set(xlabel="expected under independence", ylabel="observed", xlim=(0, 1), ylim=(0, 1))
-    return _finish(ax, sample, expected, band, model, level, loc="best")
+    return band.draw(ax, expected, limits, loc="best")
 
 
 def chi_plot(
-    data: Any,
+    data: Native,
     *,
     model: Subject | None = None,
     level: float = 0.95,
@@ -150,21 +180,22 @@ def chi_plot(
     Returns:
         The axes that were drawn on.
     """
-    require_level(level)
-    sample = ranked(coded(data, model), dim=2, missing=missing)
-    distance, chi = np.concatenate(_simulated(_chi, sample, model, seed), 1)
+    band = _Band(data, model, level, missing)
+    distance, chi = np.concatenate(band.simulated(_chi, seed), 1)
     # The band has 40 bins of lambda, and a gap where the samples put fewer than 50 points in one.
     bins, centres = np.floor(20 * (distance + 1)), np.arange(40) / 20 - 0.975
-    band = np.full((3, 40), np.nan)
+    limits = np.full((3, 40), np.nan)
     for index in range(40):
         if len(inside := chi[bins == index]) >= 50:
-            band[:, index] = _quantiles(inside, level)
+            limits[:, index] = band.limits(inside)
     ax = single_axes(ax)
     ax.axhline(0, color=GUIDE, linestyle=":", linewidth=1)
     ax.axvline(0, color=GUIDE, linestyle=":", linewidth=1)
-    ax.plot(*_chi(sample.values), label="data", zorder=3, alpha=0.5, markeredgewidth=0, **_DOTS)
+    ax.plot(
+        *_chi(band.sample.values), label="data", zorder=3, alpha=0.5, markeredgewidth=0, **_DOTS
+    )
     ax.set(xlabel="λ", ylabel="χ", xlim=(-1, 1), ylim=(-1, 1))
-    return _finish(ax, sample, centres, band, model, level, loc="best")
+    return band.draw(ax, centres, limits, loc="best")
 
 
 def _chi(u: np.ndarray) -> np.ndarray:
@@ -175,41 +206,3 @@ def _chi(u: np.ndarray) -> np.ndarray:
     f, g, joint, size = (x[kept] for x in (f, g, joint, size))
     chi = (joint - f * g) / np.sqrt(f * (1 - f) * g * (1 - g))
     return np.stack([np.where((f - 0.5) * (g - 0.5) < 0, -size, size), chi])
-
-
-def _simulated(
-    statistic: Callable[[np.ndarray], np.ndarray],
-    sample: Observations,
-    model: Subject | None,
-    seed: int,
-) -> list[np.ndarray]:
-    if model is None:
-        generator = np.random.default_rng(seed)
-        return [statistic(generator.permuted(sample.values, axis=0)) for _ in range(_SAMPLES)]
-    places = model_columns(model_of(model), sample, [0, 1])
-    return [
-        statistic(with_margins(draws_of(key, model, sample.count)[:, places], sample.values))
-        for key in jax.random.split(jax.random.key(seed), _SAMPLES)
-    ]
-
-
-def _quantiles(values: Any, level: float) -> np.ndarray:
-    return np.quantile(values, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
-
-
-def _finish(
-    ax: Axes,
-    sample: Observations,
-    x: np.ndarray,
-    band: np.ndarray,
-    model: Subject | None,
-    level: float,
-    **legend: Any,
-) -> Axes:
-    label = f"{'independence' if model is None else 'model'}, {100 * level:g}%"
-    ax.fill_between(x, band[0], band[2], color=MODEL, alpha=0.3, linewidth=0, label=label)
-    ax.plot(x, band[1], color=MODEL, linewidth=1)
-    ax.legend(fontsize="small", frameon=False, **legend)
-    if sample.names:
-        ax.set_title(" and ".join(sample.names), size="medium", **PLAIN)
-    return ax

@@ -8,15 +8,16 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy.special import ndtri
 
+from jaxvine.data.frames import Native
 from jaxvine.data.tables import Table
 from jaxvine.data.ties import HEAVY_TIES, tied_share
 from jaxvine.data.validation import Missing
 from jaxvine.fitting.unwrapping import Subject, model_of
 from jaxvine.kernels.placement import placed
-from jaxvine.measures.concordance import kendall_tau
-from jaxvine.measures.ranked import ranked
+from jaxvine.measures.empirical import ranked
+from jaxvine.measures.pairwise import kendall_tau
 from jaxvine.measures.simulation import draws_of
-from jaxvine.plot.canvas import DATA, MODEL, PLAIN, axes_at, shortened, sized_figure
+from jaxvine.plot.canvas import DATA, MODEL, PLAIN, axes_at, sized_figure
 from jaxvine.plot.subjects import (
     Columns,
     Scale,
@@ -24,16 +25,18 @@ from jaxvine.plot.subjects import (
     coded,
     model_columns,
     require_scale,
+    shortened,
     variable_labels,
 )
 
 _MOST_POINTS = 3000
 _DRAWS = 20_000
+_DOTS: dict[str, Any] = {"alpha": 0.45, "markeredgewidth": 0, "rasterized": True}
 
 
 @placed
 def pairs(
-    data: Any,
+    data: Native,
     *,
     model: Subject | None = None,
     columns: Columns = None,
@@ -77,12 +80,6 @@ def pairs(
     names, count = variable_labels(sample.names, dim), len(chosen)
     cell, shown = float(np.clip(8 / count, 0.85, 2.2)), min(sample.count, _MOST_POINTS)
     limits, ticks = ((-4, 4), (-2, 0, 2)) if scale == "normal" else ((0, 1), (0.25, 0.75))
-    dots: dict[str, Any] = {
-        "linestyle": "",
-        "marker": ".",
-        "markeredgewidth": 0,
-        "rasterized": True,
-    }
 
     figure = sized_figure(figure, count * cell + 0.55, count * cell + 0.75)
     size = figure.get_size_inches()
@@ -93,12 +90,12 @@ def pairs(
             for u, colour in reversed(layers.values()):
                 xy = u[:shown, [column, row]].T
                 xy = ndtri(xy) if scale == "normal" else xy
-                ax.plot(*xy, color=colour, markersize=1 + 1.5 * cell, alpha=0.45, **dots)
+                ax.plot(*xy, ".", color=colour, markersize=1 + 1.5 * cell, **_DOTS)
             ax.set(xlim=limits, xticks=ticks if row == count - 1 else [])
             ax.set(ylim=limits, yticks=[] if column else ticks)
             ax.tick_params(labelsize=7, length=2)
             continue
-        texts = [(shortened(names[chosen[row]], int(11 * cell)), "black", 10)]
+        texts = [(shortened(names[chosen[row]], int(11 * cell)), "black", 10.0)]
         if row == column and isinstance(data, Table):  # the levels, as they run up the axis
             levels = data.levels.get(names[chosen[row]], ())
             listed = [shortened(str(level), int(15 * cell)) for level in levels[::-1]]

@@ -1,12 +1,12 @@
 """The data and models that plots take, and their labels."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from jaxvine.data.codings import Coding
-from jaxvine.data.frames import is_frame
+from jaxvine.data.frames import Native, is_frame
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import Names, positions, variable_indices
 from jaxvine.data.observations import Observations
@@ -31,22 +31,28 @@ def variable_labels(names: Names, dim: int) -> tuple[str, ...]:
     return names or tuple(map(str, range(dim)))
 
 
-def family_label(pair: AbstractPairCopula) -> str:
+def shortened(text: str, length: int) -> str:
+    """`text`, with its middle left out if it is too long: names tend to differ at their ends."""
+    head = length // 2
+    return text if len(text) <= length else f"{text[:head]}…{text[head + 1 - length :]}"
+
+
+def pair_label(pair: AbstractPairCopula) -> str:
     """A pair's family and rotation."""
     return pair.family_label + ("°" if pair.rotation else "")
 
 
 def chosen_columns(columns: Columns, names: Names, dim: int, most: int) -> list[int]:
     """The positions that a `columns` argument means."""
-    found = (
-        list(range(dim)) if columns is None else variable_indices(columns, dim, names, "columns")
-    )
+    found = range(dim) if columns is None else variable_indices(columns, dim, names, "columns")
     if not 0 < len(found) <= most:
         raise ValueError(f"Choose 1 to {most} variables with `columns`; got {len(found)}.")
-    return found
+    return list(found)
 
 
-def chosen_levels(levels: Any, vine: VineCopula, default: int, argument: str) -> list[int]:
+def chosen_levels(
+    levels: Sequence[int] | None, vine: VineCopula, default: int, argument: str
+) -> list[int]:
     """The trees that a `levels` argument means; by default the first few."""
     count = vine.structure.truncation_level
     wanted = list(range(min(count, default)) if levels is None else np.atleast_1d(levels).tolist())
@@ -63,13 +69,13 @@ def model_columns(model: AbstractModel, data: Observations, columns: Sequence[in
         return positions(model.names, [data.names[k] for k in columns], "model")
     if model.dim != data.values.shape[1]:
         raise ValueError(
-            f"model has {model.dim} variables and data {data.values.shape[1]}; without names on both, "
-            "they cannot be matched."
+            f"model has {model.dim} variables and data {data.values.shape[1]}; without names on "
+            "both, they cannot be matched."
         )
     return list(columns)
 
 
-def coded(data: Any, model: Subject | None = None) -> Any:
+def coded(data: Native, model: Subject | None = None) -> Native:
     """A table with codes for its labels: those of a joint distribution, where it has the column."""
     if not (is_frame(data) or isinstance(data, Table)):
         return data

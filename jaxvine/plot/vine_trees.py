@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,35 +13,15 @@ from jaxvine.fitting.unwrapping import Subject, vine_of
 from jaxvine.kernels.placement import placed
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.pairs.tau_gradient import tau_and_gradient
-from jaxvine.plot.canvas import (
-    DATA,
-    GUIDE,
-    MODEL,
-    PLAIN,
-    axes_at,
-    shortened,
-    single_axes,
-    sized_figure,
-)
-from jaxvine.plot.subjects import chosen_levels, family_label, variable_labels
+from jaxvine.plot.canvas import DATA, GUIDE, MODEL, PLAIN, axes_at, single_axes, sized_figure
+from jaxvine.plot.subjects import chosen_levels, pair_label, shortened, variable_labels
 from jaxvine.plot.tree_layout import place
 from jaxvine.structure.edges import Edge
 
 _NODE_POINTS, _EDGE_POINTS, _TITLE_INCHES = 10.5, 8.5, 0.35
 _MOST_VARIABLES = 100
-
-
-class _Drawing(NamedTuple):
-    """One tree, in inches around the origin. An independence edge has a tau of `None`."""
-
-    level: int
-    names: list[str]
-    nodes: np.ndarray
-    links: np.ndarray
-    labels: list[str]
-    anchors: np.ndarray
-    taus: list[float | None]
-    size: np.ndarray
+_CENTRED = PLAIN | {"ha": "center", "va": "center"}
+_ON_EDGE = _CENTRED | {"va": "center_baseline", "rotation_mode": "anchor"}
 
 
 @placed
@@ -64,7 +43,7 @@ def tree(model: Subject, level: int = 0, *, ax: Axes | None = None) -> Axes:
     (level,) = chosen_levels([level], vine, 1, "level")
     if ax is None:
         return trees(vine, levels=[level]).axes[0]
-    _draw(single_axes(ax), _arrange(vine, level))
+    _Drawing(vine, level).draw(single_axes(ax))
     return ax
 
 
@@ -83,7 +62,7 @@ def trees(
         The figure, with axes for each tree.
     """
     vine = vine_of(model)
-    drawings = [_arrange(vine, level) for level in chosen_levels(levels, vine, 4, "levels")]
+    drawings = [_Drawing(vine, level) for level in chosen_levels(levels, vine, 4, "levels")]
     across = math.ceil(math.sqrt(len(drawings)))
     rows = [drawings[k : k + across] for k in range(0, len(drawings), across)]
     width = max(drawing.size[0] for drawing in drawings)
@@ -92,7 +71,7 @@ def trees(
     for row, height, bottom in zip(rows, heights, np.cumsum(heights), strict=True):
         for column, drawing in enumerate(row):
             room = height - _TITLE_INCHES
-            _draw(axes_at(figure, column * width, bottom - room, width, room), drawing)
+            drawing.draw(axes_at(figure, column * width, bottom - room, width, room))
     return figure
 
 
@@ -116,54 +95,59 @@ def _extent(text: str, points: float) -> tuple[float, float]:
     return max(widths) / 72, 1.25 * points * len(lines) / 72
 
 
-def _arrange(vine: VineCopula, level: int) -> _Drawing:
-    if vine.dim > _MOST_VARIABLES:
-        raise ValueError(f"Trees are drawn for up to {_MOST_VARIABLES} variables; got {vine.dim}.")
-    names = [shortened(name, 20) for name in variable_labels(vine.names, vine.dim)]
-    plan = vine.layout.plan
-    edges = plan.trees[level] if plan.trees else np.zeros(0, int)
-    links = plan.inputs[edges]
-    if level:
-        # Inputs count the variables, and then two outputs for each edge. Here nodes are edges.
-        links = (links - vine.dim) // 2 - plan.starts[level - 1]
-        names = [_node_name(edge, names) for edge in vine.structure.trees[level - 1]]
-    pairs = [vine.arrays.pair(edge) for edge in edges]
-    taus = [None if p.is_independence else tau_and_gradient(p)[0] for p in pairs]
-    labels = [
-        "" if tau is None else f"{family_label(pair)}\n{tau:z.2f}"
-        for pair, tau in zip(pairs, taus, strict=True)
-    ]
-    boxes = np.array([_extent(name, _NODE_POINTS) for name in names]) / 2 + 0.05
-    widths = np.array([max(0.5, _extent(label, _EDGE_POINTS)[0] + 0.1) for label in labels])
-    nodes, anchors = place(links, np.hypot(*boxes.T), widths)
-    low, high = (nodes - boxes).min(0), (nodes + boxes).max(0)
-    centre, size = (low + high) / 2, np.maximum(high - low + 0.4, [1.5, 0])
-    return _Drawing(level, names, nodes - centre, links, labels, anchors - centre, taus, size)
+class _Drawing:
+    """One tree, laid out in inches around the origin. An independence edge has a tau of `None`."""
 
+    def __init__(self, vine: VineCopula, level: int) -> None:
+        if vine.dim > _MOST_VARIABLES:
+            raise ValueError(
+                f"Trees are drawn for up to {_MOST_VARIABLES} variables; got {vine.dim}."
+            )
+        names = [shortened(name, 20) for name in variable_labels(vine.names, vine.dim)]
+        plan = vine.layout.plan
+        edges = plan.trees[level] if plan.trees else np.zeros(0, int)
+        links = plan.inputs[edges]
+        if level:
+            # Inputs count the variables, and then two outputs for each edge. Here nodes are edges.
+            links = (links - vine.dim) // 2 - plan.starts[level - 1]
+            names = [_node_name(edge, names) for edge in vine.structure.trees[level - 1]]
+        pairs = [vine.arrays.pair(edge) for edge in edges]
+        taus = [None if p.is_independence else tau_and_gradient(p)[0] for p in pairs]
+        labels = [
+            "" if tau is None else f"{pair_label(pair)}\n{tau:z.2f}"
+            for pair, tau in zip(pairs, taus, strict=True)
+        ]
+        boxes = np.array([_extent(name, _NODE_POINTS) for name in names]) / 2 + 0.05
+        widths = np.array([max(0.5, _extent(label, _EDGE_POINTS)[0] + 0.1) for label in labels])
+        nodes, anchors = place(links, np.hypot(*boxes.T), widths)
+        low, high = (nodes - boxes).min(0), (nodes + boxes).max(0)
+        centre, self.size = (low + high) / 2, np.maximum(high - low + 0.4, [1.5, 0])
+        self.level, self.names, self.nodes = level, names, nodes - centre
+        self.edges = list(zip(self.nodes[links], anchors - centre, labels, taus, strict=True))
 
-def _draw(ax: Axes, drawing: _Drawing) -> None:
-    room = np.array(ax.bbox.size) / ax.figure.dpi
-    zoom = min(1.0, *(room / drawing.size))
-    half_width, half_height = room / zoom / 2
-    ax.set(xlim=(-half_width, half_width), ylim=(-half_height, half_height), aspect="equal")
-    ax.set_axis_off()
-    ax.set_title(f"Tree {drawing.level}")
-    centred: dict[str, Any] = {"ha": "center", "va": "center", **PLAIN}
-    for ends, anchor, label, tau in zip(
-        drawing.nodes[drawing.links], drawing.anchors, drawing.labels, drawing.taus, strict=True
-    ):
-        if tau is None:
-            ax.plot(*ends.T, color=GUIDE, linestyle="--", linewidth=0.8 * zoom)
-            continue
-        ax.plot(*ends.T, color=MODEL if tau < 0 else DATA, linewidth=(0.6 + 4 * abs(tau)) * zoom)
-        dx, dy = ends[1] - ends[0]
-        # Along the edge, but never upside down.
-        angle = (math.degrees(math.atan2(dy, dx)) + 80) % 180 - 80
-        upward = np.array([-math.sin(math.radians(angle)), math.cos(math.radians(angle))])
-        for side, line in zip((1, -1), label.split("\n"), strict=True):
-            x, y = anchor + side * upward * (0.08 + 0.028 * abs(tau))
-            style: Any = {"rotation": angle, "rotation_mode": "anchor", "size": _EDGE_POINTS * zoom}
-            ax.text(x, y, line, **{**centred, "va": "center_baseline"}, **style)
-    box = {"boxstyle": "round,pad=0.35", "facecolor": "#eef3f8", "edgecolor": "#44546a"}
-    for (x, y), name in zip(drawing.nodes, drawing.names, strict=True):
-        ax.text(x, y, name, size=_NODE_POINTS * zoom, bbox={**box, "lw": 0.8 * zoom}, **centred)
+    def draw(self, ax: Axes) -> None:
+        room = np.array(ax.bbox.size) / ax.figure.dpi
+        zoom = min(1.0, *(room / self.size))
+        half_width, half_height = room / zoom / 2
+        ax.set(xlim=(-half_width, half_width), ylim=(-half_height, half_height), aspect="equal")
+        ax.set_axis_off()
+        ax.set_title(f"Tree {self.level}")
+        for ends, anchor, label, tau in self.edges:
+            if tau is None:
+                ax.plot(*ends.T, color=GUIDE, linestyle="--", linewidth=0.8 * zoom)
+                continue
+            ax.plot(
+                *ends.T, color=MODEL if tau < 0 else DATA, linewidth=(0.6 + 4 * abs(tau)) * zoom
+            )
+            dx, dy = ends[1] - ends[0]
+            # Along the edge, but never upside down.
+            angle = (math.degrees(math.atan2(dy, dx)) + 80) % 180 - 80
+            upward = np.array([-math.sin(math.radians(angle)), math.cos(math.radians(angle))])
+            for side, line in zip((1, -1), label.split("\n"), strict=True):
+                x, y = anchor + side * upward * (0.08 + 0.028 * abs(tau))
+                ax.text(x, y, line, rotation=angle, size=_EDGE_POINTS * zoom, **_ON_EDGE)
+        box = {"boxstyle": "round,pad=0.35", "facecolor": "#eef3f8", "edgecolor": "#44546a"}
+        for (x, y), name in zip(self.nodes, self.names, strict=True):
+            ax.text(
+                x, y, name, size=_NODE_POINTS * zoom, bbox={**box, "lw": 0.8 * zoom}, **_CENTRED
+            )

@@ -1,22 +1,70 @@
 """Tests of whether forecasts of the value at risk were exceeded as often as they should be."""
 
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc, gammaln, xlogy
 
-from jaxvine.data.frames import is_series
+from jaxvine.data.frames import Native, is_series
 from jaxvine.data.matching import aligned
 from jaxvine.data.options import require_level
 from jaxvine.data.validation import local_rows
-from jaxvine.risk.exceedances import likely_counts, log_binomial, mid_p_value, transition_tables
-from jaxvine.risk.losses import finite_values
-from jaxvine.risk.tail import RiskEstimate
+from jaxvine.risk.tail import RiskEstimate, finite_values
 
 _USUAL_LEVEL = 0.95
 _MANY_REPEATS = 100
 """If so many exceedances are expected to follow another, the chi-squared law serves."""
+
+
+def _likely_counts(days: int, chance: float) -> np.ndarray:
+    """All numbers of exceedances but those that have next to no probability together."""
+    mean, reach = days * chance, 9 * np.sqrt(days * chance * (1 - chance)) + 15
+    return np.arange(max(0, int(mean - reach)), min(days, int(mean + reach)) + 1)
+
+
+def _log_choose(n: np.ndarray | int, k: np.ndarray) -> np.ndarray:
+    return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+
+def _log_binomial(counts: np.ndarray, days: int, chance: float) -> np.ndarray:
+    """The log probability of each number of exceedances."""
+    return _log_choose(days, counts) + counts * np.log(chance) + (days - counts) * np.log1p(-chance)
+
+
+def _log_splits(total: np.ndarray, runs: np.ndarray) -> np.ndarray:
+    """The log of the number of ways to cut `total` days into `runs` runs that are not empty."""
+    is_possible = (runs >= 1) & (runs <= total)
+    n, k = np.where(is_possible, total, 1), np.where(is_possible, runs, 1)
+    ways = _log_choose(n - 1, k - 1)
+    return np.where(is_possible | ((total == 0) & (runs == 0)), ways, -np.inf)
+
+
+def _transition_tables(days: int, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The likely 2 x 2 tables of one day against the next, for these ascending counts.
+
+    A table follows from the count of exceedances, the number of those that follow another, and
+    whether the first and the last day have one. All series with the same count are equally likely.
+
+    Returns:
+        The tables, the count of each, and its probability given that count.
+    """
+    most_repeats = _likely_counts(int(counts[-1]), counts[-1] / days)[-1]
+    grids = np.meshgrid(counts, np.arange(most_repeats + 1), [0, 1], [0, 1])
+    count, repeats, first, last = (grid.ravel() for grid in grids)
+    runs = count - repeats
+    calm_runs = runs + 1 - first - last
+    log_ways = _log_splits(count, runs) + _log_splits(days - count, calm_runs)
+    tables = np.stack([days - count - calm_runs, runs - first, runs - last, repeats], 1)
+    kept = np.isfinite(log_ways) & (tables >= 0).all(1)
+    shares = np.exp(log_ways - _log_choose(days, count))
+    return tables[kept].reshape(-1, 2, 2), count[kept], shares[kept]
+
+
+def _mid_p_value(observed: float, statistics: np.ndarray, probabilities: np.ndarray) -> float:
+    """The probability of a larger statistic, and half that of an equal one."""
+    is_equal = np.isclose(statistics, observed, rtol=1e-9, atol=1e-9)
+    return min(1.0, float(probabilities @ np.where(is_equal, 0.5, statistics > observed)))
 
 
 class Backtest(NamedTuple):
@@ -36,7 +84,7 @@ class Backtest(NamedTuple):
     expected: float
 
 
-def _at_level(forecasts: Any, level: float | None) -> tuple[Any, float]:
+def _at_level(forecasts: Native, level: float | None) -> tuple[object, float]:
     """The forecasts as plain numbers, and the one level that they and the caller state."""
     if getattr(forecasts, "dtype", None) == np.dtype(object) and np.ndim(forecasts) == 1:
         forecasts = list(forecasts)
@@ -63,7 +111,7 @@ def _at_level(forecasts: Any, level: float | None) -> tuple[Any, float]:
     return values if is_several else values[0], float(level)
 
 
-def _hits(returns: Any, forecasts: Any, level: float | None) -> tuple[np.ndarray, float]:
+def _hits(returns: Native, forecasts: object, level: float | None) -> tuple[np.ndarray, float]:
     """Which losses exceeded their forecast, in order of time, and the level of the forecasts."""
     forecasts, level = _at_level(aligned(forecasts, returns, "value_at_risk"), level)
     x = local_rows(finite_values(returns, "returns")[0], "returns")
@@ -78,16 +126,14 @@ def _hits(returns: Any, forecasts: Any, level: float | None) -> tuple[np.ndarray
     return (-x > limit)[order], level
 
 
-def _deviance(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+def _deviance(counts: np.ndarray, expected: np.ndarray | float) -> np.ndarray:
     """The terms of the likelihood ratio statistic of counts, `2 O log(O / E)`."""
     return 2 * xlogy(counts, counts / np.where(counts, expected, 1))
 
 
 def _coverage(count: np.ndarray, days: int, chance: float) -> np.ndarray:
-    """Kupiec's statistic."""
-    return _deviance(count, np.array(days * chance)) + _deviance(
-        days - count, np.array(days * (1 - chance))
-    )
+    """Kupiec's statistic for this many exceedances."""
+    return _deviance(count, days * chance) + _deviance(days - count, days * (1 - chance))
 
 
 def _clustering(tables: np.ndarray) -> np.ndarray:
@@ -101,7 +147,7 @@ def _outcome(statistic: float, p_value: float, hits: np.ndarray, level: float) -
     return Backtest(max(0.0, statistic), p_value, int(hits.sum()), expected)
 
 
-def kupiec_test(returns: Any, value_at_risk: Any, *, level: float | None = None) -> Backtest:
+def kupiec_test(returns: Native, value_at_risk: object, *, level: float | None = None) -> Backtest:
     """Test that losses exceed the forecast with probability `1 - level` (Kupiec, 1995).
 
     With `x` exceedances in `n` returns and `p = 1 - level`, the statistic is
@@ -126,14 +172,14 @@ def kupiec_test(returns: Any, value_at_risk: Any, *, level: float | None = None)
     hits, level = _hits(returns, value_at_risk, level)
     count, days, chance = hits.sum(), len(hits), 1 - level
     # Ordered by the statistic instead, 250 days at 99% would give a test of size 1.4%.
-    logs = log_binomial(likely_counts(days, chance), days, chance)
-    p_value = mid_p_value(-float(log_binomial(count, days, chance)), -logs, np.exp(logs))
+    logs = _log_binomial(_likely_counts(days, chance), days, chance)
+    p_value = _mid_p_value(-float(_log_binomial(count, days, chance)), -logs, np.exp(logs))
     return _outcome(float(_coverage(count, days, chance)), p_value, hits, level)
 
 
 def christoffersen_test(
-    returns: Any,
-    value_at_risk: Any,
+    returns: Native,
+    value_at_risk: object,
     *,
     level: float | None = None,
     null: Literal["conditional_coverage", "independence"] = "conditional_coverage",
@@ -168,12 +214,16 @@ def christoffersen_test(
     statistic = float(_clustering(np.bincount(2 * hits[:-1] + hits[1:], minlength=4).reshape(2, 2)))
     # Exchanging exceedances and calm days changes neither law, so the rarer of them are counted.
     if null == "independence":
-        tables, _, shares = transition_tables(days, np.array([min(count, days - count)]))
-        return _outcome(statistic, mid_p_value(statistic, _clustering(tables), shares), hits, level)
+        tables, _, shares = _transition_tables(days, np.array([min(count, days - count)]))
+        return _outcome(
+            statistic, _mid_p_value(statistic, _clustering(tables), shares), hits, level
+        )
     statistic, chance = statistic + float(_coverage(count, days, 1 - level)), min(level, 1 - level)
     if days * chance**2 > _MANY_REPEATS:
         return _outcome(statistic, float(chdtrc(2, max(0.0, statistic))), hits, level)
-    tables, counts, shares = transition_tables(days, likely_counts(days, chance))
+    tables, counts, shares = _transition_tables(days, _likely_counts(days, chance))
     possible = _clustering(tables) + _coverage(counts, days, chance)
-    p_value = mid_p_value(statistic, possible, shares * np.exp(log_binomial(counts, days, chance)))
+    p_value = _mid_p_value(
+        statistic, possible, shares * np.exp(_log_binomial(counts, days, chance))
+    )
     return _outcome(statistic, p_value, hits, level)

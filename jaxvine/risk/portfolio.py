@@ -1,16 +1,17 @@
 """The portfolio of least expected shortfall."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy.optimize import linprog
 
+from jaxvine.data.frames import Native
 from jaxvine.data.matching import Names, in_order
 from jaxvine.data.validation import local_rows
 from jaxvine.kernels.placement import placed
-from jaxvine.risk.losses import finite_values
-from jaxvine.risk.tail import RiskEstimate, tail_measures, tail_size
+from jaxvine.risk.tail import RiskEstimate, finite_values, tail_measures, tail_size
 
 
 class Portfolio(NamedTuple):
@@ -29,7 +30,7 @@ class Portfolio(NamedTuple):
     expected_shortfall: RiskEstimate
 
 
-def _limits(bounds: Any, assets: int, names: Names) -> tuple[np.ndarray, np.ndarray]:
+def _limits(bounds: Sequence[object], assets: int, names: Names) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(bounds, tuple | list):
         bounds = [in_order(limit, names, assets, "bounds") for limit in bounds]
     try:
@@ -48,10 +49,10 @@ def _limits(bounds: Any, assets: int, names: Names) -> tuple[np.ndarray, np.ndar
 
 @placed
 def minimum_shortfall(
-    returns: Any,
+    returns: Native,
     *,
     level: float = 0.95,
-    bounds: tuple[Any, Any] = (0.0, 1.0),
+    bounds: tuple[Native, Native] = (0.0, 1.0),
     target_return: float | None = None,
 ) -> Portfolio:
     """The weights that sum to 1 and minimise the expected shortfall over the scenarios.

@@ -1,30 +1,30 @@
 """Joint return periods: the mean time between events that are extreme in several variables."""
 
-from functools import partial
-from typing import Any, Literal
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.conditioning import orthants
 from jaxvine.conditioning.boxes import integrate
-from jaxvine.conditioning.contract import Margins
+from jaxvine.conditioning.events import Event
+from jaxvine.conditioning.orthants import REPLICATES, weighted_draws
 from jaxvine.data.arrays import is_readable, is_traced
-from jaxvine.data.codings import Schema
-from jaxvine.data.limits import Box, Side, as_box, read_side, unit_logits, warn_if_imprecise
+from jaxvine.data.frames import Native
+from jaxvine.data.limits import Box, Side, as_box, unit_logits, warn_if_imprecise
 from jaxvine.data.matching import column_label, variable_indices
 from jaxvine.data.options import checked_key
-from jaxvine.engine.arrays import VineArrays
 from jaxvine.kernels.placement import placed
-from jaxvine.model import AbstractModel
-from jaxvine.models.joint import boxes as joint_boxes
+from jaxvine.model import AbstractModel, require_model
+from jaxvine.models.joint.boxes import as_logits, read_limits
 from jaxvine.models.joint.conditional import require_static
-from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.vine import boxes
-from jaxvine.models.vine.copulas import pair_as_vine
-from jaxvine.models.vine.model import VineCopula
+from jaxvine.models.vine.boxes import arranged
+from jaxvine.models.vine.copulas import as_vine, pair_as_vine
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.single import is_out_of_range
 from jaxvine.risk.tail import RiskEstimate
 
@@ -33,11 +33,11 @@ _COMPARISONS_AT_ONCE = 2**22
 
 @placed
 def return_period(
-    model: Any,
-    x: Any,
+    model: AbstractModel,
+    x: Native,
     kind: Literal["any", "all", "kendall"],
     *,
-    variables: Any = None,
+    variables: Sequence[int | str] | None = None,
     tail: Literal["upper", "lower"] = "upper",
     interval: float = 1.0,
     key: Array | None = None,
@@ -53,8 +53,8 @@ def return_period(
       (Salvadori et al., 2011).
 
     So `"any"` gives the shortest period and `"all"` the longest. Both are as precise and as
-    differentiable as `model.probability`. `"kendall"` needs a vine or a pair copula and continuous
-    variables, and cannot be traced.
+    differentiable as `model.probability`. `"kendall"` needs continuous variables, and cannot be
+    traced.
 
     Args:
         model: A `JointDistribution`; or a copula, with levels in [0, 1].
@@ -84,42 +84,29 @@ def return_period(
         raise ValueError(f"tail must be 'upper' or 'lower'; got {tail!r}.")
     if not is_traced(interval) and not np.all((np.asarray(interval) > 0) & np.isfinite(interval)):
         raise ValueError(f"interval must be a positive time, such as 1 (year); got {interval!r}.")
-    model, key = _checked(model), checked_key(key)
-    levels, sign = _read_levels(model, x, variables), 1 if tail == "upper" else -1
-    estimator = {"any": _any_beyond, "all": _all_beyond, "kendall": _beyond_surface}[kind]
-    p, error = estimator(model, levels, sign, key, draws)
-    warn_if_imprecise(p, error, "The probability behind the return period", "Raise draws.")
-    xp: Any = np if is_readable(p) and not is_traced(interval) else jnp
-    p, error = xp.asarray(p), xp.asarray(error)
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        period = interval / p
-        spread = xp.where(error > 0, period * xp.where(p > 0, error / p, 1), 0)
-    if xp is np and levels.dtype == np.float32 and is_out_of_range(period).any():
-        return RiskEstimate(period, spread)
-    return RiskEstimate(jnp.asarray(period, levels.dtype), jnp.asarray(spread, levels.dtype))
-
-
-def _checked(model: Any) -> AbstractModel:
-    model = pair_as_vine(model)
-    if not (
-        isinstance(model, JointDistribution)
-        or (isinstance(model, AbstractModel) and model.is_copula and not model.serial)
-    ):
+    require_model(model)
+    model, key = pair_as_vine(model), checked_key(key)
+    if not model.copula_part.is_copula or (model.is_copula and model.serial):
         raise TypeError(
             "model must be a JointDistribution or a copula of independent rows, such as "
             f"fit_joint(x).model; got {type(model).__name__}."
         )
     require_static(model)
-    return model
+    levels = _read_levels(model, x, variables)
+    events = _Exceedances(model, levels, 1 if tail == "upper" else -1, draws)
+    p, error = {"any": events.of_any, "all": events.of_all, "kendall": events.of_surface}[kind](key)
+    warn_if_imprecise(p, error, "The probability behind the return period", "Raise draws.")
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        period = interval / p
+        spread = xp.where(error > 0, period * xp.where(p > 0, error / p, 1), 0)
+    if is_readable(period) and levels.dtype == np.float32 and is_out_of_range(period).any():
+        return RiskEstimate(period, spread)
+    return RiskEstimate(jnp.asarray(period, levels.dtype), jnp.asarray(spread, levels.dtype))
 
 
-def _read_levels(model: Any, x: Any, variables: Any) -> Box:
+def _read_levels(model: Any, x: object, variables: Sequence[int | str] | None) -> Box:
     """The logits of the levels, as the lower limits of a box."""
-    is_joint = bool(model.margin_parts)
-    if is_joint:
-        levels = joint_boxes.read_limits(model, x, "x", None)
-    else:
-        levels = read_side(x, "x", model.dim, model.names, Schema(), None)
+    levels = read_limits(model, x, "x", None)
     if variables is not None:
         chosen = variable_indices(variables, model.dim, model.names, "variables")
         if absent := [j for j in chosen if j not in levels]:
@@ -128,101 +115,101 @@ def _read_levels(model: Any, x: Any, variables: Any) -> Box:
     if not levels:
         raise ValueError("x must give a level for at least one variable.")
     box = as_box(levels, {}, model.names, model.batch_shape, model.float_type)
-    logits = (
-        joint_boxes.as_logits(model, levels) if is_joint else unit_logits(levels, "x", model.names)
-    )
+    logits = unit_logits(levels, "x", model.names) if model.is_copula else as_logits(model, levels)
     return box._replace(lower=logits)
 
 
-def _probability(
-    model: Any, levels: Box, sign: int, beyond: Side, within: Side, key: Array, draws: int
-) -> tuple[Any, Any]:
-    """That some variables lie `beyond` their levels, while others stay `within` theirs."""
-    lower, upper = (beyond, within)[::sign]
-    box = levels._replace(lower=lower, upper=upper)
-    found = integrate(model.copula_part, box, key, draws, model.margin_parts)
-    value, error = (np.asarray(x, np.float64) if is_readable(x) else x for x in found)
-    return value, error
+class _Exceedances(NamedTuple):
+    """The probabilities, with their errors, of lying above levels; for `sign` -1, below them."""
 
+    model: AbstractModel
+    levels: Box
+    sign: int
+    draws: int
 
-def _all_beyond(model: Any, levels: Box, sign: int, key: Array, draws: int) -> tuple[Any, Any]:
-    return _probability(model, levels, sign, levels.lower, {}, key, draws)
+    def of_box(self, beyond: Side, within: Side, key: Array) -> tuple[Numbers, Numbers]:
+        """Some variables lie `beyond` their levels, while others stay `within` theirs."""
+        lower, upper = (beyond, within)[:: self.sign]
+        box = self.levels._replace(lower=lower, upper=upper)
+        found = integrate(self.model.copula_part, box, key, self.draws, self.model.margin_parts)
+        value, error = (np.asarray(x, np.float64) if is_readable(x) else x for x in found)
+        return value, error
 
+    def of_all(self, key: Array) -> tuple[Numbers, Numbers]:
+        return self.of_box(self.levels.lower, {}, key)
 
-def _any_beyond(model: Any, levels: Box, sign: int, key: Array, draws: int) -> tuple[Any, Any]:
-    """`1 - F(x)` would cancel, so sum over which variable is the first beyond its level."""
-    items, value, spread = list(levels.lower.items()), 0.0, 0.0
-    for k, own in enumerate(jax.random.split(key, len(items))):
-        beyond, within = dict(items[k : k + 1]), dict(items[:k])
-        part, error = _probability(model, levels, sign, beyond, within, own, draws)
-        value, spread = value + part, (np if is_readable(error) else jnp).hypot(spread, error)
-    return value, spread
+    def of_any(self, key: Array) -> tuple[Numbers, Numbers]:
+        """`1 - F(x)` would cancel, so sum over which variable is the first beyond its level."""
+        items, keys = list(self.levels.lower.items()), jax.random.split(key, len(self.levels.lower))
+        parts = (self.of_box(dict([items[k]]), dict(items[:k]), own) for k, own in enumerate(keys))
+        values, errors = zip(*parts, strict=True)
+        return sum(values), reduce(xp.hypot, errors)
 
+    def of_surface(self, key: Array) -> tuple[Numbers, Numbers]:
+        """Kendall's event: a point lies beyond the level surface of the cdf through the levels."""
+        model, chosen = self.model, self.levels.lower
+        if not model.copula_part.has_uniform_margins:
+            label = model.copula_part.family_label
+            raise TypeError(f"kind='kendall' needs a copula with uniform margins; got a {label}.")
+        model.require_single()
+        if is_traced(key, *chosen.values(), jnp.zeros(())):
+            raise TypeError("kind='kendall' cannot be traced; call it outside jit, grad and vmap.")
+        for j, margin in enumerate(model.margin_parts):
+            if j in chosen and margin.has_atoms:
+                raise ValueError(
+                    f"kind='kendall' needs continuous variables, but {column_label(model.names, j)}"
+                    " has atoms. Leave it out with variables=, or use kind='any' or 'all'."
+                )
+        any_key, key = jax.random.split(key)
+        precise = self._replace(levels=self.levels._replace(dtype=np.float64))
+        with jax.enable_x64():
+            mass, error = map(np.asarray, precise.of_any(any_key))
+        if len(chosen) == 1:
+            return mass, error
+        found = [precise.rarer_than(a, key) if 0 < a < 1 else (min(a, 1), 0) for a in mass.ravel()]
+        value, own = np.reshape(found, (-1, 2)).T.reshape(2, *mass.shape)
+        # The probability grows at most about like the mass to the power of the dimension.
+        return value, np.hypot(own, len(chosen) * value * error / np.where(mass > 0, mass, 1))
 
-def _beyond_surface(model: Any, levels: Box, sign: int, key: Array, draws: int) -> tuple[Any, Any]:
-    """The probability of Kendall's period, for each row of the levels."""
-    copula, chosen = model.copula_part, sorted(levels.lower)
-    if not isinstance(copula, VineCopula):
-        raise TypeError(
-            f"kind='kendall' needs a vine or a pair copula; got a {copula.family_label}."
-        )
-    model.require_single()
-    if is_traced(key, *levels.lower.values(), jnp.zeros(())):
-        raise TypeError("kind='kendall' cannot be traced; call it outside jit, grad and vmap.")
-    for j, margin in enumerate(model.margin_parts):
-        if j in chosen and margin.has_atoms:
-            raise ValueError(
-                f"kind='kendall' needs continuous variables, but {column_label(model.names, j)} "
-                "has atoms. Leave it out with variables=, or use kind='any' or 'all'."
-            )
-    any_key, key = jax.random.split(key)
-    with jax.enable_x64():
-        mass, error = _any_beyond(model, levels._replace(dtype=np.float64), sign, any_key, draws)
-    if len(chosen) == 1:
-        return mass, error
-    rare = partial(_rarer_than, copula.arrays, model.margin_parts, chosen, sign, key, draws)
-    found = np.array([rare(a) if 0 < a < 1 else (min(a, 1), 0) for a in mass.ravel()])
-    value, own = found.reshape(-1, 2).T.reshape(2, *mass.shape)
-    # The probability grows at most about like the mass to the power of the dimension.
-    return value, np.hypot(own, len(chosen) * value * error / np.where(mass > 0, mass, 1))
+    def rarer_than(self, mass: float, key: Array) -> tuple[float, float]:
+        """`P(A(U) < mass)`, where `A(u) = 1 - C(u)` is the probability of any variable beyond `u`.
 
+        As `A(u) >= 1 - u_j`, such points lie where all variables are beyond `1 - mass`, so the
+        outer draws come from that box. The inner draws, which give `A` at each, come from the boxes
+        in which one variable is beyond it. Both are conditional, so long periods lose no precision.
+        """
+        threshold = np.log1p(-mass) - np.log(mass)  # the logit of 1 - mass
+        chosen = sorted(self.levels.lower)
+        keys = jax.random.split(key, 1 + len(chosen))
+        outer, outer_weights = self.draws_beyond(threshold, chosen, keys[0])
+        parts = [self.draws_beyond(threshold, [j], keys[k]) for k, j in enumerate(chosen, 1)]
+        inner, inner_weights = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
+        # A draw that lies in several of those boxes could have come from each.
+        inner_weights /= np.maximum((inner > threshold).sum(-1), 1)
+        is_rarer = np.array(list(map(_any_mass, outer, inner, inner_weights))) < mass
+        estimates = (outer_weights * is_rarer).sum(1)
+        if not is_rarer.any():
+            return 0.0, outer_weights.mean() / len(estimates)
+        return estimates.mean(), estimates.std(ddof=1) / len(estimates) ** 0.5
 
-def _rarer_than(
-    vine: VineArrays,
-    margins: Margins,
-    chosen: list[int],
-    sign: int,
-    key: Array,
-    draws: int,
-    mass: float,
-) -> tuple[float, float]:
-    """`P(A(U) < mass)`, where `A(u) = 1 - C(u)` is the probability of any variable beyond `u`.
-
-    As `A(u) >= 1 - u_j`, such points lie where all variables are beyond `1 - mass`, so the outer
-    draws come from that box. The inner draws, which give `A` at each, come from the boxes in which
-    one variable is beyond it. Both are conditioned on events, so long periods lose no precision.
-    """
-    threshold = np.log1p(-mass) - np.log(mass)  # the logit of 1 - mass
-
-    def beyond(variables: list[int], key: Array) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the chosen variables, mirrored so that large values are extreme."""
-        low = np.where(np.isin(np.arange(vine.dim), variables), threshold, -np.inf)
-        low, high = (sign * low, np.full(vine.dim, sign * np.inf))[::sign]
-        integrand = boxes.arranged(vine, margins, low, high, also=chosen)
-        logits, weights = orthants.weighted_draws(integrand, low, high, key, draws)
-        return sign * logits[..., [integrand.order.index(j) for j in chosen]], weights
-
-    keys = jax.random.split(key, 1 + len(chosen))
-    outer, outer_weights = beyond(chosen, keys[0])
-    parts = [beyond([j], own) for j, own in zip(chosen, keys[1:], strict=True)]
-    inner, inner_weights = (np.concatenate(part, 1) for part in zip(*parts, strict=True))
-    # A draw that lies in several of those boxes could have come from each.
-    inner_weights /= np.maximum((inner > threshold).sum(-1), 1)
-    is_rarer = np.array(list(map(_any_mass, outer, inner, inner_weights))) < mass
-    estimates = (outer_weights * is_rarer).sum(1)
-    if not is_rarer.any():
-        return 0.0, outer_weights.mean() / len(estimates)
-    return estimates.mean(), estimates.std(ddof=1) / len(estimates) ** 0.5
+    def draws_beyond(self, logit: float, variables: list[int], key: Array) -> list[np.ndarray]:
+        """`weighted_draws` given that `variables` exceed a logit, mirrored for the lower tail."""
+        copula, margins = self.model.copula_part, self.model.margin_parts
+        chosen, sign = sorted(self.levels.lower), self.sign
+        low = np.where(np.isin(np.arange(copula.dim), variables), logit, -np.inf)
+        low, high = (sign * low, np.full(copula.dim, sign * np.inf))[::sign]
+        if copula.estimator_name == "vine":
+            integrand = arranged(as_vine(copula).arrays, margins, low, high, also=chosen)
+            logits, weights = weighted_draws(integrand, low, high, key, self.draws)
+            return [sign * logits[..., [integrand.order.index(j) for j in chosen]], weights]
+        count, (key, *keys) = -(-self.draws // REPLICATES), jax.random.split(key, 1 + REPLICATES)
+        single = self._replace(levels=self.levels._replace(batch=()))
+        limits = {j: np.asarray(sign * logit) for j in variables}
+        with jax.enable_x64():
+            event = Event(jnp.asarray(low), jnp.asarray(high), {}, tuple(variables))
+            logits = np.asarray(copula.conditional_logits(key, event, (REPLICATES, count), margins))
+            masses = [single.of_box(limits, {}, own)[0] for own in keys]
+        return [sign * logits[..., chosen], np.outer(masses, np.full(count, 1 / count))]
 
 
 def _any_mass(points: np.ndarray, draws: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -10,30 +10,23 @@ from jax import Array
 from jaxvine.data.matching import variable_index
 from jaxvine.data.options import require_count
 from jaxvine.kernels.placement import placed
-from jaxvine.models.dynamics.window import SerialForecast
+from jaxvine.model import AbstractModel
 from jaxvine.models.joint.conditional import require_static
-from jaxvine.models.joint.model import JointDistribution
 from jaxvine.numerics.single import keeping_digits
-from jaxvine.risk.losses import holdings, portfolio_losses
-from jaxvine.risk.tail import RiskEstimate, tail_measures, tail_size
+from jaxvine.risk.tail import RiskEstimate, holdings, portfolio_losses, tail_measures, tail_size
 
 
 class StressTest(NamedTuple):
-    """A portfolio's loss in a scenario.
-
-    Attributes:
-        mean_loss: The mean loss, given the scenario.
-        value_at_risk: The value at risk, given it.
-        expected_shortfall: The expected shortfall, given it.
-    """
+    """A portfolio's `mean_loss`, `value_at_risk` and `expected_shortfall`, given a scenario."""
 
     mean_loss: RiskEstimate
     value_at_risk: RiskEstimate
     expected_shortfall: RiskEstimate
 
 
-def _require_joint(model: Any) -> None:
-    if not isinstance(model, JointDistribution):
+def _require_returns(model: AbstractModel) -> None:
+    """Raise unless the model gives several variables one distribution, on their own scale."""
+    if isinstance(model, type) or getattr(model, "is_copula", True) or not model.event_shape:
         raise TypeError(
             "model must be a JointDistribution of returns, such as fit_joint(x).model; "
             f"got {type(model).__name__}."
@@ -44,11 +37,11 @@ def _require_joint(model: Any) -> None:
 @placed
 def stress_test(
     key: Array,
-    model: JointDistribution,
-    portfolio: Any,
-    given: Mapping[int | str, Any] | None = None,
+    model: AbstractModel,
+    portfolio: object,
+    given: Mapping[int | str, object] | None = None,
     *,
-    within: Mapping[int | str, tuple[Any, Any]] | None = None,
+    within: Mapping[int | str, tuple[object, object]] | None = None,
     level: float = 0.95,
     draws: int = 100_000,
 ) -> StressTest:
@@ -60,7 +53,7 @@ def stress_test(
 
     Args:
         key: A JAX random key.
-        model: The distribution of the returns.
+        model: The distribution of the returns, such as a `JointDistribution` or a mixture of them.
         portfolio: A weight for each variable, or a dict by name or index.
         given: The values of some variables; arrays give one result each.
         within: Ranges `(low, high)` of others, with `None` for no limit.
@@ -78,7 +71,7 @@ def stress_test(
         >>> round(float(found.mean_loss.value), 1)
         2.0
     """
-    _require_joint(model)
+    _require_returns(model)
     require_count(draws, "draws", 1)
     size, weights = tail_size(draws, level), holdings(portfolio, model.dim, model.names)
     returns = model.sample_conditional(key, {} if given is None else given, draws, within=within)
@@ -94,8 +87,8 @@ def stress_test(
 @placed
 def covar(
     key: Array,
-    model: JointDistribution,
-    portfolio: Any,
+    model: AbstractModel,
+    portfolio: object,
     variable: int | str,
     *,
     level: float = 0.95,
@@ -110,7 +103,7 @@ def covar(
 
     Args:
         key: A JAX random key.
-        model: The distribution of the returns.
+        model: The distribution of the returns, such as a `JointDistribution` or a mixture of them.
         portfolio: A weight for each variable, or a dict by name or index.
         variable: The return that is in distress.
         level: The confidence level of the portfolio's value at risk.
@@ -128,15 +121,15 @@ def covar(
         >>> round(float(covar(jax.random.key(0), model, [0, 1], 0).value), 1)
         2.3
     """
-    _require_joint(model)
+    _require_returns(model)
     if not 0 < distress < 1:
         raise ValueError(f"distress must lie in (0, 1), such as 0.95; got {distress!r}.")
     index = variable_index(variable, model.dim, model.names, "variable")
-    if isinstance(model.copula, SerialForecast):  # its margins are not uniform
-        shock = model.conditional_quantile(
-            variable, 1 - distress, {}, key=jax.random.fold_in(key, 1), draws=draws
-        )
+    if model.margin_parts and model.copula_part.has_uniform_margins:
+        shock = model.margin_parts[index].quantile(1 - distress)
     else:
-        shock = model.margins[index].quantile(1 - distress)
-    event: Any = {"within": {variable: (None, shock)}} if beyond else {"given": {variable: shock}}
-    return stress_test(key, model, portfolio, **event, level=level, draws=draws).value_at_risk
+        own_key = jax.random.fold_in(key, 1)
+        shock = model.conditional_quantile(variable, 1 - distress, {}, key=own_key, draws=draws)
+    given, within = (None, {variable: (None, shock)}) if beyond else ({variable: shock}, None)
+    found = stress_test(key, model, portfolio, given, within=within, level=level, draws=draws)
+    return found.value_at_risk

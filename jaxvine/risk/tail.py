@@ -1,7 +1,7 @@
 """Value at risk and expected shortfall, from scenarios. Both are pure and differentiable."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple, Self
 
 import jax
@@ -9,22 +9,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvine.data.arrays import is_traced
+from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
+from jaxvine.data.frames import Native, is_series
+from jaxvine.data.matching import (
+    Names,
+    checked_names,
+    in_order,
+    stand_for_positions,
+    variable_indices,
+)
 from jaxvine.data.options import require_level
 from jaxvine.data.tables import read_table
 from jaxvine.kernels.placement import placed
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.single import keeping_digits
-from jaxvine.risk.losses import read_losses
 
 Measure = Literal["value_at_risk", "expected_shortfall"]
 
 
-class _Numbers(NamedTuple):
-    value: Array
-    std_error: Array
+class _ValueAndError(NamedTuple):
+    value: Numbers
+    std_error: Numbers
 
 
-class RiskEstimate(_Numbers):
+class RiskEstimate(_ValueAndError):
     """A risk measure and its Monte Carlo standard error, for independent scenarios.
 
     It unpacks as `(value, std_error)`. Its level and measure stay with it through `jax.jit`,
@@ -42,8 +50,8 @@ class RiskEstimate(_Numbers):
 
     def __new__(
         cls,
-        value: Array,
-        std_error: Array,
+        value: Numbers,
+        std_error: Numbers,
         level: float | None = None,
         measure: Measure | None = None,
     ) -> Self:
@@ -61,21 +69,38 @@ class RiskEstimate(_Numbers):
         return f"RiskEstimate(value={self.value:.5g}, std_error={self.std_error:.2g}{level})"
 
 
-def _from_leaves(
-    static: tuple[float | None, Measure | None], leaves: Iterable[Array]
-) -> RiskEstimate:
-    value, std_error = leaves
-    return RiskEstimate(value, std_error, *static)
+jax.tree_util.register_dataclass(RiskEstimate, RiskEstimate._fields, ["level", "measure"])
 
 
-jax.tree_util.register_pytree_with_keys(
-    RiskEstimate,
-    lambda own: (
-        [(jax.tree_util.GetAttrKey(name), leaf) for name, leaf in own._asdict().items()],
-        (own.level, own.measure),
-    ),
-    _from_leaves,
-)
+def finite_values(values: object, argument: str) -> tuple[Numbers, Names]:
+    """An array and its column names; concrete entries must be finite."""
+    array, names = read_table(values, argument)
+    if not is_traced(array) and len(faults := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+        place = faults[0].tolist()
+        found = np.atleast_1d(array)[tuple(place)]
+        raise ValueError(f"{argument} must be finite, but has {found} at {place}.")
+    return as_parameter(array), names
+
+
+def holdings(portfolio: Native, dim: int, names: Names) -> Numbers:
+    """The weights as a vector. In a dict, or a pandas series with names, absent assets have 0."""
+    if is_series(portfolio) and not stand_for_positions(portfolio.index, names):
+        checked_names(list(portfolio.index), len(portfolio), "portfolio")
+        portfolio = dict(portfolio)
+    if isinstance(portfolio, Mapping):
+        indices = variable_indices(portfolio, dim, names, "portfolio")
+        held = dict(zip(indices, portfolio.values(), strict=True))
+        portfolio = [held.get(j, 0.0) for j in range(dim)]
+    weights = finite_values(in_order(portfolio, names, dim, "portfolio"), "portfolio")[0]
+    if weights.shape != (dim,):
+        raise ValueError(f"portfolio must have one weight per asset, {dim}; got {weights.shape}.")
+    return weights
+
+
+@jax.jit
+def portfolio_losses(returns: Array, weights: Array) -> Array:
+    """Minus the weighted sum along the last axis, in the precision of the returns."""
+    return -jnp.matmul(returns, weights.astype(float_dtype(returns)), precision="highest")
 
 
 def tail_size(draws: int, level: float) -> float:
@@ -124,18 +149,25 @@ def tail_measures(losses: Array, size: float) -> tuple[RiskEstimate, RiskEstimat
     )
 
 
-def _measures(
-    returns: object, portfolio: object, level: float
-) -> tuple[RiskEstimate, RiskEstimate]:
-    def found() -> tuple[RiskEstimate, RiskEstimate]:
-        losses = read_losses(returns, portfolio)
+def _measures(returns: object, portfolio: object, level: float) -> tuple[RiskEstimate, ...]:
+    def found() -> tuple[RiskEstimate, ...]:
+        values, names = finite_values(returns, "returns")
+        if values.ndim < 1 + (portfolio is not None):
+            wanted = "(draws, ...)" if portfolio is None else "(draws, ..., assets)"
+            raise ValueError(f"returns must have shape {wanted}; got {values.shape}.")
+        if portfolio is None:
+            losses = -values
+        else:
+            losses = portfolio_losses(values, holdings(portfolio, values.shape[-1], names))
         return tail_measures(losses, tail_size(len(losses), level))
 
     return keeping_digits(found, read_table(returns, "returns")[0], "returns")
 
 
 @placed
-def value_at_risk(returns: Any, portfolio: Any = None, *, level: float = 0.95) -> RiskEstimate:
+def value_at_risk(
+    returns: Native, portfolio: object = None, *, level: float = 0.95
+) -> RiskEstimate:
     """The smallest loss that is exceeded with probability `1 - level` at most.
 
     `jax.grad` of its `value` reaches the portfolio, and through `model.sample` the model. It
@@ -160,7 +192,9 @@ def value_at_risk(returns: Any, portfolio: Any = None, *, level: float = 0.95) -
 
 
 @placed
-def expected_shortfall(returns: Any, portfolio: Any = None, *, level: float = 0.95) -> RiskEstimate:
+def expected_shortfall(
+    returns: Native, portfolio: object = None, *, level: float = 0.95
+) -> RiskEstimate:
     """The mean loss in the worst share `1 - level` of scenarios (Acerbi and Tasche, 2002).
 
     For the loss `L` with value at risk `q`, it is `q + E[max(L - q, 0)] / (1 - level)`. Each weight

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxvine as jv
 from benchmarks.power import rejection_rates, vine_of
-from jaxvine.diagnostics import discrepancies, goodness_of_fit
+from jaxvine.diagnostics import goodness, goodness_of_fit
 from jaxvine.diagnostics.bootstrap import parametric_bootstrap
 from jaxvine.fitting.inference import Inference
 from tests.references.differences import central_difference
@@ -32,7 +32,7 @@ def test_size_and_power_in_a_short_study():
 
 
 def test_statistics_follow_from_the_peers_scores_and_transform(wrong):
-    vine, u = wrong.model, wrong._inference.data.u
+    vine, u = wrong.model, wrong._inference.data.values
     found = goodness_of_fit(KEY, wrong, repetitions=1)
 
     def scores(flat):
@@ -50,7 +50,7 @@ def test_statistics_follow_from_the_peers_scores_and_transform(wrong):
 
 
 def test_simulated_distances_approach_the_closed_forms(monkeypatch):
-    monkeypatch.setattr(discrepancies, "_REFERENCE_SAMPLES", 200)
+    monkeypatch.setattr(goodness, "_REFERENCE_SAMPLES", 200)
     u = jv.pseudo_observations(peer_pair(jv.Clayton(3.0, rotation=180)).sample(1000, seeds=[1]))
     result = jv.fit(jv.Clayton(1.0), u, frozen=["theta"])
     found = goodness_of_fit(KEY, result, repetitions=1)
@@ -78,9 +78,11 @@ def test_it_is_seeded_shows_progress_and_prints(wrong, capsys):
 
 
 def test_samples_have_the_ties_of_the_data(wrong):
-    u = jv.pseudo_observations(np.round(wrong._inference.data.u, 2))
+    u = jv.pseudo_observations(np.round(wrong._inference.data.values, 2))
     inference = jv.fit(wrong.model, u, method="sequential")._inference
-    samples, _ = parametric_bootstrap(KEY, inference, lambda _, own: [x.u for x in own], 2, False)
+    samples, _ = parametric_bootstrap(
+        KEY, inference, lambda _, own: [x.values for x in own], 2, False
+    )
     assert_array_equal(np.sort(samples, 1), [np.sort(u, 0)] * 2)
     assert not np.array_equal(*samples)
 
@@ -98,7 +100,7 @@ def test_failed_refits_are_counted(wrong, monkeypatch):
 
 
 def test_models_without_parameters_and_bad_arguments(wrong):
-    u = wrong._inference.data.u
+    u = wrong._inference.data.values
     empty = jv.fit(wrong.model.truncate(0), u)
     assert goodness_of_fit(KEY, empty, repetitions=9)["empirical_copula"].p_value == 0.1
     with pytest.raises(ValueError, match="need a parameter"):
@@ -112,13 +114,13 @@ def test_models_without_parameters_and_bad_arguments(wrong):
 
 
 def test_kernels_are_refused(wrong):
-    u = wrong._inference.data.u[:, :2]
+    u = wrong._inference.data.values[:, :2]
     with pytest.raises(ValueError, match="result has a nonparametric pair"):
         goodness_of_fit(KEY, jv.select(u, families="kernel"))
 
 
 def test_a_joint_fit_to_ranks_is_tested_by_its_copula(wrong):
-    x = stats.norm.ppf(wrong._inference.data.u)
+    x = stats.norm.ppf(wrong._inference.data.values)
     joint = jv.fit_joint(x, margins="normal", copula=wrong.model)
     found, expected = (goodness_of_fit(KEY, r, repetitions=2)["white"] for r in (joint, wrong))
     assert_allclose(found.replicates, expected.replicates, rtol=1e-4)

@@ -95,7 +95,7 @@ def test_counts_equal_the_double_loop(seed, count, dim, strict):
     rows, points = np.random.default_rng(seed).integers(6, size=(2, count, dim))
     below = rows < points[:, None] if strict else rows <= points[:, None]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(empirical, "_BLOCK", 130)
+        patch.setattr(empirical, "_ROWS_AT_ONCE", 130)
         found = empirical.count_below(rows, points, strict=strict)
     assert_array_equal(found, below.all(2).sum(1))
 

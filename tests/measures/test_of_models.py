@@ -63,7 +63,7 @@ def test_simulation_refuses_what_it_cannot_use():
         measures.implied(key, jv.Clayton(1.0), draws=1e4)
     with pytest.raises(ValueError, match="one set of parameters"):
         measures.mutual_information(key, jv.Clayton([1.0, 2.0]))
-    with pytest.raises(TypeError, match="model must be a vine"):
+    with pytest.raises(TypeError, match="model must be a pair copula"):
         measures.implied(key, [[0.1, 0.2]])
     with pytest.raises(TypeError, match="measure must be a function"):
         measures.implied(key, jv.Clayton(1.0), "tau")

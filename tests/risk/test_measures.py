@@ -87,6 +87,12 @@ def test_covar_beyond_the_quantile_matches_the_bivariate_normal():
     assert_within_errors(found, -MEAN[1] - SCALE[1] * z)
 
 
+@pytest.mark.slow
+def test_covar_of_a_mixture_of_equal_distributions_is_theirs():
+    found = risk.covar(KEY, jv.Mixture([NORMAL, NORMAL]), W, "a", draws=20_000)
+    assert_allclose(found.value, risk.covar(KEY, NORMAL, W, "a").value, rtol=0.03)
+
+
 @pytest.mark.parametrize(
     "options", [{}, {"bounds": (None, None)}, {"bounds": (-1, [0.2, 2, 2]), "target_return": 0.5}]
 )

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -47,6 +48,35 @@ def test_kendalls_function_of_three_clayton_variables():
     periods = [return_period(CLAYTON, u, kind) for kind in KINDS]
     assert_within_error(periods[1], 1 / (1 - t * (1 + s / 2 + 3 * s**2 / 8)))
     assert np.all(np.diff([period.value for period in periods], axis=0) > 0)
+
+
+class Morgenstern(jv.AbstractModel):
+    theta: jax.Array
+    domains = {"theta": jv.Domain(-1, 1, search=(-1, 1), closed="both")}
+    dim = 2
+
+    def log_density(self, u):
+        return jnp.log1p(self.theta * jnp.prod(1 - 2 * u, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tail", ["upper", "lower"])
+def test_kendalls_period_of_a_copula_that_has_only_a_density(tail):
+    def cdf(a, b):
+        return a * b * (1 + 0.8 * (1 - a) * (1 - b))
+
+    grid = 1 - (np.arange(2000) + 0.5) / 20_000
+    a, b = np.meshgrid(grid, grid)
+    p = np.mean((cdf(a, b) > cdf(0.97, 0.98)) * (1 + 0.8 * (1 - 2 * a) * (1 - 2 * b))) / 100
+    levels = [0.97, 0.98] if tail == "upper" else [0.03, 0.02]  # the copula is radially symmetric
+    assert_within_error(return_period(Morgenstern(0.8), levels, "kendall", tail=tail), 1 / p)
+
+
+@pytest.mark.slow
+def test_kendalls_period_of_an_archimedean_copula_is_that_of_its_vine():
+    copula, u = jv.ArchimedeanCopula(jv.Clayton(2.0), 3), [0.99, 0.98, 0.995]
+    found, expected = (return_period(model, u, "kendall") for model in (copula, CLAYTON))
+    assert_within_error(found, expected.value, 0.05)
 
 
 def test_some_variables_on_the_scale_of_the_data():
