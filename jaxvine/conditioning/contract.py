@@ -12,7 +12,7 @@ from jaxvine.numerics.host import Numbers
 BoxEstimate = tuple[Array, Array]
 """A probability for each box, and its error."""
 Probability = Native
-"""A probability or, if the caller asked for its error too, an `BoxEstimate`."""
+"""A probability or, if the caller asked for its error too, a `BoxEstimate`."""
 Sides = tuple[tuple[int, ...], tuple[int, ...]]
 """The variables that may have a lower limit, and those that may have an upper one."""
 
@@ -44,7 +44,7 @@ class HasIntegrals(Protocol):
 
     def log_measure(
         self, low: Array, high: Array, given: tuple[int, ...], sides: Sides
-    ) -> BoxEstimate:
+    ) -> tuple[Numbers, Numbers]:
         """The log probability of boxes, and a bound on its error.
 
         The corners are `bounded` logits `(boxes, dim)`, and only `sides` may have limits. The

@@ -67,7 +67,7 @@ def integrated_bounds(
 
 
 def needs_integral(copula: Conditionable, cells: Cells) -> bool:
-    """Whether the copula's formulas fail for some of the cells, or may fail, if those are traced."""
+    """Whether the copula's formulas fail for some cells, or may fail, if those are traced."""
     if not copula.takes_cells or cells.sides is None:
         return not copula.takes_cells
     cells = cells.matched(copula.names, "u", copula.dim)

@@ -60,9 +60,9 @@ def measure(
 def _unsettled(copula: Conditionable, dtype: np.dtype) -> str:
     if dtype == np.float32:
         return (
-            f"In float32, the integral of this {copula.family_label} does not settle: the dependence "
-            "is too strong, or the box too thin. Call it outside jit, grad and vmap, or call "
-            "jax.config.update('jax_enable_x64', True) at start-up."
+            f"In float32, the integral of this {copula.family_label} does not settle: the "
+            "dependence is too strong, or the box too thin. Call it outside jit, grad and vmap, or "
+            "call jax.config.update('jax_enable_x64', True) at start-up."
         )
     return (
         f"The integral of this {copula.family_label} does not settle: some variables are nearly "

@@ -25,7 +25,7 @@ from jaxvine.data.options import require_count
 from jaxvine.kernels.calls import elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.numerics import proposals, xp
-from jaxvine.numerics.host import host_or_jit, with_usual_algebra
+from jaxvine.numerics.host import Numbers, host_or_jit, with_usual_algebra
 from jaxvine.numerics.loops import each_row, repeat_while, sum_over_rows
 from jaxvine.numerics.masking import frozen, if_any
 from jaxvine.numerics.masses import FAR, bounded, log_sum
@@ -56,7 +56,7 @@ class Integrand(Protocol):
     def active(self) -> int:
         """On how many leading coordinates of the noise the weight depends."""
 
-    def __call__(self, low: Array, high: Array, noise: Array) -> tuple[Array, Array]:
+    def __call__(self, low: Array, high: Array, noise: Array) -> tuple[Numbers, Numbers]:
         """From the `bounded` logits of all limits and logistic noise, to log weights and draws."""
 
 
@@ -83,7 +83,7 @@ class _Boxes(NamedTuple):
     low: Array
     high: Array
 
-    def draw(self, tilting: Tilting, noise: Array) -> tuple[Array, Array, Array]:
+    def draw(self, tilting: Tilting, noise: Array) -> tuple[Array, Numbers, Numbers]:
         """For noise `(draws, dim)`: the logs of both factors of the weights, and the draws."""
         proposal, is_tilted = tilting
         batch, active = is_tilted.shape, self.integrand.active
@@ -127,7 +127,7 @@ class _Search(NamedTuple):
 
     pilots: int
     proposal: Proposal
-    share: Array
+    share: Numbers
     is_tilted: Array
     is_open: Array
 
@@ -211,7 +211,7 @@ def _noise(integrand: Integrand, key: Array, draws: int, dtype: DTypeLike) -> tu
 
 
 def probability(
-    integrand: Integrand, low: Array, high: Array, key: Array, draws: int, dtype: DTypeLike
+    integrand: Integrand, low: Array, high: Array, key: Array, draws: int, dtype: np.dtype
 ) -> tuple[Array, Array]:
     """The probability between the logits `low` and `high`, and its standard error.
 

@@ -93,8 +93,8 @@ def _confirmed(
         value, error = _replaced(value, share, is_counted), jnp.where(is_counted, spread, error)
         is_sound |= is_counted
     message = (
-        f"The probability of this box under a {copula.family_label} is too small for {draws} draws to "
-        "give it, or its error. Raise draws, or use a vine, a FactorCopula or an "
+        f"The probability of this box under a {copula.family_label} is too small for {draws} "
+        "draws to give it, or its error. Raise draws, or use a vine, a FactorCopula or an "
         "ArchimedeanCopula, which reach any probability."
     )
     return refused_if(value, ~is_sound.all(), message), error

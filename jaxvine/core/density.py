@@ -96,7 +96,7 @@ class Density(Estimable):
 
     @internal
     def read_points(self, data: Native, argument: str) -> Points:
-        """Validate points, and give them as `log_prob_at` takes them: those of a copula as logits."""
+        """Validate points, and give them as `log_prob_at` takes them: a copula's as logits."""
         if self.takes_cells and isinstance(data, Cells):
             return data.matched(self.names, argument, self.dim)
         data = as_columns(data) if self.dim == 1 and self.serial else data
@@ -119,7 +119,7 @@ class Density(Estimable):
 
     @internal
     def batched_log_prob(self, points: Points) -> Array:
-        """`log_prob_at` for points with any leading axes, of which some may lie outside the cube."""
+        """`log_prob_at` for points with any leading axes; some may lie outside the cube."""
         if self.allows_batches:
             return self.log_prob_at(points)
         if self.is_copula or float_dtype(points) != np.float32:
@@ -222,7 +222,8 @@ def _sample(model: Density, key: Array, shape: tuple[int, ...]) -> Array:
     def simulate(key: Array) -> Array:
         if (draws := model.simulate(key, rows)).shape != (rows, model.dim):
             raise ValueError(
-                f"simulate of {model.family_label} must give shape {rows, model.dim}; got {draws.shape}."
+                f"simulate of {model.family_label} must give shape {rows, model.dim}; "
+                f"got {draws.shape}."
             )
         if not model.is_copula:
             return draws

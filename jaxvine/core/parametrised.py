@@ -204,8 +204,8 @@ class Parametrised(HashableModule):
         """Raise unless the model has one concrete set of parameters."""
         if is_traced(*jax.tree.leaves(self)):
             raise TypeError(
-                "The model is traced, but this function needs concrete values. For maximum likelihood "
-                "under jit or vmap, use jaxvine.ml.maximize."
+                "The model is traced, but this function needs concrete values. For maximum "
+                "likelihood under jit or vmap, use jaxvine.ml.maximize."
             )
         if self.batch_shape:
             shape = self.parameters.shape

@@ -18,7 +18,7 @@ from jaxvine.numerics.host import Numbers, on_host
 from jaxvine.numerics.logits import logit
 from jaxvine.reporting import warn
 
-Side = dict[int, Numbers]
+Side = Mapping[int, Numbers]
 """The limits on one side, for those variables that have any."""
 
 _LARGE_ERROR = 0.05

@@ -8,7 +8,7 @@ be listed, with the posterior probability of each, for estimation and for factor
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from jax import Array
@@ -114,7 +114,7 @@ def _given_common(
         return total + sum(rule.value.reshape(t.shape) for rule in rules)
 
     # Each node's log share, at most, beside the best one; the logit's density is about exp(-|t|).
-    rough, shortfall = frozen(including(rules)) - abs(t), _shortfall(rules)
+    rough, shortfall = frozen(including(rules)) - namespace(t).abs(t), _shortfall(rules)
     share = (rough - rough.max(0)).ravel() + shortfall
     if tolerance is not None:
         return including(_refined(factors, given, rules, inner_tolerance(tolerance, share)))
@@ -157,11 +157,12 @@ def log_density(
 ) -> tuple[Array, Array]:
     """Each row's log density and a bound on its error, where `build(pairs)` gives the `Factors`."""
 
-    def block(rows: Rows, pairs: Tree) -> tuple[Array, Array]:
+    def block(rows: Rows, pairs: Tree) -> tuple[Numbers, Numbers]:
         rule = common_rule(build(pairs), rows[0], TOLERANCE[ends.dtype.name])
         return rule.value, rule.error
 
-    return over_rows(block, [namespace(ends).moveaxis(ends, -1, 0)], pairs, build(pairs).cost)
+    rows = [namespace(ends).moveaxis(ends, -1, 0)]
+    return cast(tuple[Array, Array], over_rows(block, rows, pairs, build(pairs).cost))
 
 
 def drawn_factors(
@@ -230,7 +231,7 @@ class Posterior(NamedTuple):
     common: Nodes
     groups: list[Nodes]
     given: Any
-    log_density: np.ndarray
+    log_density: Numbers
 
     def under(self, factors: Factors, ends: np.ndarray) -> "Posterior":
         """The posterior under other links, on the same nodes; `ends` are those of all rows."""
@@ -249,7 +250,7 @@ class Posterior(NamedTuple):
 def _listed(
     nodes: tuple[np.ndarray, ...],
     log_density: np.ndarray,
-    value: np.ndarray,
+    value: Numbers,
     least: float | np.ndarray,
 ) -> tuple[Nodes, np.ndarray]:
     """The nodes of at least that probability, with weights that give `value`; and which they are.

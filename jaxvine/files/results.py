@@ -114,7 +114,8 @@ def _write_posterior(posterior: Posterior, write: Write) -> Record:
     model, is_pair, (points, *covariates), weights, records = source_of(posterior)
     data: Record = {"weights": write_array(weights, "weights")}
     if isinstance(points, CensoredPoints):
-        points, data["sides"] = points.x, write_array(points.sides.astype(int), "censored")
+        data["sides"] = write_array(points.sides.astype(int), "censored")
+        points = points.x
     if isinstance(points, Cells):
         data["lower"] = write_array(points.lower, "u")
         data["discrete"] = list(map(bool, points.discrete))

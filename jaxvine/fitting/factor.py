@@ -141,7 +141,8 @@ class FactorLikelihood(Likelihood[FactorCopula]):
         for block in blocks:
             scores, curvatures, spreads = self._expand(links, block, in_data=False)
             weights = self.data.weights[block.rows]
-            value, gradient = value + block.log_density @ weights, gradient + scores @ weights
+            value += float(block.log_density @ weights)
+            gradient += scores @ weights
             for places, curvature in curvatures:
                 hessian[np.ix_(places, places)] += curvature @ weights
             for places, deviations, posterior, rows in spreads:

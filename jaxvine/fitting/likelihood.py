@@ -76,7 +76,7 @@ class Likelihood(ABC, Generic[Model]):
 def working_scale(model: AbstractModel, covariates: Sequence[np.ndarray] = ()) -> WorkingScale:
     """The coordinates of a model's parameters for optimisers and for confidence intervals."""
     units = model.parameter_units(*covariates)
-    return WorkingScale(model.flat_domains, 1.0 if np.all(units == 1) else units)
+    return WorkingScale(model.flat_domains, 1.0 if np.all(units == 1) else np.asarray(units))
 
 
 class SparseLikelihood(Likelihood[Model]):

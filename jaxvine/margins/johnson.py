@@ -70,7 +70,7 @@ class JohnsonSU(AbstractLocationScale, listed_as="johnson_su"):
 
     @classmethod
     def from_column(cls, column: Column) -> Self:
-        return cls._around(column, column.quantile(0.5), column.spread())
+        return cls._around(column, float(column.quantile(0.5)), column.spread())
 
     def starts(self, column: Column) -> list[Self]:
         """From the middle, and from the end at which the values crowd."""

@@ -22,7 +22,7 @@ from jaxvine.fitting.likelihood import TOLERANCE
 from jaxvine.kernels.placement import gpu_for, on_device, placed
 from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.vine.copulas import pair_as_vine
-from jaxvine.numerics.host import where_it_lives
+from jaxvine.numerics.host import Numbers, where_it_lives
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.traced_newton import maximize_traced
 from jaxvine.numerics.working_scale import WorkingScale
@@ -117,7 +117,7 @@ def _maximum(
     start: Array,
     points: Points,
     weights: Array,
-    covariates: Sequence[Array],
+    covariates: Sequence[Numbers],
     frozen: tuple[bool, ...],
     max_steps: int,
 ) -> tuple[Array, Array, Array]:

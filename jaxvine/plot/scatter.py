@@ -105,7 +105,11 @@ def pairs(
             corner, side = np.array([left + 0.03, size[1] - top - cell + 0.03]), cell - 0.06
             figure.add_artist(Rectangle(tuple(corner / size), *(side / size), color="#f4f4f4"))
             texts = [
-                (f"{tau[row, column]:z.2f}", colour, 8 + 3 * cell * (0.3 + abs(tau[row, column])))
+                (
+                    f"{tau[row, column]:z.2f}",
+                    colour,
+                    8 + 3 * cell * (0.3 + abs(tau.item(row, column))),
+                )
                 for tau, (_, colour) in zip(taus, layers.values(), strict=True)
             ]
         for line, (text, colour, points) in enumerate(texts):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,8 +21,8 @@ from jaxvine.structure.edges import Edge
 
 _NODE_POINTS, _EDGE_POINTS, _TITLE_INCHES = 10.5, 8.5, 0.35
 _MOST_VARIABLES = 100
-_CENTRED = PLAIN | {"ha": "center", "va": "center"}
-_ON_EDGE = _CENTRED | {"va": "center_baseline", "rotation_mode": "anchor"}
+_CENTRED: dict[str, Any] = PLAIN | {"ha": "center", "va": "center"}
+_ON_EDGE: dict[str, Any] = _CENTRED | {"va": "center_baseline", "rotation_mode": "anchor"}
 
 
 @placed

@@ -99,7 +99,11 @@ def return_period(
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         period = interval / p
         spread = xp.where(error > 0, period * xp.where(p > 0, error / p, 1), 0)
-    if is_readable(period) and levels.dtype == np.float32 and is_out_of_range(period).any():
+    if (
+        is_readable(period)
+        and levels.dtype == np.float32
+        and is_out_of_range(np.asarray(period)).any()
+    ):
         return RiskEstimate(period, spread)
     return RiskEstimate(jnp.asarray(period, levels.dtype), jnp.asarray(spread, levels.dtype))
 
@@ -143,7 +147,7 @@ class _Exceedances(NamedTuple):
         items, keys = list(self.levels.lower.items()), jax.random.split(key, len(self.levels.lower))
         parts = (self.of_box(dict([items[k]]), dict(items[:k]), own) for k, own in enumerate(keys))
         values, errors = zip(*parts, strict=True)
-        return sum(values), reduce(xp.hypot, errors)
+        return reduce(xp.add, values), reduce(xp.hypot, errors)
 
     def of_surface(self, key: Array) -> tuple[Numbers, Numbers]:
         """Kendall's event: a point lies beyond the level surface of the cdf through the levels."""
@@ -161,7 +165,7 @@ class _Exceedances(NamedTuple):
                     " has atoms. Leave it out with variables=, or use kind='any' or 'all'."
                 )
         any_key, key = jax.random.split(key)
-        precise = self._replace(levels=self.levels._replace(dtype=np.float64))
+        precise = self._replace(levels=self.levels._replace(dtype=np.dtype(float)))
         with jax.enable_x64():
             mass, error = map(np.asarray, precise.of_any(any_key))
         if len(chosen) == 1:

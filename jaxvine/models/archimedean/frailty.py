@@ -19,15 +19,13 @@ import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
-from jax import Array
-from jax.typing import ArrayLike
 
 from jaxvine.engine.factors import TOLERANCE, inner_tolerance
 from jaxvine.numerics import xp
 from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.masking import frozen, frozen_arrays
 from jaxvine.numerics.masses import log_add, log_sum, log_tails
-from jaxvine.numerics.trapezoid import Integrand, Rule, bracket, grid, refine
+from jaxvine.numerics.trapezoid import Integrand, Rule, Which, bracket, grid, refine
 
 _TERMS = 200
 _COMBS, _NESTED_COMBS = 512, 32
@@ -47,19 +45,19 @@ class Mean(NamedTuple):
     That is the law of the frailty given the box, up to a factor.
     """
 
-    value: Array
-    error: Array
+    value: Numbers
+    error: Numbers
     terms: Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
 class Boxes(NamedTuple):
     """The logs of `a`, `(boxes,)`, and of the `d_j`, `(sides, boxes)`; and the number of values."""
 
-    log_a: Array
-    log_d: Array
+    log_a: Numbers
+    log_d: Numbers
     given: int
 
-    def log_chance(self, which: slice | Array, y: Array) -> Array:
+    def log_chance(self, which: slice | Numbers, y: Numbers) -> Numbers:
         """The log probability of `which` boxes, given frailties `(nodes, those boxes)`."""
         z = y + self.log_d[:, None, which]
         sides = xp.where(z < -30, z, xp.log(-xp.expm1(-xp.exp(xp.clip(z, -30, 5)))))
@@ -71,27 +69,27 @@ class Boxes(NamedTuple):
         return max(1, len(self.log_d) + self.given)
 
     @property
-    def turn(self) -> Array:
+    def turn(self) -> Numbers:
         """About where the chance ceases to rise."""
         least = frozen(self.log_d).min(0, initial=0)
         return -log_add(least, frozen(self.log_a) - math.log(self.order))
 
 
-def _growth(z: Array) -> Array:
+def _growth(z: Numbers) -> Numbers:
     """`exp(z)`, continued by its tangent where it would overflow, so that it goes on rising."""
     return xp.exp(xp.minimum(z, 40)) * (1 + xp.maximum(z - 40, 0))
 
 
-def _special(x: Array) -> ModuleType:
-    return jax.scipy.special if isinstance(x, Array) else scipy.special
+def _special(x: Numbers) -> ModuleType:
+    return jax.scipy.special if isinstance(x, Numbers) else scipy.special
 
 
-def _positive(x: Array) -> Array:
+def _positive(x: Numbers) -> Numbers:
     """Independence as the nearest parameter that has a frailty of the family's kind."""
     return xp.maximum(x, float(jnp.finfo(x.dtype).tiny) * 1e3)
 
 
-def _stirling(z: Array) -> Array:
+def _stirling(z: Numbers) -> Numbers:
     """`log Gamma(z) - (z - 1/2) log z + z - log(2 pi) / 2`, for `z >= 9`."""
     w = 1 / (z * z)
     return (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w * (1 / 1680 - w / 1188)))) / z
@@ -102,23 +100,25 @@ def _over_line(f: Integrand) -> Integrand:
     return lambda which, t: f(which, t) - sum(log_tails(t))
 
 
-def _bracket(f: Callable[..., Array], reach: Array, *arguments: object) -> Rule:
+def _bracket(f: Callable[..., Numbers], reach: Numbers, *arguments: object) -> Rule:
     still = frozen_arrays(arguments)
     return bracket(_over_line(lambda which, t: f(which, t, *still)), frozen(reach))
 
 
-def _refined(f: Callable[..., Array], rule: Rule, tolerance: ArrayLike, *arguments: object) -> Rule:
+def _refined(
+    f: Callable[..., Numbers], rule: Rule, tolerance: Numbers | float, *arguments: object
+) -> Rule:
     return refine(_over_line(lambda which, t: f(which, t, *arguments)), rule, tolerance)
 
 
 def _terms(
-    f: Callable[..., Array], rule: Rule, combs: int, *arguments: object
+    f: Callable[..., Numbers], rule: Rule, combs: int, *arguments: object
 ) -> tuple[np.ndarray, np.ndarray]:
     t, log_weights = grid(rule, combs)
     return t, log_weights + f(slice(None), t, *arguments) - sum(log_tails(t))
 
 
-def gamma(theta: Array, boxes: Boxes) -> Mean:
+def gamma(theta: Numbers, boxes: Boxes) -> Mean:
     """Clayton's frailty has the mean 1 and the variance `theta`."""
     shape = 1 / xp.maximum(theta, float(jnp.finfo(theta.dtype).eps) ** 0.75)
     small, large = xp.minimum(shape, 10), xp.maximum(shape, 10)
@@ -129,7 +129,7 @@ def gamma(theta: Array, boxes: Boxes) -> Mean:
     )
     mode = frozen(xp.log(shape + boxes.order) - log_add(xp.log(shape), boxes.log_a))
 
-    def f(which: Array, t: Array, shape: Array, boxes: Boxes) -> Array:
+    def f(which: Numbers, t: Numbers, shape: Numbers, boxes: Boxes) -> Numbers:
         y = mode[which] + t
         excess = xp.where(y < 1, xp.expm1(xp.minimum(y, 1)), _growth(y) - 1)
         return shape * (y - excess) + boxes.log_chance(which, y)
@@ -144,12 +144,12 @@ def gamma(theta: Array, boxes: Boxes) -> Mean:
     return Mean(rule.value + constant, rule.error, terms)
 
 
-def _kanter(theta: Array, t: Numbers) -> Array:
+def _kanter(theta: Numbers, t: Numbers) -> Numbers:
     """`y` at `E = 1` in Kanter's representation, for the logit `t` of its uniform variable."""
     log_u, log_rest = log_tails(t)
     log_alpha, log_beta = -xp.log(theta), xp.log(_positive(theta - 1) / theta)
 
-    def log_sine(log_x: Array, log_complement: Array) -> Array:
+    def log_sine(log_x: Numbers, log_complement: Numbers) -> Numbers:
         nearer = xp.minimum(log_x, log_complement)
         return nearer + xp.log(xp.sinc(xp.exp(xp.maximum(nearer, -20))))
 
@@ -160,7 +160,7 @@ def _kanter(theta: Array, t: Numbers) -> Array:
     )
 
 
-def stable(theta: Array, boxes: Boxes) -> Mean:
+def stable(theta: Numbers, boxes: Boxes) -> Mean:
     """Gumbel's frailty has no density in closed form, but is a function of two simple variables.
 
     With a uniform `U` and an exponential `E`, `y = _kanter(U) - (theta - 1) log E`.
@@ -168,7 +168,7 @@ def stable(theta: Array, boxes: Boxes) -> Mean:
     tolerance, turn = TOLERANCE[theta.dtype.name], boxes.turn
     scale, rate = frozen(xp.maximum(theta - 1, 1)), frozen(xp.maximum(theta - 1, 1e-3))
 
-    def given_uniform(which: slice | Array, t: Numbers, theta: Array) -> Sequence[Array]:
+    def given_uniform(which: slice | Numbers, t: Numbers, theta: Numbers) -> Sequence[Numbers]:
         """For each node of `U`: its box, `y` at `E = 1`, and the `log E` of the densest nodes."""
         level, owner = (
             _kanter(theta, t).ravel(),
@@ -178,17 +178,19 @@ def stable(theta: Array, boxes: Boxes) -> Mean:
         edge = xp.clip(frozen(level - turn[owner]) / rate, -700, 2)
         return owner, level, xp.where(rate > 0.5, edge, 0)
 
-    def inner(own: Array, t: Array, theta: Array, boxes: Boxes, nodes: Sequence[Array]) -> Array:
+    def inner(
+        own: Numbers, t: Numbers, theta: Numbers, boxes: Boxes, nodes: Sequence[Numbers]
+    ) -> Numbers:
         owner, level, centre = (x[own] for x in nodes)
         s = centre + t / scale
         return s - _growth(s) - xp.log(scale) + boxes.log_chance(owner, level - (theta - 1) * s)
 
-    def outer(which: Array, t: Array, theta: Array, boxes: Boxes, is_fine: bool) -> Array:
+    def outer(which: Which, t: Numbers, theta: Numbers, boxes: Boxes, is_fine: bool) -> Numbers:
         nodes = given_uniform(which, t, theta)
-        rule = _bracket(inner, scale * (abs(nodes[2]) + 3), theta, boxes, nodes)
+        rule = _bracket(inner, scale * (xp.abs(nodes[2]) + 3), theta, boxes, nodes)
         if not is_fine:
             return rule.value.reshape(t.shape)
-        rough = rule.value.reshape(t.shape) - abs(t)
+        rough = rule.value.reshape(t.shape) - xp.abs(t)
         allowed = inner_tolerance(tolerance, (rough - rough.max(0)).ravel() + 3)
         rule = _refined(inner, rule, allowed, theta, boxes, nodes)
         is_unsettled = (allowed <= 1) & (rule.error > xp.maximum(allowed, 1e-3))
@@ -202,7 +204,7 @@ def stable(theta: Array, boxes: Boxes) -> Mean:
     def terms() -> tuple[np.ndarray, np.ndarray]:
         t, log_weights = grid(rule, _NESTED_COMBS)
         _, level, centre = nodes = given_uniform(slice(None), t, theta)
-        rules = _bracket(inner, scale * (abs(centre) + 3), theta, boxes, nodes)
+        rules = _bracket(inner, scale * (xp.abs(centre) + 3), theta, boxes, nodes)
         t, logs = _terms(inner, rules, _NESTED_COMBS, theta, boxes, nodes)
         return level - (theta - 1) * (centre + t / scale), logs + log_weights.ravel()
 
@@ -210,7 +212,7 @@ def stable(theta: Array, boxes: Boxes) -> Mean:
 
 
 def _counted(
-    log_mass: Callable[[Array, Array], Array], theta: Array, boxes: Boxes, last: Array
+    log_mass: Callable[[Numbers, Numbers], Numbers], theta: Numbers, boxes: Boxes, last: Numbers
 ) -> Mean:
     """The mean over a frailty with the probabilities `exp(log_mass(theta, y))` at 1, 2, ...
 
@@ -223,7 +225,7 @@ def _counted(
     head = log_sum(first)
     centre = frozen(xp.maximum(xp.minimum(boxes.turn, last), _HANDOVER))
 
-    def f(which: Array, t: Array, theta: Array, boxes: Boxes) -> Array:
+    def f(which: Numbers, t: Numbers, theta: Numbers, boxes: Boxes) -> Numbers:
         y = centre[which] + t
         share, y = log_ndtr((y - _HANDOVER) / _HANDOVER_WIDTH), xp.maximum(y, _LEAST_IN_TAIL)
         return share + y + log_mass(theta, y) + boxes.log_chance(which, y)
@@ -240,31 +242,31 @@ def _counted(
     return Mean(total, frozen(xp.minimum(rule.error, 10) * xp.exp(rule.value - total)), terms)
 
 
-def _log_power(y: Array, logit: Array) -> Array:
+def _log_power(y: Numbers, logit: Numbers) -> Numbers:
     """`log q^(n - 1)` at `n = exp(y)`, where `q` has this logit."""
     depth = -log_tails(logit)[0]
     log_depth = xp.where(logit > 30, -logit, xp.log(xp.where(logit > 30, 1, depth)))
     return depth - _growth(y + log_depth)
 
 
-def logarithmic(theta: Array, boxes: Boxes) -> Mean:
+def logarithmic(theta: Numbers, boxes: Boxes) -> Mean:
     """Frank's frailty: `P(n) = q^n / (n theta)`, with `q = 1 - exp(-theta)`."""
     theta = _positive(theta)
 
-    def log_mass(theta: Array, y: Array) -> Array:
+    def log_mass(theta: Numbers, y: Numbers) -> Numbers:
         q = -xp.expm1(-theta)
         return _log_power(y, xp.log(q) + theta) + xp.log(q / theta) - y
 
     return _counted(log_mass, theta, boxes, theta)
 
 
-def geometric(theta: Array, boxes: Boxes) -> Mean:
+def geometric(theta: Numbers, boxes: Boxes) -> Mean:
     """Ali-Mikhail-Haq's frailty: `w n`, with `P(n) = w theta^(n - 1)` and `w = 1 - theta`."""
 
-    def log_rest(theta: Array) -> Array:
+    def log_rest(theta: Numbers) -> Numbers:
         return xp.log(xp.maximum(1 - theta, float(jnp.finfo(theta.dtype).eps) ** 2))
 
-    def log_mass(theta: Array, y: Array) -> Array:
+    def log_mass(theta: Numbers, y: Numbers) -> Numbers:
         return log_rest(theta) + _log_power(y, xp.log(_positive(theta)) - log_rest(theta))
 
     log_w = log_rest(theta)
@@ -278,11 +280,11 @@ def geometric(theta: Array, boxes: Boxes) -> Mean:
     return Mean(mean.value + boxes.given * log_w, mean.error, terms)
 
 
-def sibuya(theta: Array, boxes: Boxes) -> Mean:
+def sibuya(theta: Numbers, boxes: Boxes) -> Mean:
     """Joe's frailty: `P(n) = a Gamma(n - a) / (Gamma(1 - a) n!)`, with `a = 1 / theta`."""
     gammaln = _special(theta).gammaln
 
-    def log_mass(theta: Array, y: Array) -> Array:
+    def log_mass(theta: Numbers, y: Numbers) -> Numbers:
         a, rest, capped = 1 / theta, _positive(theta - 1) / theta, xp.minimum(y, 35)
         few, many = xp.round(xp.exp(xp.minimum(y, 3))), xp.maximum(xp.exp(capped), 10)
         # For a large n, the two log gamma functions would cancel.

@@ -29,7 +29,7 @@ from jaxvine.models.archimedean.generators import GENERATORS, Generator
 from jaxvine.numerics import xp
 from jaxvine.numerics.derivatives import undifferentiable
 from jaxvine.numerics.domains import Domain
-from jaxvine.numerics.host import broadcasting
+from jaxvine.numerics.host import Numbers, broadcasting
 from jaxvine.numerics.logits import at_least, at_most, log_softplus, softplus, tiny
 from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import FAR, is_border
@@ -130,7 +130,7 @@ class ArchimedeanCopula(AbstractModel):
         if not (given or limited.size):
             return log_cdf, rounding
 
-        def mean(rows: Sequence[Array], theta: Array) -> tuple[Array, Array]:
+        def mean(rows: Sequence[Array], theta: Array) -> tuple[Numbers, Numbers]:
             return self._generator.frailty_mean(theta, Boxes(rows[0], rows[1], len(given)))[:2]
 
         rows, theta = [log_a, log_d[:, limited]], xp.asarray(self.theta, low.dtype, like=low)

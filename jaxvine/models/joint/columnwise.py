@@ -15,6 +15,7 @@ from jaxvine.data.arrays import columns_of, float_dtype, is_traced, stack_column
 from jaxvine.data.matching import column_label
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.evaluation import compiled, is_rounded_by_jax, precise
+from jaxvine.margins.formulas import FormulaName
 from jaxvine.margins.precision import is_spoilt, is_unsettled, narrowed, require_held
 from jaxvine.model import AbstractModel
 from jaxvine.models.distribution import AbstractDistribution
@@ -36,7 +37,7 @@ class AbstractJoint(AbstractDistribution):
 
 
 def each(
-    model: AbstractJoint, formula: str, x: Numbers, chosen: Sequence[int] | None = None
+    model: AbstractJoint, formula: FormulaName, x: Numbers, chosen: Sequence[int] | None = None
 ) -> list[Numbers]:
     """Evaluate each `chosen` margin's formula at its column; on the host, in NumPy's float64."""
     columns = columns_of(x)
@@ -66,7 +67,7 @@ def each(
     return [results[j] for j in chosen]
 
 
-def apply(model: AbstractJoint, formula: str, x: Numbers) -> Array:
+def apply(model: AbstractJoint, formula: FormulaName, x: Numbers) -> Array:
     """Evaluate each margin's formula at points `(..., dim)`, in their precision."""
     if formula != "_quantile" and is_rounded_by_jax(x) and on_host(model.margins, x):
         for j, margin in enumerate(model.margins):

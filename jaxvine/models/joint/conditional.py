@@ -77,7 +77,7 @@ def as_numbers(model: AbstractJoint, j: int, entries: Native, label: str) -> Num
     """Values of a variable, with its labels as codes. Some labels, but not all, may be unknown."""
     coding = model.table_schema[j]
     values = as_values(entries if isinstance(entries, Array) else coding.codes(entries), label)
-    if not is_traced(values) and values.size and unknown_labels(values, coding).all():
+    if not is_traced(values) and values.size and unknown_labels(np.asarray(values), coding).all():
         raise ValueError(
             f"{label} has {np.ravel(np.asarray(entries, object))[0]!r}, but the levels of "
             f"{column_label(model.names, j)} are {list(coding.levels or ())}."

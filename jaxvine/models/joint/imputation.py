@@ -19,6 +19,7 @@ from jaxvine.data.matching import column_label
 from jaxvine.data.options import host_generator
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.censoring import censored_ends, censored_terms
+from jaxvine.margins.formulas import FormulaName
 from jaxvine.margins.precision import restored
 from jaxvine.models.joint.codes import read_coded, rounded
 from jaxvine.models.joint.columnwise import AbstractJoint
@@ -26,7 +27,9 @@ from jaxvine.models.joint.conditional import EDGE_LOGIT, require_static
 from jaxvine.reporting import warn
 
 
-def _at(margin: AbstractMargin, formula: str, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _at(
+    margin: AbstractMargin, formula: FormulaName, x: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
     return np.asarray(of_rows(margin, rows).formula_at(formula, x)) if len(x) else x
 
 

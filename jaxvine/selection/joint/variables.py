@@ -10,7 +10,7 @@ from jaxvine.data.codings import Coding, Schema
 from jaxvine.data.column import Column
 from jaxvine.data.frames import Native
 from jaxvine.data.grids import grid_of
-from jaxvine.data.labels import UNKNOWN, are_identifiers, plain_label, sorted_levels
+from jaxvine.data.labels import UNKNOWN, Label, are_identifiers, plain_label, sorted_levels
 from jaxvine.data.matching import Names, in_order, variable_indices
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import or_empty
@@ -212,7 +212,7 @@ def _labelled(column: Column, coding: Coding, stated: Native) -> tuple[Column, C
     return column, coding, stated or ("binary" if len(coding.levels) == 2 else kind)
 
 
-def _reordered(column: Column, coding: Coding, levels: tuple[object, ...]) -> tuple[Column, Coding]:
+def _reordered(column: Column, coding: Coding, levels: tuple[Label, ...]) -> tuple[Column, Coding]:
     result = coding._replace(levels=levels)
     codes = result.codes(coding.entries(column.x))
     if UNKNOWN in codes or len(set(levels)) < len(levels):
