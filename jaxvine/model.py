@@ -8,9 +8,15 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from jaxvine.conditioning import boxes, imputation, integrals, sampled_boxes, tabulation
-from jaxvine.conditioning.contract import BoxEstimate, HasIntegrals, Margins, Probability
-from jaxvine.conditioning.copula import Conditionable
-from jaxvine.conditioning.events import Event, Query, read_event, read_query
+from jaxvine.conditioning.contract import (
+    BoxEstimate,
+    Conditional,
+    HasIntegrals,
+    Margins,
+    Probability,
+)
+from jaxvine.conditioning.copula import Conditionable, ConditionedCopula
+from jaxvine.conditioning.events import Event, Query, read_event
 from jaxvine.conditioning.gaps import HostCopula, Rounding
 from jaxvine.conditioning.particles import logits_by_density
 from jaxvine.core.module import internal
@@ -20,8 +26,8 @@ from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored, censor
 from jaxvine.data.frames import Native
 from jaxvine.data.limits import Box, read_unit_box, reported
+from jaxvine.data.matching import aligned, rows_among
 from jaxvine.data.options import require_key
-from jaxvine.data.probabilities import to_probability
 
 GapRule = Literal["raise", "marginalize"]
 
@@ -149,9 +155,7 @@ class AbstractModel(Conditionable):
             >>> f"{Gumbel(2.0).probability(lower=[1 - 1e-9, 1 - 1e-9]):.3e}"
             '5.858e-10'
         """
-        self.require_static_copula("probability")
-        box = read_unit_box(lower, upper, self.dim, self.names, self.batch_shape, self.float_type)
-        return reported(*boxes.integrate(self, box, key, draws), return_error)
+        return reported(*self.between_limits(lower, upper, key, draws), return_error)
 
     def cdf(
         self,
@@ -202,9 +206,7 @@ class AbstractModel(Conditionable):
             The draws, with the given values in their own columns, and labels as their codes.
         """
         require_key(key)
-        self.require_static_copula("sample_conditional")
-        event = read_event(self, given, within)
-        return event.with_values(self.conditional_logits(key, event, shape_tuple(sample_shape)))
+        return self.conditioned(given, within).sample(key, shape_tuple(sample_shape))
 
     def conditional_cdf(
         self,
@@ -232,9 +234,9 @@ class AbstractModel(Conditionable):
         Returns:
             Probabilities, in the shape to which `value` and the conditions broadcast.
         """
-        self.require_static_copula("conditional_cdf")
-        query = read_query(self, variable, value, given, within, key, draws, inverse=False)
-        return to_probability(self.marginal_logits(query))
+        known = self.conditioned(given, within)
+        value = aligned(value, rows_among(given, within), "value")
+        return known.marginal(variable, value, key, draws, inverse=False)
 
     def conditional_quantile(
         self,
@@ -259,9 +261,26 @@ class AbstractModel(Conditionable):
         Returns:
             Values or codes, in the shape to which `level` and the conditions broadcast.
         """
-        self.require_static_copula("conditional_quantile")
-        query = read_query(self, variable, level, given, within, key, draws, inverse=True)
-        return to_probability(self.marginal_logits(query))
+        known = self.conditioned(given, within)
+        level = aligned(level, rows_among(given, within), "level")
+        return known.marginal(variable, level, key, draws, inverse=True)
+
+    # How a copula reads conditions and limits. On the scale of the data they are values or labels.
+
+    @internal
+    def conditioned(self, given: Native, within: Native) -> Conditional:
+        """The distribution given these conditions, which are validated."""
+        self.require_static_copula("Conditioning")
+        return ConditionedCopula(self, read_event(self, given, within))
+
+    @internal
+    def between_limits(
+        self, lower: Native, upper: Native, key: Array | None, draws: int
+    ) -> BoxEstimate:
+        """The probability between limits as users give them, and its error."""
+        self.require_static_copula("probability")
+        box = read_unit_box(lower, upper, self.dim, self.names, self.batch_shape, self.float_type)
+        return boxes.integrate(self, box, key, draws)
 
     # The answers of `Conditionable` that need only the density.
 

@@ -148,9 +148,7 @@ class QuantileRegression:
         """The D-vine simulates the response last, so its h-functions give the answer."""
         model, (given, rows) = self.result.model, self._covariates(x)
         known = conditional.read_condition(model, given, None, is_lenient=True)
-        found = np.asarray(
-            conditional.marginal(model, self.response, point, known, None, 2, inverse=inverse)
-        )
+        found = np.asarray(known.marginal(self.response, point, None, 2, inverse))
         return np.array(np.broadcast_to(found, np.broadcast_shapes(found.shape, (rows,))))
 
     def __repr__(self) -> str:

@@ -38,6 +38,18 @@ class Margin(Protocol):
 Margins = Sequence[Margin]
 
 
+class Conditional(Protocol):
+    """A distribution given values of some variables and ranges of others."""
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws of all variables."""
+
+    def marginal(
+        self, variable: int | str, point: Native, key: Array | None, draws: int, inverse: bool
+    ) -> Array:
+        """The cdf of one variable at `point` or, if `inverse`, its quantile."""
+
+
 @runtime_checkable
 class HasIntegrals(Protocol):
     """A copula that integrates its own density, by a closed form or a quadrature."""

@@ -2,16 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxvine.conditioning.contract import BoxEstimate, Margins
-from jaxvine.conditioning.events import Event, Query
+from jaxvine.conditioning.events import Event, Query, free_variable, probability_logit
 from jaxvine.conditioning.gaps import HostCopula, Rounding
 from jaxvine.core.density import Density
 from jaxvine.core.module import internal
 from jaxvine.data.limits import Box
+from jaxvine.data.probabilities import to_interior_probability, to_probability
 
 
 class Conditionable(Density):
@@ -52,3 +55,25 @@ class Conditionable(Density):
     def conditioned_on(self, variables: Sequence[int]) -> list[int]:
         """Those of the variables for whose bounds `cell_log_prob` is not the probability."""
         return []
+
+
+class ConditionedCopula(NamedTuple):
+    """A copula given an event."""
+
+    copula: Conditionable
+    event: Event
+
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws, in which the given values stand exactly as they were given."""
+        draws = to_interior_probability(self.copula.conditional_logits(key, self.event, shape))
+        for variable, value in self.event.values.items():
+            draws = draws.at[..., variable].set(jnp.asarray(value, draws.dtype))
+        return draws
+
+    def marginal(
+        self, variable: int | str, point: ArrayLike, key: Array | None, draws: int, inverse: bool
+    ) -> Array:
+        index = free_variable(self.copula, variable, self.event)
+        at = probability_logit(point, "level" if inverse else "value", closed=True)
+        query = Query.of(index, at, self.event, key, draws, inverse)
+        return to_probability(self.copula.marginal_logits(query))

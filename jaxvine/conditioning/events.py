@@ -14,14 +14,11 @@ from jaxvine.data.arrays import as_parameter, float_dtype, is_traced, stack_colu
 from jaxvine.data.frames import Native, is_frame, is_series
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import (
-    aligned,
     aligned_tables,
-    rows_among,
     variable_index,
     variable_indices,
 )
 from jaxvine.data.options import checked_key, or_empty, require_count
-from jaxvine.data.probabilities import to_interior_probability
 from jaxvine.data.tables import Table
 from jaxvine.numerics.host import Numbers
 
@@ -49,13 +46,6 @@ class Event(NamedTuple):
         steps = [j for j in self.values if margins and margins[j].has_atoms]
         exact = {j: value for j, value in self.values.items() if j not in steps}
         return self._replace(values=exact, ranges=(*self.ranges, *steps))
-
-    def with_values(self, logits: Array) -> Array:
-        """Draws from their logits, in which the given values stand exactly as they were given."""
-        draws = to_interior_probability(logits)
-        for variable, value in self.values.items():
-            draws = draws.at[..., variable].set(jnp.asarray(value, draws.dtype))
-        return draws
 
 
 class Query(NamedTuple):
@@ -166,24 +156,6 @@ def free_variable(model: Density, variable: int | str, event: Event) -> int:
     if index in event.values:
         raise ValueError(f"variable {variable!r} is also in given.")
     return index
-
-
-def read_query(
-    copula: Density,
-    variable: int | str,
-    point: ArrayLike,
-    given: object,
-    within: object,
-    key: Array | None,
-    draws: int,
-    inverse: bool,
-) -> Query:
-    """Validate the arguments of a copula's `conditional_cdf` or `conditional_quantile`."""
-    event, argument = read_event(copula, given, within), "level" if inverse else "value"
-    index = free_variable(copula, variable, event)
-    point = aligned(point, rows_among(given, within), argument)
-    at = probability_logit(point, argument, closed=True)
-    return Query.of(index, at, event, key, draws, inverse)
 
 
 def mask(dim: int, variables: Collection[int]) -> np.ndarray:

@@ -23,6 +23,10 @@ from jaxvine.numerics.domains import Domain, group_by_domain
 from jaxvine.numerics.host import Numbers
 
 
+def _is_model(node: object) -> bool:
+    return isinstance(node, Parametrised)
+
+
 class Parametrised(HashableModule):
     """A pytree whose fields hold parameters, and further models whose parameters come first."""
 
@@ -165,8 +169,7 @@ class Parametrised(HashableModule):
     @internal
     def submodels(self) -> list["Parametrised"]:
         """The models in its fields, in the order of their parameters."""
-        nodes = jax.tree.leaves(self, is_leaf=self._is_module)
-        return [node for node in nodes if isinstance(node, Parametrised)]
+        return list(filter(_is_model, jax.tree.leaves(self, is_leaf=self._is_module)))
 
     @property
     @internal
@@ -225,12 +228,12 @@ class Parametrised(HashableModule):
         return [
             (jax.tree_util.keystr(path, simple=True, separator=" "), node)
             for path, node in jax.tree.leaves_with_path(self, is_leaf=self._is_module)
-            if isinstance(node, Parametrised)
+            if _is_model(node)
         ]
 
     def _map_parts(self, function: Callable[[Any], "Parametrised"]) -> Self:
         return jax.tree.map(
-            lambda node: function(node) if isinstance(node, Parametrised) else node,
+            lambda node: function(node) if _is_model(node) else node,
             self,
             is_leaf=self._is_module,
         )

@@ -244,8 +244,7 @@ def estimator_for(
 ) -> Estimator[Model]:
     """The estimator that the model names. The method `None` is its `quick_method`."""
     family: type[Estimator[Model]] = pkgutil.resolve_name(ESTIMATORS[model.estimator_name])
-    is_quick = method is None or (method == "sequential" and family.quick_method != "mle")
-    return family(family.quick_method if is_quick else str(method), max_steps, progress)
+    return family(family.quick_method if method is None else method, max_steps, progress)
 
 
 def as_fitted_to(model: Model, data: Observations) -> Model:

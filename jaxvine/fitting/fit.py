@@ -124,12 +124,12 @@ def _imputing(
     return imputing(estimator, key, data)
 
 
-def frozen_mask(frozen: object, model: AbstractModel, alias: AbstractModel) -> np.ndarray:
-    """The argument `frozen`, by the names in `model` or else in `alias`, which has the table's."""
+def frozen_mask(frozen: object, model: AbstractModel, named: AbstractModel) -> np.ndarray:
+    """The argument `frozen`, by the names in `model`, or in its copy `named` after the columns."""
     if frozen is None:
         return np.zeros(len(model.flat_domains), bool)
     frozen = list(frozen) if isinstance(frozen, Iterator) else frozen
     try:
         return parameter_mask(model.parameter_names, frozen, "frozen")
     except ValueError:
-        return parameter_mask(alias.parameter_names, frozen, "frozen")
+        return parameter_mask(named.parameter_names, frozen, "frozen")

@@ -70,6 +70,8 @@ class AbstractMargin(Formulas):
     is_frequency_table: ClassVar[bool] = False
     # How a result names its method of estimation, if it has no parameters.
     method_name: ClassVar[str] = "nonparametric"
+    # The largest normal score at which its quantile is still precise.
+    largest_score: ClassVar[float] = 24.0
     allows_batches = True
     estimator_name = "margin"
     is_copula = False

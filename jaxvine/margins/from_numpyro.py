@@ -77,6 +77,8 @@ class NumPyroMargin(AbstractMargin):
 
     distribution: Native
 
+    largest_score = 8.0  # beyond it, the probability that NumPyro is given rounds to 1
+
     def __check_init__(self) -> None:
         if not is_numpyro(self.distribution) or self.distribution.event_shape:
             raise TypeError(

@@ -2,12 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Float
 
 from jaxvine.conditioning.contract import BoxEstimate, Probability
 from jaxvine.core.module import internal
@@ -17,33 +15,12 @@ from jaxvine.data.frames import Native
 from jaxvine.data.labelled import write_labelled
 from jaxvine.data.labels import Label
 from jaxvine.data.limits import reported
-from jaxvine.data.matching import aligned, rows_among
 from jaxvine.data.options import require_count, require_key
 from jaxvine.model import AbstractModel
 
 
-class Conditional(Protocol):
-    """A distribution given values of some variables and ranges of others."""
-
-    def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """Draws of all variables."""
-
-    def marginal(
-        self, variable: int | str, point: Native, key: Array | None, draws: int, inverse: bool
-    ) -> Array:
-        """The cdf of one variable at `point` or, if `inverse`, its quantile."""
-
-
 class AbstractDistribution(AbstractModel):
     """A model that reads its conditions and limits itself, as they may be values or labels."""
-
-    @abstractmethod
-    def _given(self, given: Native, within: Native) -> Conditional:
-        """Validate conditions, and condition on them."""
-
-    @abstractmethod
-    def _box(self, lower: Native, upper: Native, key: Array | None, draws: int) -> BoxEstimate:
-        """The probability between limits as users give them, and its error."""
 
     @abstractmethod
     def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
@@ -54,7 +31,7 @@ class AbstractDistribution(AbstractModel):
         """A float64 matrix of draws with the data's decimals; those of one condition together."""
 
     def _below(self, x: ArrayLike, key: Array | None, draws: int) -> BoxEstimate:
-        return self._box(None, self.read_points(x, "x"), key, draws)
+        return self.between_limits(None, self.read_points(x, "x"), key, draws)
 
     @property
     def levels(self) -> dict[int | str, tuple[Label, ...]]:
@@ -125,17 +102,6 @@ class AbstractDistribution(AbstractModel):
         require_key(key)
         return self._imputed(key, x, shape_tuple(sample_shape), censored)
 
-    def probability(
-        self,
-        lower: Native = None,
-        upper: Native = None,
-        *,
-        key: Array | None = None,
-        draws: int = 4096,
-        return_error: bool = False,
-    ) -> Probability:
-        return reported(*self._box(lower, upper, key, draws), return_error)
-
     def cdf(
         self,
         x: ArrayLike,
@@ -156,42 +122,3 @@ class AbstractDistribution(AbstractModel):
             The probability for each row, or the pair `(probability, standard error)`.
         """
         return reported(*self._below(x, key, draws), return_error)
-
-    def sample_conditional(
-        self,
-        key: Array,
-        given: Native,
-        sample_shape: int | Sequence[int] = (),
-        *,
-        within: Native = None,
-    ) -> Float[Array, "... dim"]:
-        require_key(key)
-        return self._given(given, within).sample(key, shape_tuple(sample_shape))
-
-    def conditional_cdf(
-        self,
-        variable: int | str,
-        value: ArrayLike,
-        given: Native,
-        *,
-        within: Native = None,
-        key: Array | None = None,
-        draws: int = 20_000,
-    ) -> Float[Array, "*batch"]:
-        known = self._given(given, within)
-        value = aligned(value, rows_among(given, within), "value")
-        return known.marginal(variable, value, key, draws, inverse=False)
-
-    def conditional_quantile(
-        self,
-        variable: int | str,
-        level: ArrayLike,
-        given: Native,
-        *,
-        within: Native = None,
-        key: Array | None = None,
-        draws: int = 20_000,
-    ) -> Float[Array, "*batch"]:
-        known = self._given(given, within)
-        level = aligned(level, rows_among(given, within), "level")
-        return known.marginal(variable, level, key, draws, inverse=True)

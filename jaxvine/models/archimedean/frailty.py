@@ -81,7 +81,7 @@ def _growth(z: Numbers) -> Numbers:
 
 
 def _special(x: Numbers) -> ModuleType:
-    return jax.scipy.special if isinstance(x, Numbers) else scipy.special
+    return jax.scipy.special if isinstance(x, jax.Array) else scipy.special
 
 
 def _positive(x: Numbers) -> Numbers:

@@ -116,7 +116,7 @@ class ArchimedeanCopula(AbstractModel):
     @internal
     def log_measure(
         self, low: Array, high: Array, given: tuple[int, ...], sides: Sides
-    ) -> BoxEstimate:
+    ) -> tuple[Numbers, Numbers]:
         """The log probability of boxes, as a mean over the frailty."""
         if self.dim == 2:
             return self.pair.log_measure(low, high, given, sides)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -164,10 +164,3 @@ def read_condition(
             order = f" Its levels run {list(levels)}." if levels else ""
             raise ValueError(f"{label} is {pair!r}, which has no probability.{order}")
     return Condition(model, values, limits, events.event_of(ends, values, model))
-
-
-def marginal(
-    _: object, variable: int | str, point: Native, known: Condition, *options: Any, inverse: bool
-) -> Array:
-    """The conditional cdf of one variable at `point` or, if `inverse`, its quantile."""
-    return known.marginal(variable, point, options[0], options[1], inverse)

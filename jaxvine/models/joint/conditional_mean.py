@@ -6,14 +6,11 @@ import numpy as np
 from jaxvine.conditioning.events import Query
 from jaxvine.data.matching import column_label, variable_key
 from jaxvine.margins.base import AbstractMargin
-from jaxvine.margins.from_numpyro import NumPyroMargin
 from jaxvine.models.joint.columnwise import AbstractJoint
 from jaxvine.models.joint.conditional import Condition
 from jaxvine.numerics.masses import between, bounded, logits_of_scores
 
 _NODES, _NODES_WITH_ATOMS = 193, 1025
-_REACH, _NUMPYRO_REACH = 24.0, 8.0
-"""The largest normal score of a node. NumPyro's quantiles end where a probability rounds to 1."""
 _MOST_LEVELS = 1000
 _LEVEL_LOGIT = 30.0
 """Levels are listed between the quantiles at minus and plus this logit."""
@@ -50,9 +47,8 @@ def by_quantiles(model: AbstractJoint, index: int, known: Condition) -> np.ndarr
     not died away at the ends means that there is no mean.
     """
     margin = model.margins[index]
-    reach = _NUMPYRO_REACH if isinstance(margin, NumPyroMargin) else _REACH
     steps = np.linspace(-1, 1, _NODES_WITH_ATOMS if margin.has_atoms else _NODES)
-    scores = 2 * np.sinh(steps * np.arcsinh(reach / 2))
+    scores = 2 * np.sinh(steps * np.arcsinh(margin.largest_score / 2))
     # The normal density, times the derivative of the scores in the steps.
     weights = np.exp(-(scores**2) / 2) * np.hypot(2, scores)
     weights = (weights / weights.sum()).reshape(-1, *[1] * (known.event.low.ndim - 1))

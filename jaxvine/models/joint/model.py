@@ -207,7 +207,9 @@ class JointDistribution(AbstractJoint):
     def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
         return imputation.impute(self, key, x, shape, censored)
 
-    def _box(self, lower: Native, upper: Native, key: Array | None, draws: int) -> BoxEstimate:
+    def between_limits(
+        self, lower: Native, upper: Native, key: Array | None, draws: int
+    ) -> BoxEstimate:
         conditional.require_static(self)
         lower, upper = aligned_tables(lower=lower, upper=upper)
         low = read_limits(self, lower, "lower", -np.inf)
@@ -323,10 +325,10 @@ class JointDistribution(AbstractJoint):
         if given is None and within is None:
             columns = columnwise.each(self, "_quantile", self.draw_logits(key, rows))
             return as_rows(self, columns, (), {})
-        known = self._given({} if given is None else given, within)
+        known = self.conditioned({} if given is None else given, within)
         return as_rows(self, known.columns(key, (rows,)), known.values, known.limits)
 
-    def _given(self, given: Native, within: Native) -> conditional.Condition:
+    def conditioned(self, given: Native, within: Native) -> conditional.Condition:
         return conditional.read_condition(self, given, within)
 
     def _over_series(self, x: Native, method: str) -> "JointDistribution":

@@ -189,14 +189,15 @@ class Mixture(AbstractDistribution):
         return super().sample_table(key, rows, given, within=within)
 
     def _rows(self, key: Array, rows: int, given: Native, within: Native) -> np.ndarray:
-        return self._given(given, within).draw_rows(key, rows)
+        return self.conditioned(given, within).draw_rows(key, rows)
 
-    def _box(self, lower: Native, upper: Native, key: Array | None, draws: int) -> BoxEstimate:
-        options: dict[str, Any] = {"key": key, "draws": draws, "return_error": True}
+    def between_limits(
+        self, lower: Native, upper: Native, key: Array | None, draws: int
+    ) -> BoxEstimate:
         if self.is_copula:
-            return AbstractModel.probability(self, lower, upper, **options)
+            return super().between_limits(lower, upper, key, draws)
         parts = self.full_components
-        return self._averaged([own.probability(lower, upper, **options) for own in parts])
+        return self._averaged([own.between_limits(lower, upper, key, draws) for own in parts])
 
     def _below(self, x: ArrayLike, key: Array | None, draws: int) -> BoxEstimate:
         rows, parts = self._as_rows(x), self.full_components
@@ -244,7 +245,7 @@ class Mixture(AbstractDistribution):
 
         return rosenblatt
 
-    def _given(self, given: Native, within: Native) -> conditional.Reweighted:
+    def conditioned(self, given: Native, within: Native) -> conditional.Reweighted:
         return conditional.Reweighted(self.full_components, self.shares, given, within)
 
     def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
