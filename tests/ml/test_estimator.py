@@ -36,10 +36,10 @@ def test_a_grid_search_prefers_dependence():
 
 
 @pytest.mark.filterwarnings("ignore::jaxvine.FitWarning")
-def test_whole_weights_are_copies_of_rows_by_position():
+def test_whole_weights_are_copies_of_the_rows_with_their_labels():
     counts = np.random.default_rng(1).integers(0, 4, len(X))
     frame = pd.DataFrame(X, columns=["a", "b"])
-    backwards = pd.Series(counts, frame.index[::-1])
+    backwards = pd.Series(counts, frame.index)[::-1]
     weighted = jv.ml.VineDensity(**OPTIONS).fit(frame, sample_weight=backwards)
     repeated = jv.ml.VineDensity(**OPTIONS).fit(frame.loc[frame.index.repeat(counts)])
     assert weighted.model_ == repeated.model_ and weighted.result_.bic == repeated.result_.bic
