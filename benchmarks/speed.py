@@ -72,24 +72,6 @@ def warm(path):
     )
 
 
-def many_rows(path):
-    """The gradient on ever more copies of the rows. The sizes take turns, as the libraries do."""
-    jax.config.update("jax_enable_x64", True)
-    u = harness.copula_data(path)
-    vine, sizes = jv.select(u).model, (len(u), 10_000, 100_000, 1_000_000)
-    gradient = jax.jit(jax.value_and_grad(lambda vine, u: vine.log_prob(u).sum()))
-    tables = [jax.device_put(np.resize(u, (rows, u.shape[1]))) for rows in sizes]
-
-    def per_cell(rows):
-        calls = max(1, 200_000 // len(rows))
-        time = seconds(lambda: [gradient(vine, rows) for _ in range(calls)])
-        return time / (calls * len(rows) * len(vine.edges))
-
-    times = np.median([[per_cell(rows) for rows in tables] for _ in range(4)][1:], 0)
-    print_header("Rows", *(f"{rows:,}" for rows in sizes))
-    print_row("value and gradient, ns per row and edge", *(f"{1e9 * t:.0f}" for t in times))
-
-
 def cold(path):
     """Each job has a process of its own. Times are medians of three, and the two take turns."""
 
@@ -156,13 +138,13 @@ def first_call(job, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", type=lambda p: Path(p).resolve(), help="a CSV file")
-    parser.add_argument("--only", choices=["warm", "rows", "cold"])
+    parser.add_argument("--only", choices=["warm", "cold"])
     parser.add_argument("--job", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.job:
         print(json.dumps(first_call(options.job, options.data)))
         return
-    for name, part in {"warm": warm, "rows": many_rows, "cold": cold}.items():
+    for name, part in {"warm": warm, "cold": cold}.items():
         if options.only in (None, name):
             part(options.data)
 

@@ -1,6 +1,6 @@
 """Every script in examples/ and every Python block in the docs runs, with JAX's defaults.
 
-The tutorials run when the manual is built.
+The pages that show their results run when the manual is built, and not here.
 """
 
 import re
@@ -21,10 +21,11 @@ SCRIPTS = [
     for path in sorted((ROOT / "examples").glob("*.py"))
 ]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
+EXECUTED = re.search(r"executed: \[(.*)\]", (ROOT / "mkdocs.yml").read_text())[1].split(", ")
 PAGES = [
-    pytest.param(p, marks=[] if p.stem in ("README", "index") else [pytest.mark.slow])
+    pytest.param(p, marks=[] if p.stem == "README" else [pytest.mark.slow])
     for p in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if BLOCK.search(p.read_text())
+    if BLOCK.search(p.read_text()) and p.name not in EXECUTED
 ]
 
 pytestmark = pytest.mark.filterwarnings("default::jaxvine.FitWarning")
