@@ -1,11 +1,13 @@
 """What one cell means: a number in either notation, a date, a missing value, a name or text."""
 
+import contextlib
 import re
 import unicodedata
 from datetime import datetime
 from functools import lru_cache
 
 import dateutil.parser
+from babel.numbers import parse_decimal
 
 from jaxvine.data.labels import Label, canonical
 
@@ -28,8 +30,6 @@ _TYPOGRAPHY = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{RIGHT SINGLE QUOTATION MARK}": "'"}
 )
 _CURRENCY = re.compile(r"^([+-]?)[$€£¥₹₩] ?| ?[$€£¥₹₩]$")
-_GROUPS = re.compile(r"[1-9]([0-9]{0,2}([.,' ])([0-9]{3}\2)*|[0-9]?([.,' ])([0-9]{2}\4)+)[0-9]{3}")
-"""Digits with one kind of separator, as in 1,234,567 or India's 12,34,567."""
 _FORMULA = r"""[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20]"""
 _CELL_START = r"(^|[;\t\r\n])"
 """Where a spreadsheet might start a cell. Some split at semicolons."""
@@ -61,12 +61,20 @@ def _formatted(cell: str, mark: str) -> float | None:
     shift = 2 * text.endswith("%")
     text = _CURRENCY.sub(r"\1", text.removesuffix("%").rstrip(), count=1)
     sign, whole, rest = re.split(rf"([0-9][^{mark}eE]*|$)", text, maxsplit=1)
-    text = sign + (re.sub("[^0-9]", "", whole) if _GROUPS.fullmatch(whole) else whole) + rest
+    text = sign + _ungrouped(whole) + rest
     if not _PLAIN[mark].fullmatch(text):
         return None
     digits, _, exponent = text.replace(",", ".").lower().partition("e")
     # Dividing a percentage by 100 would round a second time.
     return float(f"{digits}e{int(exponent or 0) - shift}")
+
+
+def _ungrouped(whole: str) -> str:
+    """The digits without their separators, if those stand as in 1,234,567 or 12,34,567."""
+    for locale in ("en_US", "en_IN") if len(set(whole) & set(".,' ")) == 1 else ():
+        with contextlib.suppress(ValueError, ArithmeticError):
+            return str(parse_decimal(re.sub("[.' ]", ",", whole), locale, strict=True))
+    return whole
 
 
 def any_number(cell: Cell) -> float | None:
