@@ -11,7 +11,7 @@ import jaxvine as jv
 
 # A module may import from its own entry and from earlier layers only.
 LAYERS = [
-    {"numerics", "reporting"},
+    {"numerics", "reporting", "folders"},
     {"kernels"},
     {"data"},
     {"core"},
