@@ -109,9 +109,11 @@ def are_ranks(u: np.ndarray) -> bool:
 
     def on_a_grid(column: np.ndarray) -> bool:
         column = column[~np.isnan(column)]
-        if np.allclose(column, average_ranks(column) / (len(column) + 1), rtol=0, atol=1e-6):
+        values, sizes = np.unique(column, return_counts=True)
+        ranks = np.cumsum(sizes) - (sizes - 1) / 2
+        if np.allclose(values, ranks / (len(column) + 1), rtol=0, atol=1e-6):
             return True
-        spacings = np.diff(np.unique(column))
+        spacings = np.diff(values)
         if len(spacings) < 20:
             return False
         step = np.quantile(spacings, 0.25, method="lower")
@@ -121,7 +123,7 @@ def are_ranks(u: np.ndarray) -> bool:
         # Among few of the rows, spacings span many half steps. So do those of rounded decimals.
         halves = 2 * spacings / spacings.min()
         sparse = np.mean(np.abs(halves - halves.round()) < 0.02) > 0.9 and halves.max() < 1000
-        decimal = np.allclose(column, column.round(6), rtol=0, atol=1e-12)
+        decimal = np.allclose(values, values.round(6), rtol=0, atol=1e-12)
         return bool(repeats < 0.2 and (regular > 0.5 or (sparse and not decimal)))
 
     return sum(map(on_a_grid, u.T)) > u.shape[1] / 2

@@ -1,7 +1,7 @@
 """The slots that each tree of a selection or a fit reads and writes, kept on a GPU."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvine.engine.layout import in_program_order
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.machines import machine_for
 from jaxvine.kernels.tape import Numbers, single_step
+from jaxvine.pairs.formulas import terms_kernel
+from jaxvine.pairs.kinds import Kind
 
 _ENTRIES_AT_ONCE = 2**25
 """Edges x rows of one launch, whose h-functions wait beside the slots."""
@@ -33,30 +36,41 @@ class DeviceState:
     Attributes:
         slots: The logits `(slots, rows)`. Their shape never changes, so no tree compiles anew.
         weights: Those of the rows.
+        kernels: The terms of each family that an edge may have. All trees share their module.
     """
 
     slots: Array
     weights: Array
+    kernels: tuple[Kernel, ...]
 
     @classmethod
-    def of(cls, logits: np.ndarray, weights: np.ndarray, device: jax.Device) -> "DeviceState":
+    def of(
+        cls, logits: np.ndarray, weights: np.ndarray, kinds: Iterable[Kind], device: jax.Device
+    ) -> "DeviceState":
         """From logits `(samples, dim, rows)`; each sample gets twice as many slots as it fills."""
         on_device = jax.device_put((logits, weights), device)
-        return cls(_with_room(on_device[0]), on_device[1])
+        kernels = tuple(map(terms_kernel, in_program_order(kinds)))
+        return cls(_with_room(on_device[0]), on_device[1], kernels)
 
-    def after(self, updates: Iterable[Update]) -> "DeviceState":
+    def after(self, updates: Sequence[Update]) -> "DeviceState":
         """The state once the edges of one tree have written their h-functions."""
+        machine = machine_for(self.kernels, self.slots)
+        assert machine is not None
+        choices = np.array([self.kernels.index(x.kernel) for x in updates for _ in x.reads])
+        reads = np.vstack([x.reads for x in updates])
+        writes = np.vstack([x.writes for x in updates])
+        width = max(kernel.uniform for kernel in self.kernels)
+        uniforms = np.vstack(
+            [np.pad(x.uniforms, [(0, 0), (0, width - x.kernel.uniform)]) for x in updates]
+        )
         slots, (count, rows) = self.slots.copy(), self.slots.shape
         size = 2 ** max(0, (_ENTRIES_AT_ONCE // rows).bit_length() - 1)
-        for kernel, reads, uniforms, writes in updates:
-            machine = machine_for([kernel], self.slots)
-            assert machine is not None
-            for own in (slice(k, k + size) for k in range(0, len(reads), size)):
-                tape = single_step(reads[own], uniforms[own], kernel.outputs)
-                found = machine.run(tape._replace(results=tape.results[1:]), self.slots).rows
-                idle = (0, len(found) - len(writes[own])), (0, 0)
-                slots = _written(slots, np.pad(writes[own], idle, constant_values=count), found)
-        return DeviceState(slots, self.weights)
+        for own in (slice(k, k + size) for k in range(0, len(reads), size)):
+            tape = single_step(reads[own], uniforms[own], 3, choices[own])
+            found = machine.run(tape._replace(results=tape.results[1:]), self.slots).rows
+            idle = (0, len(found) - len(writes[own])), (0, 0)
+            slots = _written(slots, np.pad(writes[own], idle, constant_values=count), found)
+        return dataclasses.replace(self, slots=slots)
 
 
 @jax.jit

@@ -51,8 +51,7 @@ State = np.ndarray | DeviceState
 def advanced(state: DeviceState, groups: Iterable[tuple[Edges, np.ndarray]]) -> DeviceState:
     """The state once these groups of edges have written their h-functions to the given slots."""
     return state.after(
-        Update(terms_kernel(edges.kind), edges.reads, edges.uniforms, writes)
-        for edges, writes in groups
+        [Update(terms_kernel(x.kind), x.reads, x.uniforms, writes) for x, writes in groups]
     )
 
 

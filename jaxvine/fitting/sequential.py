@@ -20,6 +20,7 @@ from jaxvine.models.vine.model import VineCopula, arrays_of, layout_of, with_arr
 from jaxvine.numerics.threads import in_parallel
 from jaxvine.numerics.working_scale import WorkingScale
 from jaxvine.pairs.family import is_positive, tau_defaults
+from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rho_inversion import solve_rho
 from jaxvine.pairs.tau_inversion import solve_tau
 from jaxvine.reporting import progress_bar
@@ -157,7 +158,7 @@ def fit_sequentially(
         _require_rows(model, data, fixed)
     parameters, logliks = np.tile(vine.parameters, (count, 1)), np.zeros(count)
     failures: list[list[str]] = [[] for _ in samples]
-    state = _first_state(samples, device)
+    state = _first_state(samples, layout.kinds, device)
 
     def in_each_sample(slots: np.ndarray) -> np.ndarray:
         return (slots + 2 * model.dim * np.arange(count)[:, None, None]).reshape(-1, 2)
@@ -229,8 +230,11 @@ def fit_sequentially(
     ]
 
 
-def _first_state(samples: Sequence[Observations], device: jax.Device | None) -> State:
+def _first_state(
+    samples: Sequence[Observations], kinds: Sequence[Kind], device: jax.Device | None
+) -> State:
     """Each sample has the `2 dim` slots of the forward sweep, which each tree overwrites."""
     if device is not None:
-        return DeviceState.of(np.stack([x.logits for x in samples]), samples[0].weights, device)
+        logits = np.stack([x.logits for x in samples])
+        return DeviceState.of(logits, samples[0].weights, kinds, device)
     return np.concatenate([x for own in samples for x in (own.logits, np.zeros_like(own.logits))])

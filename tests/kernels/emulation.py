@@ -67,6 +67,7 @@ def for_the_host(text):
         pattern = rf"^define internal \w+ @{name}\(.*?^}}"
         text, count = re.subn(pattern, "", text, flags=re.S | re.M)
         assert count == 1
+    text = re.sub(r"call void @llvm.nvvm.barrier.*", "", text)  # it only saves time
     text = text.replace("ptx_kernel ", "").replace("@__nv_", "@")
     text += native._FLUSH[native.host().architecture]
     return text + _ONE_BY_ONE + "".join(_GRID.replace("NAME", name) for name in KERNELS)

@@ -89,13 +89,24 @@ def test_ptxas_assembles_every_special_function(card, tmp_path):
     x, y = builder.input(0), builder.input(1)
     outputs = [builder.apply(op, *[x, y][: getattr(f, "nin", 1)]) for op, f in C_LIBRARY.items()]
     report = assemble([Code(builder.finish(outputs), 2)], tmp_path, card)
-    assert max(map(int, re.findall(r"'sweep'.*?Used (\d+) registers", report, re.S))) <= 128
+    assert max(map(int, re.findall(r"'sweep'.*?Used (\d+) registers", report, re.S))) <= 168
 
 
 def test_the_classic_families_need_no_libdevice():
     for work in ("density", "inverse"):
         codes = list(map(code_of, kernels_for(work, GROUPS["classic"])))
         assert "@__nv_" not in Module.of(codes).text
+
+
+@needs_wheel
+def test_libdevice_may_come_from_a_toolkit(monkeypatch, tmp_path):
+    path = module._libdevice()
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setenv("CUDA_HOME", str(path.parents[2]))
+    assert module._libdevice() == path
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path))
+    with pytest.raises(FileNotFoundError, match=r"jaxvine\[cuda\]"):
+        module._libdevice()
 
 
 def for_cuda(function, *arguments):
@@ -212,7 +223,7 @@ def test_a_gradient_is_one_launch_between_its_prologues_and_its_sums(monkeypatch
         gradient = jax.jit(jax.grad(lambda p, u: loglik(p, u))).lower(VINE.parameters, U).compile()
         LIBRARY.launches.clear()
         found = np.asarray(gradient(VINE.parameters, U))
-    assert LIBRARY.launches == [("prepare", 64), ("sweep", 128), ("total", 64)]
+    assert LIBRARY.launches == [("prepare", 128), ("sweep", 128), ("total", 128)]
     assert_allclose(found, VINE.scores(U).sum(0), rtol=1e-12)
 
 

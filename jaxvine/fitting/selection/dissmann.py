@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxvine.data.gaps import require_seen_together, rows_with
 from jaxvine.data.observations import Observations
-from jaxvine.engine.device import DeviceState
 from jaxvine.engine.edgewise import State
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.selection.criteria import INDEPENDENT, Criterion, vuong_prefers
@@ -20,8 +19,8 @@ from jaxvine.fitting.selection.families import Family
 from jaxvine.fitting.selection.pair_selection import (
     Candidate,
     evaluated,
-    gpu_for_selection,
     next_state,
+    starting_state,
 )
 from jaxvine.fitting.selection.tree_selection import TreeSearch
 from jaxvine.fitting.trees import edge_counts, edge_taus
@@ -168,8 +167,7 @@ def _first_state(
     families = dict.fromkeys(itertools.chain(*rules.families.values()))
     if needs_rows or not data.is_plain:
         return data.logits
-    device = gpu_for_selection(families, len(data.u), edges)
-    return DeviceState.of(data.logits[None], data.weights, device) if device else data.logits
+    return starting_state(families, data, edges)
 
 
 def edge_rows(edges: Sequence[Edge], data: Observations) -> np.ndarray:

@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxvine.core.protocol import effective_parameters
+from jaxvine.data.observations import Observations
 from jaxvine.engine import edgewise
+from jaxvine.engine.device import DeviceState
 from jaxvine.fitting.pairwise import PairData, fit_together, initial_guess, smoothed
 from jaxvine.fitting.selection.families import Family
 from jaxvine.kernels.placement import gpu_for
@@ -59,13 +60,14 @@ def _variants(family: Family) -> list[AbstractPairCopula]:
     return variants(family)
 
 
-def gpu_for_selection(families: Iterable[Family], rows: int, edges: int) -> jax.Device | None:
-    """The GPU, if any, on which to choose among these families for this many edges."""
+def starting_state(families: Iterable[Family], data: Observations, edges: int) -> edgewise.State:
+    """The logits, on a GPU if that pays for choosing among these families for this many edges."""
     kinds = [Kind.of(blank) for family in families for blank in _variants(family)]
     if any(kind.tables for kind in kinds):
-        return None
-    evaluations = rows * edges * len(kinds) * _PASSES_OF_A_FAMILY
-    return gpu_for(evaluations, lambda: [edgewise.likelihood_kernel(k) for k in kinds if k.size])
+        return data.logits
+    evaluations = len(data.u) * edges * len(kinds) * _PASSES_OF_A_FAMILY
+    device = gpu_for(evaluations, lambda: [edgewise.likelihood_kernel(k) for k in kinds if k.size])
+    return DeviceState.of(data.logits[None], data.weights, kinds, device) if device else data.logits
 
 
 def _rotated(

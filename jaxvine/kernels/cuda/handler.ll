@@ -10,8 +10,8 @@
 @error_string = global ptr null
 @unknown_error = private constant [30 x i8] c"jaxvine: a CUDA launch failed\00"
 
-; Launch at least this many threads, in blocks of 64, unless there are none or %status is a failure.
-; Small blocks spread a thousand rows over many multiprocessors.
+; Launch at least this many threads, in blocks of 128, unless there are none or %status is a failure.
+; That is one warp for each scheduler of a multiprocessor, so a thousand rows still spread widely.
 define internal i32 @launch(i32 %status, ptr %kernel, i64 %threads, ptr %stream, ptr %job) {
 entry:
   %arguments = alloca ptr
@@ -23,11 +23,11 @@ skip:
   ret i32 %status
 queue:
   store ptr %job, ptr %arguments
-  %rounded = add i64 %threads, 63
-  %wide = lshr i64 %rounded, 6
+  %rounded = add i64 %threads, 127
+  %wide = lshr i64 %rounded, 7
   %blocks = trunc i64 %wide to i32
   %function = load ptr, ptr @launch_kernel
-  %result = call i32 %function(ptr %kernel, i32 %blocks, i32 1, i32 1, i32 64, i32 1, i32 1, i32 0, ptr %stream, ptr %arguments, ptr null)
+  %result = call i32 %function(ptr %kernel, i32 %blocks, i32 1, i32 1, i32 128, i32 1, i32 1, i32 0, ptr %stream, ptr %arguments, ptr null)
   ret i32 %result
 }
 

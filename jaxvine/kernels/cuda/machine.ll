@@ -45,13 +45,12 @@ entry:
   br i1 %leads, label %lead, label %done
 lead:
   br i1 %starts, label %store, label %add
-add:
-  %before = load double, ptr %sum
-  %after = fadd double %before, %of.32
-  br label %store
+add:  ; Nobody competes for the sum. An atomic addition spares the wait for its old value.
+  %own = addrspacecast ptr %sum to ptr addrspace(1)
+  %before = atomicrmw fadd ptr addrspace(1) %own, double %of.32 monotonic
+  br label %done
 store:
-  %value = phi double [%of.32, %lead], [%after, %add]
-  store double %value, ptr %sum
+  store double %of.32, ptr %sum
   br label %done
 done:
   ret void
@@ -200,7 +199,8 @@ done:
 }
 
 ; All lanes of a warp belong to one member and take the same step, so the switch does not diverge.
-define internal void @take_steps(%Job %j, ptr %job, i64 %member, i64 %local, ptr %registers) {
+; The warps of a block begin each step together, only so that they fetch its instructions once.
+define internal void @take_steps(%Job %j, ptr %job, i64 %member, i64 %local, ptr %registers) convergent {
 entry:
   %steps = extractvalue %Job %j, 5
   %read.width = extractvalue %Job %j, 8
@@ -217,6 +217,7 @@ step:
   %own.reads = getelementptr i32, ptr %reads, i64 %read.offset
   %own.writes = getelementptr i32, ptr %writes, i64 %write.offset
   %uniforms = call ptr @uniforms_of(%Job %j, i64 %local, i64 %s)
+  call void @llvm.nvvm.barrier.cta.sync.aligned.all(i32 0)
   call void @loops(i64 %choice, ptr %registers, ptr %own.reads, ptr %own.writes, ptr %uniforms)
   %next = add i64 %s, 1
   %more = icmp slt i64 %next, %steps
@@ -286,7 +287,9 @@ done:
 
 ; The warps take the tasks in turn. Part p has the rows from 32 p to 32 p + 31, and those that follow
 ; at intervals of 32 rows x parts. Lanes beyond the last row repeat it, and their results are dropped.
-define ptx_kernel void @sweep(%Job %j) convergent {
+; With 168 machine registers for a thread, 12 warps share a multiprocessor. With fewer, the t copula
+; spills too many of them; with more, too few warps are left to work while others wait.
+define ptx_kernel void @sweep(%Job %j) convergent "nvvm.maxnreg"="168" {
 entry:
   %job = alloca %Job
   store %Job %j, ptr %job

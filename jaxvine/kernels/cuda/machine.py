@@ -24,8 +24,8 @@ from jaxvine.numerics.threads import apart
 
 _LOG = logging.getLogger("jaxvine.kernels")
 
-_WARPS = 2048
-"""About as many as the largest cards run at once. It is fixed, and with it the order of sums."""
+_WARPS = 3168
+"""Twice as many as an H100 runs at once. It is fixed, and with it the order of sums."""
 _TASKS_PER_WARP = 8
 """In a batch, so that the warps finish at about the same time."""
 _REGISTER_ENTRIES = 2**28

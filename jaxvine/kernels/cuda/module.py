@@ -1,6 +1,7 @@
 """From formulas to one module of PTX, which serves every tape of them and any number of rows."""
 
 import importlib.util
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,8 +20,6 @@ _TRIPLE = "nvptx64-nvidia-cuda"
 _PROCESSOR, _VERSION = "sm_60", "+ptx70"
 """The driver compiles PTX for this or any later card, and keeps the result on disk."""
 _LIBRARY = "__nv_"
-_SHORT_FORMULA = 1500
-"""Operations of a formula for which `ptxas` spills next to nothing with 128 registers."""
 
 
 class Module(NamedTuple):
@@ -32,12 +31,12 @@ class Module(NamedTuple):
     @classmethod
     def of(cls, codes: Sequence[Code]) -> "Module":
         """The loops are those of a CPU, with one lane."""
-        definitions, bodies, signatures = elementary_definitions(1, ""), [], []
+        definitions = {name: _called(text) for name, text in elementary_definitions(1, "").items()}
+        bodies, signatures = [], []
         for k, code in enumerate(codes):
             out = Lanes(1, definitions, library=_LIBRARY)
             body, uniforms = functions(code.graph, code.varying, out, f"_{k}")
-            # In one function, each formula would keep registers from all the others.
-            bodies.append(body.replace(" nounwind {", " noinline nounwind {"))
+            bodies.append(_called(body))
             signatures.append(Signature(*code.widths, uniforms))
         wiring = "ptr %reads, ptr %writes, ptr %uniforms"
         switches = (
@@ -50,14 +49,9 @@ class Module(NamedTuple):
             ),
         )
         shared = "\n".join([native.source("job.ll", "cuda/machine.ll"), *switches])
-        shared += "\n" + "\n".join(definitions.values())
-        inlined = re.sub(
-            r"^(define (?!ptx_kernel).*) \{$", r"\1 alwaysinline {", shared, flags=re.M
-        )
-        if max(len(code.graph.nodes) for code in codes) <= _SHORT_FORMULA:
-            # Left alone, it takes all 255, and half as many threads fit on the card.
-            inlined = inlined.replace("@sweep(%Job %j)", '@sweep(%Job %j) "nvvm.maxnreg"="128"')
-        return cls("\n".join([inlined, *bodies]), tuple(signatures))
+        text = "\n".join([shared, *definitions.values(), *bodies])
+        others = r"^(define (?!ptx_kernel|.* noinline ).*) \{$"
+        return cls(re.sub(others, r"\1 alwaysinline {", text, flags=re.M), tuple(signatures))
 
     def ptx(self) -> str:
         """The text that NVIDIA's driver takes."""
@@ -81,6 +75,11 @@ class Module(NamedTuple):
         return str(target.emit_assembly(whole))
 
 
+def _called(functions: str) -> str:
+    """Keep functions from being inlined. Short code compiles sooner, and stays in the cache."""
+    return functions.replace(" nounwind {", " noinline nounwind {")
+
+
 def _switch(name: str, count: int, given: str, passed: str) -> str:
     """The function that calls the prologue or the loop of a step's choice, unless it is idle."""
     labels = " ".join(f"i64 {k}, label %case{k}" for k in range(count))
@@ -91,9 +90,11 @@ def _switch(name: str, count: int, given: str, passed: str) -> str:
 
 
 def _libdevice() -> Path:
-    """NVIDIA's library of special functions, which comes with JAX's wheels for CUDA."""
+    """NVIDIA's library of special functions, from JAX's wheels for CUDA or from a toolkit."""
     package = importlib.util.find_spec("nvidia")
-    for folder in (package and package.submodule_search_locations) or ():
-        for path in sorted(Path(folder).glob("*/nvvm/libdevice/libdevice*.bc")):
+    wheels = (package and package.submodule_search_locations) or ()
+    toolkit = Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"))
+    for folder in [*sorted(own for x in wheels for own in Path(x).glob("*")), toolkit]:
+        for path in folder.glob("nvvm/libdevice/libdevice*.bc"):
             return path
     raise FileNotFoundError("a formula needs libdevice, which comes with the extra jaxvine[cuda]")
