@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxvine.data.arrays import is_traced
+from jaxvine.kernels.tape import Numbers
 from jaxvine.numerics import blocks
 from jaxvine.numerics.host import namespace
 
@@ -64,7 +66,7 @@ def in_blocks(function: BlockFunction, rows: Any, shared: Any, edges: int) -> An
 
     def apply(block: Any) -> Any:
         result = function(jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), block), shared)
-        return jax.tree.map(lambda x: xp.moveaxis(x, -1, 0), result)
+        return jax.tree.map(lambda x: _unfused(xp.moveaxis(x, -1, 0)), result)
 
     if not (edges and blocks.needs_blocks(count, edges)):
         return apply(rows)
@@ -75,3 +77,11 @@ def in_blocks(function: BlockFunction, rows: Any, shared: Any, edges: int) -> An
     return jax.tree.map(
         lambda x: blocks.joined(x, count), blocks.mapped(apply, stacks, count, edges)
     )
+
+
+def _unfused(rows: Numbers) -> Numbers:
+    """Keep XLA from fusing the transposition of a result with the caller's formulas.
+
+    On a GPU, its search for the best tiling of such a fusion can take over a minute.
+    """
+    return lax.optimization_barrier(rows) if rows.ndim > 1 and is_traced(rows) else rows

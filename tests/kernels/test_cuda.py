@@ -9,8 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import ndtri
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvine as jv
@@ -151,6 +153,17 @@ def test_a_sweep_is_one_call_and_no_loop(name):
         assert len(re.findall(f"custom_call @jaxvine_{target}", text)) == 1
         # On a CPU, JAX's random numbers come from a loop of their own.
         assert "stablehlo.while" not in text or (name == "sample" and text is on_cpu)
+
+
+def test_a_callers_formula_is_not_fused_with_the_transposition_of_rows():
+    """XLA's autotuner can take over a minute for such a fusion."""
+
+    def payoff(scale, vine):
+        return jnp.exp(scale * ndtri(vine.sample(KEY, 2**16, quasi=True))).mean()
+
+    gradient = jax.value_and_grad(payoff, (0, 1))
+    barriers = re.findall(r"optimization_barrier.*<65536x3x", for_cuda(gradient, 0.3, VINE))
+    assert len(barriers) == 2  # for the draws and for their cotangents
 
 
 def test_a_new_structure_or_number_of_rows_builds_no_module(monkeypatch):
