@@ -26,8 +26,8 @@ from jaxvine.numerics.host import cpu_device, default_device
 
 _LARGE_ARRAY = 2**20
 """Entries of an array that is not worth fetching from an accelerator."""
-_LARGE_JOB = 2**28
-"""Evaluations of a pair copula in one row. They take a core several seconds."""
+_LARGE_JOB = 2**29
+"""Evaluations of a pair copula in one row. They take a CPU nearly as long as CUDA's compilers."""
 _LEAST_SPEED_UP = 2.0
 """That of a GPU's float64 over all cores of the CPU, which also pays for the transfers."""
 
