@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from jaxvine.data.arrays import is_traced
 from jaxvine.numerics import blocks
 from jaxvine.numerics.host import Numbers, namespace
 
@@ -62,7 +63,7 @@ def in_blocks(function: Callable[..., Tree], rows: Rows, shared: object, edges: 
 
     def apply(block: Rows) -> Tree:
         result = function(jax.tree.map(lambda x: xp.moveaxis(x, 0, -1), block), shared)
-        return jax.tree.map(lambda x: xp.moveaxis(x, -1, 0), result)
+        return jax.tree.map(lambda x: _unfused(xp.moveaxis(x, -1, 0)), result)
 
     if not (edges and blocks.needs_blocks(count, edges)):
         return apply(rows)
@@ -72,3 +73,11 @@ def in_blocks(function: Callable[..., Tree], rows: Rows, shared: object, edges: 
     stacks = jax.tree.map(lambda x: blocks.stacked(x, edges), rows)
     results = blocks.mapped(apply, stacks, count, edges)
     return jax.tree.map(lambda x: blocks.joined(x, count), results)
+
+
+def _unfused(rows: Numbers) -> Numbers:
+    """Keep XLA from fusing the transposition of a result with the caller's formulas.
+
+    On a GPU, its search for the best tiling of such a fusion can take over a minute.
+    """
+    return lax.optimization_barrier(rows) if rows.ndim > 1 and is_traced(rows) else rows

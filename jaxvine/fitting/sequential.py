@@ -151,7 +151,7 @@ def fit_sequentially(
     if device is None:
         state: State = np.concatenate([x for own in logits for x in (own, np.zeros_like(own))])
     else:
-        state = DeviceState.of(np.stack(logits), data.weights, device)
+        state = DeviceState.of(np.stack(logits), data.weights, layout.kinds, device)
 
     def in_each_sample(slots: np.ndarray) -> np.ndarray:
         return (slots + 2 * model.dim * np.arange(count)[:, None, None]).reshape(-1, 2)

@@ -26,8 +26,8 @@ from jaxvine.numerics.host import cpu_device, default_device
 
 _LARGE_ARRAY = 2**20
 """Entries of an array that is not worth fetching from an accelerator."""
-_LARGE_JOB = 2**28
-"""Evaluations of a pair copula in one row. They take a core several seconds."""
+_LARGE_JOB = 2**29
+"""Evaluations of a pair copula in one row. They take a CPU nearly as long as CUDA's compilers."""
 _LEAST_SPEED_UP = 2.0
 """How many times as fast as all cores a GPU must be in float64, to pay for the transfers."""
 

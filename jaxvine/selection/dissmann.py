@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxvine.data.gaps import require_seen_together
 from jaxvine.data.observations import Observations
-from jaxvine.engine.device import DeviceState
 from jaxvine.engine.edgewise import State
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.trees import TreeData, edge_counts, edge_rows
@@ -20,7 +19,7 @@ from jaxvine.selection.constraints import Constraints
 from jaxvine.selection.criteria import Criterion, vuong_prefers
 from jaxvine.selection.edge_selection import PairRules
 from jaxvine.selection.edge_weights import EdgeWeight, edge_weights
-from jaxvine.selection.pair_selection import Candidate, evaluated, gpu_for_selection, next_state
+from jaxvine.selection.pair_selection import Candidate, evaluated, next_state, starting_state
 from jaxvine.selection.tree_selection import Structure, TreeSearch
 from jaxvine.structure import trees as tree_lists
 from jaxvine.structure.edges import Edge
@@ -114,8 +113,7 @@ class GreedySearch:
         if not is_by_tau or self.truncation == "vuong" or not data.is_plain:
             return data.logits
         families = dict.fromkeys(itertools.chain(*rules.families.values()))
-        device = gpu_for_selection(families, len(data.values), edges)
-        return DeviceState.of(data.logits[None], data.weights, device) if device else data.logits
+        return starting_state(families, data, edges)
 
     def _is_worth_keeping(self, tree: TreeData, fits: list[Candidate], own: Criterion) -> bool:
         """Whether a fitted tree passes the rule of `truncation`, if that names one."""
