@@ -17,7 +17,12 @@ from jaxvine.data.tables import like
 def average_ranks(column: np.ndarray) -> np.ndarray:
     """Ranks from 1; tied values share the mean of theirs."""
     _, group, sizes = np.unique(column, return_inverse=True, return_counts=True)
-    return (np.cumsum(sizes) - (sizes - 1) / 2)[group]
+    return _ranks_of_groups(sizes)[group]
+
+
+def _ranks_of_groups(sizes: np.ndarray) -> np.ndarray:
+    """The average rank of each distinct value, given how often each occurs, from the smallest."""
+    return np.cumsum(sizes) - (sizes - 1) / 2
 
 
 def rank_ends(
@@ -110,8 +115,7 @@ def are_ranks(u: np.ndarray) -> bool:
     def on_a_grid(column: np.ndarray) -> bool:
         column = column[~np.isnan(column)]
         values, sizes = np.unique(column, return_counts=True)
-        ranks = np.cumsum(sizes) - (sizes - 1) / 2
-        if np.allclose(values, ranks / (len(column) + 1), rtol=0, atol=1e-6):
+        if np.allclose(values, _ranks_of_groups(sizes) / (len(column) + 1), rtol=0, atol=1e-6):
             return True
         spacings = np.diff(values)
         if len(spacings) < 20:

@@ -66,7 +66,7 @@ class DeviceState:
         slots, (count, rows) = self.slots.copy(), self.slots.shape
         size = 2 ** max(0, (_ENTRIES_AT_ONCE // rows).bit_length() - 1)
         for own in (slice(k, k + size) for k in range(0, len(reads), size)):
-            tape = single_step(reads[own], uniforms[own], 3, choices[own])
+            tape = single_step(reads[own], uniforms[own], self.kernels[0].outputs, choices[own])
             found = machine.run(tape._replace(results=tape.results[1:]), self.slots).rows
             idle = (0, len(found) - len(writes[own])), (0, 0)
             slots = _written(slots, np.pad(writes[own], idle, constant_values=count), found)

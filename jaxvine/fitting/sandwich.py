@@ -161,9 +161,9 @@ def rank_correction(u: np.ndarray, slopes: Numbers, tie_share: float = 0.5) -> N
     """
     xp, order = namespace(slopes), np.argsort(u)
     below = xp.pad(xp.cumsum(slopes[:, order], 1), ((0, 0), (1, 0)))
-    first, last = np.empty((2, len(u)), int)
+    ascending, (first, last) = u[order], np.empty((2, len(u)), int)
     # The search is several times as fast for values that come in order.
-    first[order], last[order] = (np.searchsorted(u[order], u[order], x) for x in ("left", "right"))
+    first[order], last[order] = (ascending.searchsorted(ascending, x) for x in ("left", "right"))
     total = below[:, -1:] - tie_share * below[:, first] - (1 - tie_share) * below[:, last]
     # A row's own average rank is certain to count it.
     return (total + (tie_share == 0.5) * slopes / 2) / len(u)

@@ -76,7 +76,10 @@ class Module(NamedTuple):
 
 
 def _called(functions: str) -> str:
-    """Keep functions from being inlined. Short code compiles sooner, and stays in the cache."""
+    """Keep functions from being inlined. Short code compiles sooner, and stays in the cache.
+
+    In one function, each formula would also keep registers from all the others.
+    """
     return functions.replace(" nounwind {", " noinline nounwind {")
 
 
