@@ -100,7 +100,7 @@ def _read(model: AbstractModel, u: Native, *, minds_ties: bool) -> tuple[Abstrac
         u, names = read_coded(model, u, "u")
     else:
         u, names = read_table(u, "u", wanted=model.names)
-    if not u.ndim or u.shape[1:] not in ((model.dim,), model.event_shape):
+    if not u.shape or u.shape[1:] not in ((model.dim,), model.event_shape):
         raise ValueError(f"u must have shape (rows, {model.dim}); got {u.shape}.")
     if model.is_copula and not (isinstance(u, Cells) or is_traced(u)):
         require_unit_interval(np.asarray(u), names, "u")

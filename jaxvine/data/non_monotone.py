@@ -258,7 +258,7 @@ def xi_test(x: Ranks, y: Ranks) -> tuple[float, float]:
     return max(value for value, _ in found), tail * (2 - tail)
 
 
-class Measure(NamedTuple):
+class RankMeasure(NamedTuple):
     """A measure's name in reports, its value, and its value with a p-value.
 
     Both functions need columns that are `is_informative`.
@@ -270,7 +270,7 @@ class Measure(NamedTuple):
 
 
 MEASURES = {
-    "hoeffding": Measure("Hoeffding's D", hoeffding, hoeffding_test),
-    "xi": Measure("Chatterjee's xi", xi, xi_test),
-    "cramer_von_mises": Measure("Cramer-von Mises", cramer_von_mises, cramer_von_mises_test),
+    "hoeffding": RankMeasure("Hoeffding's D", hoeffding, hoeffding_test),
+    "xi": RankMeasure("Chatterjee's xi", xi, xi_test),
+    "cramer_von_mises": RankMeasure("Cramer-von Mises", cramer_von_mises, cramer_von_mises_test),
 }

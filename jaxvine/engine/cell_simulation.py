@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxvine.engine import cell_sweeps, evaluation
-from jaxvine.engine.cell_sweeps import Arguments, Outputs, as_cell, without_term
+from jaxvine.engine.cell_sweeps import Operands, Outputs, as_cell, without_term
 from jaxvine.engine.layout import Layout, Steps
 from jaxvine.engine.mixed import MixedKind
 from jaxvine.engine.sweeps import Tables
@@ -140,7 +140,7 @@ def simulate(
     """
     (keys, steps, edges), dim = _table(layout, roles), layout.plan.dim
 
-    def apply(tables: Tables, further: Numbers, operation: _Operation, step: Arguments) -> Outputs:
+    def apply(tables: Tables, further: Numbers, operation: _Operation, step: Operands) -> Outputs:
         """Only the probabilities of ranges are summed."""
         name, *details = operation
         if name == "between":

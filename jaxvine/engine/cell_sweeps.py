@@ -23,7 +23,7 @@ from jaxvine.pairs.independence import INDEPENDENCE
 from jaxvine.pairs.kinds import Kind
 
 
-class Arguments(NamedTuple):
+class Operands(NamedTuple):
     """What an operation gets: two cells `(2, rows)`, its parameters and its tables' place."""
 
     first: Numbers
@@ -34,10 +34,10 @@ class Arguments(NamedTuple):
 
 Outputs = tuple[Numbers, ...]
 """A term of the log density, and the two cells that a step writes."""
-Operation = Callable[[Arguments], Outputs]
+Operation = Callable[[Operands], Outputs]
 
 
-def _pair(kind: Kind, tables: Sequence[Numbers], step: Arguments) -> tuple[OnePair, Numbers]:
+def _pair(kind: Kind, tables: Sequence[Numbers], step: Operands) -> tuple[OnePair, Numbers]:
     plain = kind.plain if isinstance(kind, MixedKind) else kind
     theta, own = [step.theta[k] for k in range(kind.size)], [t[step.place] for t in tables]
     owner = namespace(step.first).arange(step.first.shape[1], dtype=np.int32)
@@ -54,7 +54,7 @@ def without_term(first: Numbers, second: Numbers) -> Outputs:
     return namespace(second).zeros_like(second[0]), first, second
 
 
-def edge_terms(kind: Kind, tables: Sequence[Numbers], step: Arguments) -> Outputs:
+def edge_terms(kind: Kind, tables: Sequence[Numbers], step: Operands) -> Outputs:
     """The operation of the density: the log density, and each argument given the other."""
     if kind == INDEPENDENCE:
         return without_term(step.first, step.second)
@@ -65,7 +65,7 @@ def edge_terms(kind: Kind, tables: Sequence[Numbers], step: Arguments) -> Output
     return log_density, *map(as_cell, conditionals)
 
 
-def edge_inverse(kind: Kind, tables: Sequence[Numbers], for_a: bool, step: Arguments) -> Outputs:
+def edge_inverse(kind: Kind, tables: Sequence[Numbers], for_a: bool, step: Operands) -> Outputs:
     """From a conditional probability and what is given, to the argument that has it."""
     (pair, owner), p, given = _pair(kind, tables, step), step.first[0], step.second
     if isinstance(kind, MixedKind):
@@ -86,7 +86,7 @@ def run(
         (total, state), (wiring, values) = carry, step
         signs = wiring.signs.astype(state.dtype)
         first, second = (signs[k] * state[wiring.reads[k]] for k in range(2))
-        arguments = Arguments(first, second, values, wiring.table)
+        arguments = Operands(first, second, values, wiring.table)
         term, *found = lax.switch(wiring.branch, operations, arguments)
         for k in range(2):
             state = state.at[wiring.writes[k]].set(signs[k] * found[k])
@@ -103,7 +103,7 @@ def _loop(
     with jax.enable_x64():
         for branch, place, reads, writes, signs, values in zip(*steps[:5], theta, strict=True):
             first, second = signs[:, None, None] * state[reads]
-            term, *found = operations[branch](Arguments(first, second, values, place))
+            term, *found = operations[branch](Operands(first, second, values, place))
             total += term
             state[writes] = signs[:, None, None] * np.stack(found)
     return total, state

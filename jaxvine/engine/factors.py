@@ -221,7 +221,7 @@ def starts_of(owner: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(owner, prepend=-1))
 
 
-class Posterior(NamedTuple):
+class FactorNodes(NamedTuple):
     """The nodes of the common factor and of each group's, given some rows, and their log density.
 
     If there are groups, `given` holds the `ends` of the variables given each common node.
@@ -233,7 +233,7 @@ class Posterior(NamedTuple):
     given: Any
     log_density: Numbers
 
-    def under(self, factors: Factors, ends: np.ndarray) -> "Posterior":
+    def under(self, factors: Factors, ends: np.ndarray) -> "FactorNodes":
         """The posterior under other links, on the same nodes; `ends` are those of all rows."""
         at_nodes = ends[..., self.rows][..., self.common.owner]
         total, given = factors.common(at_nodes, self.common.t, hands_on=bool(self.groups))
@@ -244,7 +244,7 @@ class Posterior(NamedTuple):
             total += value
             groups.append(nodes)
         common, log_density = self.common.weighed(total)
-        return Posterior(self.rows, common, groups, given, log_density)
+        return FactorNodes(self.rows, common, groups, given, log_density)
 
 
 def _listed(
@@ -288,7 +288,7 @@ ROUGH = Precision(3e-2, 1e-5, 1e-6)
 """The precision that guides a search. With fewer nodes, a link gains by closing in on them."""
 
 
-def posteriors(factors: Factors, ends: np.ndarray, precision: Precision) -> list[Posterior]:
+def posteriors(factors: Factors, ends: np.ndarray, precision: Precision) -> list[FactorNodes]:
     """The posterior of the factors for each block of rows.
 
     A `Rule` keeps only its sums, since the nodes of all integrals would be ragged and large. So the
@@ -314,5 +314,5 @@ def posteriors(factors: Factors, ends: np.ndarray, precision: Precision) -> list
             nodes = all_nodes(each, thinning / common.posterior)
             values = star(own[..., nodes[0]], nodes[1])[0]
             groups.append(_listed(nodes, values, each.value, least / common.posterior)[0])
-        found.append(Posterior(rows, common, groups, given, rule.value))
+        found.append(FactorNodes(rows, common, groups, given, rule.value))
     return found

@@ -28,7 +28,7 @@ from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.rotation import ARGUMENTS, SIGNS
 
 
-class Form(NamedTuple):
+class LinkForm(NamedTuple):
     """A link's family, and whether its variable is the first argument of the unrotated formulas.
 
     `ends` is 1 for a point, and 2 for a cell. Links of one form share a kernel.
@@ -39,12 +39,12 @@ class Form(NamedTuple):
     ends: int
 
     @classmethod
-    def of(cls, kind: Kind, side: int, ends: int) -> "Form":
+    def of(cls, kind: Kind, side: int, ends: int) -> "LinkForm":
         """For a variable on that `side` of the formulas; an exchangeable family needs only one."""
         return cls(kind, side == 0 or kind.family.exchangeable, ends)
 
 
-def _formula(form: Form, hands_on: bool, tables: Arrays, *arguments: Array) -> Arrays:
+def _formula(form: LinkForm, hands_on: bool, tables: Arrays, *arguments: Array) -> Arrays:
     """From `(*ends, t, *signs, *theta)` to the log density, and each end given the factor."""
     ends, (t, sign, factor_sign, *theta) = arguments[: form.ends], arguments[form.ends :]
     pair, order = form.kind.build(theta, tables), 1 if form.is_first else -1
@@ -62,7 +62,7 @@ def _formula(form: Form, hands_on: bool, tables: Arrays, *arguments: Array) -> A
 
 
 @cache
-def _kernel(form: Form, hands_on: bool) -> Kernel:
+def _kernel(form: LinkForm, hands_on: bool) -> Kernel:
     sizes = form.ends + 1, 2 + form.kind.size, 1 + form.ends * hands_on
     return Kernel(_formula, (form, hands_on), *sizes, not form.kind.tables)
 
@@ -70,7 +70,7 @@ def _kernel(form: Form, hands_on: bool) -> Kernel:
 class Link(NamedTuple):
     """One link. `uniform` holds the signs of the variable and the factor, then the parameters."""
 
-    form: Form
+    form: LinkForm
     uniform: Numbers
     tables: tuple[Numbers, ...]
 
@@ -82,7 +82,7 @@ class Link(NamedTuple):
         values = [signs[side], signs[1 - side], *theta]
         is_jax = any(isinstance(value, Array) for value in theta)
         uniform = jnp.array(values) if is_jax else np.array(values, float)
-        return cls(Form.of(kind, side, 1 + is_discrete), uniform, kind.tables_of(pair))
+        return cls(LinkForm.of(kind, side, 1 + is_discrete), uniform, kind.tables_of(pair))
 
     def jets(
         self, ends: np.ndarray, t: np.ndarray, *, in_ends: bool, hands_on: bool = False

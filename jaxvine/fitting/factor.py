@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxvine.data.observations import Observations
 from jaxvine.engine import factors
-from jaxvine.engine.factors import Factors, Nodes, Posterior, starts_of
+from jaxvine.engine.factors import FactorNodes, Factors, Nodes, starts_of
 from jaxvine.engine.links import Link
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
@@ -82,14 +82,14 @@ class FactorLikelihood(Likelihood[FactorCopula]):
         self.ends, self.discrete = factors.as_ends(data.logits), data.discrete
         self.precision = factors.ROUGH if rough else factors.fine(factors_of(model, self.discrete))
         self._spans = [np.arange(span.start, span.stop) for span in model.submodel_spans]
-        self._placed: tuple[np.ndarray, list[Posterior]] = np.full(len(fixed), np.inf), []
+        self._placed: tuple[np.ndarray, list[FactorNodes]] = np.full(len(fixed), np.inf), []
         if rough:
             self.tolerance, self.noise = 0.05, 0.5
         elif model.groups:
             # A link that heads for its factor gains ever less, and each step takes seconds.
             self.tolerance, self.noise = 1e-3, 0.01
 
-    def posteriors(self, flat: np.ndarray) -> tuple[Factors, list[Posterior]]:
+    def posteriors(self, flat: np.ndarray) -> tuple[Factors, list[FactorNodes]]:
         """The links with these parameters, and the factors given each block of rows."""
         links, x = factors_of(self.model.with_flat(flat), self.discrete), self.scale.working(flat)
         if self._placed[1] and np.abs(x - self._placed[0]).max(initial=0) < _SAME_NODES:
@@ -97,7 +97,7 @@ class FactorLikelihood(Likelihood[FactorCopula]):
         self._placed = x, factors.posteriors(links, self.ends, self.precision)
         return links, self._placed[1]
 
-    def _expand(self, links: Factors, block: Posterior, in_data: bool) -> _Expansion:
+    def _expand(self, links: Factors, block: FactorNodes, in_data: bool) -> _Expansion:
         """The terms of Louis's formula for a block of rows.
 
         With group factors, `Var[g']` is the variance over the common factor of the mean given it,

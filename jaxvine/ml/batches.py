@@ -29,7 +29,7 @@ class Batch(NamedTuple):
     weights: np.ndarray
 
 
-class Rows(NamedTuple):
+class Minibatch(NamedTuple):
     """The rows `chosen` of a tuple of arrays, with a weight for every row of the arrays.
 
     `series` holds the complete rows of a series, which cannot be shuffled or cut: each batch has
@@ -72,7 +72,7 @@ def read_rows(
     model: AbstractModel | None,
     weights: object = None,
     missing: Missing = "raise",
-) -> Rows:
+) -> Minibatch:
     """Validate data. Given a `model`, the first array must hold its rows."""
     require_missing(missing)
     given = data if isinstance(data, tuple) else (data,)
@@ -112,7 +112,7 @@ def read_rows(
             advice = DECLARE_DISCRETE if model.takes_cells else NEEDS_POINTS
             require_light_ties(some, names, argument, advice)
     series = np.flatnonzero(~incomplete) if model is not None and model.serial else None
-    return Rows(arrays, np.flatnonzero(kept), weight, series)
+    return Minibatch(arrays, np.flatnonzero(kept), weight, series)
 
 
 def _as_numpy(item: object, argument: str, wanted: Names) -> PyTree:

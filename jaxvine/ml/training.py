@@ -19,7 +19,7 @@ from jaxvine.data.frames import Native
 from jaxvine.data.options import host_generator, require_count
 from jaxvine.data.validation import Missing
 from jaxvine.kernels.placement import placed
-from jaxvine.ml.batches import Batch, Rows, read_rows
+from jaxvine.ml.batches import Batch, Minibatch, read_rows
 from jaxvine.ml.freezing import frozen_leaves, inside_domains
 from jaxvine.ml.penalty import dependence_penalty
 from jaxvine.model import AbstractModel
@@ -191,7 +191,7 @@ def train(
     weight = np.asarray(penalty, float) if penalty else None
     problem = _Problem(rest, held, loss or _negative_log_prob, weight, rows.series is not None)
 
-    def mean_loss(part: Rows, epoch: int) -> float:
+    def mean_loss(part: Minibatch, epoch: int) -> float:
         terms = [_terms(free, problem, batch) for batch in part.batches(batch_size, None)]
         value = sum(float(total) for total, _ in terms) / len(part.chosen)
         if not math.isfinite(value):

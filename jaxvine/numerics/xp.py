@@ -6,6 +6,7 @@ functions need that create an array, or that may meet arrays of both kinds.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
@@ -22,6 +23,7 @@ def _holds_jax(items: tuple[object, ...] | list[object]) -> bool:
     )
 
 
+@cache
 def __getattr__(name: str) -> Callable[..., Any]:
     if name.startswith("_") or not hasattr(jnp, name):
         raise AttributeError(name)
@@ -30,5 +32,4 @@ def __getattr__(name: str) -> Callable[..., Any]:
         module = namespace(like) if like is not None else jnp if _holds_jax(arguments) else np
         return getattr(module, name)(*arguments, **options)
 
-    globals()[name] = call
     return call

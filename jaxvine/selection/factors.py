@@ -11,8 +11,8 @@ from jaxvine.data.frames import Native
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing, observe
 from jaxvine.engine import edgewise
-from jaxvine.engine.factors import ROUGH, Factors, Posterior, as_ends, posteriors
-from jaxvine.engine.links import Form, Link
+from jaxvine.engine.factors import ROUGH, FactorNodes, Factors, as_ends, posteriors
+from jaxvine.engine.links import Link, LinkForm
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.factor import FactorEstimator, unidentified
 from jaxvine.fitting.result import FitResult, fit_result
@@ -190,7 +190,7 @@ class _LinkLikelihood:
     """
 
     def __init__(
-        self, links: Factors, block: Posterior, ends: np.ndarray, j: int, is_second: bool
+        self, links: Factors, block: FactorNodes, ends: np.ndarray, j: int, is_second: bool
     ) -> None:
         common, self.after = block.common, None
         self.link, self.nodes = links.common.links[j], common
@@ -234,7 +234,9 @@ class _LinkBatch:
 
     def __init__(self, blocks: Sequence[Sequence[_LinkLikelihood]], weights: np.ndarray) -> None:
         self.blocks, self.weights = blocks, weights
-        idle = (Link(Form(INDEPENDENCE, True, b[0].link.form.ends), np.ones(2), ()) for b in blocks)
+        idle = (
+            Link(LinkForm(INDEPENDENCE, True, b[0].link.form.ends), np.ones(2), ()) for b in blocks
+        )
         self.of_independence = [self._total(k, link)[0] for k, link in enumerate(idle)]
 
     def _total(self, k: int, link: Link) -> list[np.ndarray]:
@@ -248,7 +250,7 @@ class _LinkBatch:
         def one(member: int, theta: np.ndarray) -> tuple[np.ndarray, ...]:
             kind, reads, signs = edges[member]
             k, side = divmod(int(reads[0]), 2)
-            form = Form.of(kind, side, self.blocks[k][0].link.form.ends)
+            form = LinkForm.of(kind, side, self.blocks[k][0].link.form.ends)
             value, *others = self._total(k, Link(form, np.r_[signs[[side, 1 - side]], theta], ()))
             return value - self.of_independence[k], *others
 

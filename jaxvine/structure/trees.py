@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvine.structure.edges import Edge
 
-Node = tuple[int, frozenset[int]]
+Conditional = tuple[int, frozenset[int]]
 """A conditional distribution: one variable, given a set of others."""
 
 EdgeLike = Sequence[object]
@@ -33,13 +33,13 @@ def canonical(trees: Iterable[Iterable[Edge]]) -> Trees:
     )
 
 
-def arguments(edge: Edge) -> tuple[Node, Node]:
+def arguments(edge: Edge) -> tuple[Conditional, Conditional]:
     """The conditional distributions that an edge joins."""
     given = frozenset(edge.conditioning_set)
     return (edge.conditioned[0], given), (edge.conditioned[1], given)
 
 
-def results(edge: Edge) -> tuple[Node, Node]:
+def results(edge: Edge) -> tuple[Conditional, Conditional]:
     """The conditional distributions that an edge's h-functions give."""
     (first, second), given = edge.conditioned, frozenset(edge.conditioning_set)
     return (first, given | {second}), (second, given | {first})

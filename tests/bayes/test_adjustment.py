@@ -16,7 +16,7 @@ from jaxvine.bayes import sample_families, sample_posterior, sample_structures
 from jaxvine.bayes.adjustment import adjustment_of
 from jaxvine.bayes.log_posterior import laplace
 from jaxvine.bayes.priors import prior_of
-from jaxvine.fitting.estimator import estimator_for
+from jaxvine.fitting.estimator import FitInput, estimator_for
 from tests.bayes.references import (
     KEY,
     check,
@@ -106,7 +106,7 @@ def test_arviz_gets_weights_that_sum_to_the_effective_rows():
 def adjusted(model, data, kind, weights=None):
     """The fit, its likelihood, and the adjustment."""
     result, estimator = jv.fit(model, data, weights=weights), estimator_for(model)
-    fitted, observed = estimator.read(result.model, data, weights, "raise")
+    fitted, observed = estimator.read(result.model, FitInput(data, weights))
     likelihood = estimator.likelihood(fitted, observed, np.zeros(len(fitted.parameters), bool))
     return result, likelihood, adjustment_of(estimator, likelihood, kind)
 

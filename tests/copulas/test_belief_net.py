@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxvine as jv
-from jaxvine.models.belief_net.conditionals import Graph, NeedsIntegral
+from jaxvine.models.belief_net.conditionals import Arcs, NeedsIntegral
 from tests.references.differences import central_difference
 
 KEY = jax.random.key(0)
@@ -75,7 +75,7 @@ def test_each_formula_that_the_graph_offers_is_right(seed):
     """Gaussian arcs, disguised as others, let regression check each step of the reasoning."""
     correlation, net, _ = linear_network(seed, 6)
     graph, generator = (
-        Graph(6, net.arcs, ("other",) * len(net.arcs), None),
+        Arcs(6, net.arcs, ("other",) * len(net.arcs), None),
         np.random.default_rng(seed),
     )
 

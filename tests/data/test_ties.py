@@ -72,7 +72,7 @@ def test_a_few_ties_change_nothing():
     for x in jv.datasets.fx_returns(), normals(30_000).round(2), np.repeat(normals(50), 6, 0):
         u = jv.pseudo_observations(x)
         data = observe(u, "u")
-        assert data.cells is None and np.array_equal(data.u, u)
+        assert data.cells is None and np.array_equal(data.values, u)
 
 
 def test_what_needs_points_names_the_tied_column():

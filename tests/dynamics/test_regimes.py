@@ -60,7 +60,7 @@ def test_parameters_and_regimes_are_recovered_from_equal_regimes():
 
 
 def test_a_saddle_is_not_called_a_maximum(monkeypatch):
-    monkeypatch.setattr(RegimeSwitchingVine, "_start", lambda model: model.parameters)
+    monkeypatch.setattr(RegimeSwitchingVine, "starting_values", lambda model: model.parameters)
     static = jv.fit(VINE, series()[0]).model
     with pytest.warns(jv.FitWarning, match="saddle"):
         result = jv.fit(RegimeSwitchingVine([static, static]), series()[0], frozen="stay")

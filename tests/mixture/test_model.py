@@ -173,8 +173,9 @@ def test_cells_and_bounds():
     cells = jv.pseudo_observations([[0, 0], [0, 1], [1, 0], [1, 1]], discrete=[0, 1])
     corner = 0.25 * pairs[0].cdf([0.5, 0.5]) + 0.75 * pairs[1].cdf([0.5, 0.5])
     assert_allclose(np.exp(model.log_prob(cells))[:2] / 4, [corner, 0.5 - corner], rtol=1e-6)
-    with pytest.raises(TypeError, match="component 0 is a Equicorrelated"):
-        jv.Mixture([Equicorrelated(0.3, dim=2), pairs[0]]).log_prob(cells)
+    own = jv.Mixture([Equicorrelated(0.3, dim=2), pairs[0]])
+    corner = (0.25 + np.arcsin(0.3) / (2 * np.pi) + pairs[0].cdf([0.5, 0.5])) / 2
+    assert_allclose(np.exp(own.log_prob(cells))[:2] / 4, [corner, 0.5 - corner], rtol=5e-3)
 
 
 def test_labels():

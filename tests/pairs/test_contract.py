@@ -68,7 +68,7 @@ def test_samples_have_the_stated_tau(pair):
 
 @each(ROTATED)
 def test_flipping_exchanges_the_arguments(pair):
-    assert_allclose(pair._flipped().hfunc2(INSIDE[:, ::-1]), pair.hfunc1(INSIDE), rtol=1e-11)
+    assert_allclose(pair.flipped().hfunc2(INSIDE[:, ::-1]), pair.hfunc1(INSIDE), rtol=1e-11)
 
 
 @each(TYPICAL)

@@ -50,7 +50,7 @@ def test_every_method_follows_from_the_formula(own, built_in):
         assert np.isfinite(method(BORDER)).all(), name
     assert_allclose(own.tau(), built_in.tau(), atol=1e-8)
     assert_allclose(own.tail_dependence(), built_in.tail_dependence(), atol=1e-3)
-    assert_allclose(own._flipped().log_prob(INSIDE[:, ::-1]), own.log_prob(INSIDE), atol=1e-12)
+    assert_allclose(own.flipped().log_prob(INSIDE[:, ::-1]), own.log_prob(INSIDE), atol=1e-12)
 
 
 @pytest.mark.parametrize("own", [own for own, _ in TWINS], ids=repr)

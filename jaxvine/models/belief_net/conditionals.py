@@ -45,7 +45,7 @@ def role_of(pair: AbstractPairCopula) -> Role:
 
 
 @dataclasses.dataclass(frozen=True)
-class Graph:
+class Arcs:
     """The arcs `(parent, child)`; their order is that of each child's parents."""
 
     dim: int
@@ -170,7 +170,7 @@ def _linalg(like: Numbers) -> ModuleType:
 
 
 @with_usual_algebra
-def normal_correlation(graph: Graph, pairs: Sequence[AbstractPairCopula], like: Numbers) -> Array:
+def normal_correlation(graph: Arcs, pairs: Sequence[AbstractPairCopula], like: Numbers) -> Array:
     """The correlations of the normal scores of `graph.normal`, in a matrix for all variables.
 
     Each child is a regression on its parents, whose slopes `b` follow from the partial correlations
@@ -212,7 +212,7 @@ _to_logits = jax.jit(lambda scores: logit_of_score(scores, None))
 class Conditionals:
     """The logits of conditional cdfs at some rows, each computed once, on the host or traced."""
 
-    def __init__(self, graph: Graph, pairs: Sequence[AbstractPairCopula], logits: Numbers) -> None:
+    def __init__(self, graph: Arcs, pairs: Sequence[AbstractPairCopula], logits: Numbers) -> None:
         self.graph, self.pairs, self.logits = graph, pairs, list(logits)
         self._terms: dict[int, Sequence[Array]] = {}
         self.correlation = normal_correlation(graph, pairs, logits)

@@ -26,8 +26,8 @@ from jaxvine.data.options import require_count
 from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.model import AbstractModel
 from jaxvine.models.belief_net.conditionals import (
+    Arcs,
     Conditionals,
-    Graph,
     normal_correlation,
     role_of,
 )
@@ -173,10 +173,10 @@ class BeliefNet(AbstractModel):
         return listing(head, self._table(), len(self.arcs), "arcs")
 
 
-_graph = lru_cache(64)(Graph)
+_graph = lru_cache(64)(Arcs)
 
 
-def graph_of(net: BeliefNet) -> Graph:
+def graph_of(net: BeliefNet) -> Arcs:
     """The graph of a net's arcs, which caches what follows from them."""
     return _graph(net.dim, net.arcs, tuple(map(role_of, net.pairs)), net.names)
 

@@ -24,7 +24,7 @@ from jaxvine.models.joint.codes import AS_LABELS
 from jaxvine.models.joint.model import JointDistribution
 from jaxvine.reporting import warn
 from jaxvine.selection.joint.ordering import best_orders
-from jaxvine.selection.margins.recognition import ColumnType, Kind, recognise, recognise_ties
+from jaxvine.selection.margins.recognition import ColumnKind, ColumnType, recognise, recognise_ties
 
 
 class Variable(NamedTuple):
@@ -183,9 +183,9 @@ def _variable(
 def _labelled(column: Column, coding: Coding, stated: Native) -> tuple[Column, Coding, str | None]:
     """The column with the labels and the order that are `stated`, and its kind if that is known."""
     is_order = isinstance(stated, Sequence | np.ndarray) and not isinstance(stated, str)
-    if not is_order and stated not in (None, *get_args(Kind)):
+    if not is_order and stated not in (None, *get_args(ColumnKind)):
         raise ValueError(
-            f"types must give {column.label} one of {list(get_args(Kind))}, or a list of its "
+            f"types must give {column.label} one of {list(get_args(ColumnKind))}, or a list of its "
             f"levels in their order; got {stated!r}."
         )
     if coding.levels is None and (is_order or stated == "unordered"):

@@ -10,7 +10,7 @@ from jaxvine.data.ties import FEWEST_REPEATS, HEAVY_TIES, spikes, tied_share
 from jaxvine.fitting.margins.coarseness import COARSE, shares
 from jaxvine.margins.inflated import FEWEST_OTHERS
 
-Kind = Literal["continuous", "atoms", "count", "rounded", "binary", "ordered", "unordered"]
+ColumnKind = Literal["continuous", "atoms", "count", "rounded", "binary", "ordered", "unordered"]
 
 _WIDEST_COUNT = 500
 """Whole numbers whose quartiles lie further apart than this are as good as continuous."""
@@ -22,7 +22,7 @@ class ColumnType(NamedTuple):
     It `is_forced` if coarse ties, and not the user, have imposed it on a named family.
     """
 
-    kind: Kind
+    kind: ColumnKind
     grid: Grid | None = None
     atoms: tuple[float, ...] = ()
     is_forced: bool = False
@@ -34,10 +34,10 @@ class ColumnType(NamedTuple):
 
 
 def recognise(column: Column, stated: str | None) -> ColumnType:
-    """Read a column as the `Kind` that is stated, as `"discrete"`, or as whatever it seems."""
+    """Read a column as the kind that is stated, as `"discrete"`, or as whatever it seems."""
     levels, counts = np.unique(column.x, return_counts=True)
     if stated in ("binary", "ordered", "unordered"):
-        return ColumnType(cast(Kind, stated))
+        return ColumnType(cast(ColumnKind, stated))
     if len(levels) == 2 and stated in (None, "discrete", "atoms"):
         return ColumnType("binary")
     grid, atoms = grid_of(levels), spikes(column.x, column.support())
