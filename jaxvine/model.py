@@ -1,7 +1,7 @@
 """The base class of all models: the contract of `core`, and the conditioning that follows."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, Protocol, runtime_checkable
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -347,3 +347,11 @@ def require_model(model: object, argument: str = "model") -> None:
             f"Clayton(1.0) or a result's `model`; got "
             f"{model if isinstance(model, type) else type(model)}."
         )
+
+
+@runtime_checkable
+class HasComponents(Protocol):
+    """A mixture: its density is a weighted sum of those of models that have all its variables."""
+
+    weights: Sequence[float]
+    full_components: Sequence[AbstractModel]

@@ -1,22 +1,12 @@
 """Opening a model file for `jaxvine show`, `jaxvine sample` and `jaxvine impute`."""
 
 import os
-from collections.abc import Sequence
-from typing import Protocol, runtime_checkable
 
 from jaxvine.cli import limits
 from jaxvine.data.labels import Label
 from jaxvine.files import load
-from jaxvine.model import AbstractModel
+from jaxvine.model import AbstractModel, HasComponents
 from jaxvine.models.vine.copulas import pair_as_vine
-
-
-@runtime_checkable
-class HasComponents(Protocol):
-    """A mixture, whose components all have its variables."""
-
-    weights: Sequence[float]
-    full_components: Sequence[AbstractModel]
 
 
 def open_model(path: str) -> AbstractModel:

@@ -16,11 +16,11 @@ from jaxvine.cli.cells import any_number, as_plain_text, to_text
 from jaxvine.cli.columns import level_finder
 from jaxvine.cli.console import tell
 from jaxvine.cli.fit import require_distinct
-from jaxvine.cli.models import HasComponents, levels_of, names_of, open_model
+from jaxvine.cli.models import levels_of, names_of, open_model
 from jaxvine.cli.reading import pick
 from jaxvine.cli.writing import write
 from jaxvine.data.labels import Label
-from jaxvine.model import AbstractModel
+from jaxvine.model import AbstractModel, HasComponents
 from jaxvine.models.joint.model import JointDistribution
 from jaxvine.numerics.host import Numbers
 

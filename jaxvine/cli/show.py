@@ -8,9 +8,9 @@ import jax
 
 from jaxvine.cli import figures
 from jaxvine.cli.console import print_result
-from jaxvine.cli.models import HasComponents, names_of, open_model
+from jaxvine.cli.models import names_of, open_model
 from jaxvine.fitting.summary import number, report
-from jaxvine.model import AbstractModel
+from jaxvine.model import AbstractModel, HasComponents
 from jaxvine.pairs.base import AbstractPairCopula
 
 

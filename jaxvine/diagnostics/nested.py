@@ -16,7 +16,6 @@ from scipy.special import chdtrc
 
 from jaxvine.data.observations import Observations
 from jaxvine.diagnostics.bootstrap import Statistics, parametric_bootstrap, repeatable
-from jaxvine.diagnostics.pointwise import HasComponents
 from jaxvine.diagnostics.results import HypothesisTest, simulated_p_value
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.inference import Inference
@@ -24,6 +23,7 @@ from jaxvine.fitting.influence import bread_and_terms, influence_of, why_no_infl
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.sandwich import long_run_variance
 from jaxvine.kernels.placement import placed
+from jaxvine.model import HasComponents
 from jaxvine.numerics.chi_squares import chi_squares_tail
 from jaxvine.reporting import warn
 

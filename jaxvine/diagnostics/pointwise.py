@@ -7,7 +7,7 @@ the rows, as in `fitting.sandwich`.
 
 import dataclasses
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -29,19 +29,11 @@ from jaxvine.fitting.likelihood import Equations
 from jaxvine.fitting.result import FitResult, inference_of
 from jaxvine.fitting.sandwich import ranked_slots, slots, terms_of
 from jaxvine.fitting.unwrapping import Subject
-from jaxvine.model import AbstractModel
+from jaxvine.model import AbstractModel, HasComponents
 from jaxvine.models.vine.copulas import pair_as_vine
 
 _STEP = 1e-3
 """In logits. The slopes only enter a variance, so three digits of them are enough."""
-
-
-@runtime_checkable
-class HasComponents(Protocol):
-    """A model whose density is a weighted sum of those of others."""
-
-    @property
-    def full_components(self) -> list[AbstractModel]: ...
 
 
 class Pointwise:

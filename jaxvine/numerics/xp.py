@@ -5,8 +5,8 @@
 functions need that create an array, or that may meet arrays of both kinds.
 """
 
+import builtins
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import jax
@@ -17,13 +17,12 @@ from jaxvine.numerics.host import namespace
 
 
 def _holds_jax(items: tuple[object, ...] | list[object]) -> bool:
-    return any(
+    return builtins.any(  # this module's own `any` is NumPy's
         _holds_jax(item) if isinstance(item, tuple | list) else isinstance(item, jax.Array)
         for item in items
     )
 
 
-@cache
 def __getattr__(name: str) -> Callable[..., Any]:
     if name.startswith("_") or not hasattr(jnp, name):
         raise AttributeError(name)
@@ -32,4 +31,5 @@ def __getattr__(name: str) -> Callable[..., Any]:
         module = namespace(like) if like is not None else jnp if _holds_jax(arguments) else np
         return getattr(module, name)(*arguments, **options)
 
+    globals()[name] = call
     return call

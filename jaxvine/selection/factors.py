@@ -234,9 +234,8 @@ class _LinkBatch:
 
     def __init__(self, blocks: Sequence[Sequence[_LinkLikelihood]], weights: np.ndarray) -> None:
         self.blocks, self.weights = blocks, weights
-        idle = (
-            Link(LinkForm(INDEPENDENCE, True, b[0].link.form.ends), np.ones(2), ()) for b in blocks
-        )
+        forms = (LinkForm(INDEPENDENCE, True, block[0].link.form.ends) for block in blocks)
+        idle = (Link(form, np.ones(2), ()) for form in forms)
         self.of_independence = [self._total(k, link)[0] for k, link in enumerate(idle)]
 
     def _total(self, k: int, link: Link) -> list[np.ndarray]:

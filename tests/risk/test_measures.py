@@ -90,7 +90,10 @@ def test_covar_beyond_the_quantile_matches_the_bivariate_normal():
 @pytest.mark.slow
 def test_covar_of_a_mixture_of_equal_distributions_is_theirs():
     found = risk.covar(KEY, jv.Mixture([NORMAL, NORMAL]), W, "a", draws=20_000)
-    assert_allclose(found.value, risk.covar(KEY, NORMAL, W, "a").value, rtol=0.03)
+    shock = stats.norm(MEAN[0], SCALE[0]).ppf(0.05)
+    mean, covariance = conditional_normal([1, 2], {0: shock})
+    loss, spread = -W[0] * shock - W[1:] @ mean, np.sqrt(W[1:] @ covariance @ W[1:])
+    assert_within_errors(found, loss + stats.norm.ppf(0.95) * spread)
 
 
 @pytest.mark.parametrize(
