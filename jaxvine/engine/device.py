@@ -49,7 +49,7 @@ class DeviceState:
         machine = machine_for(self.kernels, self.slots)
         assert machine is not None
         choices = np.array([self.kernels.index(kernel) for kernel, own, *_ in updates for _ in own])
-        reads, writes = (np.vstack([update[k] for update in updates]) for k in (1, 3))
+        reads, writes = np.vstack([x[1] for x in updates]), np.vstack([x[3] for x in updates])
         width = max(kernel.uniform for kernel in self.kernels)
         uniforms = np.vstack(
             [np.pad(x, [(0, 0), (0, width - k.uniform)]) for k, _, x, _ in updates]

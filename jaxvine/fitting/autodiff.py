@@ -17,6 +17,7 @@ from jaxvine.core.density import Points
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.likelihood import Equations, Likelihood, Model
 from jaxvine.model import AbstractModel
+from jaxvine.numerics.differences import as_hessian, difference_quotients
 from jaxvine.numerics.host import Numbers
 
 _STEP = 1e-5
@@ -67,23 +68,23 @@ class AutodiffLikelihood(Likelihood[Model]):
 
     def _differences(self, flat: np.ndarray, *fields: str) -> list[np.ndarray]:
         """The derivatives of these fields of an evaluation, along a first axis of parameters."""
-        x, centre = self.scale.working(flat), self.at(flat)
-        above, below = (self.scale.natural(x + sign * _STEP) for sign in (1, -1))
-        results = [np.zeros((len(x), *getattr(centre, name).shape)) for name in fields]
-        for k in np.flatnonzero(~self.fixed):
-            ends = [self.at(np.where(np.arange(len(x)) == k, end, flat)) for end in (above, below)]
-            for result, name in zip(results, fields, strict=True):
-                high, low = jax.device_get([getattr(end, name) for end in ends])
-                result[k] = (high - low) / (above[k] - below[k])
-        return results
 
-    def _symmetric(self, differences: np.ndarray) -> np.ndarray:
-        return np.where(self.fixed | self.fixed[:, None], 0, (differences + differences.T) / 2)
+        def evaluate(point: np.ndarray) -> list[np.ndarray]:
+            found = self.at(point)
+            return jax.device_get([getattr(found, name) for name in fields])
+
+        x, centre = self.scale.working(flat), evaluate(flat)
+        if not len(flat):
+            return [np.zeros((0, *own.shape)) for own in centre]
+        above, below = (self.scale.natural(x + sign * _STEP) for sign in (1, -1))
+        return difference_quotients(
+            evaluate, flat, centre, above, np.where(self.fixed, above, below)
+        )
 
     def derivatives(self, flat: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         x = self.scale.working(flat)
         if np.abs(x - self._latest[0]).max(initial=0) > _SAME_CURVATURE or not len(x):
-            self._latest = x, self._symmetric(*self._differences(flat, "gradient"))
+            self._latest = x, as_hessian(self._differences(flat, "gradient")[0], ~self.fixed)
         return *self._first_order(flat), self._latest[1]
 
     def equations(
@@ -91,5 +92,5 @@ class AutodiffLikelihood(Likelihood[Model]):
     ) -> Equations:
         flat, fields = np.asarray(self.model.parameters), ["by_input"] * with_slopes
         second, scores, *slopes = self._differences(flat, "gradient", "rows", *fields)
-        every = np.arange(len(flat))
-        return Equations(-self._symmetric(second), [scores], lambda j: (every, slopes[0][..., j]))
+        every, bread = np.arange(len(flat)), -as_hessian(second, ~self.fixed)
+        return Equations(bread, [scores], lambda j: (every, slopes[0][..., j]))

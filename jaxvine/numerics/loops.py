@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+Result = TypeVar("Result")
 State = TypeVar("State")
 
 
-def each_row(function: Callable[[Array], Array], rows: Array) -> Array:
+def each_row(function: Callable[[Array], Result], rows: Array) -> Result:
     """The results for each entry of the first axis, stacked."""
     if isinstance(rows, np.ndarray):
-        return np.stack([function(row) for row in rows])
+        return jax.tree.map(lambda *own: np.stack(own), *map(function, rows))
     return lax.map(function, rows)
 
 

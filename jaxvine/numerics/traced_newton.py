@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvine.numerics.differences import as_hessian, difference_quotients
 from jaxvine.numerics.newton import bfgs_update, is_saddle, newton_step
 
 _REUSES = 15
@@ -51,16 +52,13 @@ def maximize_traced(
         )
         return _State(x, value, gradient, hessian, step[0], gain[0], jnp.ones_like(value))
 
-    def expanded(x: Array) -> _State:
+    def with_fresh_hessian(state: _State) -> _State:
         # Forward differences, but backward at an upper bound. Their error is of the order of the
         # width, which `is_saddle` is told below.
-        widths = eps**0.4 * jnp.where(x + eps**0.4 > upper, -1, 1) * is_free.astype(x.dtype)
-        points = jnp.concatenate([x[None], x[None] + jnp.diag(widths)])
-        values, gradients, _ = lax.map(objective, points)
-        spans = jnp.where(is_free, jnp.diag(points[1:]) - x, 1)
-        slopes = (gradients[1:] - gradients[:1]) / spans[:, None]
-        hessian = jnp.where(is_free[None] & is_free[:, None], (slopes + slopes.T) / 2, 0)
-        return state_at(x, values[0], gradients[0], hessian)
+        x, value, gradient = state[:3]
+        ends = x + eps**0.4 * jnp.where(x + eps**0.4 > upper, -1, 1) * is_free.astype(x.dtype)
+        slopes = difference_quotients(lambda y: objective(y)[1], x, gradient, ends, None)
+        return state_at(x, value, gradient, as_hessian(slopes, is_free))
 
     def attempt(carry: tuple[Array, _State]) -> tuple[Array, _State]:
         count, old = carry
@@ -74,23 +72,22 @@ def maximize_traced(
         shorter = old._replace(fraction=old.fraction / 4)
         return count + 1, jax.tree.map(partial(jnp.where, is_better), new, shorter)
 
-    def is_unfinished(carry: tuple[Array, Array, _State]) -> Array:
-        count, _, state = carry
+    def is_unfinished(carry: tuple[Array, _State]) -> Array:
+        count, state = carry
         return (count <= max_steps) & (state.gain > tolerance)
 
-    def run_round(carry: tuple[Array, Array, _State]) -> tuple[Array, Array, _State]:
-        """The next starting point, and the state at this round's own."""
-        count, x, _ = carry
-        fresh = expanded(x)
+    def run_round(carry: tuple[Array, _State]) -> tuple[Array, _State]:
+        count, state = carry
+        most = jnp.where(count > 0, _REUSES, 1)  # the first round only evaluates the start
 
         def goes_on(carry: tuple[Array, _State]) -> Array:
-            tries, state = carry
-            return (fresh.gain > tolerance) & (state.gain > tolerance / 100) & (tries < _REUSES)
+            return (carry[0] < most) & (carry[1].gain > tolerance / 100)
 
-        return count + 1, lax.while_loop(goes_on, attempt, (jnp.zeros((), int), fresh))[1].x, fresh
+        state = lax.while_loop(goes_on, attempt, (jnp.zeros((), int), state))[1]
+        return count + 1, with_fresh_hessian(state)
 
-    x, unknown = jnp.clip(start, lower, upper), jnp.full((), jnp.inf, start.dtype)
-    blank = _State(x, unknown, x, jnp.diag(x), x, unknown, unknown)
-    last = lax.while_loop(is_unfinished, run_round, (jnp.zeros((), int), x, blank))[2]
+    x, zeros, one = jnp.clip(start, lower, upper), jnp.zeros_like(start), jnp.ones((), start.dtype)
+    blank = _State(x, -jnp.inf * one, zeros, jnp.diag(zeros), zeros, jnp.inf * one, one)
+    last = lax.while_loop(is_unfinished, run_round, (jnp.zeros((), int), blank))[1]
     on_saddle = is_saddle(last.hessian, (last.x > lower) & (last.x < upper), 10 * eps**0.4)
     return last.x, (last.gain <= tolerance) & jnp.isfinite(last.value) & ~on_saddle

@@ -76,7 +76,7 @@ class GreedySearch:
         levels = min(search.levels, depth(dim, limit))
         constraints.require_depth(levels)
         needed = max((edge.tree + 1 for edge in constraints.required), default=0)
-        nodes: list[tree_lists.Node] = [(variable, frozenset()) for variable in range(dim)]
+        nodes: list[tree_lists.Conditional] = [(variable, frozenset()) for variable in range(dim)]
         trees: list[list[Edge]] = []
         chosen: dict[Edge, Candidate] = {}
         total = levels * (2 * dim - levels - 1) // 2
