@@ -8,6 +8,7 @@ from contextlib import nullcontext
 import jax
 import pytest
 from hypothesis import settings
+from jax._src import compiler
 
 from jaxvine.kernels.cuda import driver
 from jaxvine.kernels.cuda import machine as cuda
@@ -18,9 +19,24 @@ settings.load_profile("quick")
 _PATH = jax.make_user_context(default_value="fused")
 """It keeps JAX from reusing for one path what it has traced for the other."""
 
+AS_SHIPPED = ("tests/numerics", "tests/pairs", "tests/kernels", "tests/test_examples.py")
+"""These measure rounding errors or follow a new user, so XLA compiles them as it does for users."""
+
+_IS_AS_SHIPPED = jax.make_user_context(default_value=False)
+"""It keeps those tests from reusing the programs of the others."""
+
+_QUICK_OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    # Later versions of XLA have only the code generator that this turns off.
+    **({"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}),
+}
+
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+    parser.addoption("--optimise", action="store_true", help="let XLA optimise every test's code")
     parser.addoption("--gpu", action="store_true", help="run the tests marked gpu, on a real one")
 
 
@@ -41,6 +57,8 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
         config.add_cleanup(folder.cleanup)
         os.environ["JAXVINE_CACHE_DIR"] = folder.name
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
+    gc.set_threshold(100_000, 20, 100)  # tracing makes many objects and little garbage
     jax.config.update("jax_enable_x64", True)
     if not config.getoption("--gpu"):  # the suite is the same on a machine that has a GPU
         os.environ["JAX_PLATFORMS"] = "cpu"
@@ -56,6 +74,27 @@ def pytest_sessionfinish():
     # takes five seconds over that.
     jax.clear_caches()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly(request, monkeypatch):
+    """Most programs of the tests compile far longer than they run, so LLVM need not optimise them.
+
+    Our own kernels are compiled alike everywhere.
+    """
+    is_asked_for = any(map(request.config.getoption, ["--optimise", "--gpu"]))
+    if is_asked_for or request.node.nodeid.startswith(AS_SHIPPED):
+        with _IS_AS_SHIPPED(True):
+            yield
+        return
+    usual = compiler.get_compile_options
+
+    def quick(*arguments, env_options_overrides=None, **options):
+        overrides = {**_QUICK_OPTIONS, **(env_options_overrides or {})}
+        return usual(*arguments, env_options_overrides=overrides, **options)
+
+    monkeypatch.setattr(compiler, "get_compile_options", quick)
+    yield
 
 
 @pytest.fixture(autouse=True)

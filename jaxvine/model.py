@@ -53,6 +53,7 @@ class AbstractModel(Conditionable):
         is_copula: Whether rows lie in the unit cube. If not, they may be any real numbers.
 
     Examples:
+        >>> import jax, jax.numpy as jnp
         >>> from jaxvine import Domain
         >>> class Morgenstern(AbstractModel):
         ...     theta: jax.Array

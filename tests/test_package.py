@@ -32,7 +32,7 @@ LAYERS = [
 # They gather public names from several layers, and import the later ones on first use.
 NAMESPACES = {"jaxvine", "jaxvine.margins"}
 # What named tuples offer under such names is public.
-OF_TUPLES = {"_replace", "_fields", "_asdict"}
+OF_TUPLES = {"_replace", "_fields", "_asdict", "_make"}
 
 
 def read(root):

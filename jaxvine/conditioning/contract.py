@@ -79,8 +79,8 @@ class DrawsInBoxes(Protocol):
 class SimulatesFromNoise(Protocol):
     """A copula that turns logistic noise into draws and back, given the steps of any margins."""
 
-    def from_noise(self, noise: Array, margins: Margins = ()) -> Array:
-        """The logits of draws."""
+    def from_noise(self, noise: Array, margins: Margins = (), is_inverse: bool = False) -> Array:
+        """The logits of draws; if `is_inverse`, of those whose `to_noise` is this noise."""
 
     def to_noise(self, upper: Array, lower: Array | None, key: Array, margins: Margins) -> Array:
         """The logits of the Rosenblatt transform; with `lower` ends, at random within each step."""

@@ -112,10 +112,11 @@ def require_usable(model: Density, batch: tuple[int, ...], rows: np.ndarray | Ar
     """Raise unless all is concrete, and the parameters' `batch` shape is empty or the rows'."""
     if is_traced(rows, *jax.tree.leaves(model)):
         raise TypeError(
-            "Rows with gaps cannot be traced, nor those with cells for which the copula has no "
-            "formula, as the work depends on where those are. Call this outside jit, grad "
-            "and vmap. For one pattern of gaps, use sample_conditional; for one or two censored "
-            "variables, select gives a vine that can be traced."
+            "Rows with gaps cannot be traced, nor those with a censored variable on which the vine "
+            "is conditional or with other cells that have no formula, as the work depends on where "
+            "those are. Call this outside jit, grad and vmap. For one pattern of gaps, use "
+            "sample_conditional; for one or two censored variables, select gives a vine that can "
+            "be traced."
         )
     if batch and (len(batch) > 1 or batch != rows.shape[:-1]):
         raise ValueError(

@@ -3,7 +3,7 @@
 from typing import Any, Protocol
 
 from jaxvine.fitting.result import FitResult, inference_of
-from jaxvine.model import AbstractModel, require_model
+from jaxvine.model import AbstractModel, HasComponents, require_model
 from jaxvine.models.vine.copulas import as_vine, pair_as_vine
 from jaxvine.models.vine.model import VineCopula
 
@@ -42,10 +42,11 @@ def copula_of(subject: Subject) -> Any:
 def vine_of(subject: Subject) -> VineCopula:
     """The vine, or the one that the model is built on; for a `SerialVine`, its `window`."""
     copula = copula_of(subject)
-    if len(vines := copula.vine_parts()) != 1:
-        advice = " Pass one of its components." if vines else ""
+    is_mixture = isinstance(copula, HasComponents) and len(copula.weights) > 1
+    if len(vines := copula.vine_parts()) != 1 or is_mixture:
+        parts = "is none. Pass one of its components" if is_mixture else f"holds {len(vines)}"
         raise TypeError(
             f"model must be built on one vine, which has the trees and edges, but a "
-            f"{copula.family_label} holds {len(vines)}.{advice}"
+            f"{copula.family_label} {parts}."
         )
     return as_vine(vines[0])

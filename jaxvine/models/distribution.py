@@ -56,6 +56,7 @@ class AbstractDistribution(AbstractModel):
             pandas is installed.
 
         Examples:
+            >>> import jax
             >>> from jaxvine import Gaussian, JointDistribution, margins
             >>> own = {"sex": margins.Ordinal([0, 1], [0.5, 0.5]), "mass": margins.Normal(4, 1)}
             >>> model = JointDistribution(Gaussian(0.5), own, levels={"sex": ["f", "m"]})

@@ -102,7 +102,7 @@ def test_paths_continue_their_history():
 def test_the_rates_of_an_independent_edge_are_not_estimated():
     vine = jv.VineCopula(PATH, [[jv.Frank(-2.0), jv.Independence()]], list("abc"))
     model = TimeVaryingVine(vine, share=[0.2, 0.5])
-    assert np.array(model.parameter_names)[model._unused()].tolist() == ["share[b,c]"]
+    assert np.array(model.parameter_names)[model.unused_parameters()].tolist() == ["share[b,c]"]
 
 
 @given(st.floats(-1, 1), st.floats(0, 0.3))

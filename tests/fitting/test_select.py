@@ -97,8 +97,8 @@ def test_two_columns_equal_the_pair_fit():
 
 
 class Broken(jv.Frank):
-    def _terms(self, a, b):
-        return super()._terms(a, b)._replace(log_density=a * self.theta * jnp.nan)
+    def unrotated_terms(self, a, b):
+        return super().unrotated_terms(a, b)._replace(log_density=a * self.theta * jnp.nan)
 
 
 def test_a_nan_likelihood_is_reported_and_never_wins():

@@ -208,7 +208,7 @@ def test_options_override_what_is_recognised():
     result = jv.fit_joint(
         data, types=types, margins={"shoe": "student_t", "savings": "gamma"}, **QUICK
     )
-    assert [margin._label for margin in result.model.margins] == [
+    assert [margin.family_label for margin in result.model.margins] == [
         "Ordinal",
         "Ordinal",
         "Rounded StudentT",

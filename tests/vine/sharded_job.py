@@ -38,7 +38,7 @@ def check_placement(vine, u):
     """Work goes where committed parameters are, or else to the default device."""
     device, key = jax.devices()[2], jax.random.key(0)
     for name in ("pair", "vine", "margin", "joint", "conditional", "time_varying", "own"):
-        _, model, arguments = case(name)
+        model, arguments = case(name).model, case(name).arguments
 
         def results(model, arguments=arguments):
             return model.log_prob(*arguments), model.simulate(
@@ -76,7 +76,7 @@ def check_shard_map():
     """The usual recipe for data-parallel gradients."""
     mesh = jax.make_mesh((4,), ("rows",))
     for name in ("pair", "vine", "joint", "conditional", "non_simplified", "own", "own_blend"):
-        _, model, arguments = case(name)
+        model, arguments = case(name).model, case(name).arguments
         rows = jax.device_put(arguments, NamedSharding(mesh, PartitionSpec("rows")))
 
         def total(model, rows):

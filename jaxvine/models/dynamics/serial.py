@@ -122,7 +122,7 @@ class SerialVine(AbstractPredictiveVine):
         padded = jnp.pad(logits, ((0, self.order), (0, 0)))  # a series may be shorter than a window
         found = by_step(self.window, self.dim, windows(padded, self.order))
         # The first window supplies the first rows, and each window its own last row.
-        logs, residuals = (jnp.concatenate([x[0, :-1], x[:, -1]])[: len(logits)] for x in found)
+        logs, residuals = (jnp.concatenate([x[0, :-1], x[:, -1]])[: logits.shape[0]] for x in found)
         return logs, residuals.T, None
 
     def _path(self, key: Array, steps: int, history: Array | None) -> Simulated:

@@ -256,7 +256,8 @@ class JointDistribution(AbstractJoint):
         """
         conditional.require_no_covariates(self)
         if isinstance(self.copula, SimulatesFromNoise):
-            logits = self.copula.from_noise(to_logits(u, self.dim, self.names), self.margins)
+            noise = to_logits(u, self.dim, self.names)
+            logits = self.copula.from_noise(noise, self.margins, is_inverse=True)
         else:
             logits = to_logits(_method(self.copula, "inverse_rosenblatt")(u), self.dim)
         return columnwise.apply(self, "_quantile", logits)

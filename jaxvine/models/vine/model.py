@@ -281,9 +281,9 @@ class VineCopula(AbstractModel):
         return conditional.marginal_logits(self.arrays, margins, query)
 
     @internal
-    def from_noise(self, noise: Array, margins: Margins = ()) -> Array:
+    def from_noise(self, noise: Array, margins: Margins = (), is_inverse: bool = False) -> Array:
         """The logits of draws, from those of independent uniforms."""
-        return steps.draw(self.arrays, margins or self._steps, noise)
+        return steps.draw(self.arrays, margins or self._steps, noise, is_inverse)
 
     @internal
     def to_noise(self, upper: Array, lower: Array | None, key: Array, margins: Margins) -> Array:

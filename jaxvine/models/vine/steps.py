@@ -70,12 +70,17 @@ def transform(roles: Roles, vine: VineArrays, margins: Margins, *columns: Array)
     return cell_simulation.simulate(vine.layout, vine.program()[1], roles, rounding, joined)
 
 
-def draw(vine: VineArrays, margins: Margins, noise: Array) -> Array:
-    """The logits of unconditional draws, for margins of any kind."""
-    if not (margins and conditions_on_cells(vine.layout, discrete_flags(margins))):
+def draw(vine: VineArrays, margins: Margins, noise: Array, is_inverse: bool) -> Array:
+    """The logits of unconditional draws, for margins of any kind.
+
+    Unless an edge conditions on a step, the continuous vine's draws have the right law. They are
+    far cheaper, but not the inverse of `randomised_transform`.
+    """
+    discrete = discrete_flags(margins)
+    if not (any(discrete) and (is_inverse or conditions_on_cells(vine.layout, discrete))):
         return vine.inverse_rosenblatt(noise)
     free = np.zeros(vine.dim, noise.dtype)
-    return transform(Roles(discrete_flags(margins)), vine, margins, finite(noise), free, free)
+    return transform(Roles(discrete), vine, margins, finite(noise), free, free)
 
 
 @partial(host_or_jit, static=1)
