@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvine.core.module import derived, internal
 from jaxvine.core.parameters import join
-from jaxvine.core.parametrised import Parametrised
+from jaxvine.core.parametrised import Parametrised, map_parts
 from jaxvine.data.matching import Names
 from jaxvine.numerics.host import Numbers
 
@@ -106,9 +106,7 @@ class Estimable(Parametrised):
     @internal
     def with_names(self, names: Names) -> Self:
         """The same model, for variables with these names."""
-        model = self._map_parts(
-            lambda part: part.with_names(names) if part.dim == self.dim else part
-        )
+        model = map_parts(lambda x: x.with_names(names) if x.dim == self.dim else x, self)
         return model.with_fields(names=names)
 
     @property

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -21,6 +21,8 @@ from jaxvine.data.frames import is_series
 from jaxvine.data.matching import in_order
 from jaxvine.numerics.domains import Domain, group_by_domain
 from jaxvine.numerics.host import Numbers
+
+Model = TypeVar("Model", bound="Parametrised")
 
 
 def _is_model(node: object) -> bool:
@@ -47,8 +49,8 @@ class Parametrised(HashableModule):
     def parameters(self) -> Float[Array, "*batch parameters"]:
         """All parameters on their natural scale, in the order of `parameter_names`."""
         own = (
-            getattr(self, name).reshape(*self._batch_of(name), math.prod(self.field_shape(name)))
-            for name in self.parameter_fields
+            getattr(self, name).reshape(*_batch_of(getattr(self, name), shape), math.prod(shape))
+            for name, shape in self.field_shapes.items()
         )
         return join([*(part.parameters for part in self.submodels), *own])
 
@@ -63,8 +65,8 @@ class Parametrised(HashableModule):
         )
         own = (
             tagged(name, ",".join(map(str, index))) if index else name
-            for name in self.parameter_fields
-            for index in np.ndindex(self.field_shape(name))
+            for name, shape in self.field_shapes.items()
+            for index in np.ndindex(shape)
         )
         return (*inner, *own)
 
@@ -72,7 +74,8 @@ class Parametrised(HashableModule):
     def batch_shape(self) -> tuple[int, ...]:
         """The leading axes of `parameters`."""
         inner = (part.batch_shape for part in self.submodels)
-        return jnp.broadcast_shapes(*inner, *map(self._batch_of, self.parameter_fields))
+        own = (_batch_of(getattr(self, name), shape) for name, shape in self.field_shapes.items())
+        return jnp.broadcast_shapes(*inner, *own)
 
     def with_parameters(self, flat: ArrayLike) -> Self:
         """The same model with other `parameters`; concrete values are validated.
@@ -119,21 +122,19 @@ class Parametrised(HashableModule):
         """The domain of each field that holds parameters itself, and no model."""
         return self.domains
 
+    @property
     @internal
-    def field_shape(self, field: str) -> tuple[int, ...]:
-        """The shape of one of the `parameter_fields`, without any batch axes."""
-        return np.shape(getattr(self, field))
+    def field_shapes(self) -> Mapping[str, tuple[int, ...]]:
+        """The shape of each of the `parameter_fields`, without any batch axes."""
+        return {name: np.shape(getattr(self, name)) for name in self.parameter_fields}
 
     @property
     @internal
     def flat_domains(self) -> tuple[Domain, ...]:
         """The domain of each of the `parameters`."""
         inner = (domain for part in self.submodels for domain in part.flat_domains)
-        own = (
-            d
-            for name, d in self.parameter_fields.items()
-            for _ in range(math.prod(self.field_shape(name)))
-        )
+        fields = zip(self.parameter_fields.values(), self.field_shapes.values(), strict=True)
+        own = (domain for domain, shape in fields for _ in range(math.prod(shape)))
         return (*inner, *own)
 
     @property
@@ -152,10 +153,8 @@ class Parametrised(HashableModule):
             start += (size := math.prod(shape))
             return flat[..., start - size : start].reshape((*flat.shape[:-1], *shape))
 
-        model = self._map_parts(lambda part: part.with_flat(take((len(part.flat_domains),))))
-        return model.with_fields(
-            **{name: take(self.field_shape(name)) for name in self.parameter_fields}
-        )
+        model = map_parts(lambda part: part.with_flat(take((len(part.flat_domains),))), self)
+        return model.with_fields(**{name: take(shape) for name, shape in self.field_shapes.items()})
 
     @internal
     def require_consistent(self) -> None:
@@ -169,7 +168,7 @@ class Parametrised(HashableModule):
     @internal
     def submodels(self) -> list["Parametrised"]:
         """The models in its fields, in the order of their parameters."""
-        return list(filter(_is_model, jax.tree.leaves(self, is_leaf=self._is_module)))
+        return list(filter(_is_model, jax.tree.leaves(self, is_leaf=_inside(self))))
 
     @property
     @internal
@@ -214,26 +213,28 @@ class Parametrised(HashableModule):
             shape = self.parameters.shape
             raise ValueError(f"The model must have one set of parameters; got shape {shape}.")
 
-    def _batch_of(self, field: str) -> tuple[int, ...]:
-        """The batch axes of one of the `parameter_fields`."""
-        shape = np.shape(getattr(self, field))
-        return shape[: len(shape) - len(self.field_shape(field))]
-
-    def _is_module(self, node: object) -> bool:
-        return node is not self and isinstance(node, eqx.Module)
-
     @property
     def _placed_parts(self) -> list[tuple[str, "Parametrised"]]:
         """The models in its fields, each with the way to it, such as `vines 0`."""
         return [
             (jax.tree_util.keystr(path, simple=True, separator=" "), node)
-            for path, node in jax.tree.leaves_with_path(self, is_leaf=self._is_module)
+            for path, node in jax.tree.leaves_with_path(self, is_leaf=_inside(self))
             if _is_model(node)
         ]
 
-    def _map_parts(self, function: Callable[[Any], "Parametrised"]) -> Self:
-        return jax.tree.map(
-            lambda node: function(node) if _is_model(node) else node,
-            self,
-            is_leaf=self._is_module,
-        )
+
+def map_parts(function: Callable[[Any], Parametrised], model: Model) -> Model:
+    """Apply the function to each of the `submodels`."""
+    return jax.tree.map(
+        lambda node: function(node) if _is_model(node) else node, model, is_leaf=_inside(model)
+    )
+
+
+def _inside(model: Parametrised) -> Callable[[object], bool]:
+    """The test for the modules that a model's fields hold."""
+    return lambda node: node is not model and isinstance(node, eqx.Module)
+
+
+def _batch_of(value: Numbers, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The axes of a field that come before its own `shape`."""
+    return np.shape(value)[: np.ndim(value) - len(shape)]

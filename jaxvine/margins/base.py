@@ -1,7 +1,7 @@
 """What all margins share: their fields, one way to evaluate them, and the public methods."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -204,8 +204,9 @@ class AbstractMargin(Formulas):
     def margin_parts(self) -> tuple[Self]:
         return (self,)
 
-    def field_shape(self, field: str) -> tuple[int, ...]:
-        return getattr(self, field).shape[-1:] if field in self._vectors else ()
+    @property
+    def field_shapes(self) -> Mapping[str, tuple[int, ...]]:
+        return {name: _shape_of(self, name) for name in self.parameter_fields}
 
     @property
     def _slots(self) -> list[tuple[str, str]]:
@@ -213,7 +214,7 @@ class AbstractMargin(Formulas):
         return [
             (name, f"{name}{index[0] + 1}" if index else name)
             for name in self.domains
-            for index in np.ndindex(self.field_shape(name))
+            for index in np.ndindex(_shape_of(self, name))
         ]
 
     def parameter_units(self, *covariates: Numbers) -> Numbers:
@@ -311,3 +312,8 @@ class AbstractMargin(Formulas):
         shape = *shape_tuple(sample_shape), *self.batch_shape
         logits = logistic_noise(key, shape, self.float_type)
         return self.formula_at("_quantile", logits, mode="rounded")
+
+
+def _shape_of(margin: AbstractMargin, field: str) -> tuple[int, ...]:
+    """The shape of a parameter without any batch axes: that of a number or of a vector."""
+    return getattr(margin, field).shape[-1:] if field in margin._vectors else ()

@@ -6,7 +6,7 @@ So `softplus(-a)` is `-log u1`, `softplus(a)` is `-log(1 - u1)`, and `from_log_m
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -214,5 +214,6 @@ class AbstractFamily(AbstractModel):
         reach = 4 * (jnp.abs(given) + jnp.abs(p)) + 40
         return solve_increasing(lambda x: conditional(x) - p, start, -reach, reach)
 
-    def field_shape(self, field: str) -> tuple[int, ...]:
-        return ()
+    @property
+    def field_shapes(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys(self.parameter_fields, ())

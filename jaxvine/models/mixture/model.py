@@ -287,8 +287,9 @@ class Mixture(AbstractDistribution):
     def allows_batches(self) -> bool:  # type: ignore[override]
         return all(part.allows_batches for part in self.components)
 
-    def field_shape(self, field: str) -> tuple[int, ...]:
-        return (len(self.components) - 1,)
+    @property
+    def field_shapes(self) -> Mapping[str, tuple[int, ...]]:
+        return dict.fromkeys(self.parameter_fields, (len(self.components) - 1,))
 
     def _as_rows(self, data: Native) -> Native:
         """For one variable, a number is a row, and a vector is a column."""
