@@ -24,7 +24,7 @@ from jaxvine.core.parameters import require_fields
 from jaxvine.data.arrays import shape_tuple, to_logits
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored, censor
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.limits import Box, read_unit_box, reported
 from jaxvine.data.matching import aligned, rows_among
 from jaxvine.data.options import require_key
@@ -104,7 +104,7 @@ class AbstractModel(Conditionable):
             return self.batched_log_prob(self.read_points(u, "u"))
         return imputation.log_prob(self, u, missing)
 
-    def impute(self, key: Array, u: Native, sample_shape: int | Sequence[int] = ()) -> Native:
+    def impute(self, key: Array, u: UserData, sample_shape: int | Sequence[int] = ()) -> Native:
         """Fill each gap of `u` with a draw given the rest of its row.
 
         See `JointDistribution.impute`. Data with discrete columns come back as such; a gap there
@@ -124,8 +124,8 @@ class AbstractModel(Conditionable):
 
     def probability(
         self,
-        lower: Native = None,
-        upper: Native = None,
+        lower: UserData = None,
+        upper: UserData = None,
         *,
         key: Array | None = None,
         draws: int = 4096,
@@ -185,10 +185,10 @@ class AbstractModel(Conditionable):
     def sample_conditional(
         self,
         key: Array,
-        given: Native,
+        given: UserData,
         sample_shape: int | Sequence[int] = (),
         *,
-        within: Native = None,
+        within: UserData = None,
     ) -> Float[Array, "... dim"]:
         """Draws of all variables given some, with shape `(*sample_shape, *batch, dim)`.
 
@@ -213,9 +213,9 @@ class AbstractModel(Conditionable):
         self,
         variable: int | str,
         value: ArrayLike,
-        given: Native,
+        given: UserData,
         *,
-        within: Native = None,
+        within: UserData = None,
         key: Array | None = None,
         draws: int = 20_000,
     ) -> Float[Array, "*batch"]:
@@ -243,9 +243,9 @@ class AbstractModel(Conditionable):
         self,
         variable: int | str,
         level: ArrayLike,
-        given: Native,
+        given: UserData,
         *,
-        within: Native = None,
+        within: UserData = None,
         key: Array | None = None,
         draws: int = 20_000,
     ) -> Float[Array, "*batch"]:
@@ -276,7 +276,7 @@ class AbstractModel(Conditionable):
 
     @internal
     def between_limits(
-        self, lower: Native, upper: Native, key: Array | None, draws: int
+        self, lower: UserData, upper: UserData, key: Array | None, draws: int
     ) -> BoxEstimate:
         """The probability between limits as users give them, and its error."""
         self.require_static_copula("probability")

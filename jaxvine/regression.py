@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxvine.conditioning.events import probability_logit
 from jaxvine.data.column import Bounds
 from jaxvine.data.filling import is_table
-from jaxvine.data.frames import Native, collected, column_labels, is_series
+from jaxvine.data.frames import Native, UserData, collected, column_labels, is_series
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import aligned, rows_among, variable_index
 from jaxvine.data.observations import Observations
@@ -58,7 +58,7 @@ class QuantileRegression:
         """The names of the covariates, in the order in which they were chosen."""
         return self.result.model.names[1:]
 
-    def quantile(self, x: Native, level: ArrayLike | Sequence[float] = 0.5) -> np.ndarray:
+    def quantile(self, x: UserData, level: ArrayLike | Sequence[float] = 0.5) -> np.ndarray:
         """The response's quantiles in each row of `x`.
 
         Args:
@@ -76,7 +76,7 @@ class QuantileRegression:
         coding = self.result.model.table_schema[0]
         return coding.entries(found) if coding.levels else found
 
-    def cdf(self, x: Native, value: Native) -> np.ndarray:
+    def cdf(self, x: UserData, value: UserData) -> np.ndarray:
         """`P(response <= value)` in each row of `x`.
 
         Args:
@@ -89,7 +89,7 @@ class QuantileRegression:
         with jax.enable_x64():
             return self._evaluate(x, aligned(value, rows_among(x), "value"), inverse=False)
 
-    def mean(self, x: Native) -> np.ndarray:
+    def mean(self, x: UserData) -> np.ndarray:
         """The response's conditional mean in each row of `x`.
 
         It is a sum over the levels of a discrete response, and otherwise the integral of the
@@ -122,7 +122,7 @@ class QuantileRegression:
                 found = conditional_mean.by_quantiles(model, 0, known)
         return np.array(np.broadcast_to(found, (rows,)))
 
-    def _named(self, x: Native) -> Native:
+    def _named(self, x: UserData) -> Native:
         """A table with names as it is, and a matrix with those of the columns that were fitted."""
         labels = list(x) if isinstance(x, Mapping) else column_labels(x) if is_table(x) else []
         if labels != list(range(len(labels))) or set(map(str, labels)) == set(self._columns):
@@ -134,7 +134,7 @@ class QuantileRegression:
         names = others if matrix.shape[1] == len(others) else self._columns
         return dict(zip(names, matrix.T, strict=True))
 
-    def _covariates(self, x: Native) -> tuple[dict[str, np.ndarray], int]:
+    def _covariates(self, x: UserData) -> tuple[dict[str, np.ndarray], int]:
         """The columns of the chosen covariates, and the number of rows."""
         table = self._named(x.to_frame().T.infer_objects() if is_series(x) else collected(x))
         if not self.covariates:
@@ -144,7 +144,7 @@ class QuantileRegression:
         columns = schema.entries(np.atleast_2d(values))
         return dict(zip(self.covariates, columns, strict=True)), len(columns[0])
 
-    def _evaluate(self, x: Native, point: Native, *, inverse: bool) -> np.ndarray:
+    def _evaluate(self, x: UserData, point: UserData, *, inverse: bool) -> np.ndarray:
         """The D-vine simulates the response last, so its h-functions give the answer."""
         model, (given, rows) = self.result.model, self._covariates(x)
         known = conditional.read_condition(model, given, None, is_lenient=True)
@@ -157,7 +157,7 @@ class QuantileRegression:
 
 @placed
 def quantile_regression(
-    x: Native,
+    x: UserData,
     response: int | str,
     *,
     families: Families = "classic",
@@ -167,7 +167,7 @@ def quantile_regression(
     types: Mapping[int | str, str | Sequence[object]] | None = None,
     discrete: Sequence[int | str] | None = None,
     bounds: Mapping[int | str, Bounds] | None = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> QuantileRegression:

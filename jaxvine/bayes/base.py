@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.options import require_count
 
 LIKELIHOODS = {
@@ -35,7 +35,7 @@ class AbstractPosterior(ABC, Generic[Source]):
         return not self.notes
 
     @abstractmethod
-    def log_prob(self, u: Native, *, draws: int | None = None) -> np.ndarray:
+    def log_prob(self, u: UserData, *, draws: int | None = None) -> np.ndarray:
         """The log posterior predictive density, `log mean_s p(u | model_s)` over the draws `s`.
 
         Args:

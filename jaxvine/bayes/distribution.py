@@ -9,7 +9,7 @@ from numpyro.distributions import Distribution, constraints
 
 from jaxvine.bayes.stacking import Stackable
 from jaxvine.bayes.support import Support
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.tables import read_table
 from jaxvine.model import AbstractModel, require_model
 from jaxvine.models.joint.codes import read_coded
@@ -41,7 +41,7 @@ class ModelDistribution(Stackable):
     def sample(self, key: Array, sample_shape: Sequence[int] = ()) -> Array:
         return self.model.sample(key, sample_shape)
 
-    def log_prob(self, value: Native, intermediates: object = None) -> Array:
+    def log_prob(self, value: UserData, intermediates: object = None) -> Array:
         model, names = self.model, self.model.names
         if model.reads_labels:
             points = read_coded(model, value, "value")[0]

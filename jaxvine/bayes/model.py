@@ -16,7 +16,7 @@ from jaxvine.data.censoring import (
     sides_of_variable,
     with_sides,
 )
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.tables import read_table
 from jaxvine.data.ties import DECLARE_DISCRETE, NEEDS_POINTS, require_light_ties
 from jaxvine.model import AbstractModel, require_model
@@ -26,7 +26,7 @@ from jaxvine.models.vine.copulas import pair_as_vine
 
 def vine_model(
     model: AbstractModel,
-    u: Native = None,
+    u: UserData = None,
     *,
     priors: Priors = None,
     n_obs: int | None = None,
@@ -78,7 +78,7 @@ def vine_model(
             numpyro.sample("u", as_distribution(model), obs=u)
 
 
-def _censored(model: AbstractModel, u: Native, values: Points, censored: Censored) -> Points:
+def _censored(model: AbstractModel, u: UserData, values: Points, censored: Censored) -> Points:
     """The `values` of `u` with their bounds."""
     if model.takes_cells:
         return censor(u, censored, model.names, model.dim, "u")
@@ -91,7 +91,7 @@ def _censored(model: AbstractModel, u: Native, values: Points, censored: Censore
     return with_sides(model.read_points(values, "u"), sides, model.dim)
 
 
-def _read(model: AbstractModel, u: Native, *, minds_ties: bool) -> tuple[AbstractModel, Points]:
+def _read(model: AbstractModel, u: UserData, *, minds_ties: bool) -> tuple[AbstractModel, Points]:
     """The model with the names of the columns, and their values, which may be traced."""
     if isinstance(u, Cells):
         u = u.matched(model.names, "u")

@@ -22,7 +22,7 @@ from jaxvine.core.density import Points, path_shape
 from jaxvine.core.estimable import Block, Outline
 from jaxvine.data.arrays import shape_tuple
 from jaxvine.data.censoring import CensoredPoints
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.options import host_generator, require_key, require_level
 from jaxvine.fitting.summary import Summary, figure, number, parameter_table, report
 from jaxvine.kernels.placement import with_placed_methods
@@ -195,7 +195,9 @@ class Posterior(AbstractPosterior[ParameterSource]):
             ]
         return np.concatenate(parts)[:count].reshape(shape + parts[0].shape[1 + len(steps) :])
 
-    def pointwise_log_likelihood(self, u: Native = None, *, draws: int | None = None) -> np.ndarray:
+    def pointwise_log_likelihood(
+        self, u: UserData = None, *, draws: int | None = None
+    ) -> np.ndarray:
         """Each row's unweighted log density at each draw.
 
         Args:
@@ -212,7 +214,7 @@ class Posterior(AbstractPosterior[ParameterSource]):
         with jax.enable_x64():
             return self._by_chain(np.array([score(model.with_flat(x), *data) for x in flat]))
 
-    def log_prob(self, u: Native, *, draws: int | None = None) -> np.ndarray:
+    def log_prob(self, u: UserData, *, draws: int | None = None) -> np.ndarray:
         values = self.pointwise_log_likelihood(u, draws=draws)
         return logsumexp(values, (0, 1)) - math.log(math.prod(values.shape[:2]))
 

@@ -16,7 +16,7 @@ from jaxvine.bayes.posterior import ParameterSource, Posterior, posterior_of
 from jaxvine.bayes.priors import Priors, prior_of
 from jaxvine.bayes.variational import run_variational
 from jaxvine.data.censoring import Censored
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing, require_missing
 from jaxvine.engine.curvature import require_dense
@@ -40,7 +40,7 @@ _NO_PEAK = (
 def sample_posterior(
     key: Array,
     model: AbstractModel,
-    u: Native,
+    u: UserData,
     *,
     method: Literal["nuts", "metropolis", "svi"] = "nuts",
     priors: Priors = None,
@@ -49,7 +49,7 @@ def sample_posterior(
     draws: int = 1000,
     warmup: int | None = None,
     target_accept: float = 0.85,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
     censored: Censored = None,
     progress: bool | None = None,

@@ -14,7 +14,7 @@ from jaxvine.bayes.family_posterior import FamilyPosterior, FamilySource, family
 from jaxvine.bayes.jumps import ModelSpace, run_jumps
 from jaxvine.bayes.priors import Priors, build_prior, parameters_of
 from jaxvine.bayes.proposals import pilot
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.validation import Missing, observe
 from jaxvine.fitting.imputation.censoring import integral_needed
 from jaxvine.kernels.placement import placed
@@ -37,7 +37,7 @@ def _places(options: list[Option], edges: int) -> np.ndarray:
 def sample_families(
     key: Array,
     structure: VineStructure | VineCopula,
-    u: Native,
+    u: UserData,
     *,
     families: Families = "classic",
     rotations: bool = True,
@@ -47,7 +47,7 @@ def sample_families(
     chains: int = 4,
     draws: int = 1000,
     warmup: int = 200,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> FamilyPosterior:

@@ -24,7 +24,7 @@ from jaxvine.bayes.structure_posterior import (
     StructureSource,
     structure_posterior_of,
 )
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator
 from jaxvine.data.validation import Missing, require_missing
@@ -54,7 +54,7 @@ _NEGLIGIBLE = 1e-12
 @placed
 def sample_structures(
     key: Array,
-    u: Native,
+    u: UserData,
     *,
     families: Families = "classic",
     rotations: bool = True,
@@ -67,7 +67,7 @@ def sample_structures(
     chains: int = 4,
     draws: int = 1000,
     warmup: int | None = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> StructurePosterior:

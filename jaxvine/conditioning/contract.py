@@ -1,17 +1,17 @@
 """What conditioning needs to know of a copula and of its margins, beyond a density and draws."""
 
 from collections.abc import Sequence
-from typing import Protocol, Self, runtime_checkable
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxvine.data.frames import Native
 from jaxvine.numerics.host import Numbers
 
 BoxEstimate = tuple[Array, Array]
 """A probability for each box, and its error."""
-Probability = Native
+Probability = Any
 """A probability or, if the caller asked for its error too, a `BoxEstimate`."""
 Sides = tuple[tuple[int, ...], tuple[int, ...]]
 """The variables that may have a lower limit, and those that may have an upper one."""
@@ -45,7 +45,7 @@ class Conditional(Protocol):
         """Draws of all variables."""
 
     def marginal(
-        self, variable: int | str, point: Native, key: Array | None, draws: int, inverse: bool
+        self, variable: int | str, point: ArrayLike, key: Array | None, draws: int, inverse: bool
     ) -> Array:
         """The cdf of one variable at `point` or, if `inverse`, its quantile."""
 

@@ -18,7 +18,7 @@ from jaxvine.data.arrays import float_dtype, is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
 from jaxvine.data.codings import Schema
 from jaxvine.data.filling import filled, is_table
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.options import host_generator
 from jaxvine.data.tables import read_table
 from jaxvine.numerics.logits import finite
@@ -131,7 +131,7 @@ def require_missing_rule(missing: object) -> None:
         raise ValueError(f"missing must be 'raise' or 'marginalize'; got {missing!r}.")
 
 
-def _read(copula: Conditionable, u: Native) -> tuple[Cells, np.ndarray, np.dtype]:
+def _read(copula: Conditionable, u: UserData) -> tuple[Cells, np.ndarray, np.dtype]:
     """The data as cells in float64, their `ends`, and the precision that they came in."""
     if isinstance(u, Cells):
         cells = u.matched(copula.names, "u", copula.dim)
@@ -157,7 +157,7 @@ def _flat_sides(cells: Cells) -> np.ndarray | None:
     return None if cells.sides is None else cells.sides.reshape(-1, cells.shape[-1])
 
 
-def impute(copula: Conditionable, key: Array, u: Native, shape: tuple[int, ...]) -> Native:
+def impute(copula: Conditionable, key: Array, u: UserData, shape: tuple[int, ...]) -> Native:
     """The data `u`, with independent draws in their gaps; see `AbstractModel.impute`."""
     cells, ends, _ = _read(copula, u)
     sides, is_gap = _flat_sides(cells), np.isnan(ends[..., 0])
@@ -182,7 +182,7 @@ def impute(copula: Conditionable, key: Array, u: Native, shape: tuple[int, ...])
     return filled(u, upper.reshape(is_gap.shape), is_gap, copula.names, Schema())
 
 
-def log_prob(copula: Conditionable, u: Native, missing: str, rough: bool = False) -> Array:
+def log_prob(copula: Conditionable, u: UserData, missing: str, rough: bool = False) -> Array:
     """The log density of what each row shows; if `rough`, with less precise integrals."""
     require_missing_rule(missing)
     cells, ends, dtype = _read(copula, u)

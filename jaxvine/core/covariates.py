@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvine.core.density import Density
 from jaxvine.data.arrays import is_traced
-from jaxvine.data.frames import Native, collected
+from jaxvine.data.frames import Native, UserData, collected
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.matching import Names, aligned, checked_names, column_label
 from jaxvine.data.tables import is_row, read_table
@@ -40,7 +40,7 @@ def checked_covariates(covariates: Native) -> int | tuple[str, ...]:
 
 
 def covariate_values(
-    wanted: int | tuple[str, ...], x: Native, argument: str = "x"
+    wanted: int | tuple[str, ...], x: UserData, argument: str = "x"
 ) -> tuple[Numbers, Names]:
     """An array `(..., covariates)` and its names, given the number or the names of those wanted."""
     values, names = read_table(x, argument, wanted=None if isinstance(wanted, int) else wanted)
@@ -56,7 +56,7 @@ def covariate_values(
 
 
 def aligned_covariates(
-    wanted: int | tuple[str, ...], x: Native, points: object, dim: int, argument: str
+    wanted: int | tuple[str, ...], x: UserData, points: object, dim: int, argument: str
 ) -> Native:
     """Covariates with the rows of the `points`, which have `dim` variables."""
     names, count = (None, wanted) if isinstance(wanted, int) else (wanted, len(wanted))
@@ -105,7 +105,7 @@ def own_covariates(
     return tuple(x[..., np.array([names.index(name) for name in wanted])] for x in covariates)
 
 
-def _split(wanted: int | tuple[str, ...], data: Native) -> tuple[Native, ...]:
+def _split(wanted: int | tuple[str, ...], data: UserData) -> tuple[Native, ...]:
     if not wanted:
         return (data,)
     if not isinstance(data, tuple) or len(data) != 2:
@@ -116,13 +116,13 @@ def _split(wanted: int | tuple[str, ...], data: Native) -> tuple[Native, ...]:
     return collected(data[0]), aligned_covariates(wanted, data[1], data[0], 1, "The covariates")
 
 
-def split_data(model: Density, data: Native) -> tuple[Native, ...]:
+def split_data(model: Density, data: UserData) -> tuple[Native, ...]:
     """The arguments of `model.log_prob`: the data and, if it takes them, the covariates."""
     return _split(model.required_covariates, data)
 
 
 def observe_covariates(
-    parts: Sequence[Native], data: Native, weights: Native, missing: Gaps
+    parts: Sequence[Native], data: UserData, weights: UserData, missing: Gaps
 ) -> tuple[Native, Native, tuple[np.ndarray, ...]]:
     """The own data of a model's `parts`, the weights, and validated covariates for all rows.
 

@@ -18,7 +18,7 @@ from jaxvine.core.module import derived, internal
 from jaxvine.data.arrays import as_columns, float_dtype, shape_tuple, to_logits, to_values
 from jaxvine.data.cells import Cells, continuous
 from jaxvine.data.codings import Schema
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.matching import Names, column_label
 from jaxvine.data.options import require_key
 from jaxvine.numerics.host import Numbers, on_host
@@ -95,7 +95,7 @@ class Density(Estimable):
     # What a built-in model states in the place of `log_density`.
 
     @internal
-    def read_points(self, data: Native, argument: str) -> Points:
+    def read_points(self, data: UserData, argument: str) -> Points:
         """Validate points, and give them as `log_prob_at` takes them: a copula's as logits."""
         if self.takes_cells and isinstance(data, Cells):
             return data.matched(self.names, argument, self.dim)

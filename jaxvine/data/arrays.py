@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvine.data.frames import Native, is_frame
+from jaxvine.data.frames import Native, UserData, is_frame
 from jaxvine.data.matching import Names, column_label
 from jaxvine.data.tables import Table, read_table
 from jaxvine.numerics import xp
@@ -81,7 +81,7 @@ def _checked_logits(u: Array) -> tuple[Array, Array]:
 
 
 def to_logits(
-    u: Native, width: int, names: Names = None, argument: str = "u", *, by_label: bool = True
+    u: UserData, width: int, names: Names = None, argument: str = "u", *, by_label: bool = True
 ) -> Array:
     """The logits of points of shape `(..., width)`; concrete values are validated."""
     values, names = read_table(u, argument, names, width if by_label else None)
@@ -105,7 +105,7 @@ def to_logits(
     return logits
 
 
-def to_values(x: Native, width: int, names: Names = None, argument: str = "x") -> Array:
+def to_values(x: UserData, width: int, names: Names = None, argument: str = "x") -> Array:
     """Points of shape `(..., width)` as a JAX array; concrete values must have no gaps."""
     values, names = read_table(x, argument, names, width)
     if values.shape[-1:] != (width,):

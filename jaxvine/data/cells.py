@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import is_traced, to_logits
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.matching import Names, column_label, matched
 from jaxvine.numerics import xp
 from jaxvine.numerics.host import Numbers, host_or_jit
@@ -124,7 +124,7 @@ def centres(state: np.ndarray) -> np.ndarray:
     return below - above
 
 
-def continuous(data: Native, model: str) -> Native:
+def continuous(data: UserData, model: str) -> Native:
     """`data`, unless it holds the cells of discrete variables, which this `model` cannot take."""
     if isinstance(data, Cells):
         raise TypeError(f"A {model} needs continuous data here, not discrete cells.")

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.cells import Cells, RowIndex
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.matching import Names, aligned, column_label, variable_indices
 from jaxvine.data.tables import read_table
 from jaxvine.numerics import xp
@@ -22,7 +22,7 @@ Values = TypeVar("Values", bound=Numbers)
 Censored = Mapping[int | str, Native] | None
 
 
-def _read_flags(flags: Native, data: object, rows: tuple[int, ...], label: str) -> np.ndarray:
+def _read_flags(flags: UserData, data: object, rows: tuple[int, ...], label: str) -> np.ndarray:
     """The validated sides of one column of `data`, whose rows have the shape `rows`."""
     flags = aligned(flags, data, label)
     if np.shape(flags) != rows:
@@ -103,7 +103,7 @@ def with_sides(x: Values, sides: np.ndarray | None, dim: int) -> Values | Censor
     return CensoredPoints(x, sides, tuple(bool(own.any()) for own in sides.reshape(-1, dim).T))
 
 
-def censor(u: Native, censored: Censored, names: Names, dim: int | None, argument: str) -> Native:
+def censor(u: UserData, censored: Censored, names: Names, dim: int | None, argument: str) -> Native:
     """The copula data `u` as they came, or as cells if some of their values are `censored`."""
     if censored is None:
         return u

@@ -11,7 +11,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from jaxvine.data.data_types import DataType, TypeName
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.grids import Grid
 from jaxvine.data.labels import (
     UNKNOWN,
@@ -52,7 +52,7 @@ class Coding(NamedTuple):
         """The levels that are text."""
         return [level for level in self.levels or () if isinstance(level, str)]
 
-    def codes(self, entries: Native) -> Native:
+    def codes(self, entries: UserData) -> Native:
         """Labels as codes, and gaps as NaN.
 
         In a column of text, numbers are codes already, but an integer is the label that spells it.

@@ -9,7 +9,15 @@ import numpy as np
 
 from jaxvine.data.codings import Coding, Schema, entries_of
 from jaxvine.data.data_types import DataType
-from jaxvine.data.frames import Native, column_labels, in_kind_of, is_frame, is_series, open_frame
+from jaxvine.data.frames import (
+    Native,
+    UserData,
+    column_labels,
+    in_kind_of,
+    is_frame,
+    is_series,
+    open_frame,
+)
 from jaxvine.data.labels import is_gap
 from jaxvine.data.matching import Names, aligned, in_order, matched
 from jaxvine.data.tables import Table, coded_table
@@ -51,7 +59,7 @@ def is_table(data: object) -> bool:
 
 
 def filled(
-    data: Native, values: np.ndarray, gaps: np.ndarray, names: Names, schema: Schema
+    data: UserData, values: np.ndarray, gaps: np.ndarray, names: Names, schema: Schema
 ) -> Native:
     """A copy of a table, whose `gaps` have got their entries of `values`.
 

@@ -1,11 +1,14 @@
 """Data frames of pandas, polars, Arrow and their like, as narwhals sees them."""
 
-from typing import Any, TypeGuard
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 from narwhals.stable.v2.dependencies import is_into_dataframe, is_polars_lazyframe
+
+UserData: TypeAlias = object
+"""Whatever a user may pass as data: an array, a list, a dict or a table. Only a reader opens it."""
 
 Native = Any
 """An object of a library that need not be installed, such as its data frame or its data type."""
@@ -28,7 +31,7 @@ def is_series(data: object) -> TypeGuard[Native]:
     return nw.dependencies.is_pandas_like_series(data)
 
 
-def collected(data: Native) -> Native:
+def collected(data: UserData) -> Native:
     """The rows of a lazy frame; anything else as it is."""
     return data.collect() if is_polars_lazyframe(data) else data
 
@@ -40,7 +43,7 @@ def column_labels(data: Native) -> list[object]:
     return list(data.column_names if hasattr(data, "column_names") else data.columns)
 
 
-def open_frame(data: Native) -> nw.DataFrame[Native]:
+def open_frame(data: UserData) -> nw.DataFrame[Native]:
     """A frame with all its rows at hand."""
     if _is_batch(data):
         return nw.from_arrow(data, backend="pyarrow")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.codings import Coding, Schema, as_frame, of_array, of_series
-from jaxvine.data.frames import Native, is_frame
+from jaxvine.data.frames import Native, UserData, is_frame
 from jaxvine.data.labels import UNKNOWN
 from jaxvine.data.matching import Names, aligned, column_label, in_order, matched
 from jaxvine.data.tables import Table, coded_table, frame_columns, is_row, read_table
@@ -54,7 +54,7 @@ def _array(entries: object) -> np.ndarray:
 
 
 def read_labelled(
-    data: Native,
+    data: UserData,
     argument: str,
     wanted: Names = None,
     dim: int | None = None,
@@ -90,7 +90,7 @@ def unknown_labels(values: np.ndarray, coding: Coding) -> np.ndarray:
     return (values == UNKNOWN) & (coding.levels is not None)
 
 
-def read_ordered(data: Native, argument: str, wanted: Names = None) -> tuple[Numbers, Names]:
+def read_ordered(data: UserData, argument: str, wanted: Names = None) -> tuple[Numbers, Names]:
     """Split data into numbers and names for work on ranks, which ordered categories have too."""
     if not is_frame(data):
         return read_table(data, argument, wanted)

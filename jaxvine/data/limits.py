@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_placed, is_readable, is_traced
 from jaxvine.data.codings import Coding, Schema
-from jaxvine.data.frames import Native, collected, column_labels, is_frame, is_series
+from jaxvine.data.frames import Native, UserData, collected, column_labels, is_frame, is_series
 from jaxvine.data.labelled import read_labelled, unknown_labels
 from jaxvine.data.matching import Names, aligned, aligned_tables, column_label, variable_indices
 from jaxvine.data.tables import Table
@@ -34,7 +34,7 @@ class Box(NamedTuple):
     dtype: np.dtype
 
 
-def _numbers(entries: Native, coding: Coding, free: float | None, label: str) -> Numbers:
+def _numbers(entries: UserData, coding: Coding, free: float | None, label: str) -> Numbers:
     """One variable's limits, with labels as their codes and `free` in the place of `None`."""
     if isinstance(entries, Array) or (isinstance(entries, list | tuple) and is_traced(*entries)):
         return as_parameter(entries)
@@ -57,7 +57,7 @@ def _numbers(entries: Native, coding: Coding, free: float | None, label: str) ->
     return np.where(is_free, fill, values)
 
 
-def _by_variable(side: Native, argument: str, dim: int, names: Names) -> Side | None:
+def _by_variable(side: UserData, argument: str, dim: int, names: Names) -> Side | None:
     """The entries of each variable, unless `side` is a plain array or a table of all of them."""
     if names and (is_frame(side) or isinstance(side, Table) or is_series(side)):
         side = collected(side)
@@ -153,7 +153,12 @@ def unit_logits(side: Side, argument: str, names: Names) -> Side:
 
 
 def read_unit_box(
-    lower: Native, upper: Native, dim: int, names: Names, batch: tuple[int, ...], dtype: np.dtype
+    lower: UserData,
+    upper: UserData,
+    dim: int,
+    names: Names,
+    batch: tuple[int, ...],
+    dtype: np.dtype,
 ) -> Box:
     """A box on the copula's scale, with logits for limits."""
     lower, upper = aligned_tables(lower=lower, upper=upper)

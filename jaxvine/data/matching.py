@@ -12,7 +12,7 @@ from typing import TypeVar
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jaxvine.data.frames import Native, is_series
+from jaxvine.data.frames import Native, UserData, is_series
 
 Names = tuple[str, ...] | None
 Value = TypeVar("Value")
@@ -159,7 +159,7 @@ def aligned(value: Native, reference: object, argument: str) -> Native:
     )
 
 
-def aligned_tables(**arguments: Native) -> list[Native]:
+def aligned_tables(**arguments: UserData) -> list[Native]:
     """Arguments that go by variable, all with the rows of `rows_among`."""
     rows = rows_among(*arguments.values())
     return [x if is_series(x) else aligned(x, rows, name) for name, x in arguments.items()]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 
 
 def require_count(value: object, argument: str, least: int) -> None:
@@ -19,7 +19,7 @@ def require_level(level: float) -> None:
         raise ValueError(f"level must lie in (0, 1), such as 0.95; got {level!r}.")
 
 
-def or_empty(option: Native) -> Native:
+def or_empty(option: UserData) -> Native:
     """An empty dict for `None`, `()` or `[]`. Arrays and tables have no truth value, and stay."""
     return option if hasattr(option, "shape") else option or {}
 

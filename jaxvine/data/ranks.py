@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxvine.data.cells import Cells, with_index
 from jaxvine.data.censoring import Censored, read_sides, require_exact_values
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.labelled import read_ordered
 from jaxvine.data.matching import column_label, row_labels, variable_indices
 from jaxvine.data.product_limit import as_bounds, censored_ranks
@@ -60,7 +60,7 @@ def rank_cells(
 
 
 def pseudo_observations(
-    x: Native, *, discrete: Iterable[int | str] = (), censored: Censored = None
+    x: UserData, *, discrete: Iterable[int | str] = (), censored: Censored = None
 ) -> Native:
     """Each column's average ranks, divided by one more than its number of values.
 

@@ -10,7 +10,15 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from jaxvine.data.codings import Coding, Schema, as_frame
-from jaxvine.data.frames import Native, column_labels, in_kind_of, is_frame, is_series, open_frame
+from jaxvine.data.frames import (
+    Native,
+    UserData,
+    column_labels,
+    in_kind_of,
+    is_frame,
+    is_series,
+    open_frame,
+)
 from jaxvine.data.labels import Label, plain_label
 from jaxvine.data.matching import (
     Names,
@@ -180,7 +188,7 @@ def is_row(data: object, wanted: Names, dim: int | None) -> bool:
 
 
 def read_table(
-    data: Native, argument: str, wanted: Names = None, dim: int | None = None
+    data: UserData, argument: str, wanted: Names = None, dim: int | None = None
 ) -> tuple[Any, Names]:
     """Split data into a floating-point array and names; see `matched` for the order of columns."""
     if is_frame(data):
@@ -196,7 +204,7 @@ def read_table(
     return _floats(data, argument), wanted
 
 
-def _floats(data: Native, argument: str) -> Numbers:
+def _floats(data: UserData, argument: str) -> Numbers:
     """A JAX array as it is; else NumPy floats, with NaN for masked entries."""
     if isinstance(data, jax.Array):
         return data
@@ -212,7 +220,7 @@ def _floats(data: Native, argument: str) -> Numbers:
 
 
 def frame_columns(
-    data: Native, argument: str, wanted: Names, dim: int | None
+    data: UserData, argument: str, wanted: Names, dim: int | None
 ) -> tuple[list[nw.Series[Native]], Names]:
     """The columns of a data frame that are `matched`, and their names."""
     order, names = matched(column_labels(data), wanted, dim, argument)

@@ -12,7 +12,7 @@ from jaxvine.data.arrays import is_traced, require_unit_interval
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored, read_sides, require_exact_values, with_bounds
 from jaxvine.data.column import Column
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.gaps import KEPT, Gaps, require_values
 from jaxvine.data.matching import Names, aligned, column_label
 from jaxvine.data.observations import Observations
@@ -74,7 +74,7 @@ def all_rows(values: Numbers, argument: str) -> np.ndarray:
     return rows
 
 
-def checked_weights(weights: Native, rows: int) -> np.ndarray:
+def checked_weights(weights: UserData, rows: int) -> np.ndarray:
     """One finite, non-negative weight per row; ones by default."""
     if weights is None:
         return np.ones(rows)
@@ -131,7 +131,7 @@ def usable_rows(
 def read_columns(
     values: Numbers,
     names: Names,
-    weights: Native,
+    weights: UserData,
     missing: Gaps,
     sides: np.ndarray | None = None,
     takes_gaps: bool = False,
@@ -159,7 +159,7 @@ def read_columns(
 
 
 def read_points(
-    data: Native, argument: str, names: Names, dim: int | None = None
+    data: UserData, argument: str, names: Names, dim: int | None = None
 ) -> tuple[Numbers, Names, Cells | None]:
     """Copula data and their names. Cells give their middles, and themselves on the host."""
     if not isinstance(data, Cells):
@@ -213,12 +213,12 @@ def _require_interior(u: np.ndarray, names: Names, argument: str) -> None:
 
 
 def observe(
-    data: Native,
+    data: UserData,
     argument: str,
     *,
     dim: int | None = None,
     names: Names = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Gaps = "raise",
     takes_gaps: bool = False,
     censored: Censored = None,

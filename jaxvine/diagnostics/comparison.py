@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import bdtr, ndtr, stdtr
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.diagnostics.pointwise import Pointwise
 from jaxvine.diagnostics.results import HypothesisTest, ShownAsTable
 from jaxvine.fitting.summary import Summary, number, report
@@ -99,7 +99,7 @@ def _sign_p_value(signs: np.ndarray, ratio: np.ndarray, models: Sequence[Pointwi
 
 @placed
 def vuong_test(
-    first: Subject, second: Subject, data: Native, *, correction: Correction = None
+    first: Subject, second: Subject, data: UserData, *, correction: Correction = None
 ) -> HypothesisTest:
     """Vuong's test of two models that are not nested (see Min, 2018, lecture V).
 
@@ -129,7 +129,7 @@ def vuong_test(
 
 @placed
 def clarke_test(
-    first: Subject, second: Subject, data: Native, *, correction: Correction = None
+    first: Subject, second: Subject, data: UserData, *, correction: Correction = None
 ) -> HypothesisTest:
     """Clarke's sign test of two models that are not nested (VineCopula manual, RVineClarkeTest).
 
@@ -211,7 +211,7 @@ class Comparison(ShownAsTable):
 
 
 @placed
-def compare(models: Mapping[str, Subject], data: Native) -> Comparison:
+def compare(models: Mapping[str, Subject], data: UserData) -> Comparison:
     """Likelihoods, criteria, families and Vuong tests, as in Table 2 of Dissmann et al. (2013).
 
     Args:

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from jax import Array
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.kendall_test import kendall_test
 from jaxvine.data.non_monotone import MEASURES, Ranks
 from jaxvine.data.options import host_generator, require_count
@@ -19,7 +19,7 @@ from jaxvine.reporting import progress_bar
 
 @placed
 def independence_test(
-    data: Native,
+    data: UserData,
     *,
     method: Literal["tau", "hoeffding", "xi", "cramer_von_mises"] = "tau",
     missing: Missing = "raise",
@@ -64,7 +64,7 @@ def independence_test(
 @placed
 def mutual_independence_test(
     key: Array,
-    data: Native,
+    data: UserData,
     *,
     repetitions: int = 999,
     missing: Missing = "raise",

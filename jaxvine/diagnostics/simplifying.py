@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.matching import Names
 from jaxvine.diagnostics.results import EdgeTest, SimplifyingTest
@@ -39,7 +39,7 @@ _NULL = "no pair copula varies with its conditioning values"
 
 @placed
 def simplifying_test(
-    model: Subject, data: Native = None, *, weights: Native = None, missing: Gaps = "raise"
+    model: Subject, data: UserData = None, *, weights: UserData = None, missing: Gaps = "raise"
 ) -> SimplifyingTest:
     """Test the simplifying assumption on each edge and in the whole vine (Kurz and Spanhel, 2022).
 

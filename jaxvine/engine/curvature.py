@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.matching import aligned
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import checked_weights, failing_together, local_rows, read_points
@@ -126,7 +126,7 @@ def taped_rows(vine: VineArrays, data: Observations, passes: int) -> TapedRows |
     return TapedRows.of(vine.layout, [data.logits], data.weights, device)
 
 
-def hessian(vine: VineArrays, u: Native, weights: Native) -> np.ndarray:
+def hessian(vine: VineArrays, u: UserData, weights: UserData) -> np.ndarray:
     """The Hessian of the weighted log-likelihood of copula data that are not yet validated."""
     require_dense(vine.parameters.shape[-1], "The Hessian")
     values, names, cells = read_points(u, "u", vine.names, vine.dim)

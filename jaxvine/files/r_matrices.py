@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.files.exchange import (
     Interval,
     converted_pairs,
@@ -70,9 +70,9 @@ class RMatrices(NamedTuple):
 
 def from_r_matrices(
     matrix: Native,
-    family: Native,
-    par: Native,
-    par2: Native = None,
+    family: UserData,
+    par: UserData,
+    par2: UserData = None,
     *,
     names: Sequence[str] | None = None,
 ) -> VineCopula:

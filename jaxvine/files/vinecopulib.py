@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.files.atomic import FilePath, replacing
 from jaxvine.files.documents import DocumentError, JsonNode, Record, parse
 from jaxvine.files.exchange import (
@@ -48,7 +48,7 @@ _FAMILIES: dict[str, tuple[str, list[Interval]]] = {
 _OUR_NAMES = {theirs: ours for ours, (theirs, _) in _FAMILIES.items()}
 
 
-def from_pyvinecopulib(vinecop: Native, *, names: Sequence[str] | None = None) -> Any:
+def from_pyvinecopulib(vinecop: UserData, *, names: Sequence[str] | None = None) -> Any:
     """The jaxvine model that equals a model of pyvinecopulib.
 
     Args:

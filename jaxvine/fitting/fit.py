@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxvine.core.parameters import parameter_mask
 from jaxvine.data.censoring import Censored
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.observations import Observations
 from jaxvine.engine.curvature import require_dense
@@ -32,10 +32,10 @@ Method = Literal["mle", "sequential", "itau", "irho", "ranks", "ifm"]
 @placed
 def fit(
     model: AbstractModel,
-    data: Native,
+    data: UserData,
     *,
     method: Method = "mle",
-    weights: Native = None,
+    weights: UserData = None,
     frozen: Iterable[str] | ArrayLike | None = None,
     tie_df: bool = False,
     missing: Gaps = "raise",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.cells import Cells
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.gaps import require_seen_together
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
@@ -234,7 +234,7 @@ class VineEstimator(Estimator[VineCopula]):
         return on_pairwise(model, data) + on_censoring(model, data.censored_columns)
 
 
-def sharded_rows(model: VineCopula, data: Native, weights: Native) -> ShardedRows | None:
+def sharded_rows(model: VineCopula, data: UserData, weights: UserData) -> ShardedRows | None:
     """The arguments of `fit`, if the rows are spread over several devices."""
     if isinstance(data, Cells | Observations):
         return None

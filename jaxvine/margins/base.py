@@ -18,7 +18,7 @@ from jaxvine.core.parameters import join, require_broadcast, require_domains, sh
 from jaxvine.data.arrays import as_parameter, is_traced, shape_tuple, to_logits
 from jaxvine.data.censoring import CensoredPoints, sides_of_variable, with_sides
 from jaxvine.data.column import Column
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.probabilities import logistic_noise, to_probability
 from jaxvine.margins.censoring import censored_terms, require_no_past
 from jaxvine.margins.evaluation import (
@@ -225,7 +225,7 @@ class AbstractMargin(Formulas):
         block = Block((self.family_label,), self.parameter_names, self)
         return Outline("Marginal distribution", ("family",), [block])
 
-    def read_points(self, data: Native, argument: str) -> Numbers:
+    def read_points(self, data: UserData, argument: str) -> Numbers:
         return as_values(data, argument)
 
     def log_prob_at(self, points: Points, /, *covariates: Array) -> Array:
@@ -257,7 +257,7 @@ class AbstractMargin(Formulas):
         """Each parameter's domain, by the name of its field."""
         return {k: domain for k, domain in self._domains.items() if getattr(self, k) is not None}
 
-    def log_prob(self, x: ArrayLike, *, censored: Native = None) -> Float[Array, "*batch"]:  # type: ignore[override]
+    def log_prob(self, x: ArrayLike, *, censored: UserData = None) -> Float[Array, "*batch"]:  # type: ignore[override]
         """The log density, or log probability; `-inf` outside the support.
 
         Args:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_readable, is_traced
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.tables import read_table
 from jaxvine.kernels.calls import batch, elementwise
 from jaxvine.kernels.kernel import Kernel
@@ -30,7 +30,7 @@ _STEP_BY_STEP = ("_log_prob", "_upper_logit", "_lower_logit", "_quantile")
 _RUN = 2048
 
 
-def as_values(x: Native, argument: str) -> Numbers:
+def as_values(x: UserData, argument: str) -> Numbers:
     """Points as a floating-point array; concrete ones must not be missing."""
     values = as_parameter(read_table(x, argument)[0])
     if not is_traced(values) and np.isnan(values).any():

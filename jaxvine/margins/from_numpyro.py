@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.counts import NegativeBinomial, Poisson, smallest_integer
 from jaxvine.margins.formulas import Ends
@@ -45,7 +45,7 @@ def is_numpyro(candidate: object) -> bool:
     return module is not None and isinstance(candidate, module.Distribution)
 
 
-def as_margin(candidate: Native, argument: str) -> AbstractMargin:
+def as_margin(candidate: UserData, argument: str) -> AbstractMargin:
     """A margin as it is, and a NumPyro distribution as our equivalent, or else wrapped."""
     if isinstance(candidate, AbstractMargin):
         return candidate

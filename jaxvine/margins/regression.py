@@ -21,7 +21,7 @@ from jaxvine.core.covariates import (
 from jaxvine.core.parameters import join, require_domains, show, tagged
 from jaxvine.data.arrays import as_parameter, is_readable, is_traced
 from jaxvine.data.column import Column
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.matching import checked_names
 from jaxvine.margins.base import REAL, AbstractMargin, Values
 from jaxvine.margins.evaluation import arguments_of, as_values
@@ -131,7 +131,7 @@ class Regression(AbstractMargin, listed_as="regression"):
         return margin
 
     def log_prob(  # type: ignore[override]
-        self, x: ArrayLike, covariates: Native = None, *, censored: Native = None
+        self, x: ArrayLike, covariates: UserData = None, *, censored: UserData = None
     ) -> Float[Array, "*batch"]:
         """The log density of each `x`, given the same row of `covariates`.
 
@@ -145,7 +145,7 @@ class Regression(AbstractMargin, listed_as="regression"):
         """
         return self._for_points(x, "x", covariates).log_prob(x, censored=censored)
 
-    def cdf(self, x: ArrayLike, covariates: Native = None) -> Float[Array, "*batch"]:  # type: ignore[override]
+    def cdf(self, x: ArrayLike, covariates: UserData = None) -> Float[Array, "*batch"]:  # type: ignore[override]
         """`P(X <= x | covariates)`.
 
         Args:
@@ -157,7 +157,7 @@ class Regression(AbstractMargin, listed_as="regression"):
         """
         return self._for_points(x, "x", covariates).cdf(x)
 
-    def quantile(self, p: ArrayLike, covariates: Native = None) -> Float[Array, "*batch"]:
+    def quantile(self, p: ArrayLike, covariates: UserData = None) -> Float[Array, "*batch"]:
         """The inverse of `cdf`.
 
         Args:
@@ -182,7 +182,7 @@ class Regression(AbstractMargin, listed_as="regression"):
         """
         return self.at(*covariates).sample(key) if covariates else self._refuse()
 
-    def _for_points(self, points: Native, argument: str, covariates: Native) -> AbstractMargin:
+    def _for_points(self, points: UserData, argument: str, covariates: UserData) -> AbstractMargin:
         covariates = aligned_covariates(self.covariates, covariates, points, 1, "covariates")
         margin = self._refuse() if covariates is None else self.at(covariates)
         shape = jnp.shape(as_values(points, argument))

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxvine.data.arrays import require_unit_interval
 from jaxvine.data.cells import Cells
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.labelled import read_ordered
 from jaxvine.data.matching import Names, aligned
 from jaxvine.data.observations import Observations
@@ -25,11 +25,11 @@ _ROWS_AT_ONCE = 4096
 
 
 def ranked(
-    data: Native,
+    data: UserData,
     *,
     dim: int | None = None,
     names: Names = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
 ) -> Observations:
     """Validate `data`, and rank the rows that remain. A row counts as much as its weight."""
@@ -84,7 +84,7 @@ def share_up_to(values: np.ndarray, limits: np.ndarray) -> np.ndarray:
     return np.searchsorted(np.sort(values), limits, "right") / len(values)
 
 
-def empirical_copula(data: Native, points: Native, *, missing: Missing = "raise") -> np.ndarray:
+def empirical_copula(data: UserData, points: UserData, *, missing: Missing = "raise") -> np.ndarray:
     """`C_n(u)`, the share of the rows whose pseudo-observations are all at most `u`.
 
     Args:

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 from scipy.special import expit
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.validation import Missing
 from jaxvine.kernels.placement import placed
 from jaxvine.measures.empirical import kendall_transform, ranked, share_up_to
@@ -22,7 +22,7 @@ _NODES = 33
 
 
 @placed
-def lambda_function(source: Native, v: ArrayLike, *, missing: Missing = "raise") -> Numbers:
+def lambda_function(source: UserData, v: ArrayLike, *, missing: Missing = "raise") -> Numbers:
     """`lambda(v) = v - K(v)`, where `K` is the distribution function of `C(U)`.
 
     It is `v log v` for two independent variables, 0 for comonotone ones, and `phi / phi'` for

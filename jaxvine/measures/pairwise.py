@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxvine.data import kendall
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.non_monotone import FEWEST_ROWS, Ranks, chatterjee, hoeffding
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing
@@ -13,7 +13,7 @@ from jaxvine.measures.empirical import ranked
 from jaxvine.measures.matrix import Square, labelled, symmetric
 
 
-def kendall_tau(data: Native, *, weights: Native = None, missing: Missing = "raise") -> Square:
+def kendall_tau(data: UserData, *, weights: UserData = None, missing: Missing = "raise") -> Square:
     """The matrix of Kendall's tau-b, in O(n log n) for each pair.
 
     Tau is the share of concordant pairs of rows less that of discordant ones. Tau-b divides
@@ -40,7 +40,7 @@ def kendall_tau(data: Native, *, weights: Native = None, missing: Missing = "rai
     return labelled(symmetric(tau, dim), sample.names)
 
 
-def spearman_rho(data: Native, *, weights: Native = None, missing: Missing = "raise") -> Square:
+def spearman_rho(data: UserData, *, weights: UserData = None, missing: Missing = "raise") -> Square:
     """The matrix of Spearman's rho, the correlation of the average ranks.
 
     It estimates `12 E[U1 U2] - 3`.
@@ -65,7 +65,9 @@ def spearman_rho(data: Native, *, weights: Native = None, missing: Missing = "ra
     return labelled(rho, sample.names)
 
 
-def blomqvist_beta(data: Native, *, weights: Native = None, missing: Missing = "raise") -> Square:
+def blomqvist_beta(
+    data: UserData, *, weights: UserData = None, missing: Missing = "raise"
+) -> Square:
     """The matrix of Blomqvist's beta, `2 P(both on the same side of the median) - 1`.
 
     A rank of exactly 1/2 counts as below. It estimates `4 C(1/2, 1/2) - 1`.
@@ -89,7 +91,7 @@ def blomqvist_beta(data: Native, *, weights: Native = None, missing: Missing = "
     return labelled(beta, sample.names)
 
 
-def hoeffding_d(data: Native, *, weights: Native = None, missing: Missing = "raise") -> Square:
+def hoeffding_d(data: UserData, *, weights: UserData = None, missing: Missing = "raise") -> Square:
     """The matrix of `D = 30 E (F(X, Y) - F1(X) F2(Y))^2` (Hoeffding, 1948), in O(n log n) each.
 
     It is 0 under independence, and 1 for a monotone function; the estimate is unbiased, and so
@@ -113,7 +115,9 @@ def hoeffding_d(data: Native, *, weights: Native = None, missing: Missing = "rai
     return labelled(symmetric(np.array(values), sample.values.shape[1]), sample.names)
 
 
-def chatterjee_xi(data: Native, *, weights: Native = None, missing: Missing = "raise") -> Square:
+def chatterjee_xi(
+    data: UserData, *, weights: UserData = None, missing: Missing = "raise"
+) -> Square:
     """The matrix of xi (Chatterjee, 2021): entry `[i, j]` is how nearly `j` is a function of `i`.
 
     With `r` the ranks of `j` in the order of `i`, and no ties, it is

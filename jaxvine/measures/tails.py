@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxvine.data import kendall
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing
@@ -22,7 +22,7 @@ class Tails(NamedTuple):
 
 
 def tail_dependence(
-    data: Native, *, threshold: float = 0.05, weights: Native = None, missing: Missing = "raise"
+    data: UserData, *, threshold: float = 0.05, weights: UserData = None, missing: Missing = "raise"
 ) -> Tails:
     """The matrices of `P(U2 <= q | U1 <= q)` and `P(U2 >= 1 - q | U1 >= 1 - q)` at `q = threshold`.
 
@@ -57,7 +57,7 @@ def tail_dependence(
 
 
 def exceedance_tau(
-    data: Native, *, threshold: float = 0.2, weights: Native = None, missing: Missing = "raise"
+    data: UserData, *, threshold: float = 0.2, weights: UserData = None, missing: Missing = "raise"
 ) -> Tails:
     """The matrices of Kendall's tau among the rows where both variables lie in a tail.
 

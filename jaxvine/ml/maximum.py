@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxvine.core.covariates import covariate_values, split_data
 from jaxvine.core.density import Points
 from jaxvine.data.arrays import float_dtype, is_traced
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.matching import aligned
 from jaxvine.data.options import require_count
 from jaxvine.data.validation import checked_weights
@@ -48,9 +48,9 @@ class Maximum(NamedTuple):
 @placed
 def maximize(
     model: AbstractModel,
-    u: Native,
+    u: UserData,
     *,
-    weights: Native = None,
+    weights: UserData = None,
     frozen: object = None,
     max_steps: int = 30,
 ) -> Maximum:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxvine.data.column import Bounds
 from jaxvine.data.filling import filled
-from jaxvine.data.frames import Native, collected, is_frame, open_frame
+from jaxvine.data.frames import Native, UserData, collected, is_frame, open_frame
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.matching import aligned, variable_key
 from jaxvine.data.tables import Table
@@ -32,7 +32,7 @@ except ImportError as error:
 _MOST_COPIES = 10**7
 
 
-def _weights(sample_weight: Native, rows: int) -> np.ndarray:
+def _weights(sample_weight: UserData, rows: int) -> np.ndarray:
     """One number stands for all rows, and the index of a pandas series means nothing."""
     given = np.asarray(1.0 if sample_weight is None else sample_weight)
     try:
@@ -58,7 +58,7 @@ class _VineModel(BaseEstimator):
     structure: Structure = "rvine"
     truncation: int | str | None = None
 
-    def _fit(self, x: Native, **options: Any) -> Self:
+    def _fit(self, x: UserData, **options: Any) -> Self:
         shared = {own.name: getattr(self, own.name) for own in dataclasses.fields(_VineModel)}
         self.result_ = fit_joint(x, progress=False, **shared, **options)
         self.model_ = self.result_.model
@@ -93,7 +93,7 @@ class VineDensity(DensityMixin, _VineModel):
         (30,)
     """
 
-    def _checked(self, X: Native, **options: object) -> Native:
+    def _checked(self, X: UserData, **options: object) -> Native:
         """A table stays as it is, since it may hold labels; any other input becomes a matrix."""
         if not (is_frame(X) or isinstance(X, Table)):
             return validate_data(self, X, dtype=np.float64, **options)
@@ -102,7 +102,7 @@ class VineDensity(DensityMixin, _VineModel):
             validate_data(self, X, skip_check_array=True)
         return X
 
-    def fit(self, X: Native, y: object = None, sample_weight: Native = None) -> Self:
+    def fit(self, X: UserData, y: object = None, sample_weight: UserData = None) -> Self:
         """Choose and estimate the margins and the vine.
 
         Args:
@@ -121,7 +121,7 @@ class VineDensity(DensityMixin, _VineModel):
         rows = np.repeat(np.arange(len(x)), weights.astype(int))
         return self._fit(open_frame(x)[rows].to_native() if is_frame(x) else x[rows])
 
-    def score_samples(self, X: Native) -> np.ndarray:
+    def score_samples(self, X: UserData) -> np.ndarray:
         """The log density of each row.
 
         Args:
@@ -137,7 +137,7 @@ class VineDensity(DensityMixin, _VineModel):
         with jax.enable_x64():
             return np.array(self.model_.log_prob(x), np.float64)
 
-    def score(self, X: Native, y: object = None, sample_weight: Native = None) -> float:
+    def score(self, X: UserData, y: object = None, sample_weight: UserData = None) -> float:
         """The weighted mean log density of the rows.
 
         Args:
@@ -218,14 +218,14 @@ class VineImputer(OneToOneFeatureMixin, TransformerMixin, _VineModel):
         tags.non_deterministic = bool(self.sample_posterior)
         return tags
 
-    def _checked(self, X: Native, *, reset: bool) -> Native:
+    def _checked(self, X: UserData, *, reset: bool) -> Native:
         """A table stays as it is, since it may hold labels; any other input becomes a matrix."""
         if is_frame(X) or isinstance(X, Table):
             return validate_data(self, collected(X), reset=reset, skip_check_array=True)
         options = {"ensure_all_finite": "allow-nan", "ensure_min_samples": 1 + reset}
         return validate_data(self, X, reset=reset, dtype=np.float64, **options)
 
-    def fit(self, X: Native, y: object = None) -> Self:
+    def fit(self, X: UserData, y: object = None) -> Self:
         """Choose and estimate the margins and the vine.
 
         Args:
@@ -237,7 +237,7 @@ class VineImputer(OneToOneFeatureMixin, TransformerMixin, _VineModel):
         """
         return self._fit(self._checked(X, reset=True), missing=self.missing)
 
-    def transform(self, X: Native) -> Native:
+    def transform(self, X: UserData) -> Native:
         """Fill the gaps.
 
         Args:

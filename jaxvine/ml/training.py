@@ -15,7 +15,7 @@ from jaxtyping import PyTree
 
 from jaxvine.core.unconstrained import constrain, unconstrain
 from jaxvine.data.arrays import float_dtype
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.options import host_generator, require_count
 from jaxvine.data.validation import Missing
 from jaxvine.kernels.placement import placed
@@ -121,17 +121,17 @@ def _negative_log_prob(model: PyTree, *batch: PyTree) -> Array:
 def train(
     key: Array,
     model: PyTree,
-    data: Native,
+    data: UserData,
     *,
     loss: Callable[..., Array] | None = None,
     optimizer: optax.GradientTransformation | None = None,
-    validation: Native = 0.1,
+    validation: UserData = 0.1,
     batch_size: int = 256,
     max_epochs: int = 500,
     patience: int = 15,
     penalty: float = 0.0,
     frozen: object = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> TrainResult:

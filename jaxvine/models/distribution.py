@@ -11,7 +11,7 @@ from jaxvine.conditioning.contract import BoxEstimate, Probability
 from jaxvine.core.module import internal
 from jaxvine.data.arrays import shape_tuple
 from jaxvine.data.censoring import Censored
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.labelled import write_labelled
 from jaxvine.data.labels import Label
 from jaxvine.data.limits import reported
@@ -23,11 +23,13 @@ class AbstractDistribution(AbstractModel):
     """A model that reads its conditions and limits itself, as they may be values or labels."""
 
     @abstractmethod
-    def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
+    def _imputed(
+        self, key: Array, x: UserData, shape: tuple[int, ...], censored: Censored
+    ) -> Native:
         """The table or the rows `x`, with independent draws in their gaps."""
 
     @abstractmethod
-    def _rows(self, key: Array, rows: int, given: Native, within: Native) -> np.ndarray:
+    def _rows(self, key: Array, rows: int, given: UserData, within: UserData) -> np.ndarray:
         """A float64 matrix of draws with the data's decimals; those of one condition together."""
 
     def _below(self, x: ArrayLike, key: Array | None, draws: int) -> BoxEstimate:
@@ -39,7 +41,7 @@ class AbstractDistribution(AbstractModel):
         return self.table_schema.levels(self.names or range(self.dim))
 
     def sample_table(
-        self, key: Array, rows: int, given: Native = None, *, within: Native = None
+        self, key: Array, rows: int, given: UserData = None, *, within: UserData = None
     ) -> Native:
         """Draws as a table like the one that was fitted: its names, labels, integers and decimals.
 
@@ -68,7 +70,7 @@ class AbstractDistribution(AbstractModel):
 
     @internal
     def draw_rows(
-        self, key: Array, rows: int, given: Native = None, within: Native = None
+        self, key: Array, rows: int, given: UserData = None, within: UserData = None
     ) -> np.ndarray:
         """The numbers and codes of `sample_table`."""
         require_key(key)
@@ -78,7 +80,7 @@ class AbstractDistribution(AbstractModel):
     def impute(
         self,
         key: Array,
-        x: Native,
+        x: UserData,
         sample_shape: int | Sequence[int] = (),
         *,
         censored: Censored = None,

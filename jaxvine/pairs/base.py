@@ -17,7 +17,7 @@ from jaxvine.conditioning.events import Event, Query, mask
 from jaxvine.core.density import Points
 from jaxvine.core.module import internal
 from jaxvine.data.arrays import as_parameter, shape_tuple, to_logits
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.limits import Box, corners, in_working_precision
 from jaxvine.data.probabilities import logistic_noise, to_interior_probability
 from jaxvine.model import AbstractModel
@@ -52,7 +52,7 @@ class AbstractPairCopula(AbstractFamily):
         rotation: 0, 90, 180 or 270 degrees, counter-clockwise.
     """
 
-    def read_points(self, data: Native, argument: str = "u") -> Array:
+    def read_points(self, data: UserData, argument: str = "u") -> Array:
         logits = to_logits(data, 2, argument=argument, by_label=False)
         try:
             jnp.broadcast_shapes(logits.shape[:-1], self.batch_shape)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxvine.data.arrays import as_parameter, is_traced
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.options import require_count
 from jaxvine.data.validation import Missing, observe
 from jaxvine.numerics.logarithm import log
@@ -86,12 +86,12 @@ class KernelCopula(AbstractPairCopula):
     @classmethod
     def from_data(
         cls,
-        u: Native,
+        u: UserData,
         *,
         bandwidth: float | None = None,
         size: int = _SIZE,
         degree: int = 2,
-        weights: Native = None,
+        weights: UserData = None,
         missing: Missing = "raise",
     ) -> "KernelCopula":
         """Estimate the grid from two columns of copula data.

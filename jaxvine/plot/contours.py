@@ -12,7 +12,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from scipy.special import logit, ndtri
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.validation import Missing
 from jaxvine.engine.expansion import forward
 from jaxvine.fitting.unwrapping import Subject, copula_of, model_of, vine_of
@@ -56,7 +56,7 @@ _LEGEND: dict[str, Any] = {
 def contour(
     pair: Subject,
     *,
-    data: Native = None,
+    data: UserData = None,
     scale: Scale = "normal",
     missing: Missing = "raise",
     ax: Axes | None = None,

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import betaincinv, ndtri
 
 from jaxvine.core.covariates import split_data
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.matching import column_label
 from jaxvine.data.options import require_level
 from jaxvine.data.tables import read_table
@@ -26,7 +26,7 @@ _MOST_POINTS = 2000
 @placed
 def qq(
     model: Subject,
-    data: Native,
+    data: UserData,
     *,
     columns: Columns = None,
     level: float = 0.95,

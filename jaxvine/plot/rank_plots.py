@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import betaincinv, gammainccinv, ndtr, xlogy
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.options import require_level
 from jaxvine.data.ranks import with_margins
 from jaxvine.data.validation import Missing
@@ -26,7 +26,9 @@ _DOTS: dict[str, Any] = {"linestyle": "", "marker": ".", "markersize": 3, "color
 class _Band:
     """The ranks of two columns, and a band of probability `level` for what a model would give."""
 
-    def __init__(self, data: Native, model: Subject | None, level: float, missing: Missing) -> None:
+    def __init__(
+        self, data: UserData, model: Subject | None, level: float, missing: Missing
+    ) -> None:
         require_level(level)
         self.sample = ranked(coded(data, model), dim=2, missing=missing)
         self.model, self.level = model, level
@@ -58,7 +60,7 @@ class _Band:
 
 @placed
 def lambda_plot(
-    data: Native,
+    data: UserData,
     *,
     model: Subject | None = None,
     level: float = 0.95,
@@ -102,7 +104,7 @@ def lambda_plot(
 
 
 def k_plot(
-    data: Native,
+    data: UserData,
     *,
     model: Subject | None = None,
     level: float = 0.95,
@@ -149,7 +151,7 @@ def k_plot(
 
 
 def chi_plot(
-    data: Native,
+    data: UserData,
     *,
     model: Subject | None = None,
     level: float = 0.95,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from scipy.special import ndtri
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.tables import Table
 from jaxvine.data.ties import HEAVY_TIES, tied_share
 from jaxvine.data.validation import Missing
@@ -36,7 +36,7 @@ _DOTS: dict[str, Any] = {"alpha": 0.45, "markeredgewidth": 0, "rasterized": True
 
 @placed
 def pairs(
-    data: Native,
+    data: UserData,
     *,
     model: Subject | None = None,
     columns: Columns = None,

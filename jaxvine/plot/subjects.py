@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from jaxvine.data.codings import Coding
-from jaxvine.data.frames import Native, is_frame
+from jaxvine.data.frames import Native, UserData, is_frame
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import Names, positions, variable_indices
 from jaxvine.data.observations import Observations
@@ -75,7 +75,7 @@ def model_columns(model: AbstractModel, data: Observations, columns: Sequence[in
     return list(columns)
 
 
-def coded(data: Native, model: Subject | None = None) -> Native:
+def coded(data: UserData, model: Subject | None = None) -> Native:
     """A table with codes for its labels: those of a joint distribution, where it has the column."""
     if not (is_frame(data) or isinstance(data, Table)):
         return data

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import chdtrc, gammaln, xlogy
 
-from jaxvine.data.frames import Native, is_series
+from jaxvine.data.frames import Native, UserData, is_series
 from jaxvine.data.matching import aligned
 from jaxvine.data.options import require_level
 from jaxvine.data.validation import local_rows
@@ -147,7 +147,9 @@ def _outcome(statistic: float, p_value: float, hits: np.ndarray, level: float) -
     return Backtest(max(0.0, statistic), p_value, int(hits.sum()), expected)
 
 
-def kupiec_test(returns: Native, value_at_risk: object, *, level: float | None = None) -> Backtest:
+def kupiec_test(
+    returns: UserData, value_at_risk: object, *, level: float | None = None
+) -> Backtest:
     """Test that losses exceed the forecast with probability `1 - level` (Kupiec, 1995).
 
     With `x` exceedances in `n` returns and `p = 1 - level`, the statistic is
@@ -178,7 +180,7 @@ def kupiec_test(returns: Native, value_at_risk: object, *, level: float | None =
 
 
 def christoffersen_test(
-    returns: Native,
+    returns: UserData,
     value_at_risk: object,
     *,
     level: float | None = None,

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.optimize import linprog
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.matching import Names, in_order
 from jaxvine.data.validation import local_rows
 from jaxvine.kernels.placement import placed
@@ -49,7 +49,7 @@ def _limits(bounds: Sequence[object], assets: int, names: Names) -> tuple[np.nda
 
 @placed
 def minimum_shortfall(
-    returns: Native,
+    returns: UserData,
     *,
     level: float = 0.95,
     bounds: tuple[Native, Native] = (0.0, 1.0),

@@ -13,7 +13,7 @@ from jaxvine.conditioning.boxes import integrate
 from jaxvine.conditioning.events import Event
 from jaxvine.conditioning.orthants import REPLICATES, weighted_draws
 from jaxvine.data.arrays import is_readable, is_traced
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.limits import Box, Side, as_box, unit_logits, warn_if_imprecise
 from jaxvine.data.matching import column_label, variable_indices
 from jaxvine.data.options import checked_key
@@ -34,7 +34,7 @@ _COMPARISONS_AT_ONCE = 2**22
 @placed
 def return_period(
     model: AbstractModel,
-    x: Native,
+    x: UserData,
     kind: Literal["any", "all", "kendall"],
     *,
     variables: Sequence[int | str] | None = None,

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvine.data.arrays import as_parameter, float_dtype, is_traced
-from jaxvine.data.frames import Native, is_series
+from jaxvine.data.frames import UserData, is_series
 from jaxvine.data.matching import (
     Names,
     checked_names,
@@ -82,7 +82,7 @@ def finite_values(values: object, argument: str) -> tuple[Numbers, Names]:
     return as_parameter(array), names
 
 
-def holdings(portfolio: Native, dim: int, names: Names) -> Numbers:
+def holdings(portfolio: UserData, dim: int, names: Names) -> Numbers:
     """The weights as a vector. In a dict, or a pandas series with names, absent assets have 0."""
     if is_series(portfolio) and not stand_for_positions(portfolio.index, names):
         checked_names(list(portfolio.index), len(portfolio), "portfolio")
@@ -166,7 +166,7 @@ def _measures(returns: object, portfolio: object, level: float) -> tuple[RiskEst
 
 @placed
 def value_at_risk(
-    returns: Native, portfolio: object = None, *, level: float = 0.95
+    returns: UserData, portfolio: object = None, *, level: float = 0.95
 ) -> RiskEstimate:
     """The smallest loss that is exceeded with probability `1 - level` at most.
 
@@ -193,7 +193,7 @@ def value_at_risk(
 
 @placed
 def expected_shortfall(
-    returns: Native, portfolio: object = None, *, level: float = 0.95
+    returns: UserData, portfolio: object = None, *, level: float = 0.95
 ) -> RiskEstimate:
     """The mean loss in the worst share `1 - level` of scenarios (Acerbi and Tasche, 2002).
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing
 from jaxvine.fitting.belief_net import Arcs, BeliefNetEstimator, FitArc, fit_arc, fit_arcs_in_turn
@@ -26,11 +26,11 @@ from jaxvine.selection.select import select
 @placed
 def prune_arcs(
     net: BeliefNet,
-    u: Native,
+    u: UserData,
     *,
     criterion: Literal["aic", "bic"] = "bic",
     families: Families | None = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> FitResult:

@@ -7,7 +7,7 @@ from typing import Literal
 import jax
 import numpy as np
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import Missing, observe
 from jaxvine.engine import edgewise
@@ -39,14 +39,14 @@ _BATCHES = 8
 
 @placed
 def select_factors(
-    u: Native,
+    u: UserData,
     factors: Literal[1, 2] | None = None,
     *,
-    groups: Native = None,
+    groups: UserData = None,
     families: Families = "classic",
     criterion: Literal["loglik", "aic", "bic"] = "aic",
     rotations: bool = True,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
     progress: bool | None = None,
 ) -> FitResult:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.validation import Missing, observe
 from jaxvine.fitting.summary import Summary, number, report
 from jaxvine.fitting.trees import edge_taus
@@ -52,11 +52,11 @@ class FamilyRanking(tuple[RankedFamily, ...]):
 
 @placed
 def rank_families(
-    u: Native,
+    u: UserData,
     *,
     families: Families = "parametric",
     criterion: Literal["aic", "bic", "loglik"] = "aic",
-    weights: Native = None,
+    weights: UserData = None,
     rotations: bool = True,
     missing: Missing = "raise",
 ) -> FamilyRanking:

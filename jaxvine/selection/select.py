@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxvine.data.censoring import Censored
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
@@ -24,7 +24,7 @@ from jaxvine.selection.tree_selection import Structure
 
 @placed
 def select(
-    u: Native,
+    u: UserData,
     *,
     families: FamiliesByTree = "classic",
     criterion: Literal["loglik", "aic", "bic", "mbicv"] = "aic",
@@ -32,7 +32,7 @@ def select(
     truncation: int | Literal["mbicv", "vuong"] | None = None,
     independence_level: float | None = None,
     independence_test: IndependenceTest | None = None,
-    weights: Native = None,
+    weights: UserData = None,
     rotations: bool = True,
     edge_weight: EdgeWeight = "tau",
     threshold: float = 0.0,

@@ -3,7 +3,7 @@
 from typing import Any, Literal
 
 from jaxvine.data.arrays import as_columns
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.options import require_count
 from jaxvine.data.ties import NEEDS_POINTS
 from jaxvine.data.validation import Missing, observe
@@ -20,7 +20,7 @@ from jaxvine.selection.select import select
 
 @placed
 def select_serial(
-    u: Native,
+    u: UserData,
     order: int = 1,
     *,
     families: Families = "classic",

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.gaps import FEWEST_ROWS
 from jaxvine.data.observations import Observations
 from jaxvine.data.validation import observe
@@ -42,7 +42,7 @@ class SelectionTask(GreedySearch):
     key: Array | None
 
     @classmethod
-    def of(cls, u: Native, **options: Any) -> "SelectionTask":
+    def of(cls, u: UserData, **options: Any) -> "SelectionTask":
         """Validate the arguments of `select`, all of which must be given."""
 
         def picked(*names: str) -> Options:

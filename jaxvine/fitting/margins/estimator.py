@@ -8,7 +8,7 @@ import numpy as np
 from jaxvine.core.covariates import observe_covariates
 from jaxvine.data.censoring import sides_of_variable
 from jaxvine.data.column import Bounds, Column
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.observations import Observations
 from jaxvine.data.tables import read_table
@@ -71,11 +71,11 @@ def as_estimate(fit: MarginFit, column: Column) -> Estimate:
 
 
 def read_variable(
-    x: Native,
+    x: UserData,
     bounds: Bounds | None,
-    weights: Native,
+    weights: UserData,
     missing: Gaps,
-    censored: Native,
+    censored: UserData,
     families: Sequence[object],
 ) -> tuple[Column, np.ndarray]:
     """The validated values of one variable, and the positions of those that are kept.

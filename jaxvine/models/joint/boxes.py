@@ -4,7 +4,7 @@ The margins turn limits into logits. `lower < X <= upper` is `F(lower) < U <= F(
 discrete margins too, but wherever an edge conditions on one, it does so on the whole cell.
 """
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.limits import Side, read_side
 from jaxvine.data.matching import column_label
 from jaxvine.margins.evaluation import precise
@@ -12,7 +12,7 @@ from jaxvine.models.joint.codes import require_codes
 from jaxvine.models.joint.columnwise import AbstractJoint
 
 
-def read_limits(model: AbstractJoint, side: Native, argument: str, free: float | None) -> Side:
+def read_limits(model: AbstractJoint, side: UserData, argument: str, free: float | None) -> Side:
     """Read one side's limits as numbers, with the codes of labels."""
     schema = model.table_schema
     limits = read_side(side, argument, model.dim, model.names, schema, free)

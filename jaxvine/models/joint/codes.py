@@ -11,7 +11,7 @@ import numpy as np
 from jaxvine.data.arrays import is_readable, is_traced
 from jaxvine.data.codings import Coding
 from jaxvine.data.data_types import value_range
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.labels import UNKNOWN
 from jaxvine.data.matching import Names, column_label
@@ -41,7 +41,7 @@ def require_codes(values: Numbers, coding: Coding, label: str) -> None:
         )
 
 
-def read_coded(model: AbstractModel, data: Native, argument: str) -> tuple[Numbers, Names]:
+def read_coded(model: AbstractModel, data: UserData, argument: str) -> tuple[Numbers, Names]:
     """The numbers and codes `(..., dim)` of a model's rows, and their names. Gaps are NaN."""
     schema = model.table_schema
     values, names, _ = read_labelled(data, argument, model.names, model.dim, schema)

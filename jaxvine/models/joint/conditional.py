@@ -10,7 +10,7 @@ from jax import Array
 from jaxvine.conditioning import events
 from jaxvine.conditioning.events import Event, Query
 from jaxvine.data.arrays import is_traced
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.labelled import unknown_labels
 from jaxvine.data.matching import column_label, variable_indices
 from jaxvine.data.probabilities import to_probability
@@ -73,7 +73,7 @@ class Condition(NamedTuple):
         return evaluate(margin, "_quantile", found, label) if inverse else to_probability(found)
 
 
-def as_numbers(model: AbstractJoint, j: int, entries: Native, label: str) -> Numbers:
+def as_numbers(model: AbstractJoint, j: int, entries: UserData, label: str) -> Numbers:
     """Values of a variable, with its labels as codes. Some labels, but not all, may be unknown."""
     coding = model.table_schema[j]
     values = as_values(entries if isinstance(entries, Array) else coding.codes(entries), label)
@@ -141,7 +141,7 @@ def require_no_covariates(model: AbstractModel) -> None:
 
 
 def read_condition(
-    model: AbstractJoint, given: Native, within: Native, *, is_lenient: bool = False
+    model: AbstractJoint, given: UserData, within: UserData, *, is_lenient: bool = False
 ) -> Condition:
     """Validate `given` and `within`. To the copula, the value of a discrete variable is a cell."""
     require_static(model)

@@ -13,7 +13,7 @@ from jaxvine.conditioning.imputation import of_rows
 from jaxvine.data.arrays import float_dtype
 from jaxvine.data.censoring import Censored, CensoredPoints, read_sides
 from jaxvine.data.filling import filled, is_table
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.labelled import unknown_labels
 from jaxvine.data.matching import column_label
 from jaxvine.data.options import host_generator
@@ -89,7 +89,7 @@ def _conditions(model: AbstractJoint, x: np.ndarray, sides: np.ndarray | None) -
     return ends
 
 
-def read_rows(model: AbstractJoint, x: Native) -> np.ndarray:
+def read_rows(model: AbstractJoint, x: UserData) -> np.ndarray:
     """The numbers and codes of `x` as a NumPy array `(..., dim)`, with NaN for a gap."""
     require_static(model)
     values = read_coded(model, x, "x")[0]
@@ -163,7 +163,7 @@ def _modes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def impute(
-    model: AbstractJoint, key: Array, x: Native, shape: tuple[int, ...], censored: Censored
+    model: AbstractJoint, key: Array, x: UserData, shape: tuple[int, ...], censored: Censored
 ) -> Native:
     """The table or the rows `x`, with independent draws in their gaps."""
     values = read_rows(model, x)
@@ -176,7 +176,7 @@ def impute(
 
 
 def log_prob(
-    model: AbstractJoint, x: Native, missing: str, censored: Censored, rough: bool = False
+    model: AbstractJoint, x: UserData, missing: str, censored: Censored, rough: bool = False
 ) -> Array:
     """The log density of what each row shows; if `rough`, with less precise integrals."""
     imputation.require_missing_rule(missing)

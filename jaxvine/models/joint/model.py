@@ -35,7 +35,7 @@ from jaxvine.data.arrays import (
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored, CensoredPoints, read_sides, with_sides
 from jaxvine.data.codings import Schema
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.labelled import unknown_labels
 from jaxvine.data.labels import Label
 from jaxvine.data.limits import as_box
@@ -152,7 +152,7 @@ class JointDistribution(AbstractJoint):
     def allows_batches(self) -> bool:  # type: ignore[override]
         return self.copula.allows_batches
 
-    def read_points(self, data: Native, argument: str = "x") -> Numbers:
+    def read_points(self, data: UserData, argument: str = "x") -> Numbers:
         values, names = read_coded(self, data, "x")
         if is_readable(values):
             rows = np.asarray(values)
@@ -204,11 +204,13 @@ class JointDistribution(AbstractJoint):
         sides = read_sides(censored, x, points.shape, self.names)
         return self.log_prob_at(with_sides(points, sides, self.dim), *given)
 
-    def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
+    def _imputed(
+        self, key: Array, x: UserData, shape: tuple[int, ...], censored: Censored
+    ) -> Native:
         return imputation.impute(self, key, x, shape, censored)
 
     def between_limits(
-        self, lower: Native, upper: Native, key: Array | None, draws: int
+        self, lower: UserData, upper: UserData, key: Array | None, draws: int
     ) -> BoxEstimate:
         conditional.require_static(self)
         lower, upper = aligned_tables(lower=lower, upper=upper)
@@ -322,17 +324,17 @@ class JointDistribution(AbstractJoint):
         u = self.copula.sample(key, shape[: -1 - len(self.copula.batch_shape)])
         return jax.device_put(jnp.broadcast_to(to_logits(u, self.dim), shape), sharding)
 
-    def _rows(self, key: Array, rows: int, given: Native, within: Native) -> np.ndarray:
+    def _rows(self, key: Array, rows: int, given: UserData, within: UserData) -> np.ndarray:
         if given is None and within is None:
             columns = columnwise.each(self, "_quantile", self.draw_logits(key, rows))
             return as_rows(self, columns, (), {})
         known = self.conditioned({} if given is None else given, within)
         return as_rows(self, known.columns(key, (rows,)), known.values, known.limits)
 
-    def conditioned(self, given: Native, within: Native) -> conditional.Condition:
+    def conditioned(self, given: UserData, within: UserData) -> conditional.Condition:
         return conditional.read_condition(self, given, within)
 
-    def _over_series(self, x: Native, method: str) -> "JointDistribution":
+    def _over_series(self, x: UserData, method: str) -> "JointDistribution":
         """Apply a method of series to the margins and to the copula that are such."""
         points, copula = self.read_points(x), self.copula
         if points.ndim != 2:

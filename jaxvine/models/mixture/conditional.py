@@ -13,7 +13,7 @@ from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored
 from jaxvine.data.filling import filled, is_table
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import variable_index, variable_indices
 from jaxvine.model import AbstractModel
@@ -27,7 +27,7 @@ class Reweighted:
     """A mixture given values and ranges, with its new `weights`, `(*batch, components)`."""
 
     def __init__(
-        self, components: Sequence[AbstractModel], shares: Array, given: Native, within: Native
+        self, components: Sequence[AbstractModel], shares: Array, given: UserData, within: UserData
     ) -> None:
         self.given, self.within = given, within
         given, within = as_mappings({} if given is None else given, within)
@@ -64,12 +64,12 @@ class Reweighted:
         return np.asarray(picked(np.moveaxis(np.asarray(labels), 0, -1).ravel(), draws))
 
     def marginal(
-        self, variable: int | str, point: Native, key: Array | None, draws: int, inverse: bool
+        self, variable: int | str, point: UserData, key: Array | None, draws: int, inverse: bool
     ) -> Array:
         """The cdf is the weighted mean of the components', and a quantile lies between theirs."""
         options = {"given": self.given, "within": self.within, "key": key, "draws": draws}
 
-        def cdfs(value: Native) -> np.ndarray:
+        def cdfs(value: UserData) -> np.ndarray:
             return np.stack([p.conditional_cdf(variable, value, **options) for p in self.parts], -1)
 
         if not inverse:
@@ -87,7 +87,7 @@ class Reweighted:
         return without_rounding(first_float(is_reached, ends.min(0), ends.max(0)))
 
 
-def _log_likelihood(model: AbstractModel, given: Native, within: Native) -> np.ndarray:
+def _log_likelihood(model: AbstractModel, given: Native, within: UserData) -> np.ndarray:
     """The log of a component's density of the given values, times its chance of the ranges."""
     logs = np.zeros(())
     if given:
@@ -100,7 +100,7 @@ def _log_likelihood(model: AbstractModel, given: Native, within: Native) -> np.n
     return np.asarray(logs + np.log(_range_probability(model, given, within))) if within else logs
 
 
-def _range_probability(component: AbstractModel, given: Native, within: Native) -> np.ndarray:
+def _range_probability(component: AbstractModel, given: UserData, within: Native) -> np.ndarray:
     """The probability of the ranges given the values, as a product over the ranges in turn."""
     for name, limits in within.items():
         j = variable_index(name, component.dim, component.names, "within")
@@ -132,7 +132,7 @@ def impute(
     components: Sequence[AbstractModel],
     memberships: np.ndarray,
     key: Array,
-    x: Native,
+    x: UserData,
     shape: tuple[int, ...],
     **options: Censored,
 ) -> Native:

@@ -20,7 +20,7 @@ from jaxvine.data.arrays import as_columns, as_parameter, is_readable, shape_tup
 from jaxvine.data.cells import Cells, continuous
 from jaxvine.data.censoring import Censored, CensoredPoints
 from jaxvine.data.codings import Schema
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.limits import Box
 from jaxvine.data.matching import Names, checked_names
 from jaxvine.data.options import require_key
@@ -176,7 +176,7 @@ class Mixture(AbstractDistribution):
         return to_interior_probability(logits)
 
     def sample_table(
-        self, key: Array, rows: int, given: Native = None, *, within: Native = None
+        self, key: Array, rows: int, given: UserData = None, *, within: UserData = None
     ) -> Native:
         if self.is_copula:
             raise TypeError("sample_table is for a Mixture on the scale of the data; use sample.")
@@ -188,11 +188,11 @@ class Mixture(AbstractDistribution):
                 )
         return super().sample_table(key, rows, given, within=within)
 
-    def _rows(self, key: Array, rows: int, given: Native, within: Native) -> np.ndarray:
+    def _rows(self, key: Array, rows: int, given: UserData, within: UserData) -> np.ndarray:
         return self.conditioned(given, within).draw_rows(key, rows)
 
     def between_limits(
-        self, lower: Native, upper: Native, key: Array | None, draws: int
+        self, lower: UserData, upper: UserData, key: Array | None, draws: int
     ) -> BoxEstimate:
         if self.is_copula:
             return super().between_limits(lower, upper, key, draws)
@@ -245,7 +245,7 @@ class Mixture(AbstractDistribution):
 
         return rosenblatt
 
-    def conditioned(self, given: Native, within: Native) -> conditional.Reweighted:
+    def conditioned(self, given: UserData, within: UserData) -> conditional.Reweighted:
         return conditional.Reweighted(self.full_components, self.shares, given, within)
 
     def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
@@ -297,13 +297,13 @@ class Mixture(AbstractDistribution):
             return data
         return as_columns(data) if np.ndim(data) else as_parameter(data)[None]
 
-    def read_points(self, data: Native, argument: str) -> Points:
+    def read_points(self, data: UserData, argument: str) -> Points:
         if isinstance(data, Cells):
             return data.matched(self.names, argument, self.dim)
         readers = (own.read_points for own in self.full_components if own.margin_parts)
         return next(readers, super().read_points)(self._as_rows(data), argument)
 
-    def _log_densities(self, x: Native, censored: Censored, missing: GapRule) -> list[Array]:
+    def _log_densities(self, x: UserData, censored: Censored, missing: GapRule) -> list[Array]:
         """The log densities of each component, by its own quickest path."""
         if censored is None and missing == "raise":
             return self._at(self.read_points(x, "x"))

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxvine.data.censoring import Censored
 from jaxvine.data.column import Bounds, Column
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.gaps import Gaps
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator
@@ -56,7 +56,7 @@ def fit_joint(
     bounds: Mapping[int | str, Bounds] | None = None,
     method: Literal["ranks", "ifm", "mle"] = "ranks",
     copula: AbstractModel | None = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Gaps = "raise",
     censored: Censored = None,
     key: Array | None = None,

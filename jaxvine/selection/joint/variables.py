@@ -8,7 +8,7 @@ import numpy as np
 from jaxvine.core.covariates import own_covariates
 from jaxvine.data.codings import Coding, Schema
 from jaxvine.data.column import Column
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import Native, UserData
 from jaxvine.data.grids import grid_of
 from jaxvine.data.labels import UNKNOWN, Label, are_identifiers, plain_label, sorted_levels
 from jaxvine.data.matching import Names, in_order, variable_indices
@@ -77,7 +77,7 @@ class Described(NamedTuple):
         """A line on each column's type, bounds and margin."""
         return tuple(map(_note_on, self.variables, model.margins))
 
-    def warn_of_labels_like_codes(self, x: Native) -> None:
+    def warn_of_labels_like_codes(self, x: UserData) -> None:
         """Warn if the model would read the labels in `x` as the codes of other labels.
 
         Nothing later can tell: the rows would get the finite densities of other rows.
@@ -99,7 +99,7 @@ def describe(
     found: RawTable,
     margins: object,
     types: object = None,
-    discrete: Native = None,
+    discrete: UserData = None,
     bounds: object = None,
     target: int | None = None,
 ) -> Described:

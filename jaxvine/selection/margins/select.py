@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxvine.data.column import Bounds, Column
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
 from jaxvine.data.validation import Missing
@@ -26,12 +26,12 @@ from jaxvine.selection.margins.recognition import recognise
 @placed
 def fit(
     family: Any,
-    x: Native,
+    x: UserData,
     *,
     bounds: Bounds | None = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
-    censored: Native = None,
+    censored: UserData = None,
     max_steps: int = 100,
     **options: Any,
 ) -> FitResult:
@@ -79,15 +79,15 @@ def fit(
 
 @placed
 def select(
-    x: Native,
+    x: UserData,
     *,
     families: object = "auto",
     discrete: bool = False,
     criterion: Literal["aic", "bic"] = "aic",
     bounds: Bounds | None = None,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
-    censored: Native = None,
+    censored: UserData = None,
     max_steps: int = 100,
 ) -> FitResult:
     """Fit several margins and keep the best; the result's `notes` rank them.

@@ -10,8 +10,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from tqdm import tqdm
 
-from jaxvine.data.frames import Native
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.joint.likelihood import copula_data
@@ -55,7 +55,7 @@ class MixtureSearch:
     data: Observations
     choose: ChooseComponent
     options: Options
-    bar: Native
+    bar: tqdm
 
     def score(self, estimate: Estimate) -> float:
         """The criterion; lower is better."""

@@ -11,7 +11,7 @@ from jax import Array
 from jaxvine.data.arrays import as_columns
 from jaxvine.data.cells import Cells
 from jaxvine.data.censoring import Censored
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.labelled import read_labelled
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
@@ -43,13 +43,13 @@ _FEWEST_ROWS = 10
 @placed
 def select_mixture(
     key: Array,
-    data: Native,
+    data: UserData,
     components: int | Iterable[int] = 2,
     *,
     margins: object = None,
     criterion: Literal["aic", "bic"] = "bic",
     starts: int = 4,
-    weights: Native = None,
+    weights: UserData = None,
     missing: Missing = "raise",
     censored: Censored = None,
     max_steps: int = 100,

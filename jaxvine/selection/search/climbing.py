@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 from numpy.random import Generator
+from tqdm import tqdm
 
-from jaxvine.data.frames import Native
 from jaxvine.selection.search.edge_store import EdgeStore
 from jaxvine.selection.search.guide import Guide
 from jaxvine.selection.tree_selection import TreeSearch
@@ -38,7 +38,7 @@ class Climb:
     """
 
     def __init__(
-        self, generator: Generator, stores: list[EdgeStore], search: TreeSearch, bar: Native
+        self, generator: Generator, stores: list[EdgeStore], search: TreeSearch, bar: tqdm
     ) -> None:
         self.generator, self.stores, self.search, self.bar = generator, stores, search, bar
         self.guide = Guide(stores[0].data)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvine.data.frames import Native
+from jaxvine.data.frames import UserData
 from jaxvine.data.gaps import FEWEST_ROWS
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator, require_count
@@ -35,7 +35,7 @@ _HELD_OUT, _LEVEL = 4, 0.95
 @placed
 def search(
     key: Array,
-    u: Native,
+    u: UserData,
     *,
     budget: int | None = None,
     starts: int = 8,
