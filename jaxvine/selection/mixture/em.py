@@ -8,9 +8,9 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
-from tqdm import tqdm
 
 from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
@@ -23,6 +23,9 @@ from jaxvine.reporting import show_step
 from jaxvine.selection.constraints import Options
 from jaxvine.selection.families import families_by_tree
 from jaxvine.selection.select import selected_vine
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 ChooseComponent = Callable[[np.ndarray], Estimate]
 """Selects a component, given each row's weight times its membership."""
@@ -55,7 +58,7 @@ class MixtureSearch:
     data: Observations
     choose: ChooseComponent
     options: Options
-    bar: tqdm
+    bar: "tqdm"
 
     def score(self, estimate: Estimate) -> float:
         """The criterion; lower is better."""

@@ -2,10 +2,10 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.random import Generator
-from tqdm import tqdm
 
 from jaxvine.selection.search.edge_store import EdgeStore
 from jaxvine.selection.search.guide import Guide
@@ -14,6 +14,9 @@ from jaxvine.structure.moves import random_move
 from jaxvine.structure.population import every_vine
 from jaxvine.structure.structure import VineStructure
 from jaxvine.structure.trees import Trees
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _PROPOSED, _FITTED = 100, 8
 """The moves that a step draws, and how many of those with the best forecasts it fits."""
@@ -38,7 +41,7 @@ class Climb:
     """
 
     def __init__(
-        self, generator: Generator, stores: list[EdgeStore], search: TreeSearch, bar: tqdm
+        self, generator: Generator, stores: list[EdgeStore], search: TreeSearch, bar: "tqdm"
     ) -> None:
         self.generator, self.stores, self.search, self.bar = generator, stores, search, bar
         self.guide = Guide(stores[0].data)
