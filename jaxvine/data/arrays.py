@@ -19,7 +19,7 @@ from jaxvine.numerics.logits import logit
 
 _RANKS_ADVICE = "Turn raw data into copula data with jaxvine.pseudo_observations."
 _GAPS_ADVICE = (
-    "Drop or fill incomplete rows first. A vine or a JointDistribution fills them with impute, "
+    "Drop or fill incomplete rows first. A copula or a JointDistribution fills them with impute, "
     "and scores them with log_prob(..., missing='marginalize')."
 )
 

@@ -13,7 +13,7 @@ from jaxvine.data.arrays import as_columns
 from jaxvine.data.cells import continuous
 from jaxvine.data.censoring import Censored
 from jaxvine.data.frames import Native
-from jaxvine.data.gaps import Gaps
+from jaxvine.data.gaps import Gaps, require_seen_together
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import require_count
 from jaxvine.data.tables import read_table
@@ -82,7 +82,7 @@ class Estimator(Generic[Model]):
     quick_method: ClassVar[str] = "mle"
     """The method for a model that is only a stage or a component of the one that is fitted."""
     takes_gaps: ClassVar[bool] = False
-    """Whether it can use incomplete rows and censored values."""
+    """Whether it can itself use incomplete rows and censored values, edge by edge."""
 
     def __post_init__(self) -> None:
         if self.method not in self.methods:
@@ -116,8 +116,10 @@ class Estimator(Generic[Model]):
             return Observations.of_columns(read_columns(values, names, weights, missing)[0], names)
         advice = None if model.takes_cells else NEEDS_POINTS
         read = partial(observe, dim=model.dim, names=model.names, without_cells=advice)
-        if not model.serial:
+        if covariates:
             return read(data, argument, weights=weights, missing=missing, covariates=covariates)
+        if not model.serial:
+            return self.observe_copula(model, given._replace(data=data), advice)
         # A row of weight 0 adds no term, but stays as the past of later rows.
         observed = read(data, argument, missing=missing)
         is_complete = ~np.isnan(read_table(data, argument, model.names, model.dim)[0]).any(1)
@@ -125,6 +127,30 @@ class Estimator(Generic[Model]):
         if (used := np.count_nonzero(weights)) < 2:
             raise ValueError(f"weights must be positive for at least 2 rows; got {used}.")
         return observed.with_weights(weights * (used / weights.sum()))
+
+    def observe_copula(
+        self, model: Model, given: FitInput, without_cells: str | None
+    ) -> Observations:
+        """The data of one copula, whose gaps stochastic EM can fill; see `data.validation`."""
+        if given.missing == "pairwise" and not self.takes_gaps:
+            raise ValueError(
+                f"missing='pairwise' fits edge by edge, and a {model.family_label} is no vine. "
+                "Pass missing='impute'."
+            )
+        data = observe(
+            given.data,
+            given.argument,
+            dim=model.dim,
+            names=model.names,
+            weights=given.weights,
+            missing=given.missing,
+            takes_gaps=True,
+            censored=given.censored,
+            across_processes=self.takes_gaps and self.method == "mle",
+            without_cells=without_cells,
+        )
+        require_seen_together(data.gaps, data.names, self.joined_pairs(model))
+        return data
 
     def likelihood(self, model: Model, data: Observations, fixed: np.ndarray) -> Likelihood[Model]:
         """The log-likelihood in all parameters."""

@@ -17,7 +17,7 @@ from jaxvine.data.observations import Observations
 from jaxvine.engine.curvature import require_dense
 from jaxvine.fitting.estimator import Estimator, FitInput, estimator_for
 from jaxvine.fitting.imputation.censoring import conditions_on_censored, require_closed_form
-from jaxvine.fitting.imputation.vine import VineEM
+from jaxvine.fitting.imputation.copula import CopulaEM
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.fitting.ties import Ties
 from jaxvine.fitting.vine import VineEstimator, sharded_rows
@@ -65,10 +65,10 @@ def fit(
         tie_df: Whether all t pairs share one parameter `df`, with `df + k` in tree `k`. A full
             vine of such pairs is the multivariate t copula. It needs `method="mle"`.
         missing: Incomplete rows are an error, unless this is `"drop"`, which leaves them out; or,
-            for a vine or a `JointDistribution`, `"pairwise"` or `"impute"`. With `"pairwise"`
-            each margin and edge uses the rows that have its variables, which is valid if values
-            are missing completely at random. `"impute"` is stochastic EM, and valid also if gaps
-            depend on observed values.
+            for a copula or a `JointDistribution`, `"pairwise"` or `"impute"`. With `"pairwise"`
+            each margin and each edge of a vine uses the rows that have its variables, which is
+            valid if values are missing completely at random. `"impute"` is stochastic EM, and
+            valid also if gaps depend on observed values.
         censored: For some columns, a flag for each row: 0 if the value is exact, 1 or True if it
             is a lower bound, and -1 if it is an upper bound. Copula data that are ranks are
             ranked anew, as by `pseudo_observations(x, censored=...)`. If the vine is conditional
@@ -118,7 +118,7 @@ def _imputing(
     if not estimator.takes_gaps:
         require_closed_form(model, data, "The fit of a Mixture")
     if not data.is_raw:
-        return VineEM.around(estimator, key, data)
+        return CopulaEM.around(estimator, key, data)
     from jaxvine.fitting.imputation.joint import imputing
 
     return imputing(estimator, key, data)

@@ -12,11 +12,10 @@ from jax import Array
 
 from jaxvine.data.cells import Cells
 from jaxvine.data.frames import UserData
-from jaxvine.data.gaps import require_seen_together
 from jaxvine.data.matching import column_label
 from jaxvine.data.observations import Observations
 from jaxvine.data.tables import read_table
-from jaxvine.data.validation import failing_together, observe
+from jaxvine.data.validation import failing_together
 from jaxvine.engine import curvature
 from jaxvine.engine.curvature import Blocks
 from jaxvine.engine.expansion import forward, row_blocks
@@ -106,24 +105,13 @@ class VineEstimator(Estimator[VineCopula]):
     quick_method, takes_gaps = "sequential", True
 
     def observe(self, model: VineCopula, given: FitInput) -> Observations:
-        data = observe(
-            given.data,
-            given.argument,
-            dim=model.dim,
-            names=model.names,
-            weights=given.weights,
-            missing=given.missing,
-            takes_gaps=True,
-            censored=given.censored,
-            across_processes=self.method == "mle",
-            without_cells=_NO_INVERSION if self.method in INVERSIONS else None,
-        )
+        advice = _NO_INVERSION if self.method in INVERSIONS else None
+        data = self.observe_copula(model, given, advice)
         if self.method in INVERSIONS and data.cells is not None:
             column = column_label(data.names, data.discrete.index(True))
             raise ValueError(
                 f"{column} of {given.argument} is discrete or censored. {_NO_INVERSION}"
             )
-        require_seen_together(data.gaps, data.names, self.joined_pairs(model))
         return data
 
     def joined_pairs(self, model: VineCopula) -> Iterable[tuple[int, int]]:

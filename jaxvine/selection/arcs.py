@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvine.data.frames import UserData
 from jaxvine.data.observations import Observations
-from jaxvine.data.validation import Missing
+from jaxvine.data.validation import Missing, require_missing
 from jaxvine.fitting.belief_net import Arcs, BeliefNetEstimator, FitArc, fit_arc, fit_arcs_in_turn
 from jaxvine.fitting.estimator import FitInput
 from jaxvine.fitting.result import FitResult, fit_result
@@ -73,6 +73,7 @@ def prune_arcs(
         found = select(rows, families=candidates or (), criterion=criterion, progress=False)
         return found.model.pairs[0][0]
 
+    require_missing(missing)
     with jax.enable_x64():
         net, data = estimator.read(net, FitInput(u, weights, missing, argument="u"))
         price, order = Criterion(criterion, data.count).price_per_parameter, graph_of(net).order

@@ -12,8 +12,8 @@ from jaxvine.data.observations import Observations
 from jaxvine.data.validation import observe
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
+from jaxvine.fitting.imputation.copula import CopulaEM
 from jaxvine.fitting.imputation.stochastic_em import Choose, require_untested
-from jaxvine.fitting.imputation.vine import VineEM
 from jaxvine.fitting.trees import edge_counts
 from jaxvine.fitting.vine import VineEstimator
 from jaxvine.models.vine.model import VineCopula
@@ -92,7 +92,7 @@ class SelectionTask(GreedySearch):
         estimator = VineEstimator("sequential", progress=self.progress)
         if not self.imputes:
             return estimator, (better or self.choose)(self.data)
-        imputer = VineEM.around(estimator, self.key, self.data)
+        imputer = CopulaEM[VineCopula].around(estimator, self.key, self.data)
         # The choice from cells is close to the truth; the pairwise one may be far from it.
         starts = [self.choose]
         if self.data.gaps is not None:

@@ -271,6 +271,16 @@ def gaps(case):
     assert found == pytest.approx(expected, abs=0.02)
 
 
+def fit_to_gaps(case):
+    """Some gaps leave the estimates near those of the complete rows."""
+    rows = np.array(case.data)
+    rows[np.flatnonzero(rows[:, 0] > np.median(rows[:, 0]))[: ROWS // 25], 1] = np.nan
+    found, errors = jv.fit(case.model, rows, missing="impute"), case.result.std_errors()
+    assert found.converged and found.n_obs == ROWS
+    assert np.all(abs(found.model.parameters - case.result.model.parameters) < errors)
+    assert_allclose(found.std_errors(), errors, rtol=0.5)
+
+
 QUICK = [flat_parameters, fit, summary, save_and_load, compare]
 SLOW = [
     *(standard_errors, resampling, simulating, posterior, numpyro_distribution, train, maximize),

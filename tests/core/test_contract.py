@@ -97,6 +97,14 @@ def test_conditioning_of_a_forecast(name, capability):
     capability(case(name).forecast)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [name for name in MODELS if name not in SERIES + WITH_COVARIATES + NO_COPULAS]
+)
+def test_every_copula_can_be_fitted_to_incomplete_rows(name):
+    capabilities.fit_to_gaps(case(name))
+
+
 def test_every_public_model_is_in_the_table():
     spaces = jv, jv.ml, jv.dynamics
     public = {getattr(space, name) for space in spaces for name in space.__all__}

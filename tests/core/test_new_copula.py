@@ -48,7 +48,9 @@ CASE = Case(OrderStatistics(0.7, dim=3))
 
 
 @pytest.mark.filterwarnings(capabilities.TOLERATED)
-@pytest.mark.parametrize("capability", [*capabilities.CAPABILITIES, *capabilities.CONDITIONING])
+@pytest.mark.parametrize(
+    "capability", [*capabilities.CAPABILITIES, *capabilities.CONDITIONING, capabilities.fit_to_gaps]
+)
 def test_it_passes_the_whole_contract(capability, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     if capability is capabilities.plot_of_trees:  # it has no trees

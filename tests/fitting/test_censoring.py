@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 import jaxvine as jv
 from jaxvine import margins
 from jaxvine.data.product_limit import as_bounds, product_limit
-from jaxvine.fitting.imputation.vine import VineEM
+from jaxvine.fitting.imputation.copula import CopulaEM
 from jaxvine.fitting.inference import Inference
 from jaxvine.fitting.result import inference_of
 from tests.references.differences import central_difference
@@ -286,7 +286,9 @@ def test_equations_from_draws_are_those_of_cells_where_both_apply(stepwise):
     u, method = jv.pseudo_observations(z, censored={0: sides}), "sequential" if stepwise else "mle"
     weights = np.random.default_rng(1).uniform(0.5, 2, len(z))
     exact = inference_of(jv.fit(gaussian_vine([0, 1, 2]), u, method=method, weights=weights))
-    drawn = Inference(VineEM.around(exact.estimator, None, exact.data), exact.estimate, exact.data)
+    drawn = Inference(
+        CopulaEM.around(exact.estimator, None, exact.data), exact.estimate, exact.data
+    )
     for kind in "sandwich", "ranks":
         found, expected = (own.covariance(kind, 0, 0).matrix.diagonal() for own in (drawn, exact))
         np.testing.assert_allclose(found, expected, rtol=0.08)

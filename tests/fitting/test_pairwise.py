@@ -173,7 +173,7 @@ def test_bad_patterns_are_named(missing):
         with pytest.raises(ValueError, match=r"column '[ac]' and column '[ac]' are never observed"):
             function(apart, missing=missing)
     assert jv.fit(VINE.truncate(1), apart, missing=missing).converged
-    with pytest.raises(ValueError, match=r"missing must be 'raise' or 'drop'.*a vine"):
+    with pytest.raises(ValueError, match=r"missing must be 'raise' or 'drop'.*a copula"):
         jv.rank_families(table[["a", "b"]], missing=missing)
     with pytest.raises(ValueError, match=r"time series, and needs the value .* row 50"):
         jv.fit_joint(apart[["a", "b"]], margins="arma_garch", missing=missing)

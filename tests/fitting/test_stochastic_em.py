@@ -10,6 +10,7 @@ from scipy.special import expit, ndtr
 import jaxvine as jv
 from jaxvine import margins
 from jaxvine.fitting.imputation.stochastic_em import is_drifting
+from tests.core.cases import Equicorrelated
 from tests.references.differences import central_difference
 
 NORMAL = jv.JointDistribution(jv.Gaussian(0.1), [margins.Normal(0.0, 1.0)] * 2)
@@ -186,3 +187,29 @@ def test_filled_values_are_not_tested_as_if_they_had_been_observed():
     for fit, data in (jv.select, jv.pseudo_observations(x)), (jv.fit_joint, x):
         with pytest.raises(ValueError, match="cannot keep its level"):
             fit(data, **options)
+
+
+@pytest.mark.parametrize("is_ranked", [False, True])
+def test_a_copula_of_ones_own_reaches_the_maximum_of_the_observed_rows(is_ranked):
+    x = at_random(1500)
+    u = jv.pseudo_observations(x) if is_ranked else ndtr(x)
+    result = jv.fit(Equicorrelated(0.1, dim=2), u, missing="impute")
+    first, second = x[~np.isnan(x[:, 1])].T
+
+    def loss(rho):
+        return -stats.norm.logpdf(second, rho * first, np.sqrt(1 - rho**2)).sum()
+
+    rho = optimize.minimize_scalar(loss, bounds=(0, 0.99)).x
+    error = 1e-4 / np.sqrt(loss(rho + 1e-4) - 2 * loss(rho) + loss(rho - 1e-4))
+    if is_ranked:  # which leave more to estimate
+        assert abs(result.model.rho - rho) < 2 * error < 2 * result.std_errors()[0] < 4 * error
+    else:
+        assert abs(result.model.rho - rho) < 0.5 * error
+        assert result.std_errors()[0] == pytest.approx(error, rel=0.15)
+    with pytest.raises(ValueError, match=r"is no vine\. Pass missing='impute'"):
+        jv.fit(result.model, u, missing="pairwise")
+
+
+def test_selection_that_cannot_use_gaps_refuses_them():
+    with pytest.raises(ValueError, match="missing must be 'raise' or 'drop'"):
+        jv.prune_arcs(jv.BeliefNet([(0, 1)]), ndtr(at_random(100)), missing="impute")

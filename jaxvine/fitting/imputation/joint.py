@@ -19,13 +19,13 @@ from jaxvine.data.observations import Observations
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.censoring import conditions_on_censored
+from jaxvine.fitting.imputation.copula import CopulaEM
 from jaxvine.fitting.imputation.stochastic_em import (
     Iterate,
     StochasticEM,
     incomplete_rows,
     stacking,
 )
-from jaxvine.fitting.imputation.vine import VineEM
 from jaxvine.fitting.joint.estimator import JointEstimator
 from jaxvine.fitting.joint.likelihood import copula_data
 from jaxvine.fitting.margins.choice import fit_family
@@ -148,7 +148,7 @@ class StagewiseEM(JointEstimator):
         inner = super().of_copula(copula)
         if not conditions_on_censored(copula, self.sample):
             return inner
-        return VineEM.around(inner, self.key, self.sample)
+        return CopulaEM.around(inner, self.key, self.sample)
 
     def joined(
         self, fits: Sequence[MarginFit], sample: Observations, copula: Estimate, schema: Schema

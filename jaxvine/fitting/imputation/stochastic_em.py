@@ -140,7 +140,7 @@ class StochasticEM(Estimator[Model], ABC):
         quiet = dataclasses.replace(inner, progress=False)
         return cls(*options, inner=quiet, key=checked_key(key), unseen=unseen)
 
-    # What vines and joint distributions state.
+    # What copulas and joint distributions state.
 
     @abstractmethod
     def start(self, model: Model, data: Observations, fixed: np.ndarray) -> Model:

@@ -3,12 +3,10 @@
 import contextlib
 import itertools
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
 from jaxvine.data.observations import Observations
-from jaxvine.data.validation import observe
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.autodiff import AutodiffLikelihood
 from jaxvine.fitting.estimator import Estimator, FitInput, as_fitted_to, estimator_for
@@ -38,9 +36,7 @@ class MixtureEstimator(Estimator[Mixture]):
     def observe(self, model: Mixture, given: FitInput) -> Observations:
         if not has_sparse_components(model):
             return super().observe(model, given)
-        data, weights, missing, censored, argument = given
-        read = partial(observe, dim=model.dim, names=model.names)
-        return read(data, argument, weights=weights, missing=missing, censored=censored)
+        return self.observe_copula(model, given, None)
 
     def with_steps(self, model: Mixture, data: Observations) -> Mixture:
         return model.with_fields(components=tuple(as_fitted_to(x, data) for x in model.components))

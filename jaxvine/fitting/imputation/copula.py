@@ -7,6 +7,7 @@ alone need no such thing: their ranks are the product-limit estimate, and stay.
 
 import dataclasses
 import math
+from typing import cast
 
 import numpy as np
 from numpy.random import Generator
@@ -26,10 +27,11 @@ from jaxvine.fitting.imputation.stochastic_em import (
     incomplete_rows,
     stacking,
 )
+from jaxvine.fitting.likelihood import Model
 from jaxvine.fitting.sandwich import RankedEquations, meat_of, ranked_slots
 from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially, starved_parameters
 from jaxvine.fitting.vine import on_censoring
-from jaxvine.models.vine.model import VineCopula
+from jaxvine.models.vine.copulas import as_vine
 
 
 def _is_ranked_anew(data: Observations) -> bool:
@@ -80,12 +82,15 @@ def _log_jacobian(source: Observations, target: Observations, j: int) -> np.ndar
     return np.where(np.isnan(upper), 0, np.log(slopes))
 
 
-class VineEM(StochasticEM[VineCopula]):
-    """Stochastic EM for a vine. Draws have the upper and the lower end along a last axis."""
+class CopulaEM(StochasticEM[Model]):
+    """Stochastic EM for any copula. Draws have the upper and the lower end along a last axis."""
 
-    def start(self, model: VineCopula, data: Observations, fixed: np.ndarray) -> VineCopula:
-        held = fixed | starved_parameters(model, data)
-        return fit_sequentially(model, [data], held)[0].model
+    def start(self, model: Model, data: Observations, fixed: np.ndarray) -> Model:
+        if self.inner.takes_gaps:
+            held = fixed | starved_parameters(vine := as_vine(model), data)
+            return cast(Model, fit_sequentially(vine, [data], held)[0].model)
+        filled = self.drawn(Iterate(model, data, fixed), host_generator(self.key), 1, True)
+        return self.inner(model, self.completed(data, filled), fixed).model
 
     def drawn(self, state: Iterate, generator: Generator, draws: int, rough: bool) -> np.ndarray:
         data = state.data
@@ -150,5 +155,7 @@ class VineEM(StochasticEM[VineCopula]):
         meat = meat_of(equations, data, ranked)
         return Information(equations.bread, meat, not self.inner.is_stepwise(estimate.model))
 
-    def remarks(self, model: VineCopula, data: Observations) -> tuple[str, ...]:
-        return super().remarks(model, data) + on_censoring(model, data.censored_columns)
+    def remarks(self, model: Model, data: Observations) -> tuple[str, ...]:
+        columns = data.censored_columns
+        own = on_censoring(as_vine(model), columns) if columns else ()
+        return super().remarks(model, data) + own
