@@ -91,7 +91,10 @@ def require_missing(missing: object, takes_gaps: bool = False) -> None:
     """Raise unless `missing` is a way with incomplete rows that the caller has."""
     if missing not in ("raise", "drop", *KEPT * takes_gaps):
         listed = "'raise', 'drop', 'pairwise' or 'impute'" if takes_gaps else "'raise' or 'drop'"
-        advice = " Incomplete rows can be used to fit a copula or a JointDistribution."
+        advice = (
+            " Incomplete rows can be used to fit a JointDistribution, or a copula that is free of "
+            "time and covariates."
+        )
         raise ValueError(f"missing must be {listed}; got {missing!r}." + advice * (missing in KEPT))
 
 
