@@ -38,7 +38,7 @@ def measure(
     """`HasIntegrals.log_measure` for any batch of boxes; an error if it has not settled."""
 
     def at(copula: Conditionable, low: Array, high: Array) -> BoxEstimate:
-        batch, is_given = low.shape[:-1], np.isin(range(copula.dim), given)
+        batch, is_given = low.shape[:-1], mask(copula.dim, given)
         is_invalid = (xp.isnan(low) | xp.isnan(high)).any(-1)
         is_void = ((low >= high) & ~is_given).any(-1) | is_invalid
         low, high = (

@@ -4,7 +4,7 @@ It needs only the Rosenblatt transform and its inverse, and runs both once for e
 simplified vine does with one sweep; see `engine.separation`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -69,6 +69,6 @@ def _drawn(own: Stepwise, low: Array, high: Array, noise: Array) -> tuple[Array,
     return logs.sum(0).reshape(batch), points[:, order].reshape(*batch, len(order))
 
 
-def up_to_last(order: list[int], limited: set[int]) -> tuple[int, ...]:
+def up_to_last(order: Sequence[int], limited: Iterable[int]) -> tuple[int, ...]:
     """The `order` as far as its last variable with a limit. The rest integrate to 1."""
     return tuple(order[: 1 + max(map(order.index, limited), default=0)])

@@ -17,10 +17,10 @@ from jaxvine.data.tables import as_table_like
 def average_ranks(column: np.ndarray) -> np.ndarray:
     """Ranks from 1; tied values share the mean of theirs."""
     _, group, sizes = np.unique(column, return_inverse=True, return_counts=True)
-    return _ranks_of_groups(sizes)[group]
+    return ranks_of_groups(sizes)[group]
 
 
-def _ranks_of_groups(sizes: np.ndarray) -> np.ndarray:
+def ranks_of_groups(sizes: np.ndarray) -> np.ndarray:
     """The average rank of each distinct value, given how often each occurs, from the smallest."""
     return np.cumsum(sizes) - (sizes - 1) / 2
 
@@ -43,7 +43,7 @@ def rank_ends(
     group = np.unique(x[rows], return_inverse=True)[1]
     sizes = np.bincount(group, weights)
     totals = np.cumsum(np.r_[0, sizes])
-    ranks = (totals[1:] - (sizes - 1) / 2) / (len(group) + 1)
+    ranks = ranks_of_groups(sizes) / (len(group) + 1)
     result[:, rows] = np.where(is_atom, totals[[group + 1, group]] / totals[-1], ranks[group])
     return result
 
@@ -115,7 +115,7 @@ def are_ranks(u: np.ndarray) -> bool:
     def on_a_grid(column: np.ndarray) -> bool:
         column = column[~np.isnan(column)]
         values, sizes = np.unique(column, return_counts=True)
-        if np.allclose(values, _ranks_of_groups(sizes) / (len(column) + 1), rtol=0, atol=1e-6):
+        if np.allclose(values, ranks_of_groups(sizes) / (len(column) + 1), rtol=0, atol=1e-6):
             return True
         spacings = np.diff(values)
         if len(spacings) < 20:

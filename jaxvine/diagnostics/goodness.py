@@ -6,7 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import chdtr, chdtrc, log_expit, logit, ndtri_exp
+from scipy.special import chdtr, chdtrc, logit
 
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator, require_key
@@ -26,7 +26,7 @@ from jaxvine.fitting.sandwich import meat_of
 from jaxvine.kernels.placement import placed
 from jaxvine.measures.empirical import count_below, kendall_transform, share_up_to
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.numerics.masses import between, bounded
+from jaxvine.numerics.masses import between, bounded, normal_scores
 from jaxvine.structure.structure import VineStructure
 
 _TESTS = ("white", "information_ratio", "rosenblatt", "empirical_copula", "kendall")
@@ -212,7 +212,7 @@ class _Discrepancies:
         if logits.ndim == 3:  # a step becomes a uniform draw between its ends
             noise = host_generator(self.key).logistic(size=(dim, n))
             logits = between(bounded(logits[:, 1]), bounded(logits[:, 0]), noise)
-        sums = np.sort(np.sum(ndtri_exp(log_expit(-np.abs(logits))) ** 2, 0))
+        sums = np.sort(np.sum(normal_scores(logits) ** 2, 0))
         tails = np.maximum([chdtr(dim, sums), chdtrc(dim, sums[::-1])], _TINY)
         return float(-n - np.arange(1, 2 * n, 2) @ np.log(tails).sum(0) / n)
 

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvine.conditioning.stepwise import up_to_last
 from jaxvine.engine import evaluation
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout, Steps, inverse_branches
@@ -117,8 +118,7 @@ def _steps(layout: Layout, order: tuple[int, ...], limited: Limited) -> tuple[St
 
 def leading_variables(layout: Layout, limited: Limited) -> tuple[int, ...]:
     """The sampling order, as far as its last variable with a limit. The rest integrate to 1."""
-    order = layout.structure.order[::-1]
-    return order[: 1 + max((order.index(v) for side in limited for v in side), default=0)]
+    return up_to_last(layout.structure.order[::-1], limited[0] | limited[1])
 
 
 class Separation(eqx.Module):

@@ -129,7 +129,11 @@ class Estimator(Generic[Model]):
         return observed.with_weights(weights * (used / weights.sum()))
 
     def observe_copula(
-        self, model: Model, given: FitInput, without_cells: str | None
+        self,
+        model: Model,
+        given: FitInput,
+        without_cells: str | None,
+        across_processes: bool = False,
     ) -> Observations:
         """The data of one copula, whose gaps stochastic EM can fill; see `data.validation`."""
         if given.missing == "pairwise" and not self.takes_gaps:
@@ -146,7 +150,7 @@ class Estimator(Generic[Model]):
             missing=given.missing,
             takes_gaps=True,
             censored=given.censored,
-            across_processes=self.takes_gaps and self.method == "mle",
+            across_processes=across_processes,
             without_cells=without_cells,
         )
         require_seen_together(data.gaps, data.names, self.joined_pairs(model))

@@ -106,7 +106,7 @@ class VineEstimator(Estimator[VineCopula]):
 
     def observe(self, model: VineCopula, given: FitInput) -> Observations:
         advice = _NO_INVERSION if self.method in INVERSIONS else None
-        data = self.observe_copula(model, given, advice)
+        data = self.observe_copula(model, given, advice, across_processes=self.method == "mle")
         if self.method in INVERSIONS and data.cells is not None:
             column = column_label(data.names, data.discrete.index(True))
             raise ValueError(

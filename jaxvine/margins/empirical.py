@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from jaxvine.data.column import Column
+from jaxvine.data.ranks import ranks_of_groups
 from jaxvine.margins.piecewise import AbstractPiecewise, tail_scales
 
 _FEWEST_KNOTS = 256
@@ -40,7 +41,7 @@ class Empirical(AbstractPiecewise, listed_as="empirical"):
     def from_column(cls, column: Column) -> Self:
         levels, weights, _ = column.frequencies()
         bounds = column.support()
-        ranks = np.cumsum(weights) - (weights - 1) / 2
+        ranks = ranks_of_groups(weights)
         on_bound = levels[[0, -1]] == bounds
         # An atom keeps all its ties, instead of sharing them with the next piece.
         ranks[0] = weights[0] if on_bound[0] else ranks[0]
