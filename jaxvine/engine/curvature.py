@@ -123,7 +123,7 @@ def taped_rows(vine: VineArrays, data: Observations, passes: int) -> TapedRows |
     if not data.is_plain:
         return None
     device = gpu_for_vine(vine.layout, len(data.values), passes)
-    return TapedRows.of(vine.layout, [data.logits], data.weights, device)
+    return TapedRows.of(vine, [data.logits], data.weights, device)
 
 
 def hessian(vine: VineArrays, u: UserData, weights: UserData) -> np.ndarray:

@@ -47,7 +47,7 @@ class LinkForm(NamedTuple):
 def _formula(form: LinkForm, hands_on: bool, tables: Arrays, *arguments: Array) -> Arrays:
     """From `(*ends, t, *signs, *theta)` to the log density, and each end given the factor."""
     ends, (t, sign, factor_sign, *theta) = arguments[: form.ends], arguments[form.ends :]
-    pair, order = form.kind.build(theta, tables), 1 if form.is_first else -1
+    pair, order = form.kind.in_kernel(theta, tables), 1 if form.is_first else -1
 
     def at(x: Array) -> tuple[Array, Array]:
         found = pair.unrotated_terms(*(sign * x, factor_sign * t)[::order])
@@ -64,7 +64,7 @@ def _formula(form: LinkForm, hands_on: bool, tables: Arrays, *arguments: Array) 
 @cache
 def _kernel(form: LinkForm, hands_on: bool) -> Kernel:
     sizes = form.ends + 1, 2 + form.kind.size, 1 + form.ends * hands_on
-    return Kernel(_formula, (form, hands_on), *sizes, not form.kind.tables)
+    return Kernel(_formula, (form, hands_on), *sizes, form.kind.is_fusible, form.kind.lookup)
 
 
 class Link(NamedTuple):

@@ -9,7 +9,8 @@ import numpy as np
 from jaxvine.engine import hessian_tape
 from jaxvine.engine.arrays import VineArrays
 from jaxvine.engine.layout import Layout
-from jaxvine.engine.tapes import Sweep
+from jaxvine.engine.sweeps import Tables
+from jaxvine.engine.tapes import Sweep, with_tables
 from jaxvine.kernels.backend import Machine
 from jaxvine.kernels.calls import weighted_sums
 from jaxvine.kernels.machines import machine_for
@@ -38,19 +39,20 @@ def gpu_for_vine(layout: Layout, rows: int, passes: int) -> jax.Device | None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TapedRows:
-    """Points of one or several samples with the same weights, for vines of one layout.
+    """Points of one or several samples with the same weights, for vines of one layout and tables.
 
     `columns` holds the finite logits of each sample in turn, and then a row of ones.
     """
 
     layout: Layout
+    tables: Tables
     columns: Numbers
     weights: Numbers
 
     @classmethod
     def of(
         cls,
-        layout: Layout,
+        vine: VineArrays,
         samples: Sequence[np.ndarray],
         weights: np.ndarray,
         device: jax.Device | None = None,
@@ -58,7 +60,8 @@ class TapedRows:
         """From logits `(dim, rows)`, which go to the `device` if one is given."""
         arrays = np.vstack([*map(finite, samples), np.ones_like(weights)]), weights
         with jax.enable_x64():
-            return cls(layout, *(arrays if device is None else jax.device_put(arrays, device)))
+            placed = arrays if device is None else jax.device_put(arrays, device)
+        return cls(vine.layout, jax.tree.map(lambda x: np.asarray(x, float), vine.tables), *placed)
 
     @property
     def is_on_device(self) -> bool:
@@ -95,6 +98,8 @@ class TapedRows:
         sources = dim * sample[..., None] + np.arange(dim + 1)
         sources[..., dim] = len(self.columns) - 1
         tape = tape._replace(sources=sources, parameters=uniforms)
+        places = layout.kind_index[edges], layout.table_index[edges]
+        tape = with_tables(tape, layout.kinds, self.tables, *places)
         if tape.summed:
             return machine.run(tape, self.columns, self.weights)
         return machine.run(tape, self.columns if rows is None else self.columns[:, rows])

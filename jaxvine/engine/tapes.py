@@ -22,6 +22,9 @@ from jaxvine.pairs.formulas import solve_kernel, terms_kernel
 
 Result = Literal["density", "transform", "scores", "inverse"]
 
+_TABLE_UNIT = 256
+"""Tables begin at multiples of this, which float32 holds exactly however many there are."""
+
 
 class Program(NamedTuple):
     """A vine's forward or inverse sweep, as arrays whose shapes depend on its size and families.
@@ -88,6 +91,31 @@ def _tape(
     return Tape(np.arange(inputs), *steps, results, registers)
 
 
+def with_tables(tape: Tape, kinds: Kinds, tables: Tables, kind: Numbers, place: Numbers) -> Tape:
+    """The tape with the tables of all edges, and with the start of its own for each step.
+
+    The first steps are those of edges, each of a `kind` and with a `place` among those of that
+    kind. An edge that reads a table has no parameters, so the start comes right after its signs.
+    """
+    if not any(own.lookup for own in kinds):
+        return tape
+    parameters, none = tape.parameters, np.zeros((0, 0))
+    joined = [own.lookup(x) if own.lookup else none for own, x in zip(kinds, tables, strict=True)]
+    xp = np if all(isinstance(x, np.ndarray) for x in (kind, place, parameters, *joined)) else jnp
+    sizes = np.array([x.shape[1] + -x.shape[1] % _TABLE_UNIT for x in joined], np.int32)
+    joined = [xp.pad(x, [(0, 0), (0, n - x.shape[1])]) for x, n in zip(joined, sizes, strict=True)]
+    firsts = np.cumsum([0, *(x.size for x in joined)], dtype=np.int32)
+    kind, place = (xp.pad(x, (0, len(tape.choices) - len(x))) for x in (kind, place))
+    size, width = xp.asarray(sizes)[kind], parameters.shape[-1]
+    starts = (xp.asarray(firsts)[kind] + place * size).astype(parameters.dtype)
+    parameters = xp.pad(parameters, [(0, 0)] * (parameters.ndim - 1) + [(0, max(0, 3 - width))])
+    is_start = (size > 0)[:, None] & (np.arange(max(3, width)) == 2)[None]
+    return tape._replace(
+        parameters=xp.where(is_start, starts[:, None], parameters),
+        table=xp.concatenate([x.ravel() for x in joined if x.size]),
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Sweep:
     """One pass over the edges, as the `Work` of `kernels.primitive`; the rows share a `Program`.
@@ -145,7 +173,15 @@ class Sweep:
         return [*jacobians, add, *pulls]
 
     def tape(self, inputs: int, shared: Program) -> Tape:
-        return (self._inverse if self.result == "inverse" else self._forward)(inputs, shared)
+        steps, xp = shared.steps, namespace(shared.steps.reads)
+        if self.result == "inverse":
+            tape = self._inverse(inputs, shared)
+            kind = xp.asarray(inverse_branches(self.kinds), np.int32)[steps.branch, 0]
+        else:
+            tape = self._forward(inputs, shared)
+            kind = xp.stack([steps.branch, xp.zeros_like(steps.branch)], 1)
+        # Each edge takes two steps.
+        return with_tables(tape, self.kinds, shared.tables, kind.ravel(), steps.table.repeat(2))
 
     def _theta(self, shared: Program) -> tuple[list[Numbers], list[Numbers]]:
         """The edges' parameters: either further registers to read, or further uniform arguments."""

@@ -79,7 +79,7 @@ class VineLikelihood(SparseLikelihood[VineCopula]):
         rows, flat = self.rows, np.asarray(self.model.parameters)
         entries = len(flat) * len(self.data.values)
         if rows and rows.is_on_device and with_slopes and entries > _RANKED_ENTRIES:
-            rows = TapedRows.of(rows.layout, [self.data.logits], self.data.weights)
+            rows = TapedRows.of(self.model.arrays, [self.data.logits], self.data.weights)
         if not (rows and (rows.is_on_device or entries > _TAPED_SCORES) and rows.has_curvature):
             return None
         if hessian is None:
@@ -183,7 +183,7 @@ class VineEstimator(Estimator[VineCopula]):
         if not self._is_joint(model, fixed):
             return found
         starts = np.where(fixed, model.parameters, [own.model.parameters for own in found])
-        rows = TapedRows.of(model.layout, [own.logits for own in samples], data.weights, device)
+        rows = TapedRows.of(model.arrays, [own.logits for own in samples], data.weights, device)
         if not rows.has_curvature:
             likelihoods = (self.likelihood(model, own, fixed) for own in samples)
             return list(map(self.ascend, likelihoods, starts))

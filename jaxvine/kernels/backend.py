@@ -43,12 +43,22 @@ class Job(NamedTuple):
     uniforms: int
     kernels: int
     strides: tuple[int, ...]
+    entries: int
     batch_shape: tuple[int, ...]
 
     def header(self, parts: int, first: int, second: int, sum_bytes: int) -> list[int]:
         """The numbers that open a `%Job`, given its fields 13 to 15 and the stride of its sums."""
         row_bytes = self.by_row * self.rows * (4 if self.single else 8)
-        return [*self[:13], parts, first, second, *self.strides, row_bytes, sum_bytes]
+        return [
+            *self[:13],
+            parts,
+            first,
+            second,
+            *self.strides,
+            row_bytes,
+            sum_bytes,
+            self.entries - 1,
+        ]
 
     def result_shapes(self, *parts: int) -> list[tuple[int, ...]]:
         """The shapes of the results by row and of the sums, which may come in several `parts`."""
@@ -83,20 +93,21 @@ class Machine(ABC):
         fronts = [x.shape[: max(0, x.ndim - rank)] for x, rank in zip(arrays, ranks, strict=True)]
         own = [x.shape[len(front) :] for x, front in zip(arrays, fronts, strict=True)]
         batch_shape, needed = max(fronts), [*map(max, zip(*self.signatures, strict=True))]
-        _, _, sources, choices, *tables, results = own
+        _, _, sources, choices, *tables, results, table = own
         if not (
             tuple(map(len, own)) == ranks
             and len(batch_shape) <= 1
             and set(fronts) <= {(), batch_shape}
             and 0 < sources[0] <= tape.registers
             and choices[0]
+            and 0 < table[0] < 2**31
             and 0 <= tape.summed <= results[0] > 0
             and all(x[0] == choices[0] and x[1] >= n for x, n in zip(tables, needed, strict=False))
             and (not tape.summed or (weights is not None and own[1] == own[0][1:]))
         ):
             raise ValueError("The tape does not fit its kernels.")
         number = columns.dtype.itemsize
-        sizes = number, number, 4, 4, 4, 4, number, 4
+        sizes = number, number, 4, 4, 4, 4, number, 4, number
         strides = [len(a) * math.prod(b) * c for a, b, c in zip(fronts, own, sizes, strict=True)]
         return Job(
             columns.shape[-1],
@@ -113,6 +124,7 @@ class Machine(ABC):
             needed[3],
             len(self.signatures),
             tuple(strides),
+            table[0],
             batch_shape,
         )
 
@@ -134,17 +146,18 @@ class Machine(ABC):
             within(tape.writes, DISCARD, last),
             tape.parameters,
             within(tape.results, 0, last),
+            tape.table,
         )
 
 
 def operands(tape: Tape, columns: Numbers, weights: Numbers | None) -> list[Numbers]:
-    """The first eight arrays of a `%Job`, for a tape that is `bounded`."""
+    """The first nine arrays of a `%Job`, for a tape that is `bounded`."""
 
     def numbers(x: Numbers) -> Numbers:
         is_host = isinstance(x, np.ndarray)
         return np.ascontiguousarray(x, columns.dtype) if is_host else x.astype(columns.dtype)
 
-    tape = tape._replace(parameters=numbers(tape.parameters))
+    tape = tape._replace(parameters=numbers(tape.parameters), table=numbers(tape.table))
     return [numbers(columns), numbers(np.zeros(1) if weights is None else weights), *tape.arrays]
 
 

@@ -19,6 +19,8 @@ from jaxvine.kernels.tape import Results, Tape, single_step
 from jaxvine.numerics.blocks import block_rows
 from jaxvine.numerics.host import Numbers, broadcasting, namespace
 
+Tables = Sequence[Numbers]
+
 
 def rowwise(work: Work[Shared], columns: Any, shared: Shared) -> Any:
     """Do `work` on `columns`. NumPy arrays give such arrays, and their size compiles nothing."""
@@ -60,23 +62,33 @@ class _Single:
 
     kernel: Kernel
 
-    def outputs(self, shared: tuple[object, Array]) -> int:
+    def outputs(self, shared: tuple[Tables, Array]) -> int:
         return self.kernel.outputs
 
-    def edges(self, shared: tuple[object, Array]) -> int:
+    def edges(self, shared: tuple[Tables, Array]) -> int:
         return 0
 
-    def reference(self, columns: Array, shared: tuple[object, Array]) -> Array:
+    def reference(self, columns: Array, shared: tuple[Tables, Array]) -> Array:
         return jnp.stack(self.kernel(shared[0], *jnp.unstack(columns), *jnp.unstack(shared[1])))
 
     def kernels(self) -> Sequence[Kernel]:
         return (self.kernel,)
 
-    def tape(self, inputs: int, shared: tuple[object, Array]) -> Tape:
-        return single_step(np.arange(inputs), shared[1], self.kernel.outputs)
+    def tape(self, inputs: int, shared: tuple[Tables, Array]) -> Tape:
+        return _one_step(self.kernel, np.arange(inputs), shared[1], shared[0])
 
 
-def _on_flat_rows(kernel: Kernel, tables: object, arguments: Sequence[Any]) -> list[Any]:
+def _one_step(kernel: Kernel, reads: np.ndarray, uniforms: Numbers, tables: Tables) -> Tape:
+    """The tape of one kernel, whose table, if it has one, begins at 0."""
+    if not kernel.lookup:
+        return single_step(reads, uniforms, kernel.outputs)
+    xp = namespace(uniforms)
+    start = xp.zeros((*uniforms.shape[:-1], 1), uniforms.dtype)
+    tape = single_step(reads, xp.concatenate([uniforms, start], -1), kernel.outputs)
+    return tape._replace(table=kernel.lookup(tables))
+
+
+def _on_flat_rows(kernel: Kernel, tables: Tables, arguments: Sequence[Any]) -> list[Any]:
     xp, dtype = namespace(arguments[0]), arguments[0].dtype
     points = xp.broadcast_arrays(*arguments[: kernel.varying])
     columns = xp.stack([x.ravel().astype(dtype) for x in points])
@@ -86,15 +98,24 @@ def _on_flat_rows(kernel: Kernel, tables: object, arguments: Sequence[Any]) -> l
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _traced(kernel: Kernel, *arguments: Array) -> list[Array]:
-    return _on_flat_rows(kernel, (), arguments)
+def _traced(kernel: Kernel, tables: Tables, *arguments: Array) -> list[Array]:
+    return _on_flat_rows(kernel, tables, arguments)
 
 
 @partial(_traced.defjvp, symbolic_zeros=True)
 @broadcasting
-def _traced_jvp(kernel: Kernel, primals: list[Array], tangents: list[Array]) -> tuple[list, list]:
+def _traced_jvp(kernel: Kernel, operands: tuple, changed: tuple) -> tuple[list, list]:
+    """A loop has no derivatives in its tables, so XLA takes those."""
+    if not all(isinstance(tangent, SymbolicZero) for tangent in jax.tree.leaves(changed[0])):
+        dense = jax.tree.map(
+            lambda x, dot: jnp.zeros_like(x) if isinstance(dot, SymbolicZero) else dot,
+            operands,
+            changed,
+        )
+        return jax.jvp(kernel, operands, dense)
+    (tables, *primals), tangents = operands, changed[1:]
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-    found, size = _on_flat_rows(kernel.derivatives(1, moving), (), primals), kernel.results
+    found, size = _on_flat_rows(kernel.derivatives(1, moving), tables, primals), kernel.results
     changes = [
         sum(found[size * (1 + j) + r] * tangents[k] for j, k in enumerate(moving))
         for r in range(size)
@@ -102,7 +123,7 @@ def _traced_jvp(kernel: Kernel, primals: list[Array], tangents: list[Array]) -> 
     return found[:size], changes
 
 
-def elementwise(kernel: Kernel, tables: object, *arguments: Any) -> list[Any]:
+def elementwise(kernel: Kernel, tables: Tables, *arguments: Any) -> list[Any]:
     """The kernel's outputs, in the precision of the first argument and in its kind of array.
 
     The varying arguments broadcast, and the uniform ones are scalars.
@@ -115,7 +136,9 @@ def elementwise(kernel: Kernel, tables: object, *arguments: Any) -> list[Any]:
     is_plain = all(jax.typeof(x).sharding.mesh.empty for x in values) and all(
         isinstance(size, int) for x in values for size in x.shape
     )
-    return _traced(kernel, *values) if is_plain and may_fuse([kernel]) else kernel(tables, *values)
+    return (partial(_traced, kernel) if is_plain and may_fuse([kernel]) else kernel)(
+        tables, *values
+    )
 
 
 def batch(
@@ -123,7 +146,7 @@ def batch(
     state: np.ndarray,
     reads: np.ndarray,
     parameters: np.ndarray,
-    tables: object = (),
+    tables: Tables = (),
 ) -> np.ndarray:
     """Apply a kernel `m` times, in float64; the result has shape `(m, outputs, rows)`.
 
@@ -132,4 +155,4 @@ def batch(
     """
     if (machine := machine_for([kernel])) is None or not len(reads):
         return fallback.in_segments(kernel, state, reads, parameters, tables)
-    return np.asarray(machine.run(single_step(reads, parameters, kernel.outputs), state).rows)
+    return np.asarray(machine.run(_one_step(kernel, reads, parameters, tables), state).rows)

@@ -1,7 +1,7 @@
 """From a `Graph` to the LLVM text of one vector loop and its prologue.
 
-    prologue(parameters, uniforms)
-    loop(registers, stride, reads, writes, uniforms, count)
+    prologue(parameters, uniforms, table)
+    loop(registers, stride, reads, writes, uniforms, table, count)
 
 The first inputs of the graph vary by row; the others are `parameters`. The prologue computes
 once whatever depends on those alone, and leaves it in `uniforms`. In the loop, input `k` is the
@@ -53,8 +53,9 @@ def functions(code: Code, out: Lanes, suffix: str = "") -> tuple[str, Signature]
     scalar = Lanes(1, out.definitions, out.prefix, out.library)
     _prologue(scalar, graph, varying, outside, uniforms)
     _loop(out, graph, inside, uniforms)
-    arguments = "ptr %registers, i64 %stride, ptr %reads, ptr %writes, ptr %uniforms, i64 %count"
-    prologue = scalar.function(f"void @prologue{suffix}(ptr %parameters, ptr %uniforms)")
+    shared = "ptr %uniforms, ptr %table"
+    arguments = f"ptr %registers, i64 %stride, ptr %reads, ptr %writes, {shared}, i64 %count"
+    prologue = scalar.function(f"void @prologue{suffix}(ptr %parameters, {shared})")
     loop, parameters = out.function(f"void @loop{suffix}({arguments})"), graph.input_count - varying
     signature = Signature(varying, len(graph.outputs), max(0, parameters), len(uniforms))
     return f"{prologue}\n{loop}", signature
@@ -209,6 +210,8 @@ class _Body:
                 return x[0][node.detail]
             case "lookup":
                 return _lookup(out, node.detail, x[0])
+            case "read":
+                return out.read(x[0])
             case "matvec":
                 return _matvec(out, node.detail, x)
             case "while":

@@ -1,11 +1,14 @@
 """XLA's path for NumPy arrays, in fixed shapes, so that no number of rows compiles anything."""
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.primitive import Shared, Work
 from jaxvine.kernels.programs import run_cached
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.runs import runs
 from jaxvine.numerics.threads import in_parallel
 
@@ -32,7 +35,7 @@ def in_segments(
     state: np.ndarray,
     reads: np.ndarray,
     parameters: np.ndarray,
-    tables: object,
+    tables: Sequence[Numbers],
     weights: np.ndarray | None = None,
 ) -> np.ndarray:
     """Do the work of `calls.batch` on XLA; with `weights`, sum the results over the rows.
@@ -44,7 +47,7 @@ def in_segments(
     each = -(-rows // _SEGMENT)
     size = 32 if kernel.fusible else 2
 
-    def outputs(tables: object, points: jax.Array, values: jax.Array) -> list[jax.Array]:
+    def outputs(tables: Sequence[Numbers], points: jax.Array, values: jax.Array) -> list[jax.Array]:
         return kernel(tables, *points, *values)
 
     def run(start: int) -> None:

@@ -85,8 +85,8 @@ define internal ptr @output(ptr %frame, i64 %k) {
   ret ptr %data
 }
 
-; Fill in a job, and return its digests. The call's one attribute holds the job's first 26 numbers
-; and then the digests. Its eight inputs and its first two outputs are the job's arrays.
+; Fill in a job, and return its digests. The call's one attribute holds the job's first 28 numbers
+; and then the digests. Its nine inputs and its first two outputs are the job's arrays.
 define internal ptr @read_job(ptr %frame, ptr %job) {
 entry:
   %values.at = getelementptr %Frame, ptr %frame, i32 0, i32 7, i32 5
@@ -94,7 +94,7 @@ entry:
   %attribute = load ptr, ptr %values
   %header.at = getelementptr %Numbers, ptr %attribute, i32 0, i32 2
   %header = load ptr, ptr %header.at
-  call void @llvm.memcpy.p0.p0.i64(ptr %job, ptr %header, i64 208, i1 false)
+  call void @llvm.memcpy.p0.p0.i64(ptr %job, ptr %header, i64 224, i1 false)
   %inputs.at = getelementptr %Frame, ptr %frame, i32 0, i32 5, i32 4
   %inputs = load ptr, ptr %inputs.at
   br label %input
@@ -104,16 +104,16 @@ input:
   %field = getelementptr %Job, ptr %job, i32 0, i32 17, i64 %k
   store ptr %address, ptr %field
   %next = add i64 %k, 1
-  %more = icmp slt i64 %next, 8
+  %more = icmp slt i64 %next, 9
   br i1 %more, label %input, label %outputs
 outputs:
   %rows = call ptr @output(ptr %frame, i64 0)
-  %rows.at = getelementptr %Job, ptr %job, i32 0, i32 17, i64 8
+  %rows.at = getelementptr %Job, ptr %job, i32 0, i32 17, i64 9
   store ptr %rows, ptr %rows.at
   %sums = call ptr @output(ptr %frame, i64 1)
-  %sums.at = getelementptr %Job, ptr %job, i32 0, i32 17, i64 9
+  %sums.at = getelementptr %Job, ptr %job, i32 0, i32 17, i64 10
   store ptr %sums, ptr %sums.at
-  %digests = getelementptr i64, ptr %header, i64 26
+  %digests = getelementptr i64, ptr %header, i64 28
   ret ptr %digests
 }
 

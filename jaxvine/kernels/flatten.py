@@ -1,7 +1,8 @@
 """From the jaxpr of a formula for one point to a `Graph`.
 
 Each array of the jaxpr becomes a NumPy array of node numbers. Reshaping and slicing then only
-move numbers about, and arithmetic makes one node for each entry.
+move numbers about, and arithmetic makes one node for each entry. A table is too long for that. Its
+one node is the place at which it starts in the tape's table, and it can only be indexed.
 """
 
 import math
@@ -36,7 +37,7 @@ _Step = Callable[["_Interpreter", list[_Nodes], list[_Nodes]], Sequence[_Nodes]]
 
 
 def flatten(closed_jaxpr: ClosedJaxpr, *, exact_zeros: bool = False) -> Graph:
-    """The graph of a function of scalars, or `Inexpressible`."""
+    """The graph of a function of scalars and tables, or `Inexpressible`."""
     builder = Builder(exact_zeros=exact_zeros)
     inputs = [builder.input(k) for k in range(len(closed_jaxpr.in_avals))]
     outputs = _Interpreter(builder).call(closed_jaxpr, inputs)
@@ -67,7 +68,7 @@ def _rearranged(
     """The results of a primitive that only moves entries; `None` for any other."""
     x = np.asarray(arrays[0]) if arrays else np.zeros(0)
     match name:
-        case "copy" | "copy_p" | "stop_gradient" | "optimization_barrier" | "name":
+        case "copy" | "copy_p" | "optimization_barrier" | "name":
             return arrays
         case "squeeze" | "reshape" if name == "squeeze" or options["dimensions"] is None:
             return [x.reshape(shape)]
@@ -143,6 +144,8 @@ class _Interpreter:
             raise Inexpressible("a scan that stacks its results")
         if name in ("cond", "while", "scan"):
             return getattr(self, f"_{name}")(arrays, options)
+        if name == "stop_gradient":  # which a table may pass through
+            return arrays
         result = equation.outvars[0].aval
         if result.size > _LARGEST_ARRAY or result.dtype.name not in _TYPES:
             raise Inexpressible(f"an array {result}")
@@ -152,6 +155,8 @@ class _Interpreter:
             return [reduce(join, terms.reshape(-1, *result.shape))]
         if name == "dot_general":
             return [self._dot(arrays, *options["dimension_numbers"]).reshape(result.shape)]
+        if name == "gather":
+            return [self._read(*arrays, options["slice_sizes"]).reshape(result.shape)]
         if name == "iota":
             return [self._constants(np.indices(result.shape)[options["dimension"]])]
         is_plain = name in _SAME_NAME or name in _ON_ANY_TYPE
@@ -256,6 +261,15 @@ class _Interpreter:
             return np.array([self._results(node, [False] * len(columns)) for node in nodes])
         times, plus = partial(self.apply, "mul"), partial(self.apply, "add")
         return np.array([[reduce(plus, map(times, r, c)) for c in columns] for r in rows])
+
+    def _read(self, start: _Nodes, places: _Nodes, sizes: tuple[int, ...]) -> np.ndarray:
+        if np.ndim(start) or sizes != (1,):
+            raise Inexpressible("a gather from anything but a table")
+
+        def entry(place: int) -> int:
+            return self.builder.add(Node("read", (self.apply("add", int(start), place),)))
+
+        return np.asarray(_each(entry, places))
 
     def _results(self, node: Node, masks: Sequence[bool]) -> list[int]:
         place = self.builder.add(node)

@@ -46,7 +46,8 @@ class Node(NamedTuple):
     | `constant` | | Its value, in hexadecimal |
     | `select` | A mask, the value where it is false, that where it is true | |
     | `branch` | The same, but the last is computed only if some lane needs it | |
-    | `lookup` | An index | The table |
+    | `lookup` | An index, which all lanes share | The constants that it picks from |
+    | `read` | A place in the tape's table | |
     | `matvec` | A vector | The rows of a constant matrix |
     | `while` | The start of the state, then constants | The graphs of the test and the step |
     | `pick` | A `matvec` or a `while` | The place among its results |
@@ -186,7 +187,7 @@ class Builder:
             elif node.op == "constant":
                 value = float.fromhex(node.detail)
                 places.append(self.constant(bool(value) if node.is_mask else value))
-            elif node.detail is None:
+            elif node.detail is None and node.op != "read":
                 places.append(self.apply(node.op, *arguments))
             else:
                 places.append(self.add(node._replace(arguments=arguments)))

@@ -16,6 +16,9 @@ from jaxvine.kernels.flatten import flatten
 from jaxvine.kernels.graph import Builder, Graph, on_demand
 from jaxvine.numerics.host import Numbers
 
+_TABLE = 2**20
+"""The length that a table seems to have while it is traced. No graph depends on it."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Kernel:
@@ -30,7 +33,9 @@ class Kernel:
         varying: The number of arguments that differ by row.
         uniform: The number of further arguments, which all rows share.
         results: The number of its results.
-        fusible: False if it reads `tables`, or is known to be too long for a loop.
+        fusible: False if it reads `tables` as they are, or is known to be too long for a loop.
+        lookup: What makes one vector of the `tables`, from NumPy's arrays or JAX's. The formula
+            then gets that in their place, and reads it by `numerics.lookup`, which a loop can do.
         is_optional: Whether a loop skips each result that a tape discards, with its derivatives.
         optimised: If not, its loop compiles in half the time and takes up to twice as long.
         order: The order of the highest derivatives, at most 2.
@@ -44,6 +49,7 @@ class Kernel:
     uniform: int
     results: int
     fusible: bool = True
+    lookup: Callable[[Sequence[Numbers]], Numbers] | None = None
     is_optional: bool = False
     optimised: bool = True
     order: int = 0
@@ -59,8 +65,12 @@ class Kernel:
         """The number of results and derivatives."""
         return self.results * math.comb(len(self.moving) + self.order, self.order)
 
-    def __call__(self, tables: object, *arguments: Array) -> list[Array]:
+    def __call__(self, tables: Sequence[Numbers], *arguments: Array) -> list[Array]:
         """The outputs, by `jax.numpy`."""
+        return self.on(self.lookup(tables) if self.lookup else tables, *arguments)
+
+    def on(self, tables: object, *arguments: Array) -> list[Array]:
+        """The same, for tables as the formula takes them."""
         if not self.order:
             return list(_results(self.formula, self.static, tables, *arguments))
         unit = np.eye(len(self.moving), dtype=arguments[0].dtype)
@@ -104,19 +114,27 @@ class Kernel:
         """Trace once with unknown directions, then put in each pair of unit vectors."""
         count, size = self.varying + self.uniform, len(self.moving)
         scalar = jax.ShapeDtypeStruct((), self.precision)
-        function = partial(self._along, ()) if self.order else lambda x: self((), *x)
+        table = jax.ShapeDtypeStruct((_TABLE,), self.precision) if self.lookup else ()
+
+        def function(arguments: list[Array], tables: object, *directions: Numbers) -> object:
+            if directions:
+                return self._along(tables, arguments, *directions)
+            return self.on(tables, *arguments)
+
         with (
             jax.enable_x64(self.precision == "float64"),
             jax.disable_jit(False),
             jax.numpy_rank_promotion("allow"),
             jax.numpy_dtype_promotion("standard"),
         ):
-            jaxpr = jax.make_jaxpr(function)([scalar] * count, *[[scalar] * size] * self.order)
+            jaxpr = jax.make_jaxpr(function)(
+                [scalar] * count, table, *[[scalar] * size] * self.order
+            )
             general = flatten(jaxpr, exact_zeros=self.order > 0)
         if not self.order:
             return general
         builder, first, second = Builder(exact_zeros=True), list[int](), list[int]()
-        inputs = [builder.input(k) for k in range(count)]
+        inputs = [builder.input(k) for k in range(count + bool(self.lookup))]
         for pair in self._directions():
             units = np.eye(size)[list(pair[: self.order])]
             found = builder.replay(general, inputs + [builder.constant(x) for x in units.flat])

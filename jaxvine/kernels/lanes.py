@@ -102,6 +102,44 @@ class Lanes:
         typed = ", ".join(f"{self.number} {argument}" for argument in arguments)
         return self.let(f"call {self.number} @{name}({typed})")
 
+    def read(self, places: str) -> str:
+        """Each lane's entry of the tape's table, which `open_table` in `job.ll` describes."""
+        name = f"read.{self.width}"
+        header = f"{self.number} @{name}(ptr %table, {self.number} "
+        if name not in self.definitions:
+            self.definitions[name] = Lanes(self.width, {})._reader(f"internal {header}%places)")
+        return self.let(f"call {header}{places})")
+
+    def _reader(self, header: str) -> str:
+        """The function behind `read`. Any place is moved into the table, and NaN to its start."""
+        table = self.let("load { ptr, i64, i64 }, ptr %table")
+        start, last, single = (
+            self.let(f"extractvalue {{ ptr, i64, i64 }} {table}, {k}") for k in range(3)
+        )
+        last = self.splat(self.let(f"sitofp i64 {last} to double"))
+        places = self.where(self.compare("ogt", "%places", 0.0), "%places", 0.0)
+        places = self.where(self.compare("olt", places, last), places, last)
+        indices = f"<{self.width} x i32>"
+        places = self.let(f"fptosi {self.number} {places} to {indices}")
+
+        def gathered(kind: str) -> str:
+            vector = "poison"
+            for lane in range(self.width):
+                place = self.let(f"extractelement {indices} {places}, i32 {lane}")
+                address = self.let(f"getelementptr {kind}, ptr {start}, i32 {place}")
+                entry = f"{kind} {self.let(f'load {kind}, ptr {address}')}"
+                vector = self.let(
+                    f"insertelement <{self.width} x {kind}> {vector}, {entry}, i32 {lane}"
+                )
+            return vector
+
+        self.begin(
+            "wide", f"br i1 {self.let(f'icmp eq i64 {single}, 0')}, label %wide, label %narrow"
+        )
+        self.begin("narrow", f"ret {self.number} {gathered('double')}")
+        widened = self.let(f"fpext <{self.width} x float> {gathered('float')} to {self.number}")
+        return self.function(header, f"ret {self.number} {widened}")
+
     def _bits(self, op: str, x: str, y: str | int) -> str:
         other = y if isinstance(y, str) else f"splat (i64 {y})"
         return self.let(f"{op} {self.integer} {x}, {other}")

@@ -53,11 +53,13 @@ def agrees(machine: Machine, reference: Machine) -> bool:
     columns *= generator.uniform(0.9, 1.1, columns.shape)
     columns[..., : _ROWS // 2] *= generator.choice([-1, 1], (len(choices), reads, _ROWS // 2))
 
+    table = generator.uniform(0.1, 1, 2**16)
+
     def results(machine: Machine, change: float) -> np.ndarray:
         moved = [
             x * generator.uniform(1 - change, 1 + change, x.shape) for x in (parameters, columns)
         ]
-        tape = single_step(np.arange(reads), moved[0], writes, choices)
+        tape = single_step(np.arange(reads), moved[0], writes, choices)._replace(table=table)
         return np.asarray(machine.run(tape, moved[1]).rows)[: len(choices)]
 
     def is_near(found: np.ndarray, tolerance: float) -> np.ndarray:

@@ -25,7 +25,7 @@ class Part(NamedTuple):
     members: np.ndarray
     reads: np.ndarray
     parameters: np.ndarray
-    tables: object = ()
+    tables: Sequence[Numbers] = ()
 
 
 class Sums:

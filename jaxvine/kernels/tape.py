@@ -29,6 +29,8 @@ class Tape(NamedTuple):
         results: The registers that are wanted in the end.
         registers: The number of registers.
         summed: How many of the `results`, the last ones, are wanted as weighted sums over the rows.
+        table: The numbers that its kernels look up. Such a kernel's last uniform argument is the
+            place at which its own part begins.
     """
 
     sources: Numbers
@@ -39,18 +41,19 @@ class Tape(NamedTuple):
     results: Numbers
     registers: int
     summed: int = 0
+    table: Numbers = np.zeros(1)
 
     @property
     def arrays(self) -> tuple[Numbers, ...]:
         """The fields that may be traced, and may have a batch axis."""
-        return self[:6]
+        return *self[:6], self.table
 
     def having(self, *arrays: Numbers) -> "Tape":
         """The same tape with other `arrays`."""
-        return Tape._make((*arrays, self.registers, self.summed))
+        return Tape._make((*arrays[:6], self.registers, self.summed, arrays[6]))
 
 
-RANKS = 1, 1, 2, 2, 2, 1
+RANKS = 1, 1, 2, 2, 2, 1, 1
 """The number of axes of each of a tape's `arrays`, without the batch axis."""
 
 

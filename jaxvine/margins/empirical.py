@@ -8,8 +8,6 @@ from jaxvine.data.column import Column
 from jaxvine.data.ranks import ranks_of_groups
 from jaxvine.margins.piecewise import AbstractPiecewise, tail_scales
 
-_FEWEST_KNOTS = 256
-
 
 class Empirical(AbstractPiecewise, listed_as="empirical"):
     """The empirical cdf, interpolated linearly so that it has an inverse.
@@ -47,15 +45,8 @@ class Empirical(AbstractPiecewise, listed_as="empirical"):
         ranks[0] = weights[0] if on_bound[0] else ranks[0]
         ranks[-1] = len(column.x) + 1 - weights[-1] if on_bound[1] else ranks[-1]
         masses = np.diff(ranks, prepend=0, append=len(column.x) + 1) / (len(column.x) + 1)
-        # Cutting the widest piece changes nothing, but lets many columns share one compilation.
-        extra = max(_FEWEST_KNOTS, 1 << (len(levels) - 1).bit_length()) - len(levels)
-        wide = int(np.diff(levels).argmax())
-        cuts = np.linspace(levels[wide], levels[wide + 1], extra + 2)[1:-1]
-        knots = np.insert(levels, wide + 1, cuts)
-        masses[wide + 1] /= extra + 1
-        masses = np.insert(masses, wide + 1, np.full(extra, masses[wide + 1]))
-        tilts, scales = np.zeros(len(knots) - 1), tail_scales(levels)
-        return cls(knots, masses, tilts, bounds, *scales, len(levels), atoms=on_bound.any())
+        tilts, scales = np.zeros(len(levels) - 1), tail_scales(levels)
+        return cls(levels, masses, tilts, bounds, *scales, len(levels), atoms=on_bound.any())
 
     def rebuilt(self, column: Column) -> Self:
         return self.from_column(self._within(column))

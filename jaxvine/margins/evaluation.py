@@ -18,7 +18,7 @@ from jaxvine.kernels.calls import batch, elementwise
 from jaxvine.kernels.kernel import Kernel
 from jaxvine.kernels.programs import run_cached
 from jaxvine.margins import precision
-from jaxvine.margins.formulas import FormulaName, Formulas
+from jaxvine.margins.formulas import FormulaName, Formulas, Recipe
 from jaxvine.numerics.host import Numbers, broadcasting, on_host
 from jaxvine.numerics.jets import Jet
 from jaxvine.numerics.masses import rounding_error
@@ -52,43 +52,42 @@ def require_finite_past(
 
 
 def _of_parameters(
-    family: type[Formulas], formula: FormulaName, _tables: object, x: Array, *parameters: Array
+    recipe: Recipe, formula: FormulaName, table: object, x: Array, *values: Array
 ) -> tuple[Array]:
     """The formula of a margin that is put together from these values, without validation."""
-    margin = object.__new__(family)
-    for name, value in zip((*family._domains, *family._constants), parameters, strict=True):
-        object.__setattr__(margin, name, value)
+    margin = object.__new__(recipe.family)
+    vars(margin).update([*zip(recipe.arguments, values, strict=True), *recipe.static], _table=table)
     return (getattr(margin, formula)(x),)
 
 
 def arguments_of(margin: Formulas) -> list[Numbers]:
     """What a margin's kernels take after `x`: the parameters, and then the constants."""
-    return [getattr(margin, name) for name in (*margin._domains, *margin._constants)]
+    return [getattr(margin, name) for name in margin._recipe.arguments] if margin._recipe else []
 
 
 def kernel_of(
     margin: Formulas, formula: FormulaName, dtype: DTypeLike = np.float64
 ) -> Kernel | None:
-    """A formula as a kernel of `(x, *arguments_of(margin))`, if it holds nothing but those."""
-    fields = {field.name for field in dataclasses.fields(margin)}
-    size = len(margin._domains) + len(margin._constants)
-    if margin.serial or margin._vectors or not size:
+    """A formula as a kernel of `(x, *arguments_of(margin))` and its tables, if it can be."""
+    if (recipe := margin._recipe) is None:
         return None
-    if fields != {*margin.domains, *margin._constants}:
-        return None
-    own = size if any(map(np.ndim, arguments_of(margin))) else 0
-    static = type(margin), formula
-    return Kernel(_of_parameters, static, 1 + own, size - own, 1, precision=np.dtype(dtype).name)
+    size = len(recipe.arguments)
+    own = size if any(np.ndim(getattr(margin, name)) for name in recipe.arguments) else 0
+    sizes, precision = (1 + own, size - own, 1), np.dtype(dtype).name
+    return Kernel(
+        _of_parameters, (recipe, formula), *sizes, True, recipe.lookup, precision=precision
+    )
 
 
 @broadcasting
 def _apply(margin: Formulas, formula: FormulaName, x: Numbers) -> Array:
     dtype = float_dtype(x)
-    if (kernel := kernel_of(margin, formula, dtype)) is not None:
-        return elementwise(kernel, (), x.astype(dtype), *arguments_of(margin))[0]
+    is_sharded = isinstance(x, Array) and bool(jax.typeof(x).sharding.mesh.explicit_axes)
+    if (kernel := kernel_of(margin, formula, dtype)) and not (kernel.lookup and is_sharded):
+        return elementwise(kernel, margin._tables, x.astype(dtype), *arguments_of(margin))[0]
     cast = jax.tree.map(lambda v: v.astype(dtype) if eqx.is_inexact_array(v) else v, margin)
     function, sharding = lambda own, x: getattr(own, formula)(x), jax.typeof(x).sharding
-    if sharding.mesh.explicit_axes and not (margin.serial or margin.batch_shape):
+    if is_sharded and not (margin.serial or margin.batch_shape):
         # JAX will not guess the sharding of a look-up in a table, so each device does its own.
         mesh, spec = sharding.mesh, sharding.spec
         function = jax.shard_map(
@@ -213,7 +212,8 @@ def differentiated(margin: Formulas, formula: FormulaName, x: np.ndarray) -> Jet
         shared = np.array([arguments_of(margin)[len(by_row) - 1 :]], np.float64)
         kernel = dataclasses.replace(kernel, varying=len(by_row), uniform=shared.size)
         second = kernel.derivatives(2, range(1, 1 + size), optimised=False)
-        return Jet(batch(second, by_row, np.arange(len(by_row))[None], shared)[0], size)
+        reads = np.arange(len(by_row))[None]
+        return Jet(batch(second, by_row, reads, shared, margin._tables)[0], size)
     parts = [padded_series(x)] if margin.serial else runs(x, _RUN)
     outputs = [_derivatives(margin, formula, part) for part in parts]
     return Jet.assembled(

@@ -1,6 +1,8 @@
 """The formulas of a margin: what a family states, and what follows on the whole real line."""
 
+import dataclasses
 from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -18,6 +20,22 @@ FormulaName = _Pointwise | Literal["_filter", "_forecast", "_observe"]
 Ends = tuple[Numbers | float, Numbers | float]
 
 
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How a kernel puts a margin together again.
+
+    Attributes:
+        arguments: The fields that it gets after `x`, beginning with the parameters.
+        static: Other fields, with their values.
+        lookup: What makes one vector of the margin's `_tables`. That vector is then its `_table`.
+    """
+
+    family: type["Formulas"]
+    arguments: tuple[str, ...]
+    static: tuple[tuple[str, object], ...] = ()
+    lookup: Callable[[Sequence[Numbers]], Numbers] | None = None
+
+
 class Formulas(AbstractModel):
     """The part of a margin on which its evaluation and the checks of its precision build."""
 
@@ -31,6 +49,22 @@ class Formulas(AbstractModel):
     """The fields that broadcast as parameters do, but that no likelihood is maximised in."""
     _runs_in_numpy: ClassVar[bool] = False
     """Whether the formulas take NumPy arrays too, and so need no compiling for an eager call."""
+    _table: ClassVar[Numbers | None] = None
+
+    @property
+    def _recipe(self) -> Recipe | None:
+        """There is one if the margin holds nothing but numbers that broadcast against `x`."""
+        arguments = *self._domains, *self._constants
+        fields = {field.name for field in dataclasses.fields(self)}
+        is_plain = not (self.serial or self._vectors) and fields == {
+            *self.domains,
+            *self._constants,
+        }
+        return Recipe(type(self), arguments) if arguments and is_plain else None
+
+    @property
+    def _tables(self) -> tuple[Numbers, ...]:
+        return ()
 
     @abstractmethod
     def formula_at(self, formula: FormulaName, x: Numbers) -> Any: ...

@@ -8,7 +8,8 @@ At the fraction `r` of a piece, with `g(s) = (e^s - 1) / s`, which is `mean_deca
     the share of the piece's mass below = r g(tilt r) / g(tilt)
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,15 +20,20 @@ from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
 from jaxvine.margins import pareto
 from jaxvine.margins.base import AbstractMargin, Values, array_field
-from jaxvine.margins.formulas import Ends
+from jaxvine.margins.formulas import Ends, Recipe
 from jaxvine.margins.ordinal import both_sums, require_partition
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.limits import log1p_ratio, mean_decay
 from jaxvine.numerics.logits import at_least, at_most, probabilities, softplus, tiny
+from jaxvine.numerics.lookup import count_at_most, read
 
 _FAR = 1e4
 """So many tail scales away, a bound cuts off nothing."""
 _UNSEEN_SHARE = 0.005
 """The most probability that a tabulated margin may have beyond all exact values."""
+
+_Row = Literal["knot", "mass", "below", "above", "logit", "tilt"]
 
 
 def _log(x: Array) -> Array:
@@ -78,6 +84,47 @@ class Tail(NamedTuple):
         return jnp.where(self.direction * (x - self.bound) > 0, self.bound, x)
 
 
+def _joined(tables: Sequence[Numbers]) -> Numbers:
+    """The table of `_Pieces`, from the knots, the masses, the tilts and the bounds."""
+    knots, masses, tilts, bounds = tables
+    below, above = both_sums(masses)
+    least = float(np.finfo(masses.dtype).tiny)
+    cuts = xp.log(xp.maximum(below, least)) - xp.log(xp.maximum(above, least))
+    count = xp.full(1, len(knots), knots.dtype, like=knots)
+    return xp.concatenate([count, bounds, masses[:1], knots, masses[1:], below, above, cuts, tilts])
+
+
+class _Pieces(NamedTuple):
+    """One table for all numbers of knots, so that one kernel serves them all.
+
+    It opens with that number, the two bounds and the lower tail's mass. Its rows follow, with an
+    entry for each knot: the knot, the mass from it to the next, those below and above it, the logit
+    of the cdf there, and the tilt.
+    """
+
+    table: Numbers
+
+    @property
+    def count(self) -> Array:
+        return read(self.table, 0).astype(np.int32)
+
+    def _start(self, row: _Row) -> Array:
+        return 4 + get_args(_Row).index(row) * self.count
+
+    def at(self, row: _Row, piece: Array | int) -> Array:
+        return read(self.table, self._start(row) + piece)
+
+    def piece_of(self, row: _Row, x: Array) -> Array:
+        """The piece in which `x` lies among the knots or their logits; the nearest if in none."""
+        return count_at_most(self.table, self._start(row) + 1, self.count - 2, x)
+
+    def ends(self) -> tuple[tuple[Array, Array, Array], ...]:
+        """Where each tail starts, its bound and its mass."""
+        last = self.count - 1
+        lower = self.at("knot", 0), read(self.table, 1), read(self.table, 3)
+        return lower, (self.at("knot", last), read(self.table, 2), self.at("mass", last))
+
+
 class AbstractPiecewise(AbstractMargin):
     """A margin that is tabulated between two tails. `KernelDensity` describes the fields."""
 
@@ -116,11 +163,30 @@ class AbstractPiecewise(AbstractMargin):
     def _shapes(self) -> tuple[Array | None, Array | None]:
         return None, None
 
+    @property
+    def _recipe(self) -> Recipe:
+        shapes = dict(zip(("lower_shape", "upper_shape"), self._shapes(), strict=True))
+        absent = tuple((name, None) for name, shape in shapes.items() if shape is None)
+        arguments = tuple(dict.fromkeys([*self.domains, "lower_scale", "upper_scale"]))
+        return Recipe(type(self), arguments, (("atoms", self.atoms), *absent), _joined)
+
+    @property
+    def _tables(self) -> tuple[Numbers, ...]:
+        return self.knots, self.masses, self.tilts, self.bounds
+
+    @property
+    def _pieces(self) -> _Pieces:
+        return _Pieces(_joined(self._tables) if self._table is None else self._table)
+
     def _tails(self) -> tuple[Tail, Tail]:
+        if self._table is None:
+            lower, upper = ((self.knots[k], self.bounds[k], self.masses[k]) for k in (0, -1))
+        else:
+            lower, upper = self._pieces.ends()
         shapes = self._shapes()
         return (
-            Tail(-1, self.knots[0], self.bounds[0], self.masses[0], self.lower_scale, shapes[0]),
-            Tail(1, self.knots[-1], self.bounds[1], self.masses[-1], self.upper_scale, shapes[1]),
+            Tail(-1, *lower, self.lower_scale, shapes[0]),
+            Tail(1, *upper, self.upper_scale, shapes[1]),
         )
 
     @property
@@ -139,21 +205,23 @@ class AbstractPiecewise(AbstractMargin):
         return (x >= lower) & (x <= upper) & jnp.isfinite(x)
 
     def _typical(self) -> Array:
-        return self.knots[len(self.knots) // 2]
+        lower, upper = self._tails()
+        return lower.start + (upper.start - lower.start) / 2
 
     def nonparametric_df(self) -> float:
         return float(self.effective_parameters)
 
-    def _locate(self, x: Array) -> tuple[Array, Array, Array]:
-        """The piece of `x`, its width, and the fraction of it that lies below `x`."""
-        piece = jnp.searchsorted(self.knots[1:-1], x, side="right")
-        width = at_least(self.knots[piece + 1] - self.knots[piece], tiny(x))
-        return piece, width, at_most(at_least(x - self.knots[piece], 0.0), width) / width
+    def _locate(self, x: Array) -> tuple[_Pieces, Array, Array, Array]:
+        """The table, the piece of `x`, its width, and the fraction of it that lies below `x`."""
+        table = self._pieces
+        left = table.at("knot", piece := table.piece_of("knot", x))
+        width = at_least(table.at("knot", piece + 1) - left, tiny(x))
+        return table, piece, width, at_most(at_least(x - left, 0.0), width) / width
 
     def _log_density(self, x: Array) -> Array:
-        piece, width, r = self._locate(x)
-        tilt = self.tilts[piece]
-        value = _log(self.masses[piece + 1] / mean_decay(-tilt)) - jnp.log(width) + tilt * r
+        table, piece, width, r = self._locate(x)
+        tilt = table.at("tilt", piece)
+        value = _log(table.at("mass", piece) / mean_decay(-tilt)) - jnp.log(width) + tilt * r
         for tail in self._tails():
             value = jnp.where(tail.direction * (x - tail.start) > 0, tail.logs(x)[0], value)
             if self.atoms:
@@ -162,11 +230,11 @@ class AbstractPiecewise(AbstractMargin):
         return value
 
     def _logit(self, x: Array) -> Array:
-        piece, _, r = self._locate(x)
-        tilt, mass = self.tilts[piece], self.masses[piece + 1]
-        below, above = both_sums(self.masses)
-        left = below[piece] + mass * r * mean_decay(-tilt * r) / mean_decay(-tilt)
-        right = above[piece + 1] + mass * (1 - r) * mean_decay(tilt * (1 - r)) / mean_decay(tilt)
+        table, piece, _, r = self._locate(x)
+        tilt, mass = table.at("tilt", piece), table.at("mass", piece)
+        below, above = table.at("below", piece), table.at("above", piece + 1)
+        left = below + mass * r * mean_decay(-tilt * r) / mean_decay(-tilt)
+        right = above + mass * (1 - r) * mean_decay(tilt * (1 - r)) / mean_decay(tilt)
         value = _log(left) - _log(right)
         for tail in self._tails():
             beyond = tail.logs(x)[1]
@@ -175,22 +243,22 @@ class AbstractPiecewise(AbstractMargin):
         return value
 
     def _lower_logit(self, x: Array) -> Array:
-        on_atom = (x == self.bounds[1]) & (x == self.knots[-1]) & (self.masses[-1] > 0)
-        atom = _log(1 - self.masses[-1]) - _log(self.masses[-1])
-        inner = jnp.where(on_atom, atom, self._upper_logit(x))
-        return jnp.where(x <= self.bounds[0], -jnp.inf, inner)
+        lower, upper = self._tails()
+        on_atom = (x == upper.bound) & (x == upper.start) & (upper.mass > 0)
+        inner = jnp.where(on_atom, _log(1 - upper.mass) - _log(upper.mass), self._upper_logit(x))
+        return jnp.where(x <= lower.bound, -jnp.inf, inner)
 
     def _value(self, t: Array) -> Array:
-        below, above = both_sums(self.masses)
-        cuts, (p, q) = _log(below) - _log(above), probabilities(t)
-        piece = jnp.searchsorted(cuts[1:-1], t, side="right")
-        tilt, mass = self.tilts[piece], at_least(self.masses[piece + 1], tiny(t))
-        share = jnp.where(t < 0, p - below[piece], above[piece] - q)
+        table, (p, q) = self._pieces, probabilities(t)
+        piece = table.piece_of("logit", t)
+        tilt, mass = table.at("tilt", piece), at_least(table.at("mass", piece), tiny(t))
+        share = jnp.where(t < 0, p - table.at("below", piece), table.at("above", piece) - q)
         share = at_most(at_least(share, 0.0), mass) / mass
         r = share * mean_decay(-tilt) * log1p_ratio(share * jnp.expm1(tilt))
-        value = self.knots[piece] + r * (self.knots[piece + 1] - self.knots[piece])
-        value = at_most(value, self.knots[piece + 1])
-        for tail, cut in zip(self._tails(), (cuts[0], cuts[-1]), strict=True):
+        left, right = table.at("knot", piece), table.at("knot", piece + 1)
+        value = at_most(left + r * (right - left), right)
+        cuts = table.at("logit", 0), table.at("logit", table.count - 1)
+        for tail, cut in zip(self._tails(), cuts, strict=True):
             outer = tail.value(-softplus(tail.direction * t))
             value = jnp.where(tail.direction * (t - cut) > 0, outer, value)
         return value

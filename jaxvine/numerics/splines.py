@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.logits import probability
+from jaxvine.numerics.lookup import read
 from jaxvine.numerics.quadrature import gauss_legendre
 
 _REACH = 3.25
@@ -41,14 +43,22 @@ class Basis(NamedTuple):
     below: np.ndarray
     above: np.ndarray
 
-    def at(self, t: Array) -> tuple[Window, Window]:
-        """The splines of this degree and of the next, at the point with logit `t`."""
+    @property
+    def knots(self) -> np.ndarray:
+        """The breakpoints, with each end repeated `degree` more times."""
+        return np.pad(self.breaks, self.degree, "edge")
+
+    def at(self, table: Numbers, t: Array) -> tuple[Window, Window]:
+        """The splines of this degree and of the next, at the point with logit `t`.
+
+        The `table` begins with the `knots`.
+        """
         # Near 1, distances to the knots would be lost to rounding; the mirror image has them.
         mirrored, order = t > 0, self.degree + 1
         x, breaks = probability(jnp.where(mirrored, -t, t)), self.breaks.astype(t.dtype)
-        piece = jnp.searchsorted(breaks[1:-1], x, side="right", method="compare_all")
-        knots = jnp.asarray(np.pad(breaks, order - 1, "edge"))
-        near = [knots[piece + k] for k in range(2 * order)]
+        piece = sum((x >= end).astype(np.int32) for end in breaks[1:-1][breaks[1:-1] <= 0.5])
+        piece = piece + jnp.zeros_like(x, np.int32)
+        near = [read(table, piece + k) for k in range(2 * order)]
         values, windows = [jnp.ones_like(x)], []
         for degree in range(1, order + 1):  # the Cox-de Boor recursion
             raised = [jnp.zeros_like(x)]
@@ -69,8 +79,7 @@ class Basis(NamedTuple):
         nodes, weights = gauss_legendre(self.degree + 1)
         widths = np.diff(self.breaks)[:, None]
         x = (self.breaks[:-1, None] + widths * nodes).ravel()
-        knots = np.pad(self.breaks, self.degree, "edge")
-        splines = BSpline(knots, np.eye(len(self.masses)), self.degree)
+        splines = BSpline(self.knots, np.eye(len(self.masses)), self.degree)
         return (splines(x).T * (widths * weights).ravel()) @ splines.antiderivative()(x)
 
 
@@ -86,7 +95,7 @@ def spline_basis(size: int, degree: int) -> Basis:
     return Basis(degree, breaks, masses, supports.mean(1), below, above)
 
 
-def tensor_product(coefficients: Array, first: Window, second: Window) -> Array:
-    """The surface `sum_ij coefficients[i, j] B_i(x) B_j(y)`."""
-    local = coefficients[first.place[:, None], second.place[None]]
-    return jnp.sum(first.value[:, None] * local * second.value[None], (0, 1))
+def tensor_product(table: Numbers, start: int, width: int, first: Window, second: Window) -> Array:
+    """The surface `sum_ij c[i, j] B_i(x) B_j(y)`, with `c[i, j]` at `start + i width + j`."""
+    local = read(table, (start + width * first.place)[:, None] + second.place[None])
+    return jnp.sum(first.value * jnp.sum(local * second.value[None], 1), 0)

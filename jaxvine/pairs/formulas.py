@@ -20,7 +20,7 @@ def _split(per_row: bool, rest: Arrays) -> tuple[Arrays, Arrays]:
 def _terms(kind: Kind, per_row: bool, tables: Arrays, a: Array, b: Array, *rest: Array) -> Arrays:
     """The `Terms` of a rotated pair: a reflected argument has a reflected h-function."""
     signs, theta = _split(per_row, rest)
-    found = kind.build(theta, tables).unrotated_terms(signs[0] * a, signs[1] * b)
+    found = kind.in_kernel(theta, tables).unrotated_terms(signs[0] * a, signs[1] * b)
     return found.log_density, signs[0] * found.a_given_b, signs[1] * found.b_given_a
 
 
@@ -28,7 +28,7 @@ def _solve(
     kind: Kind, for_a: bool, per_row: bool, tables: Arrays, given: Array, p: Array, *rest: Array
 ) -> tuple[Array]:
     signs, theta = _split(per_row, rest)
-    pair = kind.build(theta, tables)
+    pair = kind.in_kernel(theta, tables)
     solved = (pair.solve_a if for_a else pair.solve_b)(signs[0] * given, signs[1] * p)
     return (signs[1] * solved,)
 
@@ -39,7 +39,8 @@ def _kernel(
     """`options` ends with `per_row`, which counts `theta` among the arguments that vary."""
     own = kind.size * options[-1]
     sizes = 2 + own, 2 + kind.size - own, results
-    return Kernel(formula, (kind, *options), *sizes, not kind.tables, is_optional=results > 1)
+    static = kind, *options
+    return Kernel(formula, static, *sizes, kind.is_fusible, kind.lookup, is_optional=results > 1)
 
 
 def terms_kernel(kind: Kind, per_row: bool = False) -> Kernel:
@@ -53,7 +54,7 @@ def solve_kernel(kind: Kind, for_a: bool, per_row: bool = False) -> Kernel:
 
 
 def _one(kernel: Kernel, place: int, as_probability: bool, tables: Arrays, *rest: Array) -> Arrays:
-    result = kernel(tables, *rest)[place]
+    result = kernel.on(tables, *rest)[place]
     return (probability(result) if as_probability else result,)
 
 

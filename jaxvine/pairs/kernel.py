@@ -1,6 +1,7 @@
 """A nonparametric pair copula."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -8,17 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvine.core.module import internal
 from jaxvine.data.arrays import as_parameter, is_traced
 from jaxvine.data.frames import UserData
 from jaxvine.data.options import require_count
 from jaxvine.data.validation import Missing, observe
-from jaxvine.numerics.logarithm import log
-from jaxvine.numerics.logits import at_least, at_most, negligible, tiny
+from jaxvine.numerics.host import Numbers
 from jaxvine.numerics.masses import between, bounded
-from jaxvine.numerics.splines import Basis, Window, spline_basis, tensor_product
+from jaxvine.numerics.splines import Basis, spline_basis
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import Terms
+from jaxvine.pairs.kinds import Kind
 from jaxvine.pairs.smoothing import smooth_density, with_uniform_margins
+from jaxvine.pairs.surface import Surface, surface_table
 
 _SIZE = 49
 
@@ -119,40 +122,33 @@ class KernelCopula(AbstractPairCopula):
     def _basis(self) -> Basis:
         return spline_basis(self.grid.shape[-1], self.degree)
 
-    def _splines(self, t: Array) -> tuple[Window, Window, Array]:
-        """The splines at the logit `t`, their integrals, and how far `t` lies beyond the border.
+    @staticmethod
+    @internal
+    def lookup_table(kind: Kind, tables: Sequence[Numbers]) -> Numbers:
+        """The one table that the formulas read, for each grid."""
+        return surface_table(tables[0], dict(kind.static)["degree"])
 
-        A logit that is as good as 0 or 1 is cut off. Past it the density is constant, so the logit
-        of `h` moves one for one with `t`.
-        """
-        near = at_most(at_least(t, -2 * negligible(t)), 2 * negligible(t))
-        return *self._basis.at(near), t - near
+    @staticmethod
+    @internal
+    def reading(kind: Kind, table: Numbers) -> Surface:
+        """The formulas of the pair that has this `lookup_table`."""
+        size = kind.tables[0][1][-1]
+        return Surface._unchecked(table=table, size=size, **dict(kind.static))
+
+    @property
+    def _surface(self) -> Surface:
+        table = surface_table(jnp.asarray(self.grid), self.degree)
+        return Surface._unchecked(table=table, size=self.grid.shape[-1], degree=self.degree)
 
     def _integral(self, grid: Array, weights: np.ndarray) -> Array:
         """`grid @ weights`: coefficients after integration over the second argument."""
         return jnp.matmul(grid, weights.astype(grid.dtype), precision="highest")
 
     def unrotated_terms(self, a: Array, b: Array) -> Terms:
-        """`c` is the spline surface, and `h` its share of the integral that lies below `u2`."""
-        first, second = map(self._splines, jnp.broadcast_arrays(a, b))
-
-        def conditional(grid: Array, given: Window, integrals: Window, beyond: Array) -> Array:
-            below, above = (
-                log(tensor_product(self._integral(grid, side), given, integrals) + tiny(a))
-                for side in (self._basis.below, self._basis.above)
-            )
-            return below - above + beyond
-
-        return Terms(
-            log(tensor_product(self.grid, first[0], second[0]) + tiny(a)),
-            conditional(self.grid.T, second[0], *first[1:]),
-            conditional(self.grid, first[0], *second[1:]),
-        )
+        return self._surface.unrotated_terms(a, b)
 
     def unrotated_cdf(self, a: Array, b: Array) -> Array:
-        below = self._basis.below
-        twice = self._integral(self._integral(self.grid.T, below).T, below)
-        return tensor_product(twice, *(self._basis.at(t)[1] for t in jnp.broadcast_arrays(a, b)))
+        return self._surface.unrotated_cdf(a, b)
 
     def unrotated_tau(self) -> Array:
         """`4 int C c - 1`, which is a quadratic form in the grid."""

@@ -58,5 +58,33 @@ class Kind:
             **{name: table for (name, _), table in zip(self.tables, tables, strict=True)},
         )
 
+    @property
+    def lookup(self) -> "Lookup | None":
+        """What joins its tables into one, if its formulas read that. No subclass inherits it."""
+        return Lookup(self) if "lookup_table" in vars(self.family) else None
+
+    @property
+    def is_fusible(self) -> bool:
+        """Whether a loop may be able to run its formulas."""
+        return not self.tables or self.lookup is not None
+
+    def in_kernel(self, values: Sequence[ArrayLike], tables: Any) -> AbstractFamily:
+        """The unrotated pair, from what a kernel with this `lookup` gives its formula."""
+        return (
+            vars(self.family)["reading"](self, tables)
+            if self.lookup
+            else self.build(values, tables)
+        )
+
     def tables_of(self, pair: AbstractFamily) -> tuple[Any, ...]:
         return tuple(getattr(pair, name) for name, _ in self.tables)
+
+
+@dataclasses.dataclass(frozen=True)
+class Lookup:
+    """From the tables of pairs of one kind to a vector for each. Such a kind has no parameters."""
+
+    kind: Kind
+
+    def __call__(self, tables: Sequence[Numbers]) -> Numbers:
+        return vars(self.kind.family)["lookup_table"](self.kind, tables)

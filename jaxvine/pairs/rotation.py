@@ -150,10 +150,10 @@ cdf = jax.jit(partial(_cdf, "unrotated_cdf"))
 
 def _corner(kind: Kind, tables: Arrays, a: Array, b: Array, *theta: Array) -> tuple[Array]:
     logits = jnp.stack(jnp.broadcast_arrays(a, b), -1)
-    return (_cdf("_quick_cdf", kind.build(theta, tables), logits),)
+    return (_cdf("_quick_cdf", kind.in_kernel(theta, tables), logits),)
 
 
 def corner_kernel(kind: Kind, per_row: bool = False) -> Kernel:
     """`(a, b, *theta)` to the unrotated cdf, as the corners of cells need it."""
     own = kind.size * per_row
-    return Kernel(_corner, (kind,), 2 + own, kind.size - own, 1, not kind.tables)
+    return Kernel(_corner, (kind,), 2 + own, kind.size - own, 1, kind.is_fusible, kind.lookup)

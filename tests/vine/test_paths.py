@@ -158,7 +158,7 @@ def test_nested_batches_and_very_many_small_members(both_paths):
 def test_the_tape_and_the_chain_rule_give_one_hessian(monkeypatch):
     vine = random_vine(3)
     u, weights = np.asarray(vine.sample(KEY, 77)), np.arange(1.0, 78)
-    assert taped_rows.TapedRows.of(vine.layout, [u.T], weights).has_curvature
+    assert taped_rows.TapedRows.of(vine.arrays, [u.T], weights).has_curvature
     taped = vine.hessian(u, weights=weights)
     monkeypatch.setitem(taped_rows._MOST_RESULTS, False, 5)
     assert_allclose(vine.hessian(u, weights=weights), taped, rtol=1e-13, atol=1e-13)

@@ -61,7 +61,7 @@ done:
 
 define internal ptr @execute(ptr %frame) {
 entry:
-  %job = call ptr @malloc(i64 320)
+  %job = call ptr @malloc(i64 344)
   %failed = icmp eq ptr %job, null
   br i1 %failed, label %exhausted, label %fill
 fill:

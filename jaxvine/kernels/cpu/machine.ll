@@ -104,6 +104,8 @@ done:
 ; begin with the address of its %Entry.
 define internal void @prepare(ptr %job, i64 %member, ptr %uniforms, ptr %own) {
 entry:
+  %table = alloca { ptr, i64, i64 }
+  call void @open_table(ptr %job, i64 %member, ptr %table)
   %j = load %Job, ptr %job
   %precision = extractvalue %Job %j, 3
   %steps = extractvalue %Job %j, 5
@@ -126,7 +128,7 @@ step:
   %rest = getelementptr double, ptr %head, i64 1
   %head.next = getelementptr double, ptr %rest, i64 %room
   store ptr %found, ptr %head
-  call void %prologue(ptr %own, ptr %rest)
+  call void %prologue(ptr %own, ptr %rest, ptr %table)
   %next = add i64 %s, 1
   %more = icmp slt i64 %next, %steps
   br i1 %more, label %step, label %done
@@ -137,6 +139,8 @@ done:
 ; One block of rows: load the sources, take the steps, and store the results or add to their sums.
 define internal void @run_block(ptr %job, i64 %member, i64 %start, ptr %registers, i64 %stride, ptr %uniforms, ptr %sums) {
 entry:
+  %table = alloca { ptr, i64, i64 }
+  call void @open_table(ptr %job, i64 %member, ptr %table)
   %j = load %Job, ptr %job
   %rows = extractvalue %Job %j, 0
   %register.count = extractvalue %Job %j, 2
@@ -153,7 +157,7 @@ entry:
   %reads = call ptr @array(ptr %job, i64 4, i64 %member)
   %writes = call ptr @array(ptr %job, i64 5, i64 %member)
   %results = call ptr @array(ptr %job, i64 7, i64 %member)
-  %out = call ptr @array(ptr %job, i64 8, i64 %member)
+  %out = call ptr @array(ptr %job, i64 9, i64 %member)
   %single = icmp ne i64 %precision, 0
   %result.count = add i64 %row.count, %sum.count
   %left = sub i64 %rows, %start
@@ -190,7 +194,7 @@ step:
   %loop = extractvalue %Entry %fields, 3
   %room = extractvalue %Entry %fields, 4
   %head.next = getelementptr double, ptr %rest, i64 %room
-  call void %loop(ptr %registers, i64 %stride, ptr %own.reads, ptr %own.writes, ptr %rest, i64 %count)
+  call void %loop(ptr %registers, i64 %stride, ptr %own.reads, ptr %own.writes, ptr %rest, ptr %table, i64 %count)
   %s.next = add i64 %s, 1
   %s.more = icmp slt i64 %s.next, %step.count
   br i1 %s.more, label %step, label %stepped
@@ -260,7 +264,7 @@ finished:
   br i1 %has.sums, label %store, label %done
 store:
   %single = icmp ne i64 %precision, 0
-  %out = call ptr @array(ptr %job, i64 9, i64 %member)
+  %out = call ptr @array(ptr %job, i64 10, i64 %member)
   %place = mul i64 %part, %sum.count
   call void @narrow(ptr %sums, i64 %sum.count, ptr %out, i1 %single, i64 %place)
   br label %done

@@ -122,6 +122,7 @@ define internal ptr @sums_of(%Job %j, i64 %task) {
 ; One thread for each member and step computes what depends on the parameters alone.
 define ptx_kernel void @prepare(%Job %j) {
 entry:
+  %table = alloca { ptr, i64, i64 }
   %job = alloca %Job
   store %Job %j, ptr %job
   %precision = extractvalue %Job %j, 3
@@ -157,7 +158,8 @@ widen:
   br label %test
 run:
   %choice = call i64 @index(ptr %choices, i64 %step)
-  call void @prologues(i64 %choice, ptr %own, ptr %uniforms)
+  call void @open_table(ptr %job, i64 %member, ptr %table)
+  call void @prologues(i64 %choice, ptr %own, ptr %uniforms, ptr %table)
   br label %done
 done:
   ret void
@@ -202,6 +204,8 @@ done:
 ; The warps of a block begin each step together, only so that they fetch its instructions once.
 define internal void @take_steps(%Job %j, ptr %job, i64 %member, i64 %local, ptr %registers) convergent {
 entry:
+  %table = alloca { ptr, i64, i64 }
+  call void @open_table(ptr %job, i64 %member, ptr %table)
   %steps = extractvalue %Job %j, 5
   %read.width = extractvalue %Job %j, 8
   %write.width = extractvalue %Job %j, 9
@@ -218,7 +222,7 @@ step:
   %own.writes = getelementptr i32, ptr %writes, i64 %write.offset
   %uniforms = call ptr @uniforms_of(%Job %j, i64 %local, i64 %s)
   call void @llvm.nvvm.barrier.cta.sync.aligned.all(i32 0)
-  call void @loops(i64 %choice, ptr %registers, ptr %own.reads, ptr %own.writes, ptr %uniforms)
+  call void @loops(i64 %choice, ptr %registers, ptr %own.reads, ptr %own.writes, ptr %uniforms, ptr %table)
   %next = add i64 %s, 1
   %more = icmp slt i64 %next, %steps
   br i1 %more, label %step, label %done
@@ -240,7 +244,7 @@ entry:
   %count = extractvalue %Job %j, 6
   %single = icmp ne i64 %precision, 0
   %results = call ptr @array(ptr %job, i64 7, i64 %member)
-  %out = call ptr @array(ptr %job, i64 8, i64 %member)
+  %out = call ptr @array(ptr %job, i64 9, i64 %member)
   br label %test
 test:
   %r = phi i64 [0, %entry], [%next, %store]
@@ -373,7 +377,7 @@ add:
   br i1 %more, label %add, label %store
 store:
   %member = add i64 %first, %local
-  %out = call ptr @array(ptr %job, i64 9, i64 %member)
+  %out = call ptr @array(ptr %job, i64 10, i64 %member)
   call void @put(ptr %out, i1 %single, i64 %r, double %after)
   br label %done
 done:

@@ -39,8 +39,9 @@ class Module(NamedTuple):
             body, signature = functions(code, out, f"_{k}")
             bodies.append(_called(body))
             signatures.append(signature)
-        wiring = "ptr %reads, ptr %writes, ptr %uniforms"
-        prologues = _switch("prologue", len(codes), *["ptr %parameters, ptr %uniforms"] * 2)
+        wiring = "ptr %reads, ptr %writes, ptr %uniforms, ptr %table"
+        given = "ptr %parameters, ptr %uniforms, ptr %table"
+        prologues = _switch("prologue", len(codes), given, given)
         passed = f"ptr %registers, i64 32, {wiring}, i64 1"
         loops = _switch("loop", len(codes), f"ptr %registers, {wiring}", passed)
         machine = native.source("job.ll", "cuda/machine.ll")
