@@ -8,6 +8,8 @@ from jax import Array
 
 Values = TypeVar("Values", float, np.ndarray, Array)
 _MOST_DECIMALS = 10
+_USUAL = 0.97
+"""The share of the values that makes their number of decimals the usual one."""
 
 
 class Grid(NamedTuple):
@@ -57,4 +59,13 @@ def grid_of(levels: np.ndarray) -> Grid | None:
             # A few values can share a divisor by chance; it counts if it is round.
             divisor = math.gcd(*whole.tolist())
             return Grid(float(divisor if len(levels) > 5 or divisor % 5 == 0 else 1))
+    return None
+
+
+def usual_grid(x: np.ndarray) -> Grid | None:
+    """The coarsest decimal grid that holds nearly all values; a few may be means of several."""
+    for decimals in range(_MOST_DECIMALS + 1):
+        is_usual = abs(x - x.round(decimals)) <= np.minimum(1e-7 * abs(x), 1e-3 / 10**decimals)
+        if is_usual.mean() >= _USUAL:
+            return grid_of(np.unique(x[is_usual].round(decimals)))
     return None

@@ -10,6 +10,7 @@ from jaxvine.margins.empirical import Empirical
 from jaxvine.margins.extreme_value import GeneralizedExtremeValue
 from jaxvine.margins.from_numpyro import NumPyroMargin
 from jaxvine.margins.gamma import Beta, Gamma
+from jaxvine.margins.heaped import HeapedDensity
 from jaxvine.margins.inflated import Inflated
 from jaxvine.margins.johnson import JohnsonSU
 from jaxvine.margins.kernel import KernelDensity, ParetoTails
@@ -35,6 +36,7 @@ __all__ = [
     "Gamma",
     "GeneralizedExtremeValue",
     "GeneralizedPareto",
+    "HeapedDensity",
     "Inflated",
     "JohnsonSU",
     "KernelDensity",

@@ -10,7 +10,7 @@ from scipy.special import exprel
 from jaxvine.data.column import Column
 from jaxvine.margins.base import POSITIVE, Values, array_field
 from jaxvine.margins.piecewise import AbstractPiecewise, tail_scales
-from jaxvine.margins.smoothing import KNOTS, smooth
+from jaxvine.margins.smoothing import KNOTS, smooth_to_ends
 from jaxvine.numerics.domains import Domain
 
 _TAIL_SHAPE = Domain(-1.0, math.inf, search=(-0.5, 10.0))
@@ -36,12 +36,13 @@ def _tabulate(column: Column, smoothing: float) -> tuple[dict[str, Any], np.ndar
             f"{column.label} has {len(levels)} distinct value(s) inside its bounds {bounds}, too "
             "few for a kernel density; declare it as discrete."
         )
-    knots, log_density, _, parameters = smooth(
-        Column(x[inside], weights[inside]), bounds, smoothing
-    )
-    scales, (masses, tilts) = np.array(tail_scales(levels)), _pieces(knots, log_density)
+    scales, inner = np.array(tail_scales(levels)), Column(x[inside], weights[inside])
+    (knots, log_density, _, parameters), is_sharp = smooth_to_ends(inner, bounds, smoothing)
+    masses, tilts = _pieces(knots, log_density)
     room = np.abs(bounds - knots[[0, -1]])
-    tails = np.exp(log_density[[0, -1]]) * scales * -np.expm1(-room / scales) * (atoms == 0)
+    tails = np.exp(log_density[[0, -1]]) * scales * -np.expm1(-room / scales)
+    # Any end has about one row's share beyond its last value, and a sharp one half of that so far.
+    tails = np.where(is_sharp, np.minimum(tails, 0.5 / (len(inner.x) + 1)), tails) * (atoms == 0)
     masses = np.concatenate([tails[:1], masses, tails[1:]])
     masses *= (1 - atoms.sum()) / masses.sum()
     masses[[0, -1]] += atoms
@@ -62,7 +63,8 @@ class KernelDensity(AbstractPiecewise, listed_as="kernel"):
 
     The bandwidth follows the Sheather-Jones plug-in rule (R manual, `bw.SJ`), times `smoothing`,
     on a scale that suits skewed and heavy-tailed data. No mass crosses a bound, and values that
-    lie exactly on one, such as the rainfall of dry days, make an atom there.
+    lie exactly on one, such as the rainfall of dry days, make an atom there. Where the values
+    stop abruptly, so does the smoothing, and the tail has no more than one row's share.
 
     Make one with `margins.fit("kernel", x)`.
 

@@ -13,6 +13,8 @@ from numpy.polynomial.hermite_e import hermeval
 from jaxvine.data.column import Column
 
 KNOTS = 512
+STRAYS = 3.0
+"""If a density expects this many rows beyond all values, the chance of none is 1 in 20."""
 _Map = Callable[[np.ndarray], np.ndarray]
 
 
@@ -144,3 +146,22 @@ def smooth(column: Column, bounds: tuple[float, float], smoothing: float) -> Smo
     """The density of values that lie strictly inside `bounds`."""
     fits = [_smooth(column, np.array(bounds), s, smoothing) for s in _scales(column, *bounds)]
     return max(fits, key=lambda fit: fit.score)
+
+
+def smooth_to_ends(
+    column: Column, bounds: tuple[float, float], smoothing: float
+) -> tuple[Smoothed, np.ndarray]:
+    """`smooth`, and for each end whether the values stop so abruptly that it was reflected there."""
+    plain, levels = smooth(column, bounds, smoothing), np.unique(column.x)
+    density = np.exp(plain.log_density)
+    cdf = np.cumsum(np.r_[0, np.diff(plain.knots) * (density[1:] + density[:-1]) / 2])
+    below = np.interp(levels[[0, -1]], plain.knots, cdf / cdf[-1])
+    count = min(10, len(levels) - 1)
+    ends = levels[[0, -1]] + (levels[[0, -1]] - levels[[count, -1 - count]]) / (2 * count)
+    is_sharp = len(column.x) * abs(below - [0, 1]) > STRAYS
+    is_sharp &= (bounds[0] < ends) & (ends < bounds[1]) & (ends != levels[[0, -1]])
+    if is_sharp.any():
+        cut = smooth(column, tuple(np.where(is_sharp, ends, bounds)), smoothing)
+        if cut.score > plain.score:
+            return cut, is_sharp
+    return plain, np.zeros(2, bool)

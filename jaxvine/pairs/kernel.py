@@ -20,7 +20,7 @@ from jaxvine.numerics.splines import Basis, spline_basis
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import Terms
 from jaxvine.pairs.kinds import Kind
-from jaxvine.pairs.smoothing import smooth_density, with_uniform_margins
+from jaxvine.pairs.smoothing import Smoothed, Smoother, with_uniform_margins
 from jaxvine.pairs.surface import Surface, surface_table
 
 _SIZE = 49
@@ -167,14 +167,24 @@ class KernelCopula(AbstractPairCopula):
         return self.with_fields(grid=self.grid.T, rotation=-self.rotation % 360)
 
 
-def estimated_again(
-    pair: KernelCopula, logits: np.ndarray, weights: np.ndarray, bandwidth: float | None = None
-) -> KernelCopula:
-    """An estimate on the splines of `pair`, from logits `(2, rows)` or cells `(2, 2, rows)`."""
+def smoother_of(logits: np.ndarray, weights: np.ndarray) -> Smoother:
+    """The estimator for logits `(2, rows)`, or for cells `(2, 2, rows)`."""
     if logits.ndim == 3:  # a seeded uniform draw stands for each cell
         upper, lower = bounded(logits).swapaxes(0, 1)
         fractions = np.random.default_rng(0).uniform(1e-9, 1, upper.shape)
         logits = between(lower, upper, np.log(fractions) - np.log(1 - fractions))
-    density, df = smooth_density(logits, weights, pair._basis.means, bandwidth)
-    grid = with_uniform_margins(density, pair._basis.masses)
-    return pair.with_fields(grid=grid, effective_parameters=np.array(df))
+    return Smoother(logits, weights)
+
+
+def on_splines(pair: KernelCopula, smoother: Smoother, found: Smoothed) -> KernelCopula:
+    """An estimate, on the splines of `pair`."""
+    grid = with_uniform_margins(smoother.density(found, pair._basis.means), pair._basis.masses)
+    return pair.with_fields(grid=grid, effective_parameters=np.array(found.size))
+
+
+def estimated_again(
+    pair: KernelCopula, logits: np.ndarray, weights: np.ndarray, bandwidth: float | None = None
+) -> KernelCopula:
+    """A new estimate on the splines of `pair`; by default, cross-validation finds the bandwidth."""
+    smoother = smoother_of(logits, weights)
+    return on_splines(pair, smoother, smoother.at(bandwidth) if bandwidth else smoother.best())

@@ -15,6 +15,7 @@ from jaxvine.fitting.trees import TreeData, edge_counts, edge_rows
 from jaxvine.models.vine.assembly import oriented_pairs
 from jaxvine.models.vine.model import VineCopula
 from jaxvine.reporting import progress_bar
+from jaxvine.selection.bends import bent_strength
 from jaxvine.selection.constraints import Constraints
 from jaxvine.selection.criteria import Criterion, vuong_prefers
 from jaxvine.selection.edge_selection import PairRules
@@ -90,7 +91,10 @@ class GreedySearch:
                 strength = edge_weights(self.edge_weight, candidates)
                 # With gaps, an edge counts as a test statistic would: with the root of its rows.
                 shares = edge_counts(allowed, data) / data.count
-                kept = search.choose(allowed, np.abs(strength) * np.sqrt(shares))
+                size = np.abs(strength)
+                if rules.finds_bends and self.edge_weight == "tau":
+                    size = np.maximum(size, candidates.measured(bent_strength))
+                kept = search.choose(allowed, size * np.sqrt(shares))
                 tree = candidates.subset(kept)
                 grown = [*trees, list(tree.edges)]
                 is_bound = constraints.required or constraints.forbidden
@@ -109,7 +113,7 @@ class GreedySearch:
 
     def _first_state(self, data: Observations, rules: PairRules, edges: int) -> State:
         """The logits of the data; on a GPU only if selection needs no more than sums and taus."""
-        is_by_tau = self.edge_weight == "tau" and rules.measure == "tau"
+        is_by_tau = self.edge_weight == rules.measure == "tau" and not rules.finds_bends
         if not is_by_tau or self.truncation == "vuong" or not data.is_plain:
             return data.logits
         families = dict.fromkeys(itertools.chain(*rules.families.values()))

@@ -12,6 +12,7 @@ from jaxvine.fitting.trees import TreeData, edge_taus
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.student_t import StudentT
 from jaxvine.reporting import warn
+from jaxvine.selection.bends import with_kernel_rivals
 from jaxvine.selection.criteria import INDEPENDENT, Criterion
 from jaxvine.selection.edge_weights import IndependenceTest, edge_weights, ranked_arguments
 from jaxvine.selection.families import Family
@@ -24,7 +25,8 @@ from jaxvine.structure.trees import edge_of
 class PairRules:
     """The arguments of `select` that concern single edges, and `notes` on fits that failed.
 
-    `families` holds the candidates from each of some trees on.
+    `families` holds the candidates from each of some trees on. If it `finds_bends`, a kernel
+    estimate challenges the best of them.
     """
 
     families: Mapping[int, Sequence[Family]]
@@ -35,6 +37,7 @@ class PairRules:
     max_df: float | None = None
     measure: IndependenceTest = "tau"
     independent: frozenset[Edge] = frozenset()
+    finds_bends: bool = False
     notes: list[str] = dataclasses.field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -58,7 +61,11 @@ class PairRules:
             if tree.data.suffice(cases.data.count):
                 places = np.flatnonzero(self._may_depend(cases, tau[members]))
                 tested = members[places]
-                fits = self._best_fits(cases.subset(places), tau[tested]) if len(places) else []
+                own = cases.subset(places)
+                fits = list(self._best_fits(own, tau[tested])) if len(places) else []
+                if self.finds_bends:
+                    price = self.criterion.counting(cases.data.count).price_per_parameter
+                    fits = with_kernel_rivals(own, fits, price)
                 for index, fit in zip(tested.tolist(), fits, strict=True):
                     best[index] = fit
         return best

@@ -121,6 +121,9 @@ def with_defaults(options: Options, caller: str) -> Options:
     return {**defaults, **options}
 
 
-def selected_vine(data: Observations, options: Options) -> Estimate[VineCopula]:
-    """The estimate of `select` for validated data, as part of a larger model."""
-    return SelectionTask.of(data, **with_defaults(options, "select")).run()[1]
+def selected_vine(
+    data: Observations, options: Options, *, finds_bends: bool = False
+) -> Estimate[VineCopula]:
+    """The estimate of `select` for validated data, as part of a larger model; see `PairRules`."""
+    options = with_defaults(options, "select")
+    return SelectionTask.of(data, **options, finds_bends=finds_bends).run()[1]

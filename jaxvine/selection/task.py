@@ -60,6 +60,7 @@ class SelectionTask(GreedySearch):
             families,
             Criterion(options["criterion"], data.count, options["psi0"]),
             measure=measure,
+            finds_bends=options.get("finds_bends", False),
             independent=frozenset(read_edges(options["independent"], dim, names, "independent")),
             **picked("rotations", "independence_level", "threshold", "max_df"),
         )

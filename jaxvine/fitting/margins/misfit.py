@@ -12,6 +12,8 @@ from jaxvine.margins.base import AbstractMargin
 
 DOUBTFUL, CERTAIN = 3.5, 9.0
 """Levels of `evidence`, which the right family reaches in about one sample in 20, and in 1,000."""
+_MOST_STRAYS = 5.0
+"""If a margin rightly expects this many rows beyond all values, 1 sample in 150 has none."""
 
 
 class Misfit(NamedTuple):
@@ -54,6 +56,21 @@ def misfit(margin: AbstractMargin, column: Column) -> Misfit:
     evidence = np.where(is_visible, np.nan_to_num(evidence), 0)
     worst = evidence.argmax()
     return Misfit(*(float(part[worst]) for part in (evidence, x, observed, expected)))
+
+
+def stray_rows(margin: AbstractMargin, column: Column, lower: float, upper: float) -> np.ndarray:
+    """How many of the column's rows the margin expects below `lower`, and above `upper`."""
+    below = margin.formula_at(
+        "_lower_logit" if margin.has_atoms else "_upper_logit", np.array(lower)
+    )
+    return len(column.x) * expit([below, -margin.formula_at("_upper_logit", np.array(upper))])
+
+
+def misses(margin: AbstractMargin, column: Column, evidence: float = CERTAIN) -> bool:
+    """Whether a difference is that sure, or the margin runs on where the values stop."""
+    strays = stray_rows(margin, column, column.x.min(), column.x.max()).max()
+    is_overrun = column.sides is None and strays >= min(evidence, _MOST_STRAYS)
+    return is_overrun or misfit(margin, column).evidence >= evidence
 
 
 def harm_of_ties(margin: AbstractMargin, column: Column, *, atoms_too: bool = False) -> str | None:

@@ -186,7 +186,11 @@ class JointSelection(NamedTuple):
         if copula is None:
             data = copula_data(margins, sample, ranks=estimator.method != "ifm")
             data = data if share == 1 else data.with_weights(share * data.weights)
-            second = selected_vine(data, {**options, "key": key, "progress": estimator.progress})
+            second = selected_vine(
+                data,
+                {**options, "key": key, "progress": estimator.progress},
+                finds_bends="families" not in options,
+            )
         else:
             fixed = np.zeros(len(copula.flat_domains), bool)
             second = estimator.given_margins(margins, sample, copula, fixed)

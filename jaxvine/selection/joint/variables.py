@@ -9,7 +9,7 @@ from jaxvine.core.covariates import own_covariates
 from jaxvine.data.codings import Coding, Schema
 from jaxvine.data.column import Column
 from jaxvine.data.frames import Native, UserData
-from jaxvine.data.grids import grid_of
+from jaxvine.data.grids import Grid, grid_of, usual_grid
 from jaxvine.data.labels import UNKNOWN, Label, are_identifiers, plain_label, sorted_levels
 from jaxvine.data.matching import Names, in_order, variable_indices
 from jaxvine.data.observations import Observations
@@ -25,6 +25,9 @@ from jaxvine.models.joint.model import JointDistribution
 from jaxvine.reporting import warn
 from jaxvine.selection.joint.ordering import best_orders
 from jaxvine.selection.margins.recognition import ColumnKind, ColumnType, recognise, recognise_ties
+
+_MANY_VALUES = 20
+"""Fewer distinct values do not show which number of decimals is the usual one."""
 
 
 class Variable(NamedTuple):
@@ -174,10 +177,22 @@ def _variable(
         column = column._replace(x=np.where(is_bound, column.x, nearest))
         column_type = recognise(exact := column.present().exact(), "rounded")
     is_guessed = kind is None and column_type.is_discrete and column_type.kind != "binary"
-    if not column_type.is_discrete and column_type.grid is not None:
-        coding = coding._replace(grid=column_type.grid)  # draws are rounded as the data were
+    if not column_type.is_discrete and (grid := _grid_of_draws(exact.x, column_type)):
+        coding = coding._replace(grid=grid)
     coding = coding._replace(is_guessed=is_guessed)
     return Variable(column, column_type, coding, wanted, is_declared)
+
+
+def _grid_of_draws(x: np.ndarray, column_type: ColumnType) -> Grid | None:
+    """Draws are rounded as the data were, though a few of those may have further decimals."""
+    atoms = np.array(column_type.atoms)
+    others = x[~np.isin(x, atoms)]
+    grid = usual_grid(others) if len(others) > len(np.unique(others)) > _MANY_VALUES else None
+    if grid is None or (grid.nearest(atoms) != atoms).any():
+        return column_type.grid
+    return (
+        grid if column_type.grid is None or grid.step > column_type.grid.step else column_type.grid
+    )
 
 
 def _labelled(column: Column, coding: Coding, stated: Native) -> tuple[Column, Coding, str | None]:

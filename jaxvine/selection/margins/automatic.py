@@ -1,6 +1,7 @@
 """The margins that are tried for each kind of column, and the one that is kept."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -11,17 +12,17 @@ from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.choice import Selector
 from jaxvine.fitting.margins.coarseness import coarse_tie, describe_tie
 from jaxvine.fitting.margins.likelihood import MarginFit, estimate
-from jaxvine.fitting.margins.misfit import CERTAIN, DOUBTFUL, harm_of_ties, misfit
+from jaxvine.fitting.margins.misfit import DOUBTFUL, harm_of_ties, misfit, misses
 from jaxvine.fitting.margins.terms import log_terms
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.counts import NegativeBinomial, Poisson
-from jaxvine.margins.empirical import Empirical
 from jaxvine.margins.from_numpyro import is_numpyro
 from jaxvine.margins.gamma import Beta
 from jaxvine.margins.inflated import FEWEST_OTHERS, Inflated, frequencies
 from jaxvine.margins.kernel import KernelDensity
 from jaxvine.margins.ordinal import Ordinal
 from jaxvine.margins.rounded import Rounded
+from jaxvine.selection.margins import tables
 from jaxvine.selection.margins.bounds import (
     first_within_bounds,
     respects_bounds,
@@ -77,9 +78,9 @@ def _of_type(
     if column_type.kind in ("binary", "ordered", "unordered"):
         return _continuous(Ordinal if is_group else wanted, column, selector)
     if column_type.is_discrete and column_type.grid is not None:
-        return _on_a_grid(wanted, column, column_type.grid, np.array(column_type.atoms), selector)
+        return _of_steps(wanted, column, column_type.grid, np.array(column_type.atoms), selector)
     if not column_type.atoms:
-        return _continuous(wanted, column, selector)
+        return _of_points(wanted, column, selector)
     return _with_atoms(wanted, column, np.array(column_type.atoms), selector)
 
 
@@ -101,23 +102,44 @@ def _continuous(wanted: object, column: Column, selector: Selector) -> Ranking:
         fits = selector.ranked(fits, column)
     best = first_within_bounds(fits, column, stated_only=False)
     best = without_needless_bound(best, fits, column, selector)
-    is_free = wanted == "auto" and column.sides is None and selector.share == 1
-    if is_free and misfit(best.margin, column).evidence >= CERTAIN:
-        table = estimate(_between_quantiles(column), column)
-        if table.converged and selector.score(table, column) < selector.score(best, column):
-            return table, [table, *fits]
+    if _is_free(wanted, column, selector) and misses(best.margin, column):
+        return _replaced(tables.of_points(column), (best, fits), column)
     return best, fits
 
 
-def _between_quantiles(column: Column) -> AbstractMargin:
-    """The empirical margin on `2 sqrt(n)` quantiles, which lie closer together in the tails.
+def _is_free(wanted: object, column: Column, selector: Selector) -> bool:
+    """Whether any table may be the margin. It would swallow a mixture's other components."""
+    return wanted == "auto" and column.sides is None and selector.share == 1
 
-    It needs no bandwidth, so it follows narrow clusters that lie far apart.
-    """
-    count = int(2 * np.sqrt(len(column.x)))
-    places = column.quantile(np.sin(np.linspace(0, np.pi / 2, 2 * count + 1)[1:-1]) ** 2)
-    thinned = places[::2][np.searchsorted(places[1::2], column.x)]
-    return Empirical.from_column(column._replace(x=thinned, evident=column.support()))
+
+def _replaced(rivals: Iterable[AbstractMargin], ranking: Ranking, column: Column) -> Ranking:
+    """The first of the `rivals` that does not miss the data takes the lead, if there is one."""
+    for margin in rivals:
+        if (fit := estimate(margin, column)).converged and not misses(fit.margin, column):
+            return fit, [
+                fit,
+                *(own for own in ranking[1] if own.margin.family_label != margin.family_label),
+            ]
+    return ranking
+
+
+def _unless_heaped(
+    wanted: object, column: Column, ranking: Ranking, selector: Selector, grid: Grid | None = None
+) -> Ranking:
+    """A margin with heaps takes the lead, if it is clearly better. With a `grid` it is rounded."""
+    best, fits = ranking
+    if not _is_free(wanted, column, selector) or best.margin.is_frequency_table:
+        return ranking
+    if (margin := tables.with_heaps(column, [fit.margin for fit in fits], grid)) is None:
+        return ranking
+    fit = estimate(margin, column)
+    if selector.score(fit, column) + tables.CLEAR_GAIN < selector.score(best, column):
+        return fit, [fit, *fits]
+    return ranking
+
+
+def _of_points(wanted: object, column: Column, selector: Selector) -> Ranking:
+    return _unless_heaped(wanted, column, _continuous(wanted, column, selector), selector)
 
 
 def _has_groundless_bound(fit: MarginFit, column: Column, selector: Selector) -> bool:
@@ -162,7 +184,7 @@ def _with_atoms(wanted: object, column: Column, atoms: np.ndarray, selector: Sel
         base = KernelDensity.from_column(column.distinct()._replace(bounds=tuple(bounds)))
         fit = estimate(_inflated(base, column, atoms), column)
         return fit, [fit]
-    best, fits = _continuous(wanted, _without_atoms(column, atoms), selector)
+    best, fits = _of_points(wanted, _without_atoms(column, atoms), selector)
     uncensored = column.redistributed()
 
     def whole(fit: MarginFit) -> MarginFit:
@@ -201,7 +223,7 @@ def _by_frequencies(column: Column, grid: Grid, ends: tuple[float, float]) -> Ab
     column = column.redistributed()
     levels, counts = np.unique(column.x, return_counts=True)
     has_holes = np.ptp(grid.place(levels)) > len(levels) - 0.5
-    if ends == (levels[0], levels[-1]) and (counts.min() >= _FEW_ROWS or not has_holes):
+    if ends == (levels[0], levels[-1]) and not has_holes:
         return Ordinal.from_column(column)
     base = KernelDensity.from_column(_unrounded(column.distinct(), grid, ends))
     weights = column.frequencies()[1]
@@ -219,6 +241,20 @@ def _counts(column: Column, atoms: np.ndarray) -> list[AbstractMargin]:
             families = Poisson, NegativeBinomial
             found += [_inflated(f.from_column(others), column, np.array(own)) for f in families]
     return found
+
+
+def _of_steps(
+    wanted: object, column: Column, grid: Grid, atoms: np.ndarray, selector: Selector
+) -> Ranking:
+    """The best margin of `_on_a_grid`, unless it misses the data or their heaps."""
+    ranking, ends = _on_a_grid(wanted, column, grid, atoms, selector), _closed_ends(column, grid)
+    if _is_free(wanted, column, selector) and misses(ranking[0].margin, column):
+        rounded = (
+            Rounded(base, *grid) for base in tables.of_points(_unrounded(column, grid, ends))
+        )
+        ranking = _replaced(chain(rounded, [_by_frequencies(column, grid, ends)]), ranking, column)
+    within = column._replace(bounds=None, evident=_unrounded(column, grid, ends).evident)
+    return _unless_heaped(wanted, within, ranking, selector, grid)
 
 
 def _on_a_grid(
@@ -239,7 +275,7 @@ def _on_a_grid(
     if is_group and grid == Grid(1.0) and levels[0] >= 0:
         found = _fitted(_counts(column.redistributed(), atoms), column, selector)
         fits = [fit for fit in found if respects_bounds(fit, limited)]
-    if fits and fits[0].converged and misfit(fits[0].margin, column).evidence < DOUBTFUL:
+    if fits and fits[0].converged and not misses(fits[0].margin, column, DOUBTFUL):
         return fits[0], fits
     others = ~np.isin(column.x, atoms)
     if not is_group or len(np.unique(column.x[others])) >= FEWEST_OTHERS:

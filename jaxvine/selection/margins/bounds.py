@@ -1,30 +1,15 @@
 """Preferring the fitted margins whose support agrees with that of the data."""
 
-import numpy as np
-from jax.typing import ArrayLike
-from scipy.special import expit
-
 from jaxvine.data.column import Column
 from jaxvine.fitting.margins.choice import Selector
 from jaxvine.fitting.margins.coarseness import varies
 from jaxvine.fitting.margins.likelihood import MarginFit
-from jaxvine.margins.base import AbstractMargin
-from jaxvine.margins.formulas import FormulaName
+from jaxvine.fitting.margins.misfit import stray_rows
 
 _FEW_STRAYS = 0.01
 """So few rows, expected on the wrong side of a bound, are next to nothing."""
 _BOUND_PRICE = 3.0
 """The gain in log-likelihood that is evidence of a bound: a likelihood ratio of 20."""
-
-
-def _stray_rows(
-    margin: AbstractMargin, column: Column, lower: ArrayLike, upper: ArrayLike
-) -> float:
-    """How many of the column's rows the margin expects outside these bounds."""
-    formula: FormulaName = "_lower_logit" if margin.has_atoms else "_upper_logit"
-    below = expit(margin.formula_at(formula, np.array([lower])))
-    above = expit(-margin.formula_at("_upper_logit", np.array([upper])))
-    return len(column.x) * (below + above)[0]
 
 
 def respects_bounds(fit: MarginFit, column: Column) -> bool:
@@ -34,7 +19,7 @@ def respects_bounds(fit: MarginFit, column: Column) -> bool:
         return (first, last) == column.bounds
     is_inside = lower <= first and last <= upper
     allowed = min(_FEW_STRAYS, 1e-6 * len(column.x))
-    return bool(is_inside) or _stray_rows(fit.margin, column, lower, upper) < allowed
+    return bool(is_inside) or stray_rows(fit.margin, column, lower, upper).sum() < allowed
 
 
 def first_within_bounds(fits: list[MarginFit], column: Column, *, stated_only: bool) -> MarginFit:
@@ -63,7 +48,7 @@ def without_needless_bound(
     for place, rival in enumerate(fits):
         low, high = rival.margin.support_ends()
         if rival.converged and (low < first or last < high) and respects_bounds(rival, column):
-            strays = _stray_rows(rival.margin, column, first, last)
+            strays = stray_rows(rival.margin, column, first, last).sum()
             allowance = 0.5 if strays < _FEW_STRAYS else _BOUND_PRICE * (strays < _BOUND_PRICE)
             if selector.score(rival, column) < selector.score(best, column) + allowance:
                 return without_needless_bound(rival, fits[place + 1 :], column, selector)
