@@ -1,7 +1,7 @@
 """The base class of all models: the contract of `core`, and the conditioning that follows."""
 
 from collections.abc import Sequence
-from typing import Literal, Protocol, runtime_checkable
+from typing import Literal, Protocol, Self, runtime_checkable
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -327,6 +327,17 @@ class AbstractModel(Conditionable):
     def vine_parts(self) -> list["AbstractModel"]:
         """The vines and pair copulas on which its dependence is built."""
         return [vine for part in self.submodels for vine in part.vine_parts()]
+
+    @property
+    @internal
+    def label_variables(self) -> tuple[int, ...]:
+        """The variables whose levels a copula takes for groups; it knows their margins' steps."""
+        return ()
+
+    @internal
+    def on_margins(self, margins: Margins) -> Self:
+        """The copula, with the steps that these margins give its `label_variables`."""
+        return self
 
     @internal
     def require_static_copula(self, purpose: str) -> None:

@@ -30,7 +30,7 @@ from jaxvine.selection.criteria import Criterion
 from jaxvine.selection.edge_selection import PairRules
 from jaxvine.selection.families import Families, resolve_families
 from jaxvine.selection.joint.fit_joint import JointSelection
-from jaxvine.selection.joint.variables import Described, describe
+from jaxvine.selection.joint.variables import Described, Variable, describe
 from jaxvine.structure.structure import VineStructure
 
 
@@ -209,7 +209,7 @@ def quantile_regression(
     limit = dim if max_covariates is None else max_covariates
     require_count(limit, "max_covariates", 0)
     found = RawTable(dataclasses.replace(sample, names=names), rows, schema)
-    table = describe(found, margins, types, discrete, bounds, target=first)
+    table = describe(found, margins, types, discrete, bounds).in_best_order(first)
     if table.variables[first].column_type.kind == "unordered":
         raise ValueError(
             f"The response {names[first]!r} has levels without an order, and so no quantiles. "
@@ -218,7 +218,8 @@ def quantile_regression(
     data = _ranks(table)
     rules = PairRules({0: resolve_families(families)}, Criterion(criterion, data.count))
     with jax.enable_x64():
-        order, gains = forward_selection(data, first, rules, min(limit, dim - 1), progress)
+        limit, spent = min(limit, dim - 1), list(map(_spent_on_order, table.variables))
+        order, gains = forward_selection(data, first, rules, limit, spent, progress)
     chosen = table._replace(
         variables=[table.variables[j] for j in order], names=tuple(names[j] for j in order)
     )
@@ -228,6 +229,14 @@ def quantile_regression(
     estimator, estimate = selection.run(chosen)
     result = fit_result(estimator, estimate, chosen.data, chosen.notes_on(estimate.model))
     return QuantileRegression(result, tuple(gains), names)
+
+
+def _spent_on_order(variable: Variable) -> float:
+    """The parameters that the order of a label's levels is worth, as the corrected AIC counts."""
+    if variable.column_type.kind != "unordered":
+        return 0.0
+    levels, rows = len(np.unique(variable.column.x)), len(variable.column.x)
+    return (levels - 2) * rows / max(rows - levels - 1, 1)
 
 
 def _ranks(table: Described) -> Observations:

@@ -103,8 +103,8 @@ def _add_model_options(add: Callable[..., object]) -> None:
     add(
         "--families",
         **_many("FAMILY"),
-        help="pair copulas to choose from: classic (the default), parametric, all, or names such "
-        "as gaussian student_t clayton",
+        help="pair copulas to choose from: classic, parametric, all, or names such as gaussian "
+        "student_t clayton (default: classic, and kernels where they are clearly better)",
     )
     add(
         "--margins",
@@ -112,7 +112,11 @@ def _add_model_options(add: Callable[..., object]) -> None:
         help="for all columns or for one: auto (the default), parametric, or a name such as "
         "empirical, student_t or gamma",
     )
-    add("--structure", choices=["rvine", "cvine", "dvine"], default="rvine", help="default: rvine")
+    add(
+        "--structure",
+        choices=["rvine", "cvine", "dvine"],
+        help="one vine of this kind for all columns (default: an rvine, with any labels as groups)",
+    )
     add(
         "--truncation",
         type=_truncation,

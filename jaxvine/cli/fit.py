@@ -52,7 +52,7 @@ def fit_choices(data: DataFile, options: Namespace) -> dict[str, Any]:
     labelled = [data.names.index(name) for name in data.levels]
     choices = {name: getattr(options, name) for name in PLAIN_OPTIONS}
     choices["margins"] = _margins(data.names, options.margins or [], discrete + labelled)
-    choices["families"] = _words(options.families or ["classic"])
+    choices["families"] = options.families and _words(options.families)
     choices["discrete"] = [data.names[k] for k in discrete] or None
     for name, convert in ("types", _type), ("bounds", _bounds):
         for listed, text in _assignments(getattr(options, name), f"--{name}").items():

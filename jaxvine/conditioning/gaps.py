@@ -11,20 +11,27 @@ which are. Then `Phi(z)` is its place in the cell, over which the integral takes
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxvine.numerics import importance, t_mixture
-from jaxvine.numerics.logits import finite
-from jaxvine.numerics.masses import between, bounded, log_mass, logits_of_scores, normal_scores
+from jaxvine.conditioning import normal_guess
+from jaxvine.numerics import importance
+from jaxvine.numerics.masses import (
+    between,
+    bounded,
+    log_mass,
+    log_sum,
+    logits_of_scores,
+)
 from jaxvine.numerics.t_mixture import COMPONENTS, TMixture
 from jaxvine.reporting import warn
 
 Rounding = Mapping[int, Callable[[np.ndarray, np.ndarray], np.ndarray]]
 """For each discrete column, a map from logits `(n,)` and their rows to their cells `(2, n)`."""
 
-_PILOT_DRAWS = 2048
+PILOT_DRAWS = 2048
 _LARGEST_SCORE = 37.0
 """The normal tail beyond it, 6e-300, is close to the least that float64 holds."""
 _POOR_ERROR, _POOR_MEMORY = 0.05, 0.3
@@ -44,6 +51,47 @@ _ON_POINTS, _ON_CELLS = _Effort(0.002, 64), _Effort(0.01, 32)
 """The density on cells costs up to a hundred times as much, and its steps slow convergence."""
 
 
+class Incomplete(Protocol):
+    """Some incomplete `rows`, whose gaps get scores `(rows, n, slots)`; a method takes their places."""
+
+    rows: np.ndarray
+
+    def proposal(self) -> TMixture:
+        """A first approximation to the distribution of the scores."""
+
+    def logits(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Whole rows `(rows, n, dim)`."""
+
+    def log_target(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """`log(c(u) phi(z))`, with shape `(rows, n)`."""
+
+
+class Nodes(NamedTuple):
+    """Completions `(rows, n, dim)` of some `rows`, and the logs of the terms that they add up."""
+
+    rows: np.ndarray
+    logits: np.ndarray
+    logs: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The probability of each, given its row."""
+        return np.exp(self.logs - log_sum(self.logs, 1)[:, None])
+
+
+class Groups(Protocol):
+    """What a copula knows of its gaps, if some of its variables are labels that can be listed."""
+
+    @property
+    def is_label(self) -> np.ndarray: ...
+
+    def listed(self, ends: np.ndarray, is_bound: np.ndarray, rows: np.ndarray) -> Iterator[Nodes]:
+        """All completions of rows that lack nothing but labels."""
+
+    def incomplete(self, ends: np.ndarray, is_bound: np.ndarray, rows: np.ndarray) -> Incomplete:
+        """Any other rows, in an order of its own."""
+
+
 class HostCopula(NamedTuple):
     """A copula as NumPy functions, which also get the row of each point.
 
@@ -51,107 +99,67 @@ class HostCopula(NamedTuple):
         log_density: At the ends `(n, dim, 2)` of cells.
         draw: The logits `(n, dim)` of draws, given a NumPy generator; `None` if it has none.
         rounding: The cells of the discrete columns.
-        pilot: Like `draw`, but it may ignore those cells, which are costly.
+        pilot: Like `draw`, but it may ignore those cells, which are costly. `groups` need none.
         has_uniform_margins: Whether a row with one observed value has the density 1.
     """
 
     log_density: Callable[[np.ndarray, np.ndarray], np.ndarray]
     draw: Callable[[np.random.Generator, np.ndarray], np.ndarray] | None
     rounding: Rounding
-    pilot: Callable[[np.random.Generator, np.ndarray], np.ndarray]
+    pilot: Callable[[np.random.Generator, np.ndarray], np.ndarray] | None
     has_uniform_margins: bool = True
+    groups: Groups | None = None
 
 
-def _logits(scores: np.ndarray) -> np.ndarray:
+def logits_of(scores: np.ndarray) -> np.ndarray:
     """The logits of normal scores, of which the far tail of a proposal is cut off."""
     return logits_of_scores(np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE))
 
 
-def _correlation(copula: HostCopula, rows: int) -> np.ndarray:
-    """That of the normal scores, always from the same random numbers."""
-    draws = copula.pilot(np.random.default_rng(0), np.arange(_PILOT_DRAWS) * rows // _PILOT_DRAWS)
-    correlation = np.atleast_2d(np.corrcoef(normal_scores(finite(draws)).T))
-    # Shrinking it a little keeps it invertible under perfect dependence.
-    return (1 - 1e-9) * correlation + 1e-9 * np.eye(len(correlation))
+def log_normal(scores: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
+    """The normal log density of the scores `(rows, n, k)` of gaps; any others are 0."""
+    return -(np.vecdot(scores, scores) + is_gap.sum(1, keepdims=True) * np.log(2 * np.pi)) / 2
 
 
-def _central_scores(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Two quantiles of the normal scores in a cell, which stand for their mean -+ deviation."""
-    # 1.67 is the logit of Phi(1).
-    return np.array([normal_scores(between(low, high, np.array(t))) for t in (-1.67, 1.67)])
+def distinct_rows(owners: np.ndarray, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One of each kind among points, and which of those each point equals.
 
-
-def _confined(
-    mean: np.ndarray, covariance: np.ndarray, slot: int, cells: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The moments of normal scores of which one lies in a cell, and then gives its place there.
-
-    The others follow it by regression.
+    Many points fall into the same cells, and cells are costly.
     """
-    (high, low), centre, deviation = cells.T, mean[:, slot], np.sqrt(covariance[:, slot, slot])
-    limits = (logits_of_scores((normal_scores(end) - centre) / deviation) for end in (low, high))
-    standard = _central_scores(*limits)
-    slopes = covariance[:, slot] / deviation[:, None]
-    shrunk = np.clip((standard[1] - standard[0]) / 2, 1e-3, 1)
-    mean = mean + slopes * standard.mean(0)[:, None]
-    covariance = covariance - slopes[..., None] * slopes[:, None] * (1 - shrunk**2)[:, None, None]
-    logits = logits_of_scores(centre + deviation * standard)
-    places = normal_scores(log_mass(logits, low) - log_mass(high, logits)).clip(-8, 8)
-    mean[:, slot], stretch = places.mean(0), np.ones(mean.shape)
-    stretch[:, slot] = np.maximum((places[1] - places[0]) / 2, 1e-4) / (shrunk * deviation)
-    return mean, covariance * stretch[..., None] * stretch[:, None]
+    keys = np.ascontiguousarray(np.column_stack([owners, logits]))
+    return np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), True, True)[1:]
 
 
 class _Rows:
-    """Some incomplete rows. Each has its gaps first, in as many slots as the most that any has."""
+    """The `Incomplete` rows of any copula, whose normal scores have this `correlation`."""
 
     def __init__(
-        self, copula: HostCopula, ends: np.ndarray, is_bound: np.ndarray, rows: np.ndarray
+        self,
+        copula: HostCopula,
+        correlation: np.ndarray,
+        ends: np.ndarray,
+        is_bound: np.ndarray,
+        rows: np.ndarray,
     ) -> None:
         self.copula, self.rows, self.ends, self.is_bound = copula, rows, ends[rows], is_bound[rows]
-        self.is_gap = np.isnan(self.ends[..., 0]) | self.is_bound
-        self.size = self.is_gap.sum(1)
-        self.slots = np.argsort(~self.is_gap, 1, kind="stable")[:, : self.size.max()]
+        self.is_gap, self.correlation = np.isnan(self.ends[..., 0]) | self.is_bound, correlation
 
-    def proposal(self, correlation: np.ndarray) -> TMixture:
-        """The conditional distribution under a Gaussian copula.
-
-        A cell whose scores have mean `m` and variance `v` counts as the measurement `m / (1 - v)`
-        with an error of variance `v / (1 - v)`, which gives a standard normal those moments.
-        """
-        known = np.where(self.is_gap[..., None], 0, self.ends)
-        high, low = np.moveaxis(
-            bounded(np.where(known[..., :1] == known[..., 1:], finite(known), known)), -1, 0
-        )
-        first, last = _central_scores(low, high)
-        rest = np.maximum(1 - ((last - first) / 2) ** 2, 0.01)
-        is_seen, identity = ~self.is_gap, np.eye(len(correlation))
-        inner = correlation + identity * (1 / rest - 1)[:, None]
-        inner = np.where(is_seen[:, None] & is_seen[..., None], inner, identity)
-        across = correlation[self.slots] * is_seen[:, None]
-        slopes = np.linalg.solve(inner, across.mT).mT
-        mean = (slopes @ ((first + last) / 2 / rest)[..., None])[..., 0]
-        prior = correlation[self.slots[..., None], self.slots[:, None]]
-        is_used = np.take_along_axis(self.is_gap, self.slots, 1)
-        covariance = prior - slopes @ across.mT
-        for slot, columns in enumerate(self.slots.T):
-            rows = np.flatnonzero(self.is_bound[np.arange(len(columns)), columns])
-            cells = bounded(self.ends[rows, columns[rows]])
-            mean[rows], covariance[rows] = _confined(mean[rows], covariance[rows], slot, cells)
-        return t_mixture.around(self.size, mean * is_used, covariance, prior)
+    def proposal(self) -> TMixture:
+        return normal_guess.proposal(self.correlation, self.ends, self.is_gap, self.is_bound)
 
     def logits(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Whole rows `(rows, n, dim)`, from the scores `(rows, n, slots)` of their gaps."""
-        logits = np.repeat(self.ends[rows, :, None, 0], scores.shape[1], -1)
-        is_used = np.arange(scores.shape[-1]) < self.size[rows, None]
-        logits[self.is_gap[rows]] = _logits(scores.mT[is_used])
+        logits, is_gap = (
+            np.repeat(self.ends[rows, :, None, 0], scores.shape[1], -1),
+            self.is_gap[rows],
+        )
+        is_used = np.arange(scores.shape[-1]) < is_gap.sum(1, keepdims=True)
+        logits[is_gap] = logits_of(scores.mT[is_used])
         is_bound = self.is_bound[rows]
         high, low = bounded(self.ends[rows][is_bound]).T[..., None]
         logits[is_bound] = between(low, high, logits[is_bound])
         return logits.mT
 
     def log_target(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """`log(c(u) phi(z))`, with shape `(rows, n)`."""
         count, logits = scores.shape[1], self.logits(rows, scores)
         lower = np.where(self.is_gap[rows, None], logits, self.ends[rows, None, :, 1])
         ends = np.stack([logits, lower], -1).reshape(-1, logits.shape[-1], 2)
@@ -159,31 +167,38 @@ class _Rows:
         for j, cell in self.copula.rounding.items():
             if len(places := np.flatnonzero(np.repeat(self.is_gap[rows, j], count))):
                 ends[places, j], is_rounded = cell(ends[places, j, 0], owners[places]).T, True
-        if is_rounded:  # many points fall into the same cells, and cells are costly
-            keys = np.ascontiguousarray(np.column_stack([owners, ends[..., 0]]))
-            _, first, same = np.unique(keys.view(f"V{keys[0].nbytes}").ravel(), True, True)
-            log_density = self.copula.log_density(ends[first], owners[first])[same]
-        else:
-            log_density = self.copula.log_density(ends, owners)
-        log_normal = (
-            -(np.einsum("rnk,rnk->rn", scores, scores) + self.size[rows, None] * np.log(2 * np.pi))
-            / 2
-        )
+        first, same = distinct_rows(owners, ends[..., 0]) if is_rounded else (slice(None),) * 2
+        log_density = self.copula.log_density(ends[first], owners[first])[same]
         # A density that underflows must not turn the weights of its row into NaN.
         log_density = np.where(np.isfinite(log_density), log_density, -1e9)
-        return log_density.reshape(-1, count) + log_normal
+        return log_density.reshape(-1, count) + log_normal(scores, self.is_gap[rows])
 
 
-def _groups(
-    copula: HostCopula, ends: np.ndarray, is_bound: np.ndarray, rows: np.ndarray, points: int
-) -> Iterator[tuple[_Rows, TMixture]]:
-    """The rows in groups with similar numbers of gaps, and their first proposals."""
-    if len(rows):
-        correlation = _correlation(copula, len(ends))
-        order = np.argsort((np.isnan(ends[..., 0]) | is_bound)[rows].sum(1), kind="stable")
-        for block in importance.blocks(rows[order], max(points, ends.shape[1])):
-            group = _Rows(copula, ends, is_bound, block)
-            yield group, group.proposal(correlation)
+def _listed(
+    copula: HostCopula, ends: np.ndarray, is_bound: np.ndarray, is_left: np.ndarray
+) -> Iterator[Nodes]:
+    """The completions of those rows that lack only labels, which are then no longer `is_left`."""
+    if (groups := copula.groups) is not None:
+        has_others = ((np.isnan(ends[..., 0]) | is_bound) & ~groups.is_label).any(1)
+        rows, is_left[~has_others] = np.flatnonzero(is_left & ~has_others), False
+        yield from groups.listed(ends, is_bound, rows)
+
+
+def _incomplete(
+    copula: HostCopula, ends: np.ndarray, is_bound: np.ndarray, is_left: np.ndarray, points: int
+) -> Iterator[Incomplete]:
+    """The rows that are left, in runs with similar numbers of gaps."""
+    if not len(rows := np.flatnonzero(is_left)):
+        return
+    if copula.groups is not None:
+        of_rows = copula.groups.incomplete
+    elif copula.pilot is not None:
+        owners = np.arange(PILOT_DRAWS) * len(ends) // PILOT_DRAWS
+        pilot = copula.pilot(np.random.default_rng(0), owners)
+        of_rows = partial(_Rows, copula, normal_guess.correlation_of(pilot))
+    order = np.argsort((np.isnan(ends[..., 0]) | is_bound)[rows].sum(1), kind="stable")
+    for block in importance.blocks(rows[order], max(points, ends.shape[1])):
+        yield of_rows(ends, is_bound, block)
 
 
 def draws(
@@ -208,8 +223,13 @@ def draws(
         found, is_left[empty] = copula.draw(generator, np.tile(empty, count)), False
         logits[:, empty] = found.reshape(count, len(empty), -1)
     incomplete = np.flatnonzero(is_left)
-    for group, proposal in _groups(copula, ends, is_bound, incomplete, count):
-        scores, kept = importance.sample(group.log_target, proposal, generator, count, rough)
+    for nodes in _listed(copula, ends, is_bound, is_left):
+        picks = importance.resampled(nodes.weights, generator.random((len(nodes.rows), count)))
+        logits[:, nodes.rows] = nodes.logits[np.arange(len(picks)), picks.T]
+    for group in _incomplete(copula, ends, is_bound, is_left, count):
+        scores, kept = importance.sample(
+            group.log_target, group.proposal(), generator, count, rough
+        )
         logits[:, group.rows] = group.logits(np.arange(len(scores)), scores).swapaxes(0, 1)
         memory[group.rows] = kept.mean(1)
     _warn_if_poorly_mixed(memory, len(incomplete), count)
@@ -268,13 +288,15 @@ def log_marginal(
     is_left = (observed > int(copula.has_uniform_margins)) & (
         (observed < ends.shape[1]) | has_bound
     )
+    for nodes in _listed(copula, ends, is_bound, is_left):
+        logs[nodes.rows] = log_sum(nodes.logs, 1)
     for j in copula.rounding:
         is_only_gap = is_left & np.isnan(ends[:, j, 0]) & (observed == ends.shape[1] - 1)
         for block in importance.blocks(np.flatnonzero(is_only_gap & ~has_bound), _MOST_LEVELS):
             sums, rows = _summed(copula, ends, block, j)
             logs[rows], is_left[rows] = sums, False
-    for group, proposal in _groups(copula, ends, is_bound, np.flatnonzero(is_left), 1):
-        found = importance.log_integrals(group.log_target, proposal, tolerance)
+    for group in _incomplete(copula, ends, is_bound, is_left, 1):
+        found = importance.log_integrals(group.log_target, group.proposal(), tolerance)
         logs[group.rows], errors[group.rows] = found
     if len(poor := np.flatnonzero(errors > _POOR_ERROR)):
         warn(
@@ -288,9 +310,11 @@ def quadrature(
     copula: HostCopula, ends: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """For conditional means: rows with gaps, the logits `(rows, n, dim)` of nodes, and weights."""
-    incomplete = np.flatnonzero(np.isnan(ends[..., 0]).any(1))
-    for group, proposal in _groups(copula, ends, np.zeros(ends.shape[:2], bool), incomplete, 1):
-        mixture, efficiency, *_ = importance.adapt(group.log_target, proposal)
+    is_left, is_bound = np.isnan(ends[..., 0]).any(1), np.zeros(ends.shape[:2], bool)
+    for nodes in _listed(copula, ends, is_bound, is_left):
+        yield nodes.rows, nodes.logits, nodes.weights
+    for group in _incomplete(copula, ends, is_bound, is_left, 1):
+        mixture, efficiency, *_ = importance.adapt(group.log_target, group.proposal())
         # A proposal that fits poorly gets four times the nodes.
         needed = _effort(copula).nodes * np.where(efficiency > 0.4, 1, 4)
         for count in np.unique(needed).tolist():

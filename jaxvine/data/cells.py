@@ -12,6 +12,7 @@ from jaxvine.data.frames import Native, UserData
 from jaxvine.data.matching import Names, column_label, matched
 from jaxvine.numerics import xp
 from jaxvine.numerics.host import Numbers, host_or_jit
+from jaxvine.numerics.masses import between, bounded
 
 RowIndex = int | slice | Sequence[int] | Numbers
 
@@ -122,6 +123,15 @@ def centres(state: np.ndarray) -> np.ndarray:
         return state
     below, above = (np.logaddexp.reduce(-np.logaddexp(0, x), 1) for x in (-state, state))
     return below - above
+
+
+def points_within(state: np.ndarray) -> np.ndarray:
+    """Logits `(slots, rows)` as they are, and of a seeded uniform draw in each of their cells."""
+    if state.ndim == 2:
+        return state
+    upper, lower = bounded(state).swapaxes(0, 1)
+    fractions = np.random.default_rng(0).uniform(1e-9, 1, upper.shape)
+    return between(lower, upper, np.log(fractions) - np.log(1 - fractions))
 
 
 def continuous(data: UserData, model: str) -> Native:

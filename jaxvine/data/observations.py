@@ -117,6 +117,17 @@ class Observations:
         values, weights = self.values[rows], self.weights[rows]
         return Observations(values, weights, self.names, False, cells, logits, given)
 
+    def of_variables(self, variables: Sequence[int]) -> "Observations":
+        """Some of the columns of copula data."""
+        names = self.names and tuple(self.names[j] for j in variables)
+        cells, logits, own = None, self.logits[list(variables)], list(variables)
+        if any(discrete := [self.discrete[j] for j in variables]):
+            sides = None if self.sides is None else self.sides[:, own]
+            cells = Cells(*(end[:, own] for end in self.ends), discrete, names, sides)
+        elif self.cells is not None:
+            logits = np.ascontiguousarray(logits[:, 0])
+        return Observations(self.values[:, own], self.weights, names, False, cells, logits)
+
     def with_columns(self, columns: Sequence[Column]) -> "Observations":
         """The same table, with other values, weights or bounds in its `columns`."""
         values, weights = np.stack([column.x for column in columns], 1), columns[0].weights

@@ -34,6 +34,7 @@ ESTIMATORS = {
     "autodiff": "jaxvine.fitting.estimator:Estimator",
     "belief_net": "jaxvine.fitting.belief_net:BeliefNetEstimator",
     "factor": "jaxvine.fitting.factor:FactorEstimator",
+    "grouped": "jaxvine.fitting.grouped.estimator:GroupedEstimator",
     "joint": "jaxvine.fitting.joint.estimator:JointEstimator",
     "margin": "jaxvine.fitting.margins.estimator:MarginEstimator",
     "mixture": "jaxvine.fitting.mixture.estimator:MixtureEstimator",
@@ -174,6 +175,10 @@ class Estimator(Generic[Model]):
     def joined_pairs(self, model: Model) -> Iterable[tuple[int, int]] | None:
         """The pairs of variables that some row must have together; `None` stands for all."""
         return None
+
+    def starved(self, model: Model, data: Observations) -> np.ndarray:
+        """The parameters that gaps leave with too few rows, if it `takes_gaps`."""
+        raise NotImplementedError
 
     def with_steps(self, model: Model, data: Observations) -> Model:
         """The fitted model, with any steps of discrete columns that its draws must condition on."""

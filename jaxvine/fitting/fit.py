@@ -121,7 +121,7 @@ def _imputing(
         return CopulaEM.around(estimator, key, data)
     from jaxvine.fitting.imputation.joint import imputing
 
-    return imputing(estimator, key, data)
+    return imputing(estimator, key, model, data)
 
 
 def frozen_mask(frozen: object, model: AbstractModel, named: AbstractModel) -> np.ndarray:

@@ -25,11 +25,11 @@ from jaxvine.fitting.ascent import Estimate, ascend_each
 from jaxvine.fitting.estimator import Estimator, FitInput, Information, RowCounts
 from jaxvine.fitting.likelihood import Equations, Likelihood, SparseLikelihood
 from jaxvine.fitting.sandwich import meat_of, ranked_slots
-from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially
+from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially, starved_parameters
 from jaxvine.fitting.trees import edge_counts
+from jaxvine.model import AbstractModel
 from jaxvine.models.vine.discrete import steps_of, with_steps
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.structure.edges import conditioned_on
 
 _NEWTON_LIMIT = 400
 """With more parameters than this, a Hessian costs many gradients and is reused."""
@@ -116,6 +116,9 @@ class VineEstimator(Estimator[VineCopula]):
 
     def joined_pairs(self, model: VineCopula) -> Iterable[tuple[int, int]]:
         return (edge.conditioned for edge in model.edges)
+
+    def starved(self, model: VineCopula, data: Observations) -> np.ndarray:
+        return starved_parameters(model, data)
 
     def with_steps(self, model: VineCopula, data: Observations) -> VineCopula:
         return with_steps(model, () if data.cells is None else steps_of(data))
@@ -244,9 +247,9 @@ def on_pairwise(vine: VineCopula, data: Observations) -> tuple[str, ...]:
     )
 
 
-def on_censoring(vine: VineCopula, censored: Sequence[int]) -> tuple[str, ...]:
+def on_censoring(vine: AbstractModel, censored: Sequence[int]) -> tuple[str, ...]:
     """A sentence, if the vine is conditional on one of the `censored` variables."""
-    if not (censored and (found := conditioned_on(vine.layout.dependent_edges, censored))):
+    if not (censored and (found := vine.conditioned_on(censored))):
         return ()
     return (
         f"The vine is conditional on {column_label(vine.names, found[0])}, which is censored, so "

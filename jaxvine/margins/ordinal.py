@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 from jax import Array
 
+from jaxvine.core.module import internal
 from jaxvine.data.arrays import is_traced
 from jaxvine.data.column import Column
 from jaxvine.margins.base import AbstractMargin, Values, array_field
@@ -105,6 +106,17 @@ class Ordinal(AbstractMargin, listed_as="ordinal"):
     def from_column(cls, column: Column) -> Self:
         levels, weights, _ = column.frequencies()
         return cls(levels, weights / weights.sum())
+
+    @internal
+    def with_levels(self, levels: np.ndarray, rows: int) -> Self:
+        """The frequencies of so many rows, with half a row shared among the `levels` they lack."""
+        every = np.union1d(levels, self.levels)
+        counts = np.zeros(len(every))
+        counts[every.searchsorted(self.levels)] = rows * np.asarray(self.probabilities)
+        if counts.all():
+            return self
+        counts[counts == 0] = 0.5 / np.sum(counts == 0)
+        return type(self)(every, counts / counts.sum())
 
     def rebuilt(self, column: Column) -> Self:
         return self.from_column(column.varying() if len(self.levels) > 1 else column)

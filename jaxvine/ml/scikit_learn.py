@@ -53,9 +53,9 @@ class _VineModel(BaseEstimator):
     discrete: Sequence[int | str] | None = None
     bounds: Mapping[int | str, Bounds] | None = None
     method: Literal["ranks", "ifm", "mle"] = "ranks"
-    families: FamiliesByTree = "classic"
+    families: FamiliesByTree | None = None
     criterion: str = "aic"
-    structure: Structure = "rvine"
+    structure: Structure | None = None
     truncation: int | str | None = None
 
     def _fit(self, x: UserData, **options: Any) -> Self:
@@ -78,9 +78,10 @@ class VineDensity(DensityMixin, _VineModel):
         discrete: All the columns of numbers that are discrete.
         bounds: The support of some columns, such as `{"rain": (0, None)}`.
         method: How the copula is fitted: `"ranks"`, `"ifm"` or `"mle"`.
-        families: The pair copulas to choose from.
+        families: The pair copulas to choose from; by default the classic ones and kernels.
         criterion: What compares them: `"loglik"`, `"aic"`, `"bic"` or `"mbicv"`.
         structure: The kind of vine to select, such as `"rvine"` or `"dvine"`, or a `VineStructure`.
+            With it, labels are variables of that one vine; by default they are groups.
         truncation: The number of trees, or a rule that chooses it; by default all.
 
     Attributes:
@@ -192,9 +193,10 @@ class VineImputer(OneToOneFeatureMixin, TransformerMixin, _VineModel):
         discrete: All the columns of numbers that are discrete.
         bounds: The support of some columns, such as `{"rain": (0, None)}`.
         method: How the copula is fitted: `"ranks"`, `"ifm"` or `"mle"`.
-        families: The pair copulas to choose from.
+        families: The pair copulas to choose from; by default the classic ones and kernels.
         criterion: What compares them: `"loglik"`, `"aic"`, `"bic"` or `"mbicv"`.
         structure: The kind of vine to select, such as `"rvine"` or `"dvine"`, or a `VineStructure`.
+            With it, labels are variables of that one vine; by default they are groups.
         truncation: The number of trees, or a rule that chooses it; by default all.
 
     Attributes:

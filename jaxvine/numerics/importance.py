@@ -82,7 +82,7 @@ def _clipped(sample: Weighted) -> np.ndarray:
     return np.where(is_degenerate, flat / flat.sum(1, keepdims=True), weights)
 
 
-def _resampled(weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
+def resampled(weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     """For each uniform number `(rows, n)`, an index drawn with its row's weights."""
     offset = np.arange(len(weights))[:, None]  # it parts the rows, so that one search serves all
     found = np.searchsorted((np.cumsum(weights, 1) + 2 * offset).ravel(), uniform + 2 * offset)
@@ -105,7 +105,7 @@ def adapt(
         for rows in blocks(np.flatnonzero(is_active), COMPONENTS * points):
             own = mixture.take(rows)
             sample = weighted(log_p, mixture, rows, points, range(turn, turn + 1))
-            picks = np.arange(len(rows))[:, None], _resampled(sample.weights, uniform[rows])
+            picks = np.arange(len(rows))[:, None], resampled(sample.weights, uniform[rows])
             found.starts[rows] = sample.points[picks]
             found.log_target[rows] = sample.log_target[picks]
             found.efficiency[rows] = efficiency = _efficiency(own, sample)

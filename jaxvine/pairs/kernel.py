@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxvine.core.module import internal
 from jaxvine.data.arrays import as_parameter, is_traced
+from jaxvine.data.cells import points_within
 from jaxvine.data.frames import UserData
 from jaxvine.data.options import require_count
 from jaxvine.data.validation import Missing, observe
 from jaxvine.numerics.host import Numbers
-from jaxvine.numerics.masses import between, bounded
 from jaxvine.numerics.splines import Basis, spline_basis
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.family import Terms
@@ -169,11 +169,7 @@ class KernelCopula(AbstractPairCopula):
 
 def smoother_of(logits: np.ndarray, weights: np.ndarray) -> Smoother:
     """The estimator for logits `(2, rows)`, or for cells `(2, 2, rows)`."""
-    if logits.ndim == 3:  # a seeded uniform draw stands for each cell
-        upper, lower = bounded(logits).swapaxes(0, 1)
-        fractions = np.random.default_rng(0).uniform(1e-9, 1, upper.shape)
-        logits = between(lower, upper, np.log(fractions) - np.log(1 - fractions))
-    return Smoother(logits, weights)
+    return Smoother(points_within(logits), weights)
 
 
 def on_splines(pair: KernelCopula, smoother: Smoother, found: Smoothed) -> KernelCopula:

@@ -1,5 +1,7 @@
 """Forward selection of the covariates of a D-vine regression (Kraus and Czado, 2015)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxvine.data.observations import Observations
@@ -11,9 +13,17 @@ from jaxvine.structure.edges import Edge
 
 
 def forward_selection(
-    data: Observations, response: int, rules: PairRules, limit: int, progress: bool | None
+    data: Observations,
+    response: int,
+    rules: PairRules,
+    limit: int,
+    spent: Sequence[float],
+    progress: bool | None,
 ) -> tuple[list[int], list[float]]:
-    """The path of the D-vine, from the response on, and each covariate's gain."""
+    """The path of the D-vine, from the response on, and each covariate's gain.
+
+    A covariate also pays for the parameters that have been `spent` on it already.
+    """
     logits, order, gains = data.logits, [response], list[float]()
     # Each variable of the path given all later ones, from the last back to the response.
     backward = logits[order]
@@ -29,7 +39,8 @@ def forward_selection(
                 fits = rules.choose(TreeData(edges, slots, state, data))
                 old_given_new, new = evaluated(fits, slots, state)[1].swapaxes(0, 1)
                 updated.append(old_given_new)
-            scores = [rules.criterion.gain(fit, len(gains)) for fit in fits]
+            scores = np.array([rules.criterion.gain(fit, len(gains)) for fit in fits])
+            scores -= max(rules.criterion.price_per_parameter, 1) * np.take(spent, rest)
             best = int(np.argmax(scores))
             if scores[best] <= 0:
                 break

@@ -7,7 +7,6 @@ alone need no such thing: their ranks are the product-limit estimate, and stay.
 
 import dataclasses
 import math
-from typing import cast
 
 import numpy as np
 from numpy.random import Generator
@@ -17,7 +16,7 @@ from jaxvine.conditioning import gaps, imputation
 from jaxvine.data.observations import Observations
 from jaxvine.data.options import host_generator
 from jaxvine.fitting.ascent import Estimate
-from jaxvine.fitting.estimator import Information
+from jaxvine.fitting.estimator import Information, estimator_for
 from jaxvine.fitting.imputation.censoring import observed_equations
 from jaxvine.fitting.imputation.stochastic_em import (
     POOLED,
@@ -29,9 +28,8 @@ from jaxvine.fitting.imputation.stochastic_em import (
 )
 from jaxvine.fitting.likelihood import Model
 from jaxvine.fitting.sandwich import RankedEquations, meat_of, ranked_slots
-from jaxvine.fitting.sequential import INVERSIONS, fit_sequentially, starved_parameters
+from jaxvine.fitting.sequential import INVERSIONS
 from jaxvine.fitting.vine import on_censoring
-from jaxvine.models.vine.copulas import as_vine
 
 
 def _is_ranked_anew(data: Observations) -> bool:
@@ -87,8 +85,8 @@ class CopulaEM(StochasticEM[Model]):
 
     def start(self, model: Model, data: Observations, fixed: np.ndarray) -> Model:
         if self.inner.takes_gaps:
-            held = fixed | starved_parameters(vine := as_vine(model), data)
-            return cast(Model, fit_sequentially(vine, [data], held)[0].model)
+            pairwise = estimator_for(model, None)
+            return pairwise(model, data, fixed | pairwise.starved(model, data)).model
         filled = self.drawn(Iterate(model, data, fixed), host_generator(self.key), 1, True)
         return self.inner(model, self.completed(data, filled), fixed).model
 
@@ -149,7 +147,7 @@ class CopulaEM(StochasticEM[Model]):
         return observed_equations(model, data, stack, origins, own), ranked
 
     def information(self, estimate: Estimate, data: Observations, kind: str) -> Information:
-        if data.gaps is not None or self.method in INVERSIONS:
+        if data.gaps is not None or self.method in INVERSIONS or estimate.model.label_variables:
             return super().information(estimate, data, kind)
         equations, ranked = self.equations(estimate, data, kind)
         meat = meat_of(equations, data, ranked)
@@ -157,5 +155,5 @@ class CopulaEM(StochasticEM[Model]):
 
     def remarks(self, model: Model, data: Observations) -> tuple[str, ...]:
         columns = data.censored_columns
-        own = on_censoring(as_vine(model), columns) if columns else ()
+        own = on_censoring(model, columns) if columns else ()
         return super().remarks(model, data) + own

@@ -28,14 +28,11 @@ from jaxvine.fitting.imputation.stochastic_em import (
 )
 from jaxvine.fitting.joint.estimator import JointEstimator
 from jaxvine.fitting.joint.likelihood import copula_data
-from jaxvine.fitting.margins.choice import fit_family
 from jaxvine.fitting.margins.likelihood import MarginFit
-from jaxvine.fitting.sequential import starved_parameters
 from jaxvine.margins.empirical import Empirical
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint import imputation
 from jaxvine.models.joint.model import JointDistribution
-from jaxvine.models.vine.copulas import as_vine
 
 
 def _at_covariates(model: JointDistribution, data: Observations) -> JointDistribution:
@@ -72,8 +69,11 @@ class JointEM(StochasticEM[JointDistribution]):
     ) -> JointDistribution:
         pairwise, copula = JointEstimator("ranks", self.max_steps), model.copula
         margins = tuple(fit.margin for fit in pairwise.of_margins(model, data, fixed))
-        if pairwise.of_copula(copula).takes_gaps:
-            held = fixed[model.submodel_spans[-1]] | starved_parameters(as_vine(copula), data)
+        if (second := pairwise.of_copula(copula)).takes_gaps:
+            ranks = copula_data(margins, data, ranks=True)
+            held = fixed[model.submodel_spans[-1]] | second.starved(
+                copula.on_margins(margins), ranks
+            )
             copula = pairwise.given_margins(margins, data, copula, held).model
         return model.with_fields(margins=margins, copula=copula)
 
@@ -85,14 +85,13 @@ class JointEM(StochasticEM[JointDistribution]):
         )
 
     def improved(self, state: Iterate, completed: Observations) -> JointDistribution:
-        if self.method == "mle":
-            return super().improved(state, completed)
         model, data, fixed, *_ = state
+        if self.inner.is_joint(model.copula):
+            return super().improved(state, completed)
         (*spans, last), margins = model.submodel_spans, list(model.margins)
         for j, seen in enumerate(data.columns):
             if seen.sides is not None or np.isnan(seen.x).any():  # the others stay as they are
-                column = completed.for_margin(j)
-                margins[j] = fit_family(margins[j], column, self.max_steps, fixed[spans[j]]).margin
+                margins[j] = self.inner.of_margin(model, completed, j, fixed[spans[j]]).margin
         copula = self.inner.given_margins(margins, completed, model.copula, fixed[last]).model
         return model.with_fields(margins=tuple(margins), copula=copula)
 
@@ -165,7 +164,11 @@ class StagewiseEM(JointEstimator):
         return f"{super().method_label(model)}; censored values by stochastic EM"
 
 
-def imputing(inner: Estimator, key: Array | None, data: Observations) -> JointEM | StagewiseEM:
-    """The form of stochastic EM that these data and the method of `inner` need."""
-    is_stagewise = data.gaps is None and inner.method != "mle"
+def imputing(
+    inner: Estimator, key: Array | None, model: AbstractModel, data: Observations
+) -> JointEM | StagewiseEM:
+    """The form of stochastic EM that this model, these data and the method of `inner` need."""
+    is_stagewise = (
+        data.gaps is None and inner.method != "mle" and not model.copula_part.label_variables
+    )
     return (StagewiseEM if is_stagewise else JointEM).around(inner, key, data)

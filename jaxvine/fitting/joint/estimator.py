@@ -28,6 +28,7 @@ from jaxvine.fitting.margins.estimator import MarginEstimator
 from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.margins.terms import log_terms
 from jaxvine.fitting.sandwich import RankedEquations, ranked_slots
+from jaxvine.margins.ordinal import Ordinal
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint.model import JointDistribution, require_continuous
 
@@ -75,7 +76,16 @@ class JointEstimator(Estimator[JointDistribution]):
 
     def of_copula(self, copula: AbstractModel) -> Estimator:
         """The estimator of the second stage."""
-        return estimator_for(copula, None, self.max_steps, self.progress)
+        is_last = self.method == "mle" and not self.is_joint(copula)
+        return estimator_for(copula, "mle" if is_last else None, self.max_steps, self.progress)
+
+    def is_joint(self, copula: AbstractModel) -> bool:
+        """Whether margins and copula are estimated together.
+
+        The effects of labels are estimated from the margins, and held fixed they would tell those
+        more than the data do. So with groups, `"mle"` is that of the vines alone.
+        """
+        return self.method == "mle" and not copula.label_variables
 
     def __call__(self, model: JointDistribution, data: Observations, fixed: np.ndarray) -> Estimate:
         fits = self.of_margins(model, data, fixed)
@@ -91,10 +101,17 @@ class JointEstimator(Estimator[JointDistribution]):
     ) -> list[MarginFit]:
         """Fit each margin alone, which is the first stage."""
         spans = model.submodel_spans
-        return [
-            choice.fit_family(margin, data.for_margin(j), self.max_steps, fixed[spans[j]])
-            for j, margin in enumerate(model.margins)
-        ]
+        return [self.of_margin(model, data, j, fixed[spans[j]]) for j in range(model.dim)]
+
+    def of_margin(
+        self, model: JointDistribution, data: Observations, j: int, fixed: np.ndarray
+    ) -> MarginFit:
+        """Fit one of them. Groups stay, even if these data have none of their rows."""
+        margin, column = model.margins[j], data.for_margin(j)
+        if j not in model.copula.label_variables:
+            return choice.fit_family(margin, column, self.max_steps, fixed)
+        fit = choice.fit_family(Ordinal, column, self.max_steps)
+        return fit._replace(margin=fit.margin.with_levels(margin.exact_values(), len(column.x)))
 
     def given_margins(
         self, margins: Margins, sample: Observations, copula: AbstractModel, fixed: np.ndarray
@@ -107,7 +124,8 @@ class JointEstimator(Estimator[JointDistribution]):
                 "'impute' or 'drop'."
             )
         data = copula_data(margins, sample, ranks=self.method != "ifm", copula=copula)
-        return self.of_copula(copula)(copula.in_float64().with_names(sample.names), data, fixed)
+        start = copula.on_margins(margins).in_float64().with_names(sample.names)
+        return self.of_copula(copula)(start, data, fixed)
 
     def joined(
         self, fits: Sequence[MarginFit], sample: Observations, copula: Estimate, schema: Schema
@@ -116,7 +134,7 @@ class JointEstimator(Estimator[JointDistribution]):
         model = JointDistribution(copula.model, [fit.margin for fit in fits], sample.names)
         model = model.with_schema(schema)
         fixed = np.concatenate([*(fit.fixed for fit in fits), copula.fixed])
-        if self.method == "mle" and not fixed.all():
+        if self.is_joint(model.copula) and not fixed.all():
             require_dense(len(fixed), "Joint maximum likelihood")
             return self.ascend(self.likelihood(model, sample, fixed), np.asarray(model.parameters))
         failures = sum(map(choice.failures_of, fits, sample.columns), ()) + copula.failures
@@ -124,14 +142,19 @@ class JointEstimator(Estimator[JointDistribution]):
         return Estimate(model, loglik, failures, fixed)
 
     def method_label(self, model: JointDistribution) -> str:
+        if model.copula.label_variables:
+            source = "its cdf" if self.method == "ifm" else "ranks"
+            second = self.of_copula(model.copula).method_label(model.copula)
+            return f"each margin alone, and from {source} {second}"
         is_by_tree = self.method != "mle" and self.is_sparse(model)
         return self.methods[self.method] + ", tree by tree" * is_by_tree
 
     def is_stepwise(self, model: JointDistribution) -> bool:
-        return self.method != "mle"
+        return not self.is_joint(model.copula)
 
     def kinds(self, model: JointDistribution) -> dict[str, str]:
-        own = {"mle": {"hessian": "hessian"}, "ranks": {"ranks": "ranks"}, "ifm": {}}[self.method]
+        own = {"hessian": "hessian"} if self.is_joint(model.copula) else {}
+        own = {"ranks": "ranks"} if self.method == "ranks" else own
         return {"sandwich": "sandwich (Godambe; allows for estimated margins)", **own}
 
     def _ranked(self, model: JointDistribution) -> list[int]:
@@ -140,21 +163,26 @@ class JointEstimator(Estimator[JointDistribution]):
         return [j for j, margin in margins if self.method == "ranks" or margin.is_tabulated]
 
     def default_kind(self, model: JointDistribution, data: Observations) -> str:
-        is_plain = self.method == "mle" and not self._ranked(model) and data.uneven_weights is None
+        is_plain = (
+            self.is_joint(model.copula) and not self._ranked(model) and data.uneven_weights is None
+        )
         is_plain = is_plain and data.gaps is None and not _with_intervals(model, data)
         return "hessian" if is_plain else "sandwich"
 
     def equations(self, estimate: Estimate, data: Observations, kind: str) -> RankedEquations:
-        model, ranks = estimate.model, self.method == "ranks"
+        model = estimate.model
+        ranks = self.method != "ifm" and not self.is_joint(model.copula)
         observed = copula_data(model.margins, data, ranks=ranks, copula=model.copula)
-        if self.method == "mle":
+        if self.is_joint(model.copula):
             likelihood = self.likelihood(model, data, estimate.fixed)
             equations = likelihood.equations(hessian=estimate.hessian)
         else:
             second = self.of_copula(model.copula)
             # With the kind "ranks", the copula's equations come with their slopes in its data.
-            own = second.equations(_copula_estimate(estimate), observed, "ranks")[0]
+            own, slots = second.equations(_copula_estimate(estimate), observed, "ranks")
             equations = stagewise(model, data, observed, own, ranks)
+            if model.copula.label_variables:
+                return equations, slots
         intervals = list(map(are_intervals, model.margins, data.columns))
         ranked = [j for j in self._ranked(model) if not intervals[j]]
         return equations, ranked_slots(observed, ranked)

@@ -79,7 +79,8 @@ def copula_data(
 ) -> Observations:
     """The margins' cdfs or else ranks (of residuals), with any covariates of the `copula`.
 
-    Residuals that are intervals have no ranks, so their cells always come from the margin's cdf.
+    Residuals that are intervals have no ranks, so their cells always come from the margin's cdf. So
+    do those of a table of frequencies, which may have levels that the rows lack.
     """
     cells = copula is None or copula.takes_cells
 
@@ -90,7 +91,7 @@ def copula_data(
                 "probabilities. Use a VineCopula or a FactorCopula."
             )
         is_coarse = are_intervals(margin, column)
-        if ranks and not is_coarse:
+        if ranks and not (is_coarse or margin.is_frequency_table):
             logits, has_cells = _rank_logits(margin, column, cells=cells)
         else:
             logits, has_cells = _cdf_logits(margin, column), margin.has_atoms or is_coarse
@@ -110,7 +111,9 @@ def observations(
     u = np.clip((upper + lower) / 2, np.finfo(float).tiny, 1 - np.finfo(float).epsneg)
     cells = Cells(upper, lower, discrete, sample.names, sample.sides) if any(discrete) else None
     known = logits if any(discrete) else np.ascontiguousarray(logits[:, 0])
-    return Observations(u, sample.weights, sample.names, False, cells, known)
+    return Observations(
+        u, sample.weights, sample.names, False, cells, known, origins=sample.origins
+    )
 
 
 def _by_block(

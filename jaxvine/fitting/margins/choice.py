@@ -117,12 +117,13 @@ def is_complete(choice: object) -> bool:
 
 def can_take_atoms(choice: object) -> bool:
     """Whether a choice's margins can be the base of a `Rounded` or an `Inflated` one."""
-    if is_group(choice):
-        return True
-    families = (resolve(family, "margins") for family in listed(choice))
-    return not is_complete(choice) and not any(
-        family.serial or shared_covariates([family]) for family in families
-    )
+    return is_group(choice) or not (is_complete(choice) or may_vary(choice))
+
+
+def may_vary(choice: object) -> bool:
+    """Whether one of a choice's margins depends on the past or on covariates."""
+    families = (resolve(own, "margins") for own in listed(choice) if not is_group(own))
+    return any(getattr(own, "serial", False) or shared_covariates([own]) for own in families)
 
 
 class Selector(NamedTuple):

@@ -1,6 +1,7 @@
 """A copula with margins."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -118,6 +119,8 @@ class JointDistribution(AbstractJoint):
         self.table_schema = schema_of(levels or {}, copula.dim, self.names)
         self._require_labels()
         require_continuous(copula, self.margins, self.names)
+        if copula.label_variables:
+            _require_same_steps(self.copula, self.margins)
         shared_covariates([copula, *self.margins])  # which raises if they cannot share them
 
     def _require_labels(self) -> None:
@@ -476,6 +479,17 @@ class JointDistribution(AbstractJoint):
         lines = [f"  {k:{width}}  {m!r}" for k, m in zip(labels, self.margins, strict=True)]
         shown = lines if len(lines) <= 30 else [*lines[:30], f"  ... and {len(lines) - 30} more"]
         return "\n".join([f"JointDistribution(dim={self.dim})", *shown, repr(self.copula)])
+
+
+def _require_same_steps(copula: AbstractModel, margins: Sequence[AbstractMargin]) -> None:
+    """Raise if the margins of a copula's labels have other shares than it was made for."""
+    own, wanted = map(jax.tree.leaves, (copula, copula.on_margins(margins)))
+    if not is_traced(*own, *wanted) and not all(map(partial(np.allclose, rtol=1e-4), own, wanted)):
+        labels = ", ".join(column_label(copula.names, j) for j in copula.label_variables)
+        raise ValueError(
+            f"The copula has groups by {labels}, and needs the shares of the levels that it was "
+            "fitted with. For other shares, draw each level with given=, or fit with weights."
+        )
 
 
 def _method(copula: AbstractModel, name: str) -> Callable[[object], Any]:

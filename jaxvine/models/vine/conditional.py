@@ -24,7 +24,8 @@ from jaxvine.engine.sweeps import Kinds
 from jaxvine.engine.tapes import Program
 from jaxvine.models.vine import steps
 from jaxvine.models.vine.assembly import rearranged, restricted
-from jaxvine.numerics.host import broadcasting
+from jaxvine.numerics import xp
+from jaxvine.numerics.host import Numbers, broadcasting
 from jaxvine.numerics.logits import finite
 from jaxvine.numerics.masses import between
 from jaxvine.structure.structure import preferring
@@ -35,6 +36,26 @@ def leading(vine: VineArrays, groups: Sequence[Collection[int]]) -> tuple[VineAr
     vine = rearranged(vine, preferring(vine.structure, groups))
     order = list(vine.structure.order[::-1])
     return vine, order[: max((order.index(v) + 1 for group in groups for v in group), default=0)]
+
+
+def starts_order(vine: VineArrays, variables: Collection[int]) -> bool:
+    """Whether some sampling order begins with these variables."""
+    return set(preferring(vine.structure, [variables]).order[::-1][: len(variables)]) == set(
+        variables
+    )
+
+
+def head_log_density(
+    vine: VineArrays, margins: Margins, variables: Collection[int], high: Numbers, low: Numbers
+) -> Array:
+    """The log density of variables that start a sampling order, at the ends of their cells."""
+    vine, head = leading(vine, [variables])
+    if not margins:
+        kinds, program = vine.program()
+        return evaluation.log_density(kinds, restricted(vine, program, head), high)
+    return evaluation.cell_log_density(
+        *steps.cell_program(vine, margins, head), xp.stack([high, low], -1)
+    )
 
 
 @broadcasting

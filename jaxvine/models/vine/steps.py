@@ -182,11 +182,11 @@ def randomised_transform(
     """The Rosenblatt transform of cells: uniform from `F(x- | earlier)` to `F(x | earlier)`."""
     shape = jnp.broadcast_shapes(upper.shape, (*vine.parameters.shape[:-1], vine.dim))
     noise = logistic_noise(key, shape, upper.dtype)
-    return _randomised(*cell_program(vine, margins), upper, lower, noise)
+    return randomised(*cell_program(vine, margins), upper, lower, noise)
 
 
 @partial(host_or_jit, static=1)
-def _randomised(kinds: Kinds, program: Program, upper: Array, lower: Array, noise: Array) -> Array:
+def randomised(kinds: Kinds, program: Program, upper: Array, lower: Array, noise: Array) -> Array:
     """The transform of cells. Swapping their ends gives the lower end of each conditional step."""
     high, low = (
         xp.asarray(evaluation.cell_transform(kinds, program, xp.stack(ends, -1))[1], like=upper)

@@ -21,12 +21,13 @@ from jaxvine.fitting.imputation.censoring import conditions_on_censored
 from jaxvine.fitting.imputation.joint import JointEM, StagewiseEM, imputing
 from jaxvine.fitting.imputation.stochastic_em import Iterate, require_untested
 from jaxvine.fitting.joint.estimator import JointEstimator, require_identified
-from jaxvine.fitting.joint.likelihood import copula_data
+from jaxvine.fitting.joint.likelihood import Margins, copula_data
 from jaxvine.fitting.joint.reading import read_raw
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.likelihood import MarginFit
 from jaxvine.fitting.result import FitResult, fit_result
 from jaxvine.kernels.placement import placed
+from jaxvine.margins.ordinal import Ordinal
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint.model import checked_copula
 from jaxvine.pairs.gaussian import Gaussian
@@ -34,6 +35,7 @@ from jaxvine.reporting import progress_bar, warn
 from jaxvine.selection.constraints import Options
 from jaxvine.selection.criteria import Criterion
 from jaxvine.selection.families import families_by_tree
+from jaxvine.selection.grouped.select import allows_groups, selected_groups
 from jaxvine.selection.joint.variables import Described, Variable, describe
 from jaxvine.selection.margins import automatic
 from jaxvine.selection.select import selected_vine, with_defaults
@@ -113,15 +115,24 @@ def fit_joint(
     """
     # 1. Validate the options, before anything is fitted.
     estimator = JointEstimator(method, max_steps, progress)
-    selection = JointSelection(estimator, options, _checked_choice(copula, options), key)
+    options = {name: value for name, value in options.items() if value is not None}
+    copula = _checked_choice(copula, options)
     # 2. Read the table.
     given = FitInput(x, weights, missing, censored, "x")
-    raw = read_raw(given, selection.copula, margins, takes_gaps=True)
+    raw = read_raw(given, copula, margins, takes_gaps=True)
     # 3. Find the type of each column.
     table = describe(raw, margins, types=types, discrete=discrete, bounds=bounds)
+    is_free = copula is None and not any(choice.may_vary(own.wanted) for own in table.variables)
+    has_groups, finds_bends = (
+        is_free and allows_groups(options),
+        is_free and "families" not in options,
+    )
+    if not (has_groups or (copula is not None and copula.label_variables)):
+        table = table.in_best_order()
     table.warn_of_labels_like_codes(x[0] if raw.data.covariates else x)
     # 4. Choose and estimate the margins, and then the copula.
     imputes = missing == "impute" and raw.data.gaps is not None
+    selection = JointSelection(estimator, options, copula, key, has_groups, finds_bends)
     last, found = selection.run(table, imputes)
     # 5. Say what was chosen.
     return fit_result(last, found, table.data, table.notes_on(found.model))
@@ -140,12 +151,18 @@ def _checked_choice(copula: AbstractModel | None, options: Options) -> AbstractM
 
 
 class JointSelection(NamedTuple):
-    """How margins are chosen for a table, and a vine by these `options` if there is no `copula`."""
+    """How margins are chosen for a table, and a vine by these `options` if there is no `copula`.
+
+    If it `has_groups`, labels are groups and not variables of the vine. For `finds_bends`, see
+    `PairRules`.
+    """
 
     estimator: JointEstimator
     options: Options
     copula: AbstractModel | None = None
     key: Array | None = None
+    has_groups: bool = False
+    finds_bends: bool = False
 
     def run(self, table: Described, imputes: bool = False) -> tuple[Estimator, Estimate]:
         """The estimate, and the estimator that it comes from."""
@@ -163,7 +180,7 @@ class JointSelection(NamedTuple):
             found = staged.choose(table)
             if not conditions_on_censored(found.model, sample):
                 return self.estimator, found
-            last = imputing(self.estimator, self.key, sample)
+            last = imputing(self.estimator, self.key, found.model, sample)
             if isinstance(last, JointEM):
                 first = Iterate(found.model, sample, found.fixed)
                 found = last.converged(first, host_generator(last.key))._replace(notes=found.notes)
@@ -177,7 +194,7 @@ class JointSelection(NamedTuple):
         For a component of a mixture, criteria count only its `share` of the log-likelihood. The
         copula is fitted to the `completed` rows, if draws have replaced the bounds in those.
         """
-        estimator, options, copula, key = self
+        estimator, options, copula, key, *_ = self
         criterion = "bic" if options.get("criterion") in ("bic", "mbicv") else "aic"
         sample = table.data if completed is None else completed
         selector = choice.Selector(criterion, estimator.max_steps, "margins", share)
@@ -186,20 +203,31 @@ class JointSelection(NamedTuple):
         if copula is None:
             data = copula_data(margins, sample, ranks=estimator.method != "ifm")
             data = data if share == 1 else data.with_weights(share * data.weights)
-            second = selected_vine(
-                data,
-                {**options, "key": key, "progress": estimator.progress},
-                finds_bends="families" not in options,
-            )
+            second = self._selected(table, margins, data)
+            if estimator.method == "mle" and second.model.label_variables:
+                found = estimator.given_margins(margins, sample, second.model, second.fixed)
+                second = found._replace(notes=second.notes)
         else:
             fixed = np.zeros(len(copula.flat_domains), bool)
             second = estimator.given_margins(margins, sample, copula, fixed)
         schema = table.schema.having([variable.coding for variable in table.variables])
         return estimator.joined(fits, sample, second, schema)._replace(notes=second.notes + doubts)
 
+    def _selected(self, table: Described, margins: Margins, data: Observations) -> Estimate:
+        """The copula that is chosen for the ranks or cdfs of a table."""
+        options = {**self.options, "key": self.key, "progress": self.estimator.progress}
+        shares = {
+            j: np.asarray(margin.probabilities)
+            for j, margin in enumerate(margins)
+            if self.has_groups and table.variables[j].is_label and isinstance(margin, Ordinal)
+        }
+        if shares and len(margins) > 1:
+            return selected_groups(data, shares, options, finds_bends=self.finds_bends)
+        return selected_vine(data, options, finds_bends=self.finds_bends)
+
     def _imputed(self, table: Described) -> tuple[Estimator, Estimate]:
         """Selection by stochastic EM. Models are chosen from ranks, which is quickest."""
-        estimator, options, copula, key = self
+        estimator, options, copula, key, *_ = self
         sample = table.data
         require_untested(options.get("independence_level"), sample)
         imputer = JointEM.around(estimator, key, sample)
@@ -213,10 +241,11 @@ class JointSelection(NamedTuple):
         # Only a vine can be fitted pairwise, so one of those makes the first draws.
         simple = table._replace(variables=list(map(_with_plain_margin, table.variables)))
         changed = {**options, "families": ["gaussian"]}
-        if copula is not None:
+        has_groups = self.has_groups or bool(copula is not None and copula.label_variables)
+        if copula is not None and not has_groups:
             changed["structure"] = getattr(copula, "structure", "rvine")
-        gaussian = partial(choose, JointSelection(quick, changed), simple)
-        full = partial(choose, JointSelection(quick, options, copula), table)
+        gaussian = partial(choose, JointSelection(quick, changed, has_groups=has_groups), simple)
+        full = partial(choose, self._replace(estimator=quick, key=None), table)
         starts = [full, gaussian] if copula is None else [gaussian]
         families = families_by_tree(options.get("families", "classic")).values()
         plain = gaussian if copula is None and all(Gaussian in own for own in families) else None

@@ -5,22 +5,30 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.special import ndtri
 
+from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import pseudo_observations
+from jaxvine.fitting.grouped.design import GAP, Design, LabelledRows
+from jaxvine.selection.grouped.terms import p_value
+
+_LEVEL = 0.01
 
 
 def best_orders(
-    x: np.ndarray, weights: np.ndarray, sizes: Mapping[int, int], target: int | None = None
+    data: Observations, sizes: Mapping[int, int], target: int | None = None
 ) -> dict[int, np.ndarray]:
     """For each of the unordered columns, its codes in the order that carries most dependence.
 
     The levels get the scores that the other columns' normal scores predict best: Fisher's first
     discriminant, or the first canonical variate. Other unordered columns count by indicators.
+    A column whose levels do not differ significantly is left out, since the best order of many
+    levels makes a dependence out of noise.
 
     Args:
-        x: The table, with codes from 0 in those columns. A gap counts as the column's average.
+        data: The table, with codes from 0 in those columns. A gap counts as the column's average.
         sizes: The number of levels of each such column.
         target: If given, the one column whose dependence matters.
     """
+    x, weights = data.values, data.weights
     root = np.sqrt(weights / weights.sum())[:, None]
 
     def features(j: int) -> np.ndarray:
@@ -38,8 +46,9 @@ def best_orders(
     blocks, orders = [features(j) for j in range(x.shape[1])], {}
     for j, size in sizes.items():
         others = [block for k, block in enumerate(blocks) if k != j and target in (None, j, k)]
-        if not others:
-            orders[j] = np.arange(size)
+        codes = {j: np.nan_to_num(x[:, j], nan=GAP).astype(int)}
+        rows = LabelledRows.of(data, codes, {j: np.ones(size)})
+        if not others or p_value(Design(rows, (j,)), np.hstack(others)) > _LEVEL:
             continue
         scale = np.sqrt((root[:, 0] ** 2) @ blocks[j] + 1e-300)  # the root of each level's share
         means = (root * blocks[j]).T @ whitened(np.hstack(others)) / scale[:, None]

@@ -19,10 +19,11 @@ from jaxvine.fitting.joint.reading import RawTable
 from jaxvine.fitting.margins import choice
 from jaxvine.fitting.margins.coarseness import coarse_tie
 from jaxvine.margins.base import AbstractMargin
-from jaxvine.margins.ordinal import Ordinal
 from jaxvine.models.joint.codes import AS_LABELS
 from jaxvine.models.joint.model import JointDistribution
+from jaxvine.models.vine.copulas import as_vine
 from jaxvine.reporting import warn
+from jaxvine.selection.grouped.notes import notes_on_groups
 from jaxvine.selection.joint.ordering import best_orders
 from jaxvine.selection.margins.recognition import ColumnKind, ColumnType, recognise, recognise_ties
 
@@ -50,10 +51,16 @@ class Variable(NamedTuple):
         size = len(self.coding.levels or ())
         if not margin.is_frequency_table or len(margin.levels) >= size:
             return margin
-        counts, rows = np.zeros(size), len(self.column.present().x)
-        counts[np.asarray(margin.levels, int)] = rows * np.asarray(margin.probabilities)
-        counts[counts == 0] = 0.5 / np.sum(counts == 0)
-        return Ordinal(np.arange(size), counts / counts.sum())
+        return margin.with_levels(np.arange(size), len(self.column.present().x))
+
+    @property
+    def is_label(self) -> bool:
+        """Whether its levels can be groups: they have no order that would say more."""
+        kind, is_exact = self.column_type.kind, self.column.sides is None
+        is_number = self.coding.levels is None and (
+            self.is_declared or not choice.is_group(self.wanted)
+        )
+        return kind in ("binary", "unordered") and is_exact and not is_number
 
 
 class Described(NamedTuple):
@@ -76,9 +83,27 @@ class Described(NamedTuple):
         pairs = zip(self.variables, sample.columns, strict=True)
         return self._replace(variables=[v._replace(column=column) for v, column in pairs])
 
+    def in_best_order(self, target: int | None = None) -> "Described":
+        """The table for one vine, which needs an order of every label; see `best_orders`."""
+        variables = list(self.variables)
+        unordered = [j for j, own in enumerate(variables) if own.column_type.kind == "unordered"]
+        if sizes := {j: len(variables[j].coding.levels or ()) for j in unordered}:
+            for j, order in best_orders(self.data, sizes, target).items():
+                column, _, coding, *_ = variables[j]
+                column, coding = _reordered(column, coding, tuple(coding.entries(order * 1.0)))
+                variables[j] = variables[j]._replace(column=column, coding=coding)
+        return self._replace(variables=variables)
+
     def notes_on(self, model: JointDistribution) -> tuple[str, ...]:
-        """A line on each column's type, bounds and margin."""
-        return tuple(map(_note_on, self.variables, model.margins))
+        """A line on each column's type, bounds and margin, and some on any groups."""
+        joined = {
+            j
+            for vine in model.vine_parts()
+            for edge in as_vine(vine).layout.dependent_edges
+            for j in edge.conditioned
+        }
+        is_ordered = [j in joined or not model.vine_parts() for j in range(model.dim)]
+        return (*map(_note_on, self.variables, model.margins, is_ordered), *notes_on_groups(model))
 
     def warn_of_labels_like_codes(self, x: UserData) -> None:
         """Warn if the model would read the labels in `x` as the codes of other labels.
@@ -104,7 +129,6 @@ def describe(
     types: object = None,
     discrete: UserData = None,
     bounds: object = None,
-    target: int | None = None,
 ) -> Described:
     """Apply the options of `fit_joint` to the result of `read_raw`."""
     sample, rows, schema = found
@@ -137,7 +161,6 @@ def describe(
             variables.append(_despite_ties(column, coding, wanted, on_grid=recognises))
         else:
             variables.append(_variable(column, coding, kind, wanted, j in declared))
-    variables = _in_best_order(variables, target)
     return Described(variables, names, rows, schema, sample.covariates, sample.covariate_names)
 
 
@@ -240,18 +263,7 @@ def _reordered(column: Column, coding: Coding, levels: tuple[Label, ...]) -> tup
     return column._replace(x=codes), result
 
 
-def _in_best_order(variables: list[Variable], target: int | None) -> list[Variable]:
-    unordered = [j for j, own in enumerate(variables) if own.column_type.kind == "unordered"]
-    if sizes := {j: len(variables[j].coding.levels or ()) for j in unordered}:
-        x, weights = np.stack([v.column.x for v in variables], 1), variables[0].column.weights
-        for j, order in best_orders(x, weights, sizes, target).items():
-            column, _, coding, *_ = variables[j]
-            column, coding = _reordered(column, coding, tuple(coding.entries(order * 1.0)))
-            variables[j] = variables[j]._replace(column=column, coding=coding)
-    return variables
-
-
-def _note_on(variable: Variable, margin: AbstractMargin) -> str:
+def _note_on(variable: Variable, margin: AbstractMargin, is_ordered: bool) -> str:
     column, coding = variable.column.present(), variable.coding
     kind, grid, *_ = variable.column_type
     label = column.label[0].upper() + column.label[1:]
@@ -270,8 +282,9 @@ def _note_on(variable: Variable, margin: AbstractMargin) -> str:
     is_unbounded = np.isinf([lower, upper]).all()
     extent = "no bounds" if is_unbounded else f"bounds ({lower:.15g}, {upper:.15g})"
     if coding.levels is not None:
-        shown = " < ".join(map(str, coding.levels[:12])) + " < ..." * (len(coding.levels) > 12)
-        extent = f"levels {'taken as ' * (kind == 'unordered')}{shown}"
+        between = " < " if is_ordered or kind == "ordered" else ", "
+        shown = between.join([*map(str, coding.levels[:12]), *["..."] * (len(coding.levels) > 12)])
+        extent = f"levels {'taken as ' * (is_ordered and kind == 'unordered')}{shown}"
     flaws = {
         "missing": len(variable.column.x) - len(column.x),
         "censored": 0 if column.sides is None else np.count_nonzero(column.sides),

@@ -163,6 +163,7 @@ def _of_table(
     x = given.data if isinstance(given.data, Mapping | tuple) else as_columns(given.data)
     # The kinds of the columns are read once, so that the components' densities can be added.
     table = describe(read_raw(given._replace(data=x), None, margins), margins, **kinds)
+    table = table.in_best_order()
     table.warn_of_labels_like_codes(x)
     sample, selection = table.data, JointSelection(JointEstimator("ifm"), options)
 

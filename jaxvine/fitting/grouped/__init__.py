@@ -1,0 +1,1 @@
+"""Estimating a grouped vine: the law of its labels, their effects, and its vines."""
