@@ -1,5 +1,6 @@
 """The margin of rounded values that are heaped on favourite numbers."""
 
+import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -69,6 +70,15 @@ def _cells(column: Column, step: float) -> tuple[np.ndarray, np.ndarray, np.ndar
     return places, weights / weights.sum(), cell
 
 
+def _runs(column: Column, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The borders of about `sqrt(n)` runs of cells, which are shorter in the tails, and their shares."""
+    places, frequencies, _ = _cells(column, step)
+    marks = np.sin(np.linspace(0, np.pi / 2, math.isqrt(len(column.x)) + 1)[1:-1]) ** 2
+    last = np.unique(np.searchsorted(frequencies.cumsum(), marks).clip(max=len(places) - 2))
+    cuts = ((places[last] + places[last + 1]) // 2 + 0.5) * step
+    return cuts, np.add.reduceat(frequencies, np.r_[0, last + 1])
+
+
 def _between(smooth: KernelDensity, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     ends = bounded(smooth.formula_at("_upper_logit", np.stack([high, low])))
     return np.where(ends[0] > ends[1], np.exp(log_mass(*ends)), 0)
@@ -81,8 +91,9 @@ class HeapedDensity(AbstractPiecewise, listed_as="heaped"):
 
         f(x) = (1 - share) kernel(x) + share c max(p_k - discount, 0) / step,
 
-    where `c` makes the second term a density. Cross-validation chooses `share` and `discount`. It is
-    a density, so its draws show their heaps once they are rounded, as `sample_table` does.
+    where `c` makes the second term a density. Cross-validation chooses `share` and `discount`. Then
+    each of about `sqrt(n)` runs of cells is scaled to the share of the rows in it, so that the cdf
+    stays close to the ranks. Draws show their heaps once they are rounded, as `sample_table` does.
 
     Make one with `margins.fit("heaped", x)`. It has the attributes of a `KernelDensity`, but for
     `smoothing`, and these.
@@ -125,15 +136,18 @@ class HeapedDensity(AbstractPiecewise, listed_as="heaped"):
         places, excess = places[excess > 0], excess[excess > 0]
         share = heaps.share if len(places) else 0.0
         low, high = (((places + side) * heaps.step).clip(*smooth.bounds) for side in (-0.5, 0.5))
-        knots = np.unique([*smooth.knots, *low, *high])
+        cuts, wanted = _runs(column, heaps.step)
+        knots = np.unique([*smooth.knots, *low, *high, *cuts])
         middles, widths = knots[:-1] + np.diff(knots) / 2, np.diff(knots)
         density = np.r_[0, excess / excess.sum() / (high - low)][np.searchsorted(low, middles)]
         density *= middles < np.r_[-np.inf, high][np.searchsorted(low, middles)]
         tails = expit([1, -1] * smooth.formula_at("_upper_logit", knots[[0, -1]]))
         masses = (1 - share) * np.r_[tails[0], _between(smooth, knots[:-1], knots[1:]), tails[1]]
         masses[1:-1] += share * density * widths
+        run = np.searchsorted(cuts, np.r_[-np.inf, middles, np.inf])
+        masses *= (wanted / np.bincount(run, masses))[run]
         tilts = np.where(density > 0, 0, np.diff(smooth.formula_at("_log_prob", knots)))
-        size = max(1.0, (1 - share) * smooth.nonparametric_df() + heaps.optimism)
+        size = (1 - share) * max(smooth.nonparametric_df(), len(cuts)) + max(heaps.optimism, 1)
         table = knots, masses / masses.sum(), tilts, smooth.bounds
         return cls(*table, smooth.lower_scale, smooth.upper_scale, size, *heaps[:3])
 

@@ -115,9 +115,9 @@ class GroupedEstimator(Estimator[GroupedVine]):
         rows, shifts = labelled_rows(model.labels, data), model.shifts
         fits = [LabelFit(rows, label.variable, label.effects.terms) for label in model.labels]
         terms = shifts.loc.terms, shifts.log_scale.terms
-        shifts, size = fit_shifts(rows, data, shifts.variables, *terms)
-        size += sum(fit.degrees_of_freedom for fit in fits)
         labels = tuple(fit.label for fit in fits)
+        shifts, size = fit_shifts(labels, rows, data, shifts.variables, *terms)
+        size += sum(fit.degrees_of_freedom for fit in fits)
         model = model.with_fields(labels=labels, shifts=shifts, effective_parameters=np.array(size))
         found = []
         for k, (own, part) in enumerate(_parts(model, data)):

@@ -8,20 +8,23 @@ effects. A cell, a bound or a gap counts by the moments of the normal distributi
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, softmax
 
 from jaxvine.data.observations import Observations
-from jaxvine.fitting.grouped.design import Design, LabelledRows, looked_up
+from jaxvine.fitting.grouped.design import GAP, Design, LabelledRows, looked_up
 from jaxvine.fitting.grouped.links import link_of, linked
 from jaxvine.fitting.grouped.shrinkage import limited, shrunken, whitening
 from jaxvine.models.grouped.effects import Effects, Term
+from jaxvine.models.grouped.labels import Label, combinations
 from jaxvine.models.grouped.shifts import Shifts
 from jaxvine.numerics.masses import normal_scores
 
 TURNS = 12
 """Groups that do not overlap would move apart without end, so their number is fixed."""
 _FAR_SCORE, _NARROW = 40.0, 1e-3
-_LEAST_LOG_SCALE = -5.0
+_LEAST_LOG_SCALE, _MOST_COMBINATIONS = -5.0, 2**13
+_NODES, _NODE_WEIGHTS = np.linspace(-2.4, 2.4, 7), softmax(-np.linspace(-2.4, 2.4, 7) ** 2 / 2)
+"""A quadrature for the standard normal distribution."""
 _PRIOR_ROWS = 2.0
 """So many rows of unit variance join those of each level, whose own variance may be 0."""
 
@@ -50,24 +53,31 @@ class _Additive:
         self.designs[term] = design = Design(self.rows, term)
         self.tables[term] = np.zeros((len(design.totals), len(self.intercept)))
 
-    def fitted(self) -> np.ndarray:
-        total = np.tile(self.intercept, (len(self.rows.weights), 1))
-        for term, design in self.designs.items():
-            total += looked_up(self.tables[term], design.cells)
+    def fitted(self, rows: LabelledRows | None = None) -> np.ndarray:
+        """The sum of the effects in each of the rows, or in each of some others."""
+        total = np.tile(self.intercept, (len((rows or self.rows).weights), 1))
+        for term, table in self.tables.items():
+            total += looked_up(table, rows.cells(term) if rows else self.designs[term].cells)
         return total
 
     def move(
-        self, term: Term, step: np.ndarray, noise: tuple[np.ndarray, np.ndarray], is_limited: bool
+        self,
+        term: Term,
+        step: np.ndarray,
+        noise: tuple[np.ndarray, np.ndarray],
+        lack: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Go to the shrunken form of the table plus `step`, and give the change in each row."""
+        """Go to the shrunken form of the table plus `step`, and give the change in each row.
+
+        If the `lack` of each level's mean is known, shrinkage is limited so that it is made up.
+        """
         design, old = self.designs[term], self.tables[term]
         centre = design.totals @ (old + step) / max(design.totals.sum(), 1e-300)
         means = (old + step - centre) * (design.totals > 0)[:, None]
         found = shrunken(means, design.counts, noise)
-        self.tables[term], self.kept[term] = (
-            limited(means, design.counts, *found) if is_limited else found
-        )
-        self.intercept = self.intercept + centre
+        if lack is not None:
+            found = limited(means + lack, design.counts, *found)
+        (self.tables[term], self.kept[term]), self.intercept = found, self.intercept + centre
         return looked_up(self.tables[term] - old, design.cells) + centre
 
     @property
@@ -95,8 +105,15 @@ class ShiftFit:
         squares: The expected square of that, in units of its scale.
     """
 
-    def __init__(self, rows: LabelledRows, data: Observations, variables: Sequence[int]) -> None:
+    def __init__(
+        self,
+        rows: LabelledRows,
+        data: Observations,
+        variables: Sequence[int],
+        population: LabelledRows | None = None,
+    ) -> None:
         self.rows, self.dim, self.variables = rows, data.values.shape[1], list(variables)
+        self._population = population
         ends = data.logits[self.variables].reshape(len(variables), -1, len(rows.weights))
         scores = normal_scores(ends).clip(-_FAR_SCORE, _FAR_SCORE).T
         is_gap = np.isnan(data.values[:, self.variables])
@@ -112,6 +129,14 @@ class ShiftFit:
         mean, self._variance = _moments_within(*((end - loc) / self._scale for end in ends))
         self.residuals, self.squares = mean * self._scale, mean**2 + self._variance
 
+        def scores(h: np.ndarray) -> np.ndarray:
+            return np.array([np.interp(own, *link[1::-1]) for own, link in zip(h.T, links, strict=True)]).T
+
+        nodes = np.array([scores(loc + self._scale * node) for node in _NODES])
+        self._slope = np.tensordot(_NODE_WEIGHTS * _NODES, nodes, 1) / self._scale + 1e-9
+        excess = scores(loc + self.residuals) - np.tensordot(_NODE_WEIGHTS, nodes, 1)
+        self._excess, self._first_residuals = excess * (1 - self._variance), self.residuals
+
     def fit_locations(self) -> None:
         """Newton's step for each term, in which a cell holds only part of a row's information."""
         information, weights = 1 - self._variance, self.rows.weights
@@ -121,12 +146,25 @@ class ShiftFit:
             within = (self.residuals - information * looked_up(step, design.cells)) / usual
             levels = np.count_nonzero(design.totals)
             within *= np.sqrt(weights.sum() / max(weights.sum() - levels, 1))
-            change = self.loc.move(
-                term, step.clip(-3, 3), whitening(within, weights), len(term) == 1
-            )
+            lack = self._lack(term) if len(term) == 1 else None
+            change = self.loc.move(term, step.clip(-3, 3), whitening(within, weights), lack)
             self.residuals = self.residuals - information * change
         fitted_share = min(self.loc.degrees_of_freedom / weights.sum(), 0.8)
         self.squares = (self.residuals / self._scale) ** 2 / (1 - fitted_share) + self._variance
+
+    def _lack(self, term: Term) -> np.ndarray:
+        """What each level's location needs besides, for the model to have its mean normal score.
+
+        The level's own values may not be normal, and the model has smoothed how the levels of the
+        other labels mix in it.
+        """
+        design = self.loc.designs[term]
+        lack = design.means(self._excess) / (design.means(self._slope) + 1e-9)
+        lack = (lack - design.means(self._first_residuals)).clip(-0.5, 0.5)
+        if (population := self._population) is not None:
+            lack += design.means(self.loc.fitted())
+            lack -= Design(population, term).means(self.loc.fitted(population))
+        return lack * (design.totals > 0)[:, None]
 
     def _fit_scales(self) -> None:
         squares, weights = self.squares, self.rows.weights / self.rows.weights.sum()
@@ -138,9 +176,7 @@ class ShiftFit:
             own = design.counts[:, None] / (design.counts[:, None] + _PRIOR_ROWS)
             step = np.log1p(own * (design.means(squares) - 1)) / 2 / information
             noise = whitening((squares - 1) / 2 / information, weights)
-            squares = squares / np.exp(
-                2 * information * self.log_scale.move(term, step, noise, False)
-            )
+            squares = squares / np.exp(2 * information * self.log_scale.move(term, step, noise))
 
     def turn(self, times: int) -> None:
         """Fit the effects, give each link's values the mean 0 and the variance 1, and find the links."""
@@ -162,17 +198,29 @@ class ShiftFit:
             self._expect(loc, log_scale)
 
 
+def _population(labels: Sequence[Label], rows: LabelledRows) -> LabelledRows | None:
+    """All combinations of the labels, weighted by their probabilities, unless they are too many."""
+    free = np.full((1, max(rows.codes) + 1), np.inf)
+    codes, logs, is_whole = combinations(labels, free, -free, _MOST_COMBINATIONS)
+    if not is_whole or any(GAP in rows.codes[j] for j in codes):
+        return None
+    return LabelledRows(
+        {j: own[0] for j, own in codes.items()}, rows.shares, *np.exp([logs[0]] * 2)
+    )
+
+
 def fit_shifts(
+    labels: Sequence[Label],
     rows: LabelledRows,
     data: Observations,
     variables: Sequence[int],
-    loc: Iterable[Term],
-    log_scale: Iterable[Term],
+    loc: Sequence[Term],
+    log_scale: Sequence[Term],
 ) -> tuple[Shifts, float]:
     """The effects with these terms, and their degrees of freedom."""
     if not variables:
         return Shifts.none(data.values.shape[1]), 0.0
-    fit = ShiftFit(rows, data, variables)
+    fit = ShiftFit(rows, data, variables, _population(labels, rows) if loc[1:] else None)
     for part, terms in (fit.loc, loc), (fit.log_scale, log_scale):
         for term in terms:
             part.add(term)

@@ -8,7 +8,7 @@ a nearly exact relation, also holds between their effects, unless the data say o
 
 import numpy as np
 
-_LARGE_GROUP, _FURTHEST = 30, 0.1
+_LARGE_GROUP, _FURTHEST = 30, 0.05
 """A level of so many rows stays within so many standard deviations of its observed means."""
 
 

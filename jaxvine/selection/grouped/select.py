@@ -47,7 +47,11 @@ def selected_groups(
     chain = label_chain(rows)
     related = {j for fit in chain for own in fit.terms for j in (fit.variable, *own.term)}
     loc, log_scale = shift_terms(rows, data, others, related)
-    shifts, size = fit_shifts(rows, data, others if loc or log_scale else (), loc, log_scale)
+    groups = related.union(*loc, *log_scale)
+    labels = tuple(fit.label for fit in chain if fit.variable in groups)
+    shifts, size = fit_shifts(
+        labels, rows, data, others if loc or log_scale else (), loc, log_scale
+    )
     residuals = residual_data(shifts, rows, data)[0]
     split = best_split(rows, residuals, others)
     first = variable_indices(options.get("conditioning", ()), dim, data.names, "conditioning")
@@ -55,7 +59,7 @@ def selected_groups(
         _vine_of(residuals.take(own), others, {**options, "conditioning": first}, finds_bends)
         for own in rows_of_vines(*split, rows)
     ]
-    groups = related.union(*loc, *log_scale, [split.label], first)
+    groups = groups.union([split.label], first)
     if not (labels := tuple(fit.label for fit in chain if fit.variable in groups)):
         return vines[0]
     size += sum(fit.degrees_of_freedom for fit in chain)

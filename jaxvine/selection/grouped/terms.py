@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from jaxvine.data.observations import Observations
-from jaxvine.fitting.grouped.design import Design, LabelledRows
+from jaxvine.fitting.grouped.design import Design, LabelledRows, looked_up
 from jaxvine.fitting.grouped.labels import LabelFit
 from jaxvine.fitting.grouped.shifts import ShiftFit
 from jaxvine.fitting.grouped.shrinkage import whitening
@@ -88,6 +88,14 @@ def p_value(design: Design, values: np.ndarray, fitted: int = 0) -> float:
     return min(single, tail(trace / rank, free * width, rank * (left - width + rank)))
 
 
+def _evened(residuals: np.ndarray, rows: LabelledRows, terms: Sequence[Term]) -> np.ndarray:
+    """Uncorrelated residuals, whose spread does not differ by these terms, as the tests assume."""
+    white = residuals @ whitening(residuals, rows.weights)[0]
+    for design in (Design(rows, term) for term in terms):
+        white /= np.sqrt(1 + 0.9 * looked_up(design.means(white**2 - 1), design.cells))
+    return white
+
+
 def shift_terms(
     rows: LabelledRows, data: Observations, variables: Sequence[int], related: Iterable[int]
 ) -> tuple[list[Term], list[Term]]:
@@ -102,21 +110,22 @@ def shift_terms(
     main: list[Term] = sorted(((j,) for j in rows.shares), key=rows.shape)
     level, pairs = _LEVEL * min(1, 10 / len(main)), _pairs(rows, rows.shares)
 
-    def extend_locations(candidates: Sequence[Term], level: float) -> None:
-        for term in candidates:
-            if term not in fit.loc.designs:
-                known = sum(len(rows.shares[j]) - 1 for j in term if (j,) in fit.loc.designs)
-                if p_value(Design(rows, term), fit.residuals, known) < level:
-                    fit.loc.add(term)
-                    fit.fit_locations()
-
     # Effects that were hidden by larger ones show in the second round.
     for _ in range(2):
-        extend_locations(main, level)
+        for term in main:
+            if term not in fit.loc.designs and p_value(Design(rows, term), fit.residuals) < level:
+                fit.loc.add(term)
+                fit.fit_locations()
         fit.turn(2 * bool(fit.loc.designs))
-    extend_locations(pairs, level / 5 / max(len(pairs), 1))
     spread = np.sqrt(fit.squares)
     scales = [term for term in main if p_value(Design(rows, term), spread) < level / 5]
+    for term in pairs:
+        known = sum(len(rows.shares[j]) - 1 for j in term if (j,) in fit.loc.designs)
+        if p_value(
+            Design(rows, term), _evened(fit.residuals, rows, scales), known
+        ) < level / 5 / len(pairs):
+            fit.loc.add(term)
+            fit.fit_locations()
     groups = set(related).union(*fit.loc.designs, *scales) if fit.loc.designs else set()
     loc = [term for term in main if term[0] in groups]
     return loc + [term for term in fit.loc.designs if len(term) > 1], scales

@@ -16,6 +16,7 @@ from jaxvine.fitting.margins.misfit import DOUBTFUL, harm_of_ties, misfit, misse
 from jaxvine.fitting.margins.terms import log_terms
 from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.counts import NegativeBinomial, Poisson
+from jaxvine.margins.empirical import Empirical
 from jaxvine.margins.from_numpyro import is_numpyro
 from jaxvine.margins.gamma import Beta
 from jaxvine.margins.inflated import FEWEST_OTHERS, Inflated, frequencies
@@ -225,7 +226,7 @@ def _by_frequencies(column: Column, grid: Grid, ends: tuple[float, float]) -> Ab
     has_holes = np.ptp(grid.place(levels)) > len(levels) - 0.5
     if ends == (levels[0], levels[-1]) and not has_holes:
         return Ordinal.from_column(column)
-    base = KernelDensity.from_column(_unrounded(column.distinct(), grid, ends))
+    base = Empirical.from_column(_unrounded(column.distinct(), grid, ends))
     weights = column.frequencies()[1]
     unseen = (np.sum(counts == 1) + 0.5) / (len(column.x) + 1)
     return Inflated(Rounded(base, *grid), levels, weights / weights.sum() * (1 - unseen))
