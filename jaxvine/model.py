@@ -104,7 +104,14 @@ class AbstractModel(Conditionable):
             return self.batched_log_prob(self.read_points(u, "u"))
         return imputation.log_prob(self, u, missing)
 
-    def impute(self, key: Array, u: UserData, sample_shape: int | Sequence[int] = ()) -> Native:
+    def impute(
+        self,
+        key: Array,
+        u: UserData,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        progress: bool | None = None,
+    ) -> Native:
         """Fill each gap of `u` with a draw given the rest of its row.
 
         See `JointDistribution.impute`. Data with discrete columns come back as such; a gap there
@@ -114,13 +121,14 @@ class AbstractModel(Conditionable):
             key: A JAX random key.
             u: A table, a matrix, one row or cells, with NaN for a gap.
             sample_shape: The number of independent completions, or their shape.
+            progress: Whether to show a progress bar; by default, on a terminal.
 
         Returns:
             For a table and no `sample_shape`, the same kind of table. Otherwise float64 numbers, or
             cells if `u` has them, of shape `(*sample_shape, rows, dim)`.
         """
         self.require_static_copula("impute")
-        return imputation.impute(self, key, u, shape_tuple(sample_shape))
+        return imputation.impute(self, key, u, shape_tuple(sample_shape), progress)
 
     def probability(
         self,

@@ -17,7 +17,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxvine.conditioning import normal_guess
-from jaxvine.numerics import importance
+from jaxvine.numerics import guided, importance
 from jaxvine.numerics.masses import (
     between,
     bounded,
@@ -26,12 +26,12 @@ from jaxvine.numerics.masses import (
     logits_of_scores,
 )
 from jaxvine.numerics.t_mixture import COMPONENTS, TMixture
-from jaxvine.reporting import warn
+from jaxvine.reporting import progress_bar, warn
 
 Rounding = Mapping[int, Callable[[np.ndarray, np.ndarray], np.ndarray]]
 """For each discrete column, a map from logits `(n,)` and their rows to their cells `(2, n)`."""
 
-PILOT_DRAWS = 2048
+PILOT_DRAWS, _FEW_DRAWS = 2048, 8
 _LARGEST_SCORE = 37.0
 """The normal tail beyond it, 6e-300, is close to the least that float64 holds."""
 _POOR_ERROR, _POOR_MEMORY = 0.05, 0.3
@@ -41,13 +41,17 @@ _MOST_LEVELS, _FAR_LOGIT = 40, 40.0
 
 
 class _Effort(NamedTuple):
-    """The standard error of a log density, and the nodes of a mean for each component."""
+    """The standard error of a log density, and for a mean the nodes of each component and the aim."""
 
     tolerance: float
     nodes: int
+    aim: importance.Aim
 
 
-_ON_POINTS, _ON_CELLS = _Effort(0.002, 64), _Effort(0.01, 32)
+_ON_POINTS, _ON_CELLS = (
+    _Effort(0.002, 64, importance.THOROUGH),
+    _Effort(0.01, 32, importance.Aim(0.4, 2)),
+)
 """The density on cells costs up to a hundred times as much, and its steps slow convergence."""
 
 
@@ -62,8 +66,10 @@ class Incomplete(Protocol):
     def logits(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Whole rows `(rows, n, dim)`."""
 
-    def log_target(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """`log(c(u) phi(z))`, with shape `(rows, n)`."""
+    def log_target(
+        self, rows: np.ndarray, scores: np.ndarray, as_points: bool = False
+    ) -> np.ndarray:
+        """`log(c(u) phi(z))`, `(rows, n)`. `as_points` takes each cell for its middle, as a guide."""
 
 
 class Nodes(NamedTuple):
@@ -101,6 +107,7 @@ class HostCopula(NamedTuple):
         rounding: The cells of the discrete columns.
         pilot: Like `draw`, but it may ignore those cells, which are costly. `groups` need none.
         has_uniform_margins: Whether a row with one observed value has the density 1.
+        has_costly_cells: Whether it has cells, and is many times as fast at points in their place.
     """
 
     log_density: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -108,12 +115,18 @@ class HostCopula(NamedTuple):
     rounding: Rounding
     pilot: Callable[[np.random.Generator, np.ndarray], np.ndarray] | None
     has_uniform_margins: bool = True
+    has_costly_cells: bool = False
     groups: Groups | None = None
 
 
 def logits_of(scores: np.ndarray) -> np.ndarray:
     """The logits of normal scores, of which the far tail of a proposal is cut off."""
     return logits_of_scores(np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE))
+
+
+def middles_of(high: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """The logits of the middles of cells; a point stays as it is."""
+    return np.where(high == low, high, between(bounded(low), bounded(high), np.zeros(())))
 
 
 def log_normal(scores: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
@@ -159,12 +172,17 @@ class _Rows:
         logits[is_bound] = between(low, high, logits[is_bound])
         return logits.mT
 
-    def log_target(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    def log_target(
+        self, rows: np.ndarray, scores: np.ndarray, as_points: bool = False
+    ) -> np.ndarray:
         count, logits = scores.shape[1], self.logits(rows, scores)
         lower = np.where(self.is_gap[rows, None], logits, self.ends[rows, None, :, 1])
+        if as_points:
+            middles = middles_of(*np.where(self.is_gap[rows, :, None], 0, self.ends[rows]).T).T
+            logits = lower = np.where(self.is_gap[rows, None], logits, middles[:, None])
         ends = np.stack([logits, lower], -1).reshape(-1, logits.shape[-1], 2)
         owners, is_rounded = np.repeat(self.rows[rows], count), False
-        for j, cell in self.copula.rounding.items():
+        for j, cell in () if as_points else self.copula.rounding.items():
             if len(places := np.flatnonzero(np.repeat(self.is_gap[rows, j], count))):
                 ends[places, j], is_rounded = cell(ends[places, j, 0], owners[places]).T, True
         first, same = distinct_rows(owners, ends[..., 0]) if is_rounded else (slice(None),) * 2
@@ -185,7 +203,12 @@ def _listed(
 
 
 def _incomplete(
-    copula: HostCopula, ends: np.ndarray, is_bound: np.ndarray, is_left: np.ndarray, points: int
+    copula: HostCopula,
+    ends: np.ndarray,
+    is_bound: np.ndarray,
+    is_left: np.ndarray,
+    points: int = 1,
+    progress: bool | None = False,
 ) -> Iterator[Incomplete]:
     """The rows that are left, in runs with similar numbers of gaps."""
     if not len(rows := np.flatnonzero(is_left)):
@@ -197,8 +220,14 @@ def _incomplete(
         pilot = copula.pilot(np.random.default_rng(0), owners)
         of_rows = partial(_Rows, copula, normal_guess.correlation_of(pilot))
     order = np.argsort((np.isnan(ends[..., 0]) | is_bound)[rows].sum(1), kind="stable")
-    for block in importance.blocks(rows[order], max(points, ends.shape[1])):
-        yield of_rows(ends, is_bound, block)
+    with progress_bar("Filling gaps", len(rows), "row", progress) as bar:
+        for block in importance.blocks(rows[order], max(points, ends.shape[1], 16)):
+            yield of_rows(ends, is_bound, block)
+            bar.update(len(block))
+
+
+def _guide(group: Incomplete) -> importance.RowLogDensity:
+    return partial(group.log_target, as_points=True)
 
 
 def draws(
@@ -208,12 +237,14 @@ def draws(
     generator: np.random.Generator,
     count: int,
     rough: bool = False,
+    progress: bool | None = False,
 ) -> np.ndarray:
     """The logits `(count, rows, dim)` of the rows, with independent draws in gaps and bounds.
 
     `rough` allows approximate draws where discrete columns make the density costly.
     """
-    rough = rough and bool(copula.rounding)
+    aim = importance.QUICK if count <= _FEW_DRAWS else importance.THOROUGH
+    aim = importance.AT_ONCE if rough and copula.rounding else aim
     is_gap = np.isnan(ends[..., 0])
     logits, memory = np.repeat(ends[None, ..., 0], count, 0), np.zeros(len(ends))
     if not count:
@@ -226,10 +257,12 @@ def draws(
     for nodes in _listed(copula, ends, is_bound, is_left):
         picks = importance.resampled(nodes.weights, generator.random((len(nodes.rows), count)))
         logits[:, nodes.rows] = nodes.logits[np.arange(len(picks)), picks.T]
-    for group in _incomplete(copula, ends, is_bound, is_left, count):
-        scores, kept = importance.sample(
-            group.log_target, group.proposal(), generator, count, rough
-        )
+    for group in _incomplete(copula, ends, is_bound, is_left, count, progress):
+        arguments = group.proposal(), generator, count, aim
+        if copula.has_costly_cells and count <= _FEW_DRAWS:
+            scores, kept = guided.sample(group.log_target, _guide(group), *arguments)
+        else:
+            scores, kept = importance.sample(group.log_target, *arguments)
         logits[:, group.rows] = group.logits(np.arange(len(scores)), scores).swapaxes(0, 1)
         memory[group.rows] = kept.mean(1)
     _warn_if_poorly_mixed(memory, len(incomplete), count)
@@ -280,7 +313,7 @@ def log_marginal(
 
     If it is `rough`, each row aims only at the error from which there would be a warning.
     """
-    tolerance = _POOR_ERROR if rough else _effort(copula).tolerance
+    tolerance, _, aim = _Effort(_POOR_ERROR, 0, importance.QUICK) if rough else _effort(copula)
     observed, logs, errors = (~np.isnan(ends[..., 0])).sum(1), *np.zeros((2, len(ends)))
     has_bound = is_bound.any(1)
     if len(complete := np.flatnonzero((observed == ends.shape[1]) & ~has_bound)):
@@ -295,8 +328,8 @@ def log_marginal(
         for block in importance.blocks(np.flatnonzero(is_only_gap & ~has_bound), _MOST_LEVELS):
             sums, rows = _summed(copula, ends, block, j)
             logs[rows], is_left[rows] = sums, False
-    for group in _incomplete(copula, ends, is_bound, is_left, 1):
-        found = importance.log_integrals(group.log_target, group.proposal(), tolerance)
+    for group in _incomplete(copula, ends, is_bound, is_left):
+        found = importance.log_integrals(group.log_target, group.proposal(), tolerance, aim)
         logs[group.rows], errors[group.rows] = found
     if len(poor := np.flatnonzero(errors > _POOR_ERROR)):
         warn(
@@ -313,11 +346,30 @@ def quadrature(
     is_left, is_bound = np.isnan(ends[..., 0]).any(1), np.zeros(ends.shape[:2], bool)
     for nodes in _listed(copula, ends, is_bound, is_left):
         yield nodes.rows, nodes.logits, nodes.weights
-    for group in _incomplete(copula, ends, is_bound, is_left, 1):
-        mixture, efficiency, *_ = importance.adapt(group.log_target, group.proposal())
-        # A proposal that fits poorly gets four times the nodes.
-        needed = _effort(copula).nodes * np.where(efficiency > 0.4, 1, 4)
-        for count in np.unique(needed).tolist():
-            for rows in importance.blocks(np.flatnonzero(needed == count), COMPONENTS * count):
-                sample = importance.weighted(group.log_target, mixture, rows, count, range(20, 21))
-                yield group.rows[rows], group.logits(rows, sample.points), sample.weights
+    for group in _incomplete(copula, ends, is_bound, is_left, progress=None):
+        left, proposal = np.arange(len(group.rows)), group.proposal()
+        if copula.has_costly_cells:
+            is_done = np.zeros(len(left), bool)
+            for rows, sample in _nodes(_guide(group), proposal, _effort(copula)):
+                weights, is_done[rows] = guided.corrected(group.log_target, rows, sample)
+                if (own := is_done[rows]).any():
+                    yield (
+                        group.rows[rows[own]],
+                        group.logits(rows[own], sample.points[own]),
+                        weights[own],
+                    )
+            left = left[~is_done]
+        log_target = guided.of_some(group.log_target, left)
+        for rows, sample in _nodes(log_target, proposal.take(left), _effort(copula)):
+            yield group.rows[left[rows]], group.logits(left[rows], sample.points), sample.weights
+
+
+def _nodes(
+    log_target: importance.RowLogDensity, proposal: TMixture, effort: _Effort
+) -> Iterator[tuple[np.ndarray, importance.Weighted]]:
+    """Runs of rows, with their nodes. A proposal that fits poorly gets four times as many."""
+    mixture, efficiency, *_ = importance.adapt(log_target, proposal, effort.aim)
+    needed = effort.nodes * np.where(efficiency > 0.4, 1, 4)
+    for count in np.unique(needed).tolist():
+        for rows in importance.blocks(np.flatnonzero(needed == count), COMPONENTS * count):
+            yield rows, importance.weighted(log_target, mixture, rows, count, range(20, 21))

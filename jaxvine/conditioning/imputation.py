@@ -157,7 +157,9 @@ def _flat_sides(cells: Cells) -> np.ndarray | None:
     return None if cells.sides is None else cells.sides.reshape(-1, cells.shape[-1])
 
 
-def impute(copula: Conditionable, key: Array, u: UserData, shape: tuple[int, ...]) -> Native:
+def impute(
+    copula: Conditionable, key: Array, u: UserData, shape: tuple[int, ...], progress: bool | None
+) -> Native:
     """The data `u`, with independent draws in their gaps; see `AbstractModel.impute`."""
     cells, ends, _ = _read(copula, u)
     sides, is_gap = _flat_sides(cells), np.isnan(ends[..., 0])
@@ -166,7 +168,7 @@ def impute(copula: Conditionable, key: Array, u: UserData, shape: tuple[int, ...
     generator, count = host_generator(key), math.prod(shape)
     with jax.enable_x64():
         own = copula.host_copula(cells.discrete, rounding)
-        logits = gaps.draws(own, ends, is_bound, generator, count)
+        logits = gaps.draws(own, ends, is_bound, generator, count, progress=progress)
     drawn = np.stack([expit(logits).clip(np.finfo(float).tiny, 1 - np.finfo(float).epsneg)] * 2)
     for j, cell in rounding.items():
         drawn[..., j] = expit(cell(logits[..., j], np.arange(len(ends))))

@@ -24,7 +24,12 @@ class AbstractDistribution(AbstractModel):
 
     @abstractmethod
     def _imputed(
-        self, key: Array, x: UserData, shape: tuple[int, ...], censored: Censored
+        self,
+        key: Array,
+        x: UserData,
+        shape: tuple[int, ...],
+        censored: Censored,
+        progress: bool | None,
     ) -> Native:
         """The table or the rows `x`, with independent draws in their gaps."""
 
@@ -84,6 +89,7 @@ class AbstractDistribution(AbstractModel):
         sample_shape: int | Sequence[int] = (),
         *,
         censored: Censored = None,
+        progress: bool | None = None,
     ) -> Native:
         """Fill each gap of `x` with a draw given the rest of its row.
 
@@ -96,6 +102,7 @@ class AbstractDistribution(AbstractModel):
             x: A table, a matrix or one row, with NaN or `None` for a gap.
             sample_shape: The number of independent completions, or their shape.
             censored: For raw data, as in `log_prob`. Such values count as ranges, and are kept.
+            progress: Whether to show a progress bar; by default, on a terminal.
 
         Returns:
             For a table and no `sample_shape`, the same kind of table, with the data's decimals.
@@ -103,7 +110,7 @@ class AbstractDistribution(AbstractModel):
             or cells if `x` has them.
         """
         require_key(key)
-        return self._imputed(key, x, shape_tuple(sample_shape), censored)
+        return self._imputed(key, x, shape_tuple(sample_shape), censored, progress)
 
     def cdf(
         self,

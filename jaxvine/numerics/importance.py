@@ -89,19 +89,31 @@ def resampled(weights: np.ndarray, uniform: np.ndarray) -> np.ndarray:
     return np.minimum(found - offset * weights.shape[1], weights.shape[1] - 1)
 
 
-def adapt(
-    log_p: RowLogDensity, mixture: TMixture, uniform: np.ndarray | None = None, rough: bool = False
-) -> Adapted:
-    """Refit each row's proposal until it is efficient; if `rough`, weigh it once and keep it.
+class Aim(NamedTuple):
+    """When a proposal is good enough.
 
-    `uniform` `(rows, n)` picks the starts.
+    Attributes:
+        efficiency: What it must reach at first; each round asks a tenth less.
+        points: Those of each component for each dimension, with which that must be measured.
     """
-    rounds = _ADAPTATION[: 1 if rough else None]
+
+    efficiency: float
+    points: int
+
+
+THOROUGH, QUICK, AT_ONCE = Aim(0.7, 8), Aim(0.25, 1), Aim(0, 0)
+"""Adaptation pays where many points follow. For a few, longer chains cost less."""
+
+
+def adapt(
+    log_p: RowLogDensity, mixture: TMixture, aim: Aim = THOROUGH, uniform: np.ndarray | None = None
+) -> Adapted:
+    """Refit each row's proposal until it meets the `aim`. `uniform` `(rows, n)` picks the starts."""
     count, _, width = mixture.means.shape
     uniform = np.zeros((count, 0)) if uniform is None else uniform
     mixture, is_active = mixture.take(np.arange(count)), np.ones(count, bool)
     found = Adapted(mixture, np.zeros(count), np.zeros((*uniform.shape, width)), uniform.copy())
-    for turn, points in enumerate(rounds):
+    for turn, points in enumerate(_ADAPTATION):
         for rows in blocks(np.flatnonzero(is_active), COMPONENTS * points):
             own = mixture.take(rows)
             sample = weighted(log_p, mixture, rows, points, range(turn, turn + 1))
@@ -110,8 +122,8 @@ def adapt(
             found.log_target[rows] = sample.log_target[picks]
             found.efficiency[rows] = efficiency = _efficiency(own, sample)
             # Few points cannot show the faults of a proposal in many dimensions.
-            is_good = (efficiency > 0.7 * 0.9**turn) & (points >= 8 * own.size)
-            is_active[rows] = is_poor = ~is_good & (turn + 1 < len(rounds))
+            is_good = (efficiency >= aim.efficiency * 0.9**turn) & (points >= aim.points * own.size)
+            is_active[rows] = is_poor = ~is_good & (turn + 1 < len(_ADAPTATION))
             sample = Weighted(*(field[is_poor] for field in sample))
             better = t_mixture.refitted(
                 own.take(is_poor), sample.points, _clipped(sample), sample.log_components
@@ -122,10 +134,10 @@ def adapt(
 
 
 def log_integrals(
-    log_p: RowLogDensity, mixture: TMixture, tolerance: float
+    log_p: RowLogDensity, mixture: TMixture, tolerance: float, aim: Aim = THOROUGH
 ) -> tuple[np.ndarray, np.ndarray]:
     """`log` of the integral of each target, and its standard error from shifted copies."""
-    mixture, count = adapt(log_p, mixture).mixture, len(mixture.size)
+    mixture, count = adapt(log_p, mixture, aim).mixture, len(mixture.size)
     logs, errors = np.zeros(count), np.full(count, np.inf)
     copies = range(len(_ADAPTATION), len(_ADAPTATION) + _COPIES)
     for points in _INTEGRATION:
@@ -184,18 +196,20 @@ def sample(
     mixture: TMixture,
     generator: np.random.Generator,
     draws: int,
-    rough: bool = False,
+    aim: Aim = THOROUGH,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws `(rows, draws, width)`, each from a chain of its own, and their memory of its start.
 
     A chain starts at a resampled point. The less efficient its proposal is, the more steps it
     takes, and the more of them are local moves and not fresh draws. Its memory is the product of
-    the autocorrelations of the moves that it accepted. `rough` draws get a few steps whatever the
+    the autocorrelations of the moves that it accepted. Draws `AT_ONCE` get a few steps whatever the
     efficiency, and so stay somewhat nearer to the first proposal.
     """
     uniform = generator.random((len(mixture.size), draws))
-    mixture, efficiency, points, log_target = adapt(log_p, mixture, uniform, rough)
-    steps = np.clip(7 / efficiency.clip(1e-3) ** 1.25, 8, _ROUGH_STEPS if rough else _MOST_STEPS)
+    mixture, efficiency, points, log_target = adapt(log_p, mixture, aim, uniform)
+    steps = np.clip(
+        7 / efficiency.clip(1e-3) ** 1.25, 8, _ROUGH_STEPS if aim == AT_ONCE else _MOST_STEPS
+    )
     local_steps = np.round(steps * np.clip(0.6 - efficiency, 0, 0.5))
     log_weights, memory = log_target - _log_proposal(mixture, points), np.ones(uniform.shape)
 

@@ -5,7 +5,7 @@ term is fitted to what the others leave, which is backfitting. Then the links fo
 effects. A cell, a bound or a gap counts by the moments of the normal distribution within it.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import log_ndtr, softmax
@@ -23,7 +23,7 @@ TURNS = 12
 """Groups that do not overlap would move apart without end, so their number is fixed."""
 _FAR_SCORE, _NARROW = 40.0, 1e-3
 _LEAST_LOG_SCALE, _MOST_COMBINATIONS = -5.0, 2**13
-_NODES, _NODE_WEIGHTS = np.linspace(-2.4, 2.4, 7), softmax(-np.linspace(-2.4, 2.4, 7) ** 2 / 2)
+_NODES, _NODE_WEIGHTS = np.linspace(-2.4, 2.4, 7), softmax(-(np.linspace(-2.4, 2.4, 7) ** 2) / 2)
 """A quadrature for the standard normal distribution."""
 _PRIOR_ROWS = 2.0
 """So many rows of unit variance join those of each level, whose own variance may be 0."""
@@ -130,7 +130,9 @@ class ShiftFit:
         self.residuals, self.squares = mean * self._scale, mean**2 + self._variance
 
         def scores(h: np.ndarray) -> np.ndarray:
-            return np.array([np.interp(own, *link[1::-1]) for own, link in zip(h.T, links, strict=True)]).T
+            return np.array(
+                [np.interp(own, *link[1::-1]) for own, link in zip(h.T, links, strict=True)]
+            ).T
 
         nodes = np.array([scores(loc + self._scale * node) for node in _NODES])
         self._slope = np.tensordot(_NODE_WEIGHTS * _NODES, nodes, 1) / self._scale + 1e-9

@@ -81,7 +81,14 @@ class JointEM(StochasticEM[JointDistribution]):
         own = state.data.take(incomplete_rows(state.data))
         model = _at_covariates(state.model, own)
         return imputation.completed(
-            model, own.values, generator, draws, own.sides, fills_bounds=True, rough=rough
+            model,
+            own.values,
+            generator,
+            draws,
+            own.sides,
+            fills_bounds=True,
+            rough=rough,
+            progress=False,
         )
 
     def improved(self, state: Iterate, completed: Observations) -> JointDistribution:

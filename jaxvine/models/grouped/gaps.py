@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from jaxvine.conditioning import gaps, normal_guess
+from jaxvine.conditioning.events import mask
 from jaxvine.conditioning.gaps import HostCopula, Rounding
 from jaxvine.conditioning.imputation import of_rows
 from jaxvine.models.grouped import base
@@ -183,7 +184,8 @@ class _Rows:
         self.chooser, self.is_bound = int(is_label.argmax()), is_bound[self.rows] & ~is_label
         self.is_gap = self.is_drawn & ~is_label
         self.is_gap[:, self.chooser] = counts > 1
-        self._likeliest = likeliest
+        self._likeliest, self._middles = likeliest, gaps.middles_of(self.top, self.bottom)
+        self.is_joined = mask(self.model.dim, base.joined_variables(self.model))
 
     def _approximated(
         self, own: _Listed, ends: np.ndarray, is_bound: np.ndarray
@@ -257,31 +259,27 @@ class _Rows:
         )
         return self.groups.with_labels(logits, codes, is_drawn)
 
-    def log_target(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        model, count = self.model, scores.shape[1]
+    def log_target(
+        self, rows: np.ndarray, scores: np.ndarray, as_points: bool = False
+    ) -> np.ndarray:
+        count, dim, is_gap = scores.shape[1], self.model.dim, self.is_gap[rows]
         picks, whole, top = self._placed(rows, scores)
-        bottom = np.where(self.is_gap[rows, None], top, self.bottom[picks]).reshape(-1, model.dim)
-        top, owners, flat = top.reshape(-1, model.dim), self.rows[rows].repeat(count), picks.ravel()
-        joined, is_rounded = base.joined_variables(model), False
-        for j, cell in self.groups.rounding.items():
-            if j in joined and len(places := np.flatnonzero(self.is_gap[rows, j].repeat(count))):
-                shift = model.shifts.at({k: own[flat[places]] for k, own in self.codes.items()}).of(
-                    j
-                )
+        if as_points:
+            top = np.where(is_gap[:, None], top, self._middles[picks])
+        bottom = top if as_points else np.where(is_gap[:, None], top, self.bottom[picks])
+        top, bottom = (np.where(self.is_joined, x, 0).reshape(-1, dim) for x in (top, bottom))
+        owners, flat, is_rounded = self.rows[rows].repeat(count), picks.ravel(), False
+        for j, cell in () if as_points else self.groups.rounding.items():
+            if self.is_joined[j] and len(places := np.flatnonzero(is_gap[:, j].repeat(count))):
+                codes = {k: own[flat[places]] for k, own in self.codes.items()}
+                shift, is_rounded = self.model.shifts.at(codes).of(j), True
                 ends = cell(shift.logits(top[places, j]), owners[places])
-                top[places, j], bottom[places, j] = np.where(
-                    ends[0] > ends[1], shift.residuals(ends)[0], top[places, j]
-                )
-                is_rounded = True
-        top[:, self.chooser] = bottom[:, self.chooser] = 0
+                ends = np.where(ends[0] > ends[1], shift.residuals(ends)[0], top[places, j])
+                top[places, j], bottom[places, j] = ends
         first, same = gaps.distinct_rows(flat, top) if is_rounded else (slice(None), slice(None))
         codes = {j: own[flat[first]] for j, own in self.codes.items()}
         logs = self.groups.vine_terms(codes, top[first], bottom[first], owners[first])[same]
-        return (
-            logs.reshape(-1, count)
-            + self.log_terms[picks]
-            + gaps.log_normal(whole, self.is_gap[rows])
-        )
+        return logs.reshape(-1, count) + self.log_terms[picks] + gaps.log_normal(whole, is_gap)
 
 
 def host_copula(model: AbstractGrouped, discrete: Sequence[bool], rounding: Rounding) -> HostCopula:
@@ -294,4 +292,8 @@ def host_copula(model: AbstractGrouped, discrete: Sequence[bool], rounding: Roun
             return base.log_density(flags, of_rows(model, rows), ends[..., 0], ends[..., 1])
 
     # Even a row without values goes through the groups, which know how to round its draws.
-    return HostCopula(log_density, None, rounding, None, False, _Groups(model, flags, rounding))
+    has_cells, groups = (
+        any(flags[j] for j in base.joined_variables(model)),
+        _Groups(model, flags, rounding),
+    )
+    return HostCopula(log_density, None, rounding, None, False, has_cells, groups)

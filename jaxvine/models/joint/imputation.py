@@ -112,6 +112,7 @@ def completed(
     *,
     fills_bounds: bool = False,
     rough: bool = False,
+    progress: bool | None = None,
 ) -> np.ndarray:
     """Copies `(draws, rows, dim)` of the float64 rows `x`, with unrounded draws in their gaps.
 
@@ -128,7 +129,7 @@ def completed(
             is_bound = imputation.integrated_bounds(model.copula, ends, sides)
             is_bound &= is_gap.any(1, keepdims=True)
         ends[~is_gap.any(1)] = 0  # an unknown label in a row without gaps needs no draw
-        logits = gaps.draws(_copula(model, ends), ends, is_bound, generator, draws, rough)
+        logits = gaps.draws(_copula(model, ends), ends, is_bound, generator, draws, rough, progress)
     for j, margin in enumerate(model.margins):
         rows = np.flatnonzero(is_gap[:, j])
         values = _at(margin, "_quantile", logits[:, rows, j].ravel(), np.tile(rows, draws))
@@ -163,12 +164,17 @@ def _modes(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def impute(
-    model: AbstractJoint, key: Array, x: UserData, shape: tuple[int, ...], censored: Censored
+    model: AbstractJoint,
+    key: Array,
+    x: UserData,
+    shape: tuple[int, ...],
+    censored: Censored,
+    progress: bool | None,
 ) -> Native:
     """The table or the rows `x`, with independent draws in their gaps."""
     values = read_rows(model, x)
     rows, sides = _flattened(values, read_sides(censored, x, values.shape, model.names))
-    draws = completed(model, rows, host_generator(key), math.prod(shape), sides)
+    draws = completed(model, rows, host_generator(key), math.prod(shape), sides, progress=progress)
     if shape or not is_table(x):
         return draws.reshape(*shape, *values.shape)
     complete = rounded(model, rows, draws[0])

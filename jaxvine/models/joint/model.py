@@ -208,9 +208,14 @@ class JointDistribution(AbstractJoint):
         return self.log_prob_at(with_sides(points, sides, self.dim), *given)
 
     def _imputed(
-        self, key: Array, x: UserData, shape: tuple[int, ...], censored: Censored
+        self,
+        key: Array,
+        x: UserData,
+        shape: tuple[int, ...],
+        censored: Censored,
+        progress: bool | None,
     ) -> Native:
-        return imputation.impute(self, key, x, shape, censored)
+        return imputation.impute(self, key, x, shape, censored, progress)
 
     def between_limits(
         self, lower: UserData, upper: UserData, key: Array | None, draws: int

@@ -248,12 +248,21 @@ class Mixture(AbstractDistribution):
     def conditioned(self, given: UserData, within: UserData) -> conditional.Reweighted:
         return conditional.Reweighted(self.full_components, self.shares, given, within)
 
-    def _imputed(self, key: Array, x: Native, shape: tuple[int, ...], censored: Censored) -> Native:
+    def _imputed(
+        self,
+        key: Array,
+        x: Native,
+        shape: tuple[int, ...],
+        censored: Censored,
+        progress: bool | None,
+    ) -> Native:
         if self.is_copula and censored is not None:
             raise TypeError("censored is for raw data; pass it to pseudo_observations.")
         memberships = np.asarray(self.membership(x, censored=censored, missing="marginalize"))
         options = {} if self.is_copula else {"censored": censored}
-        return conditional.impute(self.full_components, memberships, key, x, shape, **options)
+        return conditional.impute(
+            self.full_components, memberships, key, x, shape, progress=progress, **options
+        )
 
     def __repr__(self) -> str:
         head = f"Mixture(dim={self.dim}, components={len(self.components)})"

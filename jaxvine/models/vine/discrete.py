@@ -107,9 +107,16 @@ class DiscreteVine(VineCopula):
             u = censor(self.cells(u), censored, self.names, self.dim, "u")
         return super().log_prob(u, missing=missing)
 
-    def impute(self, key: Array, u: Native, sample_shape: int | Sequence[int] = ()) -> Native:
+    def impute(
+        self,
+        key: Array,
+        u: Native,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        progress: bool | None = None,
+    ) -> Native:
         # Among points, a drawn step is given by its middle.
-        drawn = super().impute(key, self.cells(u), sample_shape)
+        drawn = super().impute(key, self.cells(u), sample_shape, progress=progress)
         if isinstance(u, Cells):
             return drawn
         seen = np.asarray(read_points(u, "u", self.names, self.dim)[0], np.float64)

@@ -262,4 +262,4 @@ def host_copula(vine: VineArrays, discrete: Sequence[bool], rounding: Rounding) 
         with np.errstate(all="ignore"):
             return cell_simulation.simulate(vine.layout, own.program()[1], roles, rounded, columns)
 
-    return HostCopula(log_density, draw, rounding, pilot)
+    return HostCopula(log_density, draw, rounding, pilot, has_costly_cells=any(discrete))
