@@ -329,9 +329,18 @@ def log_marginal(
             sums, rows = _summed(copula, ends, block, j)
             logs[rows], is_left[rows] = sums, False
     for group in _incomplete(copula, ends, is_bound, is_left):
-        found = importance.log_integrals(group.log_target, group.proposal(), tolerance, aim)
-        logs[group.rows], errors[group.rows] = found
-    if len(poor := np.flatnonzero(errors > _POOR_ERROR)):
+        left, proposal = np.arange(len(group.rows)), group.proposal()
+        if rough and copula.has_costly_cells:
+            is_done = np.zeros(len(left), bool)
+            for rows, sample in _nodes(_guide(group), proposal, _ON_CELLS):
+                logs[group.rows[rows]], is_done[rows] = guided.log_integrals(
+                    group.log_target, rows, sample
+                )
+            left = left[~is_done]
+        log_target = guided.of_some(group.log_target, left)
+        found = importance.log_integrals(log_target, proposal.take(left), tolerance, aim)
+        logs[group.rows[left]], errors[group.rows[left]] = found
+    if not rough and len(poor := np.flatnonzero(errors > _POOR_ERROR)):
         warn(
             f"In {len(poor)} of {len(ends)} rows the integral over unseen values is imprecise: the "
             f"log density of row {errors.argmax()} has a standard error of {errors.max():.2f}."

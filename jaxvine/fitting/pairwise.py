@@ -40,7 +40,9 @@ def initial_guess(family: type[AbstractFamily], tau: np.ndarray) -> np.ndarray:
     return np.reshape(columns, (-1, len(tau))).T
 
 
-def smoothed(edges: edgewise.Edges, state: PairData, weights: np.ndarray) -> edgewise.Edges:
+def smoothed(
+    edges: edgewise.Edges, state: PairData, weights: np.ndarray, has_twins: bool = False
+) -> edgewise.Edges:
     """One edge, whose grid is estimated anew if it is a `KernelCopula`; others as they are."""
     if not issubclass(edges.kind.family, KernelCopula):
         return edges
@@ -48,7 +50,7 @@ def smoothed(edges: edgewise.Edges, state: PairData, weights: np.ndarray) -> edg
     pair = edges.kind.build((), edges.tables)
     (reads,), (signs,) = edges.reads, edges.signs
     logits = np.stack([sign * state[slot] for slot, sign in zip(reads, signs, strict=True)])
-    estimate = estimated_again(pair, logits, weights)
+    estimate = estimated_again(pair, logits, weights, has_twins)
     return edges._replace(tables=edges.kind.tables_of(estimate))
 
 

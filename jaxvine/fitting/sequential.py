@@ -170,7 +170,7 @@ def fit_sequentially(
     ) -> tuple[PairFits, edgewise.Edges, np.ndarray | None]:
         members, edges, (_, _, source, own) = group
         if own is data or data.suffice(own.count):
-            edges = smoothed(edges, source, own.weights)
+            edges = smoothed(edges, source, own.weights, data.origins is not None)
         stacks = vine.tables[layout.kind_index[members[0]]]
         for stack, table in zip(stacks, edges.tables, strict=True):
             stack[layout.table_index[members]] = table

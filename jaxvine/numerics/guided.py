@@ -6,9 +6,11 @@ done again without the guide.
 """
 
 import numpy as np
+from scipy.special import softmax
 
 from jaxvine.numerics import importance
 from jaxvine.numerics.importance import RowLogDensity
+from jaxvine.numerics.masses import log_sum
 from jaxvine.numerics.t_mixture import TMixture
 
 _FEWEST_TRIES, _CHECKS = 4, 12
@@ -47,16 +49,31 @@ def sample(
     return points, memory
 
 
+def _checked(
+    log_p: RowLogDensity, rows: np.ndarray, found: importance.Weighted
+) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The places of a systematic sample of the guide's nodes, and the log ratios there."""
+    marks = np.tile((np.arange(_CHECKS) + 0.5) / _CHECKS, (len(rows), 1))
+    picks = np.arange(len(rows))[:, None], importance.resampled(found.weights, marks)
+    return picks, log_p(rows, found.points[picks]) - found.log_target[picks]
+
+
 def corrected(
     log_p: RowLogDensity, rows: np.ndarray, found: importance.Weighted
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weights for the guide's nodes that give means under `log_p`, and the rows where they hold.
 
-    The guide's mean at a systematic sample of the nodes serves as a control variate.
+    The guide's own mean at the checked nodes serves as a control variate.
     """
-    weights, marks = found.weights, np.tile((np.arange(_CHECKS) + 0.5) / _CHECKS, (len(rows), 1))
-    picks = np.arange(len(rows))[:, None], importance.resampled(weights, marks)
-    logs = log_p(rows, found.points[picks]) - found.log_target[picks]
-    ratios = np.exp(logs - logs.max(1, keepdims=True))
-    np.add.at(weights, picks, ratios / ratios.sum(1, keepdims=True) - 1 / _CHECKS)
+    weights, (picks, logs) = found.weights, _checked(log_p, rows, found)
+    np.add.at(weights, picks, softmax(logs, 1) - 1 / _CHECKS)
     return weights, np.ptp(logs, 1) <= _WIDEST_RANGE
+
+
+def log_integrals(
+    log_p: RowLogDensity, rows: np.ndarray, found: importance.Weighted
+) -> tuple[np.ndarray, np.ndarray]:
+    """The logs of the integrals of `log_p`, to a few hundredths, and the rows where they hold."""
+    logs, count = _checked(log_p, rows, found)[1], found.log_weights.shape[1]
+    total = log_sum(found.log_weights, 1) + log_sum(logs, 1) - np.log(count * _CHECKS)
+    return total, np.ptp(logs, 1) <= _WIDEST_RANGE

@@ -116,7 +116,8 @@ class KernelCopula(AbstractPairCopula):
         require_count(size, "size", 4)
         data = observe(u, "u", dim=2, weights=weights, missing=missing)
         blank = cls(as_parameter(np.ones((size, size))), degree=degree)
-        return estimated_again(blank, data.logits, data.weights, bandwidth)
+        smoother = smoother_of(data.logits, data.weights)
+        return on_splines(blank, smoother, smoother.at(bandwidth) if bandwidth else smoother.best())
 
     @property
     def _basis(self) -> Basis:
@@ -179,8 +180,14 @@ def on_splines(pair: KernelCopula, smoother: Smoother, found: Smoothed) -> Kerne
 
 
 def estimated_again(
-    pair: KernelCopula, logits: np.ndarray, weights: np.ndarray, bandwidth: float | None = None
+    pair: KernelCopula, logits: np.ndarray, weights: np.ndarray, has_twins: bool = False
 ) -> KernelCopula:
-    """A new estimate on the splines of `pair`; by default, cross-validation finds the bandwidth."""
-    smoother = smoother_of(logits, weights)
-    return on_splines(pair, smoother, smoother.at(bandwidth) if bandwidth else smoother.best())
+    """A new estimate on the splines of `pair`, for which cross-validation finds the bandwidth.
+
+    Rows that were filled several times have near twins, which would mislead that. For those the
+    estimate keeps the degrees of freedom of `pair`, if it has any.
+    """
+    smoother, size = smoother_of(logits, weights), pair.nonparametric_df()
+    return on_splines(
+        pair, smoother, smoother.of_size(size) if has_twins and size else smoother.best()
+    )

@@ -6,6 +6,7 @@ not weaken the dependence, and `s = 1` gives the Gaussian copula. Their own esti
 another: it fits a local likelihood to the scores.
 """
 
+import bisect
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple
@@ -129,6 +130,11 @@ class Smoother:
     def best(self, bandwidths: Iterable[float] = BANDWIDTHS) -> Smoothed:
         """The estimate with the best leave-one-out likelihood."""
         return max(map(self.at, bandwidths), key=lambda found: self._shares @ found.unseen)
+
+    def of_size(self, size: float) -> Smoothed:
+        """The roughest estimate that has about these degrees of freedom, or fewer."""
+        place = bisect.bisect(BANDWIDTHS, -1.1 * size, key=lambda own: -self.at(own).size)
+        return self.at(BANDWIDTHS[min(place, len(BANDWIDTHS) - 1)])
 
     def density(self, found: Smoothed, nodes: np.ndarray) -> np.ndarray:
         """The copula density on `nodes x nodes`, which are probabilities."""

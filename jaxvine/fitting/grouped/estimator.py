@@ -78,7 +78,15 @@ def _parts(model: GroupedVine, data: Observations) -> list[tuple[np.ndarray, Obs
     """The rows of each vine, and their residuals."""
     rows = labelled_rows(model.labels, data)
     residuals = residual_data(model.shifts, rows, data)[0]
-    return [(own, residuals.take(own)) for own in rows_of_vines(model.split, model.vine_of, rows)]
+    return [
+        (
+            own,
+            dataclasses.replace(
+                residuals.take(own), origins=None if data.origins is None else data.origins[own]
+            ),
+        )
+        for own in rows_of_vines(model.split, model.vine_of, rows)
+    ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -18,12 +18,11 @@ from jaxvine.data.options import host_generator
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Information, estimator_for
 from jaxvine.fitting.imputation.censoring import observed_equations
+from jaxvine.fitting.imputation.effort import draws_per_iteration, incomplete_rows
 from jaxvine.fitting.imputation.stochastic_em import (
     POOLED,
     Iterate,
     StochasticEM,
-    draws_per_iteration,
-    incomplete_rows,
     stacking,
 )
 from jaxvine.fitting.likelihood import Model

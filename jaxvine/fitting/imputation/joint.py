@@ -20,10 +20,10 @@ from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.censoring import conditions_on_censored
 from jaxvine.fitting.imputation.copula import CopulaEM
+from jaxvine.fitting.imputation.effort import incomplete_rows
 from jaxvine.fitting.imputation.stochastic_em import (
     Iterate,
     StochasticEM,
-    incomplete_rows,
     stacking,
 )
 from jaxvine.fitting.joint.estimator import JointEstimator

@@ -23,26 +23,26 @@ from jaxvine.data.observations import Observations
 from jaxvine.data.options import checked_key, host_generator
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator, Information
+from jaxvine.fitting.imputation.effort import (
+    draws_per_iteration,
+    incomplete_rows,
+    is_costly,
+    is_nearly_complete,
+    settles_quickly,
+)
 from jaxvine.fitting.imputation.information import allowing_for_gaps
 from jaxvine.fitting.likelihood import Model, working_scale
 from jaxvine.fitting.sandwich import terms_of
 from jaxvine.fitting.sequential import INVERSIONS
 from jaxvine.reporting import FitWarning, progress_bar
 
-_DRAWS, _DRAWN_ROWS = 4, 20_000
-"""Each iteration has this many draws of a row; fewer, if they would make more than so many rows."""
 _WINDOW = 8
 """The iterations over which drift is judged."""
 POOLED = 6
 """The iterations whose draws make the last fit."""
 _CLEAR_GAIN = 3.0
 """In log-likelihood: a ratio of 20. Models that fit about equally well extrapolate differently."""
-_FEW_ROWS, _FEW_ITERATIONS = 0.05, 4
-"""If no greater share of the rows is incomplete, so many iterations reach the estimate.
-
-Each shrinks the error by the share of the information that is missing. That is about a quarter
-even if those rows are all of one tail.
-"""
+_FEW_ITERATIONS = 4
 
 
 Choose = Callable[[Observations], Estimate]
@@ -62,35 +62,18 @@ class Iterate(NamedTuple, Generic[Model]):
     filled: np.ndarray = np.zeros(0)
 
 
-def incomplete_rows(data: Observations) -> np.ndarray:
-    """Which rows have a gap or a bound."""
-    found = np.zeros(len(data.weights), bool)
-    for flags in data.gaps, data.sides:
-        found |= flags is not None and flags.any(1)
-    return found
-
-
-def _is_nearly_complete(data: Observations) -> bool:
-    return np.average(incomplete_rows(data), weights=data.weights) <= _FEW_ROWS
-
-
 def require_untested(independence_level: float | None, data: Observations) -> None:
     """Raise if edges are to be tested on rows whose gaps were filled, unless those are few.
 
     Such a test takes draws for observations. With 30% of the rows filled, it rejects about twice
     as often as it should.
     """
-    if independence_level is not None and not _is_nearly_complete(data):
+    if independence_level is not None and not is_nearly_complete(data):
         raise ValueError(
             "independence_level cannot keep its level with missing='impute', since the test would "
             "take filled values for observed ones. Prune with criterion='bic' or a threshold; or, "
             "if values are missing completely at random, use missing='pairwise'."
         )
-
-
-def draws_per_iteration(data: Observations) -> int:
-    """How often each iteration fills an incomplete row."""
-    return int(np.clip(_DRAWN_ROWS // incomplete_rows(data).sum(), 1, _DRAWS))
 
 
 def stacking(data: Observations, draws: int) -> tuple[np.ndarray, np.ndarray]:
@@ -187,7 +170,7 @@ class StochasticEM(Estimator[Model], ABC):
 
     def converged(self, state: Iterate[Model], generator: Generator) -> Estimate[Model]:
         """Iterate until the drift ends, and then fit to the pooled draws."""
-        data, is_quick = state.data, _is_nearly_complete(state.data)
+        data, is_quick = state.data, settles_quickly(state.data)
         path, pooled = list[np.ndarray](), list[np.ndarray]()
         with progress_bar("Imputing", None, "iteration", self.progress) as bar:
             is_settled = False
@@ -209,7 +192,9 @@ class StochasticEM(Estimator[Model], ABC):
             f"Stochastic EM was still drifting after max_steps={self.max_steps} iterations; raise "
             f"that, or leave out the columns with most {self.unseen}.",
         ) * (not is_settled)
-        loglik = self.observed_loglik(state._replace(model=found.model, latest=latest))
+        loglik = self.observed_loglik(
+            state._replace(model=found.model, latest=latest), is_costly(data)
+        )
         return found._replace(loglik=loglik, failures=failures, completed=latest)
 
     def selected(
@@ -224,8 +209,8 @@ class StochasticEM(Estimator[Model], ABC):
         """Choose a model from rows that an earlier choice has filled, and estimate it.
 
         Draws favour the families that made them, so the search may stay near its start. Several
-        are therefore tried, and judged by the likelihood of the observed values, unless few rows
-        are incomplete.
+        are therefore tried, and judged by the likelihood of the observed values, unless it
+        `settles_quickly`.
 
         Args:
             starts: Ways to choose a first model from the data with their gaps.
@@ -236,7 +221,7 @@ class StochasticEM(Estimator[Model], ABC):
                 It wins unless another is clearly better.
         """
         generator, original = host_generator(self.key), np.argsort(stacking(data, 1)[0])
-        if _is_nearly_complete(data):
+        if settles_quickly(data):
             starts, plain = starts[:1], None
         # The more of a column is missing, the slower a provisional model approaches its estimate.
         share = 0.0 if data.gaps is None else data.gaps.mean(0).max()
