@@ -8,8 +8,8 @@ from pathlib import Path
 from jaxvine.cli.console import tell
 from jaxvine.data.tables import Table
 from jaxvine.files.atomic import replacing, require_writable
+from jaxvine.fitting.unwrapping import vine_of
 from jaxvine.model import AbstractModel
-from jaxvine.models.vine.copulas import as_vine
 
 _MOST_PANELS = 15
 """The number of variables beyond which a panel for each, or for each pair, is illegible."""
@@ -29,7 +29,7 @@ def draw(folder: str, model: AbstractModel, data: Table | None = None) -> None:
 
     from jaxvine import plot
 
-    vine = as_vine(model.copula_part)
+    vine = vine_of(model)
     plots: dict[str, Callable[..., Figure]] = {}
     if vine.edges:
         plots["trees"] = partial(plot.trees, vine)

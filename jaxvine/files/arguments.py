@@ -7,7 +7,7 @@ arranges the model in memory.
 import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -24,6 +24,10 @@ from jaxvine.models.dynamics.stochastic import StochasticVine
 from jaxvine.models.dynamics.time_varying import TimeVaryingVine
 from jaxvine.models.dynamics.window import SerialForecast
 from jaxvine.models.factor import FactorCopula
+from jaxvine.models.grouped.effects import Effects
+from jaxvine.models.grouped.labels import Label
+from jaxvine.models.grouped.model import GroupedVine
+from jaxvine.models.grouped.shifts import Shifts
 from jaxvine.models.mixture.model import Mixture
 from jaxvine.models.shifted.base import AbstractShiftedVine, Network
 from jaxvine.models.shifted.conditional import ConditionalVine
@@ -83,6 +87,36 @@ def _of_belief_net(net: BeliefNet) -> Record:
     return {"arcs": arcs, "dim": net.dim, "names": net.names}
 
 
+def _of_grouped(model: GroupedVine) -> Record:
+    def of_effects(effects: Effects) -> Sequence[object]:
+        return effects.intercept, effects.terms, effects.tables
+
+    shifts = model.shifts
+    return _attributes("vines", "split", "vine_of", "effective_parameters")(model) | {
+        "labels": [(own.variable, own.shares, *of_effects(own.effects)) for own in model.labels],
+        "shifted": shifts.variables,
+        "links": shifts.links,
+        "loc": of_effects(shifts.loc),
+        "log_scale": of_effects(shifts.log_scale),
+    }
+
+
+def _grouped(
+    labels: Sequence[tuple],
+    shifted: tuple[int, ...],
+    links: np.ndarray,
+    loc: tuple,
+    log_scale: tuple,
+    **others: object,
+) -> AbstractModel:
+    chain = tuple(Label(j, shares, Effects(*effects)) for j, shares, *effects in labels)
+    shifts, family = (
+        Shifts(shifted, links, Effects(*loc), Effects(*log_scale)),
+        cast(Constructor, GroupedVine),
+    )
+    return family(labels=chain, shifts=shifts, **others)
+
+
 def _by_numbers(family: Constructor, names: Names, **arguments: object) -> AbstractModel:
     """A file counts variables from 0. Names come last, as they too may look like numbers."""
     model = family(**arguments)
@@ -117,6 +151,7 @@ FORMS = {
     ),
     "archimedean": Form(ArchimedeanCopula, _attributes("pair", "dim", "names")),
     "belief_net": Form(BeliefNet, _of_belief_net, partial(_by_numbers, BeliefNet)),
+    "grouped": Form(GroupedVine, _of_grouped, _grouped),
     "continued": Form(Continued, _attributes("model", "past")),
     "regime_forecast": Form(RegimeForecast, _attributes("vines", "probabilities")),
     "serial_forecast": Form(SerialForecast, _attributes("window", "past_logits", "names")),

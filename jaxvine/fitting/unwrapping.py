@@ -40,8 +40,13 @@ def copula_of(subject: Subject) -> Any:
 
 
 def vine_of(subject: Subject) -> VineCopula:
-    """The vine, or the one that the model is built on; for a `SerialVine`, its `window`."""
+    """The vine, or the one that the model is built on; for a `SerialVine`, its `window`.
+
+    Of groups that have several, it is that of most rows.
+    """
     copula = copula_of(subject)
+    if copula.label_variables:
+        return copula.vines[0]
     is_mixture = isinstance(copula, HasComponents) and len(copula.weights) > 1
     if len(vines := copula.vine_parts()) != 1 or is_mixture:
         parts = "is none. Pass one of its components" if is_mixture else f"holds {len(vines)}"

@@ -16,6 +16,7 @@ from jaxvine.data.codings import Schema
 from jaxvine.data.column import Column
 from jaxvine.data.matching import variable_key
 from jaxvine.data.observations import Observations
+from jaxvine.data.ranks import average_ranks
 from jaxvine.fitting.ascent import Estimate
 from jaxvine.fitting.estimator import Estimator
 from jaxvine.fitting.imputation.censoring import conditions_on_censored
@@ -28,11 +29,18 @@ from jaxvine.fitting.imputation.stochastic_em import (
 )
 from jaxvine.fitting.joint.estimator import JointEstimator
 from jaxvine.fitting.joint.likelihood import copula_data
+from jaxvine.fitting.margins.coarseness import varies
 from jaxvine.fitting.margins.likelihood import MarginFit
+from jaxvine.margins.base import AbstractMargin
 from jaxvine.margins.empirical import Empirical
+from jaxvine.margins.piecewise import tail_scales
 from jaxvine.model import AbstractModel
 from jaxvine.models.joint import imputation
+from jaxvine.models.joint.codes import rounded
 from jaxvine.models.joint.model import JointDistribution
+
+_FEW_BEYOND = 0.02
+"""A greater share of draws beyond all values shows that gaps hide a whole tail."""
 
 
 def _at_covariates(model: JointDistribution, data: Observations) -> JointDistribution:
@@ -48,6 +56,30 @@ def _smoothing_gain(margin: Empirical, column: Column) -> float:
     slopes = np.diff(expit(margin.formula_at("_upper_logit", knots))) / np.diff(knots)
     gains = np.log(slopes)[np.searchsorted(knots[1:-1], x)] - margin.formula_at("_log_prob", x)
     return float(gains @ column.weights[is_exact])
+
+
+def _within_reach(margin: AbstractMargin, column: Column, draws: np.ndarray) -> np.ndarray:
+    """The draws, of which a few beyond all values go no further than an exponential tail would.
+
+    No observation holds a table's tail there, so each estimate could carry it further out.
+    """
+    levels, draws = np.unique(column.present().x), draws.copy()
+    if len(levels) < 2:
+        return draws
+    for sign, end, scale in zip((-1, 1), levels[[0, -1]], tail_scales(levels), strict=True):
+        excess = sign * (draws - end)
+        if (
+            0
+            < (count := np.sum(is_beyond := excess > 0))
+            <= _FEW_BEYOND * len(draws) * len(column.x)
+        ):
+            reach = -scale * np.log1p(-average_ranks(excess[is_beyond]) / (count + 1))
+            logits = margin.formula_at(
+                "_upper_logit", end + sign * np.minimum(excess[is_beyond], reach)
+            )
+            nearer = margin.formula_at("_quantile", np.asarray(logits))
+            draws[is_beyond] = np.where(excess[is_beyond] > reach, nearer, draws[is_beyond])
+    return draws
 
 
 def _observed_loglik(model: JointDistribution, data: Observations, rough: bool = False) -> float:
@@ -80,7 +112,7 @@ class JointEM(StochasticEM[JointDistribution]):
     def drawn(self, state: Iterate, generator: Generator, draws: int, rough: bool) -> np.ndarray:
         own = state.data.take(incomplete_rows(state.data))
         model = _at_covariates(state.model, own)
-        return imputation.completed(
+        filled = imputation.completed(
             model,
             own.values,
             generator,
@@ -90,6 +122,13 @@ class JointEM(StochasticEM[JointDistribution]):
             rough=rough,
             progress=False,
         )
+        for j, (margin, column) in enumerate(zip(model.margins, state.data.columns, strict=True)):
+            if margin.is_tabulated and not varies(margin) and column.sides is None:
+                filled[..., j] = _within_reach(margin, column, filled[..., j])
+        if own.sides is not None or model.batch_shape:
+            return filled
+        # Draws with further decimals than the data would hide their heaps.
+        return np.stack([rounded(model, own.values, copy) for copy in filled])
 
     def improved(self, state: Iterate, completed: Observations) -> JointDistribution:
         model, data, fixed, *_ = state

@@ -6,7 +6,6 @@ from typing import TypeVar, cast
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvine.conditioning.contract import SimulatesFromNoise
 from jaxvine.data.arrays import float_dtype
 from jaxvine.model import AbstractModel
 from jaxvine.models.vine.model import VineCopula
@@ -35,7 +34,7 @@ def pair_as_vine(model: Subject) -> Subject | VineCopula:
 
 def is_continuous_vine(model: AbstractModel) -> bool:
     """Whether it is a vine that keeps no steps of discrete variables."""
-    return isinstance(model, SimulatesFromNoise) and model.without_steps() is model
+    return isinstance(model, VineCopula) and model.without_steps() is model
 
 
 def families_of(vine: VineCopula) -> Iterator[tuple[np.ndarray, AbstractPairCopula]]:
