@@ -41,7 +41,7 @@ _MOST_LEVELS, _FAR_LOGIT = 40, 40.0
 
 
 class _Effort(NamedTuple):
-    """The standard error of a log density, and for a mean the nodes of each component and the aim."""
+    """The standard error of a log density, the nodes of a mean for each component, and the aim."""
 
     tolerance: float
     nodes: int
@@ -56,7 +56,7 @@ _ON_POINTS, _ON_CELLS = (
 
 
 class Incomplete(Protocol):
-    """Some incomplete `rows`, whose gaps get scores `(rows, n, slots)`; a method takes their places."""
+    """Incomplete `rows`, whose gaps get scores `(rows, n, slots)`. Methods take their places."""
 
     rows: np.ndarray
 
@@ -69,7 +69,7 @@ class Incomplete(Protocol):
     def log_target(
         self, rows: np.ndarray, scores: np.ndarray, as_points: bool = False
     ) -> np.ndarray:
-        """`log(c(u) phi(z))`, `(rows, n)`. `as_points` takes each cell for its middle, as a guide."""
+        """`log(c(u) phi(z))`, `(rows, n)`. `as_points` takes each cell for its middle."""
 
 
 class Nodes(NamedTuple):

@@ -123,7 +123,8 @@ class Observations:
         cells, logits, own = None, self.logits[list(variables)], list(variables)
         if any(discrete := [self.discrete[j] for j in variables]):
             sides = None if self.sides is None else self.sides[:, own]
-            cells = Cells(*(end[:, own] for end in self.ends), discrete, names, sides)
+            upper, lower = (end[:, own] for end in self.ends)
+            cells = Cells(upper, lower, tuple(discrete), names, sides)
         elif self.cells is not None:
             logits = np.ascontiguousarray(logits[:, 0])
         return Observations(self.values[:, own], self.weights, names, False, cells, logits)

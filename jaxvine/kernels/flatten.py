@@ -156,7 +156,8 @@ class _Interpreter:
         if name == "dot_general":
             return [self._dot(arrays, *options["dimension_numbers"]).reshape(result.shape)]
         if name == "gather":
-            return [self._read(*arrays, options["slice_sizes"]).reshape(result.shape)]
+            start, places = arrays
+            return [self._read(start, places, options["slice_sizes"]).reshape(result.shape)]
         if name == "iota":
             return [self._constants(np.indices(result.shape)[options["dimension"]])]
         is_plain = name in _SAME_NAME or name in _ON_ANY_TYPE

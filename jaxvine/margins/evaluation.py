@@ -1,8 +1,9 @@
 """The routes behind `AbstractMargin.formula_at`: fused kernels, XLA and NumPy."""
 
 import dataclasses
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -131,7 +132,8 @@ def _in_float64(margin: Formulas, formula: FormulaName, x: np.ndarray) -> Number
     if kernel_of(margin, formula) is not None:
         return _apply(margin, formula, x)
     if not (margin.serial or margin.batch_shape):
-        return elementwise(Kernel(_whole, (formula,), 1, 0, 1, fusible=False), margin, x)[0]
+        kernel = Kernel(_whole, (formula,), 1, 0, 1, fusible=False)
+        return elementwise(kernel, cast(Sequence[Numbers], margin), x)[0]  # as its tables
     whole = partial(run_cached, formula, 1, partial(_whole, formula), margin)
     if formula in _STEP_BY_STEP and x.size and x.ndim == 1 and not margin.batch_shape:
         return whole(padded_series(x))[0][: len(x)]

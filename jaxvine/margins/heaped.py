@@ -71,7 +71,7 @@ def _cells(column: Column, step: float) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def _runs(column: Column, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The borders of about `sqrt(n)` runs of cells, which are shorter in the tails, and their shares."""
+    """The borders of about `sqrt(n)` runs of cells, shorter in the tails, and their shares."""
     places, frequencies, _ = _cells(column, step)
     marks = np.sin(np.linspace(0, np.pi / 2, math.isqrt(len(column.x)) + 1)[1:-1]) ** 2
     last = np.unique(np.searchsorted(frequencies.cumsum(), marks).clip(max=len(places) - 2))

@@ -31,7 +31,7 @@ def require_partition(
         )
 
 
-def both_sums(masses: Array) -> tuple[Array, Array]:
+def both_sums(masses: Numbers) -> tuple[Numbers, Numbers]:
     """The mass before and after each cut between entries, each to full relative precision."""
     return masses.cumsum()[:-1], masses[::-1].cumsum()[-2::-1]
 

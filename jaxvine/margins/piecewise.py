@@ -105,22 +105,22 @@ class _Pieces(NamedTuple):
     table: Numbers
 
     @property
-    def count(self) -> Array:
+    def size(self) -> Array:
         return read(self.table, 0).astype(np.int32)
 
     def _start(self, row: _Row) -> Array:
-        return 4 + get_args(_Row).index(row) * self.count
+        return 4 + get_args(_Row).index(row) * self.size
 
     def at(self, row: _Row, piece: Array | int) -> Array:
         return read(self.table, self._start(row) + piece)
 
     def piece_of(self, row: _Row, x: Array) -> Array:
         """The piece in which `x` lies among the knots or their logits; the nearest if in none."""
-        return count_at_most(self.table, self._start(row) + 1, self.count - 2, x)
+        return count_at_most(self.table, self._start(row) + 1, self.size - 2, x)
 
     def ends(self) -> tuple[tuple[Array, Array, Array], ...]:
         """Where each tail starts, its bound and its mass."""
-        last = self.count - 1
+        last = self.size - 1
         lower = self.at("knot", 0), read(self.table, 1), read(self.table, 3)
         return lower, (self.at("knot", last), read(self.table, 2), self.at("mass", last))
 
@@ -257,7 +257,7 @@ class AbstractPiecewise(AbstractMargin):
         r = share * mean_decay(-tilt) * log1p_ratio(share * jnp.expm1(tilt))
         left, right = table.at("knot", piece), table.at("knot", piece + 1)
         value = at_most(left + r * (right - left), right)
-        cuts = table.at("logit", 0), table.at("logit", table.count - 1)
+        cuts = table.at("logit", 0), table.at("logit", table.size - 1)
         for tail, cut in zip(self._tails(), cuts, strict=True):
             outer = tail.value(-softplus(tail.direction * t))
             value = jnp.where(tail.direction * (t - cut) > 0, outer, value)

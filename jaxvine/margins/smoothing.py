@@ -151,7 +151,7 @@ def smooth(column: Column, bounds: tuple[float, float], smoothing: float) -> Smo
 def smooth_to_ends(
     column: Column, bounds: tuple[float, float], smoothing: float
 ) -> tuple[Smoothed, np.ndarray]:
-    """`smooth`, and for each end whether the values stop so abruptly that it was reflected there."""
+    """`smooth`, and for each end whether it was reflected there, as the values stop abruptly."""
     plain, levels = smooth(column, bounds, smoothing), np.unique(column.x)
     density = np.exp(plain.log_density)
     cdf = np.cumsum(np.r_[0, np.diff(plain.knots) * (density[1:] + density[:-1]) / 2])

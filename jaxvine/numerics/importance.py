@@ -108,7 +108,7 @@ THOROUGH, QUICK, AT_ONCE = Aim(0.7, 8), Aim(0.25, 1), Aim(0, 0)
 def adapt(
     log_p: RowLogDensity, mixture: TMixture, aim: Aim = THOROUGH, uniform: np.ndarray | None = None
 ) -> Adapted:
-    """Refit each row's proposal until it meets the `aim`. `uniform` `(rows, n)` picks the starts."""
+    """Refit each row's proposal until it meets the `aim`. `uniform` `(rows, n)` picks starts."""
     count, _, width = mixture.means.shape
     uniform = np.zeros((count, 0)) if uniform is None else uniform
     mixture, is_active = mixture.take(np.arange(count)), np.ones(count, bool)

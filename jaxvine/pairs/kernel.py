@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -127,7 +127,7 @@ class KernelCopula(AbstractPairCopula):
     @internal
     def lookup_table(kind: Kind, tables: Sequence[Numbers]) -> Numbers:
         """The one table that the formulas read, for each grid."""
-        return surface_table(tables[0], dict(kind.static)["degree"])
+        return surface_table(tables[0], cast(int, dict(kind.static)["degree"]))
 
     @staticmethod
     @internal

@@ -98,7 +98,7 @@ class LabelFit:
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Each cell counts the further levels that it has seen, times its weight in the estimate."""
+        """Each cell counts its levels beyond the first, times its weight in the estimate."""
         total = 0.0
         for _, counts, alpha, _ in self.terms:
             free = np.maximum(np.count_nonzero(counts, 1) - 1, 1)

@@ -35,7 +35,7 @@ def link_of(loc: np.ndarray, log_scale: np.ndarray, weights: np.ndarray) -> np.n
         below, above = (np.where(side, 1 - tail, tail) @ shares for side in (is_above, ~is_above))
         return np.where(below < above, ndtri(below), -ndtri(above))
 
-    # Knots that are evenly spaced along the curve resolve narrow groups, and the space between them.
+    # Knots at even steps along the curve resolve narrow groups, and the space between them.
     h = np.linspace(min(means - _REACH * deviations), max(means + _REACH * deviations), KNOTS)
     for _ in range(2):
         length = h + scores(h)

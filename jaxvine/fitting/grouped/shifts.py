@@ -83,9 +83,7 @@ class _Additive:
     @property
     def degrees_of_freedom(self) -> float:
         """Those of the effects on one variable."""
-        return sum(
-            kept.sum() * (1 - 1 / max(np.count_nonzero(kept), 1)) for kept in self.kept.values()
-        )
+        return sum(k.sum() * (1 - 1 / max(int(np.count_nonzero(k)), 1)) for k in self.kept.values())
 
     def effects(self, dim: int, variables: Sequence[int]) -> Effects:
         def widened(table: np.ndarray) -> np.ndarray:
@@ -151,8 +149,10 @@ class ShiftFit:
             lack = self._lack(term) if len(term) == 1 else None
             change = self.loc.move(term, step.clip(-3, 3), whitening(within, weights), lack)
             self.residuals = self.residuals - information * change
-        fitted_share = min(self.loc.degrees_of_freedom / weights.sum(), 0.8)
-        self.squares = (self.residuals / self._scale) ** 2 / (1 - fitted_share) + self._variance
+        # A new row lies further from its estimated location than a fitted one does.
+        leverage = min(self.loc.degrees_of_freedom / weights.sum(), 0.8)
+        squares = (self.residuals / self._scale) ** 2
+        self.squares = squares * (1 + leverage) / (1 - leverage) + self._variance
 
     def _lack(self, term: Term) -> np.ndarray:
         """What each level's location needs besides, for the model to have its mean normal score.
@@ -181,7 +181,7 @@ class ShiftFit:
             squares = squares / np.exp(2 * information * self.log_scale.move(term, step, noise))
 
     def turn(self, times: int) -> None:
-        """Fit the effects, give each link's values the mean 0 and the variance 1, and find the links."""
+        """Fit the effects, scale them to an overall variance of 1, and find the links."""
         weights = self.rows.weights / self.rows.weights.sum()
         for _ in range(times):
             self.fit_locations()
@@ -207,7 +207,7 @@ def _population(labels: Sequence[Label], rows: LabelledRows) -> LabelledRows | N
     if not is_whole or any(GAP in rows.codes[j] for j in codes):
         return None
     return LabelledRows(
-        {j: own[0] for j, own in codes.items()}, rows.shares, *np.exp([logs[0]] * 2)
+        {j: np.asarray(own[0]) for j, own in codes.items()}, rows.shares, *np.exp([logs[0]] * 2)
     )
 
 

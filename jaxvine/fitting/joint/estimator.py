@@ -1,7 +1,7 @@
 """The estimators of margins and a copula together."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import numpy as np
@@ -111,7 +111,8 @@ class JointEstimator(Estimator[JointDistribution]):
         if j not in model.copula.label_variables:
             return choice.fit_family(margin, column, self.max_steps, fixed)
         fit = choice.fit_family(Ordinal, column, self.max_steps)
-        return fit._replace(margin=fit.margin.with_levels(margin.exact_values(), len(column.x)))
+        found = cast(Ordinal, fit.margin).with_levels(margin.exact_values(), len(column.x))
+        return fit._replace(margin=found)
 
     def given_margins(
         self, margins: Margins, sample: Observations, copula: AbstractModel, fixed: np.ndarray

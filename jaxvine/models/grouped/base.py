@@ -105,7 +105,7 @@ def in_groups(
 
 
 def _by_blocks(model: AbstractGrouped, function: Callable[..., Result], *rows: Numbers) -> Result:
-    """Apply `function(labels, *rows)` to arrays `(..., k)`, in blocks if labels have many levels."""
+    """Apply `function(labels, *rows)` to arrays `(..., k)`, in blocks if levels are many."""
     batch, widest = rows[0].shape[:-1], max(label.size for label in model.labels)
 
     def block(own: Sequence[Numbers], labels: Sequence[Label]) -> Result:
@@ -149,7 +149,7 @@ def vine_terms(
 def log_density(
     discrete: tuple[bool, ...], model: AbstractGrouped, high: Numbers, low: Numbers
 ) -> Numbers:
-    """The log of the mean density between logits `(..., dim)`; NaN marks a point outside the cube."""
+    """The log of the mean density between logits `(..., dim)`; NaN lies outside the cube."""
     is_outside = xp.isnan(high) | xp.isnan(low)
     high, low = (xp.where(is_outside, 0, xp.where(high == low, finite(x), x)) for x in (high, low))
     shift = model.shifts.at(codes := codes_at(model, high, low))
@@ -179,7 +179,7 @@ def within_steps(model: AbstractGrouped, codes: Codes, places: Numbers) -> dict[
 def from_noise(
     is_inverse: bool, model: AbstractGrouped, noise: Numbers, margins: Margins
 ) -> Numbers:
-    """The logits of draws: the labels in turn, and then the residuals from the vine of their group."""
+    """The logits of draws: the labels in turn, and then residuals from their group's vine."""
 
     def draws(labels: Sequence[Label], noise: Numbers) -> tuple[Codes, Numbers]:
         codes, places = dict[int, Numbers](), dict[int, Numbers]()

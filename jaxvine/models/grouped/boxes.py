@@ -79,30 +79,29 @@ def box_probability(
 ) -> BoxEstimate:
     """The probability of each box of logits, and its standard error."""
     joined, (low, high) = base.joined_variables(model), corners(box, model.dim)
-    lower, upper = joined & box.lower.keys(), joined & box.upper.keys()
+    lower, upper = joined.intersection(box.lower), joined.intersection(box.upper)
     if is_readable(low) and is_readable(high):
-        lower = {j for j in lower if (np.asarray(low)[..., j] > -np.inf).any()}
-        upper = {j for j in upper if (np.asarray(high)[..., j] < np.inf).any()}
+        lower = frozenset(j for j in lower if (np.asarray(low)[..., j] > -np.inf).any())
+        upper = frozenset(j for j in upper if (np.asarray(high)[..., j] < np.inf).any())
     ranking = [[j] for j in least_likely_first(box, model.dim) if j in lower | upper]
     arranged = [leading(vine.arrays, ranking) for vine in model.vines]
     vines = tuple(v.with_arrays(own) for v, (own, _) in zip(model.vines, arranged, strict=True))
     variables = tuple(dict.fromkeys(j for _, head in arranged for j in head))
-    model, shift = model.with_fields(vines=vines), jax.random.uniform(jax.random.fold_in(key, 1))
-    shift = np.asarray(shift) if is_readable(shift) else shift
+    model, uniform = model.with_fields(vines=vines), jax.random.uniform(jax.random.fold_in(key, 1))
+    shift = np.asarray(uniform) if is_readable(uniform) else uniform
 
-    def estimate(low: Numbers, high: Numbers) -> BoxEstimate:
-        batch, flat = low.shape[:-1], (x.reshape(-1, model.dim) for x in (high, low))
+    def estimate(low: Array, high: Array) -> BoxEstimate:
+        batch, flat = low.shape[:-1], (high.reshape(-1, model.dim), low.reshape(-1, model.dim))
         found = combinations(model.labels, *flat, _MOST_COMBINATIONS, shift)
-        listed = jax.tree.map(lambda x: x.reshape(*batch, x.shape[-1]), found[:2])
-        limited = frozenset(lower), frozenset(upper)
-        integrand = _Separation(model, margins, *listed, limited, variables)
+        codes, logs = jax.tree.map(lambda x: x.reshape(*batch, x.shape[-1]), found[:2])
+        integrand = _Separation(model, margins, codes, logs, (lower, upper), variables)
         value, error = orthants.probability(integrand, low, high, key, draws, box.dtype)
         return value, error + (not found.is_whole) * frozen(value) / _MOST_COMBINATIONS**0.5
 
     is_batched = model.batch_shape or any(margin.batch_shape for margin in margins)
     if is_batched or not low.size or not on_host(model, margins, key, low, high):
         return estimate(xp.asarray(low, box.dtype), xp.asarray(high, box.dtype))
-    low, high = (np.asarray(x, np.float64).reshape(-1, model.dim) for x in (low, high))
+    low, high = (xp.reshape(np.asarray(x, np.float64), (-1, model.dim)) for x in (low, high))
     cuts = (slice(k, k + _BOXES_AT_ONCE) for k in range(0, len(low), _BOXES_AT_ONCE))
     found = np.hstack([np.array(estimate(low[cut], high[cut])) for cut in cuts])
     return jax.device_put((found[0].reshape(box.batch), found[1].reshape(box.batch)))

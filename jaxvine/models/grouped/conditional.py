@@ -7,9 +7,9 @@ sampling order. If not, or if the combinations are too many, the conditions are 
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxvine.conditioning.imputation import of_rows
 from jaxvine.conditioning.particles import particles, warn_if_poorly_mixed, without_derivatives
 from jaxvine.data.options import host_generator
 from jaxvine.data.probabilities import logistic_noise
+from jaxvine.margins.base import AbstractMargin
 from jaxvine.models.grouped import base
 from jaxvine.models.grouped.base import AbstractGrouped
 from jaxvine.models.grouped.labels import Label, combinations, first_reaching, picked
@@ -61,14 +62,14 @@ def _cases(model: AbstractGrouped, margins: Margins, event: Event) -> _Cases | N
     """The combinations, if they can be listed and weighed."""
     joined, batch = base.joined_variables(model), event.low.shape[:-1]
     is_host = on_host(model, margins, event.low, event.high)
-    high, low = (np.asarray(x) if is_host else x for x in (event.high, event.low))
+    high, low = (xp.asarray(x, like=np.zeros(0) if is_host else x) for x in (event.high, event.low))
     values = {j: value for j, value in event.values.items() if j in joined}
     inner = Event(low, high, values, tuple(j for j in event.ranges if j in joined))
     most = max(64, _MOST_LISTED // max(1, math.prod(batch)))
     free = [label.size for label in model.labels if label.variable not in event.values]
     if math.prod(free) > most or not low.size:
         return None
-    flat = (x.reshape(-1, model.dim) for x in (high, low))
+    flat = high.reshape(-1, model.dim), low.reshape(-1, model.dim)
     found = combinations(model.labels, *flat, most, given=event.values)
     codes, logs = jax.tree.map(lambda x: x.reshape(*batch, -1), found[:2])
     if logs.shape[-1] == 1:
@@ -138,21 +139,19 @@ def sample_logits(
     )
     alone = between(bounded(bottom), bounded(top), noise[..., :-1])
     logits = shift.logits(xp.where(joined, found, alone))
-    return _with_conditions(
-        model, margins, cases.event._replace(values=event.values), logits, codes, noise
-    )
+    return _with_conditions(model, margins, (low, high), logits, codes, noise)
 
 
 def _with_conditions(
     model: AbstractGrouped,
     margins: Margins,
-    event: Event,
+    ends: Sequence[Numbers],
     logits: Numbers,
     codes: dict,
     noise: Numbers,
 ) -> Array:
-    """The draws with their labels, each within its step and its limits, and with any given values."""
-    own, (low, high) = {}, map(bounded, event[:2])
+    """The draws with their labels, each within its step and its limits, and any given values."""
+    own, (low, high) = {}, map(bounded, ends)
     for label in model.labels:
         j, (top, bottom) = label.variable, label.step(codes[label.variable])
         limits = xp.maximum(bottom, low[..., j]), xp.minimum(top, high[..., j])
@@ -171,7 +170,7 @@ def _as_gaps(
     is_bound = mask(model.dim, event.ranges) & ~is_free
 
     def step(j: int, logits: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(of_rows(margins[j], rows).step_around(logits))
+        return np.asarray(of_rows(cast(AbstractMargin, margins[j]), rows).step_around(logits))
 
     rounding = {j: partial(step, j) for j, margin in enumerate(margins) if margin.has_atoms}
     with jax.enable_x64(), np.errstate(all="ignore"):
@@ -181,9 +180,7 @@ def _as_gaps(
             is_free | is_bound, logits, between(bounded(low), bounded(high), np.zeros(()))
         )
         codes, noise = base.codes_at(model, logits, logits), generator.logistic(size=logits.shape)
-        found = _with_conditions(
-            model, margins, event._replace(low=low, high=high), logits, codes, noise
-        )
+        found = _with_conditions(model, margins, (low, high), logits, codes, noise)
     return jax.device_put(np.asarray(found, event.low.dtype).reshape(*shape, *event.low.shape))
 
 
@@ -202,7 +199,7 @@ def _by_particles(
         )
 
     def pilot(noise: Array) -> Array:
-        return base.from_noise(False, model, noise, ())
+        return jnp.asarray(base.from_noise(False, model, noise, ()))
 
     is_free, count = mask(model.dim, free), math.prod(shape)
     draws, memory = particles(key, pilot, log_density, (low, high), is_free, count)

@@ -91,7 +91,7 @@ class _Groups:
         sizes, widths = np.zeros(len(rows)), np.zeros(len(rows))
         for label in model.labels:
             limits = bounded(high[:, label.variable]), bounded(low[:, label.variable])
-            last, first = label.cuts.searchsorted([limits[0] - 1e-3, limits[1] + 1e-3])
+            last, first = np.searchsorted(label.cuts, [limits[0] - 1e-3, limits[1] + 1e-3])
             sizes += np.log2(np.maximum(last - first.clip(1) + 1, 1))
             step = label.step(label.code(*limits))
             widths += log_mass(*np.where(is_point[:, label.variable], step, limits))
@@ -99,18 +99,16 @@ class _Groups:
         for size in np.unique(classes).tolist():
             for own in importance.blocks(np.flatnonzero(classes == size), 4**size):
                 found = combinations(model.labels, high[own], low[own], _MOST_COMBINATIONS)
-                limits = (
-                    np.broadcast_to(x[own, None], (*found.log_weights.shape, model.dim))
-                    for x in (high, low)
-                )
-                top, bottom, terms = model.shifts.at(found.codes).cells(*limits)
+                shape, shift = (*found.log_weights.shape, model.dim), model.shifts.at(found.codes)
+                cells = (np.broadcast_to(x[own, None], shape) for x in (high, low))
+                top, bottom, terms = map(np.asarray, shift.cells(*cells))
                 logs = found.log_weights + terms.sum(-1) - widths[own, None]
                 yield _Listed(rows[own], found, top, bottom, logs)
 
     def vine_terms(
         self, codes: dict, top: np.ndarray, bottom: np.ndarray, rows: np.ndarray
     ) -> np.ndarray:
-        """The vine's log density at residuals `(n, dim)`; a row without a cell takes fused kernels."""
+        """The vine's log density at residuals `(n, dim)`; points take the fused kernels."""
         logs, has_cell = np.empty(len(top)), ((top != bottom) & ~self.is_label).any(1)
         for own, discrete in (~has_cell, (False,) * self.model.dim), (has_cell, self.discrete):
             if own.any():
@@ -197,7 +195,9 @@ class _Rows:
         is_seen, shift = ~(np.isnan(ends[..., 0]) | self.groups.is_label), model.shifts.at(codes)
         links = shift._replace(loc=np.zeros(1), log_scale=np.zeros(1))
         central = logits_of_scores(normal_guess.central_scores(ends, is_seen))
-        value, noise = normal_guess.as_measurement(*normal_scores(links.residuals(central)[0]))
+        value, noise = normal_guess.as_measurement(
+            *normal_scores(np.asarray(links.residuals(central)[0]))
+        )
         scale = np.exp(shift.log_scale)
         noise = noise / np.exp(2 * model.shifts.log_scale.intercept)
         scores = (value[:, None] - shift.loc) / scale * is_seen[:, None]
@@ -273,7 +273,7 @@ class _Rows:
             if self.is_joined[j] and len(places := np.flatnonzero(is_gap[:, j].repeat(count))):
                 codes = {k: own[flat[places]] for k, own in self.codes.items()}
                 shift, is_rounded = self.model.shifts.at(codes).of(j), True
-                ends = cell(shift.logits(top[places, j]), owners[places])
+                ends = cell(np.asarray(shift.logits(top[places, j])), owners[places])
                 ends = np.where(ends[0] > ends[1], shift.residuals(ends)[0], top[places, j])
                 top[places, j], bottom[places, j] = ends
         first, same = gaps.distinct_rows(flat, top) if is_rounded else (slice(None), slice(None))
@@ -289,7 +289,8 @@ def host_copula(model: AbstractGrouped, discrete: Sequence[bool], rounding: Roun
 
     def log_density(ends: np.ndarray, rows: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return base.log_density(flags, of_rows(model, rows), ends[..., 0], ends[..., 1])
+            high, low = ends[..., 0], ends[..., 1]
+            return np.asarray(base.log_density(flags, of_rows(model, rows), high, low))
 
     # Even a row without values goes through the groups, which know how to round its draws.
     has_cells, groups = (

@@ -14,7 +14,7 @@ from jaxvine.numerics.masking import frozen
 from jaxvine.numerics.masses import FAR, between, bounded, log_mass, log_sum
 
 _SLIVER = 1e-2
-"""Limits that leave a level so little of its step, or cut so little off, differ from it by rounding."""
+"""Limits that keep so little of a level's step, or cut so little off, differ by rounding."""
 
 
 class Label(eqx.Module):
@@ -22,7 +22,7 @@ class Label(eqx.Module):
 
     Attributes:
         variable: Its number.
-        shares: The probability of each level, by which its margin cuts the unit interval into steps.
+        shares: The probability of each level, which is the height of its margin's step.
         effects: Its log odds, given earlier labels.
     """
 
@@ -77,7 +77,7 @@ class Label(eqx.Module):
         return xp.where(is_whole, 0, xp.where(is_kept, xp.log(xp.maximum(part, 1e-30)), -FAR))
 
     def draw(self, codes: Codes, noise: Numbers) -> tuple[Numbers, Numbers]:
-        """The level at logistic noise, and the logit of the noise's place within its probability."""
+        """The level at logistic noise, and the logit of the noise's place within its share."""
         cuts = self._conditional_cuts(codes, noise)
         code = first_reaching(cuts[..., 1:], noise)
         place = log_mass(noise, picked(cuts, code)) - log_mass(picked(cuts, code + 1), noise)
@@ -152,7 +152,7 @@ def combinations(
         j, (codes, log_weights, is_whole) = label.variable, found
         parts = label.log_parts(high[:, j], low[:, j])
         if isinstance(parts, np.ndarray):
-            levels = _possible(parts)
+            levels: Numbers = _possible(parts)
         elif j in given:
             levels = parts.argmax(-1)[:, None]
         else:
@@ -163,7 +163,7 @@ def combinations(
         flat = {k: xp.broadcast_to(own, logs.shape).reshape(len(low), -1) for k, own in new.items()}
         found = Combinations(flat, logs.reshape(len(low), -1), is_whole)
         if isinstance(logs, np.ndarray) and levels.shape[1] > 1:
-            found = found.take(_possible(found.log_weights))
+            found = found.take(_possible(np.asarray(found.log_weights)))
         if found.log_weights.shape[1] > most:
             found = thinned(found, found.log_weights, most, shift)
     return found
@@ -178,7 +178,7 @@ def _possible(logs: np.ndarray) -> np.ndarray:
 def thinned(
     found: Combinations, log_merits: Numbers, most: int, shift: Numbers | float
 ) -> Combinations:
-    """Keep each with a chance in proportion to its merit, up to 1, and divide its weight by that."""
+    """Keep each with a chance in proportion to its merit, up to 1, which divides its weight."""
     merits = xp.exp(xp.maximum(frozen(log_merits) - frozen(log_merits).max(-1, keepdims=True), -60))
     falling = -xp.sort(-merits, -1)
     rest = falling[:, ::-1].cumsum(-1)[:, ::-1][:, :most]

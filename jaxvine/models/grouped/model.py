@@ -49,13 +49,13 @@ class GroupedVine(AbstractGrouped):
     groups share, with a location and a log scale in which the effects of the labels add up. The
     vine `c_g` joins what is left, and may differ by the level of one label.
 
-    The `parameters` are those of the vines. The labels' effects are tables, as a kernel estimate is.
+    The `parameters` are those of the vines. The effects are tables, as a kernel estimate is.
 
     Attributes:
         vines: The vines, of all variables. Their edges with a label are independence.
         split: The number of the label by which the vine differs, if it does.
         vine_of: For each of its levels, the place of its vine. The first vine has the most rows.
-        effective_parameters: The degrees of freedom that information criteria charge for the effects.
+        effective_parameters: What information criteria charge for the effects.
     """
 
     allows_batches = takes_cells = True
@@ -236,5 +236,5 @@ def _cell_log_density(discrete: tuple[bool, ...], model: GroupedVine, ends: Arra
 
 
 def _with_steps(margins: Margins) -> Margins:
-    """Only the margins that have steps matter, and a series among the others could not be traced."""
+    """Only margins with steps matter, and a series among the others could not be traced."""
     return tuple(own if own.has_atoms else ShiftedSteps() for own in margins)

@@ -5,8 +5,8 @@ standard deviation that depend on them. The *link* `h` increases, and makes `z` 
 all groups together, so the variable keeps its margin. The normal cdf of the standardised `h(z)` is
 uniform within each group, and its logit is the variable's *residual*.
 
-A link is a rational quadratic spline, which has an inverse in closed form. Between two knots, at the
-fraction `r` of the way, with the secant's slope `s` and the slopes `d0` and `d1` at the knots,
+A link is a rational quadratic spline, which has an inverse in closed form. Between two knots, at
+the fraction `r` of the way, with the secant's slope `s` and the slopes `d0` and `d1` at the knots,
 
     (h - h0) / (h1 - h0) = (s r^2 + d0 r (1 - r)) / (s + (d0 + d1 - 2 s) r (1 - r)).
 """
@@ -79,7 +79,7 @@ def _unit(x: Array) -> Array:
 def _forward(
     table: Array, t: Array, loc: Array, log_scale: Array, variable: Array
 ) -> Sequence[Array]:
-    """The residual at the logit `t`, and the log of its density there. A link's tails are straight."""
+    """The residual at the logit `t`, and the log density there. A link's tails are straight."""
     z = score_of_logit(jnp.where(is_border(t), 0, t), None)
     piece = _Piece.around(table, variable, 0, z)
     h, slope = piece.at(r := _unit((z - piece.z) / piece.width))

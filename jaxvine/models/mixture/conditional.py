@@ -134,7 +134,7 @@ def impute(
     key: Array,
     x: UserData,
     shape: tuple[int, ...],
-    **options: Censored,
+    **options: Native,
 ) -> Native:
     """Fill the gaps of each row of `x` by a component that is drawn from its `memberships`."""
     first, (label_key, key) = components[0], jax.random.split(key)

@@ -259,10 +259,9 @@ class Mixture(AbstractDistribution):
         if self.is_copula and censored is not None:
             raise TypeError("censored is for raw data; pass it to pseudo_observations.")
         memberships = np.asarray(self.membership(x, censored=censored, missing="marginalize"))
-        options = {} if self.is_copula else {"censored": censored}
-        return conditional.impute(
-            self.full_components, memberships, key, x, shape, progress=progress, **options
-        )
+        options: dict[str, Native] = {} if self.is_copula else {"censored": censored}
+        options["progress"] = progress
+        return conditional.impute(self.full_components, memberships, key, x, shape, **options)
 
     def __repr__(self) -> str:
         head = f"Mixture(dim={self.dim}, components={len(self.components)})"

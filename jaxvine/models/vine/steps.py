@@ -232,13 +232,14 @@ def host_copula(vine: VineArrays, discrete: Sequence[bool], rounding: Rounding) 
     """The vine on cells in the `discrete` columns. Parameters `(rows, p)` go with their rows."""
     vine = jax.tree.map(lambda x: np.asarray(x, np.float64), vine)
     discrete = tuple(bool(flag) or j in rounding for j, flag in enumerate(discrete))
+    joined = sorted({j for edge in vine.layout.dependent_edges for j in edge.conditioned})
 
     def of_rows(rows: np.ndarray) -> VineArrays:
         return vine.with_parameters(vine.parameters[rows]) if vine.parameters.ndim > 1 else vine
 
     def log_density(ends: np.ndarray, rows: np.ndarray) -> np.ndarray:
         # A row without a cell takes the fused kernels, which are many times as fast.
-        has_cell, logs = (ends[..., 0] != ends[..., 1]).any(1), np.empty(len(ends))
+        has_cell, logs = (ends[:, joined, 0] != ends[:, joined, 1]).any(1), np.empty(len(ends))
         if not has_cell.all():
             logs[~has_cell] = of_rows(rows[~has_cell]).log_density(ends[~has_cell, :, 0])
         if has_cell.any():
@@ -262,4 +263,5 @@ def host_copula(vine: VineArrays, discrete: Sequence[bool], rounding: Rounding) 
         with np.errstate(all="ignore"):
             return cell_simulation.simulate(vine.layout, own.program()[1], roles, rounded, columns)
 
-    return HostCopula(log_density, draw, rounding, pilot, has_costly_cells=any(discrete))
+    has_cells = any(discrete[j] for j in joined)
+    return HostCopula(log_density, draw, rounding, pilot, has_costly_cells=has_cells)

@@ -59,7 +59,7 @@ def selected_groups(
         _vine_of(residuals.take(own), others, {**options, "conditioning": first}, finds_bends)
         for own in rows_of_vines(*split, rows)
     ]
-    groups = groups.union([split.label], first)
+    groups = groups.union(first, [] if split.label is None else [split.label])
     if not (labels := tuple(fit.label for fit in chain if fit.variable in groups)):
         return vines[0]
     size += sum(fit.degrees_of_freedom for fit in chain)
@@ -70,7 +70,7 @@ def selected_groups(
 def _vine_of(
     data: Observations, variables: Sequence[int], options: Options, finds_bends: bool
 ) -> Estimate[VineCopula]:
-    """The vine that `select` chooses for some variables, and in which the others are independent."""
+    """The vine that `select` chooses for some variables, with the others independent."""
     dim = data.values.shape[1]
     if len(variables) < 2:
         return Estimate(_independent(dim, data.names), 0.0, (), np.zeros(0, bool))

@@ -31,7 +31,7 @@ class Split(NamedTuple):
 def _vines_of_levels(counts: np.ndarray, fewest: float) -> np.ndarray:
     """The largest levels stand alone, and the others together. The first vine has most rows."""
     ranks = np.argsort(np.argsort(-counts, kind="stable"))
-    alone = min(np.sum(counts >= fewest), _MOST_VINES - 1)
+    alone = min(int(np.sum(counts >= fewest)), _MOST_VINES - 1)
     vines = np.minimum(ranks, alone - (counts[ranks >= alone].sum() < fewest)).clip(0)
     return np.argsort(np.argsort(-np.bincount(vines, counts), kind="stable"))[vines]
 

@@ -70,7 +70,7 @@ def p_value(design: Design, values: np.ndarray, fitted: int = 0) -> float:
     """
     weights = design.sums.sum(0)
     count, width = weights.sum(), values.shape[1]
-    free = np.count_nonzero(design.totals) - 1 - fitted
+    free = int(np.count_nonzero(design.totals)) - 1 - fitted
     if free < 1 or count <= free + fitted + 2:
         return 1.0
     values = values - weights @ values / count

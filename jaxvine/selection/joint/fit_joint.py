@@ -40,6 +40,8 @@ from jaxvine.selection.joint.variables import Described, Variable, describe
 from jaxvine.selection.margins import automatic
 from jaxvine.selection.select import selected_vine, with_defaults
 
+_OPEN = "families", "structure"
+"""The options for which the default is not that of `select`, and `None` stands for it."""
 _PLAIN_MARGINS = {
     (-np.inf, np.inf): {"normal"},
     (0.0, np.inf): {"log_normal", "gamma"},
@@ -115,7 +117,7 @@ def fit_joint(
     """
     # 1. Validate the options, before anything is fitted.
     estimator = JointEstimator(method, max_steps, progress)
-    options = {name: value for name, value in options.items() if value is not None}
+    options = {k: x for k, x in options.items() if not (k in _OPEN and x is None)}
     copula = _checked_choice(copula, options)
     # 2. Read the table.
     given = FitInput(x, weights, missing, censored, "x")
@@ -194,7 +196,7 @@ class JointSelection(NamedTuple):
         For a component of a mixture, criteria count only its `share` of the log-likelihood. The
         copula is fitted to the `completed` rows, if draws have replaced the bounds in those.
         """
-        estimator, options, copula, key, *_ = self
+        estimator, options, copula, *_ = self
         criterion = "bic" if options.get("criterion") in ("bic", "mbicv") else "aic"
         sample = table.data if completed is None else completed
         selector = choice.Selector(criterion, estimator.max_steps, "margins", share)

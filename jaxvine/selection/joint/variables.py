@@ -56,11 +56,11 @@ class Variable(NamedTuple):
     @property
     def is_label(self) -> bool:
         """Whether its levels can be groups: they have no order that would say more."""
-        kind, is_exact = self.column_type.kind, self.column.sides is None
-        is_number = self.coding.levels is None and (
-            self.is_declared or not choice.is_group(self.wanted)
-        )
-        return kind in ("binary", "unordered") and is_exact and not is_number
+        if self.column.sides is not None or (self.is_declared and self.coding.levels is None):
+            return False
+        if self.column_type.is_forced:
+            return len(np.unique(self.column.present().x)) == 2
+        return self.column_type.kind in ("binary", "unordered")
 
 
 class Described(NamedTuple):

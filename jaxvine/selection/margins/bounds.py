@@ -48,7 +48,7 @@ def without_needless_bound(
     for place, rival in enumerate(fits):
         low, high = rival.margin.support_ends()
         if rival.converged and (low < first or last < high) and respects_bounds(rival, column):
-            strays = stray_rows(rival.margin, column, first, last).sum()
+            strays = stray_rows(rival.margin, column, float(first), float(last)).sum()
             allowance = 0.5 if strays < _FEW_STRAYS else _BOUND_PRICE * (strays < _BOUND_PRICE)
             if selector.score(rival, column) < selector.score(best, column) + allowance:
                 return without_needless_bound(rival, fits[place + 1 :], column, selector)
