@@ -26,6 +26,7 @@ from .model import AbstractModel
 from .models.archimedean.model import ArchimedeanCopula
 from .models.belief_net.model import BeliefNet
 from .models.factor import FactorCopula
+from .models.grouped.model import GroupedVine
 from .models.joint.model import JointDistribution
 from .models.mixture.model import Mixture
 from .models.vine.model import VineCopula
@@ -83,6 +84,7 @@ __all__ = [
     "FitWarning",
     "Frank",
     "Gaussian",
+    "GroupedVine",
     "Gumbel",
     "Independence",
     "Joe",

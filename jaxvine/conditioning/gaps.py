@@ -244,7 +244,7 @@ def draws(
     `rough` allows approximate draws where discrete columns make the density costly.
     """
     aim = importance.QUICK if count <= _FEW_DRAWS else importance.THOROUGH
-    aim = importance.AT_ONCE if rough and copula.rounding else aim
+    aim = importance.AT_ONCE if rough and copula.has_costly_cells else aim
     is_gap = np.isnan(ends[..., 0])
     logits, memory = np.repeat(ends[None, ..., 0], count, 0), np.zeros(len(ends))
     if not count:

@@ -95,10 +95,17 @@ class HeapedDensity(AbstractPiecewise, listed_as="heaped"):
     each of about `sqrt(n)` runs of cells is scaled to the share of the rows in it, so that the cdf
     stays close to the ranks. Draws show their heaps once they are rounded, as `sample_table` does.
 
-    Make one with `margins.fit("heaped", x)`. It has the attributes of a `KernelDensity`, but for
-    `smoothing`, and these.
+    Make one with `margins.fit("heaped", x)`.
 
     Attributes:
+        knots: The ends of the pieces, as in a `KernelDensity`.
+        masses: The probability of the lower tail, of each piece and of the upper tail.
+        tilts: By how much the log density rises across each piece.
+        bounds: The ends of the support, which may be infinite.
+        lower_scale: The length over which the lower tail decays.
+        upper_scale: The same for the upper tail.
+        effective_parameters: What information criteria charge for the table.
+        atoms: Always false.
         step: The distance between the numbers to which nearly all values were rounded.
         share: The probability in the heaps.
         discount: The share of the rows that a number must exceed to be a heap.

@@ -299,7 +299,7 @@ def test_labels_and_counts_go_through_fit_and_sample(jaxvine):
     options = "--families", "frank", "--bounds", "size=-9:", "-o", "birds.json"
     status, out, _ = jaxvine("fit", "birds.csv", *options)
     assert status == 0 and "Column 'eggs': count" in out and "continuous; bounds (-9, inf)" in out
-    assert set(jv.load("birds.json").levels["diet"][::2]) == {"None", "=krill"}
+    assert set(jv.load("birds.json").levels["diet"]) == {"None", "fish, mostly", "=krill"}
     assert "Levels of diet: " in jaxvine("show", "birds.json").out
 
     def draws(*arguments):

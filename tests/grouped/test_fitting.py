@@ -219,5 +219,19 @@ def test_a_u_shape_is_found_and_returns_keep_their_families():
     )
     rows = draws(table)
     assert np.corrcoef(rows.x**2, rows.y)[0, 1] > 0.65
-    copula = jv.fit_joint(jv.datasets.fx_returns()[["USD", "JPY", "GBP", "CAD"]], margins="empirical").model.copula
+    copula = jv.fit_joint(
+        jv.datasets.fx_returns()[["USD", "JPY", "GBP", "CAD"]], margins="empirical"
+    ).model.copula
     assert copula.nonparametric_df() == 0
+
+
+def test_the_items_of_a_long_checklist_keep_their_common_factor():
+    random = np.random.default_rng(0)
+    factor = random.normal(size=600)
+    table = pd.DataFrame(factor[:, None] + random.normal(size=(600, 14)) > 0).add_prefix("item")
+    table["score"] = factor + random.normal(size=600) / 2
+    rows = draws(table, **QUICK)
+    assert (
+        max(worst_mean(rows[[k, "score"]], table[[k, "score"]], k) for k in table.columns[:-1])
+        < 0.12
+    )

@@ -52,6 +52,7 @@ def test_a_pair_of_counts_has_the_rectangle_probabilities():
 @pytest.mark.slow
 def test_declared_columns_get_discrete_margins_and_the_ranks_copula():
     frame = pd.DataFrame(rows(), columns=NAMES)
+    frame["c"] = frame["c"].clip(upper=3)  # a value between the levels would get some probability
     result = jv.fit_joint(frame, margins="normal", discrete=["a", "c"], criterion="bic", **CLAYTON)
     assert list(map(type, result.model.margins)) == list(map(type, MIXED.margins))
     copula = jv.select(jv.pseudo_observations(frame, discrete=["a", "c"]), **CLAYTON)

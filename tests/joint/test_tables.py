@@ -44,13 +44,18 @@ def fitted():
 
 def test_each_kind_of_column_is_recognised_and_reported(fitted):
     kinds = ["unordered", "ordered", "binary", "count", "rounded to 0.5", "continuous with atoms"]
-    for note, name, kind in zip(fitted.notes, survey(), [*kinds, "continuous"], strict=True):
+    for note, name, kind in zip(fitted.notes[:7], survey(), [*kinds, "continuous"], strict=True):
         assert note.startswith(f"Column {name!r}: {kind};") and note in fitted.summary()
     assert "bounds (0, inf); margin Poisson" in fitted.notes[3]
     assert fitted.model.discrete == (True,) * 6 + (False,)
-    assert fitted.model.levels == {"region": ("south", "north", "west"), "health": tuple(HEALTH)}
+    assert fitted.model.levels == {"region": ("north", "south", "west"), "health": tuple(HEALTH)}
     assert_allclose(fitted.model.log_prob(survey()).sum(), fitted.loglik)
     assert np.isfinite(fitted.model.log_prob(survey(2000, seed=1))).all()
+
+
+def test_one_vine_finds_the_order_of_a_label():
+    model = jv.fit_joint(survey()[["region", "height"]], structure="rvine", **QUICK).model
+    assert model.levels == {"region": ("south", "north", "west")}
 
 
 def test_draws_come_as_a_table_like_the_data(fitted):
@@ -85,7 +90,7 @@ def test_conditions_take_labels(fitted):
     odds = np.exp(model.log_prob([[row.iloc[0], level, *row.iloc[1:]] for level in HEALTH]))
     assert_allclose([by_row, by_frame[0]], odds[:2].sum() / odds.sum())
     with pytest.raises(
-        ValueError, match=r"'east', but the levels of column 'region' are \['south'"
+        ValueError, match=r"'east', but the levels of column 'region' are \['north'"
     ):
         model.sample_conditional(KEY, {"region": "east"})
 
@@ -118,8 +123,8 @@ def test_files_pickles_and_refits_keep_the_labels(fitted, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('["south", "north", "west"]', '["south", "north"]', "has 2 labels, so its margin must"),
-        ('["south", "north", "west"]', '["south", "south", 1]', "must list distinct"),
+        ('["north", "south", "west"]', '["south", "north"]', "has 2 labels, so its margin must"),
+        ('["north", "south", "west"]', '["south", "south", 1]', "must list distinct"),
         ('"boolean"', '"truth"', r"columns\[2\].storage must be one of"),
         ('"step": 0.1}', '"step": -1}', "must be a positive number"),
     ],
@@ -184,7 +189,7 @@ def test_the_density_estimator_reads_a_matrix_as_it_did_in_the_fit():
 def test_a_fit_warns_if_labels_in_a_matrix_of_floats_would_pass_for_other_codes():
     x, options = with_numeric_labels([0, 1, 2]), {"margins": "normal", **QUICK}
     with pytest.warns(jv.FitWarning, match=r"\[0.0, 2.0, 1.0\] of column 0 get the codes"):
-        jv.fit_joint(x, types={0: "unordered"}, **options)
+        jv.fit_joint(x, types={0: "unordered"}, structure="rvine", **options)
     with warnings.catch_warnings(action="error"):
         jv.fit_joint(x, types={0: [0, 1, 2]}, **options)
         result = jv.fit_joint(x.astype(object), types={0: "unordered"}, **options)
@@ -228,7 +233,9 @@ def test_options_override_what_is_recognised():
 def test_heavy_ties_are_cells_also_in_columns_that_are_not_declared(options):
     x = survey()[["visits"]].assign(other=lambda x: x.visits + np.sin(np.arange(600.0)) * 9)
     x = x.assign(smokes=np.arange(600) % 2)
-    found, counted = (jv.fit_joint(x, **own, **QUICK).model for own in (options, {}))
+    found, counted = (
+        jv.fit_joint(x, structure="rvine", **own, **QUICK).model for own in (options, {})
+    )
     assert_allclose(found.copula.parameters, counted.copula.parameters, atol=0.005)
 
 
@@ -353,7 +360,9 @@ def test_the_penguins():
     def within_species(x):
         return x.groupby("species").apply(lambda g: g.bill_length_mm.corr(g.bill_depth_mm))
 
-    # A simplified vine has one pair copula for all species, and Adelie's 0.39 is not the others'.
-    assert_allclose(within_species(draws)[1:], within_species(data)[1:], atol=0.1)
-    assert 0.39 < within_species(draws)["Adelie"] < 0.65
+    # The species share a vine, so each has about the mean of their correlations, 0.39 to 0.65.
+    pooled = np.average(within_species(data), weights=data.groupby("species").size())
+    assert_allclose(within_species(draws), pooled, atol=0.07)
+    found, real = (x.groupby("species").mean(numeric_only=True) for x in (draws, data))
+    assert ((found - real) / data.std(numeric_only=True)).abs().max(axis=None) < 0.1
     assert draws.bill_length_mm.corr(draws.bill_depth_mm) < 0

@@ -112,3 +112,45 @@ def test_a_gamma_fits_values_down_to_the_smallest_floats():
 def test_a_grid_is_found_in_either_precision(step, first, dtype):
     values = ((first + np.arange(12)) * step).astype(dtype).astype(float)
     assert grid_of(values) == Grid(step) and grid_of(values + np.pi) is None
+
+
+def drawn(x, rows=40_000):
+    model = jv.fit_joint({"x": x, "noise": np.sin(np.arange(len(x)))}, truncation=0).model
+    return model.margins[0], np.asarray(model.sample_table(jax.random.key(0), rows)["x"])
+
+
+@pytest.mark.parametrize("kind", ["weeks", "uniform", "truncated"])
+def test_sharp_ends_stay_sharp(kind):
+    random = np.random.default_rng(1)
+    x = {
+        "weeks": random.integers(1, 53, 300),
+        "uniform": random.uniform(20, 30, 300),
+        "truncated": stats.truncnorm(-3, 0.3, 50, 10).rvs(300, random),
+    }[kind]
+    # A new row lies beyond 300 others with a chance of 1 / 301.
+    assert np.mean(drawn(x)[1] > x.max()) < 0.01
+
+
+def test_heaps_stay_heaps():
+    x = np.random.default_rng(0).normal(700, 100, 3000).round()
+    x[::2] = 50 * (x[::2] / 50).round()
+    margin, draws = drawn(x / 10)
+    assert np.mean(draws.round(1) % 5 == 0) == pytest.approx(np.mean(x % 50 == 0), abs=0.03)
+    assert np.isfinite(margin.log_prob(np.arange(300, 1100) / 10)).all()
+
+
+def test_a_heaped_density_integrates_to_its_cdf():
+    x = np.random.default_rng(0).normal(70, 10, 2000).round()
+    x[::2] = 5 * (x[::2] / 5).round()
+    margin, points = margins.fit("heaped", x).model, np.arange(40.5005, 90.5, 0.001)
+    mass = np.exp(np.asarray(margin.log_prob(points))).sum() * 0.001
+    assert mass == pytest.approx(float(margin.cdf(90.5) - margin.cdf(40.5)), abs=1e-4)
+    assert mass == pytest.approx(np.mean((x > 40.5) & (x < 90.5)), abs=0.005)
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_a_value_inside_the_range_is_possible(count):
+    x = np.repeat(
+        [0, 2, 3, 4, 5, 6, 7, 8, 10, 12], count * np.array([1, 1, 2, 3, 2, 4, 9, 5, 3, 8])
+    )
+    assert np.isfinite(drawn(x, 1)[0].log_prob(np.arange(13.0))).all()

@@ -62,7 +62,8 @@ def test_estimates_do_not_depend_on_units(shift, factor):
 @pytest.mark.parametrize("name", ["student_t", "log_normal", "gamma", "beta", *DISCRETE])
 def test_selection_finds_the_family(name):
     margin, peer = (CONTINUOUS | DISCRETE)[name]
-    result = margins.select(draws(peer), discrete=name in DISCRETE, criterion="bic")
+    x = np.minimum(draws(peer), 2) if name == "ordinal" else draws(peer)  # levels without holes
+    result = margins.select(x, discrete=name in DISCRETE, criterion="bic")
     assert type(result.model) is type(margin)
     assert result.notes[0].startswith(f"BIC: {type(margin).__name__} {result.bic:.1f}")
 

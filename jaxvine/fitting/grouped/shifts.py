@@ -22,7 +22,8 @@ from jaxvine.numerics.masses import normal_scores
 TURNS = 12
 """Groups that do not overlap would move apart without end, so their number is fixed."""
 _FAR_SCORE, _NARROW = 40.0, 1e-3
-_LEAST_LOG_SCALE, _MOST_COMBINATIONS = -5.0, 2**13
+_LEAST_LOG_SCALE = -5.0
+_MOST_COMBINATIONS, _MOST_SAMPLED_LEVELS = 2**13, 32
 _NODES, _NODE_WEIGHTS = np.linspace(-2.4, 2.4, 7), softmax(-(np.linspace(-2.4, 2.4, 7) ** 2) / 2)
 """A quadrature for the standard normal distribution."""
 _PRIOR_ROWS = 2.0
@@ -201,10 +202,11 @@ class ShiftFit:
 
 
 def _population(labels: Sequence[Label], rows: LabelledRows) -> LabelledRows | None:
-    """All combinations of the labels, weighted by their probabilities, unless they are too many."""
+    """The combinations of the labels with their probabilities, or a sample that has enough."""
     free = np.full((1, max(rows.codes) + 1), np.inf)
     codes, logs, is_whole = combinations(labels, free, -free, _MOST_COMBINATIONS)
-    if not is_whole or any(GAP in rows.codes[j] for j in codes):
+    is_thin = not is_whole and max(label.size for label in labels) > _MOST_SAMPLED_LEVELS
+    if is_thin or any(GAP in rows.codes[j] for j in codes):
         return None
     return LabelledRows(
         {j: np.asarray(own[0]) for j, own in codes.items()}, rows.shares, *np.exp([logs[0]] * 2)

@@ -42,7 +42,7 @@ def shrunken(
 def limited(
     means: np.ndarray, counts: np.ndarray, effects: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The results of `shrunken`, with the limited translation of Efron and Morris (1972).
+    """The results of `shrunken`, with Efron and Morris's limited translation.
 
     The group that is unlike all others loses little, and large groups keep their means.
     """

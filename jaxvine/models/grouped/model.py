@@ -53,6 +53,8 @@ class GroupedVine(AbstractGrouped):
 
     Attributes:
         vines: The vines, of all variables. Their edges with a label are independence.
+        labels: The labels in the order of the chain, each with its shares and its log odds.
+        shifts: The transformations, and the effects on locations and scales.
         split: The number of the label by which the vine differs, if it does.
         vine_of: For each of its levels, the place of its vine. The first vine has the most rows.
         effective_parameters: What information criteria charge for the effects.

@@ -86,6 +86,8 @@ def _conditions(model: AbstractJoint, x: np.ndarray, sides: np.ndarray | None) -
         rows = np.flatnonzero(is_impossible)
         ends[rows, j] = _cell(margin, np.clip(upper[rows], -EDGE_LOGIT, EDGE_LOGIT), rows).T
         ends[is_unknown, j] = np.nan
+        if margin.is_frequency_table and len(margin.exact_values()) == 1:
+            ends[:, j] = np.inf, -np.inf  # a constant needs no draw
     return ends
 
 

@@ -11,7 +11,6 @@ from jax import Array
 from jaxvine.conditioning.events import as_mappings, read_event, require_range
 from jaxvine.data.arrays import float_dtype, is_traced
 from jaxvine.data.cells import Cells
-from jaxvine.data.censoring import Censored
 from jaxvine.data.filling import filled, is_table
 from jaxvine.data.frames import Native, UserData
 from jaxvine.data.labelled import read_labelled

@@ -16,24 +16,20 @@ from jaxvine.models.grouped.effects import Term
 
 _CLEAR_GAIN = 3.0
 """The log of a Bayes factor of 20, to which the log of the number of candidates is added."""
-_MOST_TERMS, _SHORTLIST = 8, 12
-"""Of one label's log odds; and the candidates that stay in the running after the first round."""
 _MOST_ENTRIES = 2**22
 """Of the table of one term."""
 _LEVEL = 0.005
 """Of each of two tests of a label's effect on locations. Other terms get a fifth of it."""
-_MOST_PAIRS, _ROWS_PER_CELL = 45, 10
-"""So many pairs of labels may interact, if their cells have so many rows on average."""
+_ROWS_PER_CELL = 10
+"""Two labels may interact if their cells have so many rows on average."""
 
 
 def _pairs(rows: LabelledRows, labels: Iterable[int]) -> list[Term]:
-    """The pairs of labels with the fewest cells."""
+    """The pairs of labels that may interact, with the fewest cells first."""
     found = sorted(
         (math.prod(rows.shape(pair)), pair) for pair in itertools.combinations(labels, 2)
     )
-    return [
-        pair for size, pair in found[:_MOST_PAIRS] if size * _ROWS_PER_CELL <= rows.weights.sum()
-    ]
+    return [pair for size, pair in found if size * _ROWS_PER_CELL <= rows.weights.sum()]
 
 
 def label_chain(rows: LabelledRows) -> list[LabelFit]:
@@ -41,25 +37,28 @@ def label_chain(rows: LabelledRows) -> list[LabelFit]:
     order, fits = sorted(rows.shares, key=lambda j: -len(rows.shares[j])), []
     for place, variable in enumerate(order):
         fit, earlier = LabelFit(rows, variable), order[:place]
-        main: list[Term] = [(j,) for j in earlier]
-        _add_best(fit, main)
-        parents = {j for own in fit.terms for j in own.term}
-        _add_best(fit, _pairs(rows, earlier if place <= _MOST_TERMS else sorted(parents)))
+        _add_best(fit, [(j,) for j in earlier])
+        _add_best(fit, _pairs(rows, earlier))
         fits.append(fit)
     return fits
 
 
 def _add_best(fit: LabelFit, candidates: list[Term]) -> None:
-    """Add terms one by one, while the best has the evidence."""
+    """Add terms one by one, while the best has the evidence.
+
+    A label that depends on one other is likely to depend a little on the rest. So any evidence
+    serves for further single labels, whose effects are shrunk in proportion.
+    """
     room = _MOST_ENTRIES // len(fit.shares)
     candidates = [term for term in candidates if math.prod(fit.rows.shape(term)) <= room]
     bar = _CLEAR_GAIN + math.log(max(len(candidates), 1))
-    while candidates and len(fit.terms) < _MOST_TERMS:
+    while candidates:
+        is_related = bool(fit.terms) and len(candidates[0]) == 1
         best, *others = sorted(map(fit.evidence, candidates), key=lambda own: -own.gain)
-        if best.gain < bar:
+        if best.gain < (0 if is_related else bar):
             return
         fit.add(best)
-        candidates = [own.term for own in others[:_SHORTLIST]]
+        candidates = [own.term for own in others]
 
 
 def p_value(design: Design, values: np.ndarray, fitted: int = 0) -> float:
@@ -108,22 +107,22 @@ def shift_terms(
         return [], []
     fit = ShiftFit(rows, data, variables)
     main: list[Term] = sorted(((j,) for j in rows.shares), key=rows.shape)
-    level, pairs = _LEVEL * min(1, 10 / len(main)), _pairs(rows, rows.shares)
+    pairs = _pairs(rows, rows.shares)
 
     # Effects that were hidden by larger ones show in the second round.
     for _ in range(2):
         for term in main:
-            if term not in fit.loc.designs and p_value(Design(rows, term), fit.residuals) < level:
+            if term not in fit.loc.designs and p_value(Design(rows, term), fit.residuals) < _LEVEL:
                 fit.loc.add(term)
                 fit.fit_locations()
         fit.turn(2 * bool(fit.loc.designs))
     spread = np.sqrt(fit.squares)
-    scales = [term for term in main if p_value(Design(rows, term), spread) < level / 5]
+    scales = [term for term in main if p_value(Design(rows, term), spread) < _LEVEL / 5]
     for term in pairs:
         known = sum(len(rows.shares[j]) - 1 for j in term if (j,) in fit.loc.designs)
         if p_value(
             Design(rows, term), _evened(fit.residuals, rows, scales), known
-        ) < level / 5 / len(pairs):
+        ) < _LEVEL / 5 / len(pairs):
             fit.loc.add(term)
             fit.fit_locations()
     groups = set(related).union(*fit.loc.designs, *scales) if fit.loc.designs else set()

@@ -74,6 +74,10 @@ def fit_joint(
     `notes` give the type, the bounds and the margin of each column, which `types`, `bounds` and
     `margins` override.
 
+    Columns of two values or of unordered levels are taken for groups, on which the other columns
+    depend; see `GroupedVine`. A label that tells nothing stays independent. Kernel pairs compete
+    with the classic families, and win where they are clearly better on unseen rows.
+
     Args:
         x: A table or a matrix, one row per observation. Columns may hold numbers, Booleans, text
             or categories.
@@ -90,7 +94,7 @@ def fit_joint(
         method: `"ranks"` fits the copula to ranks, so that wrong margins cannot distort it.
             `"ifm"` fits it to the margins' cdfs: inference for margins. `"mle"` goes on from
             `"ranks"` to maximise the likelihood in all parameters together. For the first two,
-            see Min (2018, lecture III).
+            see Min (2018, lecture III). With groups, `"mle"` leaves the margins as they are.
         copula: Any model of copula data, whose structure and families are kept; by default
             `select` chooses a vine. If it or a margin takes covariates, `x` is a tuple
             `(table, covariates)`.
@@ -103,7 +107,8 @@ def fit_joint(
         max_steps: The limit on Newton steps, and on the iterations of stochastic EM.
         progress: Whether to show a progress bar; by default, on a terminal.
         **options: For `select`, such as `families` or `truncation`. `criterion="bic"` also
-            chooses the margins.
+            chooses the margins. With `families`, only those compete. With `structure`, or with an
+            option that names edges, the labels are variables of one vine.
 
     Returns:
         A `FitResult` whose `model` is a `JointDistribution`, and whose `loglik` is that of `x`. Its
@@ -125,16 +130,15 @@ def fit_joint(
     # 3. Find the type of each column.
     table = describe(raw, margins, types=types, discrete=discrete, bounds=bounds)
     is_free = copula is None and not any(choice.may_vary(own.wanted) for own in table.variables)
-    has_groups, finds_bends = (
-        is_free and allows_groups(options),
-        is_free and "families" not in options,
-    )
-    if not (has_groups or (copula is not None and copula.label_variables)):
-        table = table.in_best_order()
+    if copula is not None:
+        table = table._replace(groups=copula.label_variables)
+    table = (table.with_groups() if is_free and allows_groups(options) else table).in_best_order()
     table.warn_of_labels_like_codes(x[0] if raw.data.covariates else x)
     # 4. Choose and estimate the margins, and then the copula.
     imputes = missing == "impute" and raw.data.gaps is not None
-    selection = JointSelection(estimator, options, copula, key, has_groups, finds_bends)
+    selection = JointSelection(
+        estimator, options, copula, key, is_free and "families" not in options
+    )
     last, found = selection.run(table, imputes)
     # 5. Say what was chosen.
     return fit_result(last, found, table.data, table.notes_on(found.model))
@@ -155,15 +159,13 @@ def _checked_choice(copula: AbstractModel | None, options: Options) -> AbstractM
 class JointSelection(NamedTuple):
     """How margins are chosen for a table, and a vine by these `options` if there is no `copula`.
 
-    If it `has_groups`, labels are groups and not variables of the vine. For `finds_bends`, see
-    `PairRules`.
+    For `finds_bends`, see `PairRules`.
     """
 
     estimator: JointEstimator
     options: Options
     copula: AbstractModel | None = None
     key: Array | None = None
-    has_groups: bool = False
     finds_bends: bool = False
 
     def run(self, table: Described, imputes: bool = False) -> tuple[Estimator, Estimate]:
@@ -221,9 +223,9 @@ class JointSelection(NamedTuple):
         shares = {
             j: np.asarray(margin.probabilities)
             for j, margin in enumerate(margins)
-            if self.has_groups and table.variables[j].is_label and isinstance(margin, Ordinal)
+            if j in table.groups and isinstance(margin, Ordinal)
         }
-        if shares and len(margins) > 1:
+        if shares:
             return selected_groups(data, shares, options, finds_bends=self.finds_bends)
         return selected_vine(data, options, finds_bends=self.finds_bends)
 
@@ -243,10 +245,9 @@ class JointSelection(NamedTuple):
         # Only a vine can be fitted pairwise, so one of those makes the first draws.
         simple = table._replace(variables=list(map(_with_plain_margin, table.variables)))
         changed = {**options, "families": ["gaussian"]}
-        has_groups = self.has_groups or bool(copula is not None and copula.label_variables)
-        if copula is not None and not has_groups:
+        if copula is not None and not table.groups:
             changed["structure"] = getattr(copula, "structure", "rvine")
-        gaussian = partial(choose, JointSelection(quick, changed, has_groups=has_groups), simple)
+        gaussian = partial(choose, JointSelection(quick, changed), simple)
         full = partial(choose, self._replace(estimator=quick, key=None), table)
         starts = [full, gaussian] if copula is None else [gaussian]
         families = families_by_tree(options.get("families", "classic")).values()

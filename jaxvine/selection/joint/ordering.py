@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from jaxvine.data.observations import Observations
 from jaxvine.data.ranks import pseudo_observations
-from jaxvine.fitting.grouped.design import GAP, Design, LabelledRows
+from jaxvine.selection.grouped.labels import design_of
 from jaxvine.selection.grouped.terms import p_value
 
 _LEVEL = 0.01
@@ -44,11 +44,9 @@ def best_orders(
         return basis[:, lengths > 1e-8 * lengths[0]]
 
     blocks, orders = [features(j) for j in range(x.shape[1])], {}
-    for j, size in sizes.items():
+    for j in sizes:
         others = [block for k, block in enumerate(blocks) if k != j and target in (None, j, k)]
-        codes = {j: np.nan_to_num(x[:, j], nan=GAP).astype(int)}
-        rows = LabelledRows.of(data, codes, {j: np.ones(size)})
-        if not others or p_value(Design(rows, (j,)), np.hstack(others)) > _LEVEL:
+        if not others or p_value(design_of(data, j), np.hstack(others)) > _LEVEL:
             continue
         scale = np.sqrt((root[:, 0] ** 2) @ blocks[j] + 1e-300)  # the root of each level's share
         means = (root * blocks[j]).T @ whitened(np.hstack(others)) / scale[:, None]

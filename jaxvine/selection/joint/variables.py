@@ -23,6 +23,7 @@ from jaxvine.models.joint.codes import AS_LABELS
 from jaxvine.models.joint.model import JointDistribution
 from jaxvine.models.vine.copulas import as_vine
 from jaxvine.reporting import warn
+from jaxvine.selection.grouped.labels import foremost
 from jaxvine.selection.grouped.notes import notes_on_groups
 from jaxvine.selection.joint.ordering import best_orders
 from jaxvine.selection.margins.recognition import ColumnKind, ColumnType, recognise, recognise_ties
@@ -64,7 +65,10 @@ class Variable(NamedTuple):
 
 
 class Described(NamedTuple):
-    """A table's variables, their names, the rows that were kept, and the kind of table."""
+    """A table's variables, their names, the rows that were kept, and the kind of table.
+
+    The labels among the `groups` are no variables of a vine.
+    """
 
     variables: Sequence[Variable]
     names: Names
@@ -72,6 +76,7 @@ class Described(NamedTuple):
     schema: Schema
     covariates: tuple[np.ndarray, ...] = ()
     covariate_names: Names = None
+    groups: tuple[int, ...] = ()
 
     @property
     def data(self) -> Observations:
@@ -83,15 +88,21 @@ class Described(NamedTuple):
         pairs = zip(self.variables, sample.columns, strict=True)
         return self._replace(variables=[v._replace(column=column) for v, column in pairs])
 
+    def with_groups(self) -> "Described":
+        """The table with its labels, or the `foremost` of them, as groups."""
+        labels = [j for j, own in enumerate(self.variables) if own.is_label]
+        return self._replace(groups=foremost(self.data, labels)) if self.variables[1:] else self
+
     def in_best_order(self, target: int | None = None) -> "Described":
-        """The table for one vine, which needs an order of every label; see `best_orders`."""
+        """The table with an order for each label that is no group; see `best_orders`."""
         variables = list(self.variables)
         unordered = [j for j, own in enumerate(variables) if own.column_type.kind == "unordered"]
-        if sizes := {j: len(variables[j].coding.levels or ()) for j in unordered}:
-            for j, order in best_orders(self.data, sizes, target).items():
-                column, _, coding, *_ = variables[j]
-                column, coding = _reordered(column, coding, tuple(coding.entries(order * 1.0)))
-                variables[j] = variables[j]._replace(column=column, coding=coding)
+        sizes = {j: len(variables[j].coding.levels or ()) for j in unordered}
+        orders = best_orders(self.data, sizes, target) if sizes.keys() - self.groups else {}
+        for j in orders.keys() - self.groups:
+            column, _, coding, *_ = variables[j]
+            column, coding = _reordered(column, coding, tuple(coding.entries(orders[j] * 1.0)))
+            variables[j] = variables[j]._replace(column=column, coding=coding)
         return self._replace(variables=variables)
 
     def notes_on(self, model: JointDistribution) -> tuple[str, ...]:

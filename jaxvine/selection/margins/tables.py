@@ -29,12 +29,19 @@ def of_points(column: Column) -> Iterator[AbstractMargin]:
 def _between_quantiles(column: Column) -> AbstractMargin:
     """The empirical margin on `2 sqrt(n)` quantiles, which lie closer together in the tails.
 
-    It needs no bandwidth, so it follows narrow clusters that lie far apart.
+    It needs no bandwidth, so it follows narrow clusters that lie far apart. A gap between values
+    that fills most of a piece gets a piece of its own, and so stays nearly empty.
     """
-    count = int(2 * np.sqrt(len(column.x)))
-    places = column.quantile(np.sin(np.linspace(0, np.pi / 2, 2 * count + 1)[1:-1]) ** 2)
-    thinned = places[::2][np.searchsorted(places[1::2], column.x)]
-    return Empirical.from_column(column._replace(x=thinned, evident=column.support()))
+    full = Empirical.from_column(column)
+    knots, below = np.asarray(full.knots), np.cumsum(full.masses)[:-1]
+    marks = np.sin(np.linspace(0, np.pi / 2, int(2 * np.sqrt(len(column.x))) + 1)) ** 2
+    kept = np.unique(below.searchsorted(marks).clip(max=len(knots) - 1))
+    wide = np.flatnonzero(np.diff(knots) > np.diff(knots[kept]).repeat(np.diff(kept)) / 2)
+    kept = np.unique([*kept, *wide, *(wide + 1)])
+    masses, size = np.add.reduceat(full.masses, np.r_[0, kept + 1]), np.array(len(kept), float)
+    return full.with_fields(
+        knots=knots[kept], masses=masses, tilts=np.zeros(len(kept) - 1), effective_parameters=size
+    )
 
 
 def with_heaps(
