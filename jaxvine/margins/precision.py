@@ -43,10 +43,10 @@ _ALLOWED_MASS_OF_DRAWS = 0.02
 def restored(margin: Formulas, x: np.ndarray) -> np.ndarray:
     """In float64. A level or bound is itself again after float32, and 3 * 0.1 the level 0.3."""
     x, marks = x.astype(np.float64), margin.exact_values().astype(np.float64)
-    inexact = marks[to_single(marks) != marks]
-    if not inexact.size:
+    elusive = marks[(to_single(marks) != marks) | margin.discrete]
+    if not elusive.size:
         return x
-    nearest = inexact[np.searchsorted(inexact[:-1] / 2 + inexact[1:] / 2, x)]
+    nearest = elusive[np.searchsorted(elusive[:-1] / 2 + elusive[1:] / 2, x)]
     is_close = (to_single(nearest) == x) | (margin.discrete & (abs(x - nearest) < 1e-15 * abs(x)))
     return np.where(is_close & ~np.isin(x, marks), nearest, x)
 

@@ -154,3 +154,8 @@ def test_a_value_inside_the_range_is_possible(count):
         [0, 2, 3, 4, 5, 6, 7, 8, 10, 12], count * np.array([1, 1, 2, 3, 2, 4, 9, 5, 3, 8])
     )
     assert np.isfinite(drawn(x, 1)[0].log_prob(np.arange(13.0))).all()
+
+
+def test_a_whole_level_is_found_despite_the_rounding_of_a_product():
+    x = np.repeat([0.07, 0.14, 0.29, 0.58], 50) * 100  # of which none is quite whole
+    assert np.exp(chosen(x).log_prob(x)).min() > 0.24
