@@ -13,8 +13,11 @@ from numpy.polynomial.hermite_e import hermeval
 from jaxvine.data.column import Column
 
 KNOTS = 512
-STRAYS = 3.0
-"""If a density expects this many rows beyond all values, the chance of none is 1 in 20."""
+_STRAY_SHARE, _STRAYS = 0.007, (3.0, 7.0)
+"""An end may be sharp if the density has this share beyond it, or the nearest of so many rows.
+
+If it rightly expects three rows beyond all values, the chance of none is 1 in 20.
+"""
 _Map = Callable[[np.ndarray], np.ndarray]
 
 
@@ -158,7 +161,8 @@ def smooth_to_ends(
     below = np.interp(levels[[0, -1]], plain.knots, cdf / cdf[-1])
     count = min(10, len(levels) - 1)
     ends = levels[[0, -1]] + (levels[[0, -1]] - levels[[count, -1 - count]]) / (2 * count)
-    is_sharp = len(column.x) * abs(below - [0, 1]) > STRAYS
+    rows = len(column.x)
+    is_sharp = rows * abs(below - [0, 1]) > np.clip(_STRAY_SHARE * rows, *_STRAYS)
     is_sharp &= (bounds[0] < ends) & (ends < bounds[1]) & (ends != levels[[0, -1]])
     if is_sharp.any():
         cut = smooth(column, tuple(np.where(is_sharp, ends, bounds)), smoothing)

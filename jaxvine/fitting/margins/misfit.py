@@ -12,8 +12,11 @@ from jaxvine.margins.base import AbstractMargin
 
 DOUBTFUL, CERTAIN = 3.5, 9.0
 """Levels of `evidence`, which the right family reaches in about one sample in 20, and in 1,000."""
-_MOST_STRAYS = 5.0
-"""If a margin rightly expects this many rows beyond all values, 1 sample in 150 has none."""
+_STRAY_SHARE, _STRAYS = 0.008, (5.0, 8.0)
+"""The most that a margin may expect beyond all values: this share, or the nearest of so many rows.
+
+If it rightly expects five, 1 sample in 150 has none.
+"""
 
 
 class Misfit(NamedTuple):
@@ -69,7 +72,8 @@ def stray_rows(margin: AbstractMargin, column: Column, lower: float, upper: floa
 def misses(margin: AbstractMargin, column: Column, evidence: float = CERTAIN) -> bool:
     """Whether a difference is that sure, or the margin runs on where the values stop."""
     strays = stray_rows(margin, column, column.x.min(), column.x.max()).max()
-    is_overrun = column.sides is None and strays >= min(evidence, _MOST_STRAYS)
+    allowed = min(evidence, np.clip(_STRAY_SHARE * len(column.x), *_STRAYS))
+    is_overrun = column.sides is None and strays >= allowed
     return is_overrun or misfit(margin, column).evidence >= evidence
 
 
