@@ -97,6 +97,9 @@ class Groups(Protocol):
     def incomplete(self, ends: np.ndarray, is_bound: np.ndarray, rows: np.ndarray) -> Incomplete:
         """Any other rows, in an order of its own."""
 
+    def spread(self, logits: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """The rows, with a uniform draw within its step for each label that is not rounded."""
+
 
 class HostCopula(NamedTuple):
     """A copula as NumPy functions, which also get the row of each point.
@@ -266,7 +269,9 @@ def draws(
         logits[:, group.rows] = group.logits(np.arange(len(scores)), scores).swapaxes(0, 1)
         memory[group.rows] = kept.mean(1)
     _warn_if_poorly_mixed(memory, len(incomplete), count)
-    return logits
+    if copula.groups is None:
+        return logits
+    return np.where(is_gap, copula.groups.spread(logits, generator), logits)
 
 
 def _warn_if_poorly_mixed(memory: np.ndarray, rows: int, count: int) -> None:

@@ -33,11 +33,13 @@ def repeatable(result: object, argument: str) -> Inference:
     model, data = inference.model, inference.data
     if obstacle := why_not_simulated(data):
         raise ValueError(f"{argument} {obstacle}, so no sample like its data can be simulated.")
-    has_kernel = model.event_shape and model.copula_part.nonparametric_df()
+    parts = model.vine_parts() if model.copula_part.label_variables else [model.copula_part]
+    has_kernel = model.event_shape and any(part.nonparametric_df() for part in parts)
     obstacles = {
         "has rows in other processes": data.distributed,
         "has weights, which a simulated sample cannot imitate": np.ptp(data.weights) > 1e-12,
-        "has a nonparametric pair, which the bootstrap would not estimate again": has_kernel,
+        "has a nonparametric pair, which the bootstrap would not estimate again. In fit_joint, "
+        "families='classic' rules those out": has_kernel,
         "did not converge": not result.converged,
     }
     for reason, applies in obstacles.items():

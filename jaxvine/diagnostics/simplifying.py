@@ -119,7 +119,10 @@ def _fitted(
     """An estimate that solves likelihood equations, and a note if it is not the caller's own."""
     vine = copula_of(model)
     if vine.estimator_name != "vine":
-        raise TypeError(f"model must be a VineCopula or a fit of one; got a {vine.family_label}.")
+        advice = " For one vine, give fit_joint structure='rvine'." * bool(vine.label_variables)
+        raise TypeError(
+            f"model must be a VineCopula or a fit of one; got a {vine.family_label}.{advice}"
+        )
     if vine.structure.truncation_level < 2:
         raise ValueError(
             "model has no edge with conditioning variables, so it assumes nothing to test. That "

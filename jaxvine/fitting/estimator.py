@@ -177,8 +177,8 @@ class Estimator(Generic[Model]):
         return None
 
     def starved(self, model: Model, data: Observations) -> np.ndarray:
-        """The parameters that gaps leave with too few rows, if it `takes_gaps`."""
-        raise NotImplementedError
+        """The parameters that gaps leave with too few rows, where each edge uses its own."""
+        return np.zeros(len(model.flat_domains), bool)
 
     def with_steps(self, model: Model, data: Observations) -> Model:
         """The fitted model, with any steps of discrete columns that its draws must condition on."""

@@ -41,10 +41,11 @@ def flat_parameters(case):
 
 def fit(case):
     result, truth = case.result, case.model.parameters
-    assert result.converged and result.n_obs == ROWS and result.n_parameters == len(truth)
+    size = len(truth) + (result.model.nonparametric_df() if case.model.label_variables else 0)
+    assert result.converged and result.n_obs == ROWS and result.n_parameters == size
     assert result.loglik == pytest.approx(loglik(case, result.model), abs=1e-7)
     # Twice the gain over the truth is chi-squared.
-    assert -1 < 2 * (result.loglik - loglik(case, case.model)) < stats.chi2.isf(1e-4, len(truth))
+    assert -1 < 2 * (result.loglik - loglik(case, case.model)) < stats.chi2.isf(1e-4, size)
     held = jv.fit(case.model, case.data, frozen=case.model.parameter_names[-1:])
     assert held.model.parameters[-1] == truth[-1] and held.loglik < result.loglik + 1e-9
 
@@ -61,7 +62,8 @@ def standard_errors(case):
     sandwich = errors * np.sqrt(np.diag(inverse @ scores.T @ scores @ inverse))
     is_long_run = getattr(case.model, "copula", case.model).serial
     assert_allclose(result.std_errors("sandwich"), sandwich, rtol=0.25 if is_long_run else 5e-3)
-    assert result.delta_method(lambda m: m.parameters[0]).std_error == pytest.approx(errors[0])
+    usual = result.std_errors("ranks") if case.model.label_variables else errors
+    assert result.delta_method(lambda m: m.parameters[0]).std_error == pytest.approx(usual[0])
 
 
 def summary(case):
@@ -97,7 +99,8 @@ def posterior(case):
     jv.save(found, "posterior.json")
     loaded = jv.load("posterior.json")
     assert loaded.summary() == found.summary() and loaded.model == found.model
-    expected = case.result.model.with_parameters(found.parameters[1, 0]).log_prob(*case.arguments)
+    tables = case.model if case.model.label_variables else case.result.model  # those are kept
+    expected = tables.with_parameters(found.parameters[1, 0]).log_prob(*case.arguments)
     assert_allclose(loaded.pointwise_log_likelihood(draws=1)[1, 0], expected, atol=1e-10)
     if not case.arguments[1:]:
         assert loaded.sample(KEY, (2, 5)).shape == (2, 5, *case.arguments[0].shape[1:])

@@ -11,6 +11,10 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import jaxvine as jv
+from jaxvine.fitting.grouped.links import link_of
+from jaxvine.models.grouped.effects import Effects
+from jaxvine.models.grouped.labels import Label
+from jaxvine.models.grouped.shifts import Shifts
 
 ROWS = 400
 _page = (Path(__file__).parents[2] / "docs" / "models.md").read_text()
@@ -73,6 +77,19 @@ CLUSTERS = [
     ),
 ]
 
+
+def grouped():
+    """The middle variable is a label, whose second level raises the first and lowers the last."""
+    shares, table = np.array([0.4, 0.6]), np.array([[-0.6, 0, 0.3], [0.4, 0, -0.2]])
+    log_scale = np.log([0.87, 1, 0.97])
+    links = [link_of(loc, np.full(2, s), shares) for loc, s in zip(table.T, log_scale, strict=True)]
+    shifts = Shifts(
+        (0, 2), np.array(links), Effects(np.zeros(3), ((1,),), (table,)), Effects(log_scale)
+    )
+    vine = jv.VineCopula(VINE.structure, [[jv.Independence(), PAIR]])
+    return jv.GroupedVine((vine,), (Label(1, shares, Effects(np.log(shares))),), shifts)
+
+
 MODELS = {
     "pair": PAIR,
     "vine": VINE,
@@ -97,6 +114,7 @@ MODELS = {
     "factor": jv.FactorCopula([jv.Frank(7.0), jv.Frank(-6.0), jv.Frank(5.0), PAIR]),
     "archimedean": jv.ArchimedeanCopula(PAIR, 3),
     "belief_net": jv.BeliefNet({(0, 1): 0.5, (2, 1): jv.Frank(-3.0), (1, 3): PAIR}),
+    "grouped": grouped(),
     "own": Equicorrelated(0.4, dim=3),
     "own_blend": Blend((jv.Frank(12.0), jv.Frank(-8.0)), 0.6),
     "own_series": Autoregression([0.6, -0.3]),

@@ -52,7 +52,8 @@ REFUSALS = {
     capabilities.scatter_plot: dict.fromkeys(MARGINS, "margin has no dependence"),
     capabilities.plot_of_trees: dict.fromkeys(MARGINS, "margin has no dependence")
     | dict.fromkeys(NOT_ONE_VINE, "must be built on one vine"),
-    capabilities.margins: dict.fromkeys(NO_COPULAS, "another model of copula data"),
+    capabilities.margins: dict.fromkeys(NO_COPULAS, "another model of copula data")
+    | {"grouped": "needs an Ordinal margin"},
 }
 
 

@@ -78,15 +78,11 @@ def _parts(model: GroupedVine, data: Observations) -> list[tuple[np.ndarray, Obs
     """The rows of each vine, and their residuals."""
     rows = labelled_rows(model.labels, data)
     residuals = residual_data(model.shifts, rows, data)[0]
-    return [
-        (
-            own,
-            dataclasses.replace(
-                residuals.take(own), origins=None if data.origins is None else data.origins[own]
-            ),
-        )
-        for own in rows_of_vines(model.split, model.vine_of, rows)
-    ]
+    parts = []
+    for own in rows_of_vines(model.split, model.vine_of, rows):
+        origins = None if data.origins is None else data.origins[own]
+        parts.append((own, dataclasses.replace(residuals.take(own), origins=origins)))
+    return parts
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -141,11 +137,10 @@ class GroupedEstimator(Estimator[GroupedVine]):
         """The estimate, from the effects in `model` and the estimates of its vines."""
         model = model.with_fields(vines=tuple(own.model for own in vines))
         loglik = float(self.log_densities(model, data) @ data.weights)
-        failures, notes = (
-            sum((getattr(own, k) for own in vines), ()) for k in ("failures", "notes")
-        )
+        failures = tuple(line for own in vines for line in own.failures)
+        notes = tuple(dict.fromkeys(line for own in vines for line in own.notes))
         fixed = np.concatenate([own.fixed for own in vines])
-        return Estimate(model, loglik, failures, fixed)._replace(notes=tuple(dict.fromkeys(notes)))
+        return Estimate(model, loglik, failures, fixed, notes=notes)
 
     def log_densities(self, model: GroupedVine, data: Observations) -> np.ndarray:
         """With gaps, a row has those terms whose variables it has."""
@@ -156,9 +151,8 @@ class GroupedEstimator(Estimator[GroupedVine]):
             own = label.log_probability(codes) - np.log(label.shares)[codes[label.variable]]
             used = [rows.codes[j] for j in (label.variable, *label.effects.variables)]
             total += np.where(np.any(np.equal(used, GAP), 0), 0, own)
-        for vine, own in zip(
-            model.vines, rows_of_vines(model.split, model.vine_of, rows), strict=True
-        ):
+        parts = rows_of_vines(model.split, model.vine_of, rows)
+        for vine, own in zip(model.vines, parts, strict=True):
             total[own] += self.of_vines.log_densities(vine, residuals.take(own))
         return total
 
@@ -166,7 +160,11 @@ class GroupedEstimator(Estimator[GroupedVine]):
         return True
 
     def kinds(self, model: GroupedVine) -> dict[str, str]:
-        return {"ranks": "ranks (sandwich, corrected for the estimated effects of labels)"}
+        return {
+            "hessian": "hessian (margins and effects taken as known)",
+            "sandwich": "sandwich (margins and effects taken as known)",
+            "ranks": "ranks (sandwich, corrected for the estimated effects of labels)",
+        }
 
     def default_kind(self, model: GroupedVine, data: Observations) -> str:
         return "ranks"
@@ -175,12 +173,10 @@ class GroupedEstimator(Estimator[GroupedVine]):
         """The slots of vine `k` follow those of the data, from `2 dim (k + 1)` on."""
         model, count = estimate.model, len(data.weights)
         parts, spans, width = _parts(model, data), model.submodel_spans, 2 * model.dim
-        each = [
-            self.of_vines.equations(Estimate(vine, np.nan, (), estimate.fixed[span]), own, "ranks")[
-                0
-            ]
-            for vine, span, (_, own) in zip(model.vines, spans, parts, strict=True)
-        ]
+        each = []
+        for vine, span, (_, residuals) in zip(model.vines, spans, parts, strict=True):
+            inner = Estimate(vine, np.nan, (), estimate.fixed[span])
+            each.append(self.of_vines.equations(inner, residuals, "ranks")[0])
 
         def among_all(values: np.ndarray, k: int, fill: float = 0) -> np.ndarray:
             whole = np.full((*values.shape[:-1], count), fill, values.dtype)
@@ -196,16 +192,13 @@ class GroupedEstimator(Estimator[GroupedVine]):
 
         def ranked() -> Iterator[RankedSlot]:
             for k, (_, own) in enumerate(parts):
-                for j in base.joined_variables(model):
+                for j in base.joined_variables(model) if kind == "ranks" else ():
                     u = among_all(own.values[:, j], k, np.nan)
                     for slot, _, share, logits, _ in ranked_slots(own, [j]):
-                        yield RankedSlot(
-                            slot + width * (k + 1), u, share, among_all(logits, k), None
-                        )
+                        place = slot + width * (k + 1)
+                        yield RankedSlot(place, u, share, among_all(logits, k), None)
 
-        scores = np.vstack(
-            [among_all(np.hstack(list(own.scores)), k) for k, own in enumerate(each)]
-        )
+        scores = np.vstack([among_all(np.hstack(list(x.scores)), k) for k, x in enumerate(each)])
         return Equations(block_diag(*(own.bread for own in each)), [scores], slopes), ranked()
 
     def remarks(self, model: GroupedVine, data: Observations) -> tuple[str, ...]:

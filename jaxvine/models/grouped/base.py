@@ -36,6 +36,11 @@ class AbstractGrouped(AbstractModel):
     effective_parameters: Numbers = eqx.field(default_factory=lambda: np.zeros(()))
 
 
+def _widened(model: AbstractGrouped) -> AbstractGrouped:
+    """The model in at least single precision, which the sums of its effects need."""
+    return jax.tree.map(lambda x: x.astype(np.float32) if x.dtype.itemsize < 4 else x, model)
+
+
 def joined_variables(model: AbstractGrouped) -> frozenset[int]:
     """The variables that some vine joins to another."""
     edges = (edge for vine in model.vines for edge in vine.layout.dependent_edges)
@@ -150,7 +155,7 @@ def log_density(
     discrete: tuple[bool, ...], model: AbstractGrouped, high: Numbers, low: Numbers
 ) -> Numbers:
     """The log of the mean density between logits `(..., dim)`; NaN lies outside the cube."""
-    is_outside = xp.isnan(high) | xp.isnan(low)
+    model, is_outside = _widened(model), xp.isnan(high) | xp.isnan(low)
     high, low = (xp.where(is_outside, 0, xp.where(high == low, finite(x), x)) for x in (high, low))
     shift = model.shifts.at(codes := codes_at(model, high, low))
     if (np.array(discrete) & ~label_mask(model)).any():
@@ -192,6 +197,7 @@ def from_noise(
     def residuals(vine: VineCopula, steps: Margins, noise: Array) -> Numbers:
         return vine.from_noise(noise, steps, is_inverse)
 
+    model = _widened(model)
     codes, places = _by_blocks(model, draws, noise := finite(noise))
     logits = model.shifts.at(codes).logits(in_groups(model, codes, margins, residuals, noise))
     # A margin needs only the step, and in its middle no rounding can move a label to another level.

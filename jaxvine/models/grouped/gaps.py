@@ -124,6 +124,14 @@ class _Groups:
         middles = base.within_steps(self.model, codes, np.zeros(self.model.dim))
         return np.where(is_drawn, base.with_labels(self.model, logits, middles), logits)
 
+    def spread(self, logits: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        is_point = self.is_label & ~mask(self.model.dim, self.rounding)
+        if not is_point.any():
+            return logits
+        codes = base.codes_at(self.model, logits, logits)
+        places = base.within_steps(self.model, codes, generator.logistic(size=logits.shape))
+        return np.where(is_point, base.with_labels(self.model, logits, places), logits)
+
     def listed(
         self, ends: np.ndarray, is_bound: np.ndarray, rows: np.ndarray
     ) -> Iterator[gaps.Nodes]:

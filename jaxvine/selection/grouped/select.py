@@ -49,9 +49,8 @@ def selected_groups(
     loc, log_scale = shift_terms(rows, data, others, related)
     groups = related.union(*loc, *log_scale)
     labels = tuple(fit.label for fit in chain if fit.variable in groups)
-    shifts, size = fit_shifts(
-        labels, rows, data, others if loc or log_scale else (), loc, log_scale
-    )
+    shifted = others if loc or log_scale else []
+    shifts, size = fit_shifts(labels, rows, data, shifted, loc, log_scale)
     residuals = residual_data(shifts, rows, data)[0]
     split = best_split(rows, residuals, others)
     first = variable_indices(options.get("conditioning", ()), dim, data.names, "conditioning")

@@ -120,9 +120,8 @@ def shift_terms(
     scales = [term for term in main if p_value(Design(rows, term), spread) < _LEVEL / 5]
     for term in pairs:
         known = sum(len(rows.shares[j]) - 1 for j in term if (j,) in fit.loc.designs)
-        if p_value(
-            Design(rows, term), _evened(fit.residuals, rows, scales), known
-        ) < _LEVEL / 5 / len(pairs):
+        residuals = _evened(fit.residuals, rows, scales)
+        if p_value(Design(rows, term), residuals, known) < _LEVEL / 5 / len(pairs):
             fit.loc.add(term)
             fit.fit_locations()
     groups = set(related).union(*fit.loc.designs, *scales) if fit.loc.designs else set()

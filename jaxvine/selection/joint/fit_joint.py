@@ -136,9 +136,8 @@ def fit_joint(
     table.warn_of_labels_like_codes(x[0] if raw.data.covariates else x)
     # 4. Choose and estimate the margins, and then the copula.
     imputes = missing == "impute" and raw.data.gaps is not None
-    selection = JointSelection(
-        estimator, options, copula, key, is_free and "families" not in options
-    )
+    finds_bends = is_free and "families" not in options
+    selection = JointSelection(estimator, options, copula, key, finds_bends)
     last, found = selection.run(table, imputes)
     # 5. Say what was chosen.
     return fit_result(last, found, table.data, table.notes_on(found.model))
