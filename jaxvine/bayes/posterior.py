@@ -276,7 +276,7 @@ class Posterior(AbstractPosterior[ParameterSource]):
             ["median", "mean", "sd", *ends, *["ESS", "R-hat"] * is_chain],
             cells,
             ["tau"],
-            lambda pair, _: [number(self._taus[id(pair)].mean())],
+            lambda pairs, _: ([number(self._taus[id(pair)].mean())] for pair in pairs),
         )
         facts = self._facts(METHODS[self.method]) | {
             "Observations": str(np.count_nonzero(self._source.weights)),

@@ -19,7 +19,7 @@ from jaxvine.engine.factors import Factors, group_alone, links_at
 from jaxvine.numerics.blocks import block_rows
 from jaxvine.numerics.hermite import HermiteRules
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.tau_gradient import tau_and_gradient
+from jaxvine.pairs.tau_gradient import taus_of
 
 _OUTER, _INNER = 7, 9
 """The nodes of the common factor in a row, and those of a group's factor at each of them."""
@@ -44,7 +44,7 @@ class Guide:
 
         The usual rules serve for one factor, where they are cheap, and for very strong links.
         """
-        if not factors.groups or any(abs(tau_and_gradient(x)[0]) > _STRONG for x in pairs):
+        if not factors.groups or np.any(np.abs(taus_of(pairs)) > _STRONG):
             return posteriors(factors, self._ends, ROUGH)
         count, widest = self._ends.shape[-1], max(len(group.links) for group in factors.groups)
         size = block_rows(_OUTER * max(len(factors.common.links), _INNER * widest))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -22,7 +22,7 @@ from jaxvine.fitting.inference import CHOOSE, Inference
 from jaxvine.fitting.summary import Entry, Summary, figure, number, parameter_table, report
 from jaxvine.kernels.placement import with_placed_methods
 from jaxvine.pairs.base import AbstractPairCopula
-from jaxvine.pairs.tau_gradient import tau_and_gradient
+from jaxvine.pairs.tau_gradient import taus_and_gradients
 from jaxvine.reporting import warn
 
 CovarianceKind = Literal[
@@ -279,11 +279,13 @@ class FitResult:
             error = figure(matrix[row_of[k], row_of[k]] ** 0.5, block)
             return [figure(inference.estimates[k], block), Entry(held or error, error.value)]
 
-        def tau_cells(pair: AbstractPairCopula, span: slice) -> list[str]:
-            tau, gradient = tau_and_gradient(pair)
-            own = [row_of[k] for k in range(span.start, span.stop)]
-            error = number(delta_error(gradient, matrix[np.ix_(own, own)])) if pair.domains else ""
-            return [number(tau), error]
+        def tau_cells(
+            pairs: Sequence[AbstractPairCopula], spans: Sequence[slice]
+        ) -> Iterator[list[str]]:
+            for (tau, gradient), span in zip(taus_and_gradients(pairs), spans, strict=True):
+                own = [row_of[k] for k in range(span.start, span.stop)]
+                error = number(delta_error(gradient, matrix[np.ix_(own, own)])) if own else ""
+                yield [number(tau), error]
 
         shown = None if parameters is None else row_of
         header, rows, text_columns, trees = parameter_table(

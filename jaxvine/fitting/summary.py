@@ -1,13 +1,15 @@
 """Tables of results, as text, as HTML and as data frames."""
 
 import html
+import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Container, Mapping, Sequence
-from typing import Any, NamedTuple, Self, SupportsFloat
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, SupportsFloat, cast
 
 from jaxvine.core.estimable import Block, Outline
 from jaxvine.data.frames import Native
+from jaxvine.pairs.base import AbstractPairCopula
 
 _LONG = 40
 """A table of more rows shows only its first trees."""
@@ -178,7 +180,7 @@ def parameter_table(
     header: Sequence[str],
     cells: Callable[[int, Block], Sequence[str]],
     tau_header: Sequence[str],
-    tau_cells: Callable[[Any, slice], Sequence[str]],
+    tau_cells: Callable[[Sequence[AbstractPairCopula], Sequence[slice]], Iterable[Sequence[str]]],
     shown: Container[int] | None = None,
 ) -> ParameterTable:
     """A row for each parameter, and for each edge or margin that has none.
@@ -186,20 +188,27 @@ def parameter_table(
     Args:
         outline: The model's arrangement.
         header: What `cells` gives for the parameter with a given number, in its block.
-        tau_header: What `tau_cells` gives for a pair copula and the places of its parameters.
+        tau_header: What `tau_cells` gives for each of some pairs, whose parameters' places follow.
         shown: The parameters whose blocks have rows; by default all.
     """
     has_pairs = any(block.owner is not None and block.owner.is_copula for block in outline.blocks)
     names = [*outline.header, "parameter", *header, *(tau_header if has_pairs else ())]
-    table, start = ParameterTable(names, [], len(outline.header) + 1, []), 0
-    for block in outline.blocks:
-        owner, span = block.owner, slice(start, start := start + len(block.labels))
-        if shown is not None and not any(k in shown for k in range(span.start, span.stop)):
-            continue
+    table = ParameterTable(names, [], len(outline.header) + 1, [])
+    ends = itertools.accumulate((len(block.labels) for block in outline.blocks), initial=0)
+    blocks = [
+        (block, slice(start, stop))
+        for block, (start, stop) in zip(outline.blocks, itertools.pairwise(ends), strict=True)
+        if shown is None or any(k in shown for k in range(start, stop))
+    ]
+    owners = [(block.owner, span) for block, span in blocks if block.owner is not None]
+    pairs = [cast(AbstractPairCopula, owner) for owner, _ in owners if owner.is_copula]
+    tau_rows = iter(tau_cells(pairs, [span for owner, span in owners if owner.is_copula]))
+    for block, span in blocks:
+        owner = block.owner
         own = [[label, *cells(k, block)] for k, label in enumerate(block.labels, span.start)]
         if owner is not None and not owner.is_copula and (spent := owner.nonparametric_df()):
             own.append(["(effective)", number(spent, 1)])
-        taus = tau_cells(owner, span) if owner is not None and owner.is_copula else ()
+        taus = next(tau_rows) if owner is not None and owner.is_copula else ()
         for k, row in enumerate(own or [[""]]):
             # The text says once what all rows of a block share.
             before, after = (

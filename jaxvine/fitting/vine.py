@@ -38,6 +38,8 @@ _NEWTON_LIMIT = 400
 """With more parameters than this, a Hessian costs many gradients, and a fit does without."""
 _SENSITIVE_ROWS = 150
 """The most rows whose own scores shape the trust region."""
+_SOLVED = 1e-4
+"""An equation counts as solved if its squared sum is below this share of its variance."""
 _PASSES_OF_A_FIT = {"mle": 100, "sequential": 30}
 """A fit is about as much work as this many evaluations of the density."""
 _BATCH_ENTRIES = 2**23
@@ -87,6 +89,24 @@ class VineLikelihood(SparseLikelihood[VineCopula]):
         return Curvature(
             lambda x: -data.total(point.products(x[None])[0]), data.total(diagonal), rows
         )
+
+    def starts_tree_by_tree(self) -> bool:
+        """Whether a large model is its own tree-by-tree estimate, as one from `select` is.
+
+        Each free parameter then has a score of zero in its own edge's likelihood. Asking that takes
+        a tenth of the time of estimating it again.
+        """
+        has_grids = any(kind.tables for kind in self.model.layout.kinds)
+        if not (self.curvature and self.rows) or self.data.distributed or has_grids:
+            return False
+        flat, weights = np.asarray(self.model.parameters, np.float64), self.data.weights
+        total, variance, start = np.zeros(len(flat)), np.zeros(len(flat)), 0
+        for block in TapedPoint(self.rows, flat, True).scores():
+            own, start = weights[start : start + block.shape[1]], start + block.shape[1]
+            total += np.asarray(block @ own)
+            variance += np.asarray((block * block) @ own)
+        is_held = self.fixed | np.where(total < 0, flat <= self.scale.low, flat >= self.scale.high)
+        return bool(np.all(is_held | (total**2 < _SOLVED * variance)))
 
     def equations(
         self, *, stepwise: bool = False, hessian: np.ndarray | None = None, with_slopes: bool = True
@@ -172,10 +192,13 @@ class VineEstimator(Estimator[VineCopula]):
         return likelihood
 
     def __call__(self, model: VineCopula, data: Observations, fixed: np.ndarray) -> Estimate:
-        is_large = self._is_joint(model, fixed) and not curvature.is_dense(len(fixed))
-        if is_large and not self.likelihood(model, data, fixed).curvature:
-            work = "With cells, with gaps or without fused kernels, joint maximum likelihood"
-            curvature.require_dense(len(fixed), work)
+        if self._is_joint(model, fixed) and len(fixed) > _NEWTON_LIMIT:
+            given = VineLikelihood(model, data, fixed)
+            if not given.curvature:
+                work = "With cells, with gaps or without fused kernels, joint maximum likelihood"
+                curvature.require_dense(len(fixed), work)
+            if self.sharded is None and given.starts_tree_by_tree():
+                return self.ascend(given, np.asarray(model.parameters, np.float64))
         with failing_together(data.distributed):
             device = self._device(model, data, 1)
             (found,) = fit_sequentially(model, [data], fixed, self.method, device, self.progress)

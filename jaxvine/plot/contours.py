@@ -23,7 +23,7 @@ from jaxvine.models.vine.copulas import as_vine
 from jaxvine.numerics.masses import logits_of_scores
 from jaxvine.pairs.base import AbstractPairCopula
 from jaxvine.pairs.independence import Independence
-from jaxvine.pairs.tau_gradient import tau_and_gradient
+from jaxvine.pairs.tau_gradient import taus_of
 from jaxvine.plot.canvas import GUIDE, PLAIN, axes_at, single_axes, sized_figure
 from jaxvine.plot.subjects import (
     Scale,
@@ -153,7 +153,7 @@ def contour_matrix(
 
 
 def _caption(pair: AbstractPairCopula) -> str:
-    return f"{pair_label(pair)}, τ = {tau_and_gradient(pair)[0]:z.2f}"
+    return f"{pair_label(pair)}, τ = {taus_of([pair])[0]:z.2f}"
 
 
 def _draw(ax: Axes, copula: AbstractModel, scale: Scale, size: int) -> ContourSet:

@@ -13,7 +13,7 @@ from matplotlib.textpath import text_to_path
 from jaxvine.fitting.unwrapping import Subject, vine_of
 from jaxvine.kernels.placement import placed
 from jaxvine.models.vine.model import VineCopula
-from jaxvine.pairs.tau_gradient import tau_and_gradient
+from jaxvine.pairs.tau_gradient import taus_of
 from jaxvine.plot.canvas import DATA, GUIDE, MODEL, PLAIN, axes_at, single_axes, sized_figure
 from jaxvine.plot.subjects import chosen_levels, pair_label, shortened, variable_labels
 from jaxvine.plot.tree_layout import place
@@ -113,7 +113,10 @@ class _Drawing:
             links = (links - vine.dim) // 2 - plan.starts[level - 1]
             names = [_node_name(edge, names) for edge in vine.structure.trees[level - 1]]
         pairs = [vine.arrays.pair(edge) for edge in edges]
-        taus = [None if p.is_independence else tau_and_gradient(p)[0] for p in pairs]
+        taus = [
+            None if pair.is_independence else tau
+            for pair, tau in zip(pairs, taus_of(pairs).tolist(), strict=True)
+        ]
         labels = [
             "" if tau is None else f"{pair_label(pair)}\n{tau:z.2f}"
             for pair, tau in zip(pairs, taus, strict=True)

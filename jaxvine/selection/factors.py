@@ -21,7 +21,7 @@ from jaxvine.models.factor import FactorCopula, Groups, factors_of, read_groups
 from jaxvine.numerics.newton import Derivatives
 from jaxvine.pairs.gaussian import Gaussian
 from jaxvine.pairs.independence import INDEPENDENCE, Independence
-from jaxvine.pairs.tau_gradient import tau_and_gradient
+from jaxvine.pairs.tau_gradient import taus_of
 from jaxvine.reporting import progress_bar, warn
 from jaxvine.selection.criteria import Criterion
 from jaxvine.selection.edge_selection import PairRules
@@ -281,7 +281,7 @@ def _with_new_links(
                 [LinkLikelihood(links, block, ends, j, field == "second") for block in blocks]
                 for j in batch
             ]
-            tau = np.array([tau_and_gradient(pairs[j])[0] for j in batch])
+            tau = taus_of([pairs[j] for j in batch])
             labels = [f"{data.names[j] if data.names else j},factor" for j in batch]
             chosen = _LinkBatch(likelihoods, data.weights).best(tau, labels, rules)
             for j, fit in zip(batch, chosen, strict=True):

@@ -85,6 +85,16 @@ def test_a_diagnostic_of_a_large_vine_takes_its_corrections_from_tapes(method, m
     assert_allclose(p_values(), expected, rtol=1e-4)
 
 
+def test_a_large_fit_does_not_repeat_a_tree_by_tree_estimate(enlarge, monkeypatch):
+    expected = jv.fit(VINE, RANKS, weights=WEIGHTS).loglik
+    start = jv.fit(VINE, RANKS, weights=WEIGHTS, method="sequential").model
+    enlarge()
+    monkeypatch.delattr("jaxvine.fitting.vine.fit_sequentially")
+    assert jv.fit(start, RANKS, weights=WEIGHTS).loglik == pytest.approx(expected, abs=1e-8)
+    with pytest.raises(NameError, match="fit_sequentially"):  # without weights, it is no estimate
+        jv.fit(start, RANKS)
+
+
 def test_the_bootstrap_of_chosen_parameters(enlarge):
     expected = jv.fit(VINE, U, method="itau").std_errors(repetitions=4)[SOME]
     enlarge()
