@@ -1,6 +1,6 @@
 """Time and peak memory beside pyvinecopulib (two threads) as rows and variables grow.
 
-python -m benchmarks.scale [--only rows|variables|joint] [--no-peer]
+python -m benchmarks.scale [--only rows|variables] [--no-peer]
 
 Each cell is a process of its own, with empty caches. Its time is that of a second call, or the
 median of five that take under a second; its memory is the peak of the whole process.
@@ -22,7 +22,6 @@ from benchmarks import harness
 from benchmarks.harness import THREADS, print_header, print_row, seconds, show
 
 EVALUATION = ("log-likelihood", "gradient", "sampling")
-JOINT = "joint MLE with standard errors"
 # Variables, trees, rows, and the work to time.
 CASES = {
     "rows": [
@@ -32,13 +31,12 @@ CASES = {
     ],
     "variables": [
         (50, 49, 1_000, (*EVALUATION, "selection")),
-        (500, 3, 1_000, (*EVALUATION, "selection")),
+        (500, 3, 1_000, EVALUATION),
     ],
-    "joint": [(50, 49, 1_000, (JOINT,))],
 }
-PEER_CELLS = {"gradient": 2e7, "selection": 5e6, JOINT: 0}
-"""The most rows x edges asked of the peer. Its gradient holds every row's scores, its selection
-takes a quarter of an hour at 100,000 rows, and it has no joint MLE."""
+PEER_CELLS = {"gradient": 2e7, "selection": 5e6}
+"""The most rows x edges asked of the peer. Its gradient holds every row's scores, and its
+selection takes a quarter of an hour at 100,000 rows."""
 
 
 def mixed_vine(dim, trees):
@@ -64,18 +62,11 @@ def factor_data(dim, rows):
 def our_work(name, vine, u):
     trees, loglik = vine.structure.truncation_level, jax.jit(lambda v, u: v.log_prob(u).sum())
     gradient = jax.jit(jax.value_and_grad(loglik))
-
-    def fit():
-        result = jv.fit(vine, u)
-        assert result.converged
-        return result.summary()
-
     return {
         "log-likelihood": lambda: loglik(vine, u),
         "gradient": lambda: gradient(vine, u),
         "sampling": lambda: vine.sample(jax.random.key(1), (len(u),)),
         "selection": lambda: jv.select(u, truncation=trees),
-        JOINT: fit,
     }[name]
 
 
@@ -110,12 +101,8 @@ def peak_gigabytes():
 
 
 def run_case(dim, trees, rows, names, path, with_peer):
-    if JOINT in names:
-        u = factor_data(dim, rows)
-        vine = jv.select(u, truncation=trees).model
-    else:
-        vine = mixed_vine(dim, trees)
-        u = np.asarray(vine.sample(jax.random.key(0), (rows,)))
+    vine = mixed_vine(dim, trees)
+    u = np.asarray(vine.sample(jax.random.key(0), (rows,)))
     path.write_bytes(pickle.dumps((vine, u)))
     cells = rows * len(vine.edges)
     for name in names:

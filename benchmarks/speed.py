@@ -7,6 +7,8 @@ import argparse
 import compileall
 import json
 import runpy
+import subprocess
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -86,13 +88,18 @@ def cold(path):
         job("quickstart", cache)
         return time.perf_counter() - start
 
+    def import_of_jax():
+        start = time.perf_counter()
+        subprocess.run([sys.executable, "-c", "import jax"], check=True)
+        return time.perf_counter() - start
+
     def one_round():
         with tempfile.TemporaryDirectory() as folder:
             caches = [f"{folder}/{name}" for name in ("select", "back-test", "quickstart")]
             peer = job("peer select")
             times = {
                 "first selection": (job("select", caches[0]), peer),
-                "back-test": (job("back-test", caches[1]), job("peer back-test")),
+                "rolling selection": (job("back-test", caches[1]), job("peer back-test")),
             }
             for label in ("empty caches", "second run") if path is None else ():
                 times[f"whole quickstart, {label} (peer: selection)"] = (
@@ -108,6 +115,9 @@ def cold(path):
     for label in rounds[0]:
         ours, theirs = np.median([times[label] for times in rounds], 0)
         print_row(label, show(ours), show(theirs), f"{theirs / ours:.1f}x")
+    if path is None:
+        floor = np.median([import_of_jax() for _ in range(3)])
+        print(f"A process that only imports JAX takes {show(floor)}.")
 
 
 def back_test(u, with_peer):

@@ -10,7 +10,7 @@ import lazy_loader
 
 from jaxvine.numerics.garbage import collector_paused as _collector_paused
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _imported, _, _names = lazy_loader.attach_stub(__name__, __file__)
 __getattr__ = _collector_paused()(_imported)
