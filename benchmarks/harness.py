@@ -89,7 +89,7 @@ def in_fresh_process(module, *arguments, cache="", package=ROOT):
 
 
 def released(module, *arguments):
-    """As `in_fresh_process`, but with the jaxvine of the last release, from git's history."""
+    """As `in_fresh_process`, but with the jaxvine of version 0.2, from git's history."""
     folder = ROOT / "build" / RELEASE
     if not folder.exists():
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxvine"], cwd=ROOT)

@@ -101,7 +101,7 @@ def measured(vine, u):
         "Largest R-hat": f"{posterior.r_hat.max():.4f}",
         "Least ESS: bulk, tails": f"{posterior.ess.min():.0f}, {posterior.tail_ess.min():.0f}",
         "Divergences": posterior.divergences,
-        "ESS per second": f"{ours:.3g}",
+        "ESS per second": np.format_float_positional(ours, 3, fractional=False, trim="-"),
         "Baseline: time per sweep": show(per_sweep),
         "Baseline: ESS per sweep": f"{rate:.3g}",
         "Speed-up": f"{ours * per_sweep / rate:.0f}x",

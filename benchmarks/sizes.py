@@ -18,7 +18,7 @@ FAMILIES = [jv.Gaussian, jv.StudentT, jv.Clayton, jv.Gumbel, jv.Frank, jv.Joe]
 
 
 RELEASED_SIZES = 20
-"""The last release keeps a program for each size, so it gets few of them."""
+"""Version 0.2 keeps a program for each size, so it gets few of them."""
 
 
 def footprint():

@@ -1,4 +1,4 @@
-"""The rolling back-test in a fresh process, beside the last release's by hand; and its scenarios.
+"""The rolling back-test in a fresh process, beside version 0.2's by hand; and its scenarios.
 
 python -m benchmarks.waits.backtest [ASSETS DAYS]
 """

@@ -1,4 +1,4 @@
-"""The cdf of tables that have labels or counts among their columns, beside the last release.
+"""The cdf of tables that have labels or counts among their columns, beside version 0.2.
 
 python -m benchmarks.waits.boxes [ROWS]
 """
@@ -18,7 +18,7 @@ from benchmarks.harness import print_header, print_row, seconds, show
 
 
 def cases(path):
-    """Models, each with rows. The last release has no groups, and fits one vine to any table."""
+    """Models, each with rows. Version 0.2 has no groups, and fits one vine to any table."""
     table = pd.read_json(path)
     few = table.drop(columns=["island", "sex", "year"])
     one_vine = {"structure": "rvine"} if hasattr(jv, "GroupedVine") else {}

@@ -1,4 +1,4 @@
-"""Discrete data inside `jit` beside the last release, and selection on rainfall beside the peer.
+"""Discrete data inside `jit` beside version 0.2, and selection on rainfall beside the peer.
 
 python -m benchmarks.waits.cells [RAIN.csv] [--only compilation|selection] [--jobs JOB ...]
 

@@ -1,4 +1,4 @@
-"""Selection with a second level of factors, beside the last release. Times are after compilation.
+"""Selection with a second level of factors, beside version 0.2. Times are after compilation.
 
 python -m benchmarks.waits.factors [ROWS]
 """
