@@ -72,7 +72,7 @@ def test_margins_are_never_left_out():
 def test_a_model_around_a_vine_keeps_its_own_parameters(result):
     model = jv.dynamics.TimeVaryingVine(result.model)
     header, rows, left, trees = parameter_table(
-        model.summary_outline(), [], lambda *_: [], [], None
+        model.summary_outline(), [], lambda *_: [], [], lambda *_: []
     )
     text = report("", {}, header, rows, (), left, trees)
     assert "share" in text and "decay" in text and "Trees 1 to 13" in text
