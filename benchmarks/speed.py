@@ -10,7 +10,6 @@ import runpy
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import jax
@@ -83,16 +82,6 @@ def cold(path):
         data = [] if path is None else [path]
         return harness.in_fresh_process("benchmarks.speed", *data, "--job", name, cache=cache)
 
-    def whole_quickstart(cache):
-        start = time.perf_counter()
-        job("quickstart", cache)
-        return time.perf_counter() - start
-
-    def import_of_jax():
-        start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", "import jax"], check=True)
-        return time.perf_counter() - start
-
     def one_round():
         with tempfile.TemporaryDirectory() as folder:
             caches = [f"{folder}/{name}" for name in ("select", "back-test", "quickstart")]
@@ -103,7 +92,7 @@ def cold(path):
             }
             for label in ("empty caches", "second run") if path is None else ():
                 times[f"whole quickstart, {label} (peer: selection)"] = (
-                    whole_quickstart(caches[2]),
+                    seconds(lambda: job("quickstart", caches[2])),
                     peer,
                 )
         return times
@@ -116,8 +105,9 @@ def cold(path):
         ours, theirs = np.median([times[label] for times in rounds], 0)
         print_row(label, show(ours), show(theirs), f"{theirs / ours:.1f}x")
     if path is None:
-        floor = np.median([import_of_jax() for _ in range(3)])
-        print(f"A process that only imports JAX takes {show(floor)}.")
+        command = [sys.executable, "-c", "import jax"]
+        imports = [seconds(lambda: subprocess.run(command, check=True)) for _ in range(3)]
+        print(f"A process that only imports JAX takes {show(np.median(imports))}.")
 
 
 def back_test(u, with_peer):
